@@ -1,0 +1,80 @@
+"""What was read, what is odd, and is the system stable?"""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+
+from knockon.analyses.measures import summary_table
+from knockon.analyses.picture import draw_later
+from knockon.analyses.result import Result
+from knockon.analyses.run import Data, Options, stack_dates, start
+from knockon.engine.workers import Workers
+from knockon.models.balances import column_values, named_agents
+from knockon.models.network import Network
+from knockon.wording import counted
+
+# No real creditor has this many times its buffer out to others; a mix of thousands and millions does.
+_IMPLAUSIBLE_LEVERAGE = 500
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CheckResult(Result):
+    command = "check"
+    summary: pl.DataFrame
+    layers: pl.DataFrame
+    left_out: pl.DataFrame
+
+
+def check(system: Data, **options: Unpack[Options]) -> CheckResult:
+    """Count what was read, name what is odd, and find the spectral radius at each date."""
+    with start(system, options) as run:
+        run.expect("Checking", {}, "Choose fewer layers with --layers.")
+        parts = run.over_dates(_check_date, run.dates[-1])
+        for part, snapshot in zip(parts, run.snapshots, strict=True):
+            in_layers = snapshot.agents.filter(pl.col("layer").is_in(run.layers))
+            gone = in_layers.join(part.output["ids"], on="id", how="anti", maintain_order="left")
+            part.output["left_out"] = gone.select(name for name in ("id", "name", "layer") if name in gone.columns)
+        tables = {name: stack_dates(parts, name) for name in ("summary", "layers", "left_out")}
+        return CheckResult(**tables, _record=run.record(), _draw=parts[-1].output["draw"])
+
+
+def _check_date(network: Network, last_date: Any, workers: Workers) -> dict[str, Any]:
+    claims = np.bincount(network.claims.creditor, network.claims.amount, network.size).astype(float)
+    debts = np.bincount(network.claims.debtor, network.claims.amount, network.size).astype(float)
+    assets = column_values(network.table, "total_assets")
+    oddities = {
+        "Claims in exposures are above total_assets": claims > assets * (1 + 1e-9),
+        "Debts in exposures are above total_assets": debts > assets * (1 + 1e-9),
+        "The buffer is above total_assets": network.buffer > assets * network.model.buffer_scale * (1 + 1e-9),
+        f"Claims are over {_IMPLAUSIBLE_LEVERAGE} times the buffer": (network.buffer > 0)
+        & (claims > _IMPLAUSIBLE_LEVERAGE * network.buffer),
+    }
+    for oddity, found in oddities.items():
+        if found.any():
+            network.remarks.warn(
+                f"{oddity} for {counted(int(found.sum()), 'agent')}: {named_agents(network.agents, found)}. "
+                "Check that all amounts are in one unit."
+            )
+    if not claims.any():
+        network.remarks.warn("There are no exposures, so no stress can spread.")
+    layers = [
+        {
+            "layer": name,
+            "agents": int((inside := network.inside(name)).sum()),
+            "unconnected": int((inside & (claims + debts == 0)).sum()),
+            "buffer": network.buffer[inside].sum(),
+            "claims": claims[inside].sum(),
+            "debts": debts[inside].sum(),
+            "buffer_from": used["buffer"],
+            "weight_from": used["value"],
+        }
+        for name, used in network.columns.items()
+    ]
+    return {
+        "summary": summary_table(network),
+        "layers": pl.DataFrame(layers, schema_overrides={"buffer_from": pl.String}),
+        "ids": network.agents.select("id"),
+        "draw": draw_later(network) if network.date == last_date else None,
+    }

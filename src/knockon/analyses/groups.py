@@ -1,0 +1,73 @@
+"""Agents grouped by a column: as scenarios, and as receivers of stress."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.kernel import Ints, Mask, Rows, indices
+from knockon.engine.outcomes import Meter
+from knockon.models.network import Network
+from knockon.system.cells import as_text
+from knockon.system.selection import matches_any
+from knockon.system.snapshot import find_rows
+from knockon.wording import counted
+
+
+@dataclass(frozen=True)
+class Groups:
+    """One scenario for each agent or group, in which its members default."""
+
+    names: dict[str, pl.Series]  # `scenario`, and `name` where known
+    shocks: Rows
+
+    @staticmethod
+    def of(network: Network, by: str | None, only: list[str]) -> "Groups":
+        agents = network.agents
+        chosen: Mask = matches_any(agents, only).to_numpy() if only else np.ones(network.size, np.bool_)
+        if by is None or by == "id":
+            members = indices(np.flatnonzero(chosen))
+            named = agents.select(name for name in ("id", "name") if name in agents.columns)
+            named = (named[members] if only else named).rename({"id": "scenario"})
+            starts = np.arange(len(members) + 1, dtype=np.int32)
+            return Groups(named.to_dict(), Rows(starts, members, np.ones(len(members))))
+        names, group = group_codes(agents[by], chosen)
+        if blank := int((chosen & (group < 0)).sum()):
+            network.remarks.note(f"{by} is blank for {counted(blank, 'agent')}, which form no group.")
+        members = np.flatnonzero(group >= 0)
+        members = members[np.argsort(group[members], kind="stable")]
+        starts = np.concatenate([[0], np.bincount(group[members], minlength=len(names)).cumsum()])
+        return Groups({"scenario": names}, Rows(indices(starts), indices(members), np.ones(len(members))))
+
+    @property
+    def count(self) -> int:
+        return len(self.shocks.starts) - 1
+
+
+def group_codes(column: pl.Series, chosen: Mask | None = None) -> tuple[pl.Series, Ints]:
+    """The distinct values in order, and each agent's position among them, or -1."""
+    values = as_text(column)
+    names = (values if chosen is None else values.filter(chosen)).drop_nulls().unique().sort()
+    codes = find_rows(values, names).cast(pl.Int32).fill_null(-1).to_numpy()
+    return names, codes if chosen is None else np.where(chosen, codes, -1)
+
+
+@dataclass(frozen=True)
+class Receivers:
+    """Cells of agents that share a layer and a value. Agents blank in the column are a cell too, so risks add up."""
+
+    cells: pl.DataFrame  # `layer` and `receiver`
+    layer: Ints  # of each cell
+    meter: Meter
+
+    @staticmethod
+    def of(network: Network, column: str) -> "Receivers":
+        names, group = group_codes(network.agents[column])
+        key = network.layer.astype(np.int64) * (len(names) + 1) + np.where(group < 0, len(names), group)
+        used = np.bincount(key) > 0
+        layer, value = np.divmod(np.flatnonzero(used), len(names) + 1)
+        cells = pl.DataFrame(
+            {"layer": pl.Series(network.layers).gather(layer), "receiver": names.extend_constant(None, 1).gather(value)}
+        )
+        cell = indices((used.cumsum() - 1)[key])
+        return Receivers(cells, layer, Meter(cell, network.weight, network.buffer, cells.height + 1))

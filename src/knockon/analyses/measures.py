@@ -1,0 +1,60 @@
+"""The tables that several analyses share."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.kernel import Floats
+from knockon.engine.outcomes import Rule
+from knockon.engine.spectrum import drivers
+from knockon.models.network import Network
+from knockon.wording import listed
+
+_DRIVERS_NAMED = 5
+
+
+def summary_table(network: Network) -> pl.DataFrame:
+    spectrum = network.dynamics.spectrum
+    main = None
+    if not spectrum.stable:
+        shares = drivers(network.dynamics.split)
+        top = np.argpartition(-shares, min(_DRIVERS_NAMED, network.size) - 1)[:_DRIVERS_NAMED]
+        named = sorted(zip(-shares[top].round(9), network.labels(top), strict=True))
+        main = listed([f"{label} ({-share:.0%})" for share, label in named if share <= named[0][0] / 100])
+    row = {
+        "agents": network.size,
+        "exposures": network.count_pairs(),
+        "spectral_radius": spectrum.radius,
+        "stable": spectrum.stable,
+        "drivers": main,
+    }
+    if network.model._kind.rule == Rule.DIFFERENTIAL and not spectrum.stable:
+        network.remarks.warn("The system is unstable: its spectral radius is 1 or more.")
+    return pl.DataFrame([row], schema_overrides={"drivers": pl.String})
+
+
+def risk_columns(network: Network, readings: Floats) -> dict[str, Floats]:
+    return {f"risk_{layer}": readings[:, code] for code, layer in enumerate(network.layers)}
+
+
+def scenarios_table(
+    network: Network, names: dict[str, Any], direct: Any, first_round: Any, readings: Floats, defaults: Any, status: Any
+) -> pl.DataFrame:
+    """`readings` holds each layer's risk, then the loss."""
+    risks = risk_columns(network, readings)
+    systemic = sum(risks.values())
+    return pl.DataFrame(
+        {
+            **names,
+            "direct": direct,
+            "systemic_risk": systemic,
+            "total": direct + systemic,
+            "first_round": first_round,
+            **risks,
+            "loss": readings[:, -1],
+            "defaults": defaults,
+            "status": status,
+        },
+        nan_to_null=True,
+    )

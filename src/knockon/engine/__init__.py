@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: propagation rules, solvers and spectra. See docs/methods.md."""

@@ -1,0 +1,86 @@
+"""How kernels are compiled, and the types and tolerances that they share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.float64]
+Ints = NDArray[Any]
+Mask = NDArray[np.bool_]
+Sparse = Any  # a scipy.sparse.csr_array
+
+# Stress this close to 1 is default, so that rounding (row order, currency unit) cannot decide a tie.
+TIE = 1e-10
+# An agent held at its cap is released only when its inflow falls short by more than rounding.
+HOLD = 1 - 1e-13
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use, cache on disk, and release the GIL so that threads run in parallel.
+
+    Kernels never allocate: callers pass scratch arrays. That lets reference counting be switched off, whose
+    atomic updates on shared arrays would otherwise cost more than a scenario does.
+    """
+    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+    return cast(_Function, compile_(function))
+
+
+class Rows(NamedTuple):
+    """A CSR matrix as kernels take it, in one set of types so that each kernel compiles once."""
+
+    starts: Ints
+    columns: Ints
+    values: Floats
+
+    @staticmethod
+    def of(matrix: Sparse) -> "Rows":
+        return Rows(indices(matrix.indptr), indices(matrix.indices), floats(matrix.data))
+
+    def matrix(self, width: int) -> Sparse:
+        return sparse.csr_array((self.values, self.columns, self.starts), shape=(len(self.starts) - 1, width))
+
+
+def indices(values: Any) -> Ints:
+    return np.require(values, np.int32, ["C", "W"])
+
+
+def floats(values: Any) -> Floats:
+    return np.require(values, np.float64, ["C", "W"])
+
+
+@kernel
+def row_dot(rows: Rows, row: int, vector: Floats) -> float:
+    total = 0.0
+    for entry in range(rows.starts[row], rows.starts[row + 1]):
+        total += rows.values[entry] * vector[rows.columns[entry]]
+    return total
+
+
+@kernel
+def add_row(rows: Rows, row: int, scale: float, vector: Floats) -> None:
+    for entry in range(rows.starts[row], rows.starts[row + 1]):
+        vector[rows.columns[entry]] += scale * rows.values[entry]
+
+
+@kernel
+def add_scaled(source: Floats, scale: float, target: Floats) -> None:
+    for position in range(len(target)):
+        target[position] += scale * source[position]
+
+
+@kernel
+def copy_into(source: Floats, target: Floats) -> None:
+    for position in range(len(target)):
+        target[position] = source[position]
+
+
+@kernel
+def clear(vector: Floats) -> None:
+    for position in range(len(vector)):
+        vector[position] = 0.0

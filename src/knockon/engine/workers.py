@@ -1,0 +1,90 @@
+"""The one way in which work is spread: over threads here, or over a Dask cluster."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from knockon.progress import Progress
+
+if TYPE_CHECKING:
+    from knockon.engine.cluster import Cluster
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def spans(count: int, most: int) -> list[slice]:
+    """Cut range(count) into blocks. They depend on the job alone, so results cannot depend on the workers."""
+    return [slice(first, min(first + most, count)) for first in range(0, count, most)]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    def __init__(self, threads: int = 1, cluster: "Cluster | None" = None, progress: Progress | None = None) -> None:
+        self.threads, self.cluster = threads, cluster
+        self._progress = progress or Progress(shown=False)
+        self._cancelled = threading.Event()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Workers, ()  # on a cluster's worker, a task has one thread and no screen
+
+    def one_thread(self) -> "Workers":
+        """For use inside a task. It stops when this does."""
+        inner = Workers()
+        inner._cancelled = self._cancelled
+        return inner
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+
+    def track(self, items: Sequence[_Item], label: str) -> Iterator[_Item]:
+        """For an outer loop whose steps spread their own work."""
+        return self._progress.track(items, len(items), label)
+
+    def map(
+        self, function: Callable[[Any, _Item], _Result], shared: Any, items: Sequence[_Item], label: str
+    ) -> Iterator[_Result]:
+        """`function(shared, item)` for each item, in order. `shared` goes to each of a cluster's workers once."""
+        if self.cluster is not None and len(items) > 1:
+            results = self.cluster.map(function, shared, items)
+        else:
+            results = self.map_here(partial(function, shared), items)
+        return self._progress.track(results, len(items), label)
+
+    def map_here(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+        """The same on this machine's threads only, for work whose results are too large to send."""
+        items = list(items)
+        if self.threads == 1 and threading.current_thread() is not threading.main_thread():
+            for item in items:
+                if self._cancelled.is_set():
+                    raise CancelledError
+                yield function(item)
+            return
+        # The main thread only waits, even for a single task, so that it hears Ctrl-C while a kernel runs.
+        pool = ThreadPoolExecutor(self.threads, "knockon")
+        pending: deque[Future[_Result]] = deque()
+        try:
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) > 16 * self.threads:
+                    yield _wait(pending.popleft())
+            while pending:
+                yield _wait(pending.popleft())
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _wait(future: Future[_Result]) -> _Result:
+    while True:
+        try:
+            return future.result(timeout=0.2)  # on Windows, a wait with no timeout is deaf to Ctrl-C
+        except TimeoutError:
+            if future.done():
+                return future.result()

@@ -1,0 +1,25 @@
+"""Everything that Knockon raises on purpose."""
+
+
+class KnockonError(Exception):
+    """The base of all Knockon's errors. The message names the place, the value and the remedy."""
+
+
+class DataError(KnockonError, ValueError):
+    """A table or file cannot be used as it is."""
+
+
+class OptionError(KnockonError, ValueError):
+    """An option is malformed, or does not fit the data."""
+
+
+class OutputError(KnockonError):
+    """Results cannot be written where they were asked for. Nothing was changed."""
+
+
+class TooLargeError(KnockonError):
+    """The job would not fit in memory, or a file is past a stated limit."""
+
+
+class ClusterError(KnockonError):
+    """The Dask cluster cannot be reached, or cannot run the job."""

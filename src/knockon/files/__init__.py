@@ -1,0 +1,1 @@
+"""Reading users' files into a System, and writing tables."""

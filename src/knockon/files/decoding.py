@@ -1,0 +1,92 @@
+"""Bytes on disk to UTF-8: unpacking, byte-order marks and code pages."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+
+from knockon.errors import DataError
+from knockon.files import limits
+from knockon.wording import Remarks, quoted
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CHUNK = 2**24
+_SET_ENCODING = 'Save it as UTF-8, or name its encoding in knockon.toml, such as encoding = "cp1250".'
+
+
+def unpacked(content: bytes, name: str) -> bytes:
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    whole = io.BytesIO()
+    try:
+        with gzip.open(io.BytesIO(content)) as stream:
+            while chunk := stream.read(_CHUNK):
+                whole.write(chunk)
+                limits.check_unpacked(name, len(content), whole.tell(), limits.MOST_UNPACKED_BYTES)
+                limits.check_memory(name, 3 * whole.tell())
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"{name} is a damaged gzip file ({error}). Copy or pack it again.") from error
+    return whole.getvalue()
+
+
+def as_utf8(content: bytes, name: str, encoding: str | None, remarks: Remarks) -> bytes:
+    """Without a mark, and with line ends that polars knows."""
+    encoding = encoding or _marked_encoding(content)
+    if encoding is not None:
+        content = _decode(content, name, encoding).encode()
+    elif not content.isascii():
+        content = _utf8_or_windows(content, name, remarks)
+    while content.startswith(codecs.BOM_UTF8):
+        content = content[len(codecs.BOM_UTF8) :]
+    if b"\0" in content[:65536]:
+        raise DataError(f"{name} is not a text file. Give CSV, TSV, Parquet or an Excel workbook.")
+    if re.search(rb"\r(?!\n|\Z)", content[:65536]) and (b"\n" not in content[:65536] or b"\r\r\n" in content[:65536]):
+        content = re.sub(rb"\r+\n|\r", b"\n", content)
+    return content.removesuffix(b"\x1a")
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    start = content[:400]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) // 4 and min(even, odd) <= len(start) // 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _utf8_or_windows(content: bytes, name: str, remarks: Remarks) -> bytes:
+    try:
+        for _ in codecs.iterdecode((content[at : at + _CHUNK] for at in range(0, len(content), _CHUNK)), "utf-8"):
+            pass
+    except UnicodeDecodeError:
+        pass
+    else:
+        return content
+    if re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]|\A\xef\xbb\xbf", content):
+        _decode(content, name, "utf-8")  # partly UTF-8, so no code page can be right: name the first bad byte
+    text = _decode(content, name, "cp1252")
+    example = re.search(r"[^\n\t,;]{0,20}[^\x00-\x7f][^\r\n\t,;]{0,20}", text)
+    remarks.note(
+        f"{name} is not UTF-8, and is read as Windows-1252, as in {quoted(example[0] if example else '')}. "
+        "If that looks wrong, set encoding in knockon.toml."
+    )
+    return text.encode()
+
+
+def _decode(content: bytes, name: str, encoding: str) -> str:
+    try:
+        return content.decode(encoding)
+    except LookupError as error:
+        raise DataError(f"{name}: there is no encoding {quoted(encoding)}. {_SET_ENCODING}") from error
+    except UnicodeDecodeError as error:
+        row = content.count(b"\n", 0, error.start) + 1
+        byte = content[error.start : error.start + 1].hex()
+        raise DataError(f"{name}, row {row}: the byte 0x{byte} is not {encoding}. {_SET_ENCODING}") from error

@@ -1,0 +1,41 @@
+"""Limits on input files: far above a real credit register, and refused before the work starts."""
+
+from knockon.errors import TooLargeError
+from knockon.memory import require_memory
+
+MOST_FILE_BYTES = 50 * 10**9
+MOST_UNPACKED_BYTES = 50 * 10**9
+MOST_PACKING = 500  # unpacked bytes for each packed byte, once past PACKING_CHECKED_FROM
+PACKING_CHECKED_FROM = 10**8
+MOST_WORKBOOK_BYTES = 4 * 10**9
+MOST_WORKBOOK_CELLS = 10**8
+MOST_COLUMNS = 20_000
+MOST_SETTINGS_BYTES = 10**7
+
+_SPLIT = "Split it by date, or leave out columns that are not needed."
+
+
+def check_size(name: str, size: int, most: int, what: str = "is") -> None:
+    if size > most:
+        raise TooLargeError(f"{name} {what} {size / 1e9:,.2f} GB, and the limit is {most / 1e9:g} GB. {_SPLIT}")
+
+
+def check_unpacked(name: str, packed: int, unpacked: int, most: int) -> None:
+    check_size(name, unpacked, most, "unpacks to at least")
+    if unpacked > max(PACKING_CHECKED_FROM, MOST_PACKING * packed):
+        raise TooLargeError(
+            f"{name} unpacks to more than {MOST_PACKING} times its size, which no real table does. "
+            "If you trust it, unpack it yourself or save it as CSV."
+        )
+
+
+def check_columns(name: str, columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise TooLargeError(
+            f"{name} has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. "
+            "Give a large matrix as rows of creditor, debtor and amount."
+        )
+
+
+def check_memory(name: str, needed: float) -> None:
+    require_memory(needed, f"Reading {name}", _SPLIT)

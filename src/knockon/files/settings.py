@@ -1,0 +1,146 @@
+"""`knockon.toml`: which files hold which tables, how to prepare them, and default options."""
+
+import datetime as dt
+import tomllib
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from knockon.errors import DataError
+from knockon.files.source import Source
+from knockon.wording import did_you_mean, quoted
+
+Scalar = str | int | float | bool | dt.date
+Texts = str | list[str]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class Entry(_Section):
+    file: Texts
+    columns: dict[str, str] = {}
+    keep: dict[str, Scalar | list[Scalar]] = {}
+    drop: dict[str, Scalar | list[Scalar]] = {}
+    set: dict[str, Scalar] = {}
+    separator: Annotated[str, Field(pattern=r"^([\t -~]|tab)$")] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header_row: Annotated[int, Field(ge=1)] | list[Annotated[int, Field(ge=1)]] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    missing: list[str] = []
+    rows: Literal["creditor", "debtor"] | None = None
+
+    def sources(self) -> list[Source]:
+        header = [self.header_row] if isinstance(self.header_row, int) else self.header_row
+        options = self.model_dump(exclude={"file", "header_row", "separator", "keep", "drop"})
+        filters = {
+            name: {column: given if isinstance(given, list) else [given] for column, given in wanted.items()}
+            for name, wanted in (("keep", self.keep), ("drop", self.drop))
+        }
+        separator = "\t" if self.separator == "tab" else self.separator
+        files = [self.file] if isinstance(self.file, str) else self.file
+        return [Source(file, header_rows=header, separator=separator, **filters, **options) for file in files]
+
+
+class _Filter(_Section):
+    step: Literal["keep", "drop"]
+    who: Texts
+
+
+class _Consolidate(_Section):
+    step: Literal["consolidate"]
+    by: str = "group"
+    layer: str | None = None
+    add: Texts = []
+
+
+class _Guarantee(_Section):
+    step: Literal["guarantee_deposits"]
+    amount: float
+    changes: dict[str, float] = {}
+    exempt: Texts = []
+
+
+class _ClassifySize(_Section):
+    step: Literal["classify_size"]
+    column: str = "total_assets"
+    shares: list[float] | None = None
+    labels: list[str] | None = None
+
+
+class _Regroup(_Section):
+    step: Literal["regroup"]
+    groups: dict[str, Texts]
+    column: str = "sector"
+
+
+_Step = _Filter | _Consolidate | _Guarantee | _ClassifySize | _Regroup
+
+
+class _Options(_Section):
+    model: str | None = None
+    recovery: float | None = None
+    rounds: int | None = None
+    buffer: str | dict[str, str] | None = None
+    buffer_scale: float | None = None
+    value: str | dict[str, str] | None = None
+    cap_vulnerability: bool | None = None
+    insolvent: Literal["drop", "fail", "error"] | None = None
+    alpha: float | None = None
+    layers: Texts | None = None
+    channel_on: Texts | None = None
+    channel_off: Texts | None = None
+    date: str | dt.date | list[str | dt.date] | None = None
+
+
+class Settings(_Section):
+    format_version: Literal[1] = 1
+    agents: list[Entry] = []
+    exposures: list[Entry] = []
+    trading_book: list[Entry] = []
+    curve: list[Entry] = []
+    cds: list[Entry] = []
+    prepare: list[Annotated[_Step, Field(discriminator="step")]] = []
+    options: _Options = _Options()
+
+
+def parse_settings(text: str, name: str) -> Settings:
+    try:
+        content = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise DataError(f"{name} is not valid TOML: {error}.") from error
+    # [agents] for [[agents]] is an easy slip, and can mean only one thing.
+    content = {key: [part] if isinstance(part, dict) and key != "options" else part for key, part in content.items()}
+    try:
+        return Settings.model_validate(content)
+    except ValidationError as error:
+        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise DataError(_explain(name, first["loc"], first["type"], first["msg"], first["input"])) from error
+
+
+def _explain(name: str, path: Sequence[str | int], kind: str, message: str, value: Any) -> str:
+    section: type[BaseModel] = Settings
+    place, keys = name, list(path)
+    if len(keys) > 1 and isinstance(keys[1], int):
+        place, keys = f"{name}, [[{keys[0]}]] entry {keys[1] + 1}", keys[2:]
+        section = Entry
+        if path[0] == "prepare" and keys:
+            step = keys.pop(0)
+            section = next(s for s in get_args(_Step) if step in get_args(s.model_fields["step"].annotation))
+    elif len(keys) > 1:
+        place, keys, section = f"{name}, [{keys[0]}]", keys[1:], _Options
+    key = str(keys[0]) if keys else "step"
+    if kind == "extra_forbidden":
+        known = list(section.model_fields)
+        return f"{place}: unknown key {quoted(key)}.{did_you_mean(key, known) or ' Use ' + ', '.join(known) + '.'}"
+    if kind in ("missing", "union_tag_not_found"):
+        return f"{place}: the key {quoted(key)} is missing. Add it."
+    if key == "format_version":
+        return f"{name} has format_version {value!r}, which a later Knockon wrote. Upgrade Knockon."
+    return (
+        f"{place}: {key} cannot be {quoted(value.get('step', value) if isinstance(value, dict) else value)}. {message}."
+    )

@@ -1,0 +1,1 @@
+"""A System and a Model become vulnerabilities, buffers, weights and shocks."""

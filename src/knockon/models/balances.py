@@ -1,0 +1,109 @@
+"""Each agent's buffer and weight, and which column they came from."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.kernel import Floats, Ints, Mask
+from knockon.errors import OptionError
+from knockon.models.model import Model
+from knockon.system.cells import numbers
+from knockon.system.schema import FIRM, TABLES
+from knockon.system.selection import require_column
+from knockon.system.table import Table
+from knockon.wording import Remarks, counted, listed, quoted
+
+EXCESS_CAPITAL = "capital - 0.08 * rwa"
+_REQUIRED_CAPITAL = 0.08
+_MOST_NAMED = 25
+
+
+def column_values(agents: Table, name: str, option: str = "") -> Floats:
+    """A numeric column, with NaN for a blank. A standard column that the data lacks is all blank."""
+    if name == EXCESS_CAPITAL:
+        return column_values(agents, "capital") - _REQUIRED_CAPITAL * column_values(agents, "rwa")
+    if name in TABLES["agents"].columns and not option and name not in agents.columns:
+        return np.full(agents.frame.height, np.nan)
+    name = require_column(agents.frame, name, option)
+    checked = agents.frame[name].dtype == pl.Float64 and name in TABLES["agents"].columns
+    return (agents.frame[name] if checked else numbers(agents, name)).to_numpy()
+
+
+def buffer_order(model: Model, layer: str) -> Sequence[str]:
+    if layer == FIRM:
+        return ("buffer", "total_assets", "equity")
+    return ("buffer", EXCESS_CAPITAL, "equity", "capital")
+
+
+def choose_buffers(agents: Table, members: dict[str, Mask], model: Model) -> tuple[Floats, dict[str, str | None]]:
+    """Each layer uses the first column in which it has any figure."""
+    buffer, chosen = np.full(agents.frame.height, np.nan), dict[str, str | None]()
+    for layer, inside in members.items():
+        named = model._column("buffer", layer)
+        chosen[layer] = None
+        for column in [named] if named else buffer_order(model, layer):
+            if not named and column.split()[0] not in agents.columns:
+                continue
+            values = column_values(agents, column, "--buffer" if named else "")
+            if (inside & ~np.isnan(values)).any():
+                np.copyto(buffer, values, where=inside)
+                chosen[layer] = column
+                break
+    return buffer * model.buffer_scale, chosen
+
+
+def choose_weights(
+    agents: Table,
+    members: dict[str, Mask],
+    model: Model,
+    buffer: Floats,
+    exposures: tuple[Ints, Ints, Floats],
+    remarks: Remarks,
+) -> tuple[Floats, dict[str, str]]:
+    """Weights that sum to 1 within each layer."""
+    weight, chosen = np.zeros(len(buffer)), {}
+    for layer, inside in members.items():
+        named = model._column("value", layer)
+        for column in [named] if named else [*(c for c in ("value", "total_assets") if c in agents.columns), "buffer"]:
+            if column == "buffer":
+                values = np.maximum(buffer, 0.0)
+            elif column == "equal":
+                values = np.ones(len(buffer))
+            elif column in ("claims", "debts"):
+                creditor, debtor, amount = exposures
+                within = amount * (inside[creditor] & inside[debtor])
+                values = np.bincount(creditor if column == "claims" else debtor, within, len(buffer)).astype(float)
+            else:
+                values = column_values(agents, column, "--value" if named else "")
+            chosen[layer] = column
+            if (inside & ~np.isnan(values)).any():
+                break
+        if (negative := inside & (values < 0)).any():
+            raise OptionError(
+                f"--value: {column} is negative for {named_agents(agents.frame, negative)}. Name another column."
+            )
+        blank = inside & np.isnan(values)
+        values = np.where(inside & ~blank, values, 0.0)
+        if values.sum() == 0:
+            remarks.warn(
+                f"No agent in the layer {quoted(layer)} has any weight by {column}, so its risk is 0. "
+                f"Choose another weight, such as --value {layer}=equal."
+            )
+            continue
+        if blank.any():
+            remarks.warn(
+                f"{column} is blank for {counted(int(blank.sum()), 'agent')}, weighted as 0: "
+                f"{named_agents(agents.frame, blank)}."
+            )
+        weight += values / values.sum()
+    return weight, chosen
+
+
+def named_agents(agents: pl.DataFrame, chosen: Mask) -> str:
+    """In order of id, with names where they add something."""
+    rows = agents.select(name for name in ("id", "name") if name in agents.columns).filter(chosen).sort("id")
+    shown = [
+        f"{row[0]} ({row[-1]})" if row[-1] not in (None, row[0]) else row[0] for row in rows.head(_MOST_NAMED).rows()
+    ]
+    return listed(shown, rows.height, _MOST_NAMED)

@@ -1,0 +1,40 @@
+"""The models. Adding one takes a line here, and a module if it needs a new rule or new channels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from knockon.engine.outcomes import Rule
+from knockon.system.schema import BANK
+
+CREDIT, FUNDING = "credit", "funding"
+
+
+@dataclass(frozen=True)
+class Kind:
+    rule: Rule
+    passes: Callable[[str, str, str], bool]  # (side, creditor's layer, debtor's layer): is that channel on?
+    description: str
+
+
+def _credit_only(side: str, creditor: str, debtor: str) -> bool:
+    return side == CREDIT
+
+
+def _feedback(side: str, creditor: str, debtor: str) -> bool:
+    return side == CREDIT or creditor != debtor
+
+
+def _one_way(side: str, creditor: str, debtor: str) -> bool:
+    source, hit = (debtor, creditor) if side == CREDIT else (creditor, debtor)
+    return _feedback(side, creditor, debtor) and not (source == BANK and hit != BANK)
+
+
+MODELS = {
+    "feedback": Kind(
+        Rule.DIFFERENTIAL, _feedback, "Credit losses, and funding cuts between layers, in both directions"
+    ),
+    "one-way": Kind(Rule.DIFFERENTIAL, _one_way, "As feedback, but nothing passes from banks to other layers"),
+    "debtrank": Kind(Rule.DIFFERENTIAL, _credit_only, "Credit losses, passed on for as long as they grow"),
+    "debtrank-original": Kind(Rule.SINGLE_HIT, _credit_only, "Credit losses, passed on once by each agent"),
+    "default-cascade": Kind(Rule.THRESHOLD, _credit_only, "Credit losses, passed on only by those who default"),
+}

@@ -1,0 +1,184 @@
+"""The shocks that a user describes, as starting stress for each agent."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from knockon.engine.kernel import Floats, Rows, Sparse
+from knockon.engine.outcomes import Rule
+from knockon.errors import DataError, OptionError
+from knockon.files.load import load_table
+from knockon.models.balances import column_values, named_agents
+from knockon.models.network import Network
+from knockon.system.cells import check_cells, name_columns
+from knockon.system.schema import SCENARIOS
+from knockon.system.selection import Who, as_list, matches, require_matches
+from knockon.system.snapshot import find_rows
+from knockon.system.table import Table, as_frame
+from knockon.wording import Remarks, listed, quoted
+
+Sized = str | Iterable[str] | Mapping[str, float]
+
+
+class Shock(NamedTuple):
+    option: str
+    who: str
+    size: float
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """Flags make one scenario. With a table of scenarios, they are added to each of those."""
+
+    flags: tuple[Shock, ...]
+    table: pl.DataFrame | None
+    inputs: tuple[dict[str, str], ...] = ()
+
+    @staticmethod
+    def parse(
+        default: Who | None, shock: Sized | None, asset_shock: Sized | None, scenarios: Any, remarks: Remarks
+    ) -> "Shocks":
+        flags = [Shock("--default", who.strip(), 1.0) for who in as_list(default)]
+        flags += _sized(shock, "--shock") + _sized(asset_shock, "--asset-shock")
+        if scenarios is None:
+            if not flags:
+                raise OptionError(
+                    "No shock is given. Use --default WHO, --shock WHO:0.3, --asset-shock or --scenarios."
+                )
+            return Shocks(tuple(flags), None)
+        if isinstance(scenarios, str | os.PathLike):
+            table, inputs = load_table(scenarios, "scenarios", SCENARIOS, remarks)
+        else:
+            table = name_columns(Table.of(as_frame(scenarios, "scenarios"), "scenarios"), SCENARIOS, remarks)
+            table, inputs = check_cells(table, SCENARIOS, remarks), []
+        if table.frame.is_empty():
+            raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who and stress.")
+        table.refuse(
+            table.frame["stress"] > 1, "stress", "is above 1. Give a share of the buffer, such as 0.3 for 30%."
+        )
+        if flags:
+            remarks.note("The shocks given as options are added to every scenario of the table.")
+        return Shocks(tuple(flags), table.data, tuple(inputs))
+
+    @property
+    def names(self) -> list[str]:
+        if self.table is not None:
+            return self.table["scenario"].unique(maintain_order=True).to_list()
+        words = {"--default": "{} defaults", "--shock": "{}:{:g}", "--asset-shock": "assets of {}:{:g}"}
+        return [listed([words[flag.option].format(flag.who, flag.size) for flag in self.flags], most=4)]
+
+    def describe(self) -> dict[str, Any]:
+        """For `run.json`."""
+        return {
+            "default": [flag.who for flag in self.flags if flag.option == "--default"],
+            "shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--shock"],
+            "asset_shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--asset-shock"],
+            "scenarios": None if self.table is None else self.inputs[0]["name"] if self.inputs else "a data frame",
+        }
+
+    def whos(self) -> list[tuple[str, list[str]]]:
+        """Each option with the WHOs that it names."""
+        named = [(flag.option, [flag.who]) for flag in self.flags]
+        return named + ([] if self.table is None else [("--scenarios: who", self.table["who"].unique().to_list())])
+
+    def check(self, agents: pl.DataFrame) -> None:
+        for option, whos in self.whos():
+            require_matches(agents, whos, option)
+
+    def matrix(self, network: Network) -> tuple[Sparse, set[str]]:
+        """Scenarios × agents, capped at 1, and the WHOs that mean nobody in this network."""
+        common, idle = np.zeros(network.size), set()
+        for flag in self.flags:
+            chosen = matches(network.agents, flag.who).to_numpy()
+            idle |= set() if chosen.any() else {flag.who}
+            common += flag.size * (_outside_leverage(network, chosen) if flag.option == "--asset-shock" else chosen)
+        matrix = sparse.csr_array(common[None, :])
+        if self.table is not None:
+            own, idle_rows = self._from_table(self.table, network)
+            matrix, idle = own + matrix[np.zeros(own.shape[0], int)], idle | idle_rows
+        np.minimum(matrix.data, 1.0, out=matrix.data)
+        matrix.eliminate_zeros()
+        if (matrix.data < 0).any() and network.model._kind.rule != Rule.DIFFERENTIAL:
+            raise OptionError(
+                f"A shock below 0 is a gain, which {network.model.name} cannot spread. Use --model debtrank."
+            )
+        return matrix, idle
+
+    def _from_table(self, table: pl.DataFrame, network: Network) -> tuple[Sparse, set[str]]:
+        names = pl.Series(self.names)
+        if "date" in table.columns:
+            table = table.filter(pl.col("date") == network.date) if network.date else table
+        whos = table["who"].unique(maintain_order=True)
+        agent = find_rows(whos, network.agents["id"])
+        members = [
+            np.flatnonzero(matches(network.agents, who).to_numpy()) if row is None or who == "all" else np.array([row])
+            for who, row in zip(whos, agent, strict=True)
+        ]
+        starts = np.cumsum([0, *map(len, members)])
+        membership = Rows(starts, np.concatenate([np.zeros(0, int), *members]), np.ones(starts[-1])).matrix(
+            network.size
+        )
+        cells = (find_rows(table["scenario"], names).to_numpy(), find_rows(table["who"], whos).to_numpy())
+        sizes = sparse.csr_array((table["stress"].to_numpy(), cells), shape=(len(names), len(whos)))
+        return sizes @ membership, set(whos.filter(np.diff(starts) == 0))
+
+
+def _sized(given: Sized | None, option: str) -> list[Shock]:
+    texts = [f"{who}:{size}" for who, size in given.items()] if isinstance(given, Mapping) else as_list(given)
+    shocks = []
+    for text in texts:
+        who, _, size = (part.strip() for part in text.rpartition(":"))
+        try:
+            share = float(size.removesuffix("%")) / (100 if size.endswith("%") else 1)
+        except ValueError:
+            share = math.nan
+        if not who or not -math.inf < share <= 1:
+            raise OptionError(
+                f"{option} {quoted(text)} is not WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%."
+            )
+        shocks.append(Shock(option, who, share))
+    return shocks
+
+
+def outside_assets(network: Network, needed: Any, purpose: str) -> Floats:
+    """Total assets less claims within the network, which must be known and not negative where `needed`."""
+    assets = column_values(network.table, "total_assets")
+    outside = assets - np.bincount(network.claims.creditor, network.claims.amount, network.size)
+    for bad, problem in (
+        (np.isnan(assets), "is missing"),
+        (outside < -1e-9 * assets, "is less than the claims in exposures"),
+    ):
+        if (bad & needed).any():
+            raise DataError(
+                f"{network.table.place(int((bad & needed).argmax()))}: total_assets {problem} for "
+                f"{named_agents(network.agents, bad & needed)}. {purpose} needs it. Correct it, or leave them out."
+            )
+    return np.maximum(np.nan_to_num(outside), 0.0)
+
+
+def _outside_leverage(network: Network, chosen: Any) -> Floats:
+    chosen = chosen & ~network.failed
+    if (bare := chosen & (network.buffer == 0)).any():
+        raise DataError(
+            f"--asset-shock: {named_agents(network.agents, bare)} have no buffer to set the loss against. "
+            "Give them one, or leave them out of the shock."
+        )
+    outside = outside_assets(network, chosen, "--asset-shock")
+    return np.divide(outside, network.buffer, out=np.zeros(network.size), where=chosen)
+
+
+def tell_idle(idle: Sequence[set[str]], dates: Sequence[Any], remarks: Remarks) -> None:
+    """A WHO that matched the data may still mean nobody once layers and insolvent agents are left out."""
+    if never := sorted(set.intersection(*idle)):
+        raise OptionError(
+            f"{listed([quoted(who) for who in never])} matches only agents that are left out, by --layers or for "
+            "want of a buffer. Change --layers, --buffer or --insolvent."
+        )
+    by_date = [Remarks([f"{quoted(who)} matches nobody." for who in sorted(whos)]) for whos in idle]
+    remarks.add_dated(list(zip(dates, by_date, strict=True)))

@@ -1,0 +1,1 @@
+"""The System and its tables, selecting agents, and preparation steps."""

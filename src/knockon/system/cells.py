@@ -1,0 +1,144 @@
+"""Checking each cell of a table, and giving each column its type."""
+
+import datetime as dt
+
+import polars as pl
+
+from knockon.errors import DataError
+from knockon.system import dates
+from knockon.system.headers import match_headers, require_columns
+from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec
+from knockon.system.table import Table
+from knockon.wording import Remarks, counted
+
+_FLAGS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "x", "secured"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "", "unsecured"), False),
+}
+
+
+def name_columns(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
+    names = match_headers(spec, [[column] for column in table.columns], table.name, remarks)
+    return table.with_frame(table.frame.rename({table.columns[column]: name for column, name in names.items()}))
+
+
+def check_cells(table: Table, spec: TableSpec, remarks: Remarks, date_order: dates.DateOrder | None = None) -> Table:
+    """Columns must have their proper names by now."""
+    require_columns(spec, table.columns, table.name)
+    typed = []
+    for name, kind in spec.columns.items():
+        if name not in table.columns:
+            continue
+        if table.frame[name].dtype.is_nested() or table.frame[name].dtype in (pl.Object, pl.Binary):
+            raise DataError(
+                f"{table.name}: column {name} holds {table.frame[name].dtype}. Give one value in each cell."
+            )
+        if kind in NUMERIC:
+            column = numbers(table, name, kind)
+        elif kind is Kind.DATE:
+            column = _dates(table, date_order)
+        elif kind is Kind.FLAG:
+            column = _flags(table, name)
+        else:
+            column = as_text(table.frame[name])
+        if name in spec.required and column.has_nulls():
+            blanked = table.with_frame(table.frame.with_columns(column))
+            blanked.refuse(column.is_null(), name, "is blank. Fill it in, or remove the row.")
+        if kind is Kind.MATURITY:
+            unreadable = [text for text in column.unique() if dates.maturity_years(text) is None]
+            table.refuse(column.is_in(unreadable), name, f"is not a maturity. {dates.MATURITY_FORMS}")
+        typed.append(_layers(column, table.name, remarks) if name == "layer" else column)
+    frame = table.frame.with_columns(typed)
+    if "date" in frame.columns and frame["date"].null_count() == frame.height:
+        frame = frame.drop("date")
+    table = table.with_frame(frame)
+    if "short_term" in spec.optional and "short_term" in frame.columns:
+        too_much = frame["short_term"] > frame["amount"] * (1 + 1e-9)
+        table.refuse(too_much, "short_term", "is more than the amount. It is the part of the amount that is due soon.")
+    return table
+
+
+def as_text(column: pl.Series) -> pl.Series:
+    """Trimmed text, with blanks as null. The number 7.0 is "7", since pandas turns 7 into that beside a blank."""
+    if column.dtype.is_float():
+        return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    text = column.cast(pl.String).str.strip_chars()
+    return text.replace("", None) if (text == "").any() else text
+
+
+def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
+    column = table.frame[name]
+    if column.dtype.is_numeric():
+        values = column.cast(pl.Float64)
+    else:
+        text = as_text(column)
+        values = text.str.strip_suffix("%").str.strip_chars().cast(pl.Float64, strict=False)
+        table.refuse(values.is_null() & text.is_not_null(), name, "is not a number. Write it like 1234.5.")
+        values = values.zip_with(~text.str.ends_with("%").fill_null(False), values / 100)
+    values = values.fill_nan(None)
+    table = table.with_frame(table.frame.with_columns(values))
+    table.refuse(values.is_infinite(), name, "is infinite. Give a finite number.")
+    if kind in (Kind.AMOUNT, Kind.SHARE):
+        remedy = "To show a debt the other way, swap creditor and debtor." if name == "amount" else "Give 0 or more."
+        table.refuse(values < 0, name, f"is negative. {remedy}")
+    if kind is Kind.SHARE:
+        table.refuse(values > 1, name, "is above 1. Give a share from 0 to 1, or a percentage like 40%.")
+    if kind is Kind.RATE:
+        table.refuse(values <= -1, name, "is −100% or less. Write a rate like 0.1425 or 14.25%.")
+        bare = (values >= 1) & ~as_text(column).str.ends_with("%")
+        table.refuse(bare, name, "would be 100% or more. Write a rate like 0.1425 or 14.25%.")
+        return percentages(values) if (values >= 1).any() else values
+    return values
+
+
+def percentages(rates: pl.Series) -> pl.Series:
+    """Rates of 100% or more keep their percent sign, so that they pass this check again."""
+    return (rates * 100).cast(pl.String) + "%"
+
+
+def _dates(table: Table, order: dates.DateOrder | None) -> pl.Series:
+    column = table.frame["date"]
+    if column.dtype == pl.Date or column.dtype == pl.Datetime:
+        parsed = column.dt.date()
+    else:
+        written = column.unique(maintain_order=True).drop_nulls()
+        texts = as_text(written).to_list()
+        order = order or dates.order_shown_by(filter(None, texts))
+        meanings: list[dt.date | None] = []
+        for cell, text in zip(written, texts, strict=True):
+            try:
+                meanings.append(None if text is None else dates.parse_date(text, order))
+            except dates.AmbiguousDateError:
+                problem = 'could have the day or the month first. Set date_order = "dmy" or "mdy" in knockon.toml.'
+                table.refuse(column == cell, "date", problem)
+            except ValueError:
+                like_rest = f" The other dates are in the order {order}." if order else ""
+                table.refuse(column == cell, "date", f"is not a date. {dates.DATE_FORMS}{like_rest}")
+        if not meanings:
+            return pl.Series("date", [None] * len(column), pl.Date)
+        parsed = column.replace_strict(written, pl.Series(meanings, dtype=pl.Date), default=None, return_dtype=pl.Date)
+    if 0 < parsed.null_count() < len(parsed):
+        table.refuse(parsed.is_null(), "date", "is blank, though other rows have one. Fill it in.")
+    return parsed
+
+
+def _flags(table: Table, name: str) -> pl.Series:
+    if table.frame[name].dtype == pl.Boolean:
+        return table.frame[name].fill_null(False)
+    text = as_text(table.frame[name]).fill_null("").str.to_lowercase()
+    flags = text.replace_strict(_FLAGS, default=None, return_dtype=pl.Boolean)
+    table.refuse(flags.is_null(), name, "is neither true nor false. Write true, false, yes, no, 1 or 0.")
+    return flags
+
+
+def _layers(column: pl.Series, source: str, remarks: Remarks) -> pl.Series:
+    """ "Banks" must not become a layer of its own, which the models would not know for banks."""
+    spellings = {
+        written: layer
+        for written in column.unique().drop_nulls()
+        for layer in (BANK, FIRM)
+        if written != layer and written.casefold() in (layer, layer + "s")
+    }
+    if column.has_nulls():
+        remarks.warn(f"{source}: layer is blank in {counted(column.null_count(), 'row')}, and is taken to be bank.")
+    return (column.replace(spellings) if spellings else column).fill_null(BANK)

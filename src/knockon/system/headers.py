@@ -1,0 +1,69 @@
+"""Deciding which of a table's columns is which."""
+
+from collections.abc import Mapping, Sequence
+
+from knockon.errors import DataError
+from knockon.system.schema import TableSpec, header_key, without_unit
+from knockon.wording import Remarks, did_you_mean, listed, quoted
+
+
+def match_headers(
+    spec: TableSpec,
+    headers: Sequence[Sequence[str]],
+    source: str,
+    remarks: Remarks,
+    mapping: Mapping[str, str] | None = None,
+) -> dict[int, str]:
+    """The name in `spec` or `mapping` for each column that has one.
+
+    A column may go by several headers, as under a header of several rows. The user's `mapping` comes first, then
+    a column's own name in any case and spacing, then that name with a unit after it, then a synonym.
+    """
+    keys = [{header_key(header) for header in choices} for choices in headers]
+    bare_keys = [{header_key(without_unit(header)) for header in choices} for choices in headers]
+    found: dict[int, str] = {}
+
+    def claim(name: str, wanted: str, among: Sequence[set[str]], exact: str | None = None) -> bool:
+        columns = [column for column, choices in enumerate(among) if wanted in choices and column not in found]
+        if len(columns) > 1:
+            columns = [column for column in columns if exact in headers[column]] or columns
+        if len(columns) > 1:
+            twins = listed([f"{column + 1} ({quoted(headers[column][0])})" for column in columns])
+            raise DataError(
+                f"{source}: columns {twins} could each be {name}. Rename all but one, "
+                f'or choose in knockon.toml with columns = {{ {name} = "..." }}.'
+            )
+        found.update(dict.fromkeys(columns, name))
+        return bool(columns)
+
+    for name, header in (mapping or {}).items():
+        if not claim(name, header_key(header), keys, header):
+            every = [choice for choices in headers for choice in choices]
+            raise DataError(
+                f"{source} has no column {quoted(header)}, which knockon.toml names for {name}."
+                + (did_you_mean(header, every) or f" It has {_headers(headers)}.")
+            )
+    for name in spec.columns:
+        if name not in found.values():
+            claim(name, header_key(name), keys, name)
+    for name in spec.columns:
+        if name not in found.values() and any(
+            claim(name, header_key(spelling), bare_keys) for spelling in (name, *spec.synonyms_of(name))
+        ):
+            header = next(headers[column][0] for column, given in found.items() if given == name)
+            remarks.note(f"{source}: column {quoted(header)} is read as {name}.")
+    return found
+
+
+def require_columns(spec: TableSpec, columns: Sequence[str], source: str) -> None:
+    for name in spec.required:
+        if name not in columns:
+            spare = [column for column in columns if column not in spec.columns]
+            raise DataError(
+                f"{source} has no column {quoted(name)}; it has {_headers([[column] for column in columns])}."
+                f'{did_you_mean(name, spare)} Rename one, or map it in knockon.toml with columns = {{ {name} = "..." }}.'
+            )
+
+
+def _headers(headers: Sequence[Sequence[str]]) -> str:
+    return listed([quoted(choices[0]) for choices in headers if choices], most=15) or "none"

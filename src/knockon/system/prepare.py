@@ -1,0 +1,216 @@
+"""Preparing data as the papers do. Each step takes a System and gives the tables of a new one."""
+
+import datetime as dt
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from knockon.errors import DataError, OptionError
+from knockon.system.cells import as_text, numbers
+from knockon.system.schema import BANK, NUMERIC, TABLES
+from knockon.system.selection import matches_any, require_column, require_matches
+from knockon.system.snapshot import Snapshot
+from knockon.system.table import PART, ROW, Table
+from knockon.wording import Remarks, counted, did_you_mean, listed, quoted
+
+if TYPE_CHECKING:
+    from knockon.system.system import System
+
+Tables = Mapping[str, Table]
+
+_ADDITIVE = [name for name, kind in TABLES["agents"].optional.items() if kind in NUMERIC and name != "lcr"]
+
+
+def leave_out_harmless(exposures: Table, remarks: Remarks) -> Table:
+    """Self-loans and secured rows carry no stress."""
+    frame = exposures.frame
+    reasons = {"self-loan": pl.col("creditor") == pl.col("debtor")}
+    if "secured" in frame.columns:
+        reasons["secured row"] = pl.col("secured").fill_null(False)
+    for reason, harmless in reasons.items():
+        if count := frame.select(harmless.sum()).item():
+            remarks.note(f"{exposures.name}: {counted(count, reason)} left out.")
+            frame = frame.filter(~harmless)
+    return exposures.with_frame(frame)
+
+
+def keep(system: "System", remarks: Remarks, who: list[str]) -> Tables:
+    require_matches(system.agents, who, "keep")
+    return _without(system, ~matches_any(system.agents, who), remarks, "keep")
+
+
+def drop(system: "System", remarks: Remarks, who: list[str]) -> Tables:
+    require_matches(system.agents, who, "drop")
+    return _without(system, matches_any(system.agents, who), remarks, "drop")
+
+
+def _without(system: "System", gone: pl.Series, remarks: Remarks, step: str) -> Tables:
+    agents = system._tables["agents"]
+    tables = {**system._tables, "agents": agents.with_frame(agents.frame.filter(~gone))}
+    remarks.note(f"{step}: {counted(int(gone.sum()), 'row')} of agents left out.")
+    return without_rows_of(tables, agents.frame.filter(gone), remarks)
+
+
+def without_rows_of(tables: Tables, gone: pl.DataFrame, remarks: Remarks) -> Tables:
+    """Leave out the rows of other tables that name these agents, at their dates."""
+    result = dict(tables)
+    for name, table in tables.items():
+        if name == "agents" or not TABLES[name].ids or gone.is_empty():
+            continue
+        frame = _dated_like(table, gone, tables["agents"].frame)
+        dated = ["date"] if "date" in gone.columns and "date" in frame.columns else []
+        rows = frame.height
+        for column in TABLES[name].ids:
+            frame = frame.join(
+                gone, left_on=[column, *dated], right_on=["id", *dated], how="anti", maintain_order="left"
+            )
+        if frame.height < rows:
+            remarks.note(f"{table.name}: {counted(rows - frame.height, 'row')} left out with their agents.")
+            result[name] = table.with_frame(frame)
+    return result
+
+
+def _dated_like(table: Table, *dated: pl.DataFrame) -> pl.DataFrame:
+    """An undated table holds for all dates. It is repeated for each, so that a step can treat them apart."""
+    dates = [frame.select("date") for frame in dated if "date" in frame.columns]
+    if "date" in table.columns or not dates:
+        return table.frame
+    return pl.concat(dates).unique().sort("date").join(table.frame, how="cross", maintain_order="left_right")
+
+
+def consolidate(system: "System", remarks: Remarks, by: str, layer: str | None, add: list[str]) -> Tables:
+    table = system._tables["agents"]
+    by = require_column(table.frame, by, "consolidate")
+    add = [require_column(table.frame, column, "consolidate, add") for column in add]
+    agents = table.frame.with_columns(numbers(table, column) for column in add)
+    group = as_text(agents[by])
+    if layer is not None:
+        require_matches(agents, [f"layer={layer}"], "consolidate")
+        group = pl.select(pl.when(agents["layer"] == layer).then(group)).to_series()
+    agents = agents.with_columns(__member=group.is_not_null(), __new=group.fill_null(agents["id"]))
+    dated = ["date"] if "date" in agents.columns else []
+    keys = [*dated, "__new"]
+    table.refuse(
+        agents.select(~pl.col("__member") & pl.col("__member").any().over(keys)).to_series(),
+        "id",
+        f"is also the name of a {by} that this agent is not in. Put it in that {by}, or rename one.",
+    )
+    table.refuse(
+        agents.select(pl.col("layer").n_unique().over(keys) > 1).to_series(),
+        by,
+        'has members in several layers. Consolidate one layer, with layer = "bank".',
+    )
+    summed = [column for column in dict.fromkeys([*_ADDITIVE, *add]) if column in agents.columns]
+    copied = [column for column in table.columns if column not in {*summed, *dated, "id", "layer", "name", by}]
+    size = [column for column in ("total_assets", "value", "buffer", "equity", "capital") if column in summed]
+    largest_first = agents.sort([*size, "id"], descending=[*(True for _ in size), False], nulls_last=True)
+    merged = largest_first.group_by(keys).agg(
+        pl.exclude(*summed).first(),
+        *(pl.when(pl.col(name).count() > 0).then(pl.col(name).sum()).alias(name) for name in summed),
+        __partial=pl.any_horizontal(False, *(pl.col(name).count().is_between(1, pl.len() - 1) for name in summed)),
+    )
+    if len(partial := merged.filter("__partial")["__new"].unique().sort()):
+        remarks.warn(f"consolidate: some members' figures are blank, and count as 0, in {listed(partial.to_list())}.")
+    if "name" in merged.columns:
+        merged = merged.with_columns(name=pl.when("__member").then("__new").otherwise("name"))
+    merged = merged.with_columns(id="__new").sort(*dated, PART, ROW).select(table.frame.columns)
+    remarks.note(
+        f"consolidate: {counted(agents.height, 'row')} of agents became {merged.height:,}. Summed: "
+        f"{listed(summed, most=30) or 'nothing'}. From the largest member: {listed(copied, most=30) or 'nothing'}."
+    )
+    tables = {"agents": table.with_frame(merged)}
+    for name, other in system._tables.items():
+        if name != "agents":
+            tables[name] = _renamed(other, name, agents.select(*dated, "id", "__new"), remarks)
+    return tables
+
+
+def _renamed(table: Table, name: str, new_ids: pl.DataFrame, remarks: Remarks) -> Table:
+    if not TABLES[name].ids or table.frame.is_empty():
+        return table
+    frame, dated = _dated_like(table, new_ids), new_ids.columns[:-2]
+    for column in TABLES[name].ids:
+        frame = frame.join(new_ids, left_on=[*dated, column], right_on=[*dated, "id"], maintain_order="left")
+        frame = frame.with_columns(pl.col("__new").alias(column)).drop("__new")
+    if name in ("exposures", "cds"):
+        first, second = TABLES[name].ids[:2]
+        outside = frame.filter(pl.col(first) != pl.col(second))
+        if outside.height < frame.height:
+            remarks.note(
+                f"consolidate: {counted(frame.height - outside.height, 'row')} of {name} within groups dropped."
+            )
+        frame = outside
+    return table.with_frame(frame)
+
+
+def guarantee_deposits(
+    system: "System", remarks: Remarks, amount: float, changes: dict[str, float], exempt: list[str]
+) -> Tables:
+    for guaranteed in (amount, *changes.values()):
+        if not (isinstance(guaranteed, int | float) and 0 <= guaranteed < math.inf):
+            raise OptionError(f"guarantee_deposits: the amount {guaranteed!r} must be a number, 0 or more.")
+    if changes and not system.dates:
+        raise OptionError("guarantee_deposits: the amount changes by date, but the data has no dates. Give one amount.")
+    require_matches(system.agents, exempt, "guarantee_deposits, exempt")
+    frames, taken = [], 0.0
+    for snapshot in system._snapshots:
+        started = [date for date in sorted(changes) if snapshot.date and dt.date.fromisoformat(date) <= snapshot.date]
+        frames.append(_less_guarantee(snapshot, changes[started[-1]] if started else amount, exempt))
+        taken += float(snapshot.exposures["amount"].sum()) - float(frames[-1]["amount"].sum())
+    left = pl.concat(frames)
+    covered = sum(snapshot.exposures.height for snapshot in system._snapshots) - left.height
+    remarks.note(
+        f"guarantee_deposits: {taken:,.2f} taken off claims on banks; {counted(covered, 'row')} fully covered."
+    )
+    return {**system._tables, "exposures": system._tables["exposures"].with_frame(left)}
+
+
+def _less_guarantee(snapshot: Snapshot, guaranteed: float, exempt: list[str]) -> pl.DataFrame:
+    """The guarantee applies once to a pair, and is spread over its rows pro rata."""
+    insured = ((snapshot.agents["layer"] == BANK) & ~matches_any(snapshot.agents, exempt))[snapshot.positions["debtor"]]
+    claim = pl.col("amount").sum().over("creditor", "debtor")
+    share = pl.when(insured & (claim > 0)).then((claim - guaranteed).clip(0) / claim).otherwise(1.0)
+    frame = snapshot.exposures.with_columns(__share=share).filter(pl.col("__share") > 0)
+    frame = frame.with_columns(pl.col(name) * pl.col("__share") for name in ("amount", "short_term") if name in frame)
+    return frame.drop("__share").with_columns([pl.lit(snapshot.date).alias("date")] if snapshot.date else [])
+
+
+def classify_size(system: "System", remarks: Remarks, column: str, shares: list[float], labels: list[str]) -> Tables:
+    if len(labels) != len(shares) + 1 or shares != sorted(set(shares)) or not all(0 < share < 1 for share in shares):
+        raise OptionError(
+            f"classify_size: shares {shares} must rise between 0 and 1, and labels {labels} must number one more."
+        )
+    table = system._tables["agents"]
+    column = require_column(table.frame, column, "classify_size")
+    sizes = numbers(table, column)
+    table.refuse(sizes < 0, column, "is negative, so it is no measure of size. Name another column.")
+    peers = [name for name in ("date", "layer") if name in table.columns]
+    size = pl.col("__size")
+    ordered = table.frame.select(*peers, __size=sizes).with_row_index("__order").sort(size, descending=True)
+    larger = ordered.with_columns(__larger=(size.cum_sum() - size).over(peers))
+    share = pl.col("__larger").min().over(*peers, "__size") / size.sum().over(peers)  # equals share a class
+    place = pl.sum_horizontal(share >= limit - 1e-12 for limit in shares) if shares else pl.lit(0)
+    classes = larger.select("__order", size=pl.when(size.is_not_null()).then(pl.lit(pl.Series(labels)).gather(place)))
+    if sizes.has_nulls():
+        remarks.note(f"classify_size: {column} is blank in {counted(sizes.null_count(), 'row')}, which get no size.")
+    if "size" in table.columns:
+        remarks.note("classify_size: the data's own size column is replaced.")
+    return {**system._tables, "agents": table.with_frame(table.frame.with_columns(classes.sort("__order")["size"]))}
+
+
+def regroup(system: "System", remarks: Remarks, groups: dict[str, list[str]], column: str) -> Tables:
+    table = system._tables["agents"]
+    values = as_text(table.frame[require_column(table.frame, column, "regroup")])
+    known = set(values.unique().drop_nulls())
+    renamed: dict[str, str] = {}
+    for new, members in groups.items():
+        for old in members:
+            if renamed.setdefault(old, new) != new:
+                raise DataError(
+                    f"regroup: {quoted(old)} is in both {quoted(renamed[old])} and {quoted(new)}. Keep one."
+                )
+            if old not in known:
+                remarks.warn(f"regroup: no agent has the {column} {quoted(old)}.{did_you_mean(old, known)}")
+    return {**system._tables, "agents": table.with_frame(table.frame.with_columns(values.replace(renamed)))}

@@ -1,0 +1,128 @@
+"""The input tables, their columns, and the other names that people give those columns."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+BANK, FIRM = "bank", "firm"
+SHORT_TERM_DAYS = 90
+
+
+class Kind(Enum):
+    ID = auto()
+    TEXT = auto()
+    NUMBER = auto()
+    AMOUNT = auto()  # a number that is not negative
+    SHARE = auto()  # from 0 to 1
+    RATE = auto()
+    FLAG = auto()
+    MATURITY = auto()
+    DATE = auto()
+
+
+NUMERIC = (Kind.NUMBER, Kind.AMOUNT, Kind.SHARE, Kind.RATE)
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    required: dict[str, Kind]
+    optional: dict[str, Kind] = field(default_factory=dict)
+    synonyms: dict[str, str] = field(default_factory=dict)  # each column's, separated by spaces
+
+    @property
+    def columns(self) -> dict[str, Kind]:
+        return {"date": Kind.DATE, **self.required, **self.optional}
+
+    @property
+    def ids(self) -> list[str]:
+        return [name for name, kind in self.required.items() if kind is Kind.ID]
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that tell a row of data from a title or a footer."""
+        return self.ids or ["maturity"]
+
+    def synonyms_of(self, column: str) -> list[str]:
+        return (_DATE_SYNONYMS if column == "date" else self.synonyms.get(column, "")).split()
+
+
+_DATE_SYNONYMS = "reporting_date reference_date report_date as_of as_of_date period quarter"
+_MATURITY_SYNONYMS = "tenor term bucket"
+
+TABLES = {
+    "agents": TableSpec(
+        required={"id": Kind.ID},
+        optional={
+            **dict.fromkeys(("layer", "name", "sector", "group"), Kind.TEXT),
+            **dict.fromkeys(("buffer", "equity", "capital"), Kind.NUMBER),
+            **dict.fromkeys(("rwa", "total_assets", "value", "debt", "lcr"), Kind.AMOUNT),
+            **dict.fromkeys(("liquid_assets", "short_term_liabilities"), Kind.AMOUNT),
+            **dict.fromkeys(("interbank_claims", "interbank_debts"), Kind.AMOUNT),
+        },
+        synonyms={
+            "id": "agent agent_id bank_id entity_id institution_id identifier code lei bank institution entity",
+            "layer": "agent_type entity_type",
+            "name": "agent_name bank_name entity_name institution_name",
+            "sector": "industry",
+            "group": "conglomerate",
+            "buffer": "capital_buffer",
+            "equity": "total_equity net_worth",
+            "capital": "total_capital regulatory_capital own_funds",
+            "rwa": "risk_weighted_assets",
+            "total_assets": "assets",
+            "lcr": "liquidity_coverage_ratio",
+            "interbank_claims": "interbank_assets",
+            "interbank_debts": "interbank_liabilities",
+        },
+    ),
+    "exposures": TableSpec(
+        required={"creditor": Kind.ID, "debtor": Kind.ID, "amount": Kind.AMOUNT},
+        optional={"short_term": Kind.AMOUNT, "maturity_days": Kind.AMOUNT, "secured": Kind.FLAG, "alpha": Kind.SHARE},
+        # "from", "to", "source" and "target" are not here: people use them for either direction.
+        synonyms={
+            "creditor": "lender creditor_id lender_id",
+            "debtor": "borrower obligor debtor_id borrower_id",
+            "amount": "exposure exposure_amount loan_amount outstanding balance claim loan value",
+            "short_term": "short_term_amount",
+            "secured": "collateralised collateralized",
+        },
+    ),
+    "trading_book": TableSpec(
+        required={"agent": Kind.ID, "maturity": Kind.MATURITY, "net_exposure": Kind.NUMBER},
+        synonyms={
+            "agent": "id agent_id bank bank_id",
+            "maturity": _MATURITY_SYNONYMS,
+            "net_exposure": "exposure net_position position amount",
+        },
+    ),
+    "curve": TableSpec(
+        required={"maturity": Kind.MATURITY, "rate": Kind.RATE},
+        synonyms={"maturity": _MATURITY_SYNONYMS, "rate": "yield interest_rate"},
+    ),
+    "cds": TableSpec(
+        required={"buyer": Kind.ID, "seller": Kind.ID, "reference": Kind.ID, "notional": Kind.AMOUNT},
+        synonyms={
+            "buyer": "protection_buyer",
+            "seller": "protection_seller",
+            "reference": "reference_entity",
+            "notional": "amount",
+        },
+    ),
+}
+
+SCENARIOS = TableSpec(
+    required={"scenario": Kind.ID, "who": Kind.ID, "stress": Kind.NUMBER},
+    synonyms={"who": "id agent", "stress": "shock"},
+)
+
+
+def header_key(header: str) -> str:
+    """A header without its case, spacing, accents or punctuation."""
+    plain = unicodedata.normalize("NFKD", header).casefold()
+    return re.sub(r"[\W_]+", "", "".join(letter for letter in plain if not unicodedata.combining(letter)))
+
+
+def without_unit(header: str) -> str:
+    """ "Amount (EUR m)" as "Amount"."""
+    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*\**$", "", header)

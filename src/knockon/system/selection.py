@@ -1,0 +1,87 @@
+"""WHO: an id, `column=value`, or `all`."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import polars as pl
+
+from knockon.errors import OptionError
+from knockon.system.cells import as_text
+from knockon.system.schema import header_key
+from knockon.system.snapshot import nearest_id
+from knockon.system.table import PART, ROW
+from knockon.wording import did_you_mean, listed, quoted
+
+Who = str | Iterable[str]
+
+
+def as_list(values: Any) -> list[str]:
+    if values is None:
+        return []
+    return (
+        [str(value) for value in values]
+        if isinstance(values, Iterable) and not isinstance(values, str)
+        else [str(values)]
+    )
+
+
+def find_column(frame: pl.DataFrame, name: str) -> str | None:
+    """The column of that name, in any case and spacing."""
+    if name in frame.columns:
+        return name
+    alike = [column for column in frame.columns if header_key(column) == header_key(name) and column not in (ROW, PART)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def require_column(agents: pl.DataFrame, name: str, option: str) -> str:
+    column = find_column(agents, name)
+    if column is None:
+        columns = [column for column in agents.columns if column not in (ROW, PART)]
+        hint = did_you_mean(name, columns) or f" They have {listed(columns, most=25)}."
+        raise OptionError(f"{option}: the agents have no column {quoted(name)}.{hint}")
+    return column
+
+
+def matches(agents: pl.DataFrame, who: str) -> pl.Series:
+    """Which agents `who` means. An id wins over `column=value`; the agent called "all" is `id=all`."""
+    who = who.strip()
+    if who == "all":
+        return pl.repeat(True, agents.height, eager=True)
+    chosen = agents["id"] == who
+    name, equals, value = (part.strip() for part in who.partition("="))
+    if chosen.any() or not equals or (column := find_column(agents, name)) is None:
+        return chosen
+    if agents[column].dtype.is_numeric():
+        return (agents[column] == pl.Series([value]).cast(pl.Float64, strict=False)).fill_null(False)
+    return (as_text(agents[column]) == value).fill_null(False)
+
+
+def matches_any(agents: pl.DataFrame, whos: Sequence[str]) -> pl.Series:
+    chosen = agents["id"].is_in([who.strip() for who in whos])
+    for who in whos:
+        if "=" in who or who.strip() == "all":
+            chosen |= matches(agents, who)
+    return chosen
+
+
+def idle_whos(agents: pl.DataFrame, whos: Sequence[str]) -> set[str]:
+    """The WHOs that mean nobody."""
+    wanted = {who.strip() for who in whos}
+    if wanted:
+        wanted -= set(agents["id"].filter(agents["id"].is_in(list(wanted))))
+    return {who for who in wanted if not (("=" in who or who == "all") and matches(agents, who).any())}
+
+
+def require_matches(agents: pl.DataFrame, whos: Sequence[str], option: str) -> None:
+    """Each WHO must mean somebody, at some date."""
+    for who in sorted(idle_whos(agents, whos)):
+        name, equals, value = (part.strip() for part in who.partition("="))
+        if equals:
+            column = require_column(agents, name, f"{option} {quoted(who)}")
+            values = as_text(agents[column]).drop_nulls().unique().sort()
+            hint = nearest_id(value, values) or f" Its values are {listed(values.head(15).to_list(), len(values), 15)}."
+        elif "name" in agents.columns and len(named := agents.filter(pl.col("name") == who)):
+            hint = f" That is the name of {quoted(named['id'][0])}: give the id, or {quoted('name=' + who)}."
+        else:
+            hint = nearest_id(who, agents["id"]) or " Give an id, COLUMN=VALUE or all."
+        raise OptionError(f"{option} {quoted(who)} matches nobody.{hint}")

@@ -1,0 +1,120 @@
+"""A system at one date, with its ids matched to row numbers."""
+
+import datetime as dt
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from knockon.errors import DataError
+from knockon.system.schema import TABLES
+from knockon.system.table import Table
+from knockon.wording import Remarks, did_you_mean, quoted
+
+Positions = NDArray[np.int32]
+_MOST_COMPARED = 2000
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    date: dt.date | None
+    tables: Mapping[str, Table]
+    positions: Mapping[str, Positions]  # for each id column of the other tables, the row of that agent
+
+    @property
+    def agents(self) -> pl.DataFrame:
+        return self.tables["agents"].frame
+
+    @property
+    def exposures(self) -> pl.DataFrame:
+        return self.tables["exposures"].frame
+
+
+def split_by_date(tables: Mapping[str, Table], remarks: Remarks) -> list[Snapshot]:
+    """Dated tables must be sorted by date. The agents' dates are the system's, if they have any."""
+    parts = {name: dict(_runs(table)) for name, table in tables.items() if "date" in table.columns}
+    leading = ["agents"] if "agents" in parts else [name for name in parts if name != "curve"] or list(parts)
+    dates = sorted({date for name in leading for date in parts[name]})
+    for name in parts.keys() - {"curve"}:
+        outside = ~tables[name].frame["date"].is_in(dates) if parts[name].keys() - set(dates) else pl.Series([False])
+        tables[name].refuse(outside, "date", f"is not among the dates of {tables['agents'].name}. Add its agents.")
+    snapshots: list[Snapshot] = []
+    empty_at = []
+    for date in dates or [None]:
+        now = {
+            name: table.with_frame(parts[name].get(date, table.frame.clear())) if name in parts else table
+            for name, table in tables.items()
+        }
+        if "agents" in parts or not snapshots:
+            refuse_repeats(now["agents"], ["id"])
+        if "curve" in now:
+            refuse_repeats(now["curve"], ["maturity"])
+        positions = {
+            column: _match(table, column, now["agents"], date if "agents" in parts else None)
+            for name, table in now.items()
+            if name != "agents"
+            for column in TABLES[name].ids
+        }
+        snapshots.append(Snapshot(date, now, positions))
+        empty_at.append((date, Remarks()))
+        for name in parts:
+            if now[name].frame.is_empty():
+                empty_at[-1][1].warn(f"{tables[name].name} has no rows for this date.")
+    remarks.add_dated(empty_at)
+    return snapshots
+
+
+def refuse_repeats(table: Table, keys: list[str]) -> None:
+    frame = table.frame
+    if frame.select(keys).hash_rows().n_unique() == frame.height:
+        return
+    repeated = ~frame.select(pl.struct(keys).is_first_distinct()).to_series()
+    if repeated.any():
+        again = frame.filter(repeated).row(0, named=True)
+        first = frame.select(pl.arg_where(pl.all_horizontal(pl.col(key) == again[key] for key in keys))).item(0, 0)
+        table.refuse(
+            repeated, keys[0], f"is already in {table.place(first)}. Keep one row for each {keys[0]} and date."
+        )
+
+
+def find_rows(wanted: pl.Series, ids: pl.Series) -> pl.Series:
+    """The row of each wanted id among distinct `ids`, or null."""
+    lookup = ids.alias("id").to_frame().with_row_index("row")
+    return wanted.alias("id").to_frame().join(lookup, on="id", how="left", maintain_order="left")["row"]
+
+
+def nearest_id(value: str, ids: pl.Series) -> str:
+    """A "did you mean" that stays quick on millions of ids."""
+    same_digits = ids.filter(ids.str.strip_chars_start("0").str.to_lowercase() == value.lstrip("0").lower())
+    if len(same_digits):
+        return f" Did you mean {quoted(same_digits[0])}? Ids are text, so case and leading zeros count."
+    length = 0
+    while len(ids) > _MOST_COMPARED and length < len(value):
+        length += 1
+        ids = closer if len(closer := ids.filter(ids.str.starts_with(value[:length]))) else ids.head(_MOST_COMPARED)
+    return did_you_mean(value, ids.head(_MOST_COMPARED))
+
+
+def _runs(table: Table) -> Iterator[tuple[dt.date | None, pl.DataFrame]]:
+    first = 0
+    for length, date in table.frame["date"].rle().struct.unnest().iter_rows():
+        yield date, table.frame.slice(first, length)
+        first += length
+
+
+def _match(table: Table, column: str, agents: Table, date: dt.date | None) -> Positions:
+    if table.frame.is_empty():
+        return np.zeros(0, np.int32)
+    rows = find_rows(table.frame[column], agents.frame["id"])
+    if rows.has_nulls():
+        unknown = table.frame[column].filter(rows.is_null())[0]
+        remedy = nearest_id(unknown, agents.frame["id"]) or " Add it there, or remove this row."
+        table.refuse(rows.is_null(), column, f"is not in {agents.name}{f' at {date}' if date else ''}.{remedy}")
+    return rows.to_numpy().astype(np.int32)
+
+
+def require_agents(table: Table) -> None:
+    if table.frame.is_empty():
+        raise DataError(f"{table.name} has no agents. Give it one row for each bank or firm.")

@@ -1,0 +1,68 @@
+"""Small helpers for messages."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+_LONGEST_VALUE = 80
+
+
+def quoted(value: Any) -> str:
+    text = str(value)
+    return f'"{text}"' if len(text) <= _LONGEST_VALUE else f'"{text[:_LONGEST_VALUE]}…"'
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(values: Sequence[Any], total: int | None = None, most: int = 10) -> str:
+    """ "a, b and c", or "a, b and 7 more". `total` is the full count if `values` is only the start."""
+    shown = [str(value) for value in values[:most]]
+    rest = (len(values) if total is None else total) - len(shown)
+    if rest > 0:
+        shown.append(f"{rest:,} more")
+    return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
+
+
+def did_you_mean(value: str, choices: Iterable[str]) -> str:
+    """A sentence to append, or nothing."""
+    folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(value.casefold()[:200], list(folded), n=1, cutoff=0.7)
+    return f" Did you mean {quoted(folded[close[0]])}?" if close else ""
+
+
+@dataclass
+class Remarks:
+    """What the user must be told. A warning may call for action; a note says what was done."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def add(self, other: "Remarks") -> None:
+        for message in other.warnings:
+            self.warn(message)
+        for message in other.notes:
+            self.note(message)
+
+    def copy(self) -> "Remarks":
+        return Remarks(list(self.warnings), list(self.notes))
+
+    def add_dated(self, by_date: Sequence[tuple[Any, "Remarks"]]) -> None:
+        """Add each date's remarks. One that does not hold at every date says at which it does."""
+        for kind, add in (("warnings", self.warn), ("notes", self.note)):
+            dates: dict[str, list[Any]] = {}
+            for date, remarks in by_date:
+                for message in getattr(remarks, kind):
+                    dates.setdefault(message, []).append(date)
+            for message, when in dates.items():
+                add(message if len(when) == len(by_date) else f"At {listed(when, most=4)}: {message}")

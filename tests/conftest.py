@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import knockon
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.register_profile("thorough", settings.get_profile("seeded"), derandomize=False, max_examples=600)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Public data and other software's results, kept in a folder beside the project."""
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "expected").is_dir():
+        reason = "the reference data is not in ../shared"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def economy():
+    return knockon.generate()
+
+
+@pytest.fixture(scope="session")
+def small_economy():
+    return knockon.generate(banks=14, firms=60, sectors=4, dates=3, seed=1)
