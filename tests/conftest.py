@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -31,3 +32,12 @@ def economy():
 @pytest.fixture(scope="session")
 def small_economy():
     return knockon.generate(banks=14, firms=60, sectors=4, dates=3, seed=1)
+
+
+@pytest.fixture
+def brazil(shared, tmp_path):
+    """The raw exports, with nothing but a knockon.toml beside them."""
+    for file in (shared / "data" / "brazil-ifdata").iterdir():
+        shutil.copyfile(file, tmp_path / file.name)
+    shutil.copyfile(Path(__file__).parents[1] / "examples" / "brazil-ifdata.toml", tmp_path / "knockon.toml")
+    return tmp_path

@@ -17,6 +17,10 @@ class OutputError(KnockonError):
     """Results cannot be written where they were asked for. Nothing was changed."""
 
 
+class DiskError(OutputError):
+    """Writing failed through no fault of the options, as on a full disk."""
+
+
 class TooLargeError(KnockonError):
     """The job would not fit in memory, or a file is past a stated limit."""
 

@@ -130,7 +130,7 @@ def test_fixed_rounds(rule, seed, shape, radius, rounds, with_failure):
 @given(seeds, st.sampled_from([0.05, 0.4, 1.5]), st.sampled_from([1, 2, 3, 4, 7, 300]))
 def test_fixed_rounds_on_the_hubs(seed, radius, rounds):
     matrix, layer = random_matrix(seed, "register", radius)
-    with mock.patch.object(HubStepper, "suits", lambda _: True):
+    with mock.patch.object(HubStepper, "suits", return_value=True):
         dynamics, meter = prepare(matrix, layer, seed, rounds=rounds)
         assert_matches_plain_rule(matrix, dynamics, meter, some_shocks(seed, len(layer), 30))
 

@@ -57,6 +57,11 @@ def _check_date(network: Network, last_date: Any, workers: Workers) -> dict[str,
                 f"{oddity} for {counted(int(found.sum()), 'agent')}: {named_agents(network.agents, found)}. "
                 "Check that all amounts are in one unit."
             )
+    if (bare := (network.buffer == 0) & ~network.failed).any():
+        network.remarks.note(
+            f"The buffer is blank for {counted(int(bare.sum()), 'agent')}, kept because no channel can hit them: "
+            f"{named_agents(network.agents, bare)}."
+        )
     if not claims.any():
         network.remarks.warn("There are no exposures, so no stress can spread.")
     layers = [

@@ -4,7 +4,7 @@ import polars as pl
 
 from knockon.files.numerals import Mark, choose_mark, parse, read_numbers
 from knockon.files.source import Source
-from knockon.system.cells import as_text, percentages
+from knockon.system.cells import as_text, mark_high_rates
 from knockon.system.schema import NUMERIC, Kind, TableSpec
 from knockon.system.table import Table
 from knockon.wording import Remarks
@@ -26,9 +26,8 @@ def with_numbers(
         values = read_numbers(written, name, mark, source.missing)
         if stored is not None:
             values = values.fill_null(stored.frame[name])
-        signed = written.frame[name].str.contains("%", literal=True) if spec.columns[name] is Kind.RATE else None
-        if signed is not None and ((values >= 1) & signed).any():
-            values = percentages(values).zip_with(signed.fill_null(False), values.cast(pl.String))
+        if spec.columns[name] is Kind.RATE:
+            values = mark_high_rates(values, written.frame[name].str.contains("%", literal=True))
         columns.append(values)
     for name in others:
         cells = None if stored is None else stored.frame[name]

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from knockon.errors import OutputError
+from knockon.errors import DiskError, OutputError
 from knockon.version import __version__
 from knockon.wording import quoted
 
@@ -89,7 +89,7 @@ def write_folder(
         else:
             _move_all([(new, folder)])
     except OSError as error:
-        raise OutputError(
+        raise DiskError(
             f"{quoted(folder)} could not be written, and is as it was: {error.strerror or error}. "
             "Free some space, or close any of its files that are open."
         ) from error

@@ -3,14 +3,13 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from knockon.errors import DataError, OptionError
 from knockon.files import limits
 from knockon.files.decoding import as_utf8
-from knockon.files.folder import read_record
 from knockon.files.merge import filter_rows, merge_agents
 from knockon.files.reader import Reader
 from knockon.files.source import Source
@@ -55,7 +54,7 @@ def load(path: str | os.PathLike[str]) -> System:
         remarks=reader.remarks,
         inputs=tuple({"name": name, "sha256": digest} for name, digest in reader.inputs.items()),
         defaults=settings.options.model_dump(exclude_none=True) if settings else {},
-        made_by=_made_by(reader),
+        made_by=reader.record.get("made_by") if any(map(reader.is_own, reader.inputs)) else None,
     )
     system = System._of(without_rows_of(tables, left_out, reader.remarks), history)
     for number, step in enumerate(settings.prepare if settings else [], 1):
@@ -167,11 +166,3 @@ def _stack(tables: list[Table]) -> Table:
         dates = pl.concat(table.frame.select("date") for table in dated).unique().sort("date")
         filled = [t if "date" in t.columns else t.with_frame(dates.join(t.frame, how="cross")) for t in filled]
     return filled[0] if len(filled) == 1 else Table.stack(filled)
-
-
-def _made_by(reader: Reader) -> dict[str, Any] | None:
-    """What Knockon recorded, if it wrote these very files."""
-    record = read_record(reader.folder)
-    if record is None or record.get("holds") != "data" or not record["files"].items() & reader.inputs.items():
-        return None
-    return record.get("made_by")

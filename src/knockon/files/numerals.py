@@ -38,7 +38,7 @@ def tidy(text: pl.Series, missing: Sequence[str] = ()) -> pl.Series:
         .str.replace(rf"^([-+(]?) ?(?:{_CURRENCY}) ?", "${1}")
         .str.replace(rf" ?(?:{_CURRENCY})(\)?)$", "${1}")
         .str.replace(r"^\( ?(.*?) ?\)( ?%)?$", "-${1}${2}")
-        .str.replace(r"^([^-].*\d)-$", "-${1}")
+        .str.replace(r"^([\d.,' ]+)-$", "-${1}")
         .str.replace(r"^\+|^'", "")
         .str.replace(r"^- ", "-")
         .str.replace(" %$", "%")

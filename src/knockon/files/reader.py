@@ -3,6 +3,7 @@
 import hashlib
 import io
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -13,6 +14,7 @@ from knockon.files.columns import with_numbers
 from knockon.files.decoding import as_utf8, unpacked
 from knockon.files.delimited import read_delimited
 from knockon.files.excel import Workbook, is_workbook
+from knockon.files.folder import read_record
 from knockon.files.footers import drop_non_records, row_ranges
 from knockon.files.formulas import unescape
 from knockon.files.grid import Grid
@@ -31,6 +33,7 @@ class Reader:
     def __init__(self, folder: Path, remarks: Remarks) -> None:
         self.folder, self.remarks = folder, remarks
         self.inputs: dict[str, str] = {}
+        self.record = read_record(folder) or {"files": {}}
         self._workbooks: dict[str, Workbook] = {}
 
     def content(self, file: str, most: int | None = None) -> bytes:
@@ -48,6 +51,10 @@ class Reader:
         self.inputs[path.name if Path(file).is_absolute() else file] = hashlib.sha256(content).hexdigest()
         return unpacked(content, file)
 
+    def is_own(self, file: str) -> bool:
+        """Whether a file that has been read is just as Knockon wrote it."""
+        return file in self.inputs and self.record["files"].get(file) == self.inputs[file]
+
     def workbook(self, file: str) -> Workbook:
         if file not in self._workbooks:
             self._workbooks[file] = Workbook(self.content(file), file)
@@ -57,6 +64,8 @@ class Reader:
         """Columns have their proper names and numbers are numbers, but cells are not yet checked."""
         name = source.file
         content = b"" if name in self._workbooks else self.content(name)
+        if self.is_own(name):
+            source = replace(source, decimal=".")
         if content.startswith(b"PAR1"):
             return _from_parquet(content, spec, source, self.remarks)
         if is_workbook(content):

@@ -11,6 +11,7 @@ import polars as pl
 from knockon.errors import OptionError, OutputError
 from knockon.files.folder import write_folder
 from knockon.files.formulas import escape
+from knockon.system.cells import mark_high_rates
 from knockon.system.system import System
 from knockon.wording import quoted
 
@@ -48,6 +49,8 @@ def table_writers(tables: Mapping[str, pl.DataFrame], format: str, workbook: str
 def save_system(system: System, folder: str | os.PathLike[str], format: Format = "csv") -> None:
     history = system._history
     tables = {name: table.data for name, table in system._tables.items()}
+    if "curve" in tables:
+        tables["curve"] = tables["curve"].with_columns(mark_high_rates(tables["curve"]["rate"]))
     record = {
         "made_by": history.made_by,
         "inputs": history.inputs,

@@ -10,7 +10,7 @@ Array = NDArray[Any]
 
 CONTROLS = ("government", "domestic", "foreign")
 _LENDERS_EACH = 2.0
-_LOANS_PER_BUFFER = 1.6
+_LOANS_PER_BUFFER = 1.3
 
 
 class Links(NamedTuple):
@@ -48,7 +48,7 @@ class Economy:
         held = _deposits(random, share, assets, deposits)
         business = np.bincount(loans.creditor, loans.amount, banks) + np.bincount(held.debtor, held.amount, banks)
         typical = share * max(business.sum(), 1000.0 * banks)
-        buffer = (0.6 * typical + 0.4 * business) / _LOANS_PER_BUFFER * random.lognormal(0, 0.25, banks)
+        buffer = (0.3 * typical + 0.7 * business) / _LOANS_PER_BUFFER * random.lognormal(0, 0.25, banks)
         kinds = (_interbank(random, buffer, core), loans, held, _trade_credit(random, assets, firm_links, banks))
         links = Links(*(np.concatenate(columns) for columns in zip(*kinds, strict=True)))
         return Economy(banks, core, control, buffer, sector, assets, links)
@@ -86,9 +86,10 @@ def _interbank(random: np.random.Generator, buffer: Array, core: int) -> Links:
     creditor = np.concatenate([lenders, up, random.integers(core, size=len(down)), across])
     debtor = np.concatenate([borrowers, random.integers(core, size=len(up)), down, random.permutation(across)])
     creditor, debtor = _distinct(creditor[creditor != debtor], debtor[creditor != debtor])
-    usual = np.where(creditor < core, np.where(debtor < core, 0.5 / core, 0.35), np.where(debtor < core, 0.22, 0.3))
+    usual = np.where(creditor < core, np.where(debtor < core, 1.3 / core, 0.2), np.where(debtor < core, 0.5, 0.25))
+    most = np.where(debtor < core, np.where(creditor < core, 0.7, 3.0), 2.0)
     amount = usual * np.minimum(buffer[creditor], buffer[debtor]) * random.lognormal(0, 0.9, len(creditor))
-    return Links(creditor, debtor, np.minimum(amount, 3 * np.minimum(buffer[creditor], buffer[debtor])))
+    return Links(creditor, debtor, np.minimum(amount, most * np.minimum(buffer[creditor], buffer[debtor])))
 
 
 def _trade_credit(random: np.random.Generator, assets: Array, links_each: float, banks: int) -> Links:

@@ -87,13 +87,13 @@ def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
         table.refuse(values <= -1, name, "is −100% or less. Write a rate like 0.1425 or 14.25%.")
         bare = (values >= 1) & ~as_text(column).str.ends_with("%")
         table.refuse(bare, name, "would be 100% or more. Write a rate like 0.1425 or 14.25%.")
-        return percentages(values) if (values >= 1).any() else values
     return values
 
 
-def percentages(rates: pl.Series) -> pl.Series:
-    """Rates of 100% or more keep their percent sign, so that they pass this check again."""
-    return (rates * 100).cast(pl.String) + "%"
+def mark_high_rates(rates: pl.Series, sure: pl.Series | bool = True) -> pl.Series:
+    """Rates that are sure to be 100% or more, as text with a percent sign, so that they pass the check above."""
+    high = ((rates >= 1) & sure).fill_null(False)
+    return ((rates * 100).cast(pl.String) + "%").zip_with(high, rates.cast(pl.String)) if high.any() else rates
 
 
 def _dates(table: Table, order: dates.DateOrder | None) -> pl.Series:

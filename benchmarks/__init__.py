@@ -1,0 +1,1 @@
+"""`python -m benchmarks` prints the ratios that docs/performance.md quotes."""

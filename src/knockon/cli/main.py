@@ -1,0 +1,42 @@
+"""The entry point: exit status and Ctrl-C."""
+
+import io
+import os
+import signal
+import sys
+
+from knockon.cli import commands  # noqa: F401 (importing it registers the commands)
+from knockon.cli.actions import tell
+from knockon.cli.app import app
+from knockon.errors import ClusterError, DiskError, KnockonError
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+
+
+def run(arguments: list[str] | None = None) -> int:
+    try:
+        app(arguments, prog_name="knockon")
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else 0
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except KnockonError as error:
+        tell(f"Error: {error}")
+        return FAILED if isinstance(error, ClusterError | DiskError) else BAD_INPUT
+    except MemoryError:
+        tell("Error: the machine ran out of memory. Take one --date at a time, or close other programs.")
+        return FAILED
+    return 0
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop cleans up as Ctrl-C does
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # an old Windows console cannot show every name
+    status = run()
+    if status == INTERRUPTED:
+        tell("Interrupted. No partial output was left.")
+        sys.stderr.flush()
+        os._exit(status)  # without waiting for kernels that are still running
+    sys.exit(status)

@@ -1,0 +1,158 @@
+"""The kinds of chart that the views share. Users' text appears only as data, never as a field name."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import altair as alt
+import polars as pl
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#999999"]
+BLUE, ORANGE, ALERT, GREY = PALETTE[0], PALETTE[1], PALETTE[5], "#8a939c"
+WIDTH, HEIGHT = 620, 280
+FIGURES = ".4~g"
+_DASHES = [[1, 0], [6, 3], [2, 2]]
+
+
+def chart(frame: pl.DataFrame, by_date: bool = True) -> alt.Chart:
+    """The page shows only those rows whose `_date` is the chosen one."""
+    frame = frame.with_columns(pl.col(pl.Date).cast(pl.String)).fill_nan(None)
+    if by_date and "date" in frame.columns:
+        frame = frame.rename({"date": "_date"})
+    return alt.Chart({"values": frame.to_dicts()})
+
+
+def styled(drawn: Any) -> Any:
+    return (
+        drawn.properties(width=WIDTH)
+        .configure(font="Helvetica Neue, Arial, sans-serif", background="white")
+        .configure_view(stroke=None)
+        .configure_axis(
+            labelFontSize=11, titleFontSize=11, titleFontWeight="normal", titleColor="#444", gridColor="#e9ecef",
+            domainColor="#adb5bd", tickColor="#adb5bd", labelLimit=230,
+        )
+        .configure_legend(orient="top", labelFontSize=11, titleFontSize=11, titleFontWeight="normal", labelLimit=170, columns=4)
+        .configure_title(anchor="start", fontSize=14, subtitleColor="#555")
+    )  # fmt: skip
+
+
+def colours(field: str, values: Sequence[Any], title: str | None = None) -> alt.Color:
+    legend = alt.Legend(title=title) if len(values) > 1 else None
+    repeated = [PALETTE[position % len(PALETTE)] for position in range(len(values))]
+    return alt.Color(f"{field}:N", scale=alt.Scale(domain=list(values), range=repeated), legend=legend)
+
+
+def tips(**titles: str) -> list[alt.Tooltip]:
+    """Fields called `label`, `part` or `when` are text; the rest are numbers."""
+    return [
+        alt.Tooltip(f"{field}:N", title=title)
+        if field in ("label", "part", "when")
+        else alt.Tooltip(f"{field}:Q", title=title, format=FIGURES)
+        for field, title in titles.items()
+    ]
+
+
+def long_form(frame: pl.DataFrame, parts: Mapping[str, str], keep: Sequence[str] = ("date", "label")) -> pl.DataFrame:
+    """Columns `part` and `value`, from one column for each part. `parts` gives their titles."""
+    long = frame.unpivot(list(parts), index=list(keep), variable_name="part", value_name="value")
+    return long.with_columns(pl.col("part").replace_strict(dict(parts), return_dtype=pl.String))
+
+
+def bars(
+    long: pl.DataFrame, unit: str, legend: str | None = None, side_by_side: bool = False, format: str = "~g"
+) -> alt.Chart:
+    """Horizontal bars of `value` for each `label`, in the frame's order, split by `part` if there is one."""
+    long = long if "part" in long.columns else long.with_columns(part=pl.lit(""))
+    parts = long["part"].unique(maintain_order=True).to_list()
+    long = long.with_row_index("place").with_columns(
+        stack=pl.col("part").replace_strict(parts, range(len(parts)), return_dtype=pl.Int32)
+    )
+    drawn: alt.Chart = (
+        chart(long)
+        .mark_bar()
+        .encode(
+            y=alt.Y("label:N", sort=alt.EncodingSortField("place", op="min"), title=None, axis=alt.Axis(ticks=False)),
+            x=alt.X("value:Q", title=unit, axis=alt.Axis(format=format, tickCount=6)),
+            color=colours("part", parts, legend),
+            order=alt.Order("stack:Q"),
+            tooltip=tips(label="Name", **({"part": legend or "Part"} if len(parts) > 1 else {}), value="Value"),
+        )
+    )
+    if side_by_side and len(parts) > 1:
+        return drawn.encode(yOffset=alt.YOffset("part:N", sort=parts)).properties(height=alt.Step(10))
+    return drawn.properties(height=alt.Step(21))
+
+
+def lines(
+    long: pl.DataFrame,
+    x: alt.X,
+    unit: str,
+    legend: str | None = None,
+    points: bool = False,
+    by_date: bool = True,
+    **y: Any,
+) -> alt.Chart:
+    """A line of `value` for each `part`. Past eight parts, dashes tell the repeated colours apart."""
+    parts = long["part"].unique(maintain_order=True).to_list()
+    extra = {}
+    if len(parts) > len(PALETTE):
+        dashes = [_DASHES[position // len(PALETTE) % len(_DASHES)] for position in range(len(parts))]
+        extra["strokeDash"] = alt.StrokeDash(
+            "part:N", scale=alt.Scale(domain=parts, range=dashes), legend=alt.Legend(title=legend)
+        )
+    hover = tips(
+        part=legend or "Series", **({"when": "Date"} if "when" in long.columns else {"x": "At"}), value="Value"
+    )
+    drawn: alt.Chart = (
+        chart(long, by_date)
+        .mark_line(strokeWidth=2, point=alt.OverlayMarkDef(size=22) if points and not extra else False)
+        .encode(x=x, y=alt.Y("value:Q", title=unit, **y), color=colours("part", parts, legend), tooltip=hover, **extra)
+        .properties(height=HEIGHT)
+    )
+    return drawn
+
+
+def date_axis(field: str = "when") -> alt.X:
+    axis = alt.Axis(labelAngle=0, labelOverlap="greedy", labelSeparation=12, labelExpr="slice(datum.label, 0, 7)")
+    return alt.X(f"{field}:O", title=None, axis=axis)
+
+
+def over_time(long: pl.DataFrame, unit: str, legend: str | None = None, **y: Any) -> alt.Chart:
+    return lines(long.rename({"date": "when"}), date_axis(), unit, legend, points=True, by_date=False, **y)
+
+
+def across(title: str, **options: Any) -> alt.X:
+    """The horizontal axis, for the field `x`."""
+    return alt.X("x:Q", title=title, **options)
+
+
+def rule_at(value: float, axis: str = "y") -> alt.Chart:
+    drawn: alt.Chart = chart(pl.DataFrame({"at": [value]})).mark_rule(color=ALERT, strokeDash=[4, 4])
+    return drawn.encode(**{axis: "at:Q"})
+
+
+def histogram(bins: pl.DataFrame, unit: str, counted: str) -> alt.Chart:
+    """From columns `low`, `high` and `count`, with both axes logarithmic."""
+    drawn: alt.Chart = (
+        chart(bins.with_columns(base=0.7))
+        .mark_rect(color=BLUE, stroke="white", strokeWidth=0.5)
+        .encode(
+            x=alt.X(
+                "low:Q",
+                title=unit,
+                scale=alt.Scale(type="log", nice=False),
+                axis=alt.Axis(format="~g", grid=False, tickCount=6),
+            ),
+            x2="high:Q",
+            y=alt.Y(
+                "count:Q",
+                title=counted,
+                scale=alt.Scale(type="log", domainMin=0.7),
+                axis=alt.Axis(format="~s", tickCount=4),
+            ),
+            y2="base:Q",
+            tooltip=tips(low="From", high="To", count=counted),
+        )
+        .properties(height=200)
+    )
+    return drawn

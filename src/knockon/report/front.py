@@ -1,0 +1,112 @@
+"""What a result's own methods call."""
+
+import os
+from dataclasses import MISSING, asdict, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from knockon.analyses.result import Result
+from knockon.errors import OptionError
+from knockon.files.folder import check_folder, write_folder
+from knockon.files.write import Writers, file_names, table_writers
+from knockon.options import require_choice
+from knockon.report.lazy import alt, charts
+from knockon.report.parts import Figure, dates_of, view_of
+from knockon.report.phrases import instability
+
+REPORT = "report.html"
+WORKBOOK = "results"
+PICTURES = ("svg", "png", "pdf")
+
+
+def findings(result: Result) -> list[str]:
+    date = dates_of(result)[-1]
+    return [*filter(None, [instability(result, date)]), *view_of(result).findings(result, date)]
+
+
+def as_text(result: Result) -> str:
+    from knockon.report import terminal
+
+    return terminal.as_text(result)
+
+
+def as_html(result: Result) -> str:
+    from knockon.report.page import render_fragment
+
+    return render_fragment(result)
+
+
+def plot(result: Result, name: str | None) -> Any:
+    figures = {figure.name: figure for figure in view_of(result).figures(result)}
+    if not figures:
+        raise OptionError("This result has nothing to draw. Its tables hold all that there is.")
+    name = name or next(iter(figures))
+    require_choice(name, figures, "The chart")
+    return _titled(result, figures[name])
+
+
+def check_destination(command: str, folder: Path, format: str, report: bool, figures: str | None) -> None:
+    """Refuse before the work what `save` would refuse after it."""
+    if figures is not None:
+        require_choice(figures, PICTURES, "--figures")
+    kind = Result._kinds.get(command)
+    always = (
+        [column.name for column in fields(kind) if column.default is MISSING and column.name[0] != "_"] if kind else []
+    )
+    check_folder(folder, [*file_names(always, format, WORKBOOK), *[REPORT] * report], "results")
+
+
+def save(result: Result, folder: str | os.PathLike[str], format: str, report: bool, figures: str | None) -> None:
+    if figures is not None:
+        require_choice(figures, PICTURES, "--figures")
+    writers = _writers(result, format, figures)
+    if report:
+        writers[REPORT] = partial(_write_report, result)
+    write_folder(Path(folder), writers, _record(result), "results")
+
+
+def _writers(result: Result, format: str, figures: str | None) -> Writers:
+    writers = table_writers(result.tables, format, WORKBOOK)
+    for figure in view_of(result).figures(result) if figures else []:
+        writers[f"figures/{figure.name}.{figures}"] = partial(_write_figure, result, figure)
+    return writers
+
+
+def _record(result: Result) -> dict[str, Any]:
+    return {
+        "command": result.command,
+        **asdict(result._record),
+        "findings": findings(result),
+        "tables": {
+            name: {column: str(kind) for column, kind in table.schema.items()} for name, table in result.tables.items()
+        },
+        "details": result._details,
+    }
+
+
+def _titled(result: Result, figure: Figure) -> Any:
+    made_by = result._record.data_made_by or {}
+    subtitle = [figure.guide, *(["Synthetic data."] if made_by.get("synthetic") else [])]
+    with alt.utils.schemapi.debug_mode(False):
+        return charts.styled(figure.draw(dates_of(result)[-1:])).properties(
+            title=alt.Title(figure.title, subtitle=subtitle)
+        )
+
+
+def _write_report(result: Result, path: Path) -> None:
+    from knockon.report.page import render_page
+
+    path.write_text(render_page(result), encoding="utf-8")
+
+
+def _write_figure(result: Result, figure: Figure, path: Path) -> None:
+    import vl_convert
+
+    spec = _titled(result, figure).to_dict(validate=False)
+    if path.suffix == ".svg":
+        path.write_text(vl_convert.vegalite_to_svg(spec), encoding="utf-8")
+    elif path.suffix == ".png":
+        path.write_bytes(vl_convert.vegalite_to_png(spec, scale=2))
+    else:
+        path.write_bytes(vl_convert.vegalite_to_pdf(spec))

@@ -1,0 +1,22 @@
+"""Altair takes a second to import, and a terminal summary needs no chart. Views draw through this instead."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+
+class _Lazy:
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(import_module(self._module), name)
+
+
+if TYPE_CHECKING:
+    import altair as alt
+
+    from knockon.report import charts
+else:
+    alt, charts = _Lazy("altair"), _Lazy("knockon.report.charts")
+
+__all__ = ["alt", "charts"]

@@ -1,0 +1,100 @@
+"""The picture of a network."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from knockon.report.lazy import alt, charts
+from knockon.report.parts import Figure
+
+_LABELLED = 8
+
+
+def network_figures(details: dict[str, Any], title: str = "The network", arrows: str = "stress") -> list[Figure]:
+    picture = details.get("picture")
+    if not picture or not picture["links"]:
+        return []
+    part = (
+        f"The {len(picture['id'])} weightiest of {picture['of']:,} agents"
+        if len(picture["id"]) < picture["of"]
+        else "All agents"
+    )
+    when = f" at {picture['date']}" if picture["date"] else ""
+    choose = "whom its default reaches" if "reach" in picture else "whom it hits directly"
+    guide = f"{part}{when}, sized by weight, with their strongest channels of {arrows}. Click an agent to see {choose}."
+    return [Figure("network", title, guide, lambda _: _draw(picture))]
+
+
+def _positions(picture: dict[str, Any]) -> Any:
+    """Linked agents by a seeded spring layout, then spread evenly so that hubs do not hide each other."""
+    import rustworkx
+
+    graph: Any = rustworkx.PyGraph(multigraph=False)
+    graph.add_nodes_from(picture["id"])
+    graph.add_edges_from_no_data([(source, target) for source, target, _ in picture["links"]])
+    layout = rustworkx.spring_layout(graph, seed=1, num_iter=300)
+    points = np.array([layout[node] for node in range(len(picture["id"]))])
+    points -= np.median(points, axis=0)
+    distance = np.maximum(np.hypot(*points.T), 1e-9)
+    points *= (np.sqrt((distance.argsort().argsort() + 0.5) / len(points)) / distance)[:, None]
+    nearest = 1.35 / np.sqrt(len(points))
+    for _ in range(60):
+        gaps = points[:, None] - points
+        lengths = np.maximum(np.hypot(gaps[..., 0], gaps[..., 1]), 1e-9)
+        points += 0.3 * (gaps * (np.maximum(nearest - lengths, 0) / lengths)[..., None]).sum(axis=1)
+    return points / np.abs(points).max(axis=0).clip(1e-9)
+
+
+def _draw(picture: dict[str, Any]) -> Any:
+    points = (np.array(picture["points"]) if "points" in picture else _positions(picture)).round(3)
+    nodes = pl.DataFrame(
+        {"label": picture["label"], "part": picture.get("part", picture["layer"]), "weight": picture["weight"]}
+    ).with_columns(source=pl.int_range(pl.len()), x=points[:, 0], y=points[:, 1])
+    ends = nodes.select(target="source", x2="x", y2="y", label="label")
+    links = pl.DataFrame(
+        picture["links"], {"source": pl.Int64, "target": pl.Int64, "strength": pl.Float64}, orient="row"
+    )
+    reach = pl.DataFrame(picture.get("reach", picture["links"]), links.schema, orient="row").join(ends, on="target")
+    links = links.join(nodes.select("source", "x", "y"), on="source").join(ends.drop("label"), on="target")
+
+    chosen = alt.selection_point(name="chosen", fields=["source"], empty=False, toggle=False)
+    scale = alt.Scale(domain=[-1.12, 1.12])
+    place: dict[str, Any] = {"x": alt.X("x:Q", axis=None, scale=scale), "y": alt.Y("y:Q", axis=None, scale=scale)}
+    width = alt.StrokeWidth(
+        "strength:Q", scale=alt.Scale(type="sqrt", domain=[0, 1], range=[0.4, 2.6], clamp=True), legend=None
+    )
+    edges = charts.chart(links).mark_rule().encode(**place, x2="x2:Q", y2="y2:Q", strokeWidth=width)
+    size = alt.Size("weight:Q", scale=alt.Scale(type="sqrt", range=[45, 520], zero=True), legend=None)
+    circles = (
+        charts.chart(nodes)
+        .mark_circle(opacity=1, stroke="white", strokeWidth=1, cursor="pointer")
+        .encode(
+            **place,
+            size=size,
+            color=charts.colours("part", picture.get("parts") or nodes["part"].unique(maintain_order=True).to_list()),
+            tooltip=charts.tips(label="Agent", part="Kind", weight="Weight in its layer"),
+        )
+        .add_params(chosen)
+    )
+    reached = charts.chart(reach.select("source", "strength", x="x2", y="y2")).transform_filter(chosen)
+    shown = "min(datum.strength, 1)"
+    rings = reached.transform_calculate(ring=f"0.6 + 6 * sqrt({shown})").mark_point(
+        color=charts.ALERT, size=330, opacity=0.9
+    )
+    figures = reached.transform_filter("datum.strength >= 0.005").mark_text(dy=20, fontSize=10, color="#8c3d00")
+    names = charts.chart(nodes.top_k(_LABELLED, by="weight")).mark_text(dy=-17, fontSize=10, limit=130)
+    own = charts.chart(nodes).transform_filter(chosen).mark_text(dy=-17, fontSize=12, fontWeight="bold")
+    return (
+        alt.layer(
+            edges.mark_rule(color=charts.GREY, opacity=0.4),
+            edges.transform_filter(chosen).mark_rule(color=charts.ALERT),
+            rings.encode(**place, strokeWidth=alt.StrokeWidth("ring:Q", scale=None)),
+            circles,
+            figures.encode(**place, text=alt.Text("strength:Q", format=".0%")),
+            names.transform_filter("!length(data('chosen_store'))").encode(**place, text="label:N"),
+            own.encode(**place, text="label:N"),
+        )
+        .resolve_scale(strokeWidth="independent")
+        .properties(height=460)
+    )

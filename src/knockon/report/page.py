@@ -1,0 +1,118 @@
+"""The report: one HTML page that needs no network."""
+
+import re
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from knockon.analyses.result import Result
+from knockon.models.catalogue import MODELS
+from knockon.report.lazy import alt, charts
+from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
+from knockon.report.phrases import instability, number
+from knockon.version import __version__
+from knockon.wording import listed
+
+_MOST_DATES = 40
+_MOST_ROWS = 200
+_ROWS_OVER_ALL_DATES = 700
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("knockon.report")
+    templates = jinja2.Environment(
+        loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    templates.filters["number"] = number
+    return templates
+
+
+@cache
+def chart_library() -> str:
+    """Vega and Vega-Lite, to go inside the page."""
+    import vl_convert
+
+    return re.sub(r"<(/script|!--)", r"\\x3c\1", vl_convert.javascript_bundle(), flags=re.IGNORECASE)
+
+
+def render_page(result: Result) -> str:
+    dates = dates_of(result)[-_MOST_DATES:]
+    parts = getattr(view_of(result), "parts", lambda _: [])(result)
+    sections = [_section(part, dates) for part in parts]
+    return (
+        _templates()
+        .get_template("page.html")
+        .render(
+            main=_section(result, dates),
+            sections=sections,
+            dates=[str(date) for date in dates if date],
+            earlier_dates=len(dates_of(result)) - len(dates),
+            made_by=result._record.data_made_by or {},
+            model=MODELS.get(result.options.get("model", "")),
+            result=result,
+            record=result._record,
+            settings={name: _setting(value) for name, value in result.options.items() if _setting(value)},
+            version=__version__,
+            library=chart_library(),
+        )
+    )
+
+
+def render_fragment(result: Result) -> str:
+    """For a notebook: the findings and main tables, with no scripts."""
+    view, date = view_of(result), dates_of(result)[-1]
+    return (
+        _templates()
+        .get_template("fragment.html")
+        .render(
+            title=view.TITLE,
+            alert=instability(result, date),
+            findings=view.findings(result, date),
+            tables=[_table(listing, [date], 10) for listing in view.listings(result) if listing.in_terminal],
+            warnings=result.warnings,
+        )
+    )
+
+
+def specification(figure: Figure, dates: Dates) -> dict[str, Any]:
+    with alt.utils.schemapi.debug_mode(False):  # checking thousands of rows against the schema takes seconds
+        spec: dict[str, Any] = charts.styled(figure.draw(dates)).to_dict(validate=False)
+    return spec
+
+
+def _section(result: Result, dates: Dates) -> dict[str, Any]:
+    view, own = view_of(result), dates_of(result)
+    dates = [date for date in dates if date in own] or own[-1:]
+    rows = min(_MOST_ROWS, max(15, _ROWS_OVER_ALL_DATES // len(dates)))
+    return {
+        "title": view.TITLE,
+        "dates": [str(date or "") for date in dates],
+        "statements": [
+            {"date": str(date or ""), "alert": instability(result, date), "findings": view.findings(result, date)}
+            for date in dates
+        ],
+        "figures": [{"figure": figure, "spec": specification(figure, dates)} for figure in view.figures(result)],
+        "tables": [_table(listing, dates, rows) for listing in view.listings(result)],
+    }
+
+
+def _table(listing: Listing, dates: Dates, most: int) -> dict[str, Any]:
+    shown, names = listing.shown(dates, most), listing.names
+    when = shown["date"].to_list() if listing.by_date else [None] * shown.height
+    return {
+        "title": listing.title,
+        "cut": most if listing.by_date and not listing.whole and at(listing.frame, dates[-1]).height >= most else None,
+        "plain": listing.whole,
+        "columns": [(listing.columns[name], shown[name].dtype.is_numeric()) for name in names],
+        "rows": [(str(date or ""), row) for date, row in zip(when, shown.select(names).rows(), strict=False)],
+    }
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {part}" for key, part in value.items() if part is not None)
+    if isinstance(value, list | tuple):
+        return listed(list(value), most=6)
+    return "" if value is None else number(value) if isinstance(value, bool) else str(value)

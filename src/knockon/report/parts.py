@@ -1,0 +1,93 @@
+"""The pieces from which the page, the terminal summary and the charts are made."""
+
+import datetime as dt
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Protocol, cast
+
+import polars as pl
+
+from knockon.analyses.result import Result
+
+Dates = Sequence[Any]  # dates, or just None for undated data
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    title: str
+    guide: str  # one line on how to read it
+    draw: Callable[[Dates], Any]  # an Altair chart that holds the rows of these dates
+
+
+@dataclass(frozen=True)
+class Listing:
+    title: str
+    frame: pl.DataFrame  # with the most important rows of each date first
+    columns: Mapping[str, str]  # each column's heading; those that the frame lacks are skipped
+    by_date: bool = True
+    in_terminal: bool = False
+    whole: bool = False  # never cut short, as for a regression table
+
+    def shown(self, dates: Dates, most: int) -> pl.DataFrame:
+        rows = len(self.frame) if self.whole else most
+        chosen = heads(self.frame, dates, rows) if self.by_date else self.frame.tail(max(rows, 40))
+        return chosen.select(dict.fromkeys(["date", *self.names]).keys() & set(chosen.columns))
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.columns if name in self.frame.columns and self.frame[name].count()]
+
+
+class View(Protocol):
+    TITLE: str
+
+    def findings(self, result: Any, date: Any) -> list[str]: ...
+
+    def figures(self, result: Any) -> list[Figure]: ...
+
+    def listings(self, result: Any) -> list[Listing]: ...
+
+
+def view_of(result: Result) -> View:
+    return cast(View, import_module(f"knockon.report.views.{result.command}"))
+
+
+def dates_of(result: Result) -> list[Any]:
+
+    return [dt.date.fromisoformat(date) for date in result.options.get("date") or []] or [None]
+
+
+def at(frame: pl.DataFrame, date: Any) -> pl.DataFrame:
+    if date is None or frame.is_empty() or frame["date"][0] == frame["date"][-1] == date:
+        return frame
+    return frame.filter(pl.col("date") == date)
+
+
+def heads(frame: pl.DataFrame, dates: Dates, most: int) -> pl.DataFrame:
+    return pl.concat(at(frame, date).head(most) for date in dates)
+
+
+def largest(frame: pl.DataFrame, column: str, most: int = 200) -> pl.DataFrame:
+    """Each date's top rows, in order, without sorting the rest."""
+    parts = frame.partition_by("date", maintain_order=True) if frame["date"].n_unique() > 1 else [frame]
+    keys = [column, *(name for name in ("id", "scenario") if name in frame.columns and name != column)]
+    rising = [False] + [True] * (len(keys) - 1)
+    return pl.concat(
+        part.top_k(most, by=keys, reverse=rising).sort(keys, descending=[not up for up in rising], nulls_last=True)
+        for part in parts
+    )
+
+
+def labelled(frame: pl.DataFrame, key: str) -> pl.DataFrame:
+    """Add `label`: the name where known, with the id where two share a name."""
+    if "name" not in frame.columns:
+        return frame.with_columns(label=pl.col(key).fill_null("(blank)"))
+    name = pl.coalesce("name", key)
+    shared = pl.col(key).n_unique().over(name) > 1
+    return frame.with_columns(label=pl.when(shared).then(name + " (" + pl.col(key) + ")").otherwise(name))
+
+
+def layers_of(frame: pl.DataFrame) -> list[str]:
+    return [name.removeprefix("risk_") for name in frame.columns if name.startswith("risk_")]

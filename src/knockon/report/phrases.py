@@ -1,0 +1,67 @@
+"""Numbers and findings in words."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from knockon.analyses.result import Result
+from knockon.engine.outcomes import Rule
+from knockon.models.catalogue import MODELS
+from knockon.report.parts import at
+from knockon.system.schema import BANK, FIRM
+from knockon.wording import listed
+
+RISK_UNIT = "share of buffers lost, weighted by size"
+
+
+def number(value: Any) -> str:
+    """For tables: four significant digits, or whole units for an amount."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, int | float):
+        return str(value)
+    if isinstance(value, int) or value == 0 or 1000 <= abs(value) < 1e15:
+        return f"{value + 0:,.0f}"
+    return f"{value:#.4g}".rstrip(".") if 1e-4 <= abs(value) < 1000 else f"{value:.2e}"
+
+
+def percent(share: float) -> str:
+    if share == 0 or not math.isfinite(share):
+        return f"{abs(share):.0%}"
+    if abs(share) < 1e-6:
+        return f"{100 * share:.1e}%"
+    return f"{share:,.{max(1 if abs(share) < 1 else 0, 1 - math.floor(math.log10(abs(100 * share))))}%}"
+
+
+def plural(layer: str) -> str:
+    return f"{layer}s" if layer in (BANK, FIRM) else f"the {layer} layer"
+
+
+def costs(row: Mapping[str, Any], layers: Sequence[str]) -> str:
+    """ "costs banks 12.0% and firms 3.1% of their buffers"."""
+    shares = [f"{plural(layer)} {percent(row[f'risk_{layer}'])}" for layer in layers]
+    if min(row[f"risk_{layer}"] for layer in layers) < 0:
+        return (
+            f"changes the stress of {listed([share.replace(' ', ' by ', 1) for share in shares])} (below 0 is a gain)"
+        )
+    return f"costs {listed(shares)} of {'their' if len(layers) > 1 or layers[0] in (BANK, FIRM) else 'its'} buffers"
+
+
+def instability(result: Result, date: Any) -> str | None:
+    """The statement that heads any output on an unstable system."""
+    summary, kind = result.tables.get("summary"), MODELS.get(result.options.get("model", ""))
+    if summary is None or kind is None or kind.rule != Rule.DIFFERENTIAL:
+        return None
+    for row in at(summary, date).filter(stable=False).iter_rows(named=True):
+        opening = f"The system is unstable: its spectral radius is {row['spectral_radius']:.3f}, and stability needs less than 1."
+        driven = f"It is driven by {row['drivers']}."
+        if result.options["rounds"]:
+            return f"{opening} {driven} These figures stop at round {result.options['rounds']}; stress would go on growing."
+        return (
+            f"{opening} Any shock that reaches the unstable part, however small, ends in the same collapse, so those "
+            f"scenarios nearly tie. {driven} To tell scenarios apart, stop early with --rounds, assume some "
+            "--recovery, or read the column first_round."
+        )
+    return None

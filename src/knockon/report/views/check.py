@@ -1,0 +1,69 @@
+from typing import Any
+
+import polars as pl
+
+from knockon.analyses.check import CheckResult
+from knockon.report.lazy import charts
+from knockon.report.network import network_figures
+from knockon.report.parts import Figure, Listing, at
+from knockon.wording import counted, listed
+
+TITLE = "The data, and whether the system is stable"
+
+
+def findings(result: CheckResult, date: Any) -> list[str]:
+    row = at(result.summary, date).row(0, named=True)
+    layers = [
+        f"{count:,} in the {layer} layer" for layer, count in at(result.layers, date).select("layer", "agents").rows()
+    ]
+    sentences = [
+        f"There are {counted(row['agents'], 'agent')} ({listed(layers)}) and {counted(row['exposures'], 'exposure')}."
+    ]
+    if row["stable"]:
+        near = " That is close to 1, so small shocks are strongly amplified." if row["spectral_radius"] > 0.9 else ""
+        sentences.append(
+            f"The system is stable under {result.options['model']}: its spectral radius is "
+            f"{row['spectral_radius']:.3f}, so stress dies away.{near}"
+        )
+    if gone := at(result.left_out, date).height:
+        sentences.append(f"{counted(gone, 'agent')} left out for want of a buffer; the table left_out lists them all.")
+    return sentences
+
+
+def figures(result: CheckResult) -> list[Figure]:
+    def radius(_: Any) -> Any:
+        long = result.summary.select("date", part=pl.lit("Spectral radius"), value="spectral_radius")
+        return charts.over_time(long, "Spectral radius (growth of stress per round)") + charts.rule_at(1)
+
+    history = [
+        Figure(
+            "stability",
+            "Stability over time",
+            "At or above the dashed line, a small shock grows into a collapse.",
+            radius,
+        )
+    ]
+    return history * (result.summary.height > 1) + network_figures(result._details)
+
+
+def listings(result: CheckResult) -> list[Listing]:
+    summary = {
+        "date": "Date",
+        "agents": "Agents",
+        "exposures": "Exposures",
+        "spectral_radius": "Spectral radius",
+        "stable": "Stable",
+    }
+    layers = {
+        "layer": "Layer",
+        "agents": "Agents",
+        "unconnected": "Unconnected",
+        "buffer": "Buffers",
+        "claims": "Claims",
+        "debts": "Debts",
+    }
+    return [
+        Listing("Summary", result.summary, summary, by_date=False, in_terminal=True),
+        Listing("Layers", result.layers, layers, in_terminal=True),
+        Listing("Agents left out", result.left_out, {"id": "Id", "name": "Name", "layer": "Layer"}),
+    ]

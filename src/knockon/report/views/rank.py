@@ -1,0 +1,145 @@
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from knockon.analyses.rank import RankResult
+from knockon.report.lazy import charts
+from knockon.report.network import network_figures
+from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, layers_of
+from knockon.report.phrases import RISK_UNIT, costs, number, plural
+from knockon.wording import counted, listed
+
+TITLE = "Whose default hurts most"
+_BARS = 15
+_LINES = 6
+_DISTRIBUTION_FROM = 60
+
+
+def findings(result: RankResult, date: Any) -> list[str]:
+    scenarios, by = at(result.scenarios, date), result.options["by"]
+    top = labelled(scenarios.head(3), "scenario").rows(named=True)
+    if not top or top[0]["systemic_risk"] == 0:
+        return ["No default spreads any stress under this model."]
+    who = f"the {by} {top[0]['label']}" if by else top[0]["label"]
+    further = (
+        f", and {counted(top[0]['defaults'], 'more agent defaults', 'more agents default')}"
+        if top[0]["defaults"]
+        else ""
+    )
+    sentences = [
+        f"The default of {who} hurts most, with a systemic risk of {number(top[0]['systemic_risk'])}: "
+        f"contagion {costs(top[0], layers_of(scenarios))}{further}."
+    ]
+    if others := [f"{row['label']} ({number(row['systemic_risk'])})" for row in top[1:]]:
+        cascades = int((scenarios["defaults"] > 0).sum())
+        sentences.append(
+            f"Next {'come' if len(others) > 1 else 'comes'} {listed(others)}. Of {counted(scenarios.height, 'scenario')}, "
+            f"{counted(cascades, 'causes', 'cause') if cascades else 'none causes'} further defaults."
+        )
+    return sentences
+
+
+def figures(result: RankResult) -> list[Figure]:
+    scenarios, layers = result.scenarios, layers_of(result.scenarios)
+
+    def ranking(dates: Dates) -> Any:
+        top = labelled(heads(scenarios, dates, _BARS), "scenario")
+        long = charts.long_form(top, {f"risk_{layer}": layer for layer in layers})
+        return charts.bars(long, f"Systemic risk ({RISK_UNIT})", "Borne by")
+
+    def history(dates: Dates) -> Any:
+        leaders = labelled(at(scenarios, dates[-1]).head(_LINES), "scenario").select("scenario", part="label")
+        long = leaders.join(
+            scenarios.select("scenario", "date", value="systemic_risk"), on="scenario", maintain_order="left"
+        )
+        return charts.over_time(long.drop("scenario"), "Systemic risk")
+
+    def distribution(dates: Dates) -> Any:
+        bins = pl.concat(
+            _bins(at(scenarios, date)["systemic_risk"]).with_columns(date=pl.lit(date, pl.Date)) for date in dates
+        )
+        return charts.histogram(bins, f"Systemic risk ({RISK_UNIT})", "Scenarios")
+
+    shown = [
+        Figure(
+            "ranking",
+            "Systemic risk of each default",
+            "A longer bar is more stress passed on to others, beyond the default itself.",
+            ranking,
+        )
+    ]
+    if len(dates_of(result)) > 1:
+        shown.append(
+            Figure(
+                "history",
+                "The riskiest over time",
+                "Each line follows one of those that rank highest at the last date.",
+                history,
+            )
+        )
+    if at(scenarios, dates_of(result)[-1]).height >= _DISTRIBUTION_FROM and scenarios["systemic_risk"][0] > 0:
+        guide = "Both axes are logarithmic. Scenarios that spread no stress are left out."
+        shown.append(Figure("distribution", "All scenarios", guide, distribution))
+    return shown + _receiver_figures(result) + network_figures(result._details)
+
+
+def _bins(risks: pl.Series) -> pl.DataFrame:
+    logs = np.log10(risks.filter(risks > 0).to_numpy())
+    counts, edges = np.histogram(logs, 40)
+    return pl.DataFrame({"low": 10 ** edges[:-1], "high": 10 ** edges[1:], "count": counts}).filter(pl.col("count") > 0)
+
+
+def _receiver_figures(result: RankResult) -> list[Figure]:
+    if result.receivers is None or result.receivers["receiver"].count() == 0:
+        return []
+    receivers, column = result.receivers, result.options["receivers"]
+    layer = receivers.head(10_000).drop_nulls("receiver")["layer"].first() or receivers["layer"][0]
+
+    def split(dates: Dates, value: str) -> pl.DataFrame:
+        top = labelled(heads(result.scenarios, dates, _BARS), "scenario").select("date", "scenario", "label")
+        rows = top.join(
+            receivers.filter(layer=layer), on=["date", "scenario"], nulls_equal=True, maintain_order="left_right"
+        )
+        rows = rows.with_columns(part=pl.col("receiver").fill_null("(blank)"))
+        main = rows.group_by("part").agg(pl.col("risk").sum()).top_k(7, by=["risk", "part"])["part"]
+        rows = rows.with_columns(
+            part=pl.when(pl.col("part").is_in(main.implode())).then("part").otherwise(pl.lit("(others)"))
+        )
+        return rows.group_by("date", "label", "part", maintain_order=True).agg(value=pl.col(value).sum())
+
+    title = f"Which {plural(str(layer))} bear it, by {column}"
+    return [
+        Figure(
+            "receivers",
+            title,
+            f"Each bar is the risk to {plural(str(layer))}, split by who bears it.",
+            lambda dates: charts.bars(split(dates, "risk"), f"Risk to {plural(str(layer))} ({RISK_UNIT})", column),
+        ),
+        Figure(
+            "receiver_shares",
+            f"{title}, in shares",
+            "The same bars, each stretched to 100%.",
+            lambda dates: charts.bars(
+                split(dates, "share"), f"Share of the risk to {plural(str(layer))}", column, format="%"
+            ),
+        ),
+    ]
+
+
+def scenario_columns(scenarios: pl.DataFrame) -> dict[str, str]:
+    layers = layers_of(scenarios)
+    return {
+        "systemic_risk": "Systemic risk",
+        **({f"risk_{layer}": f"To {plural(layer)}" for layer in layers} if len(layers) > 1 else {}),
+        "first_round": "First round",
+        "loss": "Loss",
+        "defaults": "Defaults",
+        **({"status": "Status"} if (scenarios["status"] != "converged").any() else {}),
+    }
+
+
+def listings(result: RankResult) -> list[Listing]:
+    by = result.options["by"]
+    columns = {"scenario": by.capitalize() if by else "Id", "name": "Name", **scenario_columns(result.scenarios)}
+    return [Listing("Ranking", result.scenarios, columns, in_terminal=True)]

@@ -1,0 +1,51 @@
+"""A real scheduler and two worker processes, on loopback."""
+
+import psutil
+import pytest
+from polars.testing import assert_frame_equal
+
+import knockon
+from knockon.engine.cluster import Cluster
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_dates_are_spread_by_address(client, small_economy):
+    remote = knockon.stress(small_economy, default="B01", scheduler=client.scheduler.address)
+    assert_frame_equal(remote.agents, knockon.stress(small_economy, default="B01").agents)
+    assert "127.0.0.1" not in str(remote.options)
+
+
+def test_a_worker_killed_mid_run_changes_nothing(client, monkeypatch):
+    system = knockon.generate(banks=20, firms=12_000, dates=1, firm_links=1.5)
+    victim = psutil.Process(next(iter(client.run(lambda: psutil.Process().pid).values())))
+    real_map, real_scatter, sent, left_at_kill = Cluster.map, client.scatter, [], []
+
+    def killing(self, function, shared, items):
+        for done, result in enumerate(real_map(self, function, shared, items), 1):
+            if not left_at_kill:
+                victim.kill()
+                left_at_kill.append(len(items) - done)
+            yield result
+
+    monkeypatch.setattr(Cluster, "map", killing)
+    monkeypatch.setattr(client, "scatter", lambda *args, **options: sent.append(1) or real_scatter(*args, **options))
+    remote = knockon.rank(system, scheduler=client).scenarios
+    assert left_at_kill[0] > 20
+    assert len(sent) <= 3  # once for each stage of the solver, and again if the only copy died; never once a block
+    assert_frame_equal(remote, knockon.rank(system).scenarios, rel_tol=1e-12)
+
+
+def test_a_scheduler_that_is_no_address(small_economy):
+    with pytest.raises(knockon.OptionError, match="Give an address"):
+        knockon.rank(small_economy, scheduler=8786)

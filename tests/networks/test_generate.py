@@ -1,0 +1,36 @@
+import polars as pl
+import pytest
+
+import knockon
+
+
+def test_the_default_economy_has_the_papers_size_and_is_stable_with_cascades(economy):
+    last = economy.agents.filter(date=economy.dates[-1])
+    assert dict(last["layer"].value_counts().rows()) == {"bank": 123, "firm": 391}
+    assert (len(economy.dates), last["sector"].drop_nulls().n_unique()) == (14, 12)
+    assert set(last.filter(layer="bank")["size"]) == {"large", "medium", "small", "micro"}
+    result = knockon.rank(economy)
+    assert result.summary["stable"].all()
+    assert 3 <= (result.scenarios.filter(date=economy.dates[-1])["defaults"] > 0).sum() <= 60
+    assert knockon.check(economy).warnings == []
+    assert "synthetic data" in repr(result)
+
+
+def test_the_seed_decides_everything():
+    first, again, other = (knockon.generate(firms=30, dates=2, seed=seed) for seed in (1, 1, 2))
+    assert first.agents.equals(again.agents)
+    assert first.exposures.equals(again.exposures)
+    assert not first.exposures.equals(other.exposures)
+
+
+@pytest.mark.parametrize("radius", [0.5, 1.6])
+def test_the_radius_is_met(radius):
+    system = knockon.generate(banks=40, firms=2000, dates=1, firm_links=2, radius=radius)
+    assert knockon.check(system).summary["spectral_radius"].item() == pytest.approx(radius, abs=2e-3)
+    between_firms = system.exposures.filter(pl.all_horizontal(pl.col("creditor", "debtor").str.starts_with("F")))
+    assert between_firms.height == pytest.approx(4000, rel=0.02)
+
+
+@pytest.mark.parametrize(("banks", "firms"), [(2, 0), (2, 1), (3, 5)])
+def test_tiny_economies(banks, firms):
+    assert knockon.rank(knockon.generate(banks=banks, firms=firms, dates=1)).scenarios.height == banks + firms
