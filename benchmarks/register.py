@@ -1,9 +1,11 @@
 """A synthetic credit register: 150 banks and a million firms, with about two loans each."""
 
+import hashlib
 import subprocess
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -101,16 +103,19 @@ def run_linked():
 
 
 def run_loading():
-    """Against the least that any reader must do: polars with the types given, then the same checks."""
+    """Against the least that any reader must do: polars with the types given, the fingerprints, and the checks."""
     system = register()
     with tempfile.TemporaryDirectory() as folder:
         system.save(folder)
+        Path(folder, "run.json").unlink()  # or the reader would know its own files
 
         def plainly():
             frames = {
                 name: pl.read_csv(f"{folder}/{name}.csv", schema=getattr(system, name).schema)
                 for name in ("agents", "exposures")
             }
+            for name in frames:
+                hashlib.sha256(Path(folder, f"{name}.csv").read_bytes())
             return knockon.System(**frames)
 
         floor, _ = timed(plainly, 5)

@@ -15,6 +15,7 @@ from knockon.models.network import Network
 
 _MOST_AGENTS = 90
 _LARGEST_TRACED = 50_000
+_MOST_REACHED = 30
 _FAINTEST_REACH = 0.001
 
 
@@ -76,4 +77,5 @@ def _reach(network: Network, shown: Ints) -> list[list[float]]:
     shocks = Rows(indices(np.arange(count + 1)), shown, np.ones(count))
     meter = Meter(cell, np.ones(network.size), network.buffer, count + 2)
     stress = run_scenarios(network.dynamics, shocks, meter, Workers()).readings[:, :count]
+    stress[stress < np.sort(stress, axis=1)[:, [-min(count, _MOST_REACHED)]]] = 0.0
     return [[int(a), int(b), round(float(stress[a, b]), 3)] for a, b in np.argwhere(stress >= _FAINTEST_REACH)]

@@ -3,10 +3,12 @@
 import os
 import sys
 from collections.abc import Iterable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import knockon
+from knockon.background import aside, wait_for
 
 _THREAD_VARIABLES = ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _MOST_REMARKS = 12
@@ -22,10 +24,13 @@ def analyse(
 ) -> None:
     if options.get("threads", 0) > 0:  # these libraries read the limit once, on import
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(options["threads"])))
+    # Reading files and running kernels leave Python idle, so the slow imports are done meanwhile.
+    loading = aside(knockon.load, options["system"]) if "system" in options else None
     function = getattr(knockon, command)
 
     from rich.console import Console
 
+    from knockon.engine.kernel import warm_up
     from knockon.files.write import check_excel_length
     from knockon.report import front, terminal
 
@@ -35,6 +40,11 @@ def analyse(
         front.check_destination(command, out, format or "csv", not no_report, figures)
     if format == "xlsx":
         options["_check_length"] = check_excel_length
+    warm_up()
+    if loading is not None:
+        options["system"] = wait_for(loading)
+    if out is not None and not no_report:
+        aside(import_module, "altair")
     result = function(progress=True, **options)
     if out is not None:
         result.save(out, format or "csv", report=not no_report, figures=figures)

@@ -1,9 +1,11 @@
 """The entry point: exit status and Ctrl-C."""
 
+import gc
 import io
 import os
 import signal
 import sys
+from contextlib import suppress
 
 from knockon.cli import commands  # noqa: F401 (importing it registers the commands)
 from knockon.cli.actions import tell
@@ -34,9 +36,11 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # an old Windows console cannot show every name
+    gc.set_threshold(200_000)  # the imports make many objects and no garbage
     status = run()
     if status == INTERRUPTED:
         tell("Interrupted. No partial output was left.")
+    with suppress(OSError):
+        sys.stdout.flush()
         sys.stderr.flush()
-        os._exit(status)  # without waiting for kernels that are still running
-    sys.exit(status)
+    os._exit(status)  # without waiting for kernels that are still running, or freeing millions of rows one by one

@@ -21,14 +21,21 @@ HOLD = 1 - 1e-13
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, inline: bool = False) -> _Function:
     """Compile on first use, cache on disk, and release the GIL so that threads run in parallel.
 
     Kernels never allocate: callers pass scratch arrays. That lets reference counting be switched off, whose
     atomic updates on shared arrays would otherwise cost more than a scenario does.
     """
-    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+    compile_ = numba.njit(
+        cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False, forceinline=inline
+    )
     return cast(_Function, compile_(function))
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """For a few lines in a hot loop. A call would copy every array's descriptor each time."""
+    return kernel(function, inline=True)
 
 
 class Rows(NamedTuple):
@@ -54,7 +61,7 @@ def floats(values: Any) -> Floats:
     return np.require(values, np.float64, ["C", "W"])
 
 
-@kernel
+@inner_kernel
 def row_dot(rows: Rows, row: int, vector: Floats) -> float:
     total = 0.0
     for entry in range(rows.starts[row], rows.starts[row + 1]):
@@ -62,25 +69,30 @@ def row_dot(rows: Rows, row: int, vector: Floats) -> float:
     return total
 
 
-@kernel
+@inner_kernel
 def add_row(rows: Rows, row: int, scale: float, vector: Floats) -> None:
     for entry in range(rows.starts[row], rows.starts[row + 1]):
         vector[rows.columns[entry]] += scale * rows.values[entry]
 
 
-@kernel
+@inner_kernel
 def add_scaled(source: Floats, scale: float, target: Floats) -> None:
     for position in range(len(target)):
         target[position] += scale * source[position]
 
 
-@kernel
+@inner_kernel
 def copy_into(source: Floats, target: Floats) -> None:
     for position in range(len(target)):
         target[position] = source[position]
 
 
-@kernel
+@inner_kernel
 def clear(vector: Floats) -> None:
     for position in range(len(vector)):
         vector[position] = 0.0
+
+
+def warm_up() -> None:
+    """Numba spends half a second setting itself up on the first call of any kernel."""
+    numba.core.registry.cpu_target.target_context.refresh()

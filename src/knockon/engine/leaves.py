@@ -4,7 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.kernel import TIE, Floats, Ints, Mask, Rows, add_row, add_scaled, clear, indices, kernel, row_dot
+from knockon.engine.kernel import (
+    TIE,
+    Floats,
+    Ints,
+    Mask,
+    Rows,
+    add_row,
+    add_scaled,
+    clear,
+    indices,
+    inner_kernel,
+    kernel,
+    row_dot,
+)
 from knockon.engine.outcomes import Meter, record, subtract
 from knockon.engine.split import Split
 
@@ -59,7 +72,7 @@ def _fold_readings(takes: Rows, meter: Meter, folded: Floats) -> None:
             record(meter, leaf, takes.values[entry], folded[takes.columns[entry]])
 
 
-@kernel
+@inner_kernel
 def enlist(suspects: Suspects, agent: int, start: float) -> None:
     position = suspects.count[0]
     suspects.agents[position] = agent
@@ -68,7 +81,7 @@ def enlist(suspects: Suspects, agent: int, start: float) -> None:
     suspects.count[0] = position + 1
 
 
-@kernel
+@inner_kernel
 def dismiss(suspects: Suspects) -> None:
     for position in range(suspects.count[0]):
         suspects.position[suspects.agents[position]] = 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.kernel import Floats, Ints, Mask, Rows, kernel
+from knockon.engine.kernel import Floats, Ints, Mask, Rows, inner_kernel
 
 
 class Rule(IntEnum):
@@ -74,13 +74,13 @@ def shock_vector(shocks: Rows, scenario: int, size: int) -> Floats:
     return vector
 
 
-@kernel
+@inner_kernel
 def record(meter: Meter, agent: int, added: float, readings: Floats) -> None:
     readings[meter.cell[agent]] += meter.weight[agent] * added
     readings[meter.width - 1] += meter.buffer[agent] * added
 
 
-@kernel
+@inner_kernel
 def subtract(readings: Floats, excess: Floats) -> None:
     """Take off what was counted past an agent's cap. What is left of a full cancellation is zero."""
     for reading in range(len(readings)):

@@ -10,7 +10,7 @@ from knockon.engine.descent import added_stress
 from knockon.engine.kernel import TIE, Floats, Ints, Rows
 from knockon.engine.outcomes import Meter, Rule
 from knockon.engine.ranking import Dynamics
-from knockon.engine.rounds import AT_DEFAULT, NOTHING_MORE, SENDERS, Front, advance, begin
+from knockon.engine.rounds import AT_DEFAULT, NOTHING_MORE, SENDERS, Front, advance, advance_all, begin
 from knockon.engine.spectrum import spectrum
 from knockon.engine.split import Split
 
@@ -86,7 +86,7 @@ class _Walker:
     def __init__(self, dynamics: Dynamics, initial: Floats, meter: Meter) -> None:
         size = len(initial)
         self._dynamics, self._meter, self._front = dynamics, meter, Front.blank(size)
-        self._radius = dynamics.spectrum.radius
+        self._radius, self._scratch = dynamics.spectrum.radius, np.empty(size)
         self._has_gains = bool((initial < 0).any())
         self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32))
         self.number, self.readings, self.bounded = 0, np.zeros(meter.width), True
@@ -117,7 +117,11 @@ class _Walker:
 
     def step(self) -> None:
         before = self.at_default
-        advance(self._dynamics.split.graph.hits, int(self._dynamics.rule), self._meter, self._front, self.readings)
+        graph, rule = self._dynamics.split.graph, int(self._dynamics.rule)
+        if 4 * self._front.counts[SENDERS] > graph.size:
+            advance_all(graph.hit_by, rule, self._meter, self._front, self._scratch, self.readings)
+        else:
+            advance(graph.hits, rule, self._meter, self._front, self.readings)
         self.number += 1
         self.bounded = not self._has_gains or self.stress.min() > -_BOUNDLESS
         if self.number == 1:

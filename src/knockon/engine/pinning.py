@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.kernel import TIE, Floats, Ints, Rows, add_scaled, clear, copy_into, kernel, row_dot
+from knockon.engine.kernel import TIE, Floats, Ints, Rows, add_scaled, clear, copy_into, inner_kernel, kernel, row_dot
 from knockon.engine.leaves import Suspects, dismiss, enlist, enlist_endangered
 from knockon.engine.linear import eliminate
 from knockon.engine.outcomes import Meter, Outcomes, record, subtract
@@ -118,7 +118,7 @@ def _settle(reduction: Reduction, cutoff: float, suspects: Suspects, trails: Tra
             return True
 
 
-@kernel
+@inner_kernel
 def _any_above(level: Floats, alarm: Floats) -> bool:
     above = 0
     for hub in range(len(level)):
@@ -126,7 +126,7 @@ def _any_above(level: Floats, alarm: Floats) -> bool:
     return above > 0
 
 
-@kernel
+@inner_kernel
 def _respond(reduction: Reduction, agent: int, response: Floats) -> None:
     gives, hub = reduction.leaves.gives, reduction.leaves.slot[agent]
     if hub >= 0:
@@ -259,7 +259,7 @@ def _read(
     return max(doubt, error / min(3e-10, 3e-7 * risk)) if error > 0 else doubt
 
 
-@kernel
+@inner_kernel
 def _sum(values: Floats) -> float:
     total = 0.0
     for value in values:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.kernel import TIE, Floats, Ints, Mask, Rows, clear, kernel
+from knockon.engine.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot
 from knockon.engine.outcomes import Meter, Outcomes, Rule, record, scenario_count
 
 NO_LIMIT = 2**62
@@ -97,6 +97,19 @@ def advance(hits: Rows, rule: int, meter: Meter, front: Front, readings: Floats)
 
 
 @kernel
+def advance_all(hit_by: Rows, rule: int, meter: Meter, front: Front, sent: Floats, readings: Floats) -> None:
+    """The same round, visiting every agent in order, which is quicker when most are passing stress on."""
+    clear(sent)
+    for position in range(front.counts[SENDERS]):
+        sent[front.senders[position]] = front.sending[position]
+    front.counts[SENDERS] = 0
+    for agent in range(len(sent)):
+        front.inflow[agent] = row_dot(hit_by, agent, sent)
+    for agent in range(len(sent)):
+        record(meter, agent, _absorb(rule, agent, front), readings)
+
+
+@inner_kernel
 def _collect(rows: Rows, row: int, scale: float, front: Front, hit: int) -> int:
     for entry in range(rows.starts[row], rows.starts[row + 1]):
         agent = rows.columns[entry]
@@ -108,7 +121,7 @@ def _collect(rows: Rows, row: int, scale: float, front: Front, hit: int) -> int:
     return hit
 
 
-@kernel
+@inner_kernel
 def _absorb(rule: int, agent: int, front: Front) -> float:
     """Add an agent's inflow to its stress, queue what it passes on, and return the change."""
     before, change = front.stress[agent], front.inflow[agent]

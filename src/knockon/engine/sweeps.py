@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from knockon.engine.descent import added_stress
-from knockon.engine.kernel import TIE, Floats, Rows, add_scaled, clear, floats, kernel
+from knockon.engine.kernel import TIE, Floats, Rows, add_scaled, clear, floats, inner_kernel, kernel
 from knockon.engine.linear import UnstableError
 from knockon.engine.outcomes import Meter, Outcomes, record, scenario_count, shock_vector
 from knockon.engine.split import Split
@@ -85,7 +85,7 @@ def _batch(links: int, lanes: int) -> int:
     return int(np.clip(5e8 // (links * lanes + 1), 1, 100))
 
 
-@kernel
+@inner_kernel
 def _gather(hit_by: Rows, agent: int, level: Floats, inflow: Floats) -> None:
     clear(inflow)
     for entry in range(hit_by.starts[agent], hit_by.starts[agent + 1]):

@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from knockon.background import wait_for
 from knockon.progress import Progress
 
 if TYPE_CHECKING:
@@ -74,17 +75,8 @@ class Workers:
             for item in items:
                 pending.append(pool.submit(function, item))
                 if len(pending) > 16 * self.threads:
-                    yield _wait(pending.popleft())
+                    yield wait_for(pending.popleft())
             while pending:
-                yield _wait(pending.popleft())
+                yield wait_for(pending.popleft())
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _wait(future: Future[_Result]) -> _Result:
-    while True:
-        try:
-            return future.result(timeout=0.2)  # on Windows, a wait with no timeout is deaf to Ctrl-C
-        except TimeoutError:
-            if future.done():
-                return future.result()

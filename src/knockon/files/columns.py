@@ -21,13 +21,20 @@ def with_numbers(
         as_typed = [pl.when(stored.frame[name].is_null()).then(name) for name in (*numeric, *others)]
         written = table.with_frame(table.frame.with_columns(as_typed))
     mark = source.decimal or choose_mark(written, numeric, others, separator, remarks)
+    if mark == "." and not source.missing:  # the usual case, with all columns converted in parallel
+        plain = written.frame.select(pl.col(numeric).cast(pl.Float64, strict=False))
+        written = written.with_frame(
+            written.frame.with_columns(
+                column for column in plain if column.null_count() == written.frame[column.name].null_count()
+            )
+        )
     columns = []
     for name in numeric:
         values = read_numbers(written, name, mark, source.missing)
         if stored is not None:
             values = values.fill_null(stored.frame[name])
         if spec.columns[name] is Kind.RATE:
-            values = mark_high_rates(values, written.frame[name].str.contains("%", literal=True))
+            values = mark_high_rates(values, table.frame[name].str.contains("%", literal=True))
         columns.append(values)
     for name in others:
         cells = None if stored is None else stored.frame[name]

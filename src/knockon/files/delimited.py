@@ -15,7 +15,7 @@ from knockon.files.grid import Grid, column_names
 from knockon.system.table import ROW
 
 _SEPARATORS = ",;\t|"
-_HEAD_BYTES = 2**20
+_HEAD_BYTES = 2**19
 _HEAD_ROWS = 100
 
 
@@ -27,7 +27,8 @@ def read_delimited(content: bytes, name: str, separator: str | None, header_scor
     head = content[:_HEAD_BYTES].decode(errors="ignore")
     if not head.strip():
         raise DataError(f"{name} is empty. It needs a header row, and a row for each record.")
-    separator = separator or max(_SEPARATORS, key=lambda choice: _fit(_head_rows(head, choice), header_score))
+    present = [choice for choice in _SEPARATORS if choice in head] or [","]
+    separator = separator or max(present, key=lambda choice: _fit(_head_rows(head, choice), header_score))
     width = max(map(len, _head_rows(head, separator)), default=1)
     limits.check_columns(name, width)
     cells = None

@@ -27,7 +27,11 @@ def header_scorer(spec: TableSpec, source: Source) -> Callable[[Sequence[str]], 
     names = _known_headers(spec, source)
 
     def score(row: Sequence[str]) -> int:
-        found = {name for cell in row[:500] if len(cell) < 200 and (name := _name_of(cell, names))}
+        found = {
+            name
+            for cell in row[:500]
+            if len(cell) < 200 and not _NUMBER.fullmatch(cell) and (name := _name_of(cell, names))
+        }
         return len(found) + 2 * len(found & set(spec.keys)) + 6 * (len(row) > 0 and corner_side(row[0]) is not None)
 
     return score

@@ -52,9 +52,9 @@ def load(path: str | os.PathLike[str]) -> System:
             tables[name] = _stack([_read_entry(reader, name, TABLES[name], source)[0] for source in entries])
     history = History(
         remarks=reader.remarks,
-        inputs=tuple({"name": name, "sha256": digest} for name, digest in reader.inputs.items()),
+        inputs=tuple(reader.inputs),
         defaults=settings.options.model_dump(exclude_none=True) if settings else {},
-        made_by=reader.record.get("made_by") if any(map(reader.is_own, reader.inputs)) else None,
+        made_by=reader.made_by,
     )
     system = System._of(without_rows_of(tables, left_out, reader.remarks), history)
     for number, step in enumerate(settings.prepare if settings else [], 1):
@@ -71,7 +71,7 @@ def load_table(
     """A table from a file of its own, such as scenarios, and that file's fingerprint."""
     reader = Reader(Path(path).parent, remarks)
     table, _ = _read_entry(reader, name, spec, Source(Path(path).name))
-    return table, [{"name": name, "sha256": digest} for name, digest in reader.inputs.items()]
+    return table, reader.inputs
 
 
 def _settings(reader: Reader, file: str) -> "Settings":

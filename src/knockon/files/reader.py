@@ -3,11 +3,14 @@
 import hashlib
 import io
 from collections.abc import Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
+from knockon.background import aside
 from knockon.errors import DataError
 from knockon.files import limits, wide
 from knockon.files.columns import with_numbers
@@ -32,9 +35,18 @@ class Reader:
 
     def __init__(self, folder: Path, remarks: Remarks) -> None:
         self.folder, self.remarks = folder, remarks
-        self.inputs: dict[str, str] = {}
+        self._digests: dict[str, Future[str]] = {}
         self.record = read_record(folder) or {"files": {}}
         self._workbooks: dict[str, Workbook] = {}
+
+    @property
+    def inputs(self) -> list[dict[str, str]]:
+        return [{"name": name, "sha256": digest.result()} for name, digest in self._digests.items()]
+
+    @property
+    def made_by(self) -> dict[str, Any] | None:
+        """What Knockon recorded, if it wrote any of these very files."""
+        return self.record.get("made_by") if any(map(self._is_own, self._digests)) else None
 
     def content(self, file: str, most: int | None = None) -> bytes:
         path = self.folder / file
@@ -48,12 +60,13 @@ class Reader:
             raise DataError(
                 f"{path} cannot be read: {error.strerror}. Close it elsewhere, or check its rights."
             ) from error
-        self.inputs[path.name if Path(file).is_absolute() else file] = hashlib.sha256(content).hexdigest()
+        self._digests[path.name if Path(file).is_absolute() else file] = aside(
+            lambda: hashlib.sha256(content).hexdigest()
+        )
         return unpacked(content, file)
 
-    def is_own(self, file: str) -> bool:
-        """Whether a file that has been read is just as Knockon wrote it."""
-        return file in self.inputs and self.record["files"].get(file) == self.inputs[file]
+    def _is_own(self, file: str) -> bool:
+        return file in self.record["files"] and bool(self.record["files"][file] == self._digests[file].result())
 
     def workbook(self, file: str) -> Workbook:
         if file not in self._workbooks:
@@ -64,7 +77,7 @@ class Reader:
         """Columns have their proper names and numbers are numbers, but cells are not yet checked."""
         name = source.file
         content = b"" if name in self._workbooks else self.content(name)
-        if self.is_own(name):
+        if self._is_own(name):
             source = replace(source, decimal=".")
         if content.startswith(b"PAR1"):
             return _from_parquet(content, spec, source, self.remarks)
@@ -110,7 +123,7 @@ def _from_grid(grid: Grid, spec: TableSpec, source: Source, remarks: Remarks, es
     keys = [by_name[key] for key in spec.keys if key in by_name]
     numeric = [column for name, column in by_name.items() if spec.columns.get(name) in NUMERIC]
     numeric += [table.columns[position] for position in spread]
-    table = table.with_frame(table.frame.with_columns(as_text(table.frame[key]) for key in keys))
+    table = table.with_frame(table.frame.with_columns(pl.col(keys).str.strip_chars().replace("", None)))
     if keys:
         own = {column: choices[0] for column, choices in zip(table.columns, labels, strict=True)}
         table = drop_non_records(table, keys, numeric, {name: own[name] for name in (*keys, *numeric)}, remarks)
@@ -123,6 +136,7 @@ def _from_grid(grid: Grid, spec: TableSpec, source: Source, remarks: Remarks, es
     if stored is not None:
         stored = _arrange(stored, heads, names, spread, spec, source, keep_blanks=True)
     table = with_numbers(table, stored, spec, source, grid.separator, remarks)
+    table = replace(table, trimmed=frozenset(key for key in spec.keys if key in by_name and key not in source.set))
     return _without_blank_cells(table, spec) if spread else table
 
 

@@ -19,7 +19,7 @@ def chart(frame: pl.DataFrame, by_date: bool = True) -> alt.Chart:
     frame = frame.with_columns(pl.col(pl.Date).cast(pl.String)).fill_nan(None)
     if by_date and "date" in frame.columns:
         frame = frame.rename({"date": "_date"})
-    return alt.Chart({"values": frame.to_dicts()})
+    return alt.Chart(frame)
 
 
 def styled(drawn: Any) -> Any:

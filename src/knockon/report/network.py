@@ -55,7 +55,11 @@ def _draw(picture: dict[str, Any]) -> Any:
     links = pl.DataFrame(
         picture["links"], {"source": pl.Int64, "target": pl.Int64, "strength": pl.Float64}, orient="row"
     )
-    reach = pl.DataFrame(picture.get("reach", picture["links"]), links.schema, orient="row").join(ends, on="target")
+    reach = (
+        pl.DataFrame(picture.get("reach", picture["links"]), links.schema, orient="row")
+        .head(5000)
+        .join(ends, on="target")
+    )
     links = links.join(nodes.select("source", "x", "y"), on="source").join(ends.drop("label"), on="target")
 
     chosen = alt.selection_point(name="chosen", fields=["source"], empty=False, toggle=False)

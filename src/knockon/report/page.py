@@ -1,6 +1,5 @@
 """The report: one HTML page that needs no network."""
 
-import re
 from functools import cache
 from typing import Any
 
@@ -9,6 +8,7 @@ import jinja2
 from knockon.analyses.result import Result
 from knockon.models.catalogue import MODELS
 from knockon.report.lazy import alt, charts
+from knockon.report.library import chart_library
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
 from knockon.version import __version__
@@ -27,14 +27,6 @@ def _templates() -> jinja2.Environment:
     )
     templates.filters["number"] = number
     return templates
-
-
-@cache
-def chart_library() -> str:
-    """Vega and Vega-Lite, to go inside the page."""
-    import vl_convert
-
-    return re.sub(r"<(/script|!--)", r"\\x3c\1", vl_convert.javascript_bundle(), flags=re.IGNORECASE)
 
 
 def render_page(result: Result) -> str:
@@ -77,7 +69,8 @@ def render_fragment(result: Result) -> str:
 
 
 def specification(figure: Figure, dates: Dates) -> dict[str, Any]:
-    with alt.utils.schemapi.debug_mode(False):  # checking thousands of rows against the schema takes seconds
+    """Not checked against the schema, which takes seconds. The tests do that."""
+    with alt.utils.schemapi.debug_mode(False), alt.data_transformers.enable("default", max_rows=None):
         spec: dict[str, Any] = charts.styled(figure.draw(dates)).to_dict(validate=False)
     return spec
 

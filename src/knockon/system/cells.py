@@ -40,7 +40,7 @@ def check_cells(table: Table, spec: TableSpec, remarks: Remarks, date_order: dat
         elif kind is Kind.FLAG:
             column = _flags(table, name)
         else:
-            column = as_text(table.frame[name])
+            column = table.frame[name] if name in table.trimmed else as_text(table.frame[name])
         if name in spec.required and column.has_nulls():
             blanked = table.with_frame(table.frame.with_columns(column))
             blanked.refuse(column.is_null(), name, "is blank. Fill it in, or remove the row.")

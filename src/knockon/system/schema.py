@@ -4,6 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import lru_cache
 
 BANK, FIRM = "bank", "firm"
 SHORT_TERM_DAYS = 90
@@ -117,6 +118,7 @@ SCENARIOS = TableSpec(
 )
 
 
+@lru_cache(4096)
 def header_key(header: str) -> str:
     """A header without its case, spacing, accents or punctuation."""
     plain = unicodedata.normalize("NFKD", header).casefold()

@@ -18,6 +18,7 @@ class Table:
 
     frame: pl.DataFrame
     sources: tuple[str, ...]
+    trimmed: frozenset[str] = frozenset()  # columns of text that need no second trimming
 
     @staticmethod
     def of(frame: pl.DataFrame, source: str, first_row: int = 1) -> "Table":
@@ -45,7 +46,7 @@ class Table:
         return self.frame.drop(ROW, PART)
 
     def with_frame(self, frame: pl.DataFrame) -> "Table":
-        return Table(frame, self.sources)
+        return Table(frame, self.sources, self.trimmed)
 
     def place(self, index: int) -> str:
         return f"{self.sources[self.frame[PART][index]]}, row {self.frame[ROW][index]}"
