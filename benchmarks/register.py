@@ -52,7 +52,7 @@ def run():
     }
     for label, call in others.items():
         seconds = timed(partial(call, system), 2)[0]
-        show(f"  {label}", seconds / step, "rounds", 250, detail=f"{seconds:.2f} s")
+        show(f"  {label}", seconds / step, "rounds", None if "--model" in label else 250, detail=f"{seconds:.2f} s")
     with tempfile.TemporaryDirectory() as folder:
         system.save(f"{folder}/data", "parquet")
         show("  peak memory, loading included", peak_memory(f"knockon.rank({folder + '/data'!r})"), "GB", 2)

@@ -188,6 +188,7 @@ def test_files_that_can_be_read(tmp_path, text, entry, equity):
         ("x,equity\na,1\n", 'no column "id"'),
         ("", "is empty"),
         (b"id,equity\n\xc3\xa9,1\n\xe9,2\n", "row 3: the byte 0xe9 is not utf-8"),
+        ("id,equity\nСбербанк,1\n".encode("cp1251"), "row 2 is neither UTF-8 nor Windows-1252"),
         (b"\x1f\x8b\x08broken", "damaged gzip"),
         (b"PAR1broken", "damaged Parquet"),
         (b"PK\x03\x04broken", "cannot be read as a workbook"),

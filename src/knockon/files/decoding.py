@@ -72,9 +72,12 @@ def _utf8_or_windows(content: bytes, name: str, remarks: Remarks) -> bytes:
         return content
     if re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]|\A\xef\xbb\xbf", content):
         _decode(content, name, "utf-8")  # partly UTF-8, so no code page can be right: name the first bad byte
+    if run := re.search(rb"[\xa1-\xff]{5}", content):  # no Western word has five accented letters in a row
+        row = content.count(b"\n", 0, run.start()) + 1
+        raise DataError(f"{name}, row {row} is neither UTF-8 nor Windows-1252. {_SET_ENCODING}")
     text = _decode(content, name, "cp1252")
     example = re.search(r"[^\n\t,;]{0,20}[^\x00-\x7f][^\r\n\t,;]{0,20}", text)
-    remarks.note(
+    remarks.warn(
         f"{name} is not UTF-8, and is read as Windows-1252, as in {quoted(example[0] if example else '')}. "
         "If that looks wrong, set encoding in knockon.toml."
     )

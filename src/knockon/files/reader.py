@@ -77,7 +77,7 @@ class Reader:
         """Columns have their proper names and numbers are numbers, but cells are not yet checked."""
         name = source.file
         content = b"" if name in self._workbooks else self.content(name)
-        if self._is_own(name):
+        if is_own := self._is_own(name):
             source = replace(source, decimal=".")
         if content.startswith(b"PAR1"):
             return _from_parquet(content, spec, source, self.remarks)
@@ -87,6 +87,8 @@ class Reader:
             grid = self._workbooks[name].grid(table, source.sheet)
         else:
             content = as_utf8(content, name, source.encoding, self.remarks)
+            if not is_own and b"\xc2" in content:  # a no-break space looks like a space, and must match one
+                content = content.replace("\u00a0".encode(), b" ")
             grid = read_delimited(content, name, source.separator, header_scorer(spec, source))
         return _from_grid(grid, spec, source, self.remarks, escaped=b"'" in content and grid.separator is not None)
 

@@ -72,7 +72,7 @@ def bars(
         .mark_bar()
         .encode(
             y=alt.Y("label:N", sort=alt.EncodingSortField("place", op="min"), title=None, axis=alt.Axis(ticks=False)),
-            x=alt.X("value:Q", title=unit, axis=alt.Axis(format=format, tickCount=6)),
+            x=alt.X("value:Q", title=unit, axis=alt.Axis(format=format, tickCount=6), scale=alt.Scale(nice=False)),
             color=colours("part", parts, legend),
             order=alt.Order("stack:Q"),
             tooltip=tips(label="Name", **({"part": legend or "Part"} if len(parts) > 1 else {}), value="Value"),

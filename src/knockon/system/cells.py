@@ -7,7 +7,7 @@ import polars as pl
 from knockon.errors import DataError
 from knockon.system import dates
 from knockon.system.headers import match_headers, require_columns
-from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec
+from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import Table
 from knockon.wording import Remarks, counted
 
@@ -137,7 +137,7 @@ def _layers(column: pl.Series, source: str, remarks: Remarks) -> pl.Series:
         written: layer
         for written in column.unique().drop_nulls()
         for layer in (BANK, FIRM)
-        if written != layer and written.casefold() in (layer, layer + "s")
+        if written != layer and header_key(written) in (layer, layer + "s")
     }
     if column.has_nulls():
         remarks.warn(f"{source}: layer is blank in {counted(column.null_count(), 'row')}, and is taken to be bank.")

@@ -26,7 +26,7 @@
     chart.style.minHeight = `${chart.clientHeight}px`; // so that the page does not jump while it is redrawn
     const holder = document.createElement("div");
     chart.replaceChildren(holder);
-    chart.shown = await vegaEmbed(holder, spec, { actions: false, renderer: "svg", mode: "vega-lite" });
+    chart.shown = await vegaEmbed(holder, spec, { actions: false, renderer: "svg", logLevel: 1, mode: "vega-lite" });
     chart.style.minHeight = "";
   }
 
