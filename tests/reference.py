@@ -39,7 +39,18 @@ def threshold(vulnerability, shock, rounds=None):
     return stress - shock
 
 
+def nonlinear(vulnerability, shock, rounds=None, steepness=1.0):
+    stress, passed = np.array(shock, float), np.zeros(len(shock))
+    for _ in range(rounds or 10**6):
+        passing = stress * np.exp(steepness * (stress - 1))
+        if (passing == passed).all():
+            break
+        stress, passed = np.minimum(1, stress + vulnerability @ (passing - passed)), passing
+    return stress - shock
+
+
 RULES = {
+    "debtrank-nonlinear": nonlinear,
     "feedback": differential,
     "one-way": differential,
     "debtrank": differential,

@@ -10,24 +10,53 @@ from knockon.errors import ClusterError, DataError, KnockonError, OptionError, O
 from knockon.version import __version__
 
 if TYPE_CHECKING:
+    from knockon.analyses.capital import capital
     from knockon.analyses.check import check
+    from knockon.analyses.compare import compare
+    from knockon.analyses.correlated import correlated
+    from knockon.analyses.cycles import cycles
+    from knockon.analyses.determinants import determinants
+    from knockon.analyses.marginal import marginal
+    from knockon.analyses.monitor import monitor
     from knockon.analyses.rank import rank
+    from knockon.analyses.rates import rates
     from knockon.analyses.result import Result
+    from knockon.analyses.reverse import reverse
+    from knockon.analyses.saved import load_result
     from knockon.analyses.stress import stress
+    from knockon.analyses.study import demo, study
+    from knockon.analyses.sweep import sweep
+    from knockon.analyses.topology import topology
     from knockon.files.load import load
     from knockon.models.model import Model
     from knockon.networks.generate import generate
+    from knockon.networks.reconstruct import reconstruct
     from knockon.system.system import System
 
 _HOMES = {
     "Model": "models.model",
     "Result": "analyses.result",
     "System": "system.system",
+    "capital": "analyses.capital",
     "check": "analyses.check",
+    "compare": "analyses.compare",
+    "correlated": "analyses.correlated",
+    "cycles": "analyses.cycles",
+    "demo": "analyses.study",
+    "determinants": "analyses.determinants",
     "generate": "networks.generate",
     "load": "files.load",
+    "load_result": "analyses.saved",
+    "marginal": "analyses.marginal",
+    "monitor": "analyses.monitor",
     "rank": "analyses.rank",
+    "rates": "analyses.rates",
+    "reconstruct": "networks.reconstruct",
+    "reverse": "analyses.reverse",
     "stress": "analyses.stress",
+    "study": "analyses.study",
+    "sweep": "analyses.sweep",
+    "topology": "analyses.topology",
 }
 
 __all__ = [
@@ -41,11 +70,26 @@ __all__ = [
     "System",
     "TooLargeError",
     "__version__",
+    "capital",
     "check",
+    "compare",
+    "correlated",
+    "cycles",
+    "demo",
+    "determinants",
     "generate",
     "load",
+    "load_result",
+    "marginal",
+    "monitor",
     "rank",
+    "rates",
+    "reconstruct",
+    "reverse",
     "stress",
+    "study",
+    "sweep",
+    "topology",
 ]
 
 

@@ -28,3 +28,7 @@ def require_choice(value: Any, choices: Iterable[str], option: str) -> None:
     if value not in (choices := list(choices)):
         hint = did_you_mean(str(value), choices) or f" Give one of {', '.join(choices)}."
         raise OptionError(f"{option} {quoted(value)} is unknown.{hint}")
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")

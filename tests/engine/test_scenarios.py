@@ -1,6 +1,7 @@
 """Every solver against the plain rule."""
 
 from contextlib import ExitStack
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -10,12 +11,13 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from knockon.engine import hub_descent, limits, linear, pinning, split, sweeps
+from knockon.engine.dynamics import Dynamics
 from knockon.engine.graph import Graph
 from knockon.engine.hub_rounds import HubStepper
 from knockon.engine.kernel import Rows, indices
 from knockon.engine.outcomes import Meter, Rule
 from knockon.engine.path import follow
-from knockon.engine.ranking import Dynamics, run_scenarios
+from knockon.engine.ranking import run_scenarios
 from knockon.engine.spectrum import spectrum
 from knockon.engine.workers import Workers
 from tests import reference
@@ -25,6 +27,7 @@ PLAIN = {
     Rule.DIFFERENTIAL: reference.differential,
     Rule.SINGLE_HIT: reference.single_hit,
     Rule.THRESHOLD: reference.threshold,
+    Rule.NONLINEAR: partial(reference.nonlinear, steepness=3.0),
 }
 NO_REDUCTION = (limits, "reduce", lambda *_: None)
 # Small networks would never reach some solvers, so each is forced in turn. Seven hubs at most keeps leaves linked.
@@ -57,7 +60,7 @@ def prepare(matrix, layer, seed, rule=Rule.DIFFERENTIAL, rounds=None, failed=())
     parts = split.Split.of(Graph.of(sparse.csr_array(matrix), layer))
     weight = random.dirichlet(np.ones(len(layer))) * (random.random(len(layer)) < 0.9)
     meter = Meter(indices(layer), weight, random.lognormal(size=len(layer)), 3)
-    return Dynamics(parts, spectrum(parts), rule, rounds, common), meter
+    return Dynamics(parts, spectrum(parts), rule, rounds, common, 3.0), meter
 
 
 def some_shocks(seed, size, singles):
@@ -117,7 +120,7 @@ def test_near_critical_limits_down_to_tiny_shocks(shape, radius):
     assert_exact(follow(dynamics, shocks[-2], meter).added, plain[-2])
 
 
-@pytest.mark.parametrize("rule", Rule)
+@pytest.mark.parametrize("rule", PLAIN)
 @given(
     seeds, st.sampled_from(SHAPES), st.sampled_from([0.3, 0.9, 2.5]), st.sampled_from([1, 2, 3, 6, 40]), st.booleans()
 )
@@ -135,7 +138,7 @@ def test_fixed_rounds_on_the_hubs(seed, radius, rounds):
         assert_matches_plain_rule(matrix, dynamics, meter, some_shocks(seed, len(layer), 30))
 
 
-@pytest.mark.parametrize("rule", [Rule.SINGLE_HIT, Rule.THRESHOLD])
+@pytest.mark.parametrize("rule", [Rule.SINGLE_HIT, Rule.THRESHOLD, Rule.NONLINEAR])
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 3.0]))
 def test_other_rules_to_their_end(rule, seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)

@@ -6,11 +6,13 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
+from knockon.analyses.averages import identities
 from knockon.analyses.measures import summary_table
 from knockon.analyses.picture import draw_later
 from knockon.analyses.result import Result
-from knockon.analyses.run import Data, Options, stack_dates, start
+from knockon.analyses.run import Options, stack_all, start
 from knockon.engine.workers import Workers
+from knockon.files.load import Data
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
 from knockon.wording import counted
@@ -25,22 +27,19 @@ class CheckResult(Result):
     summary: pl.DataFrame
     layers: pl.DataFrame
     left_out: pl.DataFrame
+    alpha: pl.DataFrame | None = None
 
 
 def check(system: Data, **options: Unpack[Options]) -> CheckResult:
     """Count what was read, name what is odd, and find the spectral radius at each date."""
     with start(system, options) as run:
         run.expect("Checking", {}, "Choose fewer layers with --layers.")
-        parts = run.over_dates(_check_date, run.dates[-1])
-        for part, snapshot in zip(parts, run.snapshots, strict=True):
-            in_layers = snapshot.agents.filter(pl.col("layer").is_in(run.layers))
-            gone = in_layers.join(part.output["ids"], on="id", how="anti", maintain_order="left")
-            part.output["left_out"] = gone.select(name for name in ("id", "name", "layer") if name in gone.columns)
-        tables = {name: stack_dates(parts, name) for name in ("summary", "layers", "left_out")}
-        return CheckResult(**tables, _record=run.record(), _draw=parts[-1].output["draw"])
+        return CheckResult(**stack_all(run.over_dates(_check_date), CheckResult), _record=run.record())
 
 
-def _check_date(network: Network, last_date: Any, workers: Workers) -> dict[str, Any]:
+def _check_date(network: Network, settings: None, workers: Workers) -> dict[str, Any]:
+    everyone = identities(network.snapshot.agents)
+    gone = everyone["layer"].is_in(network.layers).scatter(network.rows, False)
     claims = np.bincount(network.claims.creditor, network.claims.amount, network.size).astype(float)
     debts = np.bincount(network.claims.debtor, network.claims.amount, network.size).astype(float)
     assets = column_values(network.table, "total_assets")
@@ -80,6 +79,7 @@ def _check_date(network: Network, last_date: Any, workers: Workers) -> dict[str,
     return {
         "summary": summary_table(network),
         "layers": pl.DataFrame(layers, schema_overrides={"buffer_from": pl.String}),
-        "ids": network.agents.select("id"),
-        "draw": draw_later(network) if network.date == last_date else None,
+        "left_out": everyone.filter(gone),
+        "alpha": network.alpha,
+        "draw": draw_later(network),
     }

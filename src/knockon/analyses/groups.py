@@ -1,11 +1,13 @@
 """Agents grouped by a column: as scenarios, and as receivers of stress."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from knockon.engine.kernel import Ints, Mask, Rows, indices
+from knockon.engine.graph import select
+from knockon.engine.kernel import Floats, Ints, Mask, Rows, indices
 from knockon.engine.outcomes import Meter
 from knockon.models.network import Network
 from knockon.system.cells import as_text
@@ -44,6 +46,14 @@ class Groups:
         return len(self.shocks.starts) - 1
 
 
+def at_levels(groups: Rows, levels: Floats) -> Rows:
+    """One scenario for each group and each of its levels, given as groups × levels."""
+    everyone = np.arange(groups.columns.max(initial=0) + 1, dtype=np.int32)
+    shocks = select(groups, np.arange(len(levels)).repeat(levels.shape[1]), everyone)
+    values = levels.ravel().repeat(np.diff(shocks.starts))
+    return Rows.without_zeros(shocks._replace(values=values).matrix(len(everyone)))
+
+
 def group_codes(column: pl.Series, chosen: Mask | None = None) -> tuple[pl.Series, Ints]:
     """The distinct values in order, and each agent's position among them, or -1."""
     values = as_text(column)
@@ -61,8 +71,12 @@ class Receivers:
     meter: Meter
 
     @staticmethod
-    def of(network: Network, column: str) -> "Receivers":
-        names, group = group_codes(network.agents[column])
+    def of(network: Network, columns: Sequence[str]) -> "Receivers":
+        values = pl.DataFrame([as_text(network.agents[column]) for column in dict.fromkeys(columns)])
+        joined = (
+            values.select(pl.concat_str(pl.all(), separator=", ", ignore_nulls=True)) if values.width > 1 else values
+        )
+        names, group = group_codes(joined.to_series())
         key = network.layer.astype(np.int64) * (len(names) + 1) + np.where(group < 0, len(names), group)
         used = np.bincount(key) > 0
         layer, value = np.divmod(np.flatnonzero(used), len(names) + 1)

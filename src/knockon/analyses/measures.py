@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.kernel import Floats
-from knockon.engine.outcomes import Rule
 from knockon.engine.spectrum import drivers
 from knockon.models.network import Network
 from knockon.wording import listed
@@ -29,7 +28,7 @@ def summary_table(network: Network) -> pl.DataFrame:
         "stable": spectrum.stable,
         "drivers": main,
     }
-    if network.model._kind.rule == Rule.DIFFERENTIAL and not spectrum.stable:
+    if network.model._is_differential and not spectrum.stable:
         network.remarks.warn("The system is unstable: its spectral radius is 1 or more.")
     return pl.DataFrame([row], schema_overrides={"drivers": pl.String})
 

@@ -5,15 +5,17 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import polars as pl
 
+from knockon.analyses.averages import identities
 from knockon.engine.graph import places, select
-from knockon.engine.kernel import Ints, Rows, indices
+from knockon.engine.kernel import Floats, Ints, Mask, Rows, Sparse, indices
 from knockon.engine.outcomes import Meter
 from knockon.engine.ranking import run_scenarios
 from knockon.engine.workers import Workers
 from knockon.models.network import Network
 
-_MOST_AGENTS = 90
+MOST_AGENTS = 90
 _LARGEST_TRACED = 50_000
 _MOST_REACHED = 30
 _FAINTEST_REACH = 0.001
@@ -27,45 +29,46 @@ def draw_later(network: Network) -> Callable[[], dict[str, Any]]:
 
 
 def _details(network: Network) -> dict[str, Any]:
-    shown = weightiest(network)
-    graph = network.dynamics.split.graph
-    among = select(graph.hit_by, shown, places(shown, network.size)).matrix(len(shown)).tocoo()
-    picture = sketch(network, shown, among.col, among.row, among.data)
-    if network.size <= _LARGEST_TRACED:
+    connected = np.zeros(network.size, np.bool_)
+    connected[network.claims.creditor] = connected[network.claims.debtor] = True
+    shown = top_agents(network, network.weight, connected)
+    among = select(network.dynamics.split.graph.hits, shown, places(shown, network.size)).matrix(len(shown))
+    picture = sketch(network.agents, shown, among, network.weight, network.date)
+    if network.size <= _LARGEST_TRACED and len(shown):
         picture["reach"] = _reach(network, shown)
     return {"picture": picture}
 
 
-def weightiest(network: Network, among: Any = None) -> Ints:
-    """The same number from each layer where possible, and agents with no exposures last."""
-    connected = np.zeros(network.size, np.bool_)
-    connected[network.claims.creditor] = connected[network.claims.debtor] = True
-    score, chosen = network.weight + connected, list[Ints]()
-    eligible = np.ones(network.size, np.bool_) if among is None else among
+def top_agents(network: Network, score: Floats, eligible: Mask) -> Ints:
+    """The same number from each layer, where possible."""
+    chosen = list[Ints]()
     members = [np.flatnonzero(eligible & (network.layer == code)) for code in range(len(network.layers))]
     for done, inside in enumerate(sorted(members, key=len)):
-        share = min(len(inside), (_MOST_AGENTS - sum(map(len, chosen))) // (len(members) - done))
+        share = min(len(inside), (MOST_AGENTS - sum(map(len, chosen))) // (len(members) - done))
         chosen.append(inside[np.argpartition(-score[inside], share - 1)[:share]] if share else inside[:0])
     return indices(np.sort(np.concatenate(chosen)))
 
 
-def sketch(network: Network, shown: Ints, sources: Any, targets: Any, strengths: Any) -> dict[str, Any]:
-    """Links are between positions in `shown`. Each agent keeps its two strongest in each direction."""
-    order = np.argsort(-strengths, kind="stable")
-    seen, links = np.zeros((2, len(shown)), int), []
-    for source, target, strength in zip(sources[order], targets[order], strengths[order], strict=True):
+def sketch(agents: pl.DataFrame, shown: Ints, links: Sparse, size: Floats, date: Any) -> dict[str, Any]:
+    """`links` is sources × targets among the `shown`. Each agent keeps its two strongest in each direction."""
+    entries, seen, kept = links.tocoo(), np.zeros((2, len(shown)), int), []
+    for entry in np.argsort(-entries.data, kind="stable")[: np.count_nonzero(entries.data)]:
+        source, target = int(entries.row[entry]), int(entries.col[entry])
         if min(seen[0, source], seen[1, target]) < 2:
-            links.append([int(source), int(target), float(strength)])
+            kept.append([source, target, float(f"{entries.data[entry]:.3g}")])
         seen[0, source] += 1
         seen[1, target] += 1
+    rows = identities(agents)[shown]
     return {
-        "date": str(network.date or ""),
-        "of": network.size,
-        "id": network.agents["id"][shown].to_list(),
-        "label": network.labels(shown).to_list(),
-        "layer": network.agents["layer"][shown].to_list(),
-        "weight": network.weight[shown].tolist(),
-        "links": links,
+        "date": str(date or ""),
+        "of": agents.height,
+        "id": rows["id"].to_list(),
+        "label": rows.select(pl.coalesce(name for name in ("name", "id") if name in rows.columns))
+        .to_series()
+        .to_list(),
+        "layer": rows["layer"].to_list(),
+        "weight": size[shown].tolist(),
+        "links": kept,
     }
 
 

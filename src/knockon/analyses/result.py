@@ -56,6 +56,11 @@ class Result:
         return {name: table for name, table in named.items() if isinstance(table, pl.DataFrame)}
 
     @property
+    def parts(self) -> dict[str, "Result"]:
+        """For a study, the result of each analysis that ran, by the name of its folder."""
+        return {}
+
+    @property
     def options(self) -> dict[str, Any]:
         """Every option, as resolved."""
         return dict(self._record.options)
@@ -93,6 +98,10 @@ class Result:
     ) -> None:
         """Write the tables, `run.json` and `report.html`, and with `figures` each chart as a file."""
         _report().save(self, folder, format, report, figures)
+
+    if TYPE_CHECKING:  # which tables there are depends on the analysis and its options
+
+        def __getattr__(self, table: str) -> Any: ...
 
     def __repr__(self) -> str:
         text: str = _report().as_text(self)

@@ -1,7 +1,6 @@
 """What all analyses share: resolving options, looping over dates, and recording how a result was made."""
 
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -9,20 +8,23 @@ from typing import Any, Generic, Literal, TypedDict, TypeVar
 
 import polars as pl
 
-from knockon.analyses.result import Record
+from knockon.analyses.result import Record, Result
 from knockon.engine.workers import Workers, usable_cores
 from knockon.errors import OptionError
-from knockon.files.load import load
+from knockon.files.load import Data, as_system
 from knockon.memory import require_memory
+from knockon.models.building import build_network
+from knockon.models.liquidity import with_history
 from knockon.models.model import ByLayer, Model
-from knockon.models.network import Network, build_network, ordered_layers
-from knockon.options import require_count
+from knockon.models.network import Network, ordered_layers
+from knockon.options import flag, require_count
 from knockon.progress import Progress
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import Dates, System
 from knockon.wording import Remarks, counted, did_you_mean, listed, quoted
 
-Data = System | str | os.PathLike[str]
+MODEL_OPTIONS = frozenset({"model", *(column.name for column in fields(Model)[1:])})
+BUFFER_OPTIONS = ("buffer", "buffer_scale", "insolvent", "layers")
 _Output = TypeVar("_Output")
 
 # Above this size a date has enough scenarios to keep all threads busy, and two dates at once would double memory.
@@ -51,6 +53,9 @@ class Options(TypedDict, total=False):
     layers: str | Sequence[str] | None
     channel_on: str | Sequence[str]
     channel_off: str | Sequence[str]
+    nonlinearity: float
+    external_recovery: float
+    network_recovery: float
     _check_length: Callable[[str, int], None]  # lets the command line refuse a table too long for Excel in time
 
 
@@ -61,7 +66,7 @@ class Dated(Generic[_Output]):
     date: Any
     output: _Output
     remarks: Remarks
-    columns: dict[str, dict[str, str | None]]
+    columns: dict[str, dict[str, str | None]] = field(default_factory=dict)
 
 
 @dataclass
@@ -72,6 +77,7 @@ class Run:
     workers: Workers
     options: Options
     remarks: Remarks
+    takes: Collection[str] | None = None
     columns: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -88,7 +94,7 @@ class Run:
         present = ordered_layers(self.system.agents["layer"].unique().to_list())
         if len(present) > _MOST_LAYERS:
             raise OptionError(
-                f"The agents have {len(present):,} layers. Use layer for kinds of agent, and sector for more."
+                f"The agents have {len(present):,} layers. Use layer for kinds of agent, such as bank and firm."
             )
         for option, layer in self.model._named_layers():
             if layer not in present:
@@ -107,23 +113,36 @@ class Run:
         size = f"{counted(agents, 'agent')} and {counted(exposures, 'exposure')}"
         require_memory(working + _BYTES_PER_CELL * cells, f"{job}, on {size},", remedy)
 
-    def network(self, snapshot: Snapshot, model: Model | None = None) -> Network:
-        return build_network(snapshot, model or self.model, self.layers)
+    def network(self, snapshot: Snapshot) -> Network:
+        return build_network(self._ready(snapshot, self.model), self.model, self.layers)
 
     def over_dates(
         self, analyse: Callable[[Network, Any, Workers], _Output], settings: Any = None, model: Model | None = None
     ) -> list[Dated[_Output]]:
-        """`analyse(network, settings, workers)` at each date. Small dates are spread whole, and large ones in blocks."""
-        workers, cluster = self.workers, self.workers.cluster
-        small = all(snapshot.agents.height + snapshot.exposures.height < _SMALL_DATE for snapshot in self.snapshots)
-        shared = (analyse, settings, model or self.model, self.layers)
-        if len(self.snapshots) > 1 and (small or (cluster is not None and len(self.snapshots) >= cluster.threads)):
-            parts = list(workers.map(_at_date, (*shared, workers.one_thread()), self.snapshots, "Dates"))
-        else:
-            parts = [_at_date((*shared, workers), snapshot) for snapshot in workers.track(self.snapshots, "Dates")]
-        self.remarks.add_dated([(part.date, part.remarks) for part in parts])
+        """`analyse(network, settings, workers)` at each date."""
+        model = model or self.model
+        model._refuse_unused()
+        parts = self.over_snapshots(_on_network, (analyse, settings, model, self.layers), model)
         self.columns = parts[-1].columns
         return parts
+
+    def over_snapshots(
+        self, analyse: Callable[[Snapshot, Any, Workers], Dated[_Output]], settings: Any, model: Model | None = None
+    ) -> list[Dated[_Output]]:
+        """Small dates are spread whole, and large ones in blocks of their own work."""
+        workers, cluster = self.workers, self.workers.cluster
+        snapshots = [self._ready(snapshot, model) for snapshot in self.snapshots]
+        small = all(snapshot.agents.height + snapshot.exposures.height < _SMALL_DATE for snapshot in snapshots)
+        if len(snapshots) > 1 and (small or (cluster is not None and len(snapshots) >= cluster.threads)):
+            parts = list(workers.map(_at_date, (analyse, settings, workers.one_thread()), snapshots, "Dates"))
+        else:
+            parts = [analyse(snapshot, settings, workers) for snapshot in workers.track(snapshots, "Dates")]
+        self.remarks.add_dated([(part.date, part.remarks) for part in parts])
+        return parts
+
+    def _ready(self, snapshot: Snapshot, model: Model | None) -> Snapshot:
+        needs_history = model is not None and model._kind.short_term_funding and model.alpha is None
+        return with_history(snapshot, self.system._snapshots) if needs_history else snapshot
 
     def record(self, seed: int | None = None, inputs: Sequence[dict[str, str]] = (), **own: Any) -> Record:
         history, model = self.system._history, asdict(self.model)
@@ -138,8 +157,9 @@ class Run:
             "threads": self.workers.threads,
             "scheduler": self.workers.cluster is not None,  # its address would name a host
         }
+        unused = MODEL_OPTIONS.difference(MODEL_OPTIONS if self.takes is None else self.takes)
         return Record(
-            options=options,
+            options={name: value for name, value in options.items() if name not in unused},
             seed=seed,
             inputs=[*history.inputs, *inputs],
             preparation=list(history.steps),
@@ -149,34 +169,43 @@ class Run:
         )
 
 
-def _at_date(shared: tuple[Any, ...], snapshot: Snapshot) -> Dated[Any]:
-    analyse, settings, model, layers, workers = shared
+def _at_date(shared: tuple[Any, Any, Workers], snapshot: Snapshot) -> Any:
+    analyse, settings, workers = shared
+    return analyse(snapshot, settings, workers)
+
+
+def _on_network(snapshot: Snapshot, shared: tuple[Any, ...], workers: Workers) -> Dated[Any]:
+    analyse, settings, model, layers = shared
     network = build_network(snapshot, model, layers)
     return Dated(snapshot.date, analyse(network, settings, workers), network.remarks, network.columns)
 
 
 @contextmanager
-def start(data: Data, options: Options, default_model: str | None = None) -> Iterator[Run]:
-    """Options come from the call, then from `knockon.toml`, then from the analysis."""
-    if not isinstance(data, System | str | os.PathLike):
-        raise OptionError(f"The data is a {type(data).__name__}. Give a path, or knockon.System(agents, exposures).")
+def start(data: Data, options: Options, takes: Collection[str] | None = None, **own: Any) -> Iterator[Run]:
+    """Options come from the call, then from the analysis's `own` defaults, then from `knockon.toml`.
+
+    An analysis that is not built on a model names the model options that it `takes`.
+    """
+    for name in MODEL_OPTIONS.intersection(options).difference(MODEL_OPTIONS if takes is None else takes):
+        raise OptionError(f"{flag(name)} plays no part in this analysis. Leave it out.")
     with spread(options) as workers:
-        system = data if isinstance(data, System) else load(data)
-        defaults = dict(system._history.defaults)
-        if default_model is not None:  # the analysis is built around its own model
-            defaults["model"] = default_model
-        model = resolve_model(options, defaults)
+        system = as_system(data)
+        defaults = system._history.defaults
+        usable = {name: value for name, value in defaults.items() if takes is None or name in takes}
+        model = resolve_model(options, usable, own)
         snapshots = system._at(options.get("date") or defaults.get("date"))
-        yield Run(system, model, snapshots, workers, options, system._history.remarks.copy())
+        yield Run(system, model, snapshots, workers, options, system._history.remarks.copy(), takes)
 
 
-def resolve_model(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> Model:
-    names = {column.name for column in fields(Model)}
-    given = {name: value for name, value in options.items() if name in names}
+def resolve_model(options: Mapping[str, Any], defaults: Mapping[str, Any], own: Mapping[str, Any]) -> Model:
+    def keywords(source: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in source.items() if name in MODEL_OPTIONS and name != "model"}
+
     if isinstance(chosen := options.get("model"), Model):
-        return replace(chosen, **given)
-    inherited = {name: value for name, value in defaults.items() if name in names}
-    return Model(chosen or defaults.get("model", "feedback"), **{**inherited, **given})
+        return replace(chosen, **keywords(options))
+    name = chosen or own.get("model") or defaults.get("model", "feedback")
+    inherited = Model(name, **{**keywords(defaults), **keywords(own)})._renamed(name)
+    return replace(inherited, **keywords(options))
 
 
 @contextmanager
@@ -198,6 +227,12 @@ def spread(options: Options) -> Iterator[Workers]:
         workers = Workers(int(threads), cluster, progress)
         stack.callback(workers.cancel)
         yield workers
+
+
+def stack_all(parts: Sequence[Dated[Any]], kind: type[Result]) -> dict[str, Any]:
+    """A result's keywords: each of its tables that some date has, and the last date's picture."""
+    names = [name for name in kind._table_names() if any(part.output.get(name) is not None for part in parts)]
+    return {**{name: stack_dates(parts, name) for name in names}, "_draw": parts[-1].output.get("draw") or dict}
 
 
 def stack_dates(parts: Sequence[Dated[Any]], name: str) -> pl.DataFrame:

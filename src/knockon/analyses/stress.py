@@ -7,18 +7,26 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
+from knockon.analyses.averages import identities
+from knockon.analyses.bands import BandsResult, Sampling, with_bands
+from knockon.analyses.explain import chains_table
 from knockon.analyses.measures import risk_columns, scenarios_table, summary_table
 from knockon.analyses.picture import draw_later
 from knockon.analyses.result import Result
-from knockon.analyses.run import Data, Options, Run, stack_dates, start
-from knockon.engine.kernel import TIE, Rows, Sparse
+from knockon.analyses.run import Options, Run, stack_all, start
+from knockon.engine.dynamics import Dynamics
+from knockon.engine.kernel import TIE, Ints, Rows, Sparse
 from knockon.engine.outcomes import Meter, scenario_count, scenario_range, shock_vector
 from knockon.engine.path import Path, follow
-from knockon.engine.ranking import Dynamics
 from knockon.engine.workers import Workers, spans
+from knockon.errors import OptionError
+from knockon.files.load import Data
+from knockon.models.channels import risk_by_channel
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
-from knockon.system.selection import Who
+from knockon.networks.reconstruct import Balance, Method
+from knockon.system.selection import Who, idle_whos
+from knockon.system.snapshot import nearest_id
 from knockon.wording import listed, quoted
 
 
@@ -28,6 +36,8 @@ class StressResult(Result):
     scenarios: pl.DataFrame
     agents: pl.DataFrame
     rounds: pl.DataFrame
+    channels: pl.DataFrame
+    chains: pl.DataFrame | None = None
     summary: pl.DataFrame
 
 
@@ -38,8 +48,14 @@ def stress(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     scenarios: Any = None,
+    explain: str | None = None,
+    samples: int | None = None,
+    method: Method | None = None,
+    balance: Balance | None = None,
+    density: float | None = None,
+    seed: int | None = None,
     **options: Unpack[Options],
-) -> StressResult:
+) -> StressResult | BandsResult:
     """Follow a shock through the network, round by round and to its limit.
 
     Args:
@@ -48,17 +64,36 @@ def stress(
         shock: Shares of the buffer lost, as `"WHO:0.3"`, a list of those, or a dict.
         asset_shock: Shares lost of the assets outside the network, in the same forms.
         scenarios: A file or frame with the columns `scenario`, `who` and `stress`.
+        explain: An agent's id. Trace the strongest chains from the shock to it.
+        samples: Give error bands over so many networks, reconstructed from the agents' totals.
+        method: As for `reconstruct`, like the next three; `fitness` by default.
+        balance: What to do if claims and debts differ widely.
+        density: For `fitness`, the share of pairs that have a link.
+        seed: Seeds the networks.
         **options: The model, its options, and where to run; see docs/python.md.
     """
+    sampling = Sampling.of(samples, method=method, balance=balance, density=density, seed=seed)
     with start(system, options) as run:
         shocks = Shocks.parse(default, shock, asset_shock, scenarios, run.remarks)
         shocks.check(run.agents)
         expect_stress(run, len(shocks.names))
-        parts = run.over_dates(_stress_date, (shocks, run.dates[-1]))
+        if explain is not None:
+            _check_explain(run, explain, sampling)
+        own: dict[str, Any] = {"inputs": shocks.inputs, **shocks.describe()}
+        if sampling is not None:
+            count = len(shocks.names) * len(run.dates)
+            return with_bands(run, sampling, count, _stress_sample, shocks, analysis="stress", **own)
+        parts = run.over_dates(_stress_date, (shocks, explain))
         tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        tables = {name: stack_dates(parts, name) for name in StressResult._table_names()}
-        record = run.record(inputs=shocks.inputs, **shocks.describe())
-        return StressResult(**tables, _record=record, _draw=parts[-1].output["draw"])
+        return StressResult(**stack_all(parts, StressResult), _record=run.record(**own, explain=explain))
+
+
+def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
+    run.model._require_limit("--explain")
+    if sampling is not None:
+        raise OptionError("--explain traces one network. Leave --samples out.")
+    if not (run.agents["id"] == id).any():
+        raise OptionError(f"--explain {quoted(id)} is not an agent's id.{nearest_id(id, run.agents['id'])}")
 
 
 def expect_stress(run: Run, scenarios: int) -> None:
@@ -67,28 +102,40 @@ def expect_stress(run: Run, scenarios: int) -> None:
     run.expect(f"Stressing with {scenarios:,} scenarios", {"agents": (rows, 6)}, remedy)
 
 
-def _stress_date(network: Network, settings: tuple[Shocks, Any], workers: Workers) -> dict[str, Any]:
-    shocks, last_date = settings
+def _stress_date(network: Network, settings: tuple[Shocks, str | None], workers: Workers) -> dict[str, Any]:
+    shocks, explain = settings
     matrix, idle = shocks.matrix(network)
-    tables = stress_tables(network, shocks.names, follow_all(network, matrix, workers))
-    return {**tables, "idle": idle, "draw": draw_later(network) if network.date == last_date else None}
+    paths = follow_all(network, matrix, workers)
+    chains = None if explain is None else chains_table(network, explain, shocks.names, paths)
+    idle |= set() if explain is None else idle_whos(network.agents, [f"id={explain}"])
+    return {**stress_tables(network, shocks.names, paths), "chains": chains, "idle": idle, "draw": draw_later(network)}
 
 
-def follow_all(network: Network, shocks: Sparse, workers: Workers) -> list[Path]:
+def _stress_sample(network: Network, shocks: Shocks, workers: Workers) -> dict[str, Any]:
+    matrix, idle = shocks.matrix(network)
+    tables = stress_tables(
+        network, shocks.names, follow_all(network, matrix, workers, listing=False), np.arange(network.size)
+    )
+    return {"scenarios": tables["scenarios"], "agents": tables["agents"].drop("default_round"), "idle": idle}
+
+
+def follow_all(network: Network, shocks: Sparse, workers: Workers, listing: bool = True) -> list[Path]:
     rows = Rows.of(shocks)
     blocks = [scenario_range(rows, span) for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)]
-    parts = workers.map(_follow_block, (network.dynamics, network.meter), blocks, "Scenarios")
+    parts = workers.map(_follow_block, (network.dynamics, network.meter, listing), blocks, "Scenarios")
     return [path for part in parts for path in part]
 
 
-def _follow_block(shared: tuple[Dynamics, Meter], shocks: Rows) -> list[Path]:
-    dynamics, meter = shared
-    return [
-        follow(dynamics, shock_vector(shocks, row, len(meter.cell)), meter) for row in range(scenario_count(shocks))
-    ]
+def _follow_block(shared: tuple[Dynamics, Meter, bool], shocks: Rows) -> list[Path]:
+    dynamics, meter, listing = shared
+    vectors = (shock_vector(shocks, row, len(meter.cell)) for row in range(scenario_count(shocks)))
+    return [follow(dynamics, vector, meter, listing) for vector in vectors]
 
 
-def stress_tables(network: Network, names: Sequence[str], paths: Sequence[Path]) -> dict[str, pl.DataFrame]:
+def stress_tables(
+    network: Network, names: Sequence[str], paths: Sequence[Path], only: Ints | None = None
+) -> dict[str, pl.DataFrame]:
+    """With `only`, just the scenarios and those agents."""
     _tell_unfinished(network, names, paths)
     for path in paths:
         if path.status == "diverged":
@@ -107,12 +154,22 @@ def stress_tables(network: Network, names: Sequence[str], paths: Sequence[Path])
         [path.status for path in paths],
     )
     persistent = [None if path.last_default is None else path.last_default + 1 for path in paths]
-    return {
+    named = list(zip(names, paths, strict=True))
+    tables = {
         "scenarios": scenarios.with_columns(persistent_from=pl.Series(persistent, dtype=pl.Int64)),
-        "agents": pl.concat(_agents_table(network, name, path) for name, path in zip(names, paths, strict=True)),
-        "rounds": pl.concat(_rounds_table(network, name, path) for name, path in zip(names, paths, strict=True)),
+        "agents": pl.concat(
+            _agents_table(network, name, path, slice(None) if only is None else only) for name, path in named
+        ),
         "summary": summary_table(network),
     }
+    if only is None:
+        rows = [
+            (name, *row) for name, path in named if path.status != "diverged" for row in risk_by_channel(network, path)
+        ]
+        kinds = {"scenario": pl.String, "layer": pl.String, "channel": pl.String, "risk": pl.Float64}
+        tables["channels"] = pl.DataFrame(rows, kinds, orient="row")
+        tables["rounds"] = pl.concat(_rounds_table(network, name, path) for name, path in named).fill_nan(None)
+    return tables
 
 
 def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Path]) -> None:
@@ -127,12 +184,16 @@ def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Pat
             network.remarks.warn(problem.format(listed(named, most=5)))
 
 
-def _agents_table(network: Network, scenario: str, path: Path) -> pl.DataFrame:
-    stress = np.minimum(path.initial + path.added, 1.0)
+def _agents_table(network: Network, scenario: str, path: Path, rows: Ints | slice) -> pl.DataFrame:
+    stress = np.minimum(path.initial[rows] + path.added[rows], 1.0)
     stress[stress >= 1 - TIE] = 1.0
-    figures = {"initial": path.initial, "stress": stress, "loss": network.buffer * path.added}
-    known = network.agents.select(name for name in ("id", "name", "layer") if name in network.agents.columns)
-    return pl.DataFrame({**known.to_dict(), **figures, "default_round": path.default_round}, nan_to_null=True).select(
+    figures = {"initial": path.initial[rows], "stress": stress, "loss": network.buffer[rows] * path.added[rows]}
+    if (books := network.dynamics.books) is not None:
+        figures |= {"owes": books.owes[rows], "pays": books.owes[rows] * (1 - path.passed[rows])}
+    known = identities(network.agents)[rows].to_dict()
+    return pl.DataFrame(
+        {**known, **figures, "default_round": path.default_round[rows].astype(np.int32)}, nan_to_null=True
+    ).select(
         pl.lit(scenario).alias("scenario"),
         pl.exclude("default_round"),
         defaulted=pl.col("stress") == 1,

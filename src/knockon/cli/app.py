@@ -14,7 +14,7 @@ from knockon.version import __version__
 app = typer.Typer(
     name="knockon",
     help="How a shock spreads between banks and firms, who matters most, and what to do about it.",
-    epilog="To try it: knockon generate --out data, then knockon rank data --by sector --out results",
+    epilog="To try it: knockon demo --out demo",
     no_args_is_help=True,
     pretty_exceptions_enable=False,  # its tracebacks can show confidential values
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -52,8 +52,8 @@ def register(
     app.command(name, help=help)(command)
 
 
-def analysis(name: str, help: str, *groups: Mapping[str, Any]) -> None:
-    register(name, help, actions.analyse, {"system": DATA}, *groups, OUTPUT, SPEED)
+def analysis(name: str, help: str, *groups: Mapping[str, Any], required: Mapping[str, Any] | None = None) -> None:
+    register(name, help, actions.analyse, {"system": DATA} if required is None else required, *groups, OUTPUT, SPEED)
 
 
 def data_maker(name: str, help: str, *groups: Mapping[str, Any], reads_data: bool = False) -> None:

@@ -13,6 +13,14 @@ def option(kind: Any, help: str, metavar: str | None = None, panel: str | None =
     ]
 
 
+def switch(name: str, help: str) -> dict[str, Any]:
+    return {name: option(bool, help, flag="--" + name.replace("_", "-"))}
+
+
+def some(group: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: group[name] for name in names}
+
+
 DATA = Annotated[Path, typer.Argument(metavar="DATA", help="A folder of tables, a workbook, or a knockon.toml.")]
 
 _MODEL, _SHOCKS, _OUTPUT, _SPEED = (
@@ -21,6 +29,8 @@ _MODEL, _SHOCKS, _OUTPUT, _SPEED = (
     "Output",
     "Speed",
 )
+
+_ESTIMATE = "Networks from totals"
 
 BALANCES = {
     "buffer": option(list[str], "The column that absorbs losses.", "[LAYER=]COLUMN", _MODEL),
@@ -41,11 +51,20 @@ CONTAGION = {
     "channel_off": option(
         list[str], "Remove a channel: credit or funding, then creditor's and debtor's layer.", "CHANNEL", _MODEL
     ),
+    "nonlinearity": option(float, "The steepness of debtrank-nonlinear. Default: 1.", "A", _MODEL),
+    "external_recovery": option(
+        float, "Under clearing, the share of outside assets that survives default.", "SHARE", _MODEL
+    ),
+    "network_recovery": option(float, "The same for what a failed agent receives.", "SHARE", _MODEL),
     **BALANCES,
 }
 MODEL = {
     "model": option(
-        str, "feedback (default), one-way, debtrank, debtrank-original or default-cascade.", "NAME", _MODEL
+        str,
+        "feedback (the default, but for rates and correlated), one-way, liquidity, debtrank, debtrank-original, "
+        "debtrank-nonlinear, default-cascade or clearing.",
+        "NAME",
+        _MODEL,
     ),
     **CONTAGION,
 }
@@ -59,6 +78,18 @@ SELECTION = {
     "by": option(str, "Default groups that share a value in this column, such as sector.", "COLUMN"),
     "only": option(list[str], "Default only these: an id, COLUMN=VALUE or all. Repeatable.", "WHO"),
 }
+AVERAGES = {"by": option(list[str], "Also average by this column, such as size. Repeatable.", "COLUMN")}
+RECIPE = {
+    "method": option(
+        str, "max-entropy (the default of reconstruct), min-density, or fitness (that of --samples).", "NAME", _ESTIMATE
+    ),
+    "balance": option(
+        str, "If the totals differ widely: scale-claims, scale-debts or rest-of-world.", "HOW", _ESTIMATE
+    ),
+    "density": option(float, "For fitness, the share of pairs that have a link. Default: 0.1.", "SHARE", _ESTIMATE),
+    "seed": option(int, "Default: 0.", "N", _ESTIMATE),
+}
+SAMPLES = {"samples": option(int, "Give error bands over this many networks.", "N", _ESTIMATE), **RECIPE}
 FORMAT = {"format": option(str, "csv (default), parquet or xlsx.", "FORMAT", _OUTPUT)}
 OUTPUT = {
     "out": option(Path, "Write the tables, run.json and report.html to this folder.", "DIR", _OUTPUT),

@@ -43,7 +43,7 @@ class Cluster:
         if self._owned and not isinstance(scheduler, str):
             raise OptionError(f"scheduler is {scheduler!r}. Give an address or a distributed.Client.")
         try:
-            self._client = (
+            self.client = (
                 distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
                 if self._owned
                 else scheduler
@@ -56,11 +56,11 @@ class Cluster:
 
     @property
     def threads(self) -> int:
-        return sum(self._client.nthreads().values())
+        return sum(self.client.nthreads().values())
 
     def close(self) -> None:
         if self._owned:
-            self._client.close(timeout=1)
+            self.client.close(timeout=1)
 
     def map(self, function: Callable[[Any, _Item], _Result], shared: Any, items: Sequence[_Item]) -> Iterator[_Result]:
         """Dask reruns the tasks of a worker that dies. If the last copy of `shared` dies too, it is sent again."""
@@ -73,7 +73,7 @@ class Cluster:
                     done += 1
                     yield result
             except (CancelledError, OSError):
-                if self._client.status != "running":
+                if self.client.status != "running":
                     break
             except KilledWorker as error:
                 raise ClusterError(
@@ -85,7 +85,7 @@ class Cluster:
         raise ClusterError("The cluster kept losing its workers or its scheduler. See their logs.")
 
     def _map_once(self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> Iterator[Any]:
-        client = self._client
+        client = self.client
         try:
             client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS_SECONDS)
         except TimeoutError as error:

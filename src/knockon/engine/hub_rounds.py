@@ -148,13 +148,7 @@ def _step(stepper: HubStepper, suspects: Suspects, readings: Floats, scratch: _S
     at_default = round_ = still = 0
     while round_ <= stepper.rounds:
         round_ = max(round_ + 1, stepper.rounds) if still > 2 else round_ + 1  # nothing moves: skip to the end
-        clear(inflow)
-        for hub in range(len(level)):
-            if level[hub] != 0:
-                add_scaled(stepper.direct[hub], level[hub], inflow)
-            if earlier[hub] != 0:
-                add_scaled(stepper.delayed[hub], earlier[hub], inflow)
-        add_suspects_flow(leaves, suspects, earlier, inflow)
+        hub_inflow(stepper, suspects, level, earlier, inflow)
         enlist_endangered(leaves, level, suspects, len(leaves.room))
         if round_ >= stepper.rounds:
             target = readings if round_ == stepper.rounds else scratch.further
@@ -167,3 +161,15 @@ def _step(stepper: HubStepper, suspects: Suspects, readings: Floats, scratch: _S
             if level[hub] != earlier[hub]:
                 still = 0
     return at_default
+
+
+@kernel
+def hub_inflow(stepper: HubStepper, suspects: Suspects, level: Floats, earlier: Floats, inflow: Floats) -> None:
+    """All that has reached the hubs by the next round, from their levels in the last two."""
+    clear(inflow)
+    for hub in range(len(level)):
+        if level[hub] != 0:
+            add_scaled(stepper.direct[hub], level[hub], inflow)
+        if earlier[hub] != 0:
+            add_scaled(stepper.delayed[hub], earlier[hub], inflow)
+    add_suspects_flow(stepper.leaves, suspects, earlier, inflow)

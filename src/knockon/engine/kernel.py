@@ -49,6 +49,13 @@ class Rows(NamedTuple):
     def of(matrix: Sparse) -> "Rows":
         return Rows(indices(matrix.indptr), indices(matrix.indices), floats(matrix.data))
 
+    @staticmethod
+    def without_zeros(matrix: Sparse) -> "Rows":
+        if not matrix.data.all():
+            matrix = matrix.copy()  # it may share its indices with another
+            matrix.eliminate_zeros()
+        return Rows.of(matrix)
+
     def matrix(self, width: int) -> Sparse:
         return sparse.csr_array((self.values, self.columns, self.starts), shape=(len(self.starts) - 1, width))
 

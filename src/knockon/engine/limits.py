@@ -11,34 +11,60 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine import hub_descent
+from knockon.engine.blocks import solve_in_blocks
 from knockon.engine.descent import descend
 from knockon.engine.graph import Graph, places, select, walk
 from knockon.engine.kernel import TIE, Floats, Ints, Rows, indices, kernel
-from knockon.engine.outcomes import Meter, Outcomes, record, scenario_count, scenario_range
+from knockon.engine.outcomes import Meter, Outcomes, record, scenario_count
 from knockon.engine.pinning import solve_few
 from knockon.engine.reduction import Reduction, reduce
 from knockon.engine.split import Split
 from knockon.engine.sweeps import Sweeper, lanes_for
-from knockon.engine.workers import Workers, spans
+from knockon.engine.workers import Workers
+
+
+class Base(NamedTuple):
+    """The state that some scenarios all bring about, and the stable network of those who survive it."""
+
+    scenarios: Ints
+    agents: Ints  # those that these scenarios can affect; the arrays below run over them
+    shocks: Rows
+    added: Floats
+    room: Floats
+    alive: Ints
+    split: Split  # among the alive
 
 
 def limits(split: Split, unstable: Ints, shocks: Rows, common: Floats, meter: Meter, workers: Workers) -> Outcomes:
     """Each scenario's limit. Shocks are positive, and come on top of the `common` shock."""
-    graph = split.graph
     outcomes = Outcomes.blank(scenario_count(shocks), meter)
+    for base in bases(split, unstable, shocks, common):
+        outcomes.put(base.scenarios, _around(base, meter.among(base.agents), workers))
+    return outcomes
+
+
+def bases(split: Split, unstable: Ints, shocks: Rows, common: Floats) -> Iterator[Base]:
+    graph = split.graph
     everyone = np.arange(graph.size, dtype=np.int32)
     for scenarios in _group_by_collapse(graph, unstable, shocks):
-        own = shocks if len(scenarios) == len(outcomes.finished) else select(shocks, scenarios, everyone)
+        own = shocks if len(scenarios) == scenario_count(shocks) else select(shocks, scenarios, everyone)
+        if len(unstable) == 0 and not common.any():
+            yield Base(scenarios, everyone, own, np.zeros(graph.size), np.ones(graph.size), everyone, split)
+            continue
         agents, part = everyone, split
-        if len(unstable):
-            # Unstable components that these scenarios never reach must stay out of the linear algebra.
-            reached = np.flatnonzero(graph.reach(np.concatenate([own.columns, np.flatnonzero(common)])))
-            if not np.isin(unstable, reached).all() or 2 * len(reached) < graph.size:
-                agents, part = reached, Split.of(graph.among(reached))
-                own = select(own, np.arange(len(scenarios)), places(agents, graph.size))
-        collapsing = np.flatnonzero(np.isin(agents, unstable)) if len(unstable) else unstable
-        outcomes.put(scenarios, _around_base(part, collapsing, own, common[agents], meter.among(agents), workers))
-    return outcomes
+        # Unstable components that these scenarios never reach must stay out of the linear algebra.
+        reached = graph.reach(np.concatenate([own.columns, np.flatnonzero(common)]))
+        if not reached[unstable].all() or 2 * reached.sum() < graph.size:
+            agents = indices(np.flatnonzero(reached))
+            part = Split.of(graph.among(agents))
+            own = select(own, np.arange(len(scenarios)), places(agents, graph.size))
+        start = common[agents]
+        inflow = part.graph.matrix @ start
+        collapsing = np.searchsorted(agents, unstable[reached[unstable]])
+        added = descend(part, inflow, 1 - start, np.concatenate([collapsing, np.flatnonzero(inflow)]))
+        room = 1 - start - added
+        alive = np.flatnonzero(room > TIE)
+        yield Base(scenarios, agents, own, added, room, alive, Split.of(part.graph.among(alive)))
 
 
 def _group_by_collapse(graph: Graph, unstable: Ints, shocks: Rows) -> Iterator[Ints]:
@@ -62,21 +88,14 @@ def _group_by_collapse(graph: Graph, unstable: Ints, shocks: Rows) -> Iterator[I
     yield from np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
 
 
-def _around_base(
-    split: Split, collapsing: Ints, shocks: Rows, common: Floats, meter: Meter, workers: Workers
-) -> Outcomes:
-    """Solve around the state that the common shock and the collapsing components bring about anyway."""
-    graph = split.graph
-    if len(collapsing) == 0 and not common.any():
-        return _solve_stable(split, np.ones(graph.size), shocks, meter, workers)
-    inflow = graph.matrix @ common
-    added = descend(split, inflow, 1 - common, np.concatenate([collapsing, np.flatnonzero(inflow)]))
-    room = 1 - common - added
-    alive = np.flatnonzero(room > TIE)
-    living = select(shocks, np.arange(scenario_count(shocks)), places(alive, graph.size))
+def _around(base: Base, meter: Meter, workers: Workers) -> Outcomes:
+    shocks, added, room, alive = base.shocks, base.added, base.room, base.alive
+    if (room == 1).all():
+        return _solve_stable(base.split, room, shocks, meter, workers)
+    living = select(shocks, np.arange(scenario_count(shocks)), places(alive, len(room)))
     np.minimum(living.values, room[alive][living.columns], out=living.values)
-    outcomes = _solve_stable(Split.of(graph.among(alive)), room[alive], living, meter.among(alive), workers)
-    outcomes.at_default[:] += graph.size - len(alive)
+    outcomes = _solve_stable(base.split, room[alive], living, meter.among(alive), workers)
+    outcomes.at_default[:] += len(room) - len(alive)
     outcomes.readings[:] += meter.read(added)
     _remove_overlap(shocks, room, added, meter, outcomes.readings)
     np.maximum(outcomes.readings, 0.0, out=outcomes.readings)
@@ -109,18 +128,10 @@ def _solve_stable(split: Split, room: Floats, shocks: Rows, meter: Meter, worker
     if reduction is not None:
         reduced = _Reduced(reduction, meter, hub_descent.beats_sweeps(reduction, graph.links))
         among_leaves = len(reduction.links.hits.values)
-        blocks = spans(count, 500 if among_leaves > graph.size else 4_000 if among_leaves else 25_000)
-        parts = workers.map(_solve_reduced, reduced, [scenario_range(shocks, span) for span in blocks], "Scenarios")
-        for span, part in zip(blocks, parts, strict=True):
-            outcomes.put(span, part)
-    left = np.flatnonzero(~outcomes.finished)
-    if len(left):
-        hard = select(shocks, left, np.arange(graph.size, dtype=np.int32))
-        blocks = spans(len(left), lanes_for(graph.size))
-        sweeper = Sweeper.of(split, room, meter)
-        parts = workers.map(Sweeper.solve, sweeper, [scenario_range(hard, span) for span in blocks], "Large cascades")
-        for span, part in zip(blocks, parts, strict=True):
-            outcomes.put(left[span], part)
+        block = 500 if among_leaves > graph.size else 4_000 if among_leaves else 25_000
+        solve_in_blocks(_solve_reduced, reduced, shocks, block, outcomes, workers)
+    if not outcomes.finished.all():
+        solve_in_blocks(Sweeper.solve, Sweeper.of(split, room, meter), shocks, lanes_for(graph.size), outcomes, workers)
     return outcomes
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.graph import Graph
-from knockon.engine.kernel import TIE, Floats, Ints, Rows, kernel
+from knockon.engine.kernel import TIE, Floats, Ints, Rows, add_row, inner_kernel, kernel
 from knockon.engine.outcomes import Rule, scenario_count
 
 
@@ -15,25 +15,40 @@ class Openings(NamedTuple):
     at_default: Ints
 
 
-def openings(graph: Graph, rule: Rule, shocks: Rows, common: Floats, weight: Floats) -> Openings:
+def openings(graph: Graph, rule: Rule, nonlinearity: float, shocks: Rows, common: Floats, weight: Floats) -> Openings:
     """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
-    count, only_defaults = scenario_count(shocks), rule == Rule.THRESHOLD
+    count = scenario_count(shocks)
+    steepness = {Rule.THRESHOLD: np.inf, Rule.CLEARING: np.inf, Rule.NONLINEAR: nonlinearity}.get(rule, 0.0)
     found = Openings(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
     inflow = np.zeros(graph.size)
     if common.any():
-        inflow = graph.matrix @ (common * (common >= 1 - TIE) if only_defaults else common)
+        passed = np.zeros(graph.size)
+        _pass_on_each(common, steepness, passed)
+        inflow = graph.matrix @ passed
         found.direct[:] = (weight * common).sum()
         found.first_round[:] = (weight * np.minimum(1 - common, inflow)).sum()
         found.at_default[:] = np.count_nonzero(common >= 1 - TIE)
     scratch = np.zeros(graph.size), np.zeros(graph.size)
-    _open_each(graph.hits, only_defaults, shocks, common, inflow, weight, found, *scratch)
+    _open_each(graph.hits, steepness, shocks, common, inflow, weight, found, *scratch)
     return found
+
+
+@inner_kernel
+def _passed_on(stress: float, steepness: float) -> float:
+    """s · e^(a(s − 1)): the stress itself at a = 0, and default alone as a grows without limit."""
+    return 1.0 if stress >= 1 - TIE else stress * float(np.exp(steepness * (stress - 1)))
+
+
+@kernel
+def _pass_on_each(stress: Floats, steepness: float, passed: Floats) -> None:
+    for agent in range(len(stress)):
+        passed[agent] = _passed_on(stress[agent], steepness)
 
 
 @kernel
 def _open_each(
     hits: Rows,
-    only_defaults: bool,
+    steepness: float,
     shocks: Rows,
     common: Floats,
     inflow: Floats,
@@ -50,8 +65,8 @@ def _open_each(
             defaults = common[agent] < 1 - TIE <= common[agent] + added
             found.direct[scenario] += weight[agent] * added
             found.at_default[scenario] += defaults
-            for link in range(hits.starts[agent], hits.starts[agent + 1]):
-                more_inflow[hits.columns[link]] += hits.values[link] * (1.0 * defaults if only_defaults else added)
+            passed = _passed_on(common[agent] + added, steepness) - _passed_on(common[agent], steepness)
+            add_row(hits, agent, added if steepness == 0 else passed, more_inflow)
         total = found.first_round[scenario]
         for entry in entries:
             shocked = shocks.columns[entry]

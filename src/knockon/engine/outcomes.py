@@ -12,6 +12,8 @@ class Rule(IntEnum):
     DIFFERENTIAL = 0
     SINGLE_HIT = 1
     THRESHOLD = 2
+    NONLINEAR = 3
+    CLEARING = 4
 
 
 class Meter(NamedTuple):

@@ -6,10 +6,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from knockon.engine import clearing
 from knockon.engine.descent import added_stress
+from knockon.engine.dynamics import Dynamics
 from knockon.engine.kernel import TIE, Floats, Ints, Rows
 from knockon.engine.outcomes import Meter, Rule
-from knockon.engine.ranking import Dynamics
 from knockon.engine.rounds import AT_DEFAULT, NOTHING_MORE, SENDERS, Front, advance, advance_all, begin
 from knockon.engine.spectrum import spectrum
 from knockon.engine.split import Split
@@ -35,22 +36,26 @@ class Path:
     initial: Floats
     added: Floats
     default_round: Ints  # -1 for an agent that defaults in no listed round
+    passed: Floats  # all that each agent has passed on; under clearing, the share of its debts left unpaid
     status: Status = "converged"
     first_round: float = 0.0
     rounds: list[Round] = field(default_factory=list)
     last_default: int | None = 0  # None if defaults were still to come when the rounds ended
 
 
-def follow(dynamics: Dynamics, shock: Floats, meter: Meter) -> Path:
-    """Only the differential rule may be given gains."""
+def follow(dynamics: Dynamics, shock: Floats, meter: Meter, listing: bool = True) -> Path:
+    """Only the differential rule may be given gains. Without `listing`, only the end and first round are found."""
     split, graph = dynamics.split, dynamics.split.graph
     initial = np.where(dynamics.common >= 1, 1.0, np.minimum(dynamics.common + shock, 1.0))
+    if dynamics.books is not None:
+        return _follow_clearing(dynamics, dynamics.books, initial, shock, meter)
     to_limit = dynamics.rule == Rule.DIFFERENTIAL and dynamics.rounds is None
-    walker = _Walker(dynamics, initial, meter)
+    walker = _Walker(dynamics, initial, meter, listing)
     path = walker.path
     most = dynamics.rounds or max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
     if not to_limit:
-        while walker.moving and walker.bounded and (dynamics.rounds is None or walker.number < most):
+        while walker.moving and walker.bounded and walker.number < (dynamics.rounds or MOST_ROUNDS):
+            path.passed += walker.sending()
             walker.step()
         path.added = walker.added.copy()
         walker.close()
@@ -64,15 +69,16 @@ def follow(dynamics: Dynamics, shock: Floats, meter: Meter) -> Path:
         _settle_with_gains(walker, split, most)
     else:
         path.added = added_stress(split, initial, 1 - initial)
+    path.passed = initial + path.added
     if path.status == "converged":
         at_default = np.count_nonzero(initial + path.added >= 1 - TIE)
         loss = meter.read(path.added)[-1]
         while walker.moving and walker.number < most:
             near = abs(loss - walker.readings[-1]) <= _NEAR_LIMIT * abs(loss)
-            if walker.number and near and walker.at_default >= at_default:
+            if walker.number and (not listing or (near and walker.at_default >= at_default)):
                 break
             walker.step()
-        if walker.at_default < at_default:
+        if listing and walker.at_default < at_default:
             path.last_default = None
     else:
         path.last_default = None
@@ -80,15 +86,29 @@ def follow(dynamics: Dynamics, shock: Floats, meter: Meter) -> Path:
     return path
 
 
+def _follow_clearing(dynamics: Dynamics, books: clearing.Books, initial: Floats, shock: Floats, meter: Meter) -> Path:
+    """A round is one step of the fictitious default algorithm. Payments have no spectral radius."""
+    path = Path(initial, np.zeros(len(initial)), np.where(initial >= 1 - TIE, 0, -1), np.zeros(len(initial)))
+    path.rounds.append(Round(0, np.zeros(meter.width), 0, np.nan))
+    for number, unpaid in enumerate(books.rounds(np.where(dynamics.common >= 1, np.inf, shock)), 1):
+        path.passed, path.added = unpaid, books.added_stress(initial, unpaid)
+        fallen = (initial + path.added >= 1 - TIE) & (path.default_round < 0)
+        path.default_round[fallen] = number
+        path.last_default = number if fallen.any() else path.last_default
+        path.rounds.append(Round(number, meter.read(path.added), int(fallen.sum()), np.nan))
+    path.first_round = float(path.rounds[1].readings[:-1].sum())
+    return path
+
+
 class _Walker:
     """Runs the rounds, and writes them into a Path."""
 
-    def __init__(self, dynamics: Dynamics, initial: Floats, meter: Meter) -> None:
+    def __init__(self, dynamics: Dynamics, initial: Floats, meter: Meter, listing: bool) -> None:
         size = len(initial)
-        self._dynamics, self._meter, self._front = dynamics, meter, Front.blank(size)
-        self._radius, self._scratch = dynamics.spectrum.radius, np.empty(size)
+        self._dynamics, self._meter, self._front = dynamics, meter, Front.blank(size, dynamics.nonlinearity)
+        self._radius, self._scratch = dynamics.spectrum.radius if listing else 0.0, np.empty(size)
         self._has_gains = bool((initial < 0).any())
-        self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32))
+        self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
         self.number, self.readings, self.bounded = 0, np.zeros(meter.width), True
         no_shock = Rows.of(sparse.csr_array((1, size)))
         begin(int(dynamics.rule), no_shock, Rows.of(sparse.csr_array(initial[None, :])), 0, self._front)

@@ -5,25 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from knockon.engine import clearing
+from knockon.engine.blocks import solve_in_blocks
+from knockon.engine.dynamics import Dynamics
 from knockon.engine.hub_rounds import HubStepper
 from knockon.engine.kernel import Floats, Ints, Mask, Rows
 from knockon.engine.limits import limits
 from knockon.engine.opening import openings
-from knockon.engine.outcomes import Meter, Outcomes, Rule, scenario_count, scenario_range
-from knockon.engine.rounds import NO_LIMIT, Stepper
-from knockon.engine.spectrum import Spectrum
-from knockon.engine.split import Split
-from knockon.engine.workers import Workers, spans
-
-
-class Dynamics(NamedTuple):
-    """A network, and how stress moves on it."""
-
-    split: Split
-    spectrum: Spectrum
-    rule: Rule
-    rounds: int | None
-    common: Floats  # the stress with which every scenario starts
+from knockon.engine.outcomes import Meter, Outcomes, Rule, scenario_count
+from knockon.engine.rounds import MOST_ROUNDS, Stepper
+from knockon.engine.workers import Workers
 
 
 class Totals(NamedTuple):
@@ -38,10 +29,12 @@ class Totals(NamedTuple):
 
 def run_scenarios(dynamics: Dynamics, shocks: Rows, meter: Meter, workers: Workers) -> Totals:
     """Shocks must be above 0 and at most 1."""
-    split, spectrum, rule, rounds, common = dynamics
-    opened = openings(split.graph, rule, shocks, common, meter.weight)
-    if rule == Rule.DIFFERENTIAL and rounds is None:
-        outcomes = limits(split, spectrum.unstable, shocks, common, meter, workers)
+    split, rule, common = dynamics.split, dynamics.rule, dynamics.common
+    opened = openings(split.graph, rule, dynamics.nonlinearity, shocks, common, meter.weight)
+    if rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
+        outcomes = limits(split, dynamics.spectrum.unstable, shocks, common, meter, workers)
+    elif rule == Rule.CLEARING:
+        outcomes = _by_clearing(dynamics, shocks, meter, opened.at_default, workers)
     else:
         outcomes = _by_rounds(dynamics, shocks, meter, workers)
     defaults = outcomes.at_default - opened.at_default
@@ -49,19 +42,25 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, meter: Meter, workers: Worke
 
 
 def _by_rounds(dynamics: Dynamics, shocks: Rows, meter: Meter, workers: Workers) -> Outcomes:
-    split, _, rule, rounds, _ = dynamics
+    split, rule, rounds = dynamics.split, dynamics.rule, dynamics.rounds
     common = Rows.of(sparse.csr_array(dynamics.common[None, :]))
     stepper: HubStepper | Stepper
     if rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
         stepper, work = HubStepper.of(split, rounds, common, meter), len(split.hubs) ** 2 * rounds / 20
     else:
-        stepper = Stepper(split.graph.hits, int(rule), rounds or NO_LIMIT, common, meter)
+        stepper = Stepper(split.graph.hits, int(rule), rounds or MOST_ROUNDS, common, meter, dynamics.nonlinearity)
         # Only agents that are hit can pass stress on, so only their links count.
         onward = np.diff(split.graph.hits.starts)[np.diff(split.graph.hit_by.starts) > 0].sum()
-        work = onward * {Rule.DIFFERENTIAL: rounds or 1, Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}[rule]
+        work = onward * {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}.get(rule, rounds or 50)
     outcomes = Outcomes.blank(scenario_count(shocks), meter)
-    blocks = spans(len(outcomes.finished), int(np.clip(1e8 / (work + 1), 1, 25_000)))
-    parts = workers.map(type(stepper).solve, stepper, [scenario_range(shocks, span) for span in blocks], "Scenarios")
-    for span, part in zip(blocks, parts, strict=True):
-        outcomes.put(span, part)
+    solve_in_blocks(type(stepper).solve, stepper, shocks, int(np.clip(1e8 / (work + 1), 1, 25_000)), outcomes, workers)
+    return outcomes
+
+
+def _by_clearing(dynamics: Dynamics, shocks: Rows, meter: Meter, at_start: Ints, workers: Workers) -> Outcomes:
+    """Where nobody fails but those told to, clearing is one round of the threshold rule."""
+    outcomes = _by_rounds(dynamics._replace(rule=Rule.THRESHOLD, rounds=1), shocks, meter, workers)
+    assert dynamics.books is not None
+    outcomes.finished[:] = (outcomes.at_default == at_start) & dynamics.books.all_solvent
+    solve_in_blocks(clearing.solve, (dynamics.books, dynamics.common, meter), shocks, 20, outcomes, workers)
     return outcomes

@@ -24,7 +24,7 @@ from knockon.memory import require_memory
 
 ALWAYS_WORTH_HUBS = 300
 # Past this loop gain, subtracting an agent's overflow would cancel too many digits.
-_MOST_GAIN = 1e5
+MOST_GAIN = 1e5
 # Stress that spreads among leaves is followed to about 1e-7, so leaves this near their caps need a second look.
 _LINKED_MARGIN = 1e-5
 
@@ -66,7 +66,7 @@ def reduce(split: Split, room: Floats, meter: Meter, scenarios: int, workers: Wo
         inverse = linear.resolvent(loops)
     except linear.UnstableError:
         return None
-    if not inverse.diagonal().max(initial=0.0) < _MOST_GAIN:
+    if not inverse.diagonal().max(initial=0.0) < MOST_GAIN:
         return None
     echo = inverse.T.copy()
     np.fill_diagonal(echo, np.einsum("ij,ij->i", loops, echo))  # G − I = V G, with nothing to cancel

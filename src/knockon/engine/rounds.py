@@ -7,11 +7,13 @@ import numpy as np
 from knockon.engine.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot
 from knockon.engine.outcomes import Meter, Outcomes, Rule, record, scenario_count
 
-NO_LIMIT = 2**62
+# Only the non-linear rule can need more, and only on the very edge of a tipping point. It then reports `stopped`.
+MOST_ROUNDS = 5_000_000
 # A run cut short counts as converged if one more round would add no more than this share to its loss.
 NOTHING_MORE = 1e-12
 
 _DIFFERENTIAL, _SINGLE_HIT, _THRESHOLD = int(Rule.DIFFERENTIAL), int(Rule.SINGLE_HIT), int(Rule.THRESHOLD)
+_NONLINEAR = int(Rule.NONLINEAR)
 SENDERS, TOUCHED, AT_DEFAULT = range(3)
 
 
@@ -27,9 +29,10 @@ class Front(NamedTuple):
     hit: Ints  # the rest is scratch space for one round
     is_hit: Mask
     inflow: Floats
+    nonlinearity: float
 
     @staticmethod
-    def blank(size: int) -> "Front":
+    def blank(size: int, nonlinearity: float) -> "Front":
         return Front(
             stress=np.zeros(size),
             senders=np.empty(size, np.int32),
@@ -40,6 +43,7 @@ class Front(NamedTuple):
             hit=np.empty(size, np.int32),
             is_hit=np.zeros(size, np.bool_),
             inflow=np.zeros(size),
+            nonlinearity=nonlinearity,
         )
 
 
@@ -51,10 +55,13 @@ class Stepper(NamedTuple):
     rounds: int
     common: Rows  # one row: the shock that every scenario shares
     meter: Meter
+    nonlinearity: float = 0.0
 
     def solve(self, shocks: Rows) -> Outcomes:
         outcomes = Outcomes.blank(scenario_count(shocks), self.meter)
-        _run_each(self, shocks, outcomes, Front.blank(len(self.meter.cell)), np.empty(self.meter.width))
+        _run_each(
+            self, shocks, outcomes, Front.blank(len(self.meter.cell), self.nonlinearity), np.empty(self.meter.width)
+        )
         return outcomes
 
 
@@ -138,8 +145,16 @@ def _absorb(rule: int, agent: int, front: Front) -> float:
         front.is_touched[agent] = True
         front.touched[front.counts[TOUCHED]] = agent
         front.counts[TOUCHED] += 1
-    if rule == _DIFFERENTIAL or (rule == _SINGLE_HIT and first_hit) or (rule == _THRESHOLD and defaults):
+    sending = 0.0
+    if rule == _DIFFERENTIAL or (rule == _SINGLE_HIT and first_hit):
+        sending = change
+    elif rule == _THRESHOLD and defaults:
+        sending = 1.0
+    elif rule == _NONLINEAR:
+        after, steepness = front.stress[agent], front.nonlinearity
+        sending = max(after * np.exp(steepness * (after - 1)) - before * np.exp(steepness * (before - 1)), 0.0)
+    if sending != 0:
         front.senders[front.counts[SENDERS]] = agent
-        front.sending[front.counts[SENDERS]] = 1.0 if rule == _THRESHOLD else change
+        front.sending[front.counts[SENDERS]] = sending
         front.counts[SENDERS] += 1
     return float(change)

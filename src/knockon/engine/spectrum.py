@@ -28,7 +28,7 @@ class Spectrum:
 
 def spectrum(split: Split, alive: Mask | None = None) -> Spectrum:
     """The spectrum of V among the agents that are alive."""
-    order, starts, blocks = _components(_compress(split, alive))
+    order, starts, blocks = components(_compress(split, alive))
     radii, _ = _perron(blocks, starts)
     # Members keep their order, so a component's first is a real agent and not a delay node.
     return Spectrum(float(radii.max(initial=0.0)), split.kept[order[starts[:-1][radii >= CRITICAL]]])
@@ -39,7 +39,7 @@ def drivers(split: Split) -> Floats:
 
     Dividing one agent's vulnerabilities by 1 + ε lowers the radius by ε times this share, in relative terms.
     """
-    order, starts, blocks = _components(_compress(split, None))
+    order, starts, blocks = components(_compress(split, None))
     radii, right = _perron(blocks, starts)
     _, left = _perron(blocks.T.tocsr(), starts)
     top = int(radii.argmax())
@@ -69,7 +69,7 @@ def _compress(split: Split, alive: Mask | None) -> Sparse:
     return sparse.csr_array((values[counts], (rows[counts], columns[counts])), shape=(kept + hubs, kept + hubs))
 
 
-def _components(matrix: Sparse) -> tuple[Ints, Ints, Sparse]:
+def components(matrix: Sparse) -> tuple[Ints, Ints, Sparse]:
     """The nodes on cycles, sorted by strongly connected component; each one's start; and V within them."""
     if matrix.nnz == 0:
         return np.zeros(0, np.int32), np.zeros(1, np.int32), sparse.csr_array((0, 0))

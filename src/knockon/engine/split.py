@@ -45,6 +45,10 @@ class Split:
         with_hubs = np.diff(takes.starts) + np.diff(gives.starts)
         return Split(graph, hubs, slot, takes, gives, ~is_hub & (with_hubs < _degrees(graph)))
 
+    def transposed(self) -> "Split":
+        graph = Graph(self.graph.hits, self.graph.hit_by, self.graph.layer)
+        return Split(graph, self.hubs, self.slot, self.gives, self.takes, self.linked)
+
     @cached_property
     def kept(self) -> Ints:
         """The agents that elimination leaves: the hubs, then the linked leaves."""

@@ -62,7 +62,7 @@ class Workers:
     def map_here(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
         """The same on this machine's threads only, for work whose results are too large to send."""
         items = list(items)
-        if self.threads == 1 and threading.current_thread() is not threading.main_thread():
+        if (self.threads == 1 or len(items) == 1) and threading.current_thread() is not threading.main_thread():
             for item in items:
                 if self._cancelled.is_set():
                     raise CancelledError

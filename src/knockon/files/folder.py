@@ -46,7 +46,7 @@ def check_folder(folder: Path, names: Collection[str], holds: Holds) -> list[str
         )
     recorded = record["files"] if record else {}
     # Only files that are really in the folder count, whatever paths the record names.
-    ours = [name for name in recorded if _is_inside(folder, name) and _fingerprint(folder / name) == recorded[name]]
+    ours = [name for name in recorded if _is_inside(folder, name) and fingerprint(folder / name) == recorded[name]]
     ours += [RECORD] if record else []
     for name in (*names, RECORD):
         if os.path.lexists(folder / name) and name not in ours:
@@ -71,21 +71,15 @@ def write_folder(
         for name, write in writers.items():
             (new / name).parent.mkdir(parents=True, exist_ok=True)
             write(new / name)
-        files = {name: _fingerprint(new / name) for name in writers}
-        whole = {
-            "format_version": FORMAT_VERSION,
-            "knockon_version": __version__,
-            "holds": holds,
-            **record,
-            "files": files,
-        }
-        text = json.dumps(whole, indent=2, ensure_ascii=False, default=str)
-        (new / RECORD).write_text(text + "\n", encoding="utf-8")
+        write_record(new, writers, record, holds)
         if folder.exists():
             _move_all(
                 [(folder / name, staging / "old" / name) for name in reversed(ours)]
                 + [(new / name, folder / name) for name in (*writers, RECORD)]
             )
+            for emptied in sorted({(folder / name).parent for name in ours} - {folder}, reverse=True):
+                if not any(emptied.iterdir()):
+                    emptied.rmdir()
         else:
             _move_all([(new, folder)])
     except OSError as error:
@@ -96,6 +90,12 @@ def write_folder(
     finally:
         if staging is not None:
             shutil.rmtree(staging, ignore_errors=True)
+
+
+def write_record(folder: Path, names: Collection[str], record: Mapping[str, Any], holds: Holds) -> None:
+    files = {name: fingerprint(folder / name) for name in names}
+    whole = {"format_version": FORMAT_VERSION, "knockon_version": __version__, "holds": holds, **record, "files": files}
+    (folder / RECORD).write_text(json.dumps(whole, indent=1, ensure_ascii=False, default=str) + "\n", encoding="utf-8")
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:
@@ -120,6 +120,6 @@ def _is_inside(folder: Path, name: str) -> bool:
     )
 
 
-def _fingerprint(path: Path) -> str:
+def fingerprint(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -28,6 +28,15 @@ _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _ENDINGS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet", ".pq", *_WORKBOOKS)
 
 
+Data = System | str | os.PathLike[str]
+
+
+def as_system(data: Data) -> System:
+    if not isinstance(data, System | str | os.PathLike):
+        raise OptionError(f"The data is a {type(data).__name__}. Give a path, or knockon.System(agents, exposures).")
+    return data if isinstance(data, System) else load(data)
+
+
 def load(path: str | os.PathLike[str]) -> System:
     """Read a folder of tables, a workbook with a sheet for each, a `knockon.toml`, or one file of agents."""
     path = Path(path).expanduser()

@@ -94,6 +94,9 @@ class _Options(_Section):
     layers: Texts | None = None
     channel_on: Texts | None = None
     channel_off: Texts | None = None
+    nonlinearity: float | None = None
+    external_recovery: float | None = None
+    network_recovery: float | None = None
     date: str | dt.date | list[str | dt.date] | None = None
 
 

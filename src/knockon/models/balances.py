@@ -31,6 +31,8 @@ def column_values(agents: Table, name: str, option: str = "") -> Floats:
 
 
 def buffer_order(model: Model, layer: str) -> Sequence[str]:
+    if model._kind.equity_buffers:
+        return ("buffer", "equity", "capital")
     if layer == FIRM:
         return ("buffer", "total_assets", "equity")
     return ("buffer", EXCESS_CAPITAL, "equity", "capital")

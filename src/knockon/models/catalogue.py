@@ -14,10 +14,16 @@ class Kind:
     rule: Rule
     passes: Callable[[str, str, str], bool]  # (side, creditor's layer, debtor's layer): is that channel on?
     description: str
+    equity_buffers: bool = False  # every layer's buffer is its net worth
+    short_term_funding: bool = False  # funding is the short-term part, times the α of `liquidity`
 
 
 def _credit_only(side: str, creditor: str, debtor: str) -> bool:
     return side == CREDIT
+
+
+def _all(side: str, creditor: str, debtor: str) -> bool:
+    return True
 
 
 def _feedback(side: str, creditor: str, debtor: str) -> bool:
@@ -34,7 +40,16 @@ MODELS = {
         Rule.DIFFERENTIAL, _feedback, "Credit losses, and funding cuts between layers, in both directions"
     ),
     "one-way": Kind(Rule.DIFFERENTIAL, _one_way, "As feedback, but nothing passes from banks to other layers"),
+    "liquidity": Kind(
+        Rule.DIFFERENTIAL,
+        _all,
+        "Credit losses, and short-term funding that illiquid lenders do not roll over",
+        equity_buffers=True,
+        short_term_funding=True,
+    ),
     "debtrank": Kind(Rule.DIFFERENTIAL, _credit_only, "Credit losses, passed on for as long as they grow"),
     "debtrank-original": Kind(Rule.SINGLE_HIT, _credit_only, "Credit losses, passed on once by each agent"),
+    "debtrank-nonlinear": Kind(Rule.NONLINEAR, _credit_only, "Credit losses, passed on more steeply near default"),
+    "clearing": Kind(Rule.CLEARING, _credit_only, "Debtors pay what they can, pro rata", equity_buffers=True),
     "default-cascade": Kind(Rule.THRESHOLD, _credit_only, "Credit losses, passed on only by those who default"),
 }

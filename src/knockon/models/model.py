@@ -1,17 +1,20 @@
 """A Model: which channels carry stress, what absorbs it, and how it spreads."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal
 
+from knockon.engine.outcomes import Rule
 from knockon.errors import OptionError
 from knockon.models.catalogue import CREDIT, FUNDING, MODELS, Kind
-from knockon.options import require_choice, require_count, require_positive, require_share
+from knockon.options import flag, require_choice, require_count, require_positive, require_share
 from knockon.system.selection import as_list
 from knockon.wording import did_you_mean, listed, quoted
 
 ByLayer = str | Sequence[str] | Mapping[str, str]
 EVERY = "*"
+_OWN_OPTIONS = {"nonlinearity": "debtrank-nonlinear", "external_recovery": "clearing", "network_recovery": "clearing"}
+_NOT_FOR_CLEARING = ("recovery", "rounds", "cap_vulnerability", "channel_on", "channel_off")
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,8 @@ class Model:
     """docs/methods.md defines each model and option.
 
     Attributes:
-        name: Such as `feedback`, `one-way`, `debtrank`, `debtrank-original` or `default-cascade`.
+        name: `feedback`, `one-way`, `liquidity`, `debtrank`, `debtrank-original`, `debtrank-nonlinear`,
+            `default-cascade` or `clearing`.
         recovery: The share of a claim that is recovered when its debtor defaults.
         rounds: Stop after so many rounds, instead of at the limit.
         buffer: The column that absorbs losses: `"equity"`, `"firm=equity"`, a list of those, or a dict by layer.
@@ -31,6 +35,9 @@ class Model:
         layers: Use only these layers.
         channel_on: Channels to add, as `SIDE` or `SIDE:CREDITOR:DEBTOR`, such as `funding:bank:bank`.
         channel_off: Channels to take away, in the same form. These win over `channel_on`.
+        nonlinearity: The steepness a of `debtrank-nonlinear`.
+        external_recovery: Under `clearing`, the share of its outside assets that a failed agent can pay out.
+        network_recovery: The same for what it receives from the network.
     """
 
     name: str = "feedback"
@@ -46,6 +53,9 @@ class Model:
     layers: str | Sequence[str] | None = None
     channel_on: str | Sequence[str] = ()
     channel_off: str | Sequence[str] = ()
+    nonlinearity: float = 1.0
+    external_recovery: float = 1.0
+    network_recovery: float = 1.0
 
     def __post_init__(self) -> None:
         if self.name not in MODELS:
@@ -58,6 +68,10 @@ class Model:
             require_count(self.rounds, "--rounds")
         require_positive(self.buffer_scale, "--buffer-scale")
         require_choice(self.insolvent, ("drop", "fail", "error"), "--insolvent")
+        require_share(self.external_recovery, "--external-recovery")
+        require_share(self.network_recovery, "--network-recovery")
+        if self.nonlinearity != 0:
+            require_positive(self.nonlinearity, "--nonlinearity")
         normal = {
             "rounds": None if self.rounds is None else int(self.rounds),
             "buffer": _by_layer(self.buffer, "--buffer"),
@@ -69,6 +83,22 @@ class Model:
         for field, value in normal.items():
             object.__setattr__(self, field, value)
 
+    def _refuse_unused(self) -> None:
+        """An option that this model would ignore is more likely a mistake than a wish."""
+        for option, owner in _OWN_OPTIONS.items():
+            if self.name != owner and getattr(self, option) != getattr(Model, option):
+                raise OptionError(f"{flag(option)} is for the model {owner}. Add --model {owner}, or leave it out.")
+        for option in _NOT_FOR_CLEARING if self.name == "clearing" else ():
+            if getattr(self, option) != getattr(Model, option):
+                raise OptionError(
+                    f"{flag(option)} does not apply to clearing, where payments follow from the balance sheets. "
+                    "Leave it out; --external-recovery and --network-recovery set what default costs."
+                )
+
+    def _renamed(self, name: str) -> "Model":
+        """The same options under another model, less those that are only for others."""
+        return replace(self, name=name, **{o: getattr(Model, o) for o, owner in _OWN_OPTIONS.items() if owner != name})
+
     def __repr__(self) -> str:
         changed = [f.name for f in fields(self)[1:] if getattr(self, f.name) != f.default]
         return f"Model({', '.join([repr(self.name), *(f'{name}={getattr(self, name)!r}' for name in changed)])})"
@@ -76,6 +106,19 @@ class Model:
     @property
     def _kind(self) -> Kind:
         return MODELS[self.name]
+
+    @property
+    def _is_differential(self) -> bool:
+        return self._kind.rule == Rule.DIFFERENTIAL
+
+    def _require_limit(self, what: str) -> None:
+        if not self._is_differential:
+            usable = [name for name, kind in MODELS.items() if kind.rule == Rule.DIFFERENTIAL]
+            raise OptionError(
+                f"{what} works for the differential models, and not {self.name}. They are {listed(usable)}."
+            )
+        if self.rounds is not None:
+            raise OptionError(f"{what} works on the limit. Leave --rounds out.")
 
     def _passes(self, side: str, creditor: str, debtor: str) -> bool:
         def named_in(channels: Iterable[str]) -> bool:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,20 +10,20 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.graph import Graph, places
+from knockon.engine.clearing import Books
+from knockon.engine.dynamics import Dynamics
+from knockon.engine.graph import Graph
 from knockon.engine.kernel import Floats, Ints, Mask, Sparse, floats, indices
-from knockon.engine.outcomes import Meter
-from knockon.engine.ranking import Dynamics
+from knockon.engine.outcomes import Meter, Rule
 from knockon.engine.spectrum import spectrum
 from knockon.engine.split import Split
 from knockon.errors import DataError
-from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
-from knockon.models.catalogue import CREDIT, FUNDING
+from knockon.models.balances import column_values, named_agents
 from knockon.models.model import Model
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
-from knockon.wording import Remarks, counted, listed, quoted
+from knockon.wording import Remarks
 
 
 class Claims(NamedTuple):
@@ -41,7 +41,7 @@ class Claims(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    date: dt.date | None
+    snapshot: Snapshot
     model: Model
     table: Table  # the agents that take part
     rows: Ints  # where they are among the snapshot's agents
@@ -53,6 +53,12 @@ class Network:
     claims: Claims
     columns: dict[str, dict[str, str | None]]  # for each layer, where its buffers and weights came from
     remarks: Remarks
+    alpha: pl.DataFrame | None = None  # under `liquidity`: each exposure's α and its parts
+    lost: Floats | None = None  # capital taken off the buffers beforehand, or given if negative
+
+    @property
+    def date(self) -> dt.date | None:
+        return self.snapshot.date
 
     @property
     def agents(self) -> pl.DataFrame:
@@ -69,15 +75,84 @@ class Network:
         source = np.concatenate([claims.debtor, claims.creditor])
         matrix = sparse.csr_array((np.concatenate([claims.credit, claims.funding]), (hit, source)), shape)
         matrix.eliminate_zeros()
-        matrix.data /= np.repeat(self.buffer, np.diff(matrix.indptr))
+        links = np.diff(matrix.indptr)
+        matrix.data /= np.repeat(self.buffer_left, links)
         if self.model.cap_vulnerability:
             np.minimum(matrix.data, 1.0, out=matrix.data)
+        if self.lost is not None:
+            matrix.data[np.repeat(self.exhausted, links)] = 1.0
         return matrix
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        split = Split.of(Graph.of(self.vulnerability, self.layer))
-        return Dynamics(split, spectrum(split), self.model._kind.rule, self.model.rounds, floats(self.failed))
+        model, split = self.model, Split.of(Graph.of(self.vulnerability, self.layer))
+        rule = Rule.DIFFERENTIAL if model._kind.rule == Rule.NONLINEAR and model.nonlinearity == 0 else model._kind.rule
+        books = self._books() if rule == Rule.CLEARING else None
+        return Dynamics(
+            split, spectrum(split), rule, model.rounds, floats(self.failed), float(model.nonlinearity), books
+        )
+
+    @property
+    def exhausted(self) -> Mask:
+        return np.zeros(self.size, np.bool_) if self.lost is None else (self.lost > 0) & (self.lost >= self.buffer)
+
+    @property
+    def buffer_left(self) -> Floats:
+        return self.buffer if self.lost is None else np.maximum(self.buffer - self.lost, 1e-12 * self.buffer)
+
+    @cached_property
+    def pairs(self) -> Claims:
+        """The claims with one row for each creditor and debtor."""
+        keys, pair = np.unique(
+            self.claims.creditor.astype(np.int64) * self.size + self.claims.debtor, return_inverse=True
+        )
+        sums = (np.bincount(pair, values, len(keys)).astype(float) for values in self.claims[2:])
+        return Claims(*map(indices, np.divmod(keys, self.size)), *sums)
+
+    def without_feedback(self) -> "Network | None":
+        """With nothing passing from banks to other layers; None if nothing does."""
+        claims, is_bank = self.claims, self.inside(BANK)
+        to_creditor, to_debtor = (
+            is_bank[claims.debtor] > is_bank[claims.creditor],
+            is_bank[claims.creditor] > is_bank[claims.debtor],
+        )
+        if self.model._kind.rule == Rule.CLEARING or not (
+            claims.credit[to_creditor].any() or claims.funding[to_debtor].any()
+        ):
+            return None
+        return replace(
+            self, claims=claims._replace(credit=claims.credit * ~to_creditor, funding=claims.funding * ~to_debtor)
+        )
+
+    def owed(self) -> Sparse:
+        """Creditors × debtors."""
+        return sparse.csr_array((self.claims.amount, self.claims[:2]), (self.size, self.size))
+
+    def outside_assets(self, needed: Mask, purpose: str) -> Floats:
+        """Total assets less claims within the network, which must be known and not negative where `needed`."""
+        assets = column_values(self.table, "total_assets")
+        outside = assets - np.bincount(self.claims.creditor, self.claims.amount, self.size)
+        self._refuse(needed & np.isnan(assets), "total_assets is missing", purpose)
+        self._refuse(needed & (outside < -1e-9 * assets), "total_assets is less than the claims in exposures", purpose)
+        return np.maximum(np.nan_to_num(outside), 0.0)
+
+    def _refuse(self, bad: Mask, problem: str, purpose: str) -> None:
+        if bad.any():
+            raise DataError(
+                f"{self.table.place(int(bad.argmax()))}: {problem} for {named_agents(self.agents, bad)}. "
+                f"{purpose} needs balance sheets that add up. Correct them, or leave those agents out."
+            )
+
+    def _books(self) -> Books:
+        """An agent with no buffer cannot be hit, so all that matters of it is whether it is told to default."""
+        owed, known = self.owed(), self.buffer > 0
+        debts, outside = owed.sum(axis=0), self.outside_assets(known, "Clearing")
+        owes = np.where(known, column_values(self.table, "total_assets") - self.buffer, debts)
+        short = owes < debts - 1e-9 * (owes + self.buffer)
+        self._refuse(short, "total_assets less the buffer is below the debts in exposures", "Clearing")
+        outside = np.where(known, outside - (0.0 if self.lost is None else self.lost), debts)
+        recoveries = self.model.external_recovery, self.model.network_recovery
+        return Books(owed, outside, np.maximum(owes, debts), self.buffer_left, *recoveries)
 
     @property
     def meter(self) -> Meter:
@@ -101,108 +176,3 @@ class Network:
 
 def ordered_layers(names: Sequence[str]) -> list[str]:
     return sorted(names, key=lambda name: (name != BANK, name != FIRM, name))
-
-
-def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Network:
-    remarks, table = Remarks(), snapshot.tables["agents"]
-    layer = _layer_codes(table.frame["layer"], layers)
-    members = {name: inside for code, name in enumerate(layers) if (inside := layer == code).any()}
-    buffer, buffer_columns = choose_buffers(table, members, model)
-    claims = _claims(snapshot, model, layers, layer, remarks)
-    insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, remarks)
-    kept = (layer >= 0) & ~insolvent if model.insolvent == "drop" else layer >= 0
-    rows = np.flatnonzero(kept)
-    if len(rows) == 0:
-        raise DataError(
-            f"{table.name}: no agent is left{f' at {snapshot.date}' if snapshot.date else ''}. "
-            "Check --layers, and that the buffers are above 0."
-        )
-    if len(rows) < len(kept):
-        place = places(rows, len(kept))
-        claims = claims.where(kept[claims.creditor] & kept[claims.debtor])
-        claims = claims._replace(creditor=place[claims.creditor], debtor=place[claims.debtor])
-        table, layer, buffer, insolvent = (
-            table.with_frame(table.frame[rows]),
-            layer[rows],
-            buffer[rows],
-            insolvent[rows],
-        )
-        members = {name: inside[rows] for name, inside in members.items() if inside[rows].any()}
-    if insolvent.any():  # they start at default, so nothing can hit them
-        credit, funding = claims.credit * ~insolvent[claims.creditor], claims.funding * ~insolvent[claims.debtor]
-        claims = claims._replace(credit=credit, funding=funding)
-    weight, weight_columns = choose_weights(table, members, model, buffer, claims[:3], remarks)
-    columns = {name: {"buffer": buffer_columns[name], "value": weight_columns[name]} for name in members}
-    for name, used in columns.items():
-        remarks.note(
-            f"Layer {name}: the buffer is {used['buffer'] or 'not given'}, and weights are by {used['value']}."
-        )
-    buffer = np.where(buffer > 0, buffer, 0.0)
-    return Network(
-        snapshot.date, model, table, rows, layers, layer, buffer, weight, insolvent, claims, columns, remarks
-    )
-
-
-def _layer_codes(column: pl.Series, layers: Sequence[str]) -> Ints:
-    """-1 for a layer that is not in use."""
-    codes = np.full(len(column), -1, np.int32)
-    for code, name in enumerate(layers):
-        codes[(column == name).to_numpy()] = code
-    return codes
-
-
-def _claims(snapshot: Snapshot, model: Model, layers: Sequence[str], layer: Ints, remarks: Remarks) -> Claims:
-    creditor, debtor = indices(snapshot.positions["creditor"]), indices(snapshot.positions["debtor"])
-    amount = snapshot.exposures["amount"].to_numpy()
-    pair = (layer[creditor] + 1) * (len(layers) + 1) + layer[debtor] + 1
-
-    def by_channel(side: str, share: float) -> Floats:
-        passes = np.array([[model._passes(side, lender, borrower) for borrower in layers] for lender in layers])
-        at_stake: Floats = amount * np.pad(share * passes, (1, 0)).ravel()[pair]
-        return at_stake
-
-    funding = by_channel(FUNDING, 1.0 if model.alpha is None else model.alpha)
-    if model.alpha and not funding.any():
-        remarks.warn(f"--alpha has no effect: under {model.name}, no exposure here carries stress by funding.")
-    if "alpha" in snapshot.exposures.columns and funding.any():
-        remarks.note(f"The column alpha is not used under {model.name}.")
-    claims = Claims(creditor, debtor, amount, by_channel(CREDIT, 1 - model.recovery), funding)
-    return claims.where((amount > 0) & (layer >= 0)[creditor] & (layer >= 0)[debtor] if layer.min() < 0 else amount > 0)
-
-
-def _insolvent(
-    table: Table,
-    model: Model,
-    members: dict[str, Mask],
-    buffer: Floats,
-    columns: dict[str, str | None],
-    claims: Claims,
-    remarks: Remarks,
-) -> Mask:
-    """Agents whose buffer is zero or less, or is blank though some channel can hit them."""
-    spent, blank = buffer <= 0, np.isnan(buffer)
-    if blank.any():
-        live = claims.where(~spent[claims.creditor] & ~spent[claims.debtor]) if model.insolvent == "drop" else claims
-        can_be_hit = np.zeros(len(buffer), np.bool_)
-        can_be_hit[live.creditor[live.credit > 0]] = can_be_hit[live.debtor[live.funding > 0]] = True
-        blank &= can_be_hit
-    for name, inside in members.items():
-        if columns[name] is None and ((blank & inside).any() or not any(columns.values())):
-            named = model._column("buffer", name)
-            wanted = [named] if named else [column for column in buffer_order(model, name) if " " not in column]
-            raise DataError(
-                f"{table.name}: the layer {quoted(name)} has no buffer; nothing is given for {listed(wanted)}. Add "
-                f"{'it' if named else 'one of those'}, or name another column with --buffer {name}=COLUMN."
-            )
-    for problem, chosen in (("zero or less", spent), ("blank", blank)):
-        if not chosen.any():
-            continue
-        found = f"The buffer is {problem} for {counted(int(chosen.sum()), 'agent')}"
-        who = named_agents(table.frame, chosen)
-        if model.insolvent == "error":
-            raise DataError(
-                f"{table.place(int(chosen.argmax()))}: {found}: {who}. Correct it, or use --insolvent drop or fail."
-            )
-        fate = "dropped with their exposures" if model.insolvent == "drop" else "in default from the start"
-        remarks.warn(f"{found}, {fate} (see --insolvent): {who}.")
-    return spent | blank

@@ -14,7 +14,7 @@ from knockon.engine.kernel import Floats, Rows, Sparse
 from knockon.engine.outcomes import Rule
 from knockon.errors import DataError, OptionError
 from knockon.files.load import load_table
-from knockon.models.balances import column_values, named_agents
+from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.system.cells import check_cells, name_columns
 from knockon.system.schema import SCENARIOS
@@ -91,20 +91,34 @@ class Shocks:
         for option, whos in self.whos():
             require_matches(agents, whos, option)
 
-    def matrix(self, network: Network) -> tuple[Sparse, set[str]]:
-        """Scenarios × agents, capped at 1, and the WHOs that mean nobody in this network."""
-        common, idle = np.zeros(network.size), set()
+    def parts(self, network: Network) -> tuple[Sparse, Floats, set[str]]:
+        """Shares of the buffer, as scenarios × agents; asset losses in buffers; and the WHOs that mean nobody."""
+        shares, losses, idle = np.zeros(network.size), np.zeros(network.size), set()
         for flag in self.flags:
             chosen = matches(network.agents, flag.who).to_numpy()
             idle |= set() if chosen.any() else {flag.who}
-            common += flag.size * (_outside_leverage(network, chosen) if flag.option == "--asset-shock" else chosen)
-        matrix = sparse.csr_array(common[None, :])
-        if self.table is not None:
-            own, idle_rows = self._from_table(self.table, network)
-            matrix, idle = own + matrix[np.zeros(own.shape[0], int)], idle | idle_rows
-        np.minimum(matrix.data, 1.0, out=matrix.data)
+            if flag.option == "--asset-shock":
+                losses += flag.size * _outside_leverage(network, chosen)
+            else:
+                shares += flag.size * chosen
+        if self.table is None:
+            return sparse.csr_array(shares[None, :]), losses, idle
+        own, idle_rows = self._from_table(self.table, network)
+        return own + _repeated(shares, own.shape[0]), losses, idle | idle_rows
+
+    def matrix(self, network: Network) -> tuple[Sparse, set[str]]:
+        """Scenarios × agents, and the WHOs that mean nobody in this network.
+
+        Shocks stop at 1, except under clearing, where a loss past the buffer falls on creditors and infinity is default.
+        """
+        matrix, losses, idle = self.parts(network)
+        is_clearing = network.model._kind.rule == Rule.CLEARING
+        if is_clearing:
+            matrix.data[matrix.data >= 1] = np.inf
+        matrix = matrix + _repeated(losses, matrix.shape[0])
+        np.minimum(matrix.data, np.inf if is_clearing else 1.0, out=matrix.data)
         matrix.eliminate_zeros()
-        if (matrix.data < 0).any() and network.model._kind.rule != Rule.DIFFERENTIAL:
+        if (matrix.data < 0).any() and not network.model._is_differential:
             raise OptionError(
                 f"A shock below 0 is a gain, which {network.model.name} cannot spread. Use --model debtrank."
             )
@@ -129,6 +143,10 @@ class Shocks:
         return sizes @ membership, set(whos.filter(np.diff(starts) == 0))
 
 
+def _repeated(row: Floats, times: int) -> Sparse:
+    return sparse.csr_array(row[None, :])[np.zeros(times, int)]
+
+
 def _sized(given: Sized | None, option: str) -> list[Shock]:
     texts = [f"{who}:{size}" for who, size in given.items()] if isinstance(given, Mapping) else as_list(given)
     shocks = []
@@ -146,22 +164,6 @@ def _sized(given: Sized | None, option: str) -> list[Shock]:
     return shocks
 
 
-def outside_assets(network: Network, needed: Any, purpose: str) -> Floats:
-    """Total assets less claims within the network, which must be known and not negative where `needed`."""
-    assets = column_values(network.table, "total_assets")
-    outside = assets - np.bincount(network.claims.creditor, network.claims.amount, network.size)
-    for bad, problem in (
-        (np.isnan(assets), "is missing"),
-        (outside < -1e-9 * assets, "is less than the claims in exposures"),
-    ):
-        if (bad & needed).any():
-            raise DataError(
-                f"{network.table.place(int((bad & needed).argmax()))}: total_assets {problem} for "
-                f"{named_agents(network.agents, bad & needed)}. {purpose} needs it. Correct it, or leave them out."
-            )
-    return np.maximum(np.nan_to_num(outside), 0.0)
-
-
 def _outside_leverage(network: Network, chosen: Any) -> Floats:
     chosen = chosen & ~network.failed
     if (bare := chosen & (network.buffer == 0)).any():
@@ -169,7 +171,7 @@ def _outside_leverage(network: Network, chosen: Any) -> Floats:
             f"--asset-shock: {named_agents(network.agents, bare)} have no buffer to set the loss against. "
             "Give them one, or leave them out of the shock."
         )
-    outside = outside_assets(network, chosen, "--asset-shock")
+    outside = network.outside_assets(chosen, "--asset-shock")
     return np.divide(outside, network.buffer, out=np.zeros(network.size), where=chosen)
 
 

@@ -1,1 +1,1 @@
-"""Synthetic systems."""
+"""Synthetic systems, and networks estimated from balance-sheet totals."""

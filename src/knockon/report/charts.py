@@ -156,3 +156,33 @@ def histogram(bins: pl.DataFrame, unit: str, counted: str) -> alt.Chart:
         .properties(height=200)
     )
     return drawn
+
+
+def lines_over_time(frame: pl.DataFrame, parts: Mapping[str, str], unit: str) -> alt.Chart:
+    """One line for each of the frame's columns in `parts`."""
+    return over_time(long_form(frame, parts, ("date",)), unit)
+
+
+def points(frame: pl.DataFrame, x: alt.X, y: alt.Y, legend: str | None = None, by_date: bool = True) -> alt.Chart:
+    """From columns `x`, `value`, `label` and `part`."""
+    drawn: alt.Chart = (
+        chart(frame, by_date)
+        .mark_circle(size=48, opacity=0.75)
+        .encode(
+            x=x,
+            y=y,
+            color=colours("part", frame["part"].unique(maintain_order=True).to_list(), legend),
+            tooltip=tips(label="Name", x="Across", value="Up"),
+        )
+        .properties(height=HEIGHT)
+    )
+    return drawn
+
+
+def upward(title: str, **options: Any) -> alt.Y:
+    """The vertical axis, for the field `value`."""
+    return alt.Y("value:Q", title=title, **options)
+
+
+def percent_axis() -> alt.Axis:
+    return alt.Axis(format="~%")

@@ -8,7 +8,8 @@ from typing import Any
 
 from knockon.analyses.result import Result
 from knockon.errors import OptionError
-from knockon.files.folder import check_folder, write_folder
+from knockon.files.folder import RECORD, check_folder, write_folder, write_record
+from knockon.files.results import WORKBOOK, describe_tables
 from knockon.files.write import Writers, file_names, table_writers
 from knockon.options import require_choice
 from knockon.report.lazy import alt, charts
@@ -16,7 +17,6 @@ from knockon.report.parts import Figure, dates_of, view_of
 from knockon.report.phrases import instability
 
 REPORT = "report.html"
-WORKBOOK = "results"
 PICTURES = ("svg", "png", "pdf")
 
 
@@ -39,6 +39,9 @@ def as_html(result: Result) -> str:
 
 def plot(result: Result, name: str | None) -> Any:
     figures = {figure.name: figure for figure in view_of(result).figures(result)}
+    for part_name, part in result.parts.items():
+        if part_name == (name or "rank"):
+            return plot(part, None)
     if not figures:
         raise OptionError("This result has nothing to draw. Its tables hold all that there is.")
     name = name or next(iter(figures))
@@ -61,28 +64,38 @@ def save(result: Result, folder: str | os.PathLike[str], format: str, report: bo
     if figures is not None:
         require_choice(figures, PICTURES, "--figures")
     writers = _writers(result, format, figures)
+    for name, part in result.parts.items():  # each is a whole result of its own
+        own = _writers(part, format, figures)
+        writers |= {f"{name}/{file}": write for file, write in own.items()}
+        writers[f"{name}/{RECORD}"] = partial(_write_record, part, list(own), format)
     if report:
         writers[REPORT] = partial(_write_report, result)
-    write_folder(Path(folder), writers, _record(result), "results")
+    write_folder(Path(folder), writers, _record(result, format), "results")
 
 
 def _writers(result: Result, format: str, figures: str | None) -> Writers:
-    writers = table_writers(result.tables, format, WORKBOOK)
-    for figure in view_of(result).figures(result) if figures else []:
+    view, writers = view_of(result), table_writers(result.tables, format, WORKBOOK)
+    for name, text in getattr(view, "files", lambda _: {})(result).items():
+        writers[name] = partial(Path.write_text, data=text, encoding="utf-8")
+    for figure in view.figures(result) if figures else []:
         writers[f"figures/{figure.name}.{figures}"] = partial(_write_figure, result, figure)
     return writers
 
 
-def _record(result: Result) -> dict[str, Any]:
+def _record(result: Result, format: str) -> dict[str, Any]:
     return {
         "command": result.command,
         **asdict(result._record),
         "findings": findings(result),
-        "tables": {
-            name: {column: str(kind) for column, kind in table.schema.items()} for name, table in result.tables.items()
-        },
+        "format": format,
+        "tables": describe_tables(result.tables),
+        "parts": list(result.parts),
         "details": result._details,
     }
+
+
+def _write_record(result: Result, names: list[str], format: str, path: Path) -> None:
+    write_record(path.parent, names, _record(result, format), "results")
 
 
 def _titled(result: Result, figure: Figure) -> Any:

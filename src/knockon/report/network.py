@@ -11,19 +11,15 @@ from knockon.report.parts import Figure
 _LABELLED = 8
 
 
-def network_figures(details: dict[str, Any], title: str = "The network", arrows: str = "stress") -> list[Figure]:
+def network_figures(details: dict[str, Any], title: str = "The network", guide: str | None = None) -> list[Figure]:
     picture = details.get("picture")
     if not picture or not picture["links"]:
         return []
-    part = (
-        f"The {len(picture['id'])} weightiest of {picture['of']:,} agents"
-        if len(picture["id"]) < picture["of"]
-        else "All agents"
-    )
+    part = f"{len(picture['id'])} of {picture['of']:,} agents" if len(picture["id"]) < picture["of"] else "All agents"
     when = f" at {picture['date']}" if picture["date"] else ""
-    choose = "whom its default reaches" if "reach" in picture else "whom it hits directly"
-    guide = f"{part}{when}, sized by weight, with their strongest channels of {arrows}. Click an agent to see {choose}."
-    return [Figure("network", title, guide, lambda _: _draw(picture))]
+    reached = "whom its default reaches, and by what share of their buffers" if "reach" in picture else "its own links"
+    guide = guide or f"{part}{when}, sized by {picture.get('sized_by', 'weight')}, with their strongest links."
+    return [Figure("network", title, f"{guide} Click one to see {reached}.", lambda _: _draw(picture))]
 
 
 def _positions(picture: dict[str, Any]) -> Any:
@@ -44,6 +40,15 @@ def _positions(picture: dict[str, Any]) -> Any:
         lengths = np.maximum(np.hypot(gaps[..., 0], gaps[..., 1]), 1e-9)
         points += 0.3 * (gaps * (np.maximum(nearest - lengths, 0) / lengths)[..., None]).sum(axis=1)
     return points / np.abs(points).max(axis=0).clip(1e-9)
+
+
+def _apart(nodes: pl.DataFrame) -> pl.DataFrame:
+    """The largest agents, less any whose label would run into another."""
+    placed: list[dict[str, Any]] = []
+    for node in nodes.top_k(3 * _LABELLED, by="weight").sort("weight", descending=True).iter_rows(named=True):
+        if all(abs(node["x"] - other["x"]) > 0.55 or abs(node["y"] - other["y"]) > 0.12 for other in placed):
+            placed.append(node)
+    return pl.DataFrame(placed[:_LABELLED])
 
 
 def _draw(picture: dict[str, Any]) -> Any:
@@ -77,7 +82,9 @@ def _draw(picture: dict[str, Any]) -> Any:
             **place,
             size=size,
             color=charts.colours("part", picture.get("parts") or nodes["part"].unique(maintain_order=True).to_list()),
-            tooltip=charts.tips(label="Agent", part="Kind", weight="Weight in its layer"),
+            tooltip=charts.tips(
+                label="Agent", part="Kind", weight=picture.get("sized_by", "weight in its layer").capitalize()
+            ),
         )
         .add_params(chosen)
     )
@@ -86,8 +93,10 @@ def _draw(picture: dict[str, Any]) -> Any:
     rings = reached.transform_calculate(ring=f"0.6 + 6 * sqrt({shown})").mark_point(
         color=charts.ALERT, size=330, opacity=0.9
     )
-    figures = reached.transform_filter("datum.strength >= 0.005").mark_text(dy=20, fontSize=10, color="#8c3d00")
-    names = charts.chart(nodes.top_k(_LABELLED, by="weight")).mark_text(dy=-17, fontSize=10, limit=130)
+    figures = reached.transform_filter("datum.strength >= 0.005" if "reach" in picture else "false").mark_text(
+        dy=20, fontSize=10, color="#8c3d00"
+    )
+    names = charts.chart(_apart(nodes)).mark_text(dy=-17, fontSize=10, limit=130)
     own = charts.chart(nodes).transform_filter(chosen).mark_text(dy=-17, fontSize=12, fontWeight="bold")
     return (
         alt.layer(

@@ -17,6 +17,7 @@ from knockon.wording import listed
 _MOST_DATES = 40
 _MOST_ROWS = 200
 _ROWS_OVER_ALL_DATES = 700
+_ROWS_IN_A_STUDY = 100
 
 
 @cache
@@ -31,13 +32,13 @@ def _templates() -> jinja2.Environment:
 
 def render_page(result: Result) -> str:
     dates = dates_of(result)[-_MOST_DATES:]
-    parts = getattr(view_of(result), "parts", lambda _: [])(result)
-    sections = [_section(part, dates) for part in parts]
+    drawn: list[Any] = []
+    sections = [_section(part, dates, _ROWS_IN_A_STUDY, drawn) for part in result.parts.values()]
     return (
         _templates()
         .get_template("page.html")
         .render(
-            main=_section(result, dates),
+            main=_section(result, dates, _ROWS_OVER_ALL_DATES, []),
             sections=sections,
             dates=[str(date) for date in dates if date],
             earlier_dates=len(dates_of(result)) - len(dates),
@@ -59,7 +60,7 @@ def render_fragment(result: Result) -> str:
         _templates()
         .get_template("fragment.html")
         .render(
-            title=view.TITLE,
+            title=view.title(result),
             alert=instability(result, date),
             findings=view.findings(result, date),
             tables=[_table(listing, [date], 10) for listing in view.listings(result) if listing.in_terminal],
@@ -75,18 +76,21 @@ def specification(figure: Figure, dates: Dates) -> dict[str, Any]:
     return spec
 
 
-def _section(result: Result, dates: Dates) -> dict[str, Any]:
+def _section(result: Result, dates: Dates, all_rows: int, drawn: list[Any]) -> dict[str, Any]:
     view, own = view_of(result), dates_of(result)
     dates = [date for date in dates if date in own] or own[-1:]
-    rows = min(_MOST_ROWS, max(15, _ROWS_OVER_ALL_DATES // len(dates)))
+    rows = min(_MOST_ROWS, max(15, all_rows // len(dates)))
+    # Several analyses of a study draw the same network. Once is enough.
+    figures = [figure for figure in view.figures(result) if figure.name != "network" or figure.title not in drawn]
+    drawn += [figure.title for figure in figures]
     return {
-        "title": view.TITLE,
+        "title": view.title(result),
         "dates": [str(date or "") for date in dates],
         "statements": [
             {"date": str(date or ""), "alert": instability(result, date), "findings": view.findings(result, date)}
             for date in dates
         ],
-        "figures": [{"figure": figure, "spec": specification(figure, dates)} for figure in view.figures(result)],
+        "figures": [{"figure": figure, "spec": specification(figure, dates)} for figure in figures],
         "tables": [_table(listing, dates, rows) for listing in view.listings(result)],
     }
 
@@ -99,7 +103,9 @@ def _table(listing: Listing, dates: Dates, most: int) -> dict[str, Any]:
         "cut": most if listing.by_date and not listing.whole and at(listing.frame, dates[-1]).height >= most else None,
         "plain": listing.whole,
         "columns": [(listing.columns[name], shown[name].dtype.is_numeric()) for name in names],
-        "rows": [(str(date or ""), row) for date, row in zip(when, shown.select(names).rows(), strict=False)],
+        "rows": [
+            (str(date or ""), row) for date, row in zip(when, shown.select(names).rows() if names else [], strict=False)
+        ],
     }
 
 

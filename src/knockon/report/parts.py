@@ -32,8 +32,7 @@ class Listing:
 
     def shown(self, dates: Dates, most: int) -> pl.DataFrame:
         rows = len(self.frame) if self.whole else most
-        chosen = heads(self.frame, dates, rows) if self.by_date else self.frame.tail(max(rows, 40))
-        return chosen.select(dict.fromkeys(["date", *self.names]).keys() & set(chosen.columns))
+        return heads(self.frame, dates, rows) if self.by_date else self.frame.tail(max(rows, 70))
 
     @property
     def names(self) -> list[str]:
@@ -41,7 +40,7 @@ class Listing:
 
 
 class View(Protocol):
-    TITLE: str
+    def title(self, result: Any) -> str: ...
 
     def findings(self, result: Any, date: Any) -> list[str]: ...
 
@@ -71,7 +70,11 @@ def heads(frame: pl.DataFrame, dates: Dates, most: int) -> pl.DataFrame:
 
 def largest(frame: pl.DataFrame, column: str, most: int = 200) -> pl.DataFrame:
     """Each date's top rows, in order, without sorting the rest."""
-    parts = frame.partition_by("date", maintain_order=True) if frame["date"].n_unique() > 1 else [frame]
+    parts = (
+        frame.partition_by("date", maintain_order=True)
+        if frame.height and frame["date"][0] != frame["date"][-1]
+        else [frame]
+    )
     keys = [column, *(name for name in ("id", "scenario") if name in frame.columns and name != column)]
     rising = [False] + [True] * (len(keys) - 1)
     return pl.concat(
@@ -91,3 +94,18 @@ def labelled(frame: pl.DataFrame, key: str) -> pl.DataFrame:
 
 def layers_of(frame: pl.DataFrame) -> list[str]:
     return [name.removeprefix("risk_") for name in frame.columns if name.startswith("risk_")]
+
+
+def headings(names: str, **own: str) -> dict[str, str]:
+    """Columns whose names make good headings, then those that need their own."""
+    return {name: name.replace("_", " ").capitalize() for name in names.split()} | own
+
+
+def first(frame: pl.DataFrame, date: Any) -> dict[str, Any] | None:
+    rows = at(frame, date)
+    return rows.row(0, named=True) if rows.height else None
+
+
+def group_listings(groups: pl.DataFrame | None, columns: Mapping[str, str]) -> list[Listing]:
+    keys = headings("scenario network layer by group agents")
+    return [] if groups is None else [Listing("Averages", groups, keys | dict(columns), in_terminal=True)]

@@ -51,6 +51,7 @@ def costs(row: Mapping[str, Any], layers: Sequence[str]) -> str:
 
 def instability(result: Result, date: Any) -> str | None:
     """The statement that heads any output on an unstable system."""
+    result = result.parts.get("check", result)
     summary, kind = result.tables.get("summary"), MODELS.get(result.options.get("model", ""))
     if summary is None or kind is None or kind.rule != Rule.DIFFERENTIAL:
         return None

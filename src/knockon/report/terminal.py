@@ -25,7 +25,9 @@ def summary(result: Result, width: int) -> Group:
     lines: list[Any] = []
     if alert := instability(result, dates[-1]):
         lines += [plain(alert, "bold red"), ""]
-    lines.append(plain(f"{view.TITLE} ({', '.join(context(result))})" if context(result) else view.TITLE, "bold"))
+    lines.append(
+        plain(f"{view.title(result)} ({', '.join(context(result))})" if context(result) else view.title(result), "bold")
+    )
     lines += map(plain, view.findings(result, dates[-1]))
     for listing in view.listings(result):
         if listing.in_terminal and (shown := listing.shown(dates[-1:], _ROWS)).height:

@@ -60,6 +60,7 @@ TABLES = {
             **dict.fromkeys(("rwa", "total_assets", "value", "debt", "lcr"), Kind.AMOUNT),
             **dict.fromkeys(("liquid_assets", "short_term_liabilities"), Kind.AMOUNT),
             **dict.fromkeys(("interbank_claims", "interbank_debts"), Kind.AMOUNT),
+            **dict.fromkeys(("loans_to_firms", "loans_from_banks"), Kind.AMOUNT),
         },
         synonyms={
             "id": "agent agent_id bank_id entity_id institution_id identifier code lei bank institution entity",
@@ -79,7 +80,13 @@ TABLES = {
     ),
     "exposures": TableSpec(
         required={"creditor": Kind.ID, "debtor": Kind.ID, "amount": Kind.AMOUNT},
-        optional={"short_term": Kind.AMOUNT, "maturity_days": Kind.AMOUNT, "secured": Kind.FLAG, "alpha": Kind.SHARE},
+        optional={
+            "short_term": Kind.AMOUNT,
+            "maturity_days": Kind.AMOUNT,
+            "secured": Kind.FLAG,
+            "alpha": Kind.SHARE,
+            "estimated": Kind.FLAG,
+        },
         # "from", "to", "source" and "target" are not here: people use them for either direction.
         synonyms={
             "creditor": "lender creditor_id lender_id",

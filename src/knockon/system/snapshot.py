@@ -9,9 +9,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from knockon.errors import DataError
-from knockon.system.schema import TABLES
+from knockon.system.schema import SHORT_TERM_DAYS, TABLES
 from knockon.system.table import Table
-from knockon.wording import Remarks, did_you_mean, quoted
+from knockon.wording import Remarks, counted, did_you_mean, quoted
 
 Positions = NDArray[np.int32]
 _MOST_COMPARED = 2000
@@ -23,6 +23,8 @@ class Snapshot:
     tables: Mapping[str, Table]
     positions: Mapping[str, Positions]  # for each id column of the other tables, the row of that agent
 
+    relationship: NDArray[np.float64] | None = None  # RL of each exposure, added for the model `liquidity`
+
     @property
     def agents(self) -> pl.DataFrame:
         return self.tables["agents"].frame
@@ -30,6 +32,19 @@ class Snapshot:
     @property
     def exposures(self) -> pl.DataFrame:
         return self.tables["exposures"].frame
+
+
+def short_term_amounts(snapshot: Snapshot, remarks: Remarks) -> NDArray[np.float64]:
+    """From `short_term`, else from `maturity_days`, else the whole amount."""
+    frame = snapshot.exposures
+    known = [pl.col("short_term")] if "short_term" in frame.columns else []
+    if "maturity_days" in frame.columns:
+        known.append(pl.col("amount") * (pl.col("maturity_days") <= SHORT_TERM_DAYS))
+    amounts = frame.select(pl.coalesce(*known, pl.repeat(None, pl.len(), dtype=pl.Float64))).to_series()
+    if amounts.has_nulls():
+        which = counted(amounts.null_count(), "exposure") if known else "the exposures"
+        remarks.warn(f"There is no short_term or maturity_days for {which}, so the whole amount counts as short-term.")
+    return amounts.fill_null(frame["amount"]).to_numpy()
 
 
 def split_by_date(tables: Mapping[str, Table], remarks: Remarks) -> list[Snapshot]:

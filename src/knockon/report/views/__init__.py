@@ -1,1 +1,1 @@
-"""What each analysis says and shows. A view has `TITLE`, `findings`, `figures` and `listings`."""
+"""What each analysis says and shows. A view has `title`, `findings`, `figures` and `listings`."""

@@ -5,10 +5,12 @@ import polars as pl
 from knockon.analyses.check import CheckResult
 from knockon.report.lazy import charts
 from knockon.report.network import network_figures
-from knockon.report.parts import Figure, Listing, at
+from knockon.report.parts import Figure, Listing, at, headings, largest
 from knockon.wording import counted, listed
 
-TITLE = "The data, and whether the system is stable"
+
+def title(result: CheckResult) -> str:
+    return "The data, and whether the system is stable"
 
 
 def findings(result: CheckResult, date: Any) -> list[str]:
@@ -65,5 +67,17 @@ def listings(result: CheckResult) -> list[Listing]:
     return [
         Listing("Summary", result.summary, summary, by_date=False, in_terminal=True),
         Listing("Layers", result.layers, layers, in_terminal=True),
+        *alpha_listings(result.alpha),
         Listing("Agents left out", result.left_out, {"id": "Id", "name": "Name", "layer": "Layer"}),
     ]
+
+
+def alpha_listings(alpha: pl.DataFrame | None) -> list[Listing]:
+    columns = headings(
+        "creditor debtor short_term debtor_illiquidity creditor_illiquidity dependency relationship", alpha="α"
+    )
+    return (
+        []
+        if alpha is None
+        else [Listing("Funding lost in default (α), and its parts", largest(alpha, "alpha"), columns)]
+    )

@@ -10,10 +10,13 @@ from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, la
 from knockon.report.phrases import RISK_UNIT, costs, number, plural
 from knockon.wording import counted, listed
 
-TITLE = "Whose default hurts most"
 _BARS = 15
 _LINES = 6
 _DISTRIBUTION_FROM = 60
+
+
+def title(result: RankResult) -> str:
+    return f"Which {result.options['by']}'s default hurts most" if result.options["by"] else "Whose default hurts most"
 
 
 def findings(result: RankResult, date: Any) -> list[str]:
@@ -43,17 +46,24 @@ def findings(result: RankResult, date: Any) -> list[str]:
 def figures(result: RankResult) -> list[Figure]:
     scenarios, layers = result.scenarios, layers_of(result.scenarios)
 
+    # A sector's riskiness is the risk to banks.
+    followed, unit = (
+        (f"risk_{layers[0]}", f"Risk to {plural(layers[0])}")
+        if result.options["by"]
+        else ("systemic_risk", "Systemic risk")
+    )
+
     def ranking(dates: Dates) -> Any:
         top = labelled(heads(scenarios, dates, _BARS), "scenario")
         long = charts.long_form(top, {f"risk_{layer}": layer for layer in layers})
         return charts.bars(long, f"Systemic risk ({RISK_UNIT})", "Borne by")
 
     def history(dates: Dates) -> Any:
-        leaders = labelled(at(scenarios, dates[-1]).head(_LINES), "scenario").select("scenario", part="label")
-        long = leaders.join(
-            scenarios.select("scenario", "date", value="systemic_risk"), on="scenario", maintain_order="left"
+        leaders = labelled(at(scenarios, dates[-1]).head(12 if result.options["by"] else _LINES), "scenario").select(
+            "scenario", part="label"
         )
-        return charts.over_time(long.drop("scenario"), "Systemic risk")
+        long = leaders.join(scenarios.select("scenario", "date", value=followed), on="scenario", maintain_order="left")
+        return charts.over_time(long.drop("scenario"), f"{unit} (share of buffers lost)")
 
     def distribution(dates: Dates) -> Any:
         bins = pl.concat(
@@ -108,7 +118,18 @@ def _receiver_figures(result: RankResult) -> list[Figure]:
         )
         return rows.group_by("date", "label", "part", maintain_order=True).agg(value=pl.col(value).sum())
 
+    def over_time(dates: Dates) -> Any:
+        rows = receivers.filter(layer=layer, scenario=at(result.scenarios, dates[-1])["scenario"][0]).drop_nulls(
+            "receiver"
+        )
+        main = rows.top_k(200, by="risk")["receiver"].unique(maintain_order=True).head(8)
+        long = rows.filter(pl.col("receiver").is_in(main.implode())).select("date", part="receiver", value="risk")
+        return charts.over_time(long, f"Risk to {plural(str(layer))} (share of buffers lost)", column)
+
     title = f"Which {plural(str(layer))} bear it, by {column}"
+    history = Figure(
+        "receiver_history", f"{title}, over time", "For the default that ranks first at the last date.", over_time
+    )
     return [
         Figure(
             "receivers",
@@ -124,6 +145,7 @@ def _receiver_figures(result: RankResult) -> list[Figure]:
                 split(dates, "share"), f"Share of the risk to {plural(str(layer))}", column, format="%"
             ),
         ),
+        *[history] * (len(dates_of(result)) > 1),
     ]
 
 
@@ -142,4 +164,11 @@ def scenario_columns(scenarios: pl.DataFrame) -> dict[str, str]:
 def listings(result: RankResult) -> list[Listing]:
     by = result.options["by"]
     columns = {"scenario": by.capitalize() if by else "Id", "name": "Name", **scenario_columns(result.scenarios)}
-    return [Listing("Ranking", result.scenarios, columns, in_terminal=True)]
+    yearly = [] if result.yearly is None else [yearly_listing("Rank by year", result.yearly, "scenario")]
+    return [Listing("Ranking", result.scenarios, columns, in_terminal=True), *yearly]
+
+
+def yearly_listing(title: str, ranks: pl.DataFrame, key: str) -> Listing:
+    wide = ranks.pivot("year", index=key, values="rank")
+    wide = wide.sort(wide.columns[-1], key, nulls_last=True).head(60)
+    return Listing(title, wide, {key: "", **{year: year for year in wide.columns[1:]}}, by_date=False)

@@ -3,18 +3,22 @@ from typing import Any
 import polars as pl
 
 from knockon.analyses.stress import StressResult
+from knockon.report import chains
 from knockon.report.lazy import alt, charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, largest, layers_of
-from knockon.report.phrases import RISK_UNIT, costs, number
+from knockon.report.phrases import RISK_UNIT, costs, number, percent
 from knockon.report.views.rank import scenario_columns
 from knockon.wording import counted, listed, quoted
 
-TITLE = "Who is hurt by the shock"
 _BARS = 15
 
 
-def worst_rows(result: StressResult, table: pl.DataFrame) -> pl.DataFrame:
+def title(result: StressResult) -> str:
+    return "Who is hurt by the shock"
+
+
+def worst_rows(result: Any, table: pl.DataFrame) -> pl.DataFrame:
     """The rows of each date's worst scenario."""
     if result.scenarios["scenario"].n_unique() == 1:
         return table
@@ -28,7 +32,7 @@ def findings(result: StressResult, date: Any) -> list[str]:
     subject = (
         f"Of {counted(scenarios.height, 'scenario')}, the worst is {quoted(row['scenario'])}. It"
         if scenarios.height > 1
-        else "The shock"
+        else f"The shock ({row['scenario']})"
     )
     if row["status"] == "diverged":
         return [f"{subject} sets off gains that grow without limit, so there are no figures."]
@@ -36,10 +40,14 @@ def findings(result: StressResult, date: Any) -> list[str]:
         f"{subject} has a direct effect of {number(row['direct'])} and a systemic risk of {number(row['systemic_risk'])}: "
         f"contagion {costs(row, layers_of(scenarios))}."
     ]
-    return sentences + cascade_findings(result, date, row)
+    channels = at(result.channels, date).filter(scenario=row["scenario"])
+    if channels.height > 1 and channels["risk"].min() >= 0 and row["systemic_risk"] > 0:  # type: ignore[operator]
+        channel, risk = channels.sort("risk").select("channel", "risk").row(-1)
+        sentences.append(f"The main channel is {channel}, with {percent(risk / row['systemic_risk'])} of it.")
+    return sentences + cascade_findings(result, date, row) + chains.findings(result, date, row["scenario"])
 
 
-def cascade_findings(result: StressResult, date: Any, row: dict[str, Any]) -> list[str]:
+def cascade_findings(result: Any, date: Any, row: dict[str, Any]) -> list[str]:
     if not row["defaults"]:
         return ["Contagion brings no further agent to default."]
     fallen = at(result.agents, date).filter(pl.col("scenario") == row["scenario"], "defaulted", pl.col("initial") < 1)
@@ -54,15 +62,11 @@ def cascade_findings(result: StressResult, date: Any, row: dict[str, Any]) -> li
     ]
 
 
-def hardest_hit(result: StressResult) -> pl.DataFrame:
+def hardest_hit(result: Any) -> pl.DataFrame:
     return largest(worst_rows(result, result.agents).filter(pl.col("loss") != 0), "loss")
 
 
 def figures(result: StressResult) -> list[Figure]:
-    return outcome_figures(result) + network_figures(result._details)
-
-
-def outcome_figures(result: StressResult) -> list[Figure]:
     several, layers = result.scenarios["scenario"].n_unique() > 1, layers_of(result.scenarios)
     which = " in the worst scenario" if several else ""
     parts = {"direct": "direct", "systemic_risk": "contagion"}
@@ -98,7 +102,13 @@ def outcome_figures(result: StressResult) -> list[Figure]:
         long = charts.long_form(largest(result.scenarios, "total", 1), parts, ("date",))
         return charts.over_time(long, "Risk (share of buffers lost)")
 
-    shown = []
+    def channels(dates: Dates) -> Any:
+        rows = heads(largest(worst_rows(result, result.channels), "risk"), dates, _BARS)
+        return charts.bars(
+            rows.select("date", label="channel", part="layer", value="risk"), f"Systemic risk ({RISK_UNIT})", "Borne by"
+        )
+
+    shown = [] if result.chains is None else chains.figures(result, worst_rows(result, result.chains))
     if several or not (result.agents["loss"] != 0).any():
         shown.append(
             Figure("ranking", "The scenarios", "Each bar is the shock's own effect, plus what contagion adds.", ranking)
@@ -118,11 +128,20 @@ def outcome_figures(result: StressResult) -> list[Figure]:
                 rounds,
             ),
         ]
+    if result.channels["channel"].n_unique() > 1:
+        shown.append(
+            Figure(
+                "channels",
+                f"By channel{which}",
+                "How the stress arrived. The bars add up to the systemic risk.",
+                channels,
+            )
+        )
     if len(dates_of(result)) > 1:
         shown.append(
             Figure("history", f"Over time{which}", "The same shock, applied to each date's balance sheets.", history)
         )
-    return shown
+    return shown + network_figures(result._details)
 
 
 def listings(result: StressResult) -> list[Listing]:
@@ -133,6 +152,7 @@ def listings(result: StressResult) -> list[Listing]:
         "initial": "Start",
         "stress": "End",
         "loss": "Loss",
+        "pays": "Pays",
         "defaulted": "Default",
     }
     waves = worst_rows(result, result.rounds).filter(pl.col("new_defaults") > 0)

@@ -1,0 +1,53 @@
+"""Averaging a table of agents by any of their columns, and ranking by year."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from knockon.analyses.run import Run
+from knockon.models.model import comma_separated
+from knockon.system.cells import as_text
+from knockon.system.selection import require_column
+
+
+def group_columns(run: Run, names: Any, option: str = "--by", usual: Sequence[str] = ()) -> list[str]:
+    """The columns that the user named, or else those of the `usual` ones that the data has."""
+    named = [require_column(run.agents, name, option) for name in comma_separated(names)]
+    return named or [name for name in usual if name in run.agents.columns and run.agents[name].count()]
+
+
+def averages(
+    table: pl.DataFrame, agents: pl.DataFrame, columns: Sequence[str], keys: Sequence[str] = ()
+) -> pl.DataFrame | None:
+    """The mean of each figure, for each layer and each value of each column. `table` has `id` and `layer`."""
+    figures = [
+        name for name, kind in table.schema.items() if (kind.is_numeric() or kind == pl.Boolean) and name not in keys
+    ]
+    parts = [
+        table.join(
+            pl.DataFrame({"id": agents["id"], "group": as_text(agents[column])}).drop_nulls(),
+            on="id",
+            maintain_order="left",
+        )
+        .group_by(*keys, "layer", pl.lit(column).alias("by"), "group", maintain_order=True)
+        .agg(pl.len().alias("agents"), pl.col(figures).mean())
+        .sort(*keys, "layer", "group")
+        for column in columns
+    ]
+    return pl.concat(parts) if parts else None
+
+
+def identities(agents: pl.DataFrame) -> pl.DataFrame:
+    return agents.select(name for name in ("id", "name", "layer") if name in agents.columns)
+
+
+def yearly_ranks(table: pl.DataFrame, key: str, measures: Sequence[str]) -> pl.DataFrame:
+    """Each measure's mean over a year's dates, and its rank: 1 is highest. `date` is the year's last."""
+    long = table.unpivot(measures, index=["date", key], variable_name="measure")
+    year = pl.col("date").dt.year()
+    means = long.group_by(pl.col("date").max().over(year), "measure", key).agg(mean=pl.col("value").mean())
+    ranked = means.with_columns(year=year, rank=pl.col("mean").rank("min", descending=True).over("date", "measure"))
+    return ranked.select("date", "year", "measure", key, "mean", "rank").sort(
+        "date", "measure", "rank", key, nulls_last=True
+    )

@@ -1,0 +1,155 @@
+"""Error bands: `stress` and `rank` over many reconstructed networks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from knockon.analyses.result import Result
+from knockon.analyses.run import Dated, Run, stack_all
+from knockon.engine.workers import Workers
+from knockon.errors import OptionError
+from knockon.models.building import build_network
+from knockon.models.liquidity import with_history
+from knockon.models.model import Model
+from knockon.models.network import Network
+from knockon.models.shocks import tell_idle
+from knockon.networks.reconstruct import Estimator, Recipe
+from knockon.options import flag, require_count
+from knockon.system.snapshot import Snapshot
+from knockon.wording import Remarks
+
+TAIL = 0.05
+
+# One network's `scenarios` table; its `agents`, with any figures and `defaulted`; and the WHOs that were `idle`.
+Analysis = Callable[[Network, Any, Workers], dict[str, Any]]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class BandsResult(Result):
+    command = "bands"
+    scenarios: pl.DataFrame
+    agents: pl.DataFrame | None = None
+    samples: pl.DataFrame
+    networks: pl.DataFrame
+
+
+class Sampling(NamedTuple):
+    samples: int
+    recipe: Recipe
+
+    @staticmethod
+    def of(samples: int | None, **recipe: Any) -> "Sampling | None":
+        given = {name: value for name, value in recipe.items() if value is not None}
+        if samples is None:
+            for name in given:
+                raise OptionError(f"{flag(name)} is for reconstructed networks. Add --samples N, or leave it out.")
+            return None
+        require_count(samples, "--samples", 2)
+        if given.get("method") == "max-entropy":
+            raise OptionError(
+                "--method max-entropy gives the same network every time. Sample with fitness or min-density."
+            )
+        return Sampling(samples, Recipe(**given))
+
+
+class _Job(NamedTuple):
+    sampling: Sampling
+    analyse: Analysis
+    settings: Any
+    model: Model
+    layers: Sequence[str]
+
+
+def with_bands(
+    run: Run, sampling: Sampling, scenarios: int, analyse: Analysis, settings: Any, **options: Any
+) -> BandsResult:
+    rows = scenarios * sampling.samples
+    run.expect(f"{sampling.samples:,} samples", {"samples": (rows, 12)}, "Use fewer --samples, or take one --date.")
+    run.model._refuse_unused()
+    if run.model._kind.short_term_funding and run.model.alpha is None and len(run.system.dates) > 1:
+        run.remarks.note("Each date's networks are drawn on their own, so lending history is that date's alone.")
+    parts = run.over_snapshots(_bands_at, _Job(sampling, analyse, settings, run.model, run.layers))
+    run.columns = parts[-1].columns
+    tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
+    run.remarks.warn(
+        "The networks are estimates from totals. The bands show what the method leaves open, not all that is unknown."
+    )
+    record = run.record(samples=sampling.samples, **asdict(sampling.recipe), **options)
+    return BandsResult(**stack_all(parts, BandsResult), _record=record)
+
+
+def _bands_at(snapshot: Snapshot, job: _Job, workers: Workers) -> Dated[dict[str, Any]]:
+    remarks, count = Remarks(), job.sampling.samples
+    shared = (Estimator.of(snapshot, job.sampling.recipe, remarks), job, workers.one_thread())
+    scenarios, networks, agents, said = [], [], None, dict[str, int]()
+    for sample in workers.map(_sample, shared, range(count), "Samples"):
+        scenarios.append(sample.output["scenarios"])
+        networks.append(sample.output["network"])
+        agents = _add(agents, sample.output["agents"])
+        remarks.add(Remarks(notes=sample.remarks.notes))
+        for warning in sample.remarks.warnings:
+            said[warning] = said.get(warning, 0) + 1
+    for warning, times in list(said.items())[:20]:
+        remarks.warn(warning if times == count else f"In {times:,} of {count:,} samples: {warning}")
+    samples = pl.concat(scenarios, how="diagonal_relaxed")
+    if agents is not None:
+        agents = agents.with_columns(pl.col(pl.Float64) / count).rename({"defaulted": "default_chance"})
+        agents = agents.sort("scenario", -pl.col("default_chance"), "id")
+    output = {"scenarios": _bands(samples), "agents": agents, "samples": samples, "networks": pl.DataFrame(networks)}
+    return Dated(snapshot.date, {**output, "idle": sample.output["idle"]}, remarks, sample.columns)
+
+
+def _sample(shared: tuple[Estimator, _Job, Workers], number: int) -> Dated[dict[str, Any]]:
+    estimator, job, workers = shared
+    snapshot = estimator.draw(number, remarks := Remarks())
+    if job.model._kind.short_term_funding and job.model.alpha is None:
+        snapshot = with_history(snapshot, [snapshot])
+    network = build_network(snapshot, job.model, job.layers)
+    output = job.analyse(network, job.settings, workers)
+    output["scenarios"] = output["scenarios"].select(pl.lit(number + 1).alias("sample"), pl.exclude("persistent_from"))
+    spectrum = network.dynamics.spectrum
+    output["network"] = {
+        "sample": number + 1,
+        "exposures": network.count_pairs(),
+        "spectral_radius": spectrum.radius,
+        "stable": spectrum.stable,
+    }
+    remarks.add(network.remarks)
+    return Dated(snapshot.date, output, remarks, network.columns)
+
+
+def _add(total: pl.DataFrame | None, more: pl.DataFrame | None) -> pl.DataFrame | None:
+    """A running sum in the order of the samples, so that neither memory nor rounding depends on the workers."""
+    if more is None:
+        return None
+    more = more.with_columns(pl.col("defaulted").cast(pl.Float64))
+    both = more if total is None else pl.concat([total, more])
+    figures = pl.col(pl.Float64)
+    return both.group_by(pl.exclude(pl.Float64), maintain_order=True).agg(
+        pl.when(~figures.has_nulls()).then(figures.sum())
+    )
+
+
+def _bands(samples: pl.DataFrame) -> pl.DataFrame:
+    """Figures are means. The rest describes the spread of systemic risk."""
+    risk = pl.col("systemic_risk")
+    worst = int(np.ceil(TAIL * samples["sample"].n_unique() - 1e-9))
+    keys = [name for name in ("scenario", "name") if name in samples.columns]
+    statuses = pl.col("status")
+    return (
+        samples.group_by(keys, maintain_order=True)
+        .agg(
+            pl.exclude("sample", "status", *keys).mean(),
+            status=pl.when((statuses == "converged").all())
+            .then(statuses.first())
+            .otherwise(statuses.filter(statuses != "converged").min()),
+            deviation=risk.std(),
+            **{f"q{round(100 * level):02}": risk.quantile(level, "linear") for level in (TAIL, 0.5, 1 - TAIL)},
+            expected_shortfall=risk.top_k(worst).mean(),
+            cascade_chance=(pl.col("defaults") > 0).mean(),
+        )
+        .sort(-risk, "scenario", nulls_last=True)
+    )

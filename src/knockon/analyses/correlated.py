@@ -1,0 +1,227 @@
+"""Do shared borrowers make banks more dangerous? (Miranda and Tabak 2013)"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from knockon.analyses.averages import averages, group_columns, identities
+from knockon.analyses.groups import Groups
+from knockon.analyses.picture import sketch
+from knockon.analyses.result import Result
+from knockon.analyses.run import MODEL_OPTIONS, Options, stack_all, start
+from knockon.engine import centrality
+from knockon.engine.kernel import Floats, Ints, Sparse
+from knockon.engine.ranking import run_scenarios
+from knockon.engine.workers import Workers
+from knockon.errors import DataError
+from knockon.files.load import Data
+from knockon.models.balances import column_values
+from knockon.models.lending import Lending, id_order
+from knockon.models.model import comma_separated
+from knockon.models.network import Network
+from knockon.options import require_choice, require_positive, require_share
+from knockon.system.schema import BANK, FIRM
+from knockon.system.snapshot import short_term_amounts
+
+STRATEGIES = ("connected-firms", "indebted-firms", "connected-banks", "dominant-banks", "core-banks", "periphery-banks")
+HITS = ("direct", "indirect", "none")
+_NO_CHANGE = 1e-11
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CorrelatedResult(Result):
+    command = "correlated"
+    scenarios: pl.DataFrame
+    banks: pl.DataFrame
+    firms: pl.DataFrame
+    groups: pl.DataFrame | None = None
+
+
+class _Settings(NamedTuple):
+    strategy: list[str]
+    target: float
+    by: list[str]
+
+
+def correlated(
+    system: Data, *, strategy: Any = None, target: float = 0.15, by: Any = None, **options: Unpack[Options]
+) -> CorrelatedResult:
+    """Default firms that several banks lend to, and see how much more dangerous each bank becomes.
+
+    Args:
+        system: A System, or a path to load one from.
+        strategy: How to choose the firms; all six strategies by default.
+        target: The share of all short-term loans to firms that defaults.
+        by: Also average by these columns of the banks.
+        **options: The model that scores banks, by default `debtrank-original` with capped vulnerabilities and
+            weights by claims; see docs/python.md.
+    """
+    strategies = comma_separated(strategy) or list(STRATEGIES)
+    for name in strategies:
+        require_choice(name, STRATEGIES, "--strategy")
+    require_positive(target, "--target")
+    require_share(target, "--target")
+    capped = options.get("model") != "clearing"
+    own = {"model": "debtrank-original", "cap_vulnerability": capped, "value": "claims"}
+    with start(system, options, MODEL_OPTIONS - {"layers"}, **own) as run:
+        if not {BANK, FIRM} <= set(run.agents["layer"].unique()):
+            raise DataError(
+                'correlated needs banks and the firms that they lend to. Give agents a layer, "bank" or "firm".'
+            )
+        run.model = replace(run.model, layers=BANK)
+        settings = _Settings(strategies, target, group_columns(run, by))
+        parts = run.over_dates(_correlated_date, settings)
+        if not any(part.output for part in parts):
+            raise DataError(f"The test cannot be run. {' '.join(parts[-1].remarks.warnings[-1:])}")
+        return CorrelatedResult(**stack_all(parts, CorrelatedResult), _record=run.record(**settings._asdict()))
+
+
+def _correlated_date(network: Network, settings: _Settings, workers: Workers) -> dict[str, Any]:
+    snapshot = network.snapshot
+    rows = np.concatenate([network.rows, np.flatnonzero((snapshot.agents["layer"] == FIRM).to_numpy())])
+    lending = Lending.of(snapshot, rows)
+    short = Lending.of(snapshot, rows, short_term_amounts(snapshot, network.remarks)).loans.tocsc()
+    due, lenders = short.sum(axis=0), np.bincount(lending.loans.indices, minlength=len(lending.firms))
+    shared = np.flatnonzero((lenders >= 2) & (due > 0))
+    if len(shared) == 0:
+        network.remarks.warn("No firm has two or more lenders and a short-term loan.")
+        return {}
+    before, precedence, outcomes = _scores(network, workers), id_order(snapshot.agents, lending.firms[shared]), []
+    for name in settings.strategy:
+        if (score := _firm_scores(name, network, lending, lenders)) is None:
+            continue
+        # Rounding keeps the order of the input's rows from settling a tie.
+        order = shared[np.lexsort((precedence, -np.nan_to_num(score[shared], nan=-np.inf).round(10)))]
+        chosen = order[: np.searchsorted(due[order].cumsum(), settings.target * due.sum() * (1 - 1e-12)) + 1]
+        if (share := due[chosen].sum() / due.sum()) < settings.target * (1 - 1e-9):
+            network.remarks.warn(
+                f"Firms with two or more lenders hold only {share:.1%} of short-term loans, short of --target."
+            )
+        firms = identities(snapshot.agents)[lending.firms[chosen]].drop("layer")
+        firms = firms.with_columns(score=score[chosen], lenders=lenders[chosen], short_term_loans=due[chosen]).fill_nan(
+            None
+        )
+        after = replace(network, lost=short[:, chosen].sum(axis=1))
+        banks = _banks_table(after, before, _scores(after, workers))
+        tables = {"scenarios": _summary(banks, len(chosen), share), "banks": banks, "firms": firms}
+        named = {key: table.select(pl.lit(name).alias("scenario"), pl.all()) for key, table in tables.items()}
+        outcomes.append({**named, "picture": _picture(network, name, banks, firms, short[:, chosen[:25]])})
+    if not outcomes:
+        return {}
+    output = {key: pl.concat(outcome[key] for outcome in outcomes) for key in ("scenarios", "banks", "firms")}
+    worst = max(outcomes, key=lambda outcome: outcome["scenarios"]["mean_rise"].item())
+    groups = averages(output["banks"], network.agents, settings.by, ["scenario"])
+    return {**output, "groups": groups, "draw": partial(dict, picture=worst["picture"])}
+
+
+def _scores(network: Network, workers: Workers) -> Floats:
+    totals = run_scenarios(network.dynamics, Groups.of(network, None, []).shocks, network.meter, workers)
+    return totals.readings[:, :-1].sum(axis=1)
+
+
+def _firm_scores(strategy: str, network: Network, lending: Lending, lenders: Ints) -> Floats | None:
+    if strategy == "connected-firms":
+        return 1.0 * lenders
+    if strategy == "indebted-firms":
+        return _indebtedness(network, lending)
+    links = centrality.undirected(lending.interbank)
+    if strategy == "connected-banks":
+        of_banks = 1.0 * centrality.degrees(links)
+    elif strategy == "dominant-banks":
+        of_banks = centrality.dominance(lending.interbank)
+    else:
+        shell = centrality.shells(links)
+        of_banks = 1.0 * (((shell == shell.max()) & (shell > 0)) == (strategy == "core-banks"))
+    scores: Floats = of_banks @ (lending.loans > 0)
+    return scores
+
+
+def _indebtedness(network: Network, lending: Lending) -> Floats | None:
+    assets, debt = (
+        column_values(network.snapshot.tables["agents"], name)[lending.firms] for name in ("total_assets", "debt")
+    )
+    if np.isnan(assets).all():
+        network.remarks.warn("The strategy indebted-firms needs total_assets for firms, and is left out.")
+        return None
+    if np.isnan(debt).any():
+        network.remarks.note("For indebted-firms, bank loans stand in where a firm's debt is not given.")
+    if not (assets > 0).all():
+        network.remarks.note("For indebted-firms, firms with no total_assets come last.")
+    return np.where(np.isnan(debt), lending.loans.sum(axis=0), debt) / np.where(assets > 0, assets, np.nan)
+
+
+def _banks_table(network: Network, before: Floats, after: Floats) -> pl.DataFrame:
+    assert network.lost is not None
+    rise = np.where(np.abs(after - before) > _NO_CHANGE, after - before, 0.0)
+    return identities(network.agents).with_columns(
+        buffer=network.buffer,
+        capital_lost=network.lost,
+        exhausted=network.exhausted,
+        hit=pl.Series(HITS).gather(np.where(network.lost > 0, 0, np.where(rise > 0, 1, 2))),
+        score_before=before,
+        score_after=after,
+        rise=rise,
+        rise_percent=pl.Series(100 * rise / np.where(before > 0, before, np.nan), nan_to_null=True),
+    )
+
+
+def _summary(banks: pl.DataFrame, firms: int, share: float) -> pl.DataFrame:
+    """Percentages are of the group's summed scores, so that one bank with a tiny base cannot swamp them."""
+    columns = {}
+    for hit in HITS[:2]:
+        rise, base = (pl.col(name).filter(pl.col("hit") == hit) for name in ("rise", "score_before"))
+        columns |= {
+            f"{hit}_banks": rise.len(),
+            f"{hit}_rise": rise.mean(),
+            f"{hit}_rise_percent": pl.when(base.sum() > 0).then(100 * rise.sum() / base.sum()),
+        }
+    return banks.select(
+        firms=firms,
+        share_defaulted=share,
+        capital_lost=pl.col("capital_lost").sum(),
+        capital_lost_percent=100 * pl.col("capital_lost").sum() / pl.col("buffer").sum(),
+        exhausted_banks=pl.col("exhausted").sum(),
+        mean_rise=pl.col("rise").mean(),
+        **columns,
+    )
+
+
+def _picture(
+    network: Network, strategy: str, banks: pl.DataFrame, firms: pl.DataFrame, loans: Sparse
+) -> dict[str, Any]:
+    """Firms below, and above them the banks that were hit most, directly and then indirectly."""
+    numbered = banks.with_row_index("row")
+    levels = [
+        numbered.filter(hit=hit).sort(measure, "id", descending=True).head(30)
+        for hit, measure in zip(HITS, ("capital_lost", "rise"), strict=False)
+    ]
+    shown, firms = pl.concat(levels)["row"].to_numpy().astype(np.int64), firms.head(loans.shape[1])
+    from_firms = (loans.tocsr()[shown] / np.maximum(network.buffer[shown], 1e-300)[:, None]).T
+    # An indirectly hit bank has become more dangerous because its lenders were weakened.
+    to_lenders = network.vulnerability[shown][:, shown].T * np.outer(
+        np.arange(len(shown)) >= levels[0].height, network.inside(BANK)[shown]
+    )
+    links = sparse.block_array(
+        [[to_lenders, sparse.csr_array((len(shown), firms.height))], [from_firms, None]], format="csr"
+    )
+    nodes = pl.concat([*(identities(level) for level in levels), identities(firms).with_columns(layer=pl.lit(FIRM))])
+    counts = [levels[0].height, levels[1].height, firms.height]
+    size = np.concatenate([banks["score_after"].to_numpy()[shown], np.zeros(firms.height)])
+    points = [
+        [(2 * place + 1) / count - 1, height]
+        for count, height in zip(counts, (0.3, 0.95, -0.95), strict=True)
+        for place in range(count)
+    ]
+    parts = ["bank hit directly", "bank hit indirectly", "firm in default"]
+    picture = sketch(nodes, np.arange(nodes.height), links, size, network.date)
+    return picture | {
+        "points": points,
+        "part": np.repeat(parts, counts).tolist(),
+        "parts": parts,
+        "sized_by": "score",
+        "of_what": strategy,
+    }

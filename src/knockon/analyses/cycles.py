@@ -1,0 +1,183 @@
+"""Does the original DebtRank understate? (Silva, Tabak and Guerra 2016)"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from knockon.analyses import regression
+from knockon.analyses.averages import averages, group_columns, identities
+from knockon.analyses.result import Record, Result
+from knockon.analyses.run import BUFFER_OPTIONS, Options, spread, stack_all, start
+from knockon.engine import centrality
+from knockon.engine.dynamics import Dynamics
+from knockon.engine.graph import Graph
+from knockon.engine.kernel import Floats, Rows
+from knockon.engine.outcomes import Meter, Rule
+from knockon.engine.ranking import run_scenarios
+from knockon.engine.spectrum import spectrum
+from knockon.engine.split import Split
+from knockon.engine.workers import Workers
+from knockon.errors import OptionError
+from knockon.files.load import Data
+from knockon.models.network import Network
+from knockon.options import require_count
+from knockon.system.schema import BANK
+from knockon.wording import Remarks, listed
+
+RANGES = ((0.05, 0.35), (0.2, 0.5), (0.35, 0.65), (0.5, 0.8), (0.7, 1.0))
+_CONTROLS = ((), ("degree",), ("strength",), ("disassortativity",), ("degree", "strength", "disassortativity"))
+_MOST_CYCLE_WORK = 3e11
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CyclesResult(Result):
+    command = "cycles"
+    network: pl.DataFrame | None = None
+    agents: pl.DataFrame | None = None
+    groups: pl.DataFrame | None = None
+    coefficients: pl.DataFrame | None = None
+    tests: pl.DataFrame | None = None
+    experiment: pl.DataFrame | None = None
+
+
+def cycles(
+    system: Data | None = None,
+    *,
+    by: Any = None,
+    experiment: bool = False,
+    full: bool = False,
+    networks: int | None = None,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> CyclesResult:
+    """Cyclicity, and the gap between the differential and the original DebtRank, on the interbank network.
+
+    Args:
+        system: A System, or a path to load one from. Not for the experiment.
+        by: Also average by these columns.
+        experiment: Measure the gap on synthetic random networks of 300 banks instead.
+        full: Run the experiment at the paper's size: 25 link probabilities and 200 networks, not 13 and 4.
+        networks: The experiment's networks for each probability and range of vulnerability.
+        seed: Seeds the experiment.
+        **options: The buffers, weights and dates, and where to run; see docs/python.md.
+    """
+    if (system is None) != experiment or (not experiment and (full or networks)):
+        raise OptionError("Give either DATA, or --experiment with its options --full, --networks and --seed.")
+    if system is None:
+        return _experiment(25 if full else 13, (200 if full else 4) if networks is None else networks, seed, options)
+    with start(system, options, (*BUFFER_OPTIONS, "value", "recovery", "cap_vulnerability"), model="debtrank") as run:
+        if run.model.layers is None and (run.agents["layer"] == BANK).any():
+            run.model = replace(run.model, layers=BANK)
+        columns = group_columns(run, by)
+        tables = stack_all(run.over_dates(_cycles_date, columns), CyclesResult)
+        regressions = regression.fit_tables(_regress(tables["network"], run.remarks))
+        return CyclesResult(**tables, **regressions, _record=run.record(by=columns))
+
+
+def _both_debtranks(dynamics: Dynamics, meter: Meter, workers: Workers) -> list[Floats]:
+    size = len(meter.cell)
+    each = Rows.of(sparse.eye_array(size, format="csr"))
+    rules = Rule.SINGLE_HIT, Rule.DIFFERENTIAL
+    return [
+        run_scenarios(dynamics._replace(rule=rule), each, meter, workers).readings[:, :-1].sum(axis=1) for rule in rules
+    ]
+
+
+def _cycles_date(network: Network, columns: list[str], workers: Workers) -> dict[str, Any]:
+    links, vulnerability = centrality.undirected(network.owed()), network.vulnerability.data
+    original, differential = _both_debtranks(network.dynamics, network.meter, workers)
+    cyclicity = np.full(network.size, np.nan)
+    if float(links.nnz) ** 2 <= _MOST_CYCLE_WORK:
+        cyclicity = centrality.cyclicity(links, workers)
+    else:
+        network.remarks.note("The network is too large for cyclicity, which is left blank.")
+    gap = np.where(differential - original > 1e-12 * differential, differential - original, 0.0)
+    figures = {"cyclicity": cyclicity, "original": original, "differential": differential, "gap": gap}
+    agents, assortativity = (
+        identities(network.agents).with_columns(**figures).fill_nan(None),
+        centrality.assortativity(links),
+    )
+    whole = agents.select(
+        pl.col("cyclicity").mean(),
+        pl.lit(vulnerability.mean() if len(vulnerability) else None, pl.Float64).alias("mean_vulnerability"),
+        pl.col("original", "differential", "gap").mean(),
+        degree=links.nnz / network.size,
+        strength=2 * network.claims.amount.sum() / network.size,
+        disassortativity=pl.lit(None if assortativity is None else -assortativity, pl.Float64),
+    )
+    return {"network": whole, "agents": agents, "groups": averages(agents, network.agents, columns)}
+
+
+def _regress(table: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]:
+    if table.height < 9:
+        remarks.note(
+            f"The regressions need at least 9 dates, and there {'is' if table.height == 1 else 'are'} {table.height}."
+        )
+        return {}
+    if not regression.has_extra():
+        remarks.warn(regression.NEEDS_EXTRA)
+        return {}
+    logs = regression.in_logs(table, ["gap", "cyclicity", "mean_vulnerability", *_CONTROLS[-1]], remarks)
+    cyclicity, vulnerability = pl.col("cyclicity"), pl.col("mean_vulnerability")
+    fits = {}
+    for number, controls in enumerate(_CONTROLS, 1):
+        terms = {"vulnerability": vulnerability, "vulnerability²": vulnerability**2, "cyclicity": cyclicity}
+        terms |= {"cyclicity × vulnerability": cyclicity * vulnerability, **{name: pl.col(name) for name in controls}}
+        sample = logs.select("gap", **terms).drop_nulls()
+        constant = np.ones((sample.height, 1))
+        usable = regression.independent({name: sample[name].to_numpy() for name in terms}, constant)
+        if left_out := [name for name in terms if name not in usable]:
+            remarks.note(f"Left out of the regressions, for not varying on their own: {listed(left_out)}.")
+        try:
+            fits[f"Model {number}"] = regression.least_squares(sample["gap"].to_numpy(), usable, constant, reset=True)
+        except regression.CannotFitError as reason:
+            remarks.warn(f"Regression {number} cannot be run: {reason}.")
+    return fits
+
+
+def _experiment(points: int, networks: int, seed: int, options: Options) -> CyclesResult:
+    require_count(networks, "--networks")
+    require_count(seed, "--seed", 0)
+    if unused := options.keys() - {"threads", "scheduler", "progress", "_check_length"}:
+        raise OptionError(f"The experiment makes its own networks. Leave out {listed(sorted(unused))}.")
+    draws = [
+        (point, float(chance), draw)
+        for point, chance in enumerate(np.geomspace(0.002, 0.25, points))
+        for draw in range(networks)
+    ]
+    with spread(options) as workers:
+        rows = [
+            row
+            for part in workers.map(_random_network, (seed, 300, workers.one_thread()), draws, "Networks")
+            for row in part
+        ]
+    measures = ["cyclicity", "original", "differential", "gap"]
+    table = (
+        pl.DataFrame(rows, ["lowest_vulnerability", "highest_vulnerability", "probability", *measures], orient="row")
+        .group_by("lowest_vulnerability", "highest_vulnerability", "probability")
+        .agg(pl.len().alias("networks"), pl.col(measures).mean(), pl.col(measures).std().name.suffix("_deviation"))
+        .sort("lowest_vulnerability", "probability")
+        .select(pl.lit(None, pl.Date).alias("date"), pl.all())
+    )
+    settings = {"experiment": True, "banks": 300, "probabilities": points, "networks": networks}
+    return CyclesResult(experiment=table, _record=Record(settings, seed, data_made_by={"synthetic": True}))
+
+
+def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, int]) -> list[tuple[float, ...]]:
+    """One directed random graph serves all five ranges, each with vulnerabilities of its own."""
+    (seed, banks, workers), (point, chance, number) = shared, draw
+    random = np.random.default_rng([seed, point, number])
+    links = sparse.csr_array((random.random((banks, banks)) < chance) & ~np.eye(banks, dtype=bool), dtype=np.float64)
+    cyclicity, rows = centrality.cyclicity(centrality.undirected(links)).mean(), []
+    meter = Meter(np.zeros(banks, np.int32), np.full(banks, 1 / banks), np.ones(banks), 2)
+    for low, high in RANGES:
+        split = Split.of(
+            Graph.of(sparse.csr_array((random.uniform(low, high, links.nnz), links.indices, links.indptr), links.shape))
+        )
+        dynamics = Dynamics(split, spectrum(split), Rule.DIFFERENTIAL, None, np.zeros(banks))
+        original, differential = (risks.mean() for risks in _both_debtranks(dynamics, meter, workers))
+        rows.append((low, high, chance, cyclicity, original, differential, differential - original))
+    return rows

@@ -1,0 +1,202 @@
+"""Why is a sector risky?"""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from knockon.analyses import regression
+from knockon.analyses.averages import yearly_ranks
+from knockon.analyses.groups import Groups, group_codes
+from knockon.analyses.measures import summary_table
+from knockon.analyses.monitor import measures
+from knockon.analyses.result import Result
+from knockon.analyses.run import Options, stack_all, start
+from knockon.engine.kernel import Floats
+from knockon.engine.ranking import run_scenarios
+from knockon.engine.workers import Workers
+from knockon.errors import DataError
+from knockon.files.load import Data
+from knockon.models.balances import column_values
+from knockon.models.network import Network
+from knockon.models.sinking import sinking_matrix
+from knockon.system.schema import BANK, FIRM
+from knockon.system.selection import require_column
+from knockon.wording import Remarks, counted, listed
+
+ENDOGENOUS = ("loans", "firm_concentration", "bank_concentration", "diffusion")
+REGRESSORS = (*ENDOGENOUS, "leverage", "dependency")
+EFFECTS = {"none": (), "sector": ("sector",), "time": ("date",), "both": ("sector", "date")}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class DeterminantsResult(Result):
+    command = "determinants"
+    panel: pl.DataFrame
+    ranks: pl.DataFrame
+    correlations: pl.DataFrame
+    coefficients: pl.DataFrame
+    tests: pl.DataFrame
+    summary: pl.DataFrame
+
+
+def determinants(
+    system: Data, *, by: str = "sector", continuous: bool = False, **options: Unpack[Options]
+) -> DeterminantsResult:
+    """Relate each sector's riskiness to its loans, their concentration, and its banks.
+
+    Args:
+        system: A System, or a path to load one from.
+        by: The column of firms that holds the sectors.
+        continuous: Measure banks' diffusion influence on every exposure, not only those that reach a buffer.
+        **options: The model, its options, and where to run; see docs/python.md.
+    """
+    with start(system, options) as run:
+        by = require_column(run.agents, by, "--by")
+        if not {BANK, FIRM} <= set(run.layers) or run.agents.filter(layer=FIRM)[by].count() == 0:
+            raise DataError(
+                f'determinants needs banks, and firms with a {by}. Give agents a layer, "bank" or "firm", and a {by}.'
+            )
+        tables = stack_all(run.over_dates(_panel_at, (by, continuous)), DeterminantsResult)
+        panel = tables["panel"]
+        return DeterminantsResult(
+            **tables,
+            ranks=yearly_ranks(panel, "sector", ["riskiness", *REGRESSORS]),
+            correlations=_correlations(panel),
+            **regression.fit_tables(regress_panel(panel, run.remarks)),
+            _record=run.record(by=by, continuous=continuous),
+        )
+
+
+def _panel_at(network: Network, settings: tuple[str, bool], workers: Workers) -> dict[str, Any]:
+    by, continuous = settings
+    banks, firms = np.flatnonzero(network.inside(BANK)), np.flatnonzero(network.inside(FIRM))
+    groups, (names, sector) = (
+        Groups.of(network, by, [f"layer={FIRM}"]),
+        group_codes(network.agents[by], network.inside(FIRM)),
+    )
+    classified = np.flatnonzero(sector[firms] >= 0)
+    membership = sparse.csr_array(
+        (np.ones(len(classified)), (classified, sector[firms][classified])), (len(firms), len(names))
+    )
+    loans = network.owed()[banks][:, firms]
+    borrowed, by_sector = loans.sum(axis=0), (loans @ membership).toarray()
+    assets, edges = column_values(network.table, "total_assets"), sinking_matrix(network, continuous, swaps=False)[0]
+    debts = network.owed()[banks][:, banks].sum(axis=0)
+    diffusion = measures(edges[banks][:, banks], debts / (debts.sum() or 1.0), workers)["weighted_diffusion"]
+    if not diffusion.any():
+        network.remarks.warn("No interbank exposure reaches a buffer, so diffusion is 0. Try --continuous.")
+
+    def mean(values: Floats, weights: Any) -> Floats:
+        """Over those for whom the value is known."""
+        known = np.isfinite(values)
+        average: Floats = np.where(known, values, 0.0) @ weights / (known @ weights)
+        return average
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        columns = {
+            "sector": names,
+            "riskiness": run_scenarios(network.dynamics, groups.shocks, network.meter, workers).readings[:, 0],
+            "loans": by_sector.sum(axis=0),
+            "firm_concentration": mean((loans * loans).sum(axis=0) / borrowed**2, membership),
+            "bank_concentration": mean((by_sector**2).sum(axis=1) / by_sector.sum(axis=1) ** 2, by_sector),
+            "diffusion": mean(diffusion, by_sector),
+            "leverage": mean(assets[banks] / network.buffer[banks], by_sector),
+            "dependency": mean(borrowed / assets[firms], membership),
+        }
+    return {
+        "panel": pl.DataFrame(columns, nan_to_null=True).sort(-pl.col("riskiness"), "sector"),
+        "summary": summary_table(network),
+    }
+
+
+def _correlations(panel: pl.DataFrame) -> pl.DataFrame:
+    """Of each variable with riskiness, over all sectors and dates, with the fitted line."""
+    long = panel.unpivot(REGRESSORS, index="riskiness").drop_nulls()
+    value, risk = pl.col("value"), pl.col("riskiness")
+    varies = value.std() > 1e-9 * value.abs().mean()
+    slope = pl.when(varies).then(pl.cov(value, risk) / value.var())
+    return (
+        long.group_by("variable", maintain_order=True)
+        .agg(
+            observations=pl.len(),
+            pearson=pl.when(varies).then(pl.corr(value, risk)),
+            spearman=pl.when(varies).then(pl.corr(value, risk, method="spearman")),
+            intercept=risk.mean() - slope * value.mean(),
+            slope=slope,
+        )
+        .fill_nan(None)
+        .select(pl.lit(None, pl.Date).alias("date"), pl.all())
+    )
+
+
+def regress_panel(panel: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]:
+    """OLS and GMM, each with no, sector, time and both fixed effects."""
+    if not regression.has_extra():
+        remarks.warn(regression.NEEDS_EXTRA)
+        return {}
+    names = [name for name in REGRESSORS if panel[name].count()]
+    if blank := [name for name in REGRESSORS if name not in names]:
+        remarks.warn(f"Left out of the regressions, for want of total_assets: {listed(blank)}.")
+    logs = regression.in_logs(panel.drop_nulls(names), ["riskiness", *names], remarks)
+    if logs.height < panel.height:
+        remarks.note(
+            f"{counted(panel.height - logs.height, 'row')} of the panel with blanks, as for no loans, are not in the regressions."
+        )
+    period = pl.col("date").replace_strict(
+        dates := panel["date"].unique().sort(), range(len(dates)), return_dtype=pl.Int64
+    )
+    logs = lagged = logs.with_columns(period=period)
+    for lag in (1, 2):
+        earlier = logs.select(
+            "sector", pl.col("period") + lag, *(pl.col(name).alias(f"{name} {lag}") for name in ENDOGENOUS)
+        )
+        lagged = lagged.join(earlier, on=["sector", "period"], maintain_order="left")
+    fits, failures = {}, dict[str, list[str]]()
+    for method, sample in (("OLS", logs), ("GMM", lagged)):
+        for label, effects in EFFECTS.items():
+            try:
+                fits[f"{method} {label}"] = _fit(sample, names, effects, method, remarks)
+            except regression.CannotFitError as reason:
+                failures.setdefault(str(reason), []).append(f"{method} {label}")
+    for why, models in failures.items():
+        remarks.warn(f"{listed(models)} cannot be run: {why}.")
+    return fits
+
+
+def _fit(
+    sample: pl.DataFrame, names: list[str], effects: tuple[str, ...], method: str, remarks: Remarks
+) -> regression.Fit:
+    if sample.is_empty():
+        raise regression.CannotFitError(
+            "two lags need at least three dates" if method == "GMM" else "no sector has loans"
+        )
+    for effect in effects:
+        if sample[effect].n_unique() < 2:
+            raise regression.CannotFitError(
+                f"fixed effects need more than one {effect}"
+                + " beyond the two lags" * (method == "GMM" and effect == "date")
+            )
+    constant = np.ones((sample.height, 1))
+    dummies = {
+        f"{effect} {value}": 1.0 * (sample[effect] == value).to_numpy()
+        for effect in effects
+        for value in sample[effect].unique().sort()
+    }
+    fixed = np.column_stack([constant, *regression.independent(dummies, constant).values()])
+    usable = regression.independent({name: sample[name].to_numpy() for name in names}, fixed)
+    outcome = sample["riskiness"].to_numpy()
+    if method == "OLS":
+        fit = regression.least_squares(outcome, usable, fixed)
+    else:
+        endogenous = {name: usable[name] for name in ENDOGENOUS if name in usable}
+        instruments = sample.select(f"{name} {lag}" for name in endogenous for lag in (1, 2)).to_numpy()
+        exogenous = {name: values for name, values in usable.items() if name not in endogenous}
+        fit = regression.gmm(outcome, endogenous, exogenous, instruments, fixed)
+    if constants := [name for name in names if name not in usable]:
+        remarks.warn(
+            f"Constant, or explained by the other terms, and so left out where blank in the table: {listed(constants)}."
+        )
+    return fit

@@ -1,0 +1,49 @@
+"""The strongest chains from a shock to one agent."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.path import Path
+from knockon.engine.slopes import strongest_chains
+from knockon.errors import OptionError
+from knockon.models.catalogue import CREDIT, FUNDING
+from knockon.models.channels import channel_name, flows, matrix_of
+from knockon.models.network import Network
+
+_CHAINS = 8
+_COLUMNS = {
+    "scenario": pl.String,
+    "chain": pl.Int64,
+    "step": pl.Int64,
+    **dict.fromkeys(("source", "source_label", "target", "target_label", "channel"), pl.String),
+    "stress": pl.Float64,
+    "share": pl.Float64,
+}
+
+
+def chains_table(network: Network, id: str, names: Sequence[str], paths: Sequence[Path]) -> pl.DataFrame:
+    """One row for each step. `stress` is what the whole chain brings, and `share` its part of the agent's contagion."""
+    rows, claims, ids = [], network.claims, network.agents["id"]
+    for name, path in zip(names, paths, strict=True):
+        if (path.initial < 0).any():
+            raise OptionError("--explain traces losses, and this shock has gains. Leave those out.")
+        for target in (target for target in (ids == id).arg_true() if path.added[target] > 0):
+            credit, funding = flows(network, path)
+            nothing = np.zeros(len(credit))
+            by_credit, by_funding = (
+                matrix_of(network, claims, credit, nothing),
+                matrix_of(network, claims, nothing, funding),
+            )
+            found = strongest_chains(by_credit + by_funding, path.initial, path.initial + path.added, target, _CHAINS)
+            for number, (chain, stress) in enumerate(found, 1):
+                labels = dict(zip(chain, network.labels(np.array(chain)), strict=True))
+                for step, (source, hit) in enumerate(pairwise(chain), 1):
+                    layers = [network.layers[network.layer[agent]] for agent in (hit, source)]
+                    by_default = by_credit[hit, source] >= by_funding[hit, source]
+                    channel = channel_name(CREDIT, *layers) if by_default else channel_name(FUNDING, *layers[::-1])
+                    ends = ids[source], labels[source], ids[hit], labels[hit]
+                    rows.append((name, number, step, *ends, channel, stress, stress / path.added[target]))
+    return pl.DataFrame(rows, _COLUMNS, orient="row")

@@ -1,0 +1,219 @@
+"""How much risk does one more unit of each exposure, or of each buffer, bring?"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import polars as pl
+
+from knockon.analyses.averages import group_columns, identities
+from knockon.analyses.measures import summary_table
+from knockon.analyses.result import Result
+from knockon.analyses.run import Options, stack_all, start
+from knockon.analyses.stress import expect_stress, follow_all, stress_tables
+from knockon.engine.descent import added_stress
+from knockon.engine.dynamics import Dynamics
+from knockon.engine.graph import Graph
+from knockon.engine.kernel import Floats, Ints, Rows, Sparse
+from knockon.engine.outcomes import Meter, scenario_count, shock_vector
+from knockon.engine.path import Path, follow
+from knockon.engine.slopes import sensitivities
+from knockon.engine.split import Split
+from knockon.engine.workers import Workers
+from knockon.errors import OptionError
+from knockon.files.load import Data
+from knockon.models.channels import matrix_of, vulnerabilities
+from knockon.models.network import Network
+from knockon.models.shocks import Shocks, Sized, tell_idle
+from knockon.options import require_positive, require_share
+from knockon.system.cells import as_text
+from knockon.system.schema import BANK
+from knockon.system.selection import Who
+
+CUTS = 10
+_WIDER_SEARCH_UP_TO = 200_000  # links × scenarios
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MarginalResult(Result):
+    command = "marginal"
+    scenarios: pl.DataFrame
+    exposures: pl.DataFrame
+    agents: pl.DataFrame
+    risk_weights: pl.DataFrame | None = None
+    cuts: pl.DataFrame
+    summary: pl.DataFrame
+
+
+class _Slopes(NamedTuple):
+    per_unit: Floats  # for each pair
+    per_buffer: Floats
+    past_cap: Floats  # for each pair: the stress that it brings to agents in default, whose slopes are 0
+
+
+def marginal(
+    system: Data,
+    *,
+    default: Who | None = None,
+    shock: Sized | None = None,
+    asset_shock: Sized | None = None,
+    scenarios: Any = None,
+    by: str | None = None,
+    cut: float = 1.0,
+    **options: Unpack[Options],
+) -> MarginalResult:
+    """The slope of systemic risk in each exposure and each buffer, and the ten exposures that are best to cut.
+
+    Args:
+        system: A System, or a path to load one from.
+        default: As for `stress`, like the next three.
+        shock: Shares of the buffer lost.
+        asset_shock: Shares lost of the assets outside the network.
+        scenarios: A file or frame of scenarios.
+        by: The borrowers' column for the risk weights; by default sector, where present.
+        cut: The share of an exposure that a cut removes.
+        **options: The model, its options, and where to run; see docs/python.md.
+    """
+    require_positive(cut, "--cut")
+    require_share(cut, "--cut")
+    with start(system, options) as run:
+        run.model._require_limit("marginal")
+        shocks = Shocks.parse(default, shock, asset_shock, scenarios, run.remarks)
+        shocks.check(run.agents)
+        columns = group_columns(run, by, usual=["sector"])
+        expect_stress(run, len(shocks.names))
+        pairs = len(shocks.names) * sum(snapshot.exposures.height for snapshot in run.snapshots)
+        run.expect(
+            "Listing every exposure's slope", {"exposures": (pairs, 6)}, "Give fewer scenarios, or take one --date."
+        )
+        parts = run.over_dates(_marginal_date, (shocks, columns, cut))
+        tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
+        record = run.record(inputs=shocks.inputs, **shocks.describe(), by=columns, cut=cut)
+        return MarginalResult(**stack_all(parts, MarginalResult), _record=record)
+
+
+def _marginal_date(network: Network, settings: tuple[Shocks, list[str], float], workers: Workers) -> dict[str, Any]:
+    shocks, columns, cut = settings
+    matrix, idle = shocks.matrix(network)
+    paths = follow_all(network, matrix, workers, listing=False)
+    if any(path.status != "converged" for path in paths):
+        raise OptionError(
+            "The gains in this shock never settle, so there are no slopes. Leave them out, or add --recovery."
+        )
+    pairs, ids = network.pairs, network.agents["id"]
+    parts = vulnerabilities(replace(network, model=replace(network.model, cap_vulnerability=False)), pairs)
+    slopes = [_slopes(network, parts, path) for path in paths]
+    mean = _Slopes(*(sum(values) / len(slopes) for values in zip(*slopes, strict=True)))
+    exposures = pl.DataFrame({"creditor": ids[pairs.creditor], "debtor": ids[pairs.debtor], "amount": pairs.amount})
+    agents = identities(network.agents).with_columns(buffer=network.buffer)
+    named = [(pl.lit(name).alias("scenario"), own) for name, own in zip(shocks.names, slopes, strict=True)]
+    scenarios = stress_tables(network, shocks.names, paths, np.zeros(0, int))["scenarios"].drop("persistent_from")
+    return {
+        "scenarios": scenarios,
+        "exposures": pl.concat(exposures.select(name, pl.all(), risk_per_unit=own.per_unit) for name, own in named),
+        "agents": pl.concat(agents.select(name, pl.all(), risk_per_buffer=own.per_buffer) for name, own in named),
+        "risk_weights": _risk_weights(network, columns, mean.per_unit),
+        "cuts": _cuts(
+            network, exposures, parts, mean, cut, matrix, scenarios["systemic_risk"].to_numpy().mean(), workers
+        ),
+        "summary": summary_table(network),
+        "idle": idle,
+    }
+
+
+def _slopes(network: Network, parts: tuple[Floats, Floats], path: Path) -> _Slopes:
+    pairs, stress, (credit, funding) = network.pairs, path.initial + path.added, parts
+    if network.model.cap_vulnerability and len(credit):  # at its cap, a vulnerability no longer moves
+        whole = matrix_of(network, pairs, credit, funding)
+        credit, funding = credit * (whole[pairs[:2]] < 1), funding * (whole[pairs.debtor, pairs.creditor] < 1)
+    value = sensitivities(network.dynamics.split, path.initial, stress, network.weight)
+    to_creditor, to_debtor = credit * stress[pairs.debtor], funding * stress[pairs.creditor]
+    inflow = np.bincount(pairs.creditor, to_creditor, network.size) + np.bincount(pairs.debtor, to_debtor, network.size)
+    lost = network.weight * (path.added > 0) * (value == 0)
+    return _Slopes(
+        per_unit=(value[pairs.creditor] * to_creditor + value[pairs.debtor] * to_debtor) / pairs.amount,
+        per_buffer=0.0
+        - np.divide(value * inflow, network.buffer, out=np.zeros(network.size), where=network.buffer > 0),
+        past_cap=lost[pairs.creditor] * parts[0] * stress[pairs.debtor]
+        + lost[pairs.debtor] * parts[1] * stress[pairs.creditor],
+    )
+
+
+def _risk_weights(network: Network, columns: list[str], per_unit: Floats) -> pl.DataFrame | None:
+    """The risk of one more unit lent by banks to each group, pro rata, over that of a unit lent to all the groups."""
+    pairs, tables = network.pairs, []
+    lent = pairs.amount * network.inside(BANK)[pairs.creditor]
+    sums = {
+        name: np.bincount(pairs.debtor, values, network.size).astype(float)
+        for name, values in (("loans", lent), ("risk", lent * per_unit))
+    }
+    loans, risk = pl.col("loans"), pl.col("risk")
+    for column in columns:
+        borrowers = pl.DataFrame({"group": as_text(network.agents[column]), **sums}).drop_nulls().filter(loans > 0)
+        groups = borrowers.group_by(pl.lit(column).alias("by"), "group").agg(loans.sum(), risk.sum())
+        weight = (risk / loans) / (risk.sum() / loans.sum())
+        tables.append(
+            groups.select("by", "group", "loans", risk_per_unit=risk / loans, risk_weight=weight).fill_nan(None)
+        )
+    return pl.concat(tables).sort("by", -pl.col("risk_per_unit"), "group") if tables else None
+
+
+def _cuts(
+    network: Network,
+    exposures: pl.DataFrame,
+    parts: tuple[Floats, Floats],
+    mean: _Slopes,
+    cut: float,
+    shocks: Sparse,
+    risk: float,
+    workers: Workers,
+) -> pl.DataFrame:
+    """Slopes shortlist the exposures, and each is then cut and solved anew. They miss a cut that saves an agent from
+    default, so where it is affordable the shortlist is longer and takes in the largest losses of those in default."""
+    pairs, expected = network.pairs, cut * mean.per_unit * network.pairs.amount
+    wide = len(expected) * shocks.shape[0] <= _WIDER_SEARCH_UP_TO
+    tried = _top(expected, 3 * CUTS if wide else CUTS)
+    tried = np.union1d(tried, _top(mean.past_cap, 2 * CUTS if wide else CUTS - len(tried)))
+    uncapped = matrix_of(network, pairs, *parts) if network.model.cap_vulnerability else network.vulnerability
+    shared = (uncapped, network.model.cap_vulnerability, network.dynamics, network.meter, Rows.of(shocks))
+    changes = [
+        (int(pairs.creditor[pair]), int(pairs.debtor[pair]), cut * parts[0][pair], cut * parts[1][pair])
+        for pair in tried
+    ]
+    after = np.array(list(workers.map(_risk_after_cut, shared, changes, "Cuts")), float)
+    table = exposures[tried].with_columns(
+        creditor_label=network.labels(pairs.creditor[tried]),
+        debtor_label=network.labels(pairs.debtor[tried]),
+        cut=cut * pairs.amount[tried],
+        estimated_fall=expected[tried],
+        exact_fall=risk - after,
+        risk_after=after,
+    )
+    return table.sort(-pl.col("exact_fall"), "creditor", "debtor").head(CUTS)
+
+
+def _top(values: Floats, count: int) -> Ints:
+    best = np.argpartition(-values, count)[:count] if count < len(values) else np.arange(len(values))
+    return best[values[best] > 0]
+
+
+def _risk_after_cut(shared: tuple[Sparse, bool, Dynamics, Meter, Rows], change: tuple[int, int, float, float]) -> float:
+    (matrix, capped, dynamics, meter, shocks), (creditor, debtor, credit, funding) = shared, change
+    graph = dynamics.split.graph
+    hit_by, hits = (rows._replace(values=rows.values.copy()).matrix(graph.size) for rows in (graph.hit_by, graph.hits))
+    for hit, source, less in ((creditor, debtor, credit), (debtor, creditor, funding)):
+        if less > 0:
+            left = matrix[hit, source] - less
+            hit_by[hit, source] = hits[source, hit] = (
+                min(left, 1.0 if capped else np.inf) if left > 1e-13 * less else 0.0
+            )
+    split = Split.of(Graph(Rows.without_zeros(hit_by), Rows.without_zeros(hits), graph.layer))
+    risks = []
+    for scenario in range(scenario_count(shocks)):
+        shock = shock_vector(shocks, scenario, graph.size)
+        if (shock < 0).any():
+            added = follow(dynamics._replace(split=split), shock, meter, listing=False).added
+        else:
+            added = added_stress(split, start := np.minimum(shock + dynamics.common, 1.0), 1 - start)
+        risks.append((meter.weight * added).sum())
+    return float(np.mean(risks))

@@ -1,0 +1,159 @@
+"""Who receives and spreads defaults? (Silva, Souza and Tabak 2017)"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import polars as pl
+
+from knockon.analyses.averages import averages, group_columns, identities
+from knockon.analyses.picture import sketch, top_agents
+from knockon.analyses.result import Result
+from knockon.analyses.run import BUFFER_OPTIONS, Options, stack_all, start
+from knockon.engine.communicability import walks
+from knockon.engine.kernel import Floats, Sparse
+from knockon.engine.workers import Workers
+from knockon.files.load import Data
+from knockon.models.network import Network
+from knockon.models.shocks import tell_idle
+from knockon.models.sinking import sinking_matrix
+from knockon.system.cells import as_text
+from knockon.system.schema import BANK
+from knockon.system.selection import Who, as_list, idle_whos, matches, require_matches
+
+_LARGE_SHARE = 0.75
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MonitorResult(Result):
+    command = "monitor"
+    agents: pl.DataFrame
+    network: pl.DataFrame
+    groups: pl.DataFrame | None = None
+    joint: pl.DataFrame | None = None
+    small_banks: pl.DataFrame | None = None
+
+
+class _Settings(NamedTuple):
+    continuous: bool
+    by: list[str]
+    joint: list[str]
+    no_cds: bool
+
+
+def monitor(
+    system: Data,
+    *,
+    continuous: bool = False,
+    by: Any = None,
+    joint: Who | None = None,
+    no_cds: bool = False,
+    **options: Unpack[Options],
+) -> MonitorResult:
+    """Each agent's susceptibility to default cascades, and its influence on their diffusion.
+
+    Args:
+        system: A System, or a path to load one from.
+        continuous: Count every exposure, as a share of the buffer, and not only those that reach it.
+        by: Also average by these columns.
+        joint: Also find the diffusion of each of these groups, as if it were one agent.
+        no_cds: Leave credit default swaps out.
+        **options: The buffers, the dates, and where to run; see docs/python.md.
+    """
+    with start(system, options, BUFFER_OPTIONS, model="debtrank") as run:
+        settings = _Settings(continuous, group_columns(run, by), as_list(joint), no_cds)
+        require_matches(run.agents, settings.joint, "--joint")
+        run.expect("Monitoring", {"agents": (run.agents.height, 14)}, "Take one --date at a time.")
+        parts = run.over_dates(_monitor_date, settings)
+        tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
+        return MonitorResult(**stack_all(parts, MonitorResult), _record=run.record(**settings._asdict()))
+
+
+def measures(edges: Sparse, importance: Floats, workers: Workers) -> dict[str, Any]:
+    found = walks(edges, importance, workers)
+    incoming, outgoing = edges.sum(axis=0), edges.sum(axis=1)
+    start, through = (np.divide(sums[0], outgoing, out=outgoing * 0, where=outgoing > 0) for sums in found[1:])
+    return {
+        "susceptibility": np.divide(found.received, incoming, out=incoming * 0, where=incoming > 0),
+        "weighted_susceptibility": importance * found.received,
+        "diffusion_start": start,
+        "diffusion_intermediate": through,
+        "diffusion": start + through,
+        "weighted_diffusion_start": found.start[1],
+        "weighted_diffusion_intermediate": found.through[1],
+        "weighted_diffusion": found.start[1] + found.through[1],
+        "remotely_vulnerable": (incoming > 0) @ edges > 0,
+        "remotely_contagious": edges @ (outgoing > 0) > 0,
+    }
+
+
+def _monitor_date(network: Network, settings: _Settings, workers: Workers) -> dict[str, Any]:
+    edges, importance = sinking_matrix(network, settings.continuous, not settings.no_cds)
+    if edges.nnz == 0:
+        network.remarks.warn(
+            "No exposure reaches a buffer, so all measures are 0. Try --buffer-scale 0.25 or --continuous."
+        )
+    agents = identities(network.agents).with_columns(**measures(edges, importance, workers))
+    whole = agents.select(
+        agents=pl.len(),
+        edges=edges.nnz,
+        fluidity=pl.col("susceptibility").mean(),
+        mean_diffusion=pl.col("diffusion").mean(),
+        remotely_vulnerable=pl.col("remotely_vulnerable").sum(),
+        remotely_contagious=pl.col("remotely_contagious").sum(),
+    )
+    idle = idle_whos(network.agents, settings.joint)
+    joint = [_joint(network, who, settings, workers) for who in settings.joint if who.strip() not in idle]
+    return {
+        "agents": agents,
+        "network": whole,
+        "groups": averages(agents, network.agents, settings.by),
+        "joint": pl.DataFrame(joint) if joint else None,
+        "small_banks": _small_banks(network, agents),
+        "idle": idle,
+        "draw": partial(dict, picture=_picture(network, edges, agents)),
+    }
+
+
+def _joint(network: Network, who: str, settings: _Settings, workers: Workers) -> dict[str, Any]:
+    members = matches(network.agents, who).to_numpy()
+    found = measures(*sinking_matrix(network, settings.continuous, not settings.no_cds, members), workers)
+    figures = {name: float(values[members.argmax()]) for name, values in found.items() if "diffusion" in name}
+    return {"group": who, "agents": int(members.sum()), **figures}
+
+
+def _small_banks(network: Network, agents: pl.DataFrame) -> pl.DataFrame | None:
+    """The large banks, against as many of the most influential other banks."""
+    is_bank, weight = network.inside(BANK), np.sort(network.weight[network.inside(BANK)])[::-1]
+    large = np.zeros(network.size, np.bool_)
+    if "size" in network.agents.columns:
+        large = (as_text(network.agents["size"]).str.to_lowercase() == "large").fill_null(False).to_numpy() & is_bank
+    if not large.any() and is_bank.any():
+        large = is_bank & (network.weight >= weight[weight.cumsum() - weight < _LARGE_SHARE - 1e-12].min())
+        network.remarks.note("No bank has the size large, so that means those that hold the first 75% of the weight.")
+    small = is_bank & ~large
+    if not small.any():
+        return None
+    rows = []
+    for measure in ("diffusion", "weighted_diffusion"):
+        values = agents[measure].to_numpy()
+        rows.append(
+            {
+                "measure": measure,
+                "large_banks": int(large.sum()),
+                "large": values[large].mean(),
+                "top_small": np.sort(values[small])[-large.sum() :].mean(),
+                "small_at_zero": (values[small] == 0).mean(),
+                "small_above_large": (values[small] > values[large].mean()).mean(),
+            }
+        )
+    return pl.DataFrame(rows)
+
+
+def _picture(network: Network, edges: Sparse, agents: pl.DataFrame) -> dict[str, Any]:
+    influence = agents["diffusion"].to_numpy()
+    shown = top_agents(
+        network, influence + agents["susceptibility"].to_numpy(), edges.sum(axis=0) + edges.sum(axis=1) > 0
+    )
+    return {**sketch(network.agents, shown, edges[shown][:, shown], influence, network.date), "sized_by": "diffusion"}

@@ -1,0 +1,243 @@
+"""What does a rate move do? (Silva, Guerra, Silva and Tabak 2016)"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from knockon.analyses.averages import group_columns, identities
+from knockon.analyses.groups import Receivers
+from knockon.analyses.picture import draw_later
+from knockon.analyses.result import Result
+from knockon.analyses.run import Options, stack_all, start
+from knockon.analyses.stress import expect_stress, follow_all, stress_tables
+from knockon.engine.hub_gains import HubFollower
+from knockon.engine.kernel import TIE, Rows, Sparse
+from knockon.engine.outcomes import Rule, shock_vector
+from knockon.engine.path import Path
+from knockon.engine.workers import Workers
+from knockon.errors import DataError, OptionError
+from knockon.files.load import Data
+from knockon.models import curves
+from knockon.models.lending import Lending
+from knockon.models.network import Network
+from knockon.system.cells import as_text
+from knockon.system.selection import as_list
+from knockon.system.snapshot import short_term_amounts
+from knockon.wording import Remarks
+
+SWEEP = tuple(size for size in range(-90, 101, 10) if size)
+LINEAR_WITHIN = 0.05
+_MOST_ROWS_IN_FULL = 3_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RatesResult(Result):
+    command = "rates"
+    scenarios: pl.DataFrame
+    agents: pl.DataFrame
+    rounds: pl.DataFrame | None = None
+    channels: pl.DataFrame | None = None
+    repricing: pl.DataFrame
+    groups: pl.DataFrame
+    asymmetry: pl.DataFrame | None = None
+    sweep: pl.DataFrame | None = None
+    lenders: pl.DataFrame | None = None
+    alpha: pl.DataFrame | None = None
+    summary: pl.DataFrame
+
+
+class _Settings(NamedTuple):
+    shifts: list[curves.Shift]
+    rate: float | None
+    by: list[str]
+    sweep: bool
+
+
+def rates(
+    system: Data,
+    *,
+    shift: str | Sequence[str] | None = None,
+    rate: str | float | None = None,
+    stressed_curve: str | os.PathLike[str] | None = None,
+    sweep: bool = False,
+    by: Any = None,
+    **options: Unpack[Options],
+) -> RatesResult:
+    """Reprice each trading book, then spread the gains and losses together.
+
+    Args:
+        system: A System with a trading book, or a path to load one from.
+        shift: One scenario each: `"+10%"` is relative, `"+100bp"` absolute, and `"short:+100bp"` has a shape.
+        rate: One rate for all maturities, such as `"14.25%"`, in place of the curve table.
+        stressed_curve: A file of maturities and rates, as one more scenario.
+        sweep: Add the relative shifts from −90% to +100%.
+        by: Split risk by these columns; by default control, size, segment and sector, where present.
+        **options: The model, by default `liquidity`, its options, and where to run; see docs/python.md.
+    """
+    written = [*as_list(shift), *(f"{size:+}%" for size in SWEEP if sweep)]
+    shifts = list({one.name: one for text in written for one in curves.parse_shifts(text)}.values())
+    flat = None if rate is None else curves.parse_rate(rate)
+    with start(system, options, model="liquidity") as run:
+        inputs: list[dict[str, str]] = []
+        if stressed_curve is not None:
+            own, inputs = curves.stressed_curve(stressed_curve, run.remarks)
+            shifts.insert(0, own)
+        if not shifts:
+            raise OptionError(
+                "No rate move is given. Use --shift=+10%, --shift=+100bp, --stressed-curve FILE or --sweep."
+            )
+        if run.system.trading_book is None:
+            raise DataError("rates needs a table trading_book, with the columns agent, maturity and net_exposure.")
+        if flat is None and run.system.curve is None:
+            raise OptionError("The data has no curve table. Give today's rate with --rate, such as --rate 14.25%.")
+        settings = _Settings(
+            shifts, flat, group_columns(run, by, usual=("control", "size", "segment", "sector")), sweep
+        )
+        largest = max(snapshot.agents.height for snapshot in run.snapshots)
+        expect_stress(run, len(shifts) if largest * len(shifts) <= _MOST_ROWS_IN_FULL else 1)
+        parts = run.over_dates(_rates_date, settings)
+        record = run.record(inputs=inputs, shift=[one.name for one in shifts], rate=flat, sweep=sweep, by=settings.by)
+        return RatesResult(**stack_all(parts, RatesResult), _record=record)
+
+
+def _rates_date(network: Network, settings: _Settings, workers: Workers) -> dict[str, Any]:
+    names = [shift.name for shift in settings.shifts]
+    holders, gains = curves.gains(network, settings.shifts, settings.rate)
+    losses = -gains / network.buffer[holders]
+    if (losses < 0).any() and not network.model._is_differential and len(network.claims.amount):
+        raise OptionError(
+            f"Some banks gain, which {network.model.name} cannot spread. Use --model liquidity or debtrank."
+        )
+    shares = losses if network.model._kind.rule == Rule.CLEARING else np.minimum(losses, 1.0)
+    shocks = sparse.csr_array(
+        (shares.ravel(), np.tile(holders, len(names)), len(holders) * np.arange(len(names) + 1)),
+        (len(names), network.size),
+    )
+    if len(network.claims.amount) == 0:
+        network.remarks.note("There are no exposures, so this is the direct effect alone.")
+    if network.size * len(names) <= _MOST_ROWS_IN_FULL:
+        tables = stress_tables(network, names, paths := follow_all(network, shocks, workers))
+    else:
+        network.remarks.note(
+            "With so many agents and shifts, agents lists only those with a trading book, and there are no rounds or channels."
+        )
+        tables = stress_tables(network, names, paths := _follow_ends(network, shocks, workers), holders)
+    wiped_out = pl.Series((losses >= 1 - TIE).sum(axis=1))
+    tables["scenarios"] = tables["scenarios"].with_columns(direct_defaults=wiped_out, book_gain=gains.sum(axis=1))
+    repricing = identities(network.agents)[np.tile(holders, len(names))].select(
+        pl.Series("scenario", np.repeat(names, len(holders)), pl.String),
+        pl.all(),
+        gain=gains.ravel(),
+        share_of_buffer=-losses.ravel(),
+    )
+    groups = pl.concat(_split(network, column, names, paths) for column in ("layer", *settings.by))
+    return {
+        **tables,
+        "repricing": repricing,
+        "groups": groups,
+        "asymmetry": _asymmetry(groups, settings.shifts),
+        "sweep": _sweep_table(tables["scenarios"]) if settings.sweep else None,
+        "lenders": _lenders(network, settings.by),
+        "alpha": network.alpha,
+        "draw": draw_later(network),
+    }
+
+
+def _follow_ends(network: Network, shocks: Sparse, workers: Workers) -> list[Path]:
+    follower = HubFollower.of(network.dynamics, network.meter)
+    if follower is None:
+        return follow_all(network, shocks, workers, listing=False)
+    return list(workers.map(_follow_end, (follower, Rows.of(shocks)), range(shocks.shape[0]), "Shifts"))
+
+
+def _follow_end(shared: tuple[HubFollower, Rows], scenario: int) -> Path:
+    follower, shocks = shared
+    return follower.follow(shock_vector(shocks, scenario, len(follower.dynamics.common)))
+
+
+def _split(network: Network, column: str, names: list[str], paths: Sequence[Path]) -> pl.DataFrame:
+    """Each group's mean stress, by weight. Times `weight`, it is the group's part of its layer's risk."""
+    receivers = Receivers.of(network, [column])
+    cell, count = receivers.meter.cell, receivers.cells.height
+    weight = np.bincount(cell, network.weight, count)
+    with np.errstate(invalid="ignore"):
+        direct, contagion = (
+            np.concatenate([np.bincount(cell, network.weight * getattr(path, part), count) / weight for path in paths])
+            for part in ("initial", "added")
+        )
+    cells = receivers.cells.select("layer", by=pl.lit(column), group="receiver", weight=weight)
+    table = pl.DataFrame({"scenario": names}).join(cells, how="cross", maintain_order="left_right")
+    return (
+        table.with_columns(risk_taking=direct, contagion=contagion, total=direct + contagion)
+        .drop_nulls("group")
+        .fill_nan(None)
+    )
+
+
+def _asymmetry(groups: pl.DataFrame, shifts: list[curves.Shift]) -> pl.DataFrame | None:
+    """Each rise beside the equal cut. `asymmetry` is above 0 where the rise moves stress more than the cut does."""
+    pairs = [
+        (up.name, down.name)
+        for up in shifts
+        for down in shifts
+        if up.terms and up.terms[0][1][0][0] > 0 and down.terms == up.opposite
+    ]
+    if not pairs:
+        return None
+    keys = ["layer", "by", "group"]
+    table = pl.DataFrame(pairs, ["scenario", "opposite"], orient="row")
+    table = table.join(groups.select("scenario", *keys, rise="total"), on="scenario", maintain_order="left_right")
+    table = table.join(
+        groups.select(*keys, opposite="scenario", cut="total"), on=["opposite", *keys], maintain_order="left"
+    )
+    return table.with_columns(asymmetry=pl.col("rise").abs() - pl.col("cut").abs())
+
+
+def _sweep_table(scenarios: pl.DataFrame) -> pl.DataFrame:
+    """`linear` scales the response to the smallest shift in the same direction."""
+    sizes = pl.DataFrame({"scenario": [f"{size:+}%" for size in SWEEP], "shift": np.array(SWEEP) / 100})
+    shift, total = pl.col("shift"), pl.col("total")
+    table = sizes.join(scenarios, on="scenario", maintain_order="left")
+    table = table.with_columns(linear=(shift * (total / shift).sort_by(shift.abs()).first()).over(shift > 0))
+    close = ((total - pl.col("linear")).abs() <= LINEAR_WITHIN * pl.col("linear").abs()).fill_null(False)
+    return table.select(
+        "scenario",
+        "shift",
+        "direct",
+        "systemic_risk",
+        "total",
+        pl.col("^risk_.*$"),
+        "direct_defaults",
+        "defaults",
+        "linear",
+        is_linear=close,
+    )
+
+
+def _lenders(network: Network, columns: list[str]) -> pl.DataFrame | None:
+    """Each kind of bank's share of each sector's short-term credit."""
+    snapshot = network.snapshot
+    if "sector" not in snapshot.agents.columns or snapshot.exposures.is_empty():
+        return None
+    lending = Lending.of(snapshot, amounts=short_term_amounts(snapshot, told := Remarks()))
+    loans, sectors = lending.loans.tocoo(), as_text(snapshot.agents["sector"])[lending.firms]
+    by_bank = pl.DataFrame({"bank": loans.row, "sector": sectors[loans.col], "amount": loans.data}).drop_nulls()
+    by_bank = by_bank.group_by("bank", "sector").agg(pl.col("amount").sum())
+    kinds = {name: as_text(snapshot.agents[name])[lending.banks] for name in columns}
+    parts = [
+        by_bank.group_by("sector", pl.lit(name).alias("by"), group=kind.gather(by_bank["bank"])).agg(
+            pl.col("amount").sum()
+        )
+        for name, kind in kinds.items()
+        if kind.count() and by_bank.height
+    ]
+    if not parts:
+        return None
+    network.remarks.add(told)
+    share = pl.col("amount") / pl.col("amount").sum().over("sector", "by")
+    return pl.concat(parts).with_columns(share=share).sort("by", "sector", "group")

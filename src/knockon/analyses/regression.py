@@ -1,0 +1,155 @@
+"""Regressions as tidy tables, by statsmodels and linearmodels."""
+
+import warnings
+from collections.abc import Sequence
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.kernel import Floats
+from knockon.wording import Remarks, listed
+
+NEEDS_EXTRA = 'The regressions need the extra "econometrics". In Knockon\'s folder, run: pip install ".[econometrics]"'
+_SPARE_OBSERVATIONS = 4
+
+_COEFFICIENTS = {
+    "model": pl.String,
+    "term": pl.String,
+    **dict.fromkeys(("estimate", "std_error", "p_value"), pl.Float64),
+}
+_TESTS = {"model": pl.String, "test": pl.String, **dict.fromkeys(("statistic", "df", "p_value"), pl.Float64)}
+
+
+class CannotFitError(Exception):
+    """Says why, in words for the user."""
+
+
+class Fit(NamedTuple):
+    coefficients: list[tuple[str, float, float, float]]
+    tests: list[tuple[str, float, float | None, float | None]]
+
+
+def has_extra() -> bool:
+    return all(find_spec(name) for name in ("statsmodels", "linearmodels"))
+
+
+def fit_tables(fits: dict[str, Fit]) -> dict[str, pl.DataFrame]:
+    """`coefficients` and `tests`. They hold for all dates, so their date is empty."""
+    rows = {part: [(model, *row) for model, fit in fits.items() for row in getattr(fit, part)] for part in Fit._fields}
+    return {
+        part: pl.DataFrame(rows[part], schema, orient="row")
+        .fill_nan(None)
+        .select(pl.lit(None, pl.Date).alias("date"), pl.all())
+        for part, schema in zip(Fit._fields, (_COEFFICIENTS, _TESTS), strict=True)
+    }
+
+
+def in_logs(frame: pl.DataFrame, names: Sequence[str], remarks: Remarks) -> pl.DataFrame:
+    shifted = [name for name in names if (frame[name] <= 0).any()]
+    if shifted:
+        remarks.note(f"The regressions use log(1 + x) for {listed(shifted)}, since some values are not above 0.")
+    logs = frame.with_columns(pl.col(name).log1p() if name in shifted else pl.col(name).log() for name in names)
+    return logs.with_columns(pl.when(pl.col(name).is_finite()).then(name) for name in names)
+
+
+def independent(columns: dict[str, Floats], given: Floats) -> dict[str, Floats]:
+    """The columns that add something to those given and to those before them."""
+    kept = {}
+    for name, column in columns.items():
+        if np.linalg.norm(_residual(column, given)) > 1e-9 * np.linalg.norm(column):
+            kept[name], given = column, np.column_stack([given, column])
+    return kept
+
+
+def least_squares(outcome: Floats, regressors: dict[str, Floats], effects: Floats, reset: bool = False) -> Fit:
+    """With HC1 errors. The first of the `effects` is the constant."""
+    from statsmodels.regression.linear_model import OLS
+    from statsmodels.stats.diagnostic import linear_reset
+
+    _require_enough(outcome, regressors, effects, len(regressors))
+    design = np.column_stack([*regressors.values(), effects])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # what they warn of shows as an empty figure
+        found = OLS(outcome, design).fit(cov_type="HC1", use_t=True)
+        wald = found.f_test(np.eye(design.shape[1])[: len(regressors)])
+        tests: list[Any] = [
+            ("observations", len(outcome), None, None),
+            ("r_squared", found.rsquared, None, None),
+            ("adjusted_r_squared", found.rsquared_adj, None, None),
+            ("wald", float(wald.fvalue), len(regressors), float(wald.pvalue)),
+        ]
+        if reset:  # standardised, since the fourth power of a tiny gap would vanish in rounding
+            ramsey = linear_reset(OLS((outcome - outcome.mean()) / outcome.std(), design).fit(), power=4, use_f=True)
+            tests.append(("reset", float(ramsey.fvalue), 3, float(ramsey.pvalue)))
+    names = [*regressors, *(["constant"] if effects.shape[1] == 1 else [])]
+    return Fit(list(zip(names, found.params, found.bse, found.pvalues, strict=False)), tests)
+
+
+def gmm(
+    outcome: Floats, endogenous: dict[str, Floats], exogenous: dict[str, Floats], instruments: Floats, effects: Floats
+) -> Fit:
+    """Two-step GMM, with the effects partialled out and the errors corrected for the freedom that they use."""
+    from linearmodels.iv import IVGMM
+    from scipy import stats
+
+    regressors = {**exogenous, **endogenous}
+    _require_enough(outcome, regressors, effects, len(exogenous) + instruments.shape[1])
+    given = np.column_stack([effects, *exogenous.values()])
+    usable = independent(dict(zip(map(str, range(instruments.shape[1])), instruments.T, strict=True)), given)
+    if not endogenous or len(usable) < len(endogenous):
+        raise CannotFitError("the lags vary too little to serve as instruments")
+    outcome_left, exogenous_left, endogenous_left, instruments_left = (
+        _residual(np.column_stack(list(part.values())), effects) if part else None
+        for part in ({"outcome": outcome}, exogenous, endogenous, usable)
+    )
+    try:
+        found: Any = IVGMM(outcome_left, exogenous_left, endogenous_left, instruments_left).fit()  # type: ignore[arg-type]
+        rank_test = kleibergen_paap(
+            np.column_stack(list(endogenous.values())), np.column_stack(list(usable.values())), given
+        )
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise CannotFitError("the instruments do not identify the coefficients") from error
+    estimates = found.params.to_numpy()
+    covariance = found.cov.to_numpy() * len(outcome) / (len(outcome) - len(regressors) - effects.shape[1])
+    errors, wald = np.sqrt(covariance.diagonal()), float(estimates @ np.linalg.solve(covariance, estimates))
+    rows = dict(
+        zip(regressors, zip(estimates, errors, 2 * stats.norm.sf(np.abs(estimates / errors)), strict=True), strict=True)
+    )
+    tests: list[Any] = [
+        ("observations", len(outcome), None, None),
+        ("r_squared", 1 - (found.resids**2).sum() / (len(outcome) * outcome.var()), None, None),
+        ("wald", wald, len(estimates), stats.chi2.sf(wald, len(estimates))),
+        *(
+            [("hansen_j", found.j_stat.stat, found.j_stat.df, found.j_stat.pval)]
+            if len(usable) > len(endogenous)
+            else []
+        ),
+        ("kleibergen_paap", *rank_test, stats.chi2.sf(*rank_test)),
+    ]
+    return Fit([(name, *rows[name]) for name in (*endogenous, *exogenous)], tests)
+
+
+def kleibergen_paap(endogenous: Floats, instruments: Floats, exogenous: Floats) -> tuple[float, int]:
+    """The robust rk LM statistic for underidentification, and its degrees of freedom.
+
+    It tests the blend of regressors that the instruments explain least, against the instruments left over for it.
+    """
+    explained, explaining = (np.linalg.qr(_residual(part, exogenous))[0] for part in (endogenous, instruments))
+    left, _, right = np.linalg.svd(explaining.T @ explained)
+    moments = explaining @ left[:, endogenous.shape[1] - 1 :] * (explained @ right[-1])[:, None]
+    total = moments.sum(axis=0)
+    return float(total @ np.linalg.solve(moments.T @ moments, total)), moments.shape[1]
+
+
+def _residual(values: Floats, given: Floats) -> Floats:
+    left: Floats = values - given @ np.linalg.lstsq(given, values)[0]
+    return left
+
+
+def _require_enough(outcome: Floats, regressors: dict[str, Floats], effects: Floats, columns: int) -> None:
+    if len(outcome) < (needed := columns + effects.shape[1] + _SPARE_OBSERVATIONS):
+        raise CannotFitError(f"it needs at least {needed} observations, and has {len(outcome)}")
+    if not regressors or not independent({"outcome": outcome}, effects):
+        raise CannotFitError("the regressors do not vary" if not regressors else "the outcome does not vary")

@@ -1,0 +1,189 @@
+"""What would break it? The smallest shocks that reach a given systemic risk."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import polars as pl
+
+from knockon.analyses.averages import identities
+from knockon.analyses.groups import Groups, at_levels
+from knockon.analyses.measures import summary_table
+from knockon.analyses.rank import Selection
+from knockon.analyses.result import Result
+from knockon.analyses.run import Options, stack_all, start
+from knockon.engine.dynamics import Dynamics
+from knockon.engine.graph import select
+from knockon.engine.kernel import Floats, Rows, indices
+from knockon.engine.outcomes import Meter
+from knockon.engine.ranking import run_scenarios
+from knockon.engine.workers import Workers
+from knockon.errors import OptionError
+from knockon.files.load import Data
+from knockon.models.network import Network
+from knockon.models.shocks import Shocks, Sized, tell_idle
+from knockon.options import require_positive
+from knockon.system.selection import Who
+
+ANY_SHOCK = 1e-12
+_SECTIONS, _PASSES = 8, 18
+_CANDIDATES, _PAIRED, _MOST_DEFAULTS = 120, 30, 60
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ReverseResult(Result):
+    command = "reverse"
+    scenarios: pl.DataFrame
+    defaults: pl.DataFrame
+    summary: pl.DataFrame
+
+
+class _Trial(NamedTuple):
+    dynamics: Dynamics
+    meter: Meter
+    workers: Workers
+
+    def risks(self, shocks: Rows) -> Floats:
+        return run_scenarios(self.dynamics, shocks, self.meter, self.workers).readings[:, :-1].sum(axis=1)
+
+    def of_defaults(self, sets: list[list[int]]) -> Floats:
+        members = indices([agent for agents in sets for agent in agents])
+        return self.risks(Rows(indices(np.cumsum([0, *map(len, sets)])), members, np.ones(len(members))))
+
+
+def reverse(
+    system: Data,
+    *,
+    target: float,
+    by: str | None = None,
+    only: Who | None = None,
+    default: Who | None = None,
+    shock: Sized | None = None,
+    asset_shock: Sized | None = None,
+    scenarios: Any = None,
+    **options: Unpack[Options],
+) -> ReverseResult:
+    """For each group, the smallest common shock that reaches a systemic risk; and a small set of defaults that does.
+
+    Args:
+        system: A System, or a path to load one from.
+        target: The systemic risk to reach.
+        by: The column whose values are the groups; by default sector, or else layer.
+        only: Shock and default only these agents.
+        default: As for `stress`, like the next three: one scenario that has happened already.
+        shock: Shares of the buffer lost.
+        asset_shock: Shares lost of the assets outside the network.
+        scenarios: A file or frame that holds one scenario.
+        **options: The model, its options, and where to run; see docs/python.md.
+    """
+    require_positive(target, "--target")
+    with start(system, options) as run:
+        run.model._require_limit("reverse")
+        has_sectors = (
+            "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
+        )
+        selection, shocks = Selection.of(run, by or ("sector" if has_sectors else "layer"), only), None
+        if any(given is not None for given in (default, shock, asset_shock, scenarios)):
+            shocks = Shocks.parse(default, shock, asset_shock, scenarios, run.remarks)
+            shocks.check(run.agents)
+            if len(shocks.names) > 1:
+                raise OptionError(
+                    f"reverse starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one."
+                )
+        parts = run.over_dates(_reverse_date, (selection, target, shocks))
+        tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
+        own: dict[str, Any] = {"inputs": shocks.inputs, **shocks.describe()} if shocks else {}
+        return ReverseResult(
+            **stack_all(parts, ReverseResult), _record=run.record(target=target, **selection._asdict(), **own)
+        )
+
+
+def _reverse_date(
+    network: Network, settings: tuple[Selection, float, Shocks | None], workers: Workers
+) -> dict[str, Any]:
+    selection, target, shocks = settings
+    dynamics, idle = network.dynamics, set[str]()
+    if shocks is not None:
+        matrix, idle = shocks.matrix(network)
+        if (matrix.data < 0).any():
+            raise OptionError("reverse works on losses, and this shock has gains. Leave those out.")
+        dynamics = dynamics._replace(common=np.minimum(dynamics.common + matrix.toarray()[0], 1.0))
+    trial, groups = _Trial(dynamics, network.meter, workers), Groups.of(network, *selection)
+    level, risk = _smallest_levels(trial, groups, target)
+    reached = risk >= target
+    table = pl.DataFrame(
+        {**groups.names, "reached": reached, "level": np.where(reached, level, np.nan), "systemic_risk": risk},
+        nan_to_null=True,
+    )
+    chosen, risks = _few_defaults(trial, Groups.of(network, None, selection.only).shocks, target)
+    if risks is None:
+        network.remarks.note(f"No set of up to {_MOST_DEFAULTS} defaults was found that reaches the target.")
+    defaults = identities(network.agents)[chosen].with_columns(
+        systemic_risk=pl.Series(risks if chosen else [], dtype=pl.Float64)
+    )
+    return {
+        "scenarios": table.sort("level", -pl.col("systemic_risk"), "scenario", nulls_last=True),
+        "defaults": defaults.with_row_index("order", 1),
+        "summary": summary_table(network),
+        "idle": idle,
+    }
+
+
+def _smallest_levels(trial: _Trial, groups: Groups, target: float) -> tuple[Floats, Floats]:
+    """Each group's least level with its risk there, or the level of its greatest risk.
+
+    Risk is concave in the level, but may fall, since stress given at the start is not contagion. So each pass narrows
+    to the first section that crosses the target, or else to those around the peak.
+    """
+    everyone = np.arange(len(trial.meter.cell), dtype=np.int32)
+    low, high = np.zeros(groups.count), np.ones(groups.count)
+    level, risk, open_ = np.zeros(groups.count), np.zeros(groups.count), np.arange(groups.count)
+    for _ in range(_PASSES if groups.count else 0):
+        levels = np.linspace(low[open_], high[open_], _SECTIONS + 1, axis=1)
+        levels[:, 1] = np.maximum(levels[:, 1], ANY_SHOCK)
+        levels = np.maximum.accumulate(levels, axis=1)
+        found = trial.risks(at_levels(select(groups.shocks, open_, everyone), levels)).reshape(levels.shape)
+        crosses, rows = (found >= target).any(axis=1), np.arange(len(open_))
+        best = np.where(crosses, (found >= target).argmax(axis=1), found.argmax(axis=1))
+        level[open_], risk[open_] = levels[rows, best], found[rows, best]
+        low[open_] = levels[rows, np.maximum(best - 1, 0)]
+        high[open_] = levels[rows, np.where(crosses, best, np.minimum(best + 1, _SECTIONS))]
+        open_ = open_[(high - low)[open_] > np.where(crosses, np.maximum(1e-9 * high[open_], ANY_SHOCK), 1e-7)]
+        if len(open_) == 0:
+            break
+    return level, risk
+
+
+def _few_defaults(trial: _Trial, singles: Rows, target: float) -> tuple[list[int], Floats | None]:
+    """Greedily, from the best single and the best pair; then whoever is not needed is dropped. Not proven least."""
+    if trial.of_defaults([[]])[0] >= target:
+        return [], np.zeros(0)
+    alone = trial.risks(singles)
+    order = np.argsort(-alone.round(13), kind="stable")[:_CANDIDATES]
+    candidates = singles.columns[order[alone[order] > 0]].tolist()
+    if not candidates:
+        return [], None
+    starts = [candidates[:1]]
+    if alone.max() < target and (pairs := [list(pair) for pair in combinations(candidates[:_PAIRED], 2)]):
+        starts.append(pairs[int(trial.of_defaults(pairs).argmax())])
+    found = [chosen for first in starts if (chosen := _grow(trial, first, candidates, target))]
+    if not found:
+        return [], None
+    chosen = min(found, key=len)
+    return chosen, trial.of_defaults([chosen[:count] for count in range(1, len(chosen) + 1)])
+
+
+def _grow(trial: _Trial, chosen: list[int], candidates: list[int], target: float) -> list[int] | None:
+    risk = trial.of_defaults([chosen])[0]
+    while risk < target:
+        larger = [[*chosen, agent] for agent in candidates if agent not in chosen]
+        if not larger or len(chosen) == _MOST_DEFAULTS or (risks := trial.of_defaults(larger)).max() <= risk:
+            return None
+        chosen, risk = larger[int(risks.argmax())], risks.max()
+    while len(chosen) > 1:
+        smaller = [[agent for agent in chosen if agent != spared] for spared in chosen]
+        if (risks := trial.of_defaults(smaller)).max() < target:
+            break
+        chosen = smaller[int(risks.argmax())]
+    return chosen

@@ -1,0 +1,149 @@
+"""Where are the tipping points?"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import polars as pl
+
+from knockon.analyses.averages import identities
+from knockon.analyses.groups import Groups, at_levels
+from knockon.analyses.measures import risk_columns, summary_table
+from knockon.analyses.rank import Selection
+from knockon.analyses.result import Result
+from knockon.analyses.run import Options, stack_all, start
+from knockon.engine import kinks
+from knockon.engine.kernel import Floats
+from knockon.engine.outcomes import Rule
+from knockon.engine.ranking import run_scenarios
+from knockon.engine.workers import Workers
+from knockon.files.load import Data
+from knockon.models.network import Network
+from knockon.options import require_count
+from knockon.system.selection import Who
+
+_JUST_ABOVE_ZERO = 1e-9
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SweepResult(Result):
+    command = "sweep"
+    curves: pl.DataFrame
+    critical_points: pl.DataFrame
+    without_feedback: pl.DataFrame | None = None
+    summary: pl.DataFrame
+
+
+class _Line(NamedTuple):
+    levels: Floats
+    readings: Floats
+    amplification: Floats
+
+
+def sweep(
+    system: Data, *, by: str = "sector", only: Who | None = None, steps: int = 100, **options: Unpack[Options]
+) -> SweepResult:
+    """Raise each group's starting stress from 0 to 1, and find the exact levels at which agents default.
+
+    Args:
+        system: A System, or a path to load one from.
+        by: The column whose values are the groups.
+        only: Shock only these agents.
+        steps: The grid's number of steps. Kinks are added to it.
+        **options: The model, its options, and where to run; see docs/python.md.
+    """
+    require_count(steps, "--steps")
+    with start(system, options) as run:
+        selection = Selection.of(run, by, only)
+        rows = selection.count(run) * (steps + 1)
+        run.expect(f"A sweep of {rows:,} points", {"curves": (2 * rows, 8)}, "Use fewer --steps or groups.")
+        parts = run.over_dates(_sweep_date, (selection, np.linspace(0, 1, steps + 1)))
+        return SweepResult(**stack_all(parts, SweepResult), _record=run.record(**selection._asdict(), steps=steps))
+
+
+def _sweep_date(network: Network, settings: tuple[Selection, Floats], workers: Workers) -> dict[str, Any]:
+    selection, grid = settings
+    groups = Groups.of(network, *selection)
+    exact = _exact(network, groups, workers)
+    output = {
+        "curves": _curves_table(network, groups, exact, grid, workers),
+        "critical_points": _critical_points(network, groups, exact or []),
+        "summary": summary_table(network),
+    }
+    if (one_way := network.without_feedback()) is not None:
+        output["without_feedback"] = _curves_table(one_way, groups, _exact(one_way, groups, workers), grid, workers)
+    return output
+
+
+def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Curve] | None:
+    dynamics, grid_alone = network.dynamics, "so the sweep uses the grid alone and finds no critical points"
+    if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds:
+        why = (
+            "With --rounds, kinks are not traced"
+            if dynamics.rounds
+            else f"{network.model.name} is not piecewise linear"
+        )
+        network.remarks.warn(f"{why}, {grid_alone}.")
+        return None
+    found = kinks.curves(dynamics, groups.shocks, network.meter, workers)
+    if found is None:
+        network.remarks.warn(f"The network is too large or too near critical to follow every kink, {grid_alone}.")
+    return found
+
+
+def _curves_table(
+    network: Network, groups: Groups, exact: list[kinks.Curve] | None, grid: Floats, workers: Workers
+) -> pl.DataFrame:
+    """Amplification is the slope of the first layer's risk, which is that of banks wherever there are any."""
+    dynamics = network.dynamics
+    at_zero = (
+        run_scenarios(dynamics, at_levels(groups.shocks, np.zeros((1, 1))), network.meter, workers).readings
+        if dynamics.common.any()
+        else 0.0
+    )
+    if exact is None:
+        shocks = at_levels(groups.shocks, np.tile(grid, (groups.count, 1)))
+        found = run_scenarios(dynamics, shocks, network.meter, workers).readings.reshape(groups.count, len(grid), -1)
+        slopes = np.diff(found[..., 0]) / np.diff(grid)
+        lines = [
+            _Line(grid, readings, np.append(slope, slope[-1])) for readings, slope in zip(found, slopes, strict=True)
+        ]
+    else:
+        lines = [_line(curve, grid, at_zero) for curve in exact]
+    lines = lines or [_Line(np.zeros(0), np.zeros((0, network.meter.width)), np.zeros(0))]
+    levels, readings, amplification = (np.concatenate(part) for part in zip(*lines, strict=True))
+    scenario = groups.names["scenario"].gather(np.repeat(np.arange(len(lines)), [len(line.levels) for line in lines]))
+    risks = risk_columns(network, readings)
+    columns = {
+        "scenario": scenario,
+        "level": levels,
+        "systemic_risk": sum(risks.values()),
+        **risks,
+        "amplification": amplification,
+    }
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def _line(curve: kinks.Curve, grid: Floats, at_zero: Any) -> _Line:
+    jumps = np.abs(curve.readings[0] - at_zero)[:-1].max() > 1e-12
+    levels = np.unique(np.concatenate([grid, curve.levels, [_JUST_ABOVE_ZERO] * int(jumps)]))
+    readings, slopes = curve.at(levels)
+    if jumps:
+        readings[0], slopes[0] = np.squeeze(at_zero), np.nan
+    return _Line(levels, np.maximum(readings, 0.0), slopes[:, 0])
+
+
+def _critical_points(network: Network, groups: Groups, curves: list[kinks.Curve]) -> pl.DataFrame:
+    fallen = np.concatenate([np.zeros(0, int), *(curve.fallen for curve in curves)])
+    group = np.repeat(np.arange(len(curves)), [len(curve.fallen) for curve in curves])
+    member_of = np.full(network.size, -1)
+    member_of[groups.shocks.columns] = np.repeat(np.arange(groups.count), np.diff(groups.shocks.starts))
+    levels = np.concatenate([np.zeros(0), *(curve.fallen_at for curve in curves)])
+    who = identities(network.agents)[fallen].to_dict()
+    columns = {
+        "scenario": groups.names["scenario"].gather(group),
+        "level": levels,
+        **who,
+        "shocked": member_of[fallen] == group,
+    }
+    return pl.DataFrame(columns).sort("level", "scenario", "id")

@@ -1,0 +1,130 @@
+"""Making a Network: who takes part, and what is at stake in each exposure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.graph import places
+from knockon.engine.kernel import Floats, Ints, Mask, indices
+from knockon.errors import DataError
+from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
+from knockon.models.catalogue import CREDIT, FUNDING
+from knockon.models.liquidity import funding_shares
+from knockon.models.model import Model
+from knockon.models.network import Claims, Network
+from knockon.system.snapshot import Snapshot
+from knockon.system.table import Table
+from knockon.wording import Remarks, counted, listed, quoted
+
+
+def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Network:
+    remarks, table = Remarks(), snapshot.tables["agents"]
+    layer = _layer_codes(table.frame["layer"], layers)
+    members = {name: inside for code, name in enumerate(layers) if (inside := layer == code).any()}
+    buffer, buffer_columns = choose_buffers(table, members, model)
+    claims, alpha = _claims(snapshot, model, layers, layer, buffer, remarks)
+    insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, remarks)
+    kept = (layer >= 0) & ~insolvent if model.insolvent == "drop" else layer >= 0
+    rows = np.flatnonzero(kept)
+    if len(rows) == 0:
+        raise DataError(
+            f"{table.name}: no agent is left{f' at {snapshot.date}' if snapshot.date else ''}. "
+            "Check --layers, and that the buffers are above 0."
+        )
+    if len(rows) < len(kept):
+        place = places(rows, len(kept))
+        claims = claims.where(kept[claims.creditor] & kept[claims.debtor])
+        claims = claims._replace(creditor=place[claims.creditor], debtor=place[claims.debtor])
+        table, layer, buffer, insolvent = (
+            table.with_frame(table.frame[rows]),
+            layer[rows],
+            buffer[rows],
+            insolvent[rows],
+        )
+        members = {name: inside[rows] for name, inside in members.items() if inside[rows].any()}
+    if insolvent.any():  # they start at default, so nothing can hit them
+        credit, funding = claims.credit * ~insolvent[claims.creditor], claims.funding * ~insolvent[claims.debtor]
+        claims = claims._replace(credit=credit, funding=funding)
+    weight, weight_columns = choose_weights(table, members, model, buffer, claims[:3], remarks)
+    columns = {name: {"buffer": buffer_columns[name], "value": weight_columns[name]} for name in members}
+    for name, used in columns.items():
+        remarks.note(
+            f"Layer {name}: the buffer is {used['buffer'] or 'not given'}, and weights are by {used['value']}."
+        )
+    buffer = np.where(buffer > 0, buffer, 0.0)
+    return Network(
+        snapshot, model, table, rows, layers, layer, buffer, weight, insolvent, claims, columns, remarks, alpha
+    )
+
+
+def _layer_codes(column: pl.Series, layers: Sequence[str]) -> Ints:
+    """-1 for a layer that is not in use."""
+    codes = np.full(len(column), -1, np.int32)
+    for code, name in enumerate(layers):
+        codes[(column == name).to_numpy()] = code
+    return codes
+
+
+def _claims(
+    snapshot: Snapshot, model: Model, layers: Sequence[str], layer: Ints, buffer: Floats, remarks: Remarks
+) -> tuple[Claims, pl.DataFrame | None]:
+    creditor, debtor = indices(snapshot.positions["creditor"]), indices(snapshot.positions["debtor"])
+    amount = snapshot.exposures["amount"].to_numpy()
+    pair = (layer[creditor] + 1) * (len(layers) + 1) + layer[debtor] + 1
+
+    def by_channel(side: str, share: float) -> Floats:
+        passes = np.array([[model._passes(side, lender, borrower) for borrower in layers] for lender in layers])
+        at_stake: Floats = amount * np.pad(share * passes, (1, 0)).ravel()[pair]
+        return at_stake
+
+    funding, alpha = by_channel(FUNDING, 1.0 if model.alpha is None else model.alpha), None
+    if model.alpha and not funding.any():
+        remarks.warn(f"--alpha has no effect: under {model.name}, no exposure here carries stress by funding.")
+    if model._kind.short_term_funding and funding.any():
+        gone = (buffer <= 0) & (model.insolvent == "drop")
+        share, alpha = funding_shares(snapshot, model, (funding > 0) & ~gone[debtor] & ~gone[creditor], remarks)
+        funding *= share
+    elif "alpha" in snapshot.exposures.columns and funding.any():
+        remarks.note(f"The column alpha is for the model liquidity, and is not used under {model.name}.")
+    claims = Claims(creditor, debtor, amount, by_channel(CREDIT, 1 - model.recovery), funding)
+    in_use = (amount > 0) & (layer >= 0)[creditor] & (layer >= 0)[debtor] if layer.min() < 0 else amount > 0
+    return claims.where(in_use), alpha
+
+
+def _insolvent(
+    table: Table,
+    model: Model,
+    members: dict[str, Mask],
+    buffer: Floats,
+    columns: dict[str, str | None],
+    claims: Claims,
+    remarks: Remarks,
+) -> Mask:
+    """Agents whose buffer is zero or less, or is blank though some channel can hit them."""
+    spent, blank = buffer <= 0, np.isnan(buffer)
+    if blank.any():
+        live = claims.where(~spent[claims.creditor] & ~spent[claims.debtor]) if model.insolvent == "drop" else claims
+        can_be_hit = np.zeros(len(buffer), np.bool_)
+        can_be_hit[live.creditor[live.credit > 0]] = can_be_hit[live.debtor[live.funding > 0]] = True
+        blank &= can_be_hit
+    for name, inside in members.items():
+        if columns[name] is None and ((blank & inside).any() or not any(columns.values())):
+            named = model._column("buffer", name)
+            wanted = [named] if named else [column for column in buffer_order(model, name) if " " not in column]
+            raise DataError(
+                f"{table.name}: the layer {quoted(name)} has no buffer; nothing is given for {listed(wanted)}. Add "
+                f"{'it' if named else 'one of those'}, or name another column with --buffer {name}=COLUMN."
+            )
+    for problem, chosen in (("zero or less", spent), ("blank", blank)):
+        if not chosen.any():
+            continue
+        found = f"The buffer is {problem} for {counted(int(chosen.sum()), 'agent')}"
+        who = named_agents(table.frame, chosen)
+        if model.insolvent == "error":
+            raise DataError(
+                f"{table.place(int(chosen.argmax()))}: {found}: {who}. Correct it, or use --insolvent drop or fail."
+            )
+        fate = "dropped with their exposures" if model.insolvent == "drop" else "in default from the start"
+        remarks.warn(f"{found}, {fate} (see --insolvent): {who}.")
+    return spent | blank

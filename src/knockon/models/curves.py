@@ -1,0 +1,156 @@
+"""Interest rates, the shifts that users apply to them, and what that does to a trading book."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.graph import places
+from knockon.engine.kernel import Floats
+from knockon.errors import DataError, OptionError
+from knockon.files.load import load_table
+from knockon.models.balances import named_agents
+from knockon.models.network import Network
+from knockon.system.dates import maturity_years
+from knockon.system.schema import FIRM, TABLES
+from knockon.wording import Remarks, did_you_mean, quoted
+
+_SHORT_END_YEARS = 4
+_NELSON_SIEGEL_YEARS = 1 / (12 * 0.0609)  # Diebold and Li (2006)
+_SIZE = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(%|bps?)")
+
+
+def _short_end(years: Floats) -> Floats:
+    return np.exp(-years / _SHORT_END_YEARS)
+
+
+def _slope(years: Floats) -> Floats:
+    scaled = np.maximum(years, 1e-12) / _NELSON_SIEGEL_YEARS
+    return -np.expm1(-scaled) / scaled
+
+
+# The loading of each of a shape's sizes, at each maturity.
+SHAPES: dict[str, Callable[[Floats], tuple[Any, ...]]] = {
+    "parallel": lambda years: (1.0,),
+    "short": lambda years: (_short_end(years),),
+    "level": lambda years: (1.0,),
+    "slope": lambda years: (_slope(years),),
+    "curvature": lambda years: (_slope(years) - np.exp(-years / _NELSON_SIEGEL_YEARS),),
+    "steepener": lambda years: (-0.65 * _short_end(years), 0.9 * (1 - _short_end(years))),
+    "flattener": lambda years: (0.8 * _short_end(years), -0.6 * (1 - _short_end(years))),
+}
+
+
+@dataclass(frozen=True)
+class Shift:
+    name: str
+    terms: tuple[tuple[str, tuple[tuple[float, str], ...]], ...] = ()  # shapes, each with its sizes and their units
+    curve: pl.DataFrame | None = None
+
+    def stressed(self, years: Floats, rates: Floats, date: Any) -> Floats:
+        if self.curve is not None:
+            curve = self.curve.filter(pl.col("date") == date) if "date" in self.curve.columns and date else self.curve
+            return interpolate(curve, years, f"{self.name} at {date}" if date else self.name, Remarks())
+        stressed = rates.copy()
+        for shape, sizes in self.terms:
+            for loading, (size, unit) in zip(SHAPES[shape](years), sizes, strict=True):
+                stressed += loading * (rates * size / 100 if unit == "%" else size / 10_000)
+        if (stressed <= -1).any():
+            raise OptionError(
+                f"--shift {quoted(self.name)} takes a rate to {stressed.min():.0%}. It must stay above −100%."
+            )
+        return stressed
+
+    @property
+    def opposite(self) -> tuple[Any, ...]:
+        return tuple((shape, tuple((-size, unit) for size, unit in sizes)) for shape, sizes in self.terms)
+
+
+def parse_shifts(text: str) -> list[Shift]:
+    """ "+10%", "short:+100bp", "level:50bp slope:-20bp", "steepener:S,L", or the six of "basel:P,S,L"."""
+    text = re.sub(r"\s*([:,])\s*|\s+(?=%|bp)", r"\1", text.strip().replace("−", "-"))
+    if parts := re.fullmatch(r"basel:\+?([^,]+),\+?([^,]+),\+?([^,]+)", text, re.IGNORECASE):
+        parallel, short, long = parts.groups()
+        six = (f"+{parallel}", f"-{parallel}", f"short:+{short}", f"short:-{short}")
+        return [parse_shifts(one)[0] for one in (*six, f"steepener:{short},{long}", f"flattener:{short},{long}")]
+    terms = []
+    for term in text.lower().split() or [""]:
+        shape, _, written = term.rpartition(":")
+        if (shape := shape or "parallel") not in SHAPES:
+            hint = did_you_mean(shape, SHAPES) or f" The shapes are {', '.join(SHAPES)} and basel:P,S,L."
+            raise OptionError(f"--shift {quoted(text)}: there is no shape {quoted(shape)}.{hint}")
+        sizes = [found for size in written.split(",") if (found := _SIZE.fullmatch(size))]
+        if len(sizes) != written.count(",") + 1:
+            raise OptionError(
+                f"--shift {quoted(text)} needs a unit. +10% is relative, so 14.25% becomes 15.675%; "
+                "+100bp is absolute, so it becomes 15.25%."
+            )
+        if len(sizes) != (needed := len(SHAPES[shape](np.ones(1)))):
+            raise OptionError(f"--shift {quoted(text)}: give {shape} like {shape}:{','.join(['100bp'] * needed)}.")
+        terms.append((shape, tuple((float(size[1]), size[2][:2]) for size in sizes)))
+    return [Shift(text, tuple(terms))]
+
+
+def stressed_curve(path: str | os.PathLike[str], remarks: Remarks) -> tuple[Shift, list[dict[str, str]]]:
+    table, inputs = load_table(path, "curve", TABLES["curve"], remarks)
+    return Shift(table.name, curve=table.data), inputs
+
+
+def parse_rate(given: str | float) -> float:
+    text = str(given).strip().replace("−", "-")
+    try:
+        rate = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        rate = np.nan
+    if not -1 < rate < (np.inf if text.endswith("%") else 1):
+        raise OptionError(
+            f"--rate {quoted(text)} is not clear. Write an annual rate above −100%, like 14.25% or 0.1425."
+        )
+    return rate
+
+
+def in_years(maturities: pl.Series) -> Floats:
+    years = {text: maturity_years(text) for text in maturities.unique()}
+    return maturities.replace_strict(years, return_dtype=pl.Float64).to_numpy() if years else np.zeros(0)
+
+
+def interpolate(curve: pl.DataFrame, years: Floats, name: str, remarks: Remarks) -> Floats:
+    """Linear between maturities, and flat past the ends."""
+    known = in_years(curve["maturity"])
+    if len(known) == 0 or len(np.unique(known)) < len(known):
+        raise DataError(
+            f"{name} has {'a maturity twice' if len(known) else 'no rates'}. Give each one rate, or use --rate."
+        )
+    if len(years) and (years.min() < known.min() or years.max() > known.max()):
+        remarks.note("Some positions lie past the ends of the curve, and take the rate of the nearest end.")
+    return np.interp(years, np.sort(known), curve["rate"].to_numpy()[np.argsort(known)])
+
+
+def gains(network: Network, shifts: list[Shift], rate: float | None) -> tuple[Any, Floats]:
+    """The agents that hold a trading book, and shifts × those agents: what each gains."""
+    snapshot, remarks = network.snapshot, network.remarks
+    holder = places(network.rows, snapshot.agents.height)[snapshot.positions["agent"]]
+    book = snapshot.tables["trading_book"].frame.filter(holder >= 0)
+    holder = holder[holder >= 0]
+    holds = np.bincount(holder, minlength=network.size) > 0
+    for reason, ignored in (("firms start at 0", network.inside(FIRM)), ("they have no buffer", network.buffer == 0)):
+        if (ignored := holds & ignored & ~network.failed).any():
+            remarks.warn(f"The trading books of {named_agents(network.agents, ignored)} are not used, since {reason}.")
+    holders = np.flatnonzero(holds & ~network.inside(FIRM) & (network.buffer > 0))
+    years = in_years(book["maturity"])
+    if rate is None:
+        where = snapshot.tables["curve"].name + (f" at {snapshot.date}" if snapshot.date else "")
+        rates = interpolate(snapshot.tables["curve"].frame, years, where, remarks)
+    else:
+        rates = np.full(len(years), rate)
+    changes = (
+        np.expm1(years * (np.log1p(rates) - np.log1p(shift.stressed(years, rates, snapshot.date)))) for shift in shifts
+    )
+    amounts = book["net_exposure"].to_numpy()
+    return holders, np.array(
+        [np.bincount(holder, amounts * change, network.size)[holders] for change in changes], float
+    )

@@ -1,0 +1,99 @@
+from typing import Any
+
+import polars as pl
+
+from knockon.analyses.bands import BandsResult
+from knockon.report.lazy import alt, charts
+from knockon.report.parts import Dates, Figure, Listing, at, headings, heads, labelled, largest
+from knockon.report.phrases import RISK_UNIT, number, percent
+
+
+def title(result: BandsResult) -> str:
+    question = "Whose default hurts most" if result.options["analysis"] == "rank" else "Who is hurt by the shock"
+    return f"{question}, over {result.options['samples']:,} estimated networks"
+
+
+def findings(result: BandsResult, date: Any) -> list[str]:
+    scenarios, sentences = at(result.scenarios, date), []
+    if unstable := (~at(result.networks, date)["stable"]).mean():
+        sentences.append(
+            f"In {percent(float(unstable))} of the networks the spectral radius is 1 or more. Under a differential model, any "  # type: ignore[arg-type]
+            "shock that reaches the unstable part then ends in the same collapse; see --rounds, --recovery and first_round."
+        )
+    for row in labelled(scenarios.head(1), "scenario").drop_nulls("systemic_risk").iter_rows(named=True):
+        subject = (
+            f"The default of {row['label']} hurts most, with"
+            if result.options["analysis"] == "rank"
+            else f"The shock ({row['label']}) has"
+        )
+        sentences.append(
+            f"{subject} a mean systemic risk of {number(row['systemic_risk'])}. Nine networks in ten give "
+            f"{number(row['q05'])} to {number(row['q95'])}, and the worst 5% average {number(row['expected_shortfall'])}."
+        )
+        if scenarios.height > 1:
+            winners = at(result.samples, date).sort("systemic_risk", nulls_last=False).group_by("sample").last()
+            sentences.append(
+                f"It is the worst in {percent((winners['scenario'] == row['scenario']).sum() / winners.height)} of the networks."
+            )
+    return [
+        *sentences,
+        f"The networks are estimated from totals by {result.options['method']}; the true one is unknown.",
+    ]
+
+
+def _fallen(result: BandsResult) -> pl.DataFrame | None:
+    if result.agents is None:
+        return None
+    agents = result.agents.filter(pl.col("initial") < 1) if "initial" in result.agents.columns else result.agents
+    return largest(agents.filter(pl.col("default_chance") > 0), "default_chance")
+
+
+def figures(result: BandsResult) -> list[Figure]:
+    def bands(dates: Dates) -> Any:
+        top = labelled(heads(result.scenarios, dates, 15), "scenario").with_row_index("place")
+        rows = top.select("date", "place", "label", "systemic_risk", "q05", "q95", "expected_shortfall")
+        tips = charts.tips(
+            label="Name", systemic_risk="Mean", q05="5%", q95="95%", expected_shortfall="Expected shortfall"
+        )
+        base = charts.chart(rows).encode(
+            y=alt.Y("label:N", sort=alt.EncodingSortField("place", op="min"), title=None), tooltip=tips
+        )
+        return alt.layer(
+            base.mark_rule(color=charts.PALETTE[4], strokeWidth=7).encode(
+                x=alt.X("q05:Q", title=f"Systemic risk ({RISK_UNIT})"), x2="q95:Q"
+            ),
+            base.mark_circle(color=charts.BLUE, size=90, opacity=1).encode(x="systemic_risk:Q"),
+            base.mark_tick(color=charts.ALERT, thickness=2, opacity=1).encode(x="expected_shortfall:Q"),
+        ).properties(height=alt.Step(24))
+
+    return [
+        Figure(
+            "bands",
+            "Systemic risk, with error bands",
+            "The dot is the mean, the bar runs from 5% to 95%, and the tick is the mean of the worst 5%.",
+            bands,
+        )
+    ]
+
+
+def listings(result: BandsResult) -> list[Listing]:
+    columns = headings(
+        "scenario name",
+        systemic_risk="Mean",
+        q05="5%",
+        q50="Median",
+        q95="95%",
+        expected_shortfall="Expected shortfall",
+        cascade_chance="Chance of a cascade",
+    )
+    shown = [Listing("Systemic risk", result.scenarios, columns, in_terminal=True)]
+    if (fallen := _fallen(result)) is not None:
+        shown.append(
+            Listing(
+                "Chance of default by contagion",
+                fallen,
+                headings("scenario id name default_chance"),
+                in_terminal=result.options["analysis"] == "stress",
+            )
+        )
+    return shown

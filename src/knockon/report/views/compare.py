@@ -1,0 +1,105 @@
+from typing import Any
+
+import polars as pl
+
+from knockon.analyses.compare import CompareResult
+from knockon.report.lazy import charts
+from knockon.report.parts import Dates, Figure, Listing, at, dates_of, headings, heads, labelled
+from knockon.report.phrases import RISK_UNIT, number, percent
+from knockon.wording import counted
+
+_MEASURES = {"systemic_risk": "systemic risk", "risk_bank": "risk to banks"}
+
+
+def title(result: CompareResult) -> str:
+    return "How much the model matters"
+
+
+def _measure(result: CompareResult) -> str:
+    """For groups, the risk to banks, which is what a sector's riskiness means."""
+    return "risk_bank" if result.options["by"] and "risk_bank" in set(result.gaps["measure"]) else "systemic_risk"
+
+
+def findings(result: CompareResult, date: Any) -> list[str]:
+    sentences, measure = [], _measure(result)
+    for row in at(result.gaps, date).filter(pl.col("group").is_null(), measure=measure).iter_rows(named=True):
+        change = row["increase_percent"]
+        if not change:
+            how = "the same as" if row["mean"] <= row["base_mean"] * (1 + 1e-9) else "up from 0"
+        else:
+            how = f"{percent(abs(change) / 100)} {'higher' if change > 0 else 'lower'} than"
+        tests = (
+            f" (one-sided p: Wilcoxon {row['wilcoxon_p']:.2g}, t test {row['t_test_p']:.2g})"
+            if row["t_test_p"] is not None
+            else ""
+        )
+        sentences.append(
+            f"Under {row['model']}, the mean {_MEASURES[measure]} is {number(row['mean'])}, {how} under {row['base']}, "
+            f"over {counted(row['scenarios'], 'default scenario')}{tests}."
+        )
+    return sentences
+
+
+def figures(result: CompareResult) -> list[Figure]:
+    measure, models = _measure(result), result.options["models"]
+    gaps, unit = result.gaps.filter(measure=measure), _MEASURES[measure].capitalize()
+    grouped = gaps.drop_nulls("group") if gaps["group"].count() else gaps
+    series = pl.concat_str("model", "group", separator=", ", ignore_nulls=True)
+
+    def side_by_side(dates: Dates) -> Any:
+        top = labelled(heads(result.scenarios.filter(model=models[-1]), dates, 12), "scenario").select(
+            "date", "scenario", "label"
+        )
+        rows = top.join(result.scenarios, on=["date", "scenario"], nulls_equal=True, maintain_order="left_right")
+        return charts.bars(
+            rows.select("date", "label", part="model", value=measure),
+            f"{unit} ({RISK_UNIT})",
+            "Model",
+            side_by_side=True,
+        )
+
+    def levels(_: Dates) -> Any:
+        base = grouped.filter(model=models[1]).with_columns(model="base", mean="base_mean")
+        return charts.over_time(
+            pl.concat([base, grouped]).select("date", part=series, value="mean"),
+            f"Mean {unit.lower()} (share of buffers lost)",
+        )
+
+    def increase(_: Dates) -> Any:
+        return charts.over_time(
+            grouped.select("date", part=series, value="increase_percent"), f"Increase over {models[0]} (%)"
+        )
+
+    shown = [
+        Figure(
+            "models",
+            "The riskiest defaults under each model",
+            "Bars of one group differ only by the model.",
+            side_by_side,
+        )
+    ]
+    if len(dates_of(result)) > 1:
+        shown.append(
+            Figure("levels", "Mean risk over time", "Averaged over all default scenarios at each date.", levels)
+        )
+        shown.append(
+            Figure("increase", f"What {models[0]} leaves out", "Above 0, the first model gives less risk.", increase)
+        )
+    return shown
+
+
+def listings(result: CompareResult) -> list[Listing]:
+    columns = headings(
+        "model group measure scenarios base_mean mean",
+        increase_percent="Increase, %",
+        wilcoxon_p="Wilcoxon p",
+        t_test_p="t test p",
+    )
+    return [
+        Listing(
+            f"Gaps over {result.options['models'][0]}",
+            result.gaps.with_columns(pl.col("measure").replace(_MEASURES)),
+            columns,
+            in_terminal=True,
+        )
+    ]

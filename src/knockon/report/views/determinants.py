@@ -1,0 +1,112 @@
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from knockon.analyses.determinants import EFFECTS, REGRESSORS, DeterminantsResult
+from knockon.report.lazy import alt, charts
+from knockon.report.parts import Dates, Figure, Listing, dates_of, headings
+from knockon.report.regressions import as_latex, journal_table
+from knockon.report.views.rank import yearly_listing
+from knockon.wording import counted, listed
+
+_UNITS = {
+    "loans": "Loans from banks (the data's currency)",
+    "firm_concentration": "Firms' concentration on lenders (Herfindahl index)",
+    "bank_concentration": "Banks' concentration on sectors (Herfindahl index)",
+    "diffusion": "Banks' weighted diffusion influence",
+    "leverage": "Banks' leverage (assets over buffer)",
+    "dependency": "Firms' bank dependency (loans over assets)",
+}
+
+
+def title(result: DeterminantsResult) -> str:
+    return "Why a sector is risky"
+
+
+def findings(result: DeterminantsResult, date: Any) -> list[str]:
+    sentences = [
+        f"Over {counted(row['observations'], 'observation')}, riskiness goes most closely with "
+        f"{row['variable'].replace('_', ' ')}, at a correlation of {row['pearson']:.2f}."
+        for row in result.correlations.drop_nulls("pearson").top_k(1, by=pl.col("pearson").abs()).iter_rows(named=True)
+    ]
+    fitted = [label for label in EFFECTS if f"OLS {label}" in set(result.coefficients["model"])]
+    if not fitted:
+        return [*sentences, "No regression could be run; the warnings say why."]
+    clear = result.coefficients.filter(
+        pl.col("p_value") < 0.05, pl.col("term") != "constant", model=f"OLS {fitted[-1]}"
+    )
+    terms = [
+        f"{term.replace('_', ' ')} ({estimate:+.2f})" for term, estimate in clear.select("term", "estimate").rows()
+    ]
+    effects = {"none": "no", "both": "sector and time"}.get(fitted[-1], fitted[-1])
+    return [
+        *sentences,
+        f"In logs, with {effects} fixed effects, the terms significant at 5% are: {listed(terms) or 'none'}.",
+    ]
+
+
+def figures(result: DeterminantsResult) -> list[Figure]:
+    def scatter(line: dict[str, Any], _: Dates) -> Any:
+        rows = result.panel.select(
+            label=pl.concat_str("sector", "date", separator=", ", ignore_nulls=True),
+            part=pl.lit(""),
+            x=line["variable"],
+            value="riskiness",
+        )
+        rows = rows.drop_nulls().tail(2000)
+        ends = pl.DataFrame({"x": [rows["x"].min(), rows["x"].max()]}).with_columns(
+            value=line["intercept"] + line["slope"] * pl.col("x")
+        )
+        across, up = (
+            charts.across(_UNITS[line["variable"]], scale=alt.Scale(zero=False), axis=alt.Axis(tickCount=6)),
+            charts.upward("Riskiness (share of buffers lost)"),
+        )
+        fitted = charts.chart(ends).mark_line(color=charts.ALERT).encode(x=across, y=up)
+        return (charts.points(rows, across, up) + fitted).properties(height=190)
+
+    return [
+        Figure(
+            line["variable"],
+            f"Riskiness against {line['variable'].replace('_', ' ')}",
+            f"Each dot is a sector at one date. The fitted line has a correlation of {line['pearson']:.2f}.",
+            partial(scatter, line),
+        )
+        for line in result.correlations.drop_nulls(["pearson", "slope"]).iter_rows(named=True)
+    ]
+
+
+def _regressions(result: DeterminantsResult) -> list[Listing]:
+    titles = {"OLS": "Riskiness by OLS, in logs", "GMM": "Riskiness by GMM with two lags, in logs"}
+    effects = {"none": "No effects", "sector": "Sector effects", "time": "Time effects", "both": "Both effects"}
+    return [
+        listing
+        for method, name in titles.items()
+        for listing in journal_table(
+            name, result.coefficients, result.tests, {f"{method} {key}": text for key, text in effects.items()}
+        )
+    ]
+
+
+def listings(result: DeterminantsResult) -> list[Listing]:
+    regressions = _regressions(result)
+    shown = [
+        *regressions,
+        Listing(
+            "The panel", result.panel, headings(f"sector riskiness {' '.join(REGRESSORS)}"), in_terminal=not regressions
+        ),
+        Listing(
+            "Correlations with riskiness",
+            result.correlations,
+            headings("variable pearson spearman"),
+            by_date=False,
+            in_terminal=not regressions,
+        ),
+    ]
+    if len(dates_of(result)) > 1:
+        shown.append(yearly_listing("Rank in riskiness, by year", result.ranks.filter(measure="riskiness"), "sector"))
+    return shown
+
+
+def files(result: DeterminantsResult) -> dict[str, str]:
+    return as_latex(_regressions(result))

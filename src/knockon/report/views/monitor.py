@@ -1,0 +1,132 @@
+from typing import Any
+
+import polars as pl
+
+from knockon.analyses.monitor import MonitorResult
+from knockon.report.lazy import charts
+from knockon.report.network import network_figures
+from knockon.report.parts import (
+    Dates,
+    Figure,
+    Listing,
+    at,
+    dates_of,
+    group_listings,
+    headings,
+    heads,
+    labelled,
+    largest,
+)
+from knockon.report.phrases import number, percent
+from knockon.wording import counted
+
+_MEASURES = headings("diffusion weighted_diffusion susceptibility weighted_susceptibility")
+
+
+def title(result: MonitorResult) -> str:
+    return "Who receives and spreads defaults"
+
+
+def findings(result: MonitorResult, date: Any) -> list[str]:
+    whole, agents = at(result.network, date).row(0, named=True), at(result.agents, date)
+    if whole["edges"] == 0:
+        return ["No exposure reaches a buffer, so all measures are 0. Try --buffer-scale 0.25 or --continuous."]
+    spreader, receiver = (
+        labelled(largest(agents, measure, 1), "id").row(0, named=True) for measure in ("diffusion", "susceptibility")
+    )
+    sentences = [
+        f"{spreader['label']} has most influence on the spread of defaults ({number(spreader['diffusion'])}), and "
+        f"{receiver['label']} is most susceptible to them ({number(receiver['susceptibility'])}).",
+        f"Fluidity is {number(whole['fluidity'])}. {counted(whole['remotely_vulnerable'], 'agent')} can be reached by way "
+        f"of others, and {whole['remotely_contagious']:,} can reach beyond their own creditors.",
+    ]
+    if result.small_banks is not None:
+        for row in at(result.small_banks, date).head(1).iter_rows(named=True):
+            sentences.append(
+                f"Large banks average a diffusion of {number(row['large'])}, and as many top smaller banks "
+                f"{number(row['top_small'])}; {percent(row['small_at_zero'])} of the smaller banks have none."
+            )
+    return sentences
+
+
+def figures(result: MonitorResult) -> list[Figure]:
+    def ranking(dates: Dates, measure: str, parts: dict[str, str], unit: str) -> Any:
+        top = heads(largest(result.agents.filter(pl.col(measure) > 0), measure), dates, 12)
+        return charts.bars(charts.long_form(labelled(top, "id"), parts), unit)
+
+    if not result.network["edges"].any():
+        return []
+    roles = {"diffusion_start": "as the start", "diffusion_intermediate": "as an intermediary"}
+    shown = [
+        Figure(
+            "diffusion",
+            "Influence on the spread of defaults",
+            "How many chains of defaults, shorter ones counting more, vanish if the agent always pays.",
+            lambda dates: ranking(dates, "diffusion", roles, "Diffusion influence (chains per outgoing link)"),
+        ),
+        Figure(
+            "susceptibility",
+            "Susceptibility to defaults",
+            "Above 1, an agent can be sunk from beyond its own debtors.",
+            lambda dates: ranking(
+                dates, "susceptibility", {"susceptibility": ""}, "Susceptibility (chains per incoming link)"
+            ),
+        ),
+    ]
+    if len(dates_of(result)) > 1:
+        shown.append(
+            Figure(
+                "fluidity",
+                "Fluidity over time",
+                "The mean susceptibility: how easily defaults travel.",
+                lambda _: charts.lines_over_time(
+                    result.network, {"fluidity": "Fluidity"}, "Fluidity (chains per link)"
+                ),
+            )
+        )
+        shown += _small_bank_figures(result.small_banks)
+    return shown + network_figures(result._details, "The vulnerability network")
+
+
+def _small_bank_figures(table: pl.DataFrame | None) -> list[Figure]:
+    if table is None:
+        return []
+    sizes = {"large": "large banks", "top_small": "as many top smaller banks"}
+    shares = {"small_at_zero": "no influence", "small_above_large": "more than the large banks' mean"}
+    plain, weighted = table.filter(measure="diffusion"), table.filter(measure="weighted_diffusion")
+    return [
+        Figure(
+            "small_banks",
+            "Large banks against the top smaller ones",
+            "Where the orange line is higher, size is a poor guide to influence.",
+            lambda _: charts.lines_over_time(plain, sizes, "Mean diffusion influence"),
+        ),
+        Figure(
+            "small_banks_weighted",
+            "The same, weighted by the debts of those reached",
+            "Weights favour chains that end at important agents.",
+            lambda _: charts.lines_over_time(weighted, sizes, "Mean weighted diffusion influence"),
+        ),
+        Figure(
+            "small_bank_shares",
+            "How skewed smaller banks' influence is",
+            "Most may have none, while a few outdo the large banks.",
+            lambda _: charts.over_time(
+                charts.long_form(plain, shares, ("date",)), "Share of smaller banks", axis=charts.percent_axis()
+            ),
+        ),
+    ]
+
+
+def listings(result: MonitorResult) -> list[Listing]:
+    columns = headings("id name") | _MEASURES | headings("remotely_vulnerable remotely_contagious")
+    joint = (
+        []
+        if result.joint is None
+        else [Listing("Groups as one agent", result.joint, headings("group agents") | _MEASURES, in_terminal=True)]
+    )
+    return [
+        Listing("Agents", largest(result.agents, "diffusion"), columns, in_terminal=True),
+        *joint,
+        *group_listings(result.groups, _MEASURES),
+    ]

@@ -1,0 +1,164 @@
+from typing import Any
+
+import polars as pl
+
+from knockon.analyses.sweep import SweepResult
+from knockon.report.lazy import alt, charts
+from knockon.report.parts import Dates, Figure, Listing, at, dates_of, headings, heads, labelled, largest, layers_of
+from knockon.report.phrases import number, percent, plural
+
+_LINES = 8
+
+
+def title(result: SweepResult) -> str:
+    return "Where the tipping points are"
+
+
+def _risk(result: SweepResult) -> tuple[str, str]:
+    layer = layers_of(result.curves)[0]
+    return f"risk_{layer}", plural(layer)
+
+
+def _riskiest(result: SweepResult, date: Any, most: int) -> list[str]:
+    peaks = at(result.curves, date).group_by("date", "scenario").agg(peak=pl.col(_risk(result)[0]).max())
+    return largest(peaks, "peak", most)["scenario"].to_list()
+
+
+def _tipping(result: SweepResult) -> pl.DataFrame:
+    """Defaults outside the shocked group. Those within it come near full stress anyway."""
+    return result.critical_points.filter(~pl.col("shocked"))
+
+
+def findings(result: SweepResult, date: Any) -> list[str]:
+    (risk, who), by, sentences = _risk(result), result.options["by"], []
+    for row in labelled(at(_tipping(result), date).head(1), "id").iter_rows(named=True):
+        size = f"A shock of {percent(row['level'])}" if row["level"] else "Any shock"
+        sentences.append(
+            f"The nearest tipping point: {size.lower()} to the {by} {row['scenario']} brings {row['label']} to default."
+        )
+    if not sentences and not any("grid alone" in warning for warning in result.warnings):
+        sentences.append(f"There is no tipping point: no shock to one {by} brings anyone outside it to default.")
+    for top in _riskiest(result, date, 1):
+        curve = at(result.curves, date).filter(scenario=top)
+        slopes = curve["amplification"].drop_nulls()
+        sentence = f"{top} costs {who} most, {percent(curve[risk][-1])} of their buffers at full stress"
+        if result.without_feedback is not None:
+            sentence += f", against {percent(at(result.without_feedback, date).filter(scenario=top)[risk][-1])} without feedback"
+        sentences.append(
+            f"{sentence}. Its amplification goes from {number(slopes[0])} for small shocks to {number(slopes[-1])} for large ones."
+        )
+    return sentences
+
+
+def figures(result: SweepResult) -> list[Figure]:
+    (risk, who), all_dates, by = _risk(result), dates_of(result), result.options["by"]
+    leaders, unit = _riskiest(result, all_dates[-1], _LINES), f"Risk to {who} (share of buffers lost)"
+    if not leaders:
+        return []
+
+    def across() -> Any:
+        return charts.across(f"Starting stress of the {by}", axis=charts.percent_axis())
+
+    def rows(table: pl.DataFrame, dates: Dates, value: str, names: list[str]) -> pl.DataFrame:
+        """No more points than the eye can use: a thin grid, and the first kinks."""
+        chosen = pl.concat(at(table, date).filter(scenario=name) for name in names for date in dates)
+        on_grid = ((pl.col("level") * 20).round(9) % 1 == 0) | (pl.col("level") < 1e-6)
+        bends = (pl.col("amplification").diff().abs() > 0.01 * pl.col("amplification").abs().max()).fill_null(True)
+        chosen = chosen.filter(on_grid | (bends & (bends.cum_sum() <= 25)).over("date", "scenario"))
+        return chosen.select("date", part="scenario", x=pl.col("level").round(5), value=pl.col(value).round_sig_figs(4))
+
+    def curves(dates: Dates) -> Any:
+        points = heads(_tipping(result), dates, 400).join(
+            result.curves, on=["date", "scenario", "level"], nulls_equal=True
+        )
+        points = labelled(points.filter(pl.col("scenario").is_in(leaders)), "id").select(
+            "date", "label", part="scenario", x="level", value=risk
+        )
+        marks = charts.chart(points).mark_point(filled=True, size=34, opacity=1)
+        marks = marks.encode(
+            x=across(),
+            y=charts.upward(unit),
+            color=charts.colours("part", leaders),
+            tooltip=charts.tips(label="Defaults", x="At"),
+        )
+        return charts.lines(rows(result.curves, dates, risk, leaders), across(), unit) + marks
+
+    def amplification(dates: Dates) -> Any:
+        long = rows(result.curves, dates, "amplification", leaders).drop_nulls("value")
+        return charts.lines(long, across(), "Amplification (risk per unit of shock)").mark_line(
+            interpolate="step-after"
+        )
+
+    def feedback(dates: Dates) -> Any:
+        tables = {"with feedback": result.curves, "without": result.tables["without_feedback"]}
+        long = pl.concat(
+            rows(table, dates, risk, leaders[:1]).with_columns(part=pl.lit(name)) for name, table in tables.items()
+        )
+        return charts.lines(long, across(), unit)
+
+    def heat(table: pl.DataFrame) -> Any:
+        grid = table.filter(
+            pl.col("level") > 0, (pl.col("level") * result.options["steps"]).round(9) % 1 == 0, scenario=leaders[0]
+        )
+        step = 1 / result.options["steps"]
+        cells = grid.select(when="date", x="level", low=pl.col("level") - step, value=pl.col(risk).round_sig_figs(4))
+        peak = result.curves.filter(scenario=leaders[0])[risk].max()
+        colour = alt.Color(
+            "value:Q",
+            scale=alt.Scale(scheme="viridis", domain=[0, peak]),
+            legend=alt.Legend(title=unit, titleLimit=300, columns=alt.Undefined),
+        )
+        up = alt.Y("low:Q", title=f"Starting stress of the {by}", axis=alt.Axis(format="~%", grid=False))
+        drawn = charts.chart(cells.with_columns(top=(pl.col("x") + step / 4).clip(0, 1)), by_date=False).mark_rect()
+        return drawn.encode(
+            x=charts.date_axis(),
+            y=up,
+            y2="top:Q",
+            color=colour,
+            tooltip=charts.tips(when="Date", x="Shock", value="Risk"),
+        ).properties(height=240)
+
+    shown = [
+        Figure(
+            "curves",
+            "Risk against the size of the shock",
+            f"The riskiest at the last date. Each dot is a default outside the shocked {by}.",
+            curves,
+        ),
+        Figure(
+            "amplification",
+            "The amplification effect",
+            "The slope of each curve. It falls at each default, since the fallen pass on no more.",
+            amplification,
+        ),
+    ]
+    if result.without_feedback is not None:
+        shown.append(
+            Figure(
+                "feedback",
+                f"{leaders[0]}, with and without feedback",
+                "The distance between the lines is what banks pass back and get again.",
+                feedback,
+            )
+        )
+    if len(all_dates) > 1:
+        tables = {"": result.curves, ", without feedback": result.without_feedback}
+        for suffix, table in tables.items():
+            if table is not None:
+                guide = "On the same scale." if suffix else "Lighter is riskier. Read up a column for one date's curve."
+                shown.append(
+                    Figure(
+                        "heat_map" + "_without_feedback" * bool(suffix),
+                        f"{leaders[0]} over time{suffix}",
+                        guide,
+                        lambda _, table=table: heat(table),
+                    )
+                )  # type: ignore[misc]
+    return shown
+
+
+def listings(result: SweepResult) -> list[Listing]:
+    columns = {"scenario": result.options["by"].capitalize(), "level": "Shock", **headings("id name layer")}
+    return [
+        Listing("Critical points: who defaults outside the shocked group", _tipping(result), columns, in_terminal=True)
+    ]
