@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import banks, register
+from benchmarks import analyses, banks, register
 from benchmarks.measure import MISSED
 from knockon.engine.workers import usable_cores
 
@@ -9,6 +9,12 @@ SUITES = {
     "register": register.run,
     "linked": register.run_linked,
     "loading": register.run_loading,
+    "monitor": analyses.run_monitor,
+    "sweep": analyses.run_sweep,
+    "decisions": analyses.run_on_register,
+    "reconstruct": analyses.run_reconstruct,
+    "study": analyses.run_study,
+    "experiment": analyses.run_experiment,
     "tenfold": register.run_tenfold,
 }
 

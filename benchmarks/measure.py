@@ -50,8 +50,8 @@ def plain_iteration(vulnerability, shock, tolerance=1e-12, rounds=10**6):
     """What one would write with SciPy: whole rounds, until no step is above the tolerance."""
     stress, step = shock, shock
     for _ in range(rounds):
-        following = np.minimum(1.0, stress + vulnerability @ step)
-        stress, step = following, np.where(following < 1, following - stress, 1 - stress)
+        following = np.where(stress < 1, np.minimum(1.0, stress + vulnerability @ step), 1.0)
+        stress, step = following, following - stress
         if np.abs(step).max() <= tolerance:
             break
     return stress

@@ -43,7 +43,7 @@ def nonlinear(vulnerability, shock, rounds=None, steepness=1.0):
     stress, passed = np.array(shock, float), np.zeros(len(shock))
     for _ in range(rounds or 10**6):
         passing = stress * np.exp(steepness * (stress - 1))
-        if (passing == passed).all():
+        if (passing - passed <= 1e-14 * passing).all():
             break
         stress, passed = np.minimum(1, stress + vulnerability @ (passing - passed)), passing
     return stress - shock

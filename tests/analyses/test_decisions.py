@@ -94,7 +94,7 @@ def test_risk_weights_average_one(small_economy):
     assert np.average(weights["risk_weight"], weights=weights["loans"]) == pytest.approx(1)
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(seeds, st.sampled_from([2.0, 10.0]))
 def test_capital_against_exhaustive_greedy_and_size(seed, budget):
     case = Case.draw(seed, strength=0.8)

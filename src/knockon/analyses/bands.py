@@ -64,7 +64,7 @@ class _Job(NamedTuple):
 
 
 def with_bands(
-    run: Run, sampling: Sampling, scenarios: int, analyse: Analysis, settings: Any, **options: Any
+    run: Run, sampling: Sampling, scenarios: int, analyse: Analysis, settings: Any, /, **options: Any
 ) -> BandsResult:
     rows = scenarios * sampling.samples
     run.expect(f"{sampling.samples:,} samples", {"samples": (rows, 12)}, "Use fewer --samples, or take one --date.")

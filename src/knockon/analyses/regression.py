@@ -55,11 +55,13 @@ def in_logs(frame: pl.DataFrame, names: Sequence[str], remarks: Remarks) -> pl.D
 
 
 def independent(columns: dict[str, Floats], given: Floats) -> dict[str, Floats]:
-    """The columns that add something to those given and to those before them."""
-    kept = {}
+    """The columns that add something to those given and to those before them, by Gram-Schmidt."""
+    kept, basis = {}, np.linalg.qr(given)[0]
     for name, column in columns.items():
-        if np.linalg.norm(_residual(column, given)) > 1e-9 * np.linalg.norm(column):
-            kept[name], given = column, np.column_stack([given, column])
+        left = column - basis @ (column @ basis)
+        left -= basis @ (left @ basis)
+        if np.linalg.norm(left) > 1e-9 * np.linalg.norm(column):
+            kept[name], basis = column, np.column_stack([basis, left / np.linalg.norm(left)])
     return kept
 
 

@@ -11,6 +11,7 @@ from knockon.engine.outcomes import Meter, Outcomes, Rule, record, scenario_coun
 MOST_ROUNDS = 5_000_000
 # A run cut short counts as converged if one more round would add no more than this share to its loss.
 NOTHING_MORE = 1e-12
+_BELOW_ROUNDING = 1e-17
 
 _DIFFERENTIAL, _SINGLE_HIT, _THRESHOLD = int(Rule.DIFFERENTIAL), int(Rule.SINGLE_HIT), int(Rule.THRESHOLD)
 _NONLINEAR = int(Rule.NONLINEAR)
@@ -150,9 +151,10 @@ def _absorb(rule: int, agent: int, front: Front) -> float:
         sending = change
     elif rule == _THRESHOLD and defaults:
         sending = 1.0
-    elif rule == _NONLINEAR:
-        after, steepness = front.stress[agent], front.nonlinearity
-        sending = max(after * np.exp(steepness * (after - 1)) - before * np.exp(steepness * (before - 1)), 0.0)
+    elif rule == _NONLINEAR and change > _BELOW_ROUNDING * before:
+        # The rise in s · e^(a(s − 1)), without subtracting the two levels: their rounding would echo for ever.
+        steepness = front.nonlinearity
+        sending = np.exp(steepness * (front.stress[agent] - 1)) * (change - before * np.expm1(-steepness * change))
     if sending != 0:
         front.senders[front.counts[SENDERS]] = agent
         front.sending[front.counts[SENDERS]] = sending

@@ -86,8 +86,9 @@ def _interbank(random: np.random.Generator, buffer: Array, core: int) -> Links:
     creditor = np.concatenate([lenders, up, random.integers(core, size=len(down)), across])
     debtor = np.concatenate([borrowers, random.integers(core, size=len(up)), down, random.permutation(across)])
     creditor, debtor = _distinct(creditor[creditor != debtor], debtor[creditor != debtor])
-    usual = np.where(creditor < core, np.where(debtor < core, 1.3 / core, 0.2), np.where(debtor < core, 0.5, 0.25))
-    most = np.where(debtor < core, np.where(creditor < core, 0.7, 3.0), 2.0)
+    usual = np.where(creditor < core, np.where(debtor < core, 1.1 / core, 0.1), np.where(debtor < core, 0.8, 0.15))
+    most = np.where(debtor < core, np.where(creditor < core, 0.7, 4.0), 3.0)
+    usual[(debtor >= core) & (creditor > debtor)] = 0.9  # smaller banks lend to larger ones, which makes chains
     amount = usual * np.minimum(buffer[creditor], buffer[debtor]) * random.lognormal(0, 0.9, len(creditor))
     return Links(creditor, debtor, np.minimum(amount, most * np.minimum(buffer[creditor], buffer[debtor])))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,9 @@ class Totals:
         entries = self.closed.tocoo()
         return set((entries.row.astype(np.int64) * len(self.debts) + entries.col).tolist())
 
+    def is_open(self, creditor: int, debtor: int) -> bool:
+        return int(creditor) * len(self.debts) + int(debtor) not in self.closed_keys
+
     @property
     def open_pairs(self) -> int:
         lends, borrows = self.claims > 0, self.debts > 0
@@ -43,7 +47,9 @@ def max_entropy(totals: Totals) -> Links:
     """Iterative proportional fitting, on the factors x and y of amounts xᵢ yⱼ, so that a step costs n, not n²."""
     claims, debts, closed = totals.claims, totals.debts, totals.closed
     if totals.square and (claims + debts).max() >= claims.sum() * (1 - MET):
-        return _star(claims, debts, int((claims + debts).argmax()))  # the only solution, which fitting nears too slowly
+        return _links(
+            _star(totals, claims, debts, int((claims + debts).argmax()))
+        )  # the only solution, which fitting nears too slowly
     by_column, columns = closed.T.tocsr(), 1.0 * (debts > 0)
     with np.errstate(all="ignore"):
         for _ in range(200_000):
@@ -70,7 +76,7 @@ def _load(totals: Totals, claims: Array, debts: Array, random: np.random.Generat
     """
     if not totals.square and len(claims) + len(debts) > _MOST_DRAWN_SINGLY and totals.closed.nnz == 0:
         return _in_turn(claims, debts, random)
-    claims, debts, found = claims.copy(), debts.copy(), []
+    claims, debts, found, whole_market = claims.copy(), debts.copy(), [], totals.claims.sum()
     inverses = _ratio(np.ones(len(claims)), claims), _ratio(np.ones(len(debts)), debts)
     while pair := _draw_pair(totals, claims, debts, inverses, random):
         creditor, debtor = pair
@@ -78,11 +84,11 @@ def _load(totals: Totals, claims: Array, debts: Array, random: np.random.Generat
         if totals.square:
             slack = claims.sum() - claims - debts
             slack[creditor] = slack[debtor] = np.inf
-            if slack[tight := int(slack.argmin())] < amount:
+            if slack[tight := int(slack.argmin())] < amount - 1e-13 * whole_market:
                 amount = max(slack[tight], 0.0)
                 claims[creditor] -= amount
                 debts[debtor] -= amount
-                found += [(creditor, debtor, amount), *zip(*_star(claims, debts, tight), strict=True)]
+                found += [(creditor, debtor, amount), *_star(totals, claims, debts, tight)]
                 break
         found.append((creditor, debtor, amount))
         for left, whole, inverse, agent in zip(
@@ -90,7 +96,7 @@ def _load(totals: Totals, claims: Array, debts: Array, random: np.random.Generat
         ):
             left[agent] = left[agent] - amount if left[agent] - amount > MET * whole[agent] / 10 else 0.0
             inverse[agent] = 1 / left[agent] if left[agent] else 0.0
-    return _links([link for link in found if link[2] > 0 and link[0] * len(debts) + link[1] not in totals.closed_keys])
+    return _joined(totals, _links(found))
 
 
 def _draw_pair(
@@ -106,13 +112,10 @@ def _draw_pair(
             int(columns.searchsorted(column * columns[-1], "right")),
         )
         ratio = claims[creditor] / debts[debtor]
-        if (
-            accept * (ratio + 1 / ratio) < max(ratio, 1 / ratio)
-            and creditor * len(debts) + debtor not in totals.closed_keys
-        ):
+        if accept * (ratio + 1 / ratio) < max(ratio, 1 / ratio) and totals.is_open(creditor, debtor):
             return creditor, debtor
     lenders, borrowers = (random.permutation(np.flatnonzero(side)).tolist() for side in (claims, debts))
-    return next(((c, d) for c in lenders for d in borrowers if c * len(debts) + d not in totals.closed_keys), None)
+    return next(((c, d) for c in lenders for d in borrowers if totals.is_open(c, d)), None)
 
 
 def _in_turn(claims: Array, debts: Array, random: np.random.Generator) -> Links:
@@ -129,33 +132,64 @@ def _in_turn(claims: Array, debts: Array, random: np.random.Generator) -> Links:
     return Links(creditor, debtor, amount * _ratio(debts, np.bincount(debtor, amount, len(debts)))[debtor])
 
 
-def _star(claims: Array, debts: Array, centre: int) -> Links:
-    lending = [(agent, centre, claims[agent]) for agent in np.flatnonzero(claims) if agent != centre]
-    return _links(lending + [(centre, agent, debts[agent]) for agent in np.flatnonzero(debts) if agent != centre])
+def _star(totals: Totals, claims: Array, debts: Array, centre: int) -> list[Any]:
+    links = [(agent, centre, claims[agent]) for agent in np.flatnonzero(claims)]
+    links += [(centre, agent, debts[agent]) for agent in np.flatnonzero(debts)]
+    return [link for link in links if totals.is_open(*link[:2])]
 
 
 def _reroute(totals: Totals, links: Links) -> Links:
-    """Meet what is left between closed pairs i and j, by turning part of some link p → q into p → j and i → q."""
+    """Meet what is left between closed pairs, along augmenting paths: i lends to q, whose lender p turns to j."""
     claims, debts = totals.less(links)
-    lenders, borrowers = (
-        np.flatnonzero(claims > 10 * MET * totals.claims),
-        np.flatnonzero(debts > 10 * MET * totals.debts),
-    )
-    if len(lenders) == 0 or len(borrowers) == 0 or len(lenders) * len(borrowers) > 10_000:
+    short = [
+        left > 10 * MET * whole + 1e-15 * whole.sum()
+        for left, whole in ((claims, totals.claims), (debts, totals.debts))
+    ]
+    if not (short[0].any() and short[1].any()):
         return links
-    amounts, added, width = links.amount.copy(), [], len(debts)
-    for lender in lenders:
-        for borrower in borrowers:
-            for link in np.argsort(-amounts, kind="stable"):
-                moved = min(claims[lender], debts[borrower], amounts[link])
-                if moved <= 0:
-                    break
-                new = (links.creditor[link], borrower), (lender, links.debtor[link])
-                if not any(int(row) * width + int(column) in totals.closed_keys for row, column in new):
-                    added += [(*pair, moved) for pair in new]
-                    for values, position in ((claims, lender), (debts, borrower), (amounts, link)):
-                        values[position] -= moved
-    return _joined(totals, links._replace(amount=amounts), _links(added))
+    claims, debts = claims * short[0], debts * short[1]
+    lenders_of: list[dict[int, float]] = [{} for _ in debts]
+    for creditor, debtor, amount in zip(*(column.tolist() for column in links), strict=True):
+        lenders_of[debtor][creditor] = amount
+    for lender in np.flatnonzero(claims).tolist():
+        while claims[lender] > 0 and (path := _augmenting_path(totals, lender, lenders_of, debts)):
+            given_up = [(creditor, debtor) for (creditor, _), (_, debtor) in pairwise(path)]
+            moved = min(
+                claims[lender], debts[path[0][1]], *(lenders_of[debtor][creditor] for creditor, debtor in given_up)
+            )
+            for sign, pairs in ((1, path), (-1, given_up)):
+                for creditor, debtor in pairs:
+                    lenders_of[debtor][creditor] = lenders_of[debtor].get(creditor, 0.0) + sign * moved
+            claims[lender] -= moved
+            debts[path[0][1]] -= moved
+    return _joined(
+        totals, _links([(c, d, amount) for d, lenders in enumerate(lenders_of) for c, amount in lenders.items()])
+    )
+
+
+def _augmenting_path(
+    totals: Totals, start: int, lenders_of: list[dict[int, float]], debts: Array
+) -> list[tuple[int, int]]:
+    """The pairs to raise, from a borrower with room back to `start`; none if there is no such path."""
+    waiting, ends = np.argsort(-totals.debts, kind="stable").tolist(), np.flatnonzero(debts).tolist()
+    came_by: dict[int, tuple[int, int] | None] = {start: None}
+    queue = [start]
+    for lender in queue:
+        for end in (end for end in ends if totals.is_open(lender, end)):
+            path = [(lender, end)]
+            while step := came_by[path[-1][0]]:
+                path.append(step)
+            return path
+        reached = [debtor for debtor in waiting if totals.is_open(lender, debtor)]
+        waiting = [debtor for debtor in waiting if not totals.is_open(lender, debtor)]
+        onward = [
+            (amount, other, debtor) for debtor in reached for other, amount in lenders_of[debtor].items() if amount > 0
+        ]
+        for _, other, debtor in sorted(onward, reverse=True):  # large links first, so that few paths are needed
+            if other not in came_by:
+                came_by[other] = (lender, debtor)
+                queue.append(other)
+    return []
 
 
 def fitness_scale(totals: Totals, density: float) -> float:
@@ -213,7 +247,9 @@ def fitness(totals: Totals, scale: float, random: np.random.Generator) -> Links:
 def _joined(totals: Totals, *parts: Links) -> Links:
     creditor, debtor, amount = (np.concatenate(columns) for columns in zip(*parts, strict=True))
     entries = sparse.csr_array((amount, (creditor, debtor)), totals.closed.shape).tocoo()
-    return Links(*(column[entries.data > 0] for column in (entries.row, entries.col, entries.data)))
+    most = np.minimum(totals.claims[entries.row], totals.debts[entries.col])
+    real = (most > 0) & (entries.data > MET * most / 100)  # not rounding dust
+    return Links(*(column[real] for column in (entries.row, entries.col, entries.data)))
 
 
 def _links(rows: list[Any]) -> Links:

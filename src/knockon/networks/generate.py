@@ -22,6 +22,7 @@ _SECTORS = (
 )  # fmt: skip
 _MATURITIES = ("1m", "3m", "6m", "1y", "2y", "3y", "5y", "10y")
 _LAST_DATE = dt.date(2025, 12, 31)
+_DORMANT = 0.72  # an interbank link that drifts below this share of its usual amount is closed for the quarter
 _MEMORY = 0.85  # how much of a quarter's deviation lasts into the next
 
 
@@ -102,8 +103,10 @@ def _quarters(
         growth = 1.015 ** (quarter + 1 - dates)
         assets = (economy.firm_assets * firm_drift() * growth).round(2)
         by_debtor = np.concatenate([np.ones(banks), sector_drift()[economy.sector]])
-        amount = _within_assets(links, links.amount * link_drift() * by_debtor[links.debtor] * growth, banks, assets)
-        now = Links(links.creditor, links.debtor, np.maximum(amount.round(2), 0.01))
+        drift = link_drift()
+        amount = _within_assets(links, links.amount * drift * by_debtor[links.debtor] * growth, banks, assets)
+        live = (drift > _DORMANT) | (links.creditor >= banks) | (links.debtor >= banks)
+        now = Links(links.creditor[live], links.debtor[live], np.maximum(amount[live].round(2), 0.01))
         claims, debts = (np.bincount(side, now.amount, banks + firms) for side in now[:2])
         buffer = economy.bank_buffer * bank_drift() * growth
         buffer *= _scale_for(now, buffer, assets, radius * (0.92 + 0.08 * np.cos((dates - 1 - quarter) * 0.55)))
@@ -133,7 +136,7 @@ def _quarters(
         tables = {
             "agents": who.hstack(figures),
             "exposures": pl.DataFrame(
-                {**exposures, "amount": now.amount, "short_term": (now.amount * short_share).round(2)}
+                {**exposures, "amount": now.amount, "short_term": (now.amount * short_share[live]).round(2)}
             ),
             "trading_book": _trading_book(
                 who["id"].head(banks), book * random.lognormal(0, 0.2, book.shape) * buffer[:, None]

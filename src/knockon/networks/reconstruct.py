@@ -195,7 +195,9 @@ def _market(
     debts = _left_to_place(snapshot, columns[1], borrowers, known.sum(axis=0), remarks)
     square, gap = layer == BANK, claims.sum() - debts.sum()
     if recipe.balance == "rest-of-world" and abs(gap) > ROUNDING * max(claims.sum(), debts.sum()):
-        snapshot = _with_agent(snapshot, rest, layer if gap > 0 else BANK, columns[gap > 0], abs(gap), remarks)
+        snapshot = _with_agent(
+            snapshot, rest, layer if gap > 0 else BANK, columns[1 if gap > 0 else 0], abs(gap), remarks
+        )
         return _market(snapshot, columns, layer, rest, recipe, remarks)
     claims, debts = _scaled(claims, debts, columns, recipe.balance, remarks)
     if square:

@@ -54,7 +54,7 @@ def figures(result: MonitorResult) -> list[Figure]:
         top = heads(largest(result.agents.filter(pl.col(measure) > 0), measure), dates, 12)
         return charts.bars(charts.long_form(labelled(top, "id"), parts), unit)
 
-    if not result.network["edges"].any():
+    if result.network["edges"].sum() == 0:
         return []
     roles = {"diffusion_start": "as the start", "diffusion_intermediate": "as an intermediary"}
     shown = [
