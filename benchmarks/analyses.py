@@ -16,7 +16,8 @@ from benchmarks.register import register
 
 _MIN_DENSITY_IN_R = """
 suppressMessages(library(NetworkRiskMeasures)); agents <- read.csv("agents.csv"); set.seed(1)
-cat(median(replicate(3, system.time(min_dens(agents$interbank_claims, agents$interbank_debts, verbose = FALSE))[["elapsed"]])))
+once <- function() system.time(min_dens(agents$interbank_claims, agents$interbank_debts, verbose = FALSE))[["elapsed"]]
+cat(median(replicate(3, once())))
 """
 
 

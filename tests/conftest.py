@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import knockon
+from tests.support import skip_or_fail
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
@@ -19,8 +20,7 @@ def shared():
     """Public data and other software's results, kept in a folder beside the project."""
     folder = Path(__file__).parents[2] / "shared"
     if not (folder / "expected").is_dir():
-        reason = "the reference data is not in ../shared"
-        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+        skip_or_fail("the reference data is not in ../shared")
     return folder
 
 
@@ -35,8 +35,9 @@ def small_economy():
 
 
 @pytest.fixture
-def brazil(shared, tmp_path):
+def brazil(shared, tmp_path_factory):
     """The raw exports, with nothing but a knockon.toml beside them."""
+    tmp_path = tmp_path_factory.mktemp("brazil")
     for file in (shared / "data" / "brazil-ifdata").iterdir():
         shutil.copyfile(file, tmp_path / file.name)
     shutil.copyfile(Path(__file__).parents[1] / "examples" / "brazil-ifdata.toml", tmp_path / "knockon.toml")

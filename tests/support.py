@@ -1,9 +1,11 @@
 """Random systems, and the comparisons that the tests share."""
 
+import os
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+import pytest
 from hypothesis import strategies as st
 
 import knockon
@@ -97,3 +99,8 @@ def banks(buffers, *exposures, **columns):
 
 def by(table, key, column):
     return dict(table.select(key, column).iter_rows())
+
+
+def skip_or_fail(reason):
+    """CI must not pass for want of something to test with."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)

@@ -35,10 +35,9 @@ def test_rank_prints_results_and_saves_what_the_function_returns(data, tmp_path,
 
 def test_every_flag_is_a_keyword_of_the_function_of_the_same_name():
     for command in app.registered_commands:
-        if command.name != "demo":
-            keywords = {*inspect.signature(getattr(knockon, command.name)).parameters, *Options.__annotations__}
-            flags = set(inspect.signature(command.callback).parameters) - {"out", "format", "no_report", "figures"}
-            assert flags <= keywords, command.name
+        keywords = {*inspect.signature(getattr(knockon, command.name)).parameters, *Options.__annotations__}
+        flags = set(inspect.signature(command.callback).parameters) - {"out", "format", "no_report", "figures"}
+        assert flags <= keywords, command.name
 
 
 @pytest.mark.parametrize(

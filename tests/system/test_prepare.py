@@ -6,9 +6,15 @@ from tests.support import banks, by
 
 def test_consolidation_sums_groups_and_drops_exposures_within_them():
     system = banks(
-        {"a": 1, "b": 2, "c": 4}, ("a", "b", 5), ("a", "c", 1), ("b", "c", 2),
-        group=["G", "G", None], total_assets=[10, 30, 50], control=["foreign", "domestic", "foreign"], staff=["3", "4", "5"],
-    ).consolidate(add="staff")  # fmt: skip
+        {"a": 1, "b": 2, "c": 4},
+        ("a", "b", 5),
+        ("a", "c", 1),
+        ("b", "c", 2),
+        group=["G", "G", None],
+        total_assets=[10, 30, 50],
+        control=["foreign", "domestic", "foreign"],
+        staff=["3", "4", "5"],
+    ).consolidate(add="staff")
     assert system.agents.select("id", "buffer", "total_assets", "control", "staff").rows() == [
         ("G", 3, 40, "domestic", 7),
         ("c", 4, 50, "foreign", 5),

@@ -172,7 +172,8 @@ def _capital_date(network: Network, shared: tuple[_Settings, Shocks | None], wor
         injection = least_to_stabilise(network.dynamics.split.graph, network.buffer, receives)
         if injection is None:
             raise OptionError(
-                f"Capital for {listed(settings.to)} cannot stabilise the system, since others are unstable among themselves. Widen --to."
+                f"Capital for {listed(settings.to)} cannot stabilise the system, "
+                "since others are unstable among themselves. Widen --to."
             )
         frontier = _radius_frontier(network, injection, _by_size(network, receives))
     elif settings.target is not None:
@@ -211,7 +212,8 @@ def _least_for(problem: _Problem, target: float) -> Floats:
         return 0 * given
     if (least := problem.risk(given + problem.network.buffer * (problem.by_size > 0))) > target:
         raise OptionError(
-            f"--target {target:g} is out of reach: unlimited capital still leaves a risk of {least:.6g}. Raise it, or widen --to."
+            f"--target {target:g} is out of reach: unlimited capital still leaves a risk of {least:.6g}. "
+            "Raise it, or widen --to."
         )
     given = _just_enough(problem, given, target)
     step = 0.5

@@ -82,7 +82,8 @@ def _compare_date(network: Network, settings: tuple[Selection, list[str]], worke
     table = rank_tables(network, selection, [], workers)["scenarios"]
     if network.model.rounds is None and network.model._is_differential and not network.dynamics.spectrum.stable:
         network.remarks.warn(
-            f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. Try --rounds or --recovery."
+            f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. "
+            "Try --rounds or --recovery."
         )
     for column in columns:
         members = pl.DataFrame(

@@ -90,7 +90,8 @@ def _correlated_date(network: Network, settings: _Settings, workers: Workers) ->
     if len(shared) == 0:
         network.remarks.warn("No firm has two or more lenders and a short-term loan.")
         return {}
-    before, precedence, outcomes = _scores(network, workers), id_order(snapshot.agents, lending.firms[shared]), []
+    before, precedence = _scores(network, workers), id_order(snapshot.agents, lending.firms[shared])
+    outcomes: list[dict[str, Any]] = []
     for name in settings.strategy:
         if (score := _firm_scores(name, network, lending, lenders)) is None:
             continue
@@ -171,7 +172,7 @@ def _banks_table(network: Network, before: Floats, after: Floats) -> pl.DataFram
 
 def _summary(banks: pl.DataFrame, firms: int, share: float) -> pl.DataFrame:
     """Percentages are of the group's summed scores, so that one bank with a tiny base cannot swamp them."""
-    columns = {}
+    columns: dict[str, pl.Expr] = {}
     for hit in HITS[:2]:
         rise, base = (pl.col(name).filter(pl.col("hit") == hit) for name in ("rise", "score_before"))
         columns |= {

@@ -166,7 +166,7 @@ def _experiment(points: int, networks: int, seed: int, options: Options) -> Cycl
     return CyclesResult(experiment=table, _record=Record(settings, seed, data_made_by={"synthetic": True}))
 
 
-def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, int]) -> list[tuple[float, ...]]:
+def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, int]) -> list[Any]:
     """One directed random graph serves all five ranges, each with vulnerabilities of its own."""
     (seed, banks, workers), (point, chance, number) = shared, draw
     random = np.random.default_rng([seed, point, number])

@@ -143,7 +143,8 @@ def regress_panel(panel: pl.DataFrame, remarks: Remarks) -> dict[str, regression
     logs = regression.in_logs(panel.drop_nulls(names), ["riskiness", *names], remarks)
     if logs.height < panel.height:
         remarks.note(
-            f"{counted(panel.height - logs.height, 'row')} of the panel with blanks, as for no loans, are not in the regressions."
+            f"{counted(panel.height - logs.height, 'row')} of the panel with blanks, as for no loans, "
+            "are not in the regressions."
         )
     period = pl.col("date").replace_strict(
         dates := panel["date"].unique().sort(), range(len(dates)), return_dtype=pl.Int64

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -16,7 +17,7 @@ from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
 from knockon.analyses.stress import expect_stress, follow_all, stress_tables
 from knockon.engine.hub_gains import HubFollower
-from knockon.engine.kernel import TIE, Rows, Sparse
+from knockon.engine.kernel import TIE, Ints, Rows, Sparse
 from knockon.engine.outcomes import Rule, shock_vector
 from knockon.engine.path import Path
 from knockon.engine.workers import Workers
@@ -124,7 +125,8 @@ def _rates_date(network: Network, settings: _Settings, workers: Workers) -> dict
         tables = stress_tables(network, names, paths := follow_all(network, shocks, workers))
     else:
         network.remarks.note(
-            "With so many agents and shifts, agents lists only those with a trading book, and there are no rounds or channels."
+            "With so many agents and shifts, agents lists only those with a trading book, "
+            "and there are no rounds or channels."
         )
         tables = stress_tables(network, names, paths := _follow_ends(network, shocks, workers), holders)
     wiped_out = pl.Series((losses >= 1 - TIE).sum(axis=1))
@@ -135,7 +137,7 @@ def _rates_date(network: Network, settings: _Settings, workers: Workers) -> dict
         gain=gains.ravel(),
         share_of_buffer=-losses.ravel(),
     )
-    groups = pl.concat(_split(network, column, names, paths) for column in ("layer", *settings.by))
+    groups = pl.concat(workers.map_here(partial(_split, network, names, paths, holders), ("layer", *settings.by)))
     return {
         **tables,
         "repricing": repricing,
@@ -160,16 +162,17 @@ def _follow_end(shared: tuple[HubFollower, Rows], scenario: int) -> Path:
     return follower.follow(shock_vector(shocks, scenario, len(follower.dynamics.common)))
 
 
-def _split(network: Network, column: str, names: list[str], paths: Sequence[Path]) -> pl.DataFrame:
+def _split(network: Network, names: list[str], paths: Sequence[Path], holders: Ints, column: str) -> pl.DataFrame:
     """Each group's mean stress, by weight. Times `weight`, it is the group's part of its layer's risk."""
     receivers = Receivers.of(network, [column])
     cell, count = receivers.meter.cell, receivers.cells.height
-    weight = np.bincount(cell, network.weight, count)
+    members = sparse.csc_array(
+        (network.weight, cell, np.arange(network.size + 1, dtype=np.int32)), (count, network.size)
+    )
+    weight, shocked = members.sum(axis=1), np.union1d(holders, np.flatnonzero(network.failed))
     with np.errstate(invalid="ignore"):
-        direct, contagion = (
-            np.concatenate([np.bincount(cell, network.weight * getattr(path, part), count) / weight for path in paths])
-            for part in ("initial", "added")
-        )
+        direct = np.concatenate([members[:, shocked] @ path.initial[shocked] / weight for path in paths])
+        contagion = np.concatenate([members @ path.added / weight for path in paths])
     cells = receivers.cells.select("layer", by=pl.lit(column), group="receiver", weight=weight)
     table = pl.DataFrame({"scenario": names}).join(cells, how="cross", maintain_order="left_right")
     return (

@@ -35,7 +35,7 @@ def has_extra() -> bool:
     return all(find_spec(name) for name in ("statsmodels", "linearmodels"))
 
 
-def fit_tables(fits: dict[str, Fit]) -> dict[str, pl.DataFrame]:
+def fit_tables(fits: dict[str, Fit]) -> dict[str, Any]:
     """`coefficients` and `tests`. They hold for all dates, so their date is empty."""
     rows = {part: [(model, *row) for model, fit in fits.items() for row in getattr(fit, part)] for part in Fit._fields}
     return {
@@ -107,7 +107,7 @@ def gmm(
         for part in ({"outcome": outcome}, exogenous, endogenous, usable)
     )
     try:
-        found: Any = IVGMM(outcome_left, exogenous_left, endogenous_left, instruments_left).fit()  # type: ignore[arg-type]
+        found: Any = IVGMM(outcome_left, exogenous_left, endogenous_left, instruments_left).fit()
         rank_test = kleibergen_paap(
             np.column_stack(list(endogenous.values())), np.column_stack(list(usable.values())), given
         )

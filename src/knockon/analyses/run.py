@@ -104,8 +104,9 @@ class Run:
 
     def expect(self, job: str, tables: Mapping[str, tuple[int, int]], remedy: str, readings: int = 0) -> None:
         """Refuse now a job that could not be held or written. `tables` gives each one's rows and columns."""
-        for name, (rows, _) in tables.items():
-            self.options.get("_check_length", lambda *_: None)(name, rows)
+        if check_length := self.options.get("_check_length"):
+            for name, (rows, _) in tables.items():
+                check_length(name, rows)
         agents = max(snapshot.agents.height for snapshot in self.snapshots)
         exposures = max(snapshot.exposures.height for snapshot in self.snapshots)
         working = (_BYTES_PER_AGENT + 16 * readings) * agents + _BYTES_PER_EXPOSURE * exposures

@@ -152,10 +152,12 @@ def study(system: Data, **options: Unpack[Options]) -> StudyResult:
                 reason = str(error) if isinstance(error, KnockonError) else f"{type(error).__name__}: {error}"
                 rows.append((name, "failed", reason))
                 run.remarks.warn(f"{name} failed. {reason}")
-        for part in state.found.values():
+        check, said_by = state.found["check"], dict[str, list[str]]()
+        for name, part in state.found.items():
             for warning in part.warnings:
-                run.remarks.warn(warning)
-        check = state.found["check"]
+                said_by.setdefault(warning, []).append(name)
+        for warning, names in said_by.items():
+            run.remarks.warn(warning if "check" in names else f"In {listed(names, most=4)}: {warning}")
         run.remarks.notes[:] = check.notes
         record = replace(run.record(), options=check.options)
         table = pl.DataFrame(rows, ["analysis", "status", "reason"], orient="row").with_columns(

@@ -70,7 +70,7 @@ def _topology_date(snapshot: Snapshot, columns: list[str], workers: Workers) -> 
     agents = pl.concat(part[0] for part in found)
     counts = agents.group_by("network", "layer", "degree").agg(agents=pl.len()).sort("network", "layer", "degree")
     at_least = pl.col("agents").cum_sum(reverse=True) / pl.col("agents").sum()
-    output = {
+    output: dict[str, Any] = {
         "agents": agents,
         "network": pl.concat(part[1] for part in found),
         "degrees": counts.with_columns(share_at_least=at_least.over("network", "layer")),

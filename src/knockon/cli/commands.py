@@ -100,7 +100,8 @@ analysis(
     {
         "strategy": option(
             list[str],
-            "connected-firms, indebted-firms, connected-banks, dominant-banks, core-banks or periphery-banks. Default: all.",
+            "connected-firms, indebted-firms, connected-banks, dominant-banks, "
+            "core-banks or periphery-banks. Default: all.",
             "NAME",
         ),
         "target": option(float, "The share of short-term loans that defaults. Default: 0.15.", "SHARE"),

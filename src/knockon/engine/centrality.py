@@ -127,12 +127,13 @@ def shells(links: Sparse) -> Ints:
 def core_and_peers(directed: Sparse, shell: Ints, precedence: Ints) -> Ints:
     """Of equally large components, the peers are the one with the node of least `precedence`."""
     part = np.where((shell == shell.max(initial=0)) & (shell > 0), CORE, ISOLATED)
-    if len(rest := np.flatnonzero(part != CORE)):
+    rest: Ints = np.flatnonzero(part != CORE)
+    if len(rest):
         _, label = csgraph.connected_components(directed[rest][:, rest], connection="strong")
-        size = np.bincount(label)[label]
+        size: Ints = np.bincount(label)[label]
         if size.max() > 1:
-            largest = np.flatnonzero(size == size.max())
-            part[rest[label == label[largest[precedence[rest[largest]].argmin()]]]] = PEER
+            first = np.where(size == size.max(), precedence[rest], np.inf).argmin()
+            part[rest[label == label[first]]] = PEER
     return part
 
 

@@ -70,9 +70,9 @@ def _solve_each(
         load_shock(leaves, shocks, scenario, suspects, scratch.start)
         _start_above(reduction, suspects, scratch)
         solved = _descend(reduction, suspects, scratch)
-        shocked = suspects.count[0]
+        shocked = suspects.number[0]
         enlist_endangered(leaves, scratch.level, suspects, len(leaves.room))
-        if solved and (suspects.count[0] == shocked or _descend(reduction, suspects, scratch)):
+        if solved and (suspects.number[0] == shocked or _descend(reduction, suspects, scratch)):
             readings = outcomes.readings[scenario]
             outcomes.at_default[scenario] = read_hubs_and_leaves(
                 leaves, meter, suspects, scratch.start, scratch.inflow, scratch.level, readings, scratch.excess
@@ -86,7 +86,7 @@ def _start_above(reduction: Reduction, suspects: Suspects, scratch: _Scratch) ->
     """The limit if nobody were capped, cut off at the caps."""
     leaves, arriving, level = reduction.leaves, scratch.vector, scratch.level
     copy_into(scratch.start, arriving)
-    for position in range(suspects.count[0]):
+    for position in range(suspects.number[0]):
         add_row(leaves.gives, suspects.agents[position], suspects.start[position], arriving)
     copy_into(arriving, level)
     for hub in range(len(level)):
@@ -102,7 +102,7 @@ def _descend(reduction: Reduction, suspects: Suspects, scratch: _Scratch) -> boo
     leaves, level, inflow = reduction.leaves, scratch.level, scratch.inflow
     for hub in range(len(level)):
         scratch.held[hub] = True
-    for position in range(suspects.count[0]):
+    for position in range(suspects.number[0]):
         scratch.capped[position] = True
     capped_before = -1
     while True:
@@ -115,7 +115,7 @@ def _descend(reduction: Reduction, suspects: Suspects, scratch: _Scratch) -> boo
         for hub, agent in enumerate(leaves.hubs):
             scratch.held[hub] &= scratch.start[hub] + inflow[hub] >= leaves.room[agent] * HOLD
             capped += scratch.held[hub]
-        for position in range(suspects.count[0]):
+        for position in range(suspects.number[0]):
             leaf = suspects.agents[position]
             if scratch.capped[position]:
                 reached = suspects.start[position] + row_dot(leaves.takes, leaf, level)
@@ -139,7 +139,7 @@ def _solve_released(reduction: Reduction, suspects: Suspects, scratch: _Scratch)
         if not scratch.held[hub]:
             scratch.free[size] = hub
             size += 1
-    for position in range(suspects.count[0]):
+    for position in range(suspects.number[0]):
         leaf = suspects.agents[position]
         add_row(gives, leaf, leaves.room[leaf] if scratch.capped[position] else suspects.start[position], arriving)
         if scratch.capped[position]:

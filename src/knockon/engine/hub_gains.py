@@ -60,9 +60,9 @@ def _run(
     leaves, still = stepper.leaves, 0
     for round_ in range(1, _MOST_ROUNDS):
         hub_inflow(stepper, suspects, level, earlier, inflow)
-        known = suspects.count[0]
+        known = suspects.number[0]
         enlist_endangered(leaves, level, suspects, len(when))
-        for position in range(known, suspects.count[0]):
+        for position in range(known, suspects.number[0]):
             suspects.start[position], when[suspects.agents[position]] = np.inf, round_
         still += 1
         for hub, agent in enumerate(leaves.hubs):

@@ -44,7 +44,7 @@ class Condensed(NamedTuple):
         outside, folded = (
             np.pad(part, (0, len(kept) - hubs)) for part in ((start * (safe | inert)) @ gives, (weight * safe) @ takes)
         )
-        ceiling = graph.reach(np.flatnonzero(start))[kept] * 1.0
+        ceiling = floats(graph.reach(np.flatnonzero(start))[kept])
         return Condensed(
             Rows.of(matrix), outside, fixed[kept], scaled[kept], weight[kept], folded, ceiling, place[receivers]
         )

@@ -40,7 +40,7 @@ class Suspects(NamedTuple):
     agents: Ints
     start: Floats
     position: Ints  # in the list, plus one; 0 for an agent that is not on it
-    count: Ints
+    number: Ints  # of suspects, in an array so that kernels can change it
 
     @staticmethod
     def blank(size: int) -> "Suspects":
@@ -74,18 +74,18 @@ def _fold_readings(takes: Rows, meter: Meter, folded: Floats) -> None:
 
 @inner_kernel
 def enlist(suspects: Suspects, agent: int, start: float) -> None:
-    position = suspects.count[0]
+    position = suspects.number[0]
     suspects.agents[position] = agent
     suspects.start[position] = start
     suspects.position[agent] = position + 1
-    suspects.count[0] = position + 1
+    suspects.number[0] = position + 1
 
 
 @inner_kernel
 def dismiss(suspects: Suspects) -> None:
-    for position in range(suspects.count[0]):
+    for position in range(suspects.number[0]):
         suspects.position[suspects.agents[position]] = 0
-    suspects.count[0] = 0
+    suspects.number[0] = 0
 
 
 @kernel
@@ -94,7 +94,7 @@ def enlist_endangered(leaves: Leaves, level: Floats, suspects: Suspects, most: i
     watch = leaves.watch
     for hub in range(len(level)):
         for entry in range(watch.starts[hub], watch.starts[hub + 1]):
-            if watch.values[entry] > level[hub] or suspects.count[0] > most:
+            if watch.values[entry] > level[hub] or suspects.number[0] > most:
                 break
             leaf = watch.columns[entry]
             if suspects.position[leaf] == 0 and row_dot(leaves.takes, leaf, level) >= leaves.room[leaf] - leaves.margin:
@@ -118,7 +118,7 @@ def load_shock(leaves: Leaves, shocks: Rows, scenario: int, suspects: Suspects, 
 @kernel
 def add_suspects_flow(leaves: Leaves, suspects: Suspects, level: Floats, inflow: Floats) -> None:
     """Correct the hubs' inflow, which takes leaves as unshocked and uncapped, for the suspects."""
-    for position in range(suspects.count[0]):
+    for position in range(suspects.number[0]):
         leaf = suspects.agents[position]
         correction = min(suspects.start[position], leaves.room[leaf] - row_dot(leaves.takes, leaf, level))
         add_row(leaves.gives, leaf, correction, inflow)
@@ -144,7 +144,7 @@ def read_hubs_and_leaves(
         record(meter, agent, min(left, max(hub_inflow[hub], 0.0)), readings)
         add_scaled(leaves.folded[hub], level[hub], readings)
         at_default += hub_inflow[hub] >= left - TIE
-    for position in range(suspects.count[0]):
+    for position in range(suspects.number[0]):
         leaf = suspects.agents[position]
         overflow = row_dot(leaves.takes, leaf, level) - (leaves.room[leaf] - suspects.start[position])
         record(meter, leaf, max(overflow, 0.0), excess)
@@ -155,7 +155,7 @@ def read_hubs_and_leaves(
 
 @kernel
 def any_suspect(suspects: Suspects, flagged: Mask) -> bool:
-    for position in range(suspects.count[0]):  # noqa: SIM110 (kernels cannot use generators)
+    for position in range(suspects.number[0]):  # noqa: SIM110 (kernels cannot use generators)
         if flagged[suspects.agents[position]]:
             return True
     return False

@@ -88,7 +88,7 @@ def _settle(reduction: Reduction, cutoff: float, suspects: Suspects, trails: Tra
     has_links = len(trails.received) > 0
     known = 0
     while True:
-        count = suspects.count[0]
+        count = suspects.number[0]
         if count > most:
             return False
         for position in range(known, count):
@@ -110,11 +110,11 @@ def _settle(reduction: Reduction, cutoff: float, suspects: Suspects, trails: Tra
             for hub, agent in enumerate(leaves.hubs):
                 if level[hub] >= leaves.room[agent] - leaves.margin and suspects.position[agent] == 0:
                     enlist(suspects, agent, 0.0)
-            if suspects.count[0] == count:  # hubs first: capping them clears most leaves
+            if suspects.number[0] == count:  # hubs first: capping them clears most leaves
                 enlist_endangered(leaves, level, suspects, most)
-        if has_links and suspects.count[0] == count:
+        if has_links and suspects.number[0] == count:
             _enlist_neighbours(reduction, suspects, trails, scratch)
-        if suspects.count[0] == count:
+        if suspects.number[0] == count:
             return True
 
 
@@ -141,7 +141,7 @@ def _respond(reduction: Reduction, agent: int, response: Floats) -> None:
 @kernel
 def _relate(reduction: Reduction, suspects: Suspects, trails: Trails, scratch: _Scratch) -> None:
     """Fill `mutual` and `excess`."""
-    leaves, count, mutual = reduction.leaves, suspects.count[0], scratch.mutual
+    leaves, count, mutual = reduction.leaves, suspects.number[0], scratch.mutual
     takes = leaves.takes
     for hit in range(count):
         agent = suspects.agents[hit]
@@ -197,7 +197,7 @@ def _find_overflows(scratch: _Scratch, count: int) -> bool:
 @kernel
 def _enlist_neighbours(reduction: Reduction, suspects: Suspects, trails: Trails, scratch: _Scratch) -> None:
     """Add the leaves that the suspects bring to their caps by way of other leaves."""
-    leaves, count, received = reduction.leaves, suspects.count[0], trails.received
+    leaves, count, received = reduction.leaves, suspects.number[0], trails.received
     worst_hub = 0.0
     for level in scratch.level:
         worst_hub = max(worst_hub, level)
@@ -227,7 +227,7 @@ def _read(
     scenario: int,
 ) -> float:
     """Write the outcome, and return its error bound as a multiple of what is allowed."""
-    readings, count, cells = outcomes.readings[scenario], suspects.count[0], meter.width - 1
+    readings, count, cells = outcomes.readings[scenario], suspects.number[0], meter.width - 1
     clear(readings)
     clear(scratch.unspent)
     unfollowed = 0.0

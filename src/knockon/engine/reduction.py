@@ -111,7 +111,7 @@ def _extend(direct: Sparse, links: Rows, linked: Ints, workers: Workers) -> Spar
         block = propagate(links, by_hub[:, first : first + lanes].toarray(order="C"))
         return None if block is None else sparse.csr_array(block)
 
-    blocks = []
+    blocks: list[Sparse] = []
     for block in workers.map_here(follow, range(0, hubs, lanes)):
         if block is None:
             return None

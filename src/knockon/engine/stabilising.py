@@ -57,7 +57,7 @@ def _towards_shares(
     wanted -= wanted[receives].max()
 
     def at(level: float) -> Floats:
-        return receives * np.maximum(growth + np.clip(damping * (wanted + level - growth), -1.0, 1.0), 0.0)
+        return np.maximum(growth + np.clip(damping * (wanted + level - growth), -1.0, 1.0), 0.0) * receives
 
     def shortfall(level: float) -> float:
         return float(excess - shares @ (at(level) - growth))

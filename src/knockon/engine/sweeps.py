@@ -44,7 +44,7 @@ class Sweeper:
         outcomes = Outcomes.blank(scenario_count(shocks), self.meter)
         if self.amplification is not None:
             self._sweep(shocks, self.amplification, outcomes)
-        for scenario in np.flatnonzero(~outcomes.finished):
+        for scenario in np.flatnonzero(~outcomes.finished).tolist():
             start = shock_vector(shocks, scenario, len(self.room))
             added = added_stress(self.split, start, self.room - start)
             outcomes.readings[scenario] = self.meter.read(added)

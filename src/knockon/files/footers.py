@@ -115,5 +115,5 @@ def _sums(frame: pl.DataFrame, keys: Sequence[str], numeric: Sequence[str]) -> l
 
 def _adds_up(rows: pl.DataFrame, total: dict[str, float | None]) -> bool:
     """Half the columns are enough, since ratios do not add."""
-    agree = [abs(rows[name].sum() - value) <= 2e-3 * abs(value) for name, value in total.items() if value]
+    agree = [abs(float(rows[name].sum()) - value) <= 2e-3 * abs(value) for name, value in total.items() if value]
     return rows.height > 0 and any(agree) and 2 * sum(agree) >= len(agree)

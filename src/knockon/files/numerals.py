@@ -70,8 +70,8 @@ def choose_mark(
 ) -> Mark:
     """The mark that some number proves. Other columns count as evidence if they hold only numbers."""
     frame = table.frame
-    for rows in (frame.head(_SAMPLE), frame):
-        proofs = {mark: proof for mark in _OTHER if (proof := _proof(rows, numeric, mark)) is not None}
+    for part in (frame.head(_SAMPLE), frame):
+        proofs = {mark: proof for mark in _OTHER if (proof := _proof(part, numeric, mark)) is not None}
         if len(proofs) == 2:
             (first, row), (second, other_row) = proofs.values()
             raise DataError(

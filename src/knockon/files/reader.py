@@ -131,8 +131,8 @@ def _from_grid(grid: Grid, spec: TableSpec, source: Source, remarks: Remarks, es
         table = drop_non_records(table, keys, numeric, {name: own[name] for name in (*keys, *numeric)}, remarks)
     stored = None
     if grid.stored_numbers is not None:
-        stored = table.frame.select(ROW).join(grid.stored_numbers, on=ROW, maintain_order="left")
-        stored = Table.of(stored.select(ROW, *table.columns), grid.name)
+        cells = table.frame.select(ROW).join(grid.stored_numbers, on=ROW, maintain_order="left")
+        stored = Table.of(cells.select(ROW, *table.columns), grid.name)
     heads = [choices[0] for choices in labels]
     table = _arrange(table, heads, names, spread, spec, source, keep_blanks=True)
     if stored is not None:
@@ -182,7 +182,8 @@ def _refuse_overflow(
         for row in (cells.is_not_null() & ~is_note).arg_true().head(1):
             raise DataError(
                 f"{table.place(row)} has more cells than the header, ending in {quoted(cells[row])}. Put quotes around "
-                f"any cell that holds {quoted(separator) if separator.strip() else 'a tab'}, or give the column a header."
+                f"any cell that holds {quoted(separator) if separator.strip() else 'a tab'}, "
+                "or give the column a header."
             )
 
 

@@ -37,7 +37,7 @@ class Entry(_Section):
     def sources(self) -> list[Source]:
         header = [self.header_row] if isinstance(self.header_row, int) else self.header_row
         options = self.model_dump(exclude={"file", "header_row", "separator", "keep", "drop"})
-        filters = {
+        filters: dict[str, Any] = {
             name: {column: given if isinstance(given, list) else [given] for column, given in wanted.items()}
             for name, wanted in (("keep", self.keep), ("drop", self.drop))
         }

@@ -81,7 +81,8 @@ def funding_shares(
         remarks.add(quiet)
     else:
         remarks.warn(
-            f"The funding channel is idle, because {_why_idle(agents, illiquidity, short_term)}. To assume some, use --alpha."
+            f"The funding channel is idle, because {_why_idle(agents, illiquidity, short_term)}. "
+            "To assume some, use --alpha."
         )
     table = exposures.select("creditor", "debtor").with_columns(
         short_term=short_term,

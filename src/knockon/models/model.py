@@ -13,7 +13,7 @@ from knockon.wording import did_you_mean, listed, quoted
 
 ByLayer = str | Sequence[str] | Mapping[str, str]
 EVERY = "*"
-_OWN_OPTIONS = {"nonlinearity": "debtrank-nonlinear", "external_recovery": "clearing", "network_recovery": "clearing"}
+OWN_OPTIONS = {"nonlinearity": "debtrank-nonlinear", "external_recovery": "clearing", "network_recovery": "clearing"}
 _NOT_FOR_CLEARING = ("recovery", "rounds", "cap_vulnerability", "channel_on", "channel_off")
 
 
@@ -85,7 +85,7 @@ class Model:
 
     def _refuse_unused(self) -> None:
         """An option that this model would ignore is more likely a mistake than a wish."""
-        for option, owner in _OWN_OPTIONS.items():
+        for option, owner in OWN_OPTIONS.items():
             if self.name != owner and getattr(self, option) != getattr(Model, option):
                 raise OptionError(f"{flag(option)} is for the model {owner}. Add --model {owner}, or leave it out.")
         for option in _NOT_FOR_CLEARING if self.name == "clearing" else ():
@@ -97,7 +97,7 @@ class Model:
 
     def _renamed(self, name: str) -> "Model":
         """The same options under another model, less those that are only for others."""
-        return replace(self, name=name, **{o: getattr(Model, o) for o, owner in _OWN_OPTIONS.items() if owner != name})
+        return replace(self, name=name, **{o: getattr(Model, o) for o, owner in OWN_OPTIONS.items() if owner != name})
 
     def __repr__(self) -> str:
         changed = [f.name for f in fields(self)[1:] if getattr(self, f.name) != f.default]

@@ -109,7 +109,7 @@ class Shocks:
     def matrix(self, network: Network) -> tuple[Sparse, set[str]]:
         """Scenarios × agents, and the WHOs that mean nobody in this network.
 
-        Shocks stop at 1, except under clearing, where a loss past the buffer falls on creditors and infinity is default.
+        Shocks stop at 1, but for clearing: there a loss past the buffer falls on creditors, and infinity is default.
         """
         matrix, losses, idle = self.parts(network)
         is_clearing = network.model._kind.rule == Rule.CLEARING

@@ -82,13 +82,13 @@ def _interbank(random: np.random.Generator, buffer: Array, core: int) -> Links:
     """A dense core. The periphery deals mostly with the core, and some of it lends more than it could lose."""
     outer = np.arange(core, len(buffer))
     lenders, borrowers = np.nonzero(random.random((core, core)) < 0.7)
-    up, down, across = (np.repeat(outer, random.poisson(mean, len(outer))) for mean in (2.2, 1.4, 0.9))
+    up, down, across = (np.repeat(outer, random.poisson(mean, len(outer))) for mean in (2.2, 1.4, 1.3))
     creditor = np.concatenate([lenders, up, random.integers(core, size=len(down)), across])
     debtor = np.concatenate([borrowers, random.integers(core, size=len(up)), down, random.permutation(across)])
     creditor, debtor = _distinct(creditor[creditor != debtor], debtor[creditor != debtor])
-    usual = np.where(creditor < core, np.where(debtor < core, 1.1 / core, 0.1), np.where(debtor < core, 0.8, 0.15))
+    usual = np.where(creditor < core, np.where(debtor < core, 1.1 / core, 0.1), np.where(debtor < core, 0.8, 0.06))
     most = np.where(debtor < core, np.where(creditor < core, 0.7, 4.0), 3.0)
-    usual[(debtor >= core) & (creditor > debtor)] = 0.9  # smaller banks lend to larger ones, which makes chains
+    usual[(debtor >= core) & (creditor > debtor)] = 1.2  # smaller banks lend to larger ones, which makes chains
     amount = usual * np.minimum(buffer[creditor], buffer[debtor]) * random.lognormal(0, 0.9, len(creditor))
     return Links(creditor, debtor, np.minimum(amount, most * np.minimum(buffer[creditor], buffer[debtor])))
 

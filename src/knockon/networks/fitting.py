@@ -133,7 +133,7 @@ def _in_turn(claims: Array, debts: Array, random: np.random.Generator) -> Links:
 
 
 def _star(totals: Totals, claims: Array, debts: Array, centre: int) -> list[Any]:
-    links = [(agent, centre, claims[agent]) for agent in np.flatnonzero(claims)]
+    links: list[Any] = [(agent, centre, claims[agent]) for agent in np.flatnonzero(claims)]
     links += [(centre, agent, debts[agent]) for agent in np.flatnonzero(debts)]
     return [link for link in links if totals.is_open(*link[:2])]
 

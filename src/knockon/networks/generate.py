@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -23,6 +24,7 @@ _SECTORS = (
 _MATURITIES = ("1m", "3m", "6m", "1y", "2y", "3y", "5y", "10y")
 _LAST_DATE = dt.date(2025, 12, 31)
 _DORMANT = 0.72  # an interbank link that drifts below this share of its usual amount is closed for the quarter
+_MOST_ECHO = 0.25  # keeps one bank and its largest client from setting the whole system's radius
 _MEMORY = 0.85  # how much of a quarter's deviation lasts into the next
 
 
@@ -108,7 +110,7 @@ def _quarters(
         live = (drift > _DORMANT) | (links.creditor >= banks) | (links.debtor >= banks)
         now = Links(links.creditor[live], links.debtor[live], np.maximum(amount[live].round(2), 0.01))
         claims, debts = (np.bincount(side, now.amount, banks + firms) for side in now[:2])
-        buffer = economy.bank_buffer * bank_drift() * growth
+        buffer = np.maximum(economy.bank_buffer * bank_drift() * growth, _own_loops(now, banks, assets) / _MOST_ECHO)
         buffer *= _scale_for(now, buffer, assets, radius * (0.92 + 0.08 * np.cos((dates - 1 - quarter) * 0.55)))
         total = np.maximum(buffer * leverage, 1.3 * np.maximum(claims, debts)[:banks] + 2 * buffer)
         capital = buffer + 0.08 * (0.55 * total).round(2)
@@ -167,12 +169,23 @@ def _within_assets(links: Links, amount: Array, banks: int, assets: Array) -> Ar
     return amount
 
 
+def _own_loops(links: Links, banks: int, assets: Array) -> Array:
+    """What comes straight back to each bank from its firms, for a unit of its own stress."""
+    between = _between(sparse.csr_array((links.amount, links[:2]), shape=(banks + len(assets),) * 2), banks)
+    loops: Array = (1 / assets) @ (between * between)
+    return loops
+
+
+def _between(owed: Any, banks: int) -> Any:
+    """Firms × banks: loans plus deposits."""
+    return (owed[:banks, banks:].T + owed[banks:, :banks]).tocsr()
+
+
 def _scale_for(links: Links, buffer: Array, assets: Array, radius: float) -> float:
     """The factor on banks' buffers at which V x = radius · x has a positive solution, by power iteration."""
     banks, size = len(buffer), len(buffer) + len(assets)
     owed = sparse.csr_array((links.amount, links[:2]), shape=(size, size))
-    lent, held = owed[:banks, banks:], owed[banks:, :banks]
-    between, interbank, trade = (lent.T + held).tocsr(), owed[:banks, :banks], owed[banks:, banks:]
+    between, interbank, trade = _between(owed, banks), owed[:banks, :banks], owed[banks:, banks:]
     on_banks, on_firms, scale = np.ones(banks), np.zeros(len(assets)), 1.0
     for _ in range(200):
         on_firms = np.minimum((between @ on_banks + trade @ on_firms) / assets / radius, 1e6)

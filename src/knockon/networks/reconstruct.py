@@ -123,8 +123,10 @@ class Estimator:
             if (missed := np.abs(left) > _MISSED * whole + 1e-13 * whole.sum()).any():
                 worst = int(np.abs(left).argmax())
                 remarks.warn(
-                    f"The estimate misses {column} for {counted(int(missed.sum()), 'agent')}, by {np.abs(left).sum():,.6g} in all, "
-                    f"and most for {quoted(self.known.agents['id'][int(rows[worst])])}. Known exposures may leave no way to meet it."
+                    f"The estimate misses {column} for {counted(int(missed.sum()), 'agent')}, "
+                    f"by {np.abs(left).sum():,.6g} in all, "
+                    f"and most for {quoted(self.known.agents['id'][int(rows[worst])])}. "
+                    "Known exposures may leave no way to meet it."
                 )
         return Links(market.lenders[links.creditor], market.borrowers[links.debtor], links.amount)
 
@@ -205,8 +207,10 @@ def _market(
         if len(claims) and (claims + debts).max() > claims.sum() * (1 + 1e-9):
             worst = int((claims + debts).argmax())
             raise DataError(
-                f"{snapshot.tables['agents'].place(int(lenders[worst]))}: {quoted(agents['id'][int(lenders[worst])])} has "
-                f"claims of {claims[worst]:,.6g}, but all others together owe only {debts.sum() - debts[worst]:,.6g}, so "
+                f"{snapshot.tables['agents'].place(int(lenders[worst]))}: "
+                f"{quoted(agents['id'][int(lenders[worst])])} has "
+                f"claims of {claims[worst]:,.6g}, "
+                f"but all others together owe only {debts.sum() - debts[worst]:,.6g}, so "
                 "it would have to lend to itself. Correct the totals, or add the missing counterparties."
             )
     totals = fitting.Totals(claims, debts, sparse.csr_array(closed > 0, dtype=np.float64), square)
@@ -222,12 +226,14 @@ def _left_to_place(snapshot: Snapshot, column: str, rows: Array, known: Array, r
     agents, totals = snapshot.agents, snapshot.agents[column].to_numpy()[rows]
     if len(blank := rows[np.isnan(totals)]):
         remarks.warn(
-            f"{column} is blank for {counted(len(blank), 'agent')}, who get no such links: {listed(agents['id'][blank[:10]].to_list(), len(blank))}."
+            f"{column} is blank for {counted(len(blank), 'agent')}, who get no such links: "
+            f"{listed(agents['id'][blank[:10]].to_list(), len(blank))}."
         )
     left = np.nan_to_num(totals - known)
     for position in np.flatnonzero(left < -ROUNDING * known)[:1]:
         raise DataError(
-            f"{snapshot.tables['agents'].place(int(rows[position]))}: {column} {totals[position]:,.6g} is less than the "
+            f"{snapshot.tables['agents'].place(int(rows[position]))}: "
+            f"{column} {totals[position]:,.6g} is less than the "
             f"{known[position]:,.6g} in known exposures. A total must include those."
         )
     return np.where(left > 1e-6 * known, left, 0.0)

@@ -22,7 +22,8 @@ def findings(result: StressResult, date: Any, scenario: str) -> list[str]:
     chains = steps.partition_by("chain", maintain_order=True)
     covered = sum(chain["share"][0] for chain in chains)
     sentences = [
-        f"The strongest chains to {steps['target_label'][-1]} carry {percent(covered)} of the contagion that reaches it."
+        f"The strongest chains to {steps['target_label'][-1]} carry {percent(covered)} of the contagion that "
+        "reaches it."
     ]
     for chain in chains[:_IN_WORDS]:
         route = ", which hits ".join(
@@ -33,7 +34,10 @@ def findings(result: StressResult, date: Any, scenario: str) -> list[str]:
 
 
 def figures(result: StressResult, steps: pl.DataFrame) -> list[Figure]:
-    guide = "Each row is one chain, from the shock on the left. Its width and figure give its share of the agent's contagion."
+    guide = (
+        "Each row is one chain, from the shock on the left. "
+        "Its width and figure give its share of the agent's contagion."
+    )
     title = f"How the shock reaches {steps['target_label'][-1]}" if steps.height else ""
     return [Figure("chains", title, guide, lambda dates: _draw(heads(steps, dates, 200)))] * (steps.height > 0)
 

@@ -28,12 +28,20 @@ def styled(drawn: Any) -> Any:
         .configure(font="Helvetica Neue, Arial, sans-serif", background="white")
         .configure_view(stroke=None)
         .configure_axis(
-            labelFontSize=11, titleFontSize=11, titleFontWeight="normal", titleColor="#444", gridColor="#e9ecef",
-            domainColor="#adb5bd", tickColor="#adb5bd", labelLimit=230,
+            labelFontSize=11,
+            titleFontSize=11,
+            titleFontWeight="normal",
+            titleColor="#444",
+            gridColor="#e9ecef",
+            domainColor="#adb5bd",
+            tickColor="#adb5bd",
+            labelLimit=230,
         )
-        .configure_legend(orient="top", labelFontSize=11, titleFontSize=11, titleFontWeight="normal", labelLimit=170, columns=4)
+        .configure_legend(
+            orient="top", labelFontSize=11, titleFontSize=11, titleFontWeight="normal", labelLimit=170, columns=4
+        )
         .configure_title(anchor="start", fontSize=14, subtitleColor="#555")
-    )  # fmt: skip
+    )
 
 
 def colours(field: str, values: Sequence[Any], title: str | None = None) -> alt.Color:
@@ -123,7 +131,7 @@ def over_time(long: pl.DataFrame, unit: str, legend: str | None = None, **y: Any
 
 def across(title: str, **options: Any) -> alt.X:
     """The horizontal axis, for the field `x`."""
-    return alt.X("x:Q", title=title, **options)
+    return alt.X("x:Q", title=title, **{"axis": alt.Axis(tickCount=8), **options})
 
 
 def rule_at(value: float, axis: str = "y") -> alt.Chart:
@@ -185,4 +193,4 @@ def upward(title: str, **options: Any) -> alt.Y:
 
 
 def percent_axis() -> alt.Axis:
-    return alt.Axis(format="~%")
+    return alt.Axis(format="~%", tickCount=8)

@@ -20,7 +20,8 @@ def chart_library() -> str:
 
     import vl_convert
 
-    script = re.sub(r"<(/script|!--)", r"\\x3c\1", vl_convert.javascript_bundle(), flags=re.IGNORECASE)
+    bundle = vl_convert.javascript_bundle()  # type: ignore[call-arg]
+    script = re.sub(r"<(/script|!--)", r"\\x3c\1", bundle, flags=re.IGNORECASE)
     if stored is not None:
         with suppress(OSError):
             stored.parent.mkdir(parents=True, exist_ok=True)

@@ -7,6 +7,7 @@ import jinja2
 
 from knockon.analyses.result import Result
 from knockon.models.catalogue import MODELS
+from knockon.models.model import OWN_OPTIONS
 from knockon.report.lazy import alt, charts
 from knockon.report.library import chart_library
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
@@ -33,7 +34,7 @@ def _templates() -> jinja2.Environment:
 def render_page(result: Result) -> str:
     dates = dates_of(result)[-_MOST_DATES:]
     drawn: list[Any] = []
-    sections = [_section(part, dates, _ROWS_IN_A_STUDY, drawn) for part in result.parts.values()]
+    sections = [_part(name, part, dates, drawn) for name, part in result.parts.items()]
     return (
         _templates()
         .get_template("page.html")
@@ -46,7 +47,9 @@ def render_page(result: Result) -> str:
             model=MODELS.get(result.options.get("model", "")),
             result=result,
             record=result._record,
-            settings={name: _setting(value) for name, value in result.options.items() if _setting(value)},
+            settings={
+                name: _setting(value) for name, value in result.options.items() if _is_worth_showing(result, name)
+            },
             version=__version__,
             library=chart_library(),
         )
@@ -74,6 +77,24 @@ def specification(figure: Figure, dates: Dates) -> dict[str, Any]:
     with alt.utils.schemapi.debug_mode(False), alt.data_transformers.enable("default", max_rows=None):
         spec: dict[str, Any] = charts.styled(figure.draw(dates)).to_dict(validate=False)
     return spec
+
+
+def _part(name: str, result: Result, dates: Dates, drawn: list[Any]) -> dict[str, Any]:
+    """One section that cannot be drawn must not lose a whole study."""
+    try:
+        return _section(result, dates, _ROWS_IN_A_STUDY, drawn)
+    except Exception as error:
+        sentence = (
+            f"This section could not be drawn ({type(error).__name__}: {error}). Its tables are in the folder {name}."
+        )
+        statement = {"date": "", "alert": None, "findings": [sentence]}
+        return {
+            "title": view_of(result).title(result),
+            "dates": [""],
+            "statements": [statement],
+            "figures": [],
+            "tables": [],
+        }
 
 
 def _section(result: Result, dates: Dates, all_rows: int, drawn: list[Any]) -> dict[str, Any]:
@@ -107,6 +128,12 @@ def _table(listing: Listing, dates: Dates, most: int) -> dict[str, Any]:
             (str(date or ""), row) for date, row in zip(when, shown.select(names).rows() if names else [], strict=False)
         ],
     }
+
+
+def _is_worth_showing(result: Result, option: str) -> bool:
+    """Not if it is empty, or belongs to another model."""
+    model = result.options.get("model")
+    return bool(_setting(result.options[option])) and OWN_OPTIONS.get(option, model) == model
 
 
 def _setting(value: Any) -> str:

@@ -56,10 +56,16 @@ def instability(result: Result, date: Any) -> str | None:
     if summary is None or kind is None or kind.rule != Rule.DIFFERENTIAL:
         return None
     for row in at(summary, date).filter(stable=False).iter_rows(named=True):
-        opening = f"The system is unstable: its spectral radius is {row['spectral_radius']:.3f}, and stability needs less than 1."
+        opening = (
+            f"The system is unstable: its spectral radius is {row['spectral_radius']:.3f}, "
+            "and stability needs less than 1."
+        )
         driven = f"It is driven by {row['drivers']}."
         if result.options["rounds"]:
-            return f"{opening} {driven} These figures stop at round {result.options['rounds']}; stress would go on growing."
+            return (
+                f"{opening} {driven} These figures stop at round {result.options['rounds']}; "
+                "stress would go on growing."
+            )
         return (
             f"{opening} Any shock that reaches the unstable part, however small, ends in the same collapse, so those "
             f"scenarios nearly tie. {driven} To tell scenarios apart, stop early with --rounds, assume some "

@@ -36,7 +36,7 @@ def journal_table(title: str, coefficients: pl.DataFrame, tests: pl.DataFrame, m
         rows.append(
             [
                 term.replace("_", " ").capitalize(),
-                *(_figure(cell and cell["estimate"]) + mark for cell, mark in zip(cells, stars, strict=True)),
+                *(_figure(cell["estimate"] if cell else None) + mark for cell, mark in zip(cells, stars, strict=True)),
             ]
         )
         rows.append(["", *(f"({_figure(cell['std_error'])})" if cell else "" for cell in cells)])

@@ -61,7 +61,8 @@ def require_columns(spec: TableSpec, columns: Sequence[str], source: str) -> Non
             spare = [column for column in columns if column not in spec.columns]
             raise DataError(
                 f"{source} has no column {quoted(name)}; it has {_headers([[column] for column in columns])}."
-                f'{did_you_mean(name, spare)} Rename one, or map it in knockon.toml with columns = {{ {name} = "..." }}.'
+                f"{did_you_mean(name, spare)} Rename one, or map it in knockon.toml with "
+                f'columns = {{ {name} = "..." }}.'
             )
 
 

@@ -3,6 +3,7 @@
 import datetime as dt
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -112,7 +113,7 @@ def nearest_id(value: str, ids: pl.Series) -> str:
     return did_you_mean(value, ids.head(_MOST_COMPARED))
 
 
-def _runs(table: Table) -> Iterator[tuple[dt.date | None, pl.DataFrame]]:
+def _runs(table: Table) -> Iterator[tuple[Any, pl.DataFrame]]:
     first = 0
     for length, date in table.frame["date"].rle().struct.unnest().iter_rows():
         yield date, table.frame.slice(first, length)

@@ -26,7 +26,7 @@
     chart.style.minHeight = `${chart.clientHeight}px`; // so that the page does not jump while it is redrawn
     const holder = document.createElement("div");
     chart.replaceChildren(holder);
-    chart.shown = await vegaEmbed(holder, spec, { actions: false, renderer: "svg", logLevel: 1, mode: "vega-lite" });
+    chart.shown = await vegaEmbed(holder, spec, { actions: false, renderer: "svg", mode: "vega-lite" });
     chart.style.minHeight = "";
   }
 
@@ -58,7 +58,8 @@
   }
 
   for (const listing of all(document, ".listing:not(.plain)")) {
-    if (all(listing, "tbody tr").length > 8) {
+    const date = dateOf(listing);
+    if (all(listing, "tbody tr").filter((row) => (row.dataset.date ?? date) === date).length > 8) {
       const search = Object.assign(document.createElement("input"), { type: "search", placeholder: "Search" });
       search.setAttribute("aria-label", "Search this table");
       search.addEventListener("input", () => filterRows(listing));

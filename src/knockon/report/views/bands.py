@@ -15,10 +15,11 @@ def title(result: BandsResult) -> str:
 
 def findings(result: BandsResult, date: Any) -> list[str]:
     scenarios, sentences = at(result.scenarios, date), []
-    if unstable := (~at(result.networks, date)["stable"]).mean():
+    if unstable := (~at(result.networks, date)["stable"]).to_numpy().mean():
         sentences.append(
-            f"In {percent(float(unstable))} of the networks the spectral radius is 1 or more. Under a differential model, any "  # type: ignore[arg-type]
-            "shock that reaches the unstable part then ends in the same collapse; see --rounds, --recovery and first_round."
+            f"In {percent(unstable)} of the networks the spectral radius is 1 or more. Under a differential model, any "
+            "shock that reaches the unstable part then ends in the same collapse; see --rounds, "
+            "--recovery and first_round."
         )
     for row in labelled(scenarios.head(1), "scenario").drop_nulls("systemic_risk").iter_rows(named=True):
         subject = (
@@ -28,12 +29,14 @@ def findings(result: BandsResult, date: Any) -> list[str]:
         )
         sentences.append(
             f"{subject} a mean systemic risk of {number(row['systemic_risk'])}. Nine networks in ten give "
-            f"{number(row['q05'])} to {number(row['q95'])}, and the worst 5% average {number(row['expected_shortfall'])}."
+            f"{number(row['q05'])} to {number(row['q95'])}, "
+            f"and the worst 5% average {number(row['expected_shortfall'])}."
         )
         if scenarios.height > 1:
             winners = at(result.samples, date).sort("systemic_risk", nulls_last=False).group_by("sample").last()
             sentences.append(
-                f"It is the worst in {percent((winners['scenario'] == row['scenario']).sum() / winners.height)} of the networks."
+                "It is the worst in "
+                f"{percent((winners['scenario'] == row['scenario']).sum() / winners.height)} of the networks."
             )
     return [
         *sentences,

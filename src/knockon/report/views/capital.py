@@ -38,7 +38,8 @@ def findings(result: CapitalResult, date: Any) -> list[str]:
             most=3,
         )
         sentences.append(
-            f"{'It' if sentences else capital} takes the systemic risk of the shock ({shocks}) from {number(row['risk_before'])} to "
+            f"{'It' if sentences else capital} takes the systemic risk of the shock ({shocks}) from "
+            f"{number(row['risk_before'])} to "
             f"{number(row['risk_after'])}. Given in proportion to size, it would leave {number(row['risk_by_size'])}."
         )
     top = labelled(at(result.agents, date).head(3), "id").filter(pl.col("injection") > 0)

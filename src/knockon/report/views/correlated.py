@@ -33,8 +33,10 @@ def findings(result: CorrelatedResult, date: Any) -> list[str]:
         else ""
     )
     return [
-        f"Under {row['scenario']}, the most harmful strategy, the default of {counted(row['firms'], 'firm')} costs banks "
-        f"{percent(row['capital_lost_percent'] / 100)} of their buffers, and raises the mean score by {number(row['mean_rise'])}.",
+        f"Under {row['scenario']}, the most harmful strategy, "
+        f"the default of {counted(row['firms'], 'firm')} costs banks "
+        f"{percent(row['capital_lost_percent'] / 100)} of their buffers, "
+        f"and raises the mean score by {number(row['mean_rise'])}.",
         f"It hits {rises[0]}, and {rises[1]}.{spent}",
     ]
 
@@ -51,7 +53,10 @@ def figures(result: CorrelatedResult) -> list[Figure]:
 
     guide = "Where scores rise by more than buffers fall, the network amplifies the loss."
     strategy = result._details.get("picture", {}).get("of_what")
-    levels = "At the last date. Firms in default are below, their lenders in the middle, and on top the banks that only became more dangerous."
+    levels = (
+        "At the last date. Firms in default are below, their lenders in the middle, "
+        "and on top the banks that only became more dangerous."
+    )
     return [
         Figure("rises", "Capital lost against the rise in scores", guide, rises),
         *network_figures(result._details, f"Who was hit under {strategy}", levels),

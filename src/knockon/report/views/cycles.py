@@ -20,7 +20,8 @@ def findings(result: CyclesResult, date: Any) -> list[str]:
     if result.network is None or result.agents is None:
         peaks = _peaks(result).rows(named=True)
         return [
-            f"With vulnerabilities of {row['part']}, the gap peaks at {row['gap']:.2f}, at a link probability of {row['probability']:.3f}."
+            f"With vulnerabilities of {row['part']}, the gap peaks at {row['gap']:.2f}, "
+            f"at a link probability of {row['probability']:.3f}."
             for row in (peaks[0], peaks[len(peaks) // 2], peaks[-1])
         ]
     row = at(result.network, date).row(0, named=True)
@@ -39,7 +40,8 @@ def findings(result: CyclesResult, date: Any) -> list[str]:
             if worst["gap"]
             else "."
         ),
-        f"Cyclicity is {number(row['cyclicity']) or 'not measured'}, of at most 1/3, and the mean vulnerability is {number(row['mean_vulnerability'])}.",
+        f"Cyclicity is {number(row['cyclicity']) or 'not measured'}, of at most 1/3, "
+        f"and the mean vulnerability is {number(row['mean_vulnerability'])}.",
     ]
 
 

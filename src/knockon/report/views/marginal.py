@@ -34,7 +34,8 @@ def findings(result: MarginalResult, date: Any) -> list[str]:
     if cut := first(result.cuts, date):
         sentences[0] += (
             f" The best exposure to cut is that of {cut['creditor_label']} to {cut['debtor_label']}: taking "
-            f"{number(cut['cut'])} off it lowers the risk by {percent(cut['exact_fall'] / risk) if risk else number(cut['exact_fall'])}."
+            f"{number(cut['cut'])} off it lowers the risk by "
+            f"{percent(cut['exact_fall'] / risk) if risk else number(cut['exact_fall'])}."
         )
     if result.risk_weights is not None and (weights := at(result.risk_weights, date).drop_nulls().head(50)).height > 1:
         high, low = (
@@ -42,7 +43,8 @@ def findings(result: MarginalResult, date: Any) -> list[str]:
             weights.filter(by=weights["by"][0]).row(-1, named=True),
         )
         sentences.append(
-            f"A unit lent to {high['group']} brings {high['risk_weight']:.2f} times the average risk, and one lent to {low['group']} {low['risk_weight']:.2f} times."
+            f"A unit lent to {high['group']} brings {high['risk_weight']:.2f} times the average risk, "
+            f"and one lent to {low['group']} {low['risk_weight']:.2f} times."
         )
     if agent := first(labelled(_buffers(result), "id"), date):
         sentences.append(f"One more unit of buffer does most good at {agent['label']}.")

@@ -31,13 +31,20 @@ def findings(result: MonitorResult, date: Any) -> list[str]:
     whole, agents = at(result.network, date).row(0, named=True), at(result.agents, date)
     if whole["edges"] == 0:
         return ["No exposure reaches a buffer, so all measures are 0. Try --buffer-scale 0.25 or --continuous."]
+    if whole["remotely_vulnerable"] == 0:  # then every measure is 0 or 1, and to name a top agent would mislead
+        spreading, exposed = (int((agents[measure] > 0).sum()) for measure in ("diffusion", "susceptibility"))
+        return [
+            f"{counted(spreading, 'agent')} could sink some creditor, and {exposed:,} could be sunk, but no default "
+            "goes further than one step. Try --buffer-scale or --continuous to look below that threshold."
+        ]
     spreader, receiver = (
         labelled(largest(agents, measure, 1), "id").row(0, named=True) for measure in ("diffusion", "susceptibility")
     )
     sentences = [
         f"{spreader['label']} has most influence on the spread of defaults ({number(spreader['diffusion'])}), and "
         f"{receiver['label']} is most susceptible to them ({number(receiver['susceptibility'])}).",
-        f"Fluidity is {number(whole['fluidity'])}. {counted(whole['remotely_vulnerable'], 'agent')} can be reached by way "
+        f"Fluidity is {number(whole['fluidity'])}. "
+        f"{counted(whole['remotely_vulnerable'], 'agent')} can be reached by way "
         f"of others, and {whole['remotely_contagious']:,} can reach beyond their own creditors.",
     ]
     if result.small_banks is not None:
@@ -51,7 +58,7 @@ def findings(result: MonitorResult, date: Any) -> list[str]:
 
 def figures(result: MonitorResult) -> list[Figure]:
     def ranking(dates: Dates, measure: str, parts: dict[str, str], unit: str) -> Any:
-        top = heads(largest(result.agents.filter(pl.col(measure) > 0), measure), dates, 12)
+        top = heads(largest(result.agents, measure), dates, 12).filter(pl.col(measure) > 0)
         return charts.bars(charts.long_form(labelled(top, "id"), parts), unit)
 
     if result.network["edges"].sum() == 0:
@@ -73,6 +80,7 @@ def figures(result: MonitorResult) -> list[Figure]:
             ),
         ),
     ]
+    shown *= result.network["remotely_vulnerable"].sum() > 0
     if len(dates_of(result)) > 1:
         shown.append(
             Figure(
@@ -120,13 +128,16 @@ def _small_bank_figures(table: pl.DataFrame | None) -> list[Figure]:
 
 def listings(result: MonitorResult) -> list[Listing]:
     columns = headings("id name") | _MEASURES | headings("remotely_vulnerable remotely_contagious")
+    chains = result.network["remotely_vulnerable"].sum() > 0
     joint = (
         []
         if result.joint is None
         else [Listing("Groups as one agent", result.joint, headings("group agents") | _MEASURES, in_terminal=True)]
     )
     return [
-        Listing("Agents", largest(result.agents, "diffusion"), columns, in_terminal=True),
+        Listing(
+            "Agents", largest(result.agents, "diffusion" if chains else "weighted_diffusion"), columns, in_terminal=True
+        ),
         *joint,
         *group_listings(result.groups, _MEASURES),
     ]

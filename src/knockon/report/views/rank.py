@@ -37,7 +37,8 @@ def findings(result: RankResult, date: Any) -> list[str]:
     if others := [f"{row['label']} ({number(row['systemic_risk'])})" for row in top[1:]]:
         cascades = int((scenarios["defaults"] > 0).sum())
         sentences.append(
-            f"Next {'come' if len(others) > 1 else 'comes'} {listed(others)}. Of {counted(scenarios.height, 'scenario')}, "
+            f"Next {'come' if len(others) > 1 else 'comes'} {listed(others)}. "
+            f"Of {counted(scenarios.height, 'scenario')}, "
             f"{counted(cascades, 'causes', 'cause') if cascades else 'none causes'} further defaults."
         )
     return sentences

@@ -39,7 +39,8 @@ def findings(result: RatesResult, date: Any) -> list[str]:
         else ""
     )
     sentences = [
-        f"After a shift of {main}{relative}, banks {_moved(row['direct'])} of their buffers on their trading books, weighted by size.{wiped}"
+        f"After a shift of {main}{relative}, "
+        f"banks {_moved(row['direct'])} of their buffers on their trading books, weighted by size.{wiped}"
     ]
     if row["status"] == "diverged":
         sentences.append("The gains that follow grow without limit, so there is no figure for contagion.")
@@ -56,7 +57,8 @@ def findings(result: RatesResult, date: Any) -> list[str]:
             at(result.asymmetry, date).filter(scenario=main, by="layer").head(1).drop_nulls().iter_rows(named=True)
         ):
             sentences.append(
-                f"In all, {plural(pair['layer'])} {_moved(pair['rise'])} after the rise, and {_moved(pair['cut'])} after an equal cut."
+                f"In all, {plural(pair['layer'])} {_moved(pair['rise'])} after the rise, "
+                f"and {_moved(pair['cut'])} after an equal cut."
             )
     if result.sweep is not None:
         bent = at(result.sweep, date).filter(~pl.col("is_linear")).sort(pl.col("shift").abs())
@@ -67,7 +69,8 @@ def findings(result: RatesResult, date: Any) -> list[str]:
         ]
         where = f"first departs from a straight line by over {LINEAR_WITHIN:.0%} at {listed(edges)}"
         sentences.append(
-            f"From −90% to +100%, the response {where if edges else f'stays within {LINEAR_WITHIN:.0%} of a straight line'}."
+            "From −90% to +100%, the response "
+            f"{where if edges else f'stays within {LINEAR_WITHIN:.0%} of a straight line'}."
         )
     return sentences
 
@@ -87,13 +90,10 @@ def figures(result: RatesResult) -> list[Figure]:
 
     def spread(dates: Dates) -> Any:
         shares = heads(result.repricing.filter(scenario=main), dates, 10**7)
-        band = ((-pl.col("share_of_buffer")).clip(-0.5, 1.0) * 20).floor() / 20
-        bins = (
-            shares.group_by("date", x=band)
-            .agg(value=pl.len())
-            .with_columns(x2=pl.col("x") + 0.05, base=0)
-            .sort("date", "x")
-        )
+        lost = (-pl.col("share_of_buffer")).clip(-0.5, 1.0)
+        bands = 20 if shares.select(lost.abs().max() > 0.3).item() else 100
+        bins = shares.group_by("date", x=(lost * bands).floor() / bands).agg(value=pl.len())
+        bins = bins.with_columns(x2=pl.col("x") + 1 / bands, base=0).sort("date", "x")
         colour = alt.when("datum.x >= 1").then(alt.value(charts.ALERT)).otherwise(alt.value(charts.BLUE))
         across = charts.across("Share of own buffer lost (below 0 is a gain)", axis=alt.Axis(format="~%", grid=False))
         drawn = charts.chart(bins).mark_rect(stroke="white")
@@ -155,7 +155,8 @@ def _sweep_figures(result: RatesResult, layers: list[str]) -> list[Figure]:
         Figure(
             "sweep",
             "The response to every size of shift",
-            "The dashed line is what small shifts would predict. The total leaves it where the response stops being linear.",
+            "The dashed line is what small shifts would predict. "
+            "The total leaves it where the response stops being linear.",
             partial(draw, parts, True),
         )
     ]

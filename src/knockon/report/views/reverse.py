@@ -22,7 +22,10 @@ def findings(result: ReverseResult, date: Any) -> list[str]:
         return ["The target is reached already, with no further shock."]
     if top["reached"]:
         size = "Any shock, however small," if top["level"] <= 2 * ANY_SHOCK else f"A shock of {percent(top['level'])}"
-        sentence = f"{size} to the {by} {top['label']} is enough. {reaching:,} of {counted(groups.height, 'group')} can reach the target alone."
+        sentence = (
+            f"{size} to the {by} {top['label']} is enough. "
+            f"{reaching:,} of {counted(groups.height, 'group')} can reach the target alone."
+        )
     else:
         sentence = (
             f"No shock to one {by} reaches the target. {top['label']} comes nearest, at {number(top['systemic_risk'])}."
@@ -32,7 +35,8 @@ def findings(result: ReverseResult, date: Any) -> list[str]:
         return [sentence, "No small set of defaults was found that reaches it."]
     return [
         sentence,
-        f"The smallest set of defaults found that reaches it has {counted(defaults.height, 'agent')}: {listed(defaults['label'].to_list(), most=5)}.",
+        f"The smallest set of defaults found that reaches it has {counted(defaults.height, 'agent')}: "
+        f"{listed(defaults['label'].to_list(), most=5)}.",
     ]
 
 

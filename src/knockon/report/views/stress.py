@@ -37,11 +37,12 @@ def findings(result: StressResult, date: Any) -> list[str]:
     if row["status"] == "diverged":
         return [f"{subject} sets off gains that grow without limit, so there are no figures."]
     sentences = [
-        f"{subject} has a direct effect of {number(row['direct'])} and a systemic risk of {number(row['systemic_risk'])}: "
+        f"{subject} has a direct effect of {number(row['direct'])} and a systemic risk of "
+        f"{number(row['systemic_risk'])}: "
         f"contagion {costs(row, layers_of(scenarios))}."
     ]
     channels = at(result.channels, date).filter(scenario=row["scenario"])
-    if channels.height > 1 and channels["risk"].min() >= 0 and row["systemic_risk"] > 0:  # type: ignore[operator]
+    if channels.height > 1 and (channels["risk"] >= 0).all() and row["systemic_risk"] > 0:
         channel, risk = channels.sort("risk").select("channel", "risk").row(-1)
         sentences.append(f"The main channel is {channel}, with {percent(risk / row['systemic_risk'])} of it.")
     return sentences + cascade_findings(result, date, row) + chains.findings(result, date, row["scenario"])
@@ -58,7 +59,8 @@ def cascade_findings(result: Any, date: Any, row: dict[str, Any]) -> list[str]:
     if row["persistent_from"] is None:
         return [sentence]
     return [
-        f"{sentence} The last falls in round {row['persistent_from'] - 1}; the persistent phase begins in round {row['persistent_from']}."
+        f"{sentence} The last falls in round {row['persistent_from'] - 1}; "
+        f"the persistent phase begins in round {row['persistent_from']}."
     ]
 
 

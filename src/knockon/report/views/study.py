@@ -20,11 +20,13 @@ def findings(result: StudyResult, date: Any) -> list[str]:
     for name in _HEADLINES:
         if name in parts:
             sentences += view_of(parts[name]).findings(parts[name], date)[:1]
+    # Where each sector is one agent, the two rankings say the same.
+    sentences = list({sentence.replace("the sector ", ""): sentence for sentence in sentences}.values())
     if (undone := result.analyses.filter(pl.col("status") != "done").height) > 0:
         return [
             *sentences,
             *_changes(result, date),
-            f"{undone} of {result.analyses.height} analyses were not run; the table says what each needs.",
+            f"Not run: {undone} of {result.analyses.height} analyses. The table below says why.",
         ]
     return sentences + _changes(result, date)
 
@@ -40,13 +42,15 @@ def _changes(result: StudyResult, date: Any) -> list[str]:
     )
     sentence = f"Since {before}, the spectral radius went from {radii[0]:.3f} to {radii[1]:.3f}"
     if both.height and (earlier := both["earlier"].sum()) > 0:
-        change = both["systemic_risk"].sum() / earlier - 1
+        change = float(both["systemic_risk"].sum()) / float(earlier) - 1
         mover = labelled(both.top_k(1, by=(pl.col("systemic_risk") - pl.col("earlier")).abs()), "scenario").row(
             0, named=True
         )
         sentence += (
-            f", and the mean risk of a {'sector' if 'sectors' in result.parts else 'single'} default {'fell' if change < 0 else 'rose'} by "
-            f"{percent(abs(change))}. {mover['label']} moved most, from {number(mover['earlier'])} to {number(mover['systemic_risk'])}"
+            f", and the mean risk of a {'sector' if 'sectors' in result.parts else 'single'} default "
+            f"{'fell' if change < 0 else 'rose'} by "
+            f"{percent(abs(change))}. {mover['label']} moved most, "
+            f"from {number(mover['earlier'])} to {number(mover['systemic_risk'])}"
         )
     return [sentence + "."]
 

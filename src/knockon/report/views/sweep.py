@@ -1,3 +1,4 @@
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -43,10 +44,11 @@ def findings(result: SweepResult, date: Any) -> list[str]:
         slopes = curve["amplification"].drop_nulls()
         sentence = f"{top} costs {who} most, {percent(curve[risk][-1])} of their buffers at full stress"
         if result.without_feedback is not None:
-            sentence += f", against {percent(at(result.without_feedback, date).filter(scenario=top)[risk][-1])} without feedback"
-        sentences.append(
-            f"{sentence}. Its amplification goes from {number(slopes[0])} for small shocks to {number(slopes[-1])} for large ones."
-        )
+            sentence += (
+                f", against {percent(at(result.without_feedback, date).filter(scenario=top)[risk][-1])} "
+                "without feedback"
+            )
+        sentences.append(f"{sentence}. Its amplification is {number(slopes[0])} for small shocks.")
     return sentences
 
 
@@ -96,13 +98,13 @@ def figures(result: SweepResult) -> list[Figure]:
         )
         return charts.lines(long, across(), unit)
 
-    def heat(table: pl.DataFrame) -> Any:
+    def heat(table: pl.DataFrame, _: Dates) -> Any:
         grid = table.filter(
             pl.col("level") > 0, (pl.col("level") * result.options["steps"]).round(9) % 1 == 0, scenario=leaders[0]
         )
         step = 1 / result.options["steps"]
         cells = grid.select(when="date", x="level", low=pl.col("level") - step, value=pl.col(risk).round_sig_figs(4))
-        peak = result.curves.filter(scenario=leaders[0])[risk].max()
+        peak = result.curves.filter(scenario=leaders[0])[risk].to_numpy().max()
         colour = alt.Color(
             "value:Q",
             scale=alt.Scale(scheme="viridis", domain=[0, peak]),
@@ -151,9 +153,9 @@ def figures(result: SweepResult) -> list[Figure]:
                         "heat_map" + "_without_feedback" * bool(suffix),
                         f"{leaders[0]} over time{suffix}",
                         guide,
-                        lambda _, table=table: heat(table),
+                        partial(heat, table),
                     )
-                )  # type: ignore[misc]
+                )
     return shown
 
 

@@ -33,9 +33,13 @@ def findings(result: TopologyResult, date: Any) -> list[str]:
         lender = labelled(largest(at(result.agents, date).filter(network=row["network"]), "lender_dominance", 1), "id")[
             "label"
         ][0]
-        parts = f" Its core has {counted(row['core'], 'bank')}, beside {counted(row['peer'], 'peer')} and {row['isolated']:,} isolated."
+        parts = (
+            f" Its core has {counted(row['core'], 'bank')}, "
+            f"beside {counted(row['peer'], 'peer')} and {row['isolated']:,} isolated."
+        )
         sentences.append(
-            f"The {row['network']} network has {counted(row['links'], 'link')}, {percent(row['density'])} of those possible, "
+            f"The {row['network']} network has {counted(row['links'], 'link')}, "
+            f"{percent(row['density'])} of those possible, "
             f"and its dominant lender is {lender}.{parts if row['network'] == INTERBANK else ''}"
         )
     return sentences or ["No bank lends to a bank or a firm at this date."]
