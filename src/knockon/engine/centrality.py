@@ -120,7 +120,7 @@ def assortativity(links: Sparse) -> float | None:
 def shells(links: Sparse) -> Ints:
     import rustworkx
 
-    found = rustworkx.core_number(_as_graph(links, directed=False))
+    found: Any = rustworkx.core_number(_as_graph(links, directed=False))
     return np.array([found[node] for node in range(links.shape[0])], np.int64)
 
 
