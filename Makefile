@@ -8,7 +8,7 @@ demo: $(VENV)/with-all
 	$(BIN)/knockon demo --out demo
 
 test: $(VENV)/with-dev
-	$(BIN)/python -m pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

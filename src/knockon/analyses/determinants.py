@@ -116,7 +116,7 @@ def _correlations(panel: pl.DataFrame) -> pl.DataFrame:
     """Of each variable with riskiness, over all sectors and dates, with the fitted line."""
     long = panel.unpivot(REGRESSORS, index="riskiness").drop_nulls()
     value, risk = pl.col("value"), pl.col("riskiness")
-    varies = value.std() > 1e-9 * value.abs().mean()
+    varies = value.std() > regression.NEARLY_CONSTANT * value.abs().mean()
     slope = pl.when(varies).then(pl.cov(value, risk) / value.var())
     return (
         long.group_by("variable", maintain_order=True)

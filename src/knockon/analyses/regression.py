@@ -12,6 +12,7 @@ from knockon.engine.kernel import Floats
 from knockon.wording import Remarks, listed
 
 NEEDS_EXTRA = 'The regressions need the extra "econometrics". In Knockon\'s folder, run: pip install ".[econometrics]"'
+NEARLY_CONSTANT = 1e-5  # less variation than this is the rounding of published figures
 _SPARE_OBSERVATIONS = 4
 
 _COEFFICIENTS = {
@@ -60,7 +61,7 @@ def independent(columns: dict[str, Floats], given: Floats) -> dict[str, Floats]:
     for name, column in columns.items():
         left = column - basis @ (column @ basis)
         left -= basis @ (left @ basis)
-        if np.linalg.norm(left) > 1e-9 * np.linalg.norm(column):
+        if np.linalg.norm(left) > NEARLY_CONSTANT * np.linalg.norm(column):
             kept[name], basis = column, np.column_stack([basis, left / np.linalg.norm(left)])
     return kept
 

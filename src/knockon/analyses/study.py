@@ -51,7 +51,11 @@ class _Study:
         def lends_to(layer: str) -> bool:
             kinds = last.agents["layer"]
             return layer in run.layers and bool(
-                ((kinds == BANK)[last.positions["creditor"]] & (kinds == layer)[last.positions["debtor"]]).any()
+                (
+                    (kinds == BANK)[last.positions["creditor"]]
+                    & (kinds == layer)[last.positions["debtor"]]
+                    & (last.exposures["amount"] > 0)
+                ).any()
             )
 
         self.size = "size" if has("size", layer=BANK) else None
@@ -64,7 +68,8 @@ class _Study:
             else ", or totals for reconstruct (interbank_claims and interbank_debts)"
         )
         self.lacks = {
-            "exposures": not last.exposures.height and f"a table exposures with creditor, debtor and amount{estimate}",
+            "exposures": not last.exposures["amount"].sum()
+            and f"a table exposures with creditor, debtor and amount{estimate}",
             "interbank": not lends_to(BANK) and "exposures between banks",
             "loans": not self.has_loans and 'exposures of banks to agents with the layer "firm"',
             "sectors": not self.has_sectors and "a column sector in agents",

@@ -226,7 +226,7 @@ def _left_to_place(snapshot: Snapshot, column: str, rows: Array, known: Array, r
     agents, totals = snapshot.agents, snapshot.agents[column].to_numpy()[rows]
     if len(blank := rows[np.isnan(totals)]):
         remarks.warn(
-            f"{column} is blank for {counted(len(blank), 'agent')}, who get no such links: "
+            f"{column} is blank for {counted(len(blank), 'agent')}, left without such links: "
             f"{listed(agents['id'][blank[:10]].to_list(), len(blank))}."
         )
     left = np.nan_to_num(totals - known)

@@ -36,9 +36,16 @@ def styled(drawn: Any) -> Any:
             domainColor="#adb5bd",
             tickColor="#adb5bd",
             labelLimit=230,
+            labelSeparation=4,
         )
         .configure_legend(
-            orient="top", labelFontSize=11, titleFontSize=11, titleFontWeight="normal", labelLimit=170, columns=4
+            orient="top",
+            labelFontSize=11,
+            titleFontSize=11,
+            titleFontWeight="normal",
+            labelLimit=170,
+            symbolOpacity=1,
+            columns=4,
         )
         .configure_title(anchor="start", fontSize=14, subtitleColor="#555")
     )

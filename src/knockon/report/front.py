@@ -1,6 +1,7 @@
 """What a result's own methods call."""
 
 import os
+import textwrap
 from dataclasses import MISSING, asdict, fields
 from functools import partial
 from pathlib import Path
@@ -100,7 +101,7 @@ def _write_record(result: Result, names: list[str], format: str, path: Path) -> 
 
 def _titled(result: Result, figure: Figure) -> Any:
     made_by = result._record.data_made_by or {}
-    subtitle = [figure.guide, *(["Synthetic data."] if made_by.get("synthetic") else [])]
+    subtitle = [*textwrap.wrap(figure.guide, 110), *(["Synthetic data."] if made_by.get("synthetic") else [])]
     with alt.utils.schemapi.debug_mode(False):
         return charts.styled(figure.draw(dates_of(result)[-1:])).properties(
             title=alt.Title(figure.title, subtitle=subtitle)

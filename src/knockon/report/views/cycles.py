@@ -57,7 +57,7 @@ def _peaks(result: CyclesResult) -> pl.DataFrame:
 
 def figures(result: CyclesResult) -> list[Figure]:
     def hump(field: str, across: Any) -> Any:
-        gap, spread = pl.col("gap"), pl.col("gap_deviation").fill_null(0)
+        gap, spread = pl.col("gap").clip(0), pl.col("gap_deviation").fill_null(0)
         long = _ranges(result).select("part", x=field, value=gap, low=(gap - spread).clip(0), high=gap + spread)
         band = charts.chart(long).mark_area(opacity=0.15)
         colour = charts.colours("part", long["part"].unique(maintain_order=True).to_list(), "Vulnerability")
@@ -79,7 +79,7 @@ def figures(result: CyclesResult) -> list[Figure]:
                     charts.across(
                         "Link probability (logarithmic)",
                         scale=alt.Scale(type="log", nice=False),
-                        axis=alt.Axis(grid=False, labelOverlap=True),
+                        axis=alt.Axis(grid=False, values=[0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25]),
                     ),
                 ),
             ),

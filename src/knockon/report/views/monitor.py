@@ -97,7 +97,7 @@ def figures(result: MonitorResult) -> list[Figure]:
 
 
 def _small_bank_figures(table: pl.DataFrame | None) -> list[Figure]:
-    if table is None:
+    if table is None or not table.select("large", "top_small").to_numpy().any():
         return []
     sizes = {"large": "large banks", "top_small": "as many top smaller banks"}
     shares = {"small_at_zero": "no influence", "small_above_large": "more than the large banks' mean"}

@@ -78,7 +78,7 @@ def figures(result: StressResult) -> list[Figure]:
         return charts.bars(charts.long_form(top, parts), f"Total risk ({RISK_UNIT})")
 
     def hurt(dates: Dates) -> Any:
-        top = labelled(heads(hardest_hit(result), dates, _BARS), "id").with_columns(
+        top = labelled(largest(heads(hardest_hit(result), dates, _BARS), "stress"), "id").with_columns(
             added=pl.col("stress") - pl.col("initial")
         )
         long = charts.long_form(top, {"initial": "direct", "added": "contagion"})
