@@ -15,7 +15,7 @@ from knockon.analyses.determinants import REGRESSORS, regress_panel
 from knockon.engine import kinks
 from knockon.wording import Remarks
 from tests import reference
-from tests.support import Case, by, seeds
+from tests.support import Case, banks, by, seeds
 
 
 def test_compare_gives_each_models_ranking_and_paired_tests(small_economy):
@@ -192,3 +192,10 @@ def test_without_the_extra_the_panel_comes_with_what_to_install(small_economy, m
     monkeypatch.setattr(regression, "find_spec", lambda _: None)
     result = knockon.determinants(small_economy)
     assert (result.panel.height, 'pip install ".[econometrics]"' in result.warnings[-1]) == (12, True)
+
+
+def test_a_sweep_starts_from_those_who_fail_at_once():
+    system = banks({"a": 1, "b": 0, "c": 1}, ("a", "b", 0.5), ("a", "c", 1), sector=[None, None, "x"], value=[1, 0, 0])
+    result = knockon.sweep(system, steps=4, insolvent="fail")
+    assert result.curves["risk_bank"].to_list() == pytest.approx([0.5, 0.75, 1, 1, 1])
+    assert result.critical_points.select("level", "id").rows() == [(0.5, "a")]

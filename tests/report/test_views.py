@@ -31,7 +31,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize(("case", "format"), zip(CALLS, ["csv", "parquet", "xlsx", "csv"] * 4, strict=True))
+@pytest.mark.parametrize(("case", "format"), list(zip(CALLS, ["csv", "parquet", "xlsx", "csv"] * 4, strict=True)))
 def test_a_result_is_shown_saved_and_reopened(small_economy, tmp_path, case, format):
     command, options = CALLS[case]
     result = getattr(knockon, command)(small_economy, **options)
@@ -122,3 +122,14 @@ def test_what_cannot_be_reopened_says_why(tmp_path):
     (tmp_path / "run.json").write_text(json.dumps(record | {"format_version": 2}))
     with pytest.raises(knockon.DataError, match="Upgrade Knockon"):
         knockon.load_result(tmp_path)
+
+
+@pytest.mark.parametrize("gone", ["exposures", "firms"])
+def test_a_last_date_that_lacks_something_still_reports(small_economy, tmp_path, gone):
+    earlier = pl.col("date") != small_economy.dates[-1]
+    among_banks = pl.all_horizontal(pl.col("creditor", "debtor").str.starts_with("B")) & (gone == "firms")
+    agents = small_economy.agents.filter(earlier | (pl.col("layer") == "bank") | (gone == "exposures"))
+    system = knockon.System(agents, small_economy.exposures.filter(earlier | among_banks))
+    for result in (knockon.sweep(system, steps=2), knockon.rank(system, by="sector", receivers="control")):
+        result.save(tmp_path)
+        assert result.findings[0] in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -86,16 +86,10 @@ def capital(
             raise OptionError("capital does not work with --cap-vulnerability. Leave it out.")
         settings = _Settings(budget, target, stabilise, as_list(to) or [f"layer={BANK}"])
         require_matches(run.agents, settings.to, "--to")
-        shocks = None
-        if not stabilise or any(given is not None for given in (default, shock, asset_shock, scenarios)):
-            shocks = Shocks.parse(default, shock, asset_shock, scenarios, run.remarks)
-            shocks.check(run.agents)
+        shocks = (run.shocks_if_any if stabilise else run.shocks)(default, shock, asset_shock, scenarios)
         parts = run.over_dates(_capital_date, (settings, shocks))
         tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        own: dict[str, Any] = {
-            **settings._asdict(),
-            **({"inputs": shocks.inputs, **shocks.describe()} if shocks else {}),
-        }
+        own = settings._asdict() | (shocks.describe() if shocks else {})
         return CapitalResult(**stack_all(parts, CapitalResult), _record=run.record(**own))
 
 

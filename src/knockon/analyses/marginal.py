@@ -78,8 +78,7 @@ def marginal(
     require_share(cut, "--cut")
     with start(system, options) as run:
         run.model._require_limit("marginal")
-        shocks = Shocks.parse(default, shock, asset_shock, scenarios, run.remarks)
-        shocks.check(run.agents)
+        shocks = run.shocks(default, shock, asset_shock, scenarios)
         columns = group_columns(run, by, usual=["sector"])
         expect_stress(run, len(shocks.names))
         pairs = len(shocks.names) * sum(snapshot.exposures.height for snapshot in run.snapshots)
@@ -88,7 +87,7 @@ def marginal(
         )
         parts = run.over_dates(_marginal_date, (shocks, columns, cut))
         tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        record = run.record(inputs=shocks.inputs, **shocks.describe(), by=columns, cut=cut)
+        record = run.record(**shocks.describe(), by=columns, cut=cut)
         return MarginalResult(**stack_all(parts, MarginalResult), _record=record)
 
 

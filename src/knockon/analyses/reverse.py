@@ -83,17 +83,13 @@ def reverse(
         has_sectors = (
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
-        selection, shocks = Selection.of(run, by or ("sector" if has_sectors else "layer"), only), None
-        if any(given is not None for given in (default, shock, asset_shock, scenarios)):
-            shocks = Shocks.parse(default, shock, asset_shock, scenarios, run.remarks)
-            shocks.check(run.agents)
-            if len(shocks.names) > 1:
-                raise OptionError(
-                    f"reverse starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one."
-                )
+        selection = Selection.of(run, by or ("sector" if has_sectors else "layer"), only)
+        shocks = run.shocks_if_any(default, shock, asset_shock, scenarios)
+        if shocks is not None and len(shocks.names) > 1:
+            raise OptionError(f"reverse starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
         parts = run.over_dates(_reverse_date, (selection, target, shocks))
         tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        own: dict[str, Any] = {"inputs": shocks.inputs, **shocks.describe()} if shocks else {}
+        own = shocks.describe() if shocks else {}
         return ReverseResult(
             **stack_all(parts, ReverseResult), _record=run.record(target=target, **selection._asdict(), **own)
         )

@@ -17,6 +17,7 @@ from knockon.models.building import build_network
 from knockon.models.liquidity import with_history
 from knockon.models.model import ByLayer, Model
 from knockon.models.network import Network, ordered_layers
+from knockon.models.shocks import Shocks
 from knockon.options import flag, require_count
 from knockon.progress import Progress
 from knockon.system.snapshot import Snapshot
@@ -113,6 +114,14 @@ class Run:
         cells = sum(rows * columns for rows, columns in tables.values())
         size = f"{counted(agents, 'agent')} and {counted(exposures, 'exposure')}"
         require_memory(working + _BYTES_PER_CELL * cells, f"{job}, on {size},", remedy)
+
+    def shocks(self, default: Any, shock: Any, asset_shock: Any, scenarios: Any) -> Shocks:
+        shocks = Shocks.parse(default, shock, asset_shock, scenarios, self.remarks)
+        shocks.check(self.agents)
+        return shocks
+
+    def shocks_if_any(self, *given: Any) -> Shocks | None:
+        return self.shocks(*given) if any(option is not None for option in given) else None
 
     def network(self, snapshot: Snapshot) -> Network:
         return build_network(self._ready(snapshot, self.model), self.model, self.layers)

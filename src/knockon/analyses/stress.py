@@ -74,12 +74,11 @@ def stress(
     """
     sampling = Sampling.of(samples, method=method, balance=balance, density=density, seed=seed)
     with start(system, options) as run:
-        shocks = Shocks.parse(default, shock, asset_shock, scenarios, run.remarks)
-        shocks.check(run.agents)
+        shocks = run.shocks(default, shock, asset_shock, scenarios)
         expect_stress(run, len(shocks.names))
         if explain is not None:
             _check_explain(run, explain, sampling)
-        own: dict[str, Any] = {"inputs": shocks.inputs, **shocks.describe()}
+        own = shocks.describe()
         if sampling is not None:
             count = len(shocks.names) * len(run.dates)
             return with_bands(run, sampling, count, _stress_sample, shocks, analysis="stress", **own)

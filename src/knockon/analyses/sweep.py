@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from knockon.analyses.averages import identities
 from knockon.analyses.groups import Groups, at_levels
@@ -13,7 +14,7 @@ from knockon.analyses.rank import Selection
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
 from knockon.engine import kinks
-from knockon.engine.kernel import Floats
+from knockon.engine.kernel import Floats, Rows
 from knockon.engine.outcomes import Rule
 from knockon.engine.ranking import run_scenarios
 from knockon.engine.workers import Workers
@@ -96,11 +97,11 @@ def _curves_table(
 ) -> pl.DataFrame:
     """Amplification is the slope of the first layer's risk, which is that of banks wherever there are any."""
     dynamics = network.dynamics
-    at_zero = (
-        run_scenarios(dynamics, at_levels(groups.shocks, np.zeros((1, 1))), network.meter, workers).readings
-        if dynamics.common.any()
-        else 0.0
-    )
+    at_zero = np.zeros(network.meter.width)
+    if dynamics.common.any():
+        at_zero = run_scenarios(
+            dynamics, Rows.of(sparse.csr_array((1, network.size))), network.meter, workers
+        ).readings[0]
     if exact is None:
         shocks = at_levels(groups.shocks, np.tile(grid, (groups.count, 1)))
         found = run_scenarios(dynamics, shocks, network.meter, workers).readings.reshape(groups.count, len(grid), -1)
@@ -124,12 +125,12 @@ def _curves_table(
     return pl.DataFrame(columns, nan_to_null=True)
 
 
-def _line(curve: kinks.Curve, grid: Floats, at_zero: Any) -> _Line:
+def _line(curve: kinks.Curve, grid: Floats, at_zero: Floats) -> _Line:
     jumps = np.abs(curve.readings[0] - at_zero)[:-1].max() > 1e-12
     levels = np.unique(np.concatenate([grid, curve.levels, [_JUST_ABOVE_ZERO] * int(jumps)]))
     readings, slopes = curve.at(levels)
     if jumps:
-        readings[0], slopes[0] = np.squeeze(at_zero), np.nan
+        readings[0], slopes[0] = at_zero, np.nan
     return _Line(levels, np.maximum(readings, 0.0), slopes[:, 0])
 
 

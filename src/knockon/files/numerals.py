@@ -124,10 +124,16 @@ def _with_marks(text: pl.Series) -> pl.Series:
     return tidy(text) if text.str.contains_any([".", ","]).any() else text.clear()
 
 
+def _is_plain(text: pl.Series) -> bool:
+    return text.cast(pl.Float64, strict=False).null_count() == text.null_count()
+
+
 def _proof(frame: pl.DataFrame, names: Sequence[str], mark: Mark) -> tuple[str, int] | None:
     """The column and row of a number that can be read with this mark only."""
     for name in names:
-        text = _with_marks(frame[name])
+        if not frame[name].str.contains_any([".", ","]).any() or (mark == "," and _is_plain(frame[name])):
+            continue
+        text = tidy(frame[name])
         proves = text.str.contains(_pattern(mark)) & ~text.str.contains(_pattern(_OTHER[mark]))
         if proves.any():
             return name, proves.arg_true()[0]

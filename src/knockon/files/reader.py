@@ -125,7 +125,7 @@ def _from_grid(grid: Grid, spec: TableSpec, source: Source, remarks: Remarks, es
     keys = [by_name[key] for key in spec.keys if key in by_name]
     numeric = [column for name, column in by_name.items() if spec.columns.get(name) in NUMERIC]
     numeric += [table.columns[position] for position in spread]
-    table = table.with_frame(table.frame.with_columns(pl.col(keys).str.strip_chars().replace("", None)))
+    table = table.with_frame(table.frame.with_columns(_trimmed(key) for key in keys))
     if keys:
         own = {column: choices[0] for column, choices in zip(table.columns, labels, strict=True)}
         table = drop_non_records(table, keys, numeric, {name: own[name] for name in (*keys, *numeric)}, remarks)
@@ -140,6 +140,11 @@ def _from_grid(grid: Grid, spec: TableSpec, source: Source, remarks: Remarks, es
     table = with_numbers(table, stored, spec, source, grid.separator, remarks)
     table = replace(table, trimmed=frozenset(key for key in spec.keys if key in by_name and key not in source.set))
     return _without_blank_cells(table, spec) if spread else table
+
+
+def _trimmed(column: str) -> pl.Expr:
+    text = pl.col(column).str.strip_chars()
+    return pl.when(text != "").then(text)
 
 
 def _name_columns(

@@ -76,19 +76,20 @@ class Shocks:
     def describe(self) -> dict[str, Any]:
         """For `run.json`."""
         return {
+            "inputs": self.inputs,
             "default": [flag.who for flag in self.flags if flag.option == "--default"],
             "shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--shock"],
             "asset_shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--asset-shock"],
             "scenarios": None if self.table is None else self.inputs[0]["name"] if self.inputs else "a data frame",
         }
 
-    def whos(self) -> list[tuple[str, list[str]]]:
+    def _whos(self) -> list[tuple[str, list[str]]]:
         """Each option with the WHOs that it names."""
         named = [(flag.option, [flag.who]) for flag in self.flags]
         return named + ([] if self.table is None else [("--scenarios: who", self.table["who"].unique().to_list())])
 
     def check(self, agents: pl.DataFrame) -> None:
-        for option, whos in self.whos():
+        for option, whos in self._whos():
             require_matches(agents, whos, option)
 
     def parts(self, network: Network) -> tuple[Sparse, Floats, set[str]]:

@@ -1,9 +1,11 @@
 """The report: one HTML page that needs no network."""
 
+import re
 from functools import cache
 from typing import Any
 
 import jinja2
+from markupsafe import Markup, escape
 
 from knockon.analyses.result import Result
 from knockon.models.catalogue import MODELS
@@ -27,8 +29,13 @@ def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-    templates.filters["number"] = number
+    templates.filters |= {"number": number, "prose": _prose}
     return templates
+
+
+def _prose(text: str) -> Markup:
+    """Escaped, with each flag kept on one line."""
+    return Markup(re.sub(r"(?<!\S)--[a-z][a-z-]+", r"<code>\g<0></code>", str(escape(text))))
 
 
 def render_page(result: Result) -> str:

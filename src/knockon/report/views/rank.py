@@ -6,7 +6,7 @@ import polars as pl
 from knockon.analyses.rank import RankResult
 from knockon.report.lazy import charts
 from knockon.report.network import network_figures
-from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, layers_of
+from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, costs, number, plural
 from knockon.wording import counted, listed
 
@@ -59,6 +59,10 @@ def figures(result: RankResult) -> list[Figure]:
         long = charts.long_form(top, {f"risk_{layer}": layer for layer in layers})
         return charts.bars(long, f"Systemic risk ({RISK_UNIT})", "Borne by")
 
+    def first_round(dates: Dates) -> Any:
+        top = labelled(heads(largest(scenarios, "first_round", _BARS), dates, _BARS), "scenario")
+        return charts.bars(top.select("date", "label", value="first_round"), f"Risk after one round ({RISK_UNIT})")
+
     def history(dates: Dates) -> Any:
         leaders = labelled(at(scenarios, dates[-1]).head(12 if result.options["by"] else _LINES), "scenario").select(
             "scenario", part="label"
@@ -80,6 +84,9 @@ def figures(result: RankResult) -> list[Figure]:
             ranking,
         )
     ]
+    if not result.summary["stable"].all():
+        guide = "On an unstable system the limits nearly tie. What each default does at once still tells them apart."
+        shown.append(Figure("first_round", "The first round alone", guide, first_round))
     if len(dates_of(result)) > 1:
         shown.append(
             Figure(
@@ -119,10 +126,10 @@ def _receiver_figures(result: RankResult) -> list[Figure]:
         )
         return rows.group_by("date", "label", "part", maintain_order=True).agg(value=pl.col(value).sum())
 
-    def over_time(dates: Dates) -> Any:
-        rows = receivers.filter(layer=layer, scenario=at(result.scenarios, dates[-1])["scenario"][0]).drop_nulls(
-            "receiver"
-        )
+    def over_time(_: Dates) -> Any:
+        rows = receivers.filter(
+            layer=layer, scenario=at(result.scenarios, result.scenarios["date"][-1])["scenario"][0]
+        ).drop_nulls("receiver")
         main = rows.top_k(200, by="risk")["receiver"].unique(maintain_order=True).head(8)
         long = rows.filter(pl.col("receiver").is_in(main.implode())).select("date", part="receiver", value="risk")
         return charts.over_time(long, f"Risk to {plural(str(layer))} (share of buffers lost)", column)

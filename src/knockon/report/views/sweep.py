@@ -43,7 +43,7 @@ def findings(result: SweepResult, date: Any) -> list[str]:
         curve = at(result.curves, date).filter(scenario=top)
         slopes = curve["amplification"].drop_nulls()
         sentence = f"{top} costs {who} most, {percent(curve[risk][-1])} of their buffers at full stress"
-        if result.without_feedback is not None:
+        if result.without_feedback is not None and at(result.without_feedback, date).height:
             sentence += (
                 f", against {percent(at(result.without_feedback, date).filter(scenario=top)[risk][-1])} "
                 "without feedback"
