@@ -2,11 +2,13 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
 
+from knockon.background import aside, wait_for
 from knockon.errors import DataError, OptionError
 from knockon.files import limits
 from knockon.files.decoding import as_utf8
@@ -52,13 +54,15 @@ def load(path: str | os.PathLike[str]) -> System:
         raise DataError(
             f"{path} has no table of agents. Add agents.csv (or .parquet, or .xlsx), or name the file in {SETTINGS}."
         )
-    tables, left_out = {}, pl.DataFrame()
-    for name, entries in sources.items():
-        if name == "agents":
-            parts = [_read_entry(reader, name, TABLES[name], source) for source in entries]
-            tables[name], left_out = merge_agents(parts, reader.remarks)
-        elif entries:
-            tables[name] = _stack([_read_entry(reader, name, TABLES[name], source)[0] for source in entries])
+    # The two large tables are read side by side. Parts of each are single-threaded.
+    others = reader.alongside()
+    stacked = partial(_read_others, others, sources)
+    if not any(source.file.lower().endswith(_WORKBOOKS) for source in sources["agents"]):
+        stacked = partial(wait_for, aside(stacked))  # a workbook can serve only one thread
+    entries = [_read_entry(reader, "agents", TABLES["agents"], source) for source in sources["agents"]]
+    agents, left_out = merge_agents(entries, reader.remarks)
+    tables = {"agents": agents, **stacked()}
+    reader.remarks.add(others.remarks)
     history = History(
         remarks=reader.remarks,
         inputs=tuple(reader.inputs),
@@ -165,6 +169,14 @@ def _read_entry(reader: Reader, name: str, spec: TableSpec, source: Source) -> t
     return check_cells(
         table.with_frame(table.frame.filter(kept)), spec, reader.remarks, source.date_order
     ), table.with_frame(rest)
+
+
+def _read_others(reader: Reader, sources: dict[str, list[Source]]) -> dict[str, Table]:
+    return {
+        name: _stack([_read_entry(reader, name, TABLES[name], source)[0] for source in entries])
+        for name, entries in sources.items()
+        if entries and name != "agents"
+    }
 
 
 def _stack(tables: list[Table]) -> Table:

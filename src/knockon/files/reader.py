@@ -4,6 +4,7 @@ import hashlib
 import io
 from collections.abc import Sequence
 from concurrent.futures import Future
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -39,9 +40,15 @@ class Reader:
         self.record = read_record(folder) or {"files": {}}
         self._workbooks: dict[str, Workbook] = {}
 
+    def alongside(self) -> "Reader":
+        """For another thread. It shares the fingerprints, and keeps remarks of its own so that their order is fixed."""
+        other = copy(self)
+        other.remarks = Remarks()
+        return other
+
     @property
     def inputs(self) -> list[dict[str, str]]:
-        return [{"name": name, "sha256": digest.result()} for name, digest in self._digests.items()]
+        return [{"name": name, "sha256": digest.result()} for name, digest in sorted(self._digests.items())]
 
     @property
     def made_by(self) -> dict[str, Any] | None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from knockon.analyses.result import Result
+from knockon.background import aside, wait_for
 from knockon.errors import OptionError
 from knockon.files.folder import RECORD, check_folder, write_folder, write_record
 from knockon.files.results import WORKBOOK, describe_tables
@@ -69,9 +70,12 @@ def save(result: Result, folder: str | os.PathLike[str], format: str, report: bo
         own = _writers(part, format, figures)
         writers |= {f"{name}/{file}": write for file, write in own.items()}
         writers[f"{name}/{RECORD}"] = partial(_write_record, part, list(own), format)
+    record = _record(result, format)
     if report:
-        writers[REPORT] = partial(_write_report, result)
-    write_folder(Path(folder), writers, _record(result, format), "results")
+        # Drawn while the tables are written, unless charts are too: Altair's settings are not safe across threads.
+        page = partial(_page, result) if figures else partial(wait_for, aside(_page, result))
+        writers[REPORT] = lambda path: path.write_text(page(), encoding="utf-8")
+    write_folder(Path(folder), writers, record, "results")
 
 
 def _writers(result: Result, format: str, figures: str | None) -> Writers:
@@ -108,10 +112,10 @@ def _titled(result: Result, figure: Figure) -> Any:
         )
 
 
-def _write_report(result: Result, path: Path) -> None:
+def _page(result: Result) -> str:
     from knockon.report.page import render_page
 
-    path.write_text(render_page(result), encoding="utf-8")
+    return render_page(result)
 
 
 def _write_figure(result: Result, figure: Figure, path: Path) -> None:
