@@ -172,7 +172,8 @@ def scenario_columns(scenarios: pl.DataFrame) -> dict[str, str]:
 def listings(result: RankResult) -> list[Listing]:
     by = result.options["by"]
     columns = {"scenario": by.capitalize() if by else "Id", "name": "Name", **scenario_columns(result.scenarios)}
-    yearly = [] if result.yearly is None else [yearly_listing("Rank by year", result.yearly, "scenario")]
+    by_year = f"Rank by year, in risk to {plural(layers_of(result.scenarios)[0])}"
+    yearly = [] if result.yearly is None else [yearly_listing(by_year, result.yearly, "scenario")]
     return [Listing("Ranking", result.scenarios, columns, in_terminal=True), *yearly]
 
 
