@@ -276,3 +276,8 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MOST_FILE_BYTES", 10)
     with pytest.raises(knockon.TooLargeError, match="the limit is"):
         load_agents(tmp_path, "id,equity\na,1\n")
+
+
+def test_a_no_break_space_matches_a_space(tmp_path):
+    (tmp_path / "exposures.csv").write_text("creditor,debtor,amount\nBanco Alpha,b,1\n")
+    assert load_agents(tmp_path, "id,equity\nBanco\u00a0Alpha,1\nb,1\n").agents["id"][0] == "Banco Alpha"
