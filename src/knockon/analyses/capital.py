@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
 from knockon.analyses.averages import identities
 from knockon.analyses.measures import summary_table
@@ -20,7 +19,7 @@ from knockon.engine.workers import Workers
 from knockon.errors import OptionError
 from knockon.files.load import Data
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, Sized, tell_idle
+from knockon.models.shocks import Shocks, Sized, repeated_row, tell_idle
 from knockon.options import require_positive
 from knockon.system.schema import BANK
 from knockon.system.selection import Who, as_list, matches_any, require_matches
@@ -115,7 +114,7 @@ class _Problem:
         losses = self._losses * np.divide(
             network.buffer, network.buffer_left, out=np.ones(network.size), where=network.buffer > 0
         )
-        shocks = self._shares + sparse.csr_array(losses[None, :])[np.zeros(self._shares.shape[0], int)]
+        shocks = self._shares + repeated_row(losses, self._shares.shape[0])
         np.minimum(shocks.data, 1.0, out=shocks.data)
         totals = run_scenarios(network.dynamics, Rows.without_zeros(shocks), network.meter, self._workers)
         return float(totals.readings[:, :-1].sum(axis=1).mean())

@@ -10,7 +10,7 @@ from knockon.engine.path import Path
 from knockon.engine.slopes import strongest_chains
 from knockon.errors import OptionError
 from knockon.models.catalogue import CREDIT, FUNDING
-from knockon.models.channels import channel_name, flows, matrix_of
+from knockon.models.channels import channel_name, flows
 from knockon.models.network import Network
 
 _CHAINS = 8
@@ -34,8 +34,8 @@ def chains_table(network: Network, id: str, names: Sequence[str], paths: Sequenc
             credit, funding = flows(network, path)
             nothing = np.zeros(len(credit))
             by_credit, by_funding = (
-                matrix_of(network, claims, credit, nothing),
-                matrix_of(network, claims, nothing, funding),
+                network.matrix_of(claims, credit, nothing),
+                network.matrix_of(claims, nothing, funding),
             )
             found = strongest_chains(by_credit + by_funding, path.initial, path.initial + path.added, target, _CHAINS)
             for number, (chain, stress) in enumerate(found, 1):

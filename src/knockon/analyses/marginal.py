@@ -22,7 +22,7 @@ from knockon.engine.split import Split
 from knockon.engine.workers import Workers
 from knockon.errors import OptionError
 from knockon.files.load import Data
-from knockon.models.channels import matrix_of, vulnerabilities
+from knockon.models.channels import vulnerabilities
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
 from knockon.options import require_positive, require_share
@@ -123,7 +123,7 @@ def _marginal_date(network: Network, settings: tuple[Shocks, list[str], float], 
 def _slopes(network: Network, parts: tuple[Floats, Floats], path: Path) -> _Slopes:
     pairs, stress, (credit, funding) = network.pairs, path.initial + path.added, parts
     if network.model.cap_vulnerability and len(credit):  # at its cap, a vulnerability no longer moves
-        whole = matrix_of(network, pairs, credit, funding)
+        whole = network.matrix_of(pairs, credit, funding)
         credit, funding = credit * (whole[pairs[:2]] < 1), funding * (whole[pairs.debtor, pairs.creditor] < 1)
     value = sensitivities(network.dynamics.split, path.initial, stress, network.weight)
     to_creditor, to_debtor = credit * stress[pairs.debtor], funding * stress[pairs.creditor]
@@ -173,7 +173,7 @@ def _cuts(
     wide = len(expected) * shocks.shape[0] <= _WIDER_SEARCH_UP_TO
     tried = _top(expected, 3 * CUTS if wide else CUTS)
     tried = np.union1d(tried, _top(mean.past_cap, 2 * CUTS if wide else CUTS - len(tried)))
-    uncapped = matrix_of(network, pairs, *parts) if network.model.cap_vulnerability else network.vulnerability
+    uncapped = network.matrix_of(pairs, *parts) if network.model.cap_vulnerability else network.vulnerability
     shared = (uncapped, network.model.cap_vulnerability, network.dynamics, network.meter, Rows.of(shocks))
     changes = [
         (int(pairs.creditor[pair]), int(pairs.debtor[pair]), cut * parts[0][pair], cut * parts[1][pair])

@@ -1,9 +1,8 @@
 """By which channel each agent's stress arrived."""
 
 import numpy as np
-from scipy import sparse
 
-from knockon.engine.kernel import TIE, Floats, Sparse
+from knockon.engine.kernel import TIE, Floats
 from knockon.engine.path import Path
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.network import Claims, Network
@@ -30,18 +29,10 @@ def vulnerabilities(network: Network, claims: Claims) -> tuple[Floats, Floats]:
     inverse = np.divide(1.0, network.buffer, out=np.zeros(network.size), where=network.buffer > 0)
     credit, funding = claims.credit * inverse[claims.creditor], claims.funding * inverse[claims.debtor]
     if network.model.cap_vulnerability and len(credit):
-        whole = matrix_of(network, claims, credit, funding)
+        whole = network.matrix_of(claims, credit, funding)
         credit = credit / np.maximum(whole[claims.creditor, claims.debtor], 1.0)
         funding = funding / np.maximum(whole[claims.debtor, claims.creditor], 1.0)
     return credit, funding
-
-
-def matrix_of(network: Network, claims: Claims, credit: Floats, funding: Floats) -> Sparse:
-    """Hit × source, from a value for each claim's two directions."""
-    ends = np.concatenate([claims.creditor, claims.debtor]), np.concatenate([claims.debtor, claims.creditor])
-    matrix = sparse.csr_array((np.concatenate([credit, funding]), ends), (network.size, network.size))
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def flows(network: Network, path: Path) -> tuple[Floats, Floats]:

@@ -70,11 +70,7 @@ class Network:
 
     @cached_property
     def vulnerability(self) -> Sparse:
-        claims, shape = self.claims, (self.size, self.size)
-        hit = np.concatenate([claims.creditor, claims.debtor])
-        source = np.concatenate([claims.debtor, claims.creditor])
-        matrix = sparse.csr_array((np.concatenate([claims.credit, claims.funding]), (hit, source)), shape)
-        matrix.eliminate_zeros()
+        matrix = self.matrix_of(self.claims, self.claims.credit, self.claims.funding)
         links = np.diff(matrix.indptr)
         matrix.data /= np.repeat(self.buffer_left, links)
         if self.model.cap_vulnerability:
@@ -123,6 +119,13 @@ class Network:
         return replace(
             self, claims=claims._replace(credit=claims.credit * ~to_creditor, funding=claims.funding * ~to_debtor)
         )
+
+    def matrix_of(self, claims: Claims, credit: Floats, funding: Floats) -> Sparse:
+        """Hit × source, from a value for each claim's two directions."""
+        ends = np.concatenate([claims.creditor, claims.debtor]), np.concatenate([claims.debtor, claims.creditor])
+        matrix = sparse.csr_array((np.concatenate([credit, funding]), ends), (self.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix
 
     def owed(self) -> Sparse:
         """Creditors × debtors."""

@@ -105,7 +105,7 @@ class Shocks:
         if self.table is None:
             return sparse.csr_array(shares[None, :]), losses, idle
         own, idle_rows = self._from_table(self.table, network)
-        return own + _repeated(shares, own.shape[0]), losses, idle | idle_rows
+        return own + repeated_row(shares, own.shape[0]), losses, idle | idle_rows
 
     def matrix(self, network: Network) -> tuple[Sparse, set[str]]:
         """Scenarios × agents, and the WHOs that mean nobody in this network.
@@ -116,7 +116,7 @@ class Shocks:
         is_clearing = network.model._kind.rule == Rule.CLEARING
         if is_clearing:
             matrix.data[matrix.data >= 1] = np.inf
-        matrix = matrix + _repeated(losses, matrix.shape[0])
+        matrix = matrix + repeated_row(losses, matrix.shape[0])
         np.minimum(matrix.data, np.inf if is_clearing else 1.0, out=matrix.data)
         matrix.eliminate_zeros()
         if (matrix.data < 0).any() and not network.model._is_differential:
@@ -144,7 +144,7 @@ class Shocks:
         return sizes @ membership, set(whos.filter(np.diff(starts) == 0))
 
 
-def _repeated(row: Floats, times: int) -> Sparse:
+def repeated_row(row: Floats, times: int) -> Sparse:
     return sparse.csr_array(row[None, :])[np.zeros(times, int)]
 
 
