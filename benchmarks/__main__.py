@@ -2,7 +2,7 @@ import sys
 
 from benchmarks import analyses, banks, register
 from benchmarks.measure import MISSED
-from knockon.engine.workers import usable_cores
+from knockon.support.workers import usable_cores
 
 SUITES = {
     "banks": banks.run,

@@ -6,7 +6,7 @@ from pathlib import Path
 import knockon
 
 SOURCE = Path(knockon.__file__).parent
-LAYERS = ["system", "files", "networks", "engine", "models", "analyses", "report", "cli"]
+LAYERS = ["support", "system", "files", "networks", "engine", "models", "analyses", "report", "cli"]
 # Showing and saving are the only calls back down.
 CALLS_BACK = {("analyses/result.py", "report"), ("system/system.py", "files")}
 

@@ -6,8 +6,8 @@ The names here are the whole public interface. They load on first use, so that `
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from knockon.errors import ClusterError, DataError, KnockonError, OptionError, OutputError, TooLargeError
-from knockon.version import __version__
+from knockon.support.errors import ClusterError, DataError, KnockonError, OptionError, OutputError, TooLargeError
+from knockon.support.version import __version__
 
 if TYPE_CHECKING:
     from knockon.analyses.capital import capital

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import knockon
 from knockon.analyses.monitor import measures
-from knockon.engine.workers import Workers
+from knockon.support.workers import Workers
 from tests.support import banks, by, seeds
 
 

@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 from scipy import sparse
 
 import knockon
-from knockon import memory
+from knockon.support import memory
 from tests import reference
 from tests.support import Case, banks, by, seeds
 

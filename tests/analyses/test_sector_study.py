@@ -13,7 +13,7 @@ import knockon
 from knockon.analyses import regression
 from knockon.analyses.determinants import REGRESSORS, regress_panel
 from knockon.engine import kinks
-from knockon.wording import Remarks
+from knockon.support.wording import Remarks
 from tests import reference
 from tests.support import Case, banks, by, seeds
 

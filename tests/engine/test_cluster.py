@@ -5,7 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import knockon
-from knockon.engine.cluster import Cluster
+from knockon.support.cluster import Cluster
 
 distributed = pytest.importorskip("distributed")
 

@@ -19,7 +19,7 @@ from knockon.engine.outcomes import Meter, Rule
 from knockon.engine.path import follow
 from knockon.engine.ranking import run_scenarios
 from knockon.engine.spectrum import spectrum
-from knockon.engine.workers import Workers
+from knockon.support.workers import Workers
 from tests import reference
 from tests.support import SHAPES, assert_exact, random_matrix, seeds
 

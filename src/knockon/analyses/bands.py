@@ -9,17 +9,17 @@ import polars as pl
 
 from knockon.analyses.result import Result
 from knockon.analyses.run import Dated, Run, stack_all
-from knockon.engine.workers import Workers
-from knockon.errors import OptionError
 from knockon.models.building import build_network
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle
 from knockon.networks.reconstruct import Estimator, Recipe
-from knockon.options import flag, require_count
+from knockon.support.errors import OptionError
+from knockon.support.validation import flag, require_count
+from knockon.support.wording import Remarks
+from knockon.support.workers import Workers
 from knockon.system.snapshot import Snapshot
-from knockon.wording import Remarks
 
 TAIL = 0.05
 

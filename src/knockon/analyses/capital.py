@@ -15,15 +15,15 @@ from knockon.engine.injections import Condensed
 from knockon.engine.kernel import Floats, Ints, Rows
 from knockon.engine.ranking import run_scenarios
 from knockon.engine.stabilising import stabilise as least_to_stabilise
-from knockon.engine.workers import Workers
-from knockon.errors import OptionError
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, repeated_row, tell_idle
-from knockon.options import require_positive
+from knockon.support.errors import OptionError
+from knockon.support.validation import require_positive
+from knockon.support.wording import listed
+from knockon.support.workers import Workers
 from knockon.system.schema import BANK
 from knockon.system.selection import Who, as_list, matches_any, require_matches
-from knockon.wording import listed
 
 _FRONTIER = np.array([0, 0.125, 0.25, 0.5, 0.75, 1, 1.5, 2])
 _MOST_SEARCHED = 200

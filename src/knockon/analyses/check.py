@@ -11,11 +11,11 @@ from knockon.analyses.measures import summary_table
 from knockon.analyses.picture import draw_later
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
-from knockon.engine.workers import Workers
 from knockon.files.load import Data
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
-from knockon.wording import counted
+from knockon.support.wording import counted
+from knockon.support.workers import Workers
 
 # No real creditor has this many times its buffer out to others; a mix of thousands and millions does.
 _IMPLAUSIBLE_LEVERAGE = 500

@@ -13,11 +13,11 @@ from knockon.analyses.rank import Selection, rank_tables
 from knockon.analyses.result import Result
 from knockon.analyses.run import MODEL_OPTIONS, Options, stack_dates, start
 from knockon.engine.kernel import Floats
-from knockon.engine.workers import Workers
-from knockon.errors import OptionError
 from knockon.files.load import Data
 from knockon.models.model import Model, comma_separated
 from knockon.models.network import Network
+from knockon.support.errors import OptionError
+from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.selection import Who
 

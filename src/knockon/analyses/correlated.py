@@ -16,14 +16,14 @@ from knockon.analyses.run import MODEL_OPTIONS, Options, stack_all, start
 from knockon.engine import centrality
 from knockon.engine.kernel import Floats, Ints, Sparse
 from knockon.engine.ranking import run_scenarios
-from knockon.engine.workers import Workers
-from knockon.errors import DataError
 from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.lending import Lending, id_order
 from knockon.models.model import comma_separated
 from knockon.models.network import Network
-from knockon.options import require_choice, require_positive, require_share
+from knockon.support.errors import DataError
+from knockon.support.validation import require_choice, require_positive, require_share
+from knockon.support.workers import Workers
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import short_term_amounts
 

@@ -19,13 +19,13 @@ from knockon.engine.outcomes import Meter, Rule
 from knockon.engine.ranking import run_scenarios
 from knockon.engine.spectrum import spectrum
 from knockon.engine.split import Split
-from knockon.engine.workers import Workers
-from knockon.errors import OptionError
 from knockon.files.load import Data
 from knockon.models.network import Network
-from knockon.options import require_count
+from knockon.support.errors import OptionError
+from knockon.support.validation import require_count
+from knockon.support.wording import Remarks, listed
+from knockon.support.workers import Workers
 from knockon.system.schema import BANK
-from knockon.wording import Remarks, listed
 
 RANGES = ((0.05, 0.35), (0.2, 0.5), (0.35, 0.65), (0.5, 0.8), (0.7, 1.0))
 _CONTROLS = ((), ("degree",), ("strength",), ("disassortativity",), ("degree", "strength", "disassortativity"))

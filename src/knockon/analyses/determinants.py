@@ -16,15 +16,15 @@ from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
 from knockon.engine.kernel import Floats
 from knockon.engine.ranking import run_scenarios
-from knockon.engine.workers import Workers
-from knockon.errors import DataError
 from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.network import Network
 from knockon.models.sinking import sinking_matrix
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, counted, listed
+from knockon.support.workers import Workers
 from knockon.system.schema import BANK, FIRM
 from knockon.system.selection import require_column
-from knockon.wording import Remarks, counted, listed
 
 ENDOGENOUS = ("loans", "firm_concentration", "bank_concentration", "diffusion")
 REGRESSORS = (*ENDOGENOUS, "leverage", "dependency")

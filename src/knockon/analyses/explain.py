@@ -8,10 +8,10 @@ import polars as pl
 
 from knockon.engine.path import Path
 from knockon.engine.slopes import strongest_chains
-from knockon.errors import OptionError
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.channels import channel_name, flows
 from knockon.models.network import Network
+from knockon.support.errors import OptionError
 
 _CHAINS = 8
 _COLUMNS = {

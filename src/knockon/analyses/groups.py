@@ -10,10 +10,10 @@ from knockon.engine.graph import select
 from knockon.engine.kernel import Floats, Ints, Mask, Rows, indices
 from knockon.engine.outcomes import Meter
 from knockon.models.network import Network
+from knockon.support.wording import counted
 from knockon.system.cells import as_text
 from knockon.system.selection import matches_any
 from knockon.system.snapshot import find_rows
-from knockon.wording import counted
 
 
 @dataclass(frozen=True)

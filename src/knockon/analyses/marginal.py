@@ -19,13 +19,13 @@ from knockon.engine.outcomes import Meter, scenario_count, shock_vector
 from knockon.engine.path import Path, follow
 from knockon.engine.slopes import sensitivities
 from knockon.engine.split import Split
-from knockon.engine.workers import Workers
-from knockon.errors import OptionError
 from knockon.files.load import Data
 from knockon.models.channels import vulnerabilities
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
-from knockon.options import require_positive, require_share
+from knockon.support.errors import OptionError
+from knockon.support.validation import require_positive, require_share
+from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.schema import BANK
 from knockon.system.selection import Who

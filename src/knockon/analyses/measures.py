@@ -8,7 +8,7 @@ import polars as pl
 from knockon.engine.kernel import Floats
 from knockon.engine.spectrum import drivers
 from knockon.models.network import Network
-from knockon.wording import listed
+from knockon.support.wording import listed
 
 _DRIVERS_NAMED = 5
 

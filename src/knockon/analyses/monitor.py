@@ -13,11 +13,11 @@ from knockon.analyses.result import Result
 from knockon.analyses.run import BUFFER_OPTIONS, Options, stack_all, start
 from knockon.engine.communicability import walks
 from knockon.engine.kernel import Floats, Sparse
-from knockon.engine.workers import Workers
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle
 from knockon.models.sinking import sinking_matrix
+from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.schema import BANK
 from knockon.system.selection import Who, as_list, idle_whos, matches, require_matches

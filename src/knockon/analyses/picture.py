@@ -12,8 +12,8 @@ from knockon.engine.graph import places, select
 from knockon.engine.kernel import Floats, Ints, Mask, Rows, Sparse, indices
 from knockon.engine.outcomes import Meter
 from knockon.engine.ranking import run_scenarios
-from knockon.engine.workers import Workers
 from knockon.models.network import Network
+from knockon.support.workers import Workers
 
 MOST_AGENTS = 90
 _LARGEST_TRACED = 50_000

@@ -18,12 +18,12 @@ from knockon.engine.graph import select
 from knockon.engine.kernel import TIE, Floats, Ints
 from knockon.engine.outcomes import Meter
 from knockon.engine.ranking import run_scenarios
-from knockon.engine.workers import Workers
-from knockon.errors import OptionError
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle
 from knockon.networks.reconstruct import Balance, Method
+from knockon.support.errors import OptionError
+from knockon.support.workers import Workers
 from knockon.system.selection import Who, as_list, idle_whos, matches_any, require_column, require_matches
 
 _MOST_AGENTS_TRACKED = 3000

@@ -20,16 +20,16 @@ from knockon.engine.hub_gains import HubFollower
 from knockon.engine.kernel import TIE, Ints, Rows, Sparse
 from knockon.engine.outcomes import Rule, shock_vector
 from knockon.engine.path import Path
-from knockon.engine.workers import Workers
-from knockon.errors import DataError, OptionError
 from knockon.files.load import Data
 from knockon.models import curves
 from knockon.models.lending import Lending
 from knockon.models.network import Network
+from knockon.support.errors import DataError, OptionError
+from knockon.support.wording import Remarks
+from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.selection import as_list
 from knockon.system.snapshot import short_term_amounts
-from knockon.wording import Remarks
 
 SWEEP = tuple(size for size in range(-90, 101, 10) if size)
 LINEAR_WITHIN = 0.05

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.kernel import Floats
-from knockon.wording import Remarks, listed
+from knockon.support.wording import Remarks, listed
 
 NEEDS_EXTRA = 'The regressions need the extra "econometrics". In Knockon\'s folder, run: pip install ".[econometrics]"'
 NEARLY_CONSTANT = 1e-5  # less variation than this is the rounding of published figures

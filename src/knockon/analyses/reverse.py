@@ -18,12 +18,12 @@ from knockon.engine.graph import select
 from knockon.engine.kernel import Floats, Rows, indices
 from knockon.engine.outcomes import Meter
 from knockon.engine.ranking import run_scenarios
-from knockon.engine.workers import Workers
-from knockon.errors import OptionError
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
-from knockon.options import require_positive
+from knockon.support.errors import OptionError
+from knockon.support.validation import require_positive
+from knockon.support.workers import Workers
 from knockon.system.selection import Who
 
 ANY_SHOCK = 1e-12

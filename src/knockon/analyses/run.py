@@ -9,20 +9,20 @@ from typing import Any, Generic, Literal, TypedDict, TypeVar
 import polars as pl
 
 from knockon.analyses.result import Record, Result
-from knockon.engine.workers import Workers, usable_cores
-from knockon.errors import OptionError
 from knockon.files.load import Data, as_system
-from knockon.memory import require_memory
 from knockon.models.building import build_network
 from knockon.models.liquidity import with_history
 from knockon.models.model import ByLayer, Model
 from knockon.models.network import Network, ordered_layers
 from knockon.models.shocks import Shocks
-from knockon.options import flag, require_count
-from knockon.progress import Progress
+from knockon.support.errors import OptionError
+from knockon.support.memory import require_memory
+from knockon.support.progress import Progress
+from knockon.support.validation import flag, require_count
+from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
+from knockon.support.workers import Workers, usable_cores
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import Dates, System
-from knockon.wording import Remarks, counted, did_you_mean, listed, quoted
 
 MODEL_OPTIONS = frozenset({"model", *(column.name for column in fields(Model)[1:])})
 BUFFER_OPTIONS = ("buffer", "buffer_scale", "insolvent", "layers")
@@ -229,7 +229,7 @@ def spread(options: Options) -> Iterator[Workers]:
     with ExitStack() as stack:
         cluster = None
         if options.get("scheduler") is not None:
-            from knockon.engine.cluster import Cluster
+            from knockon.support.cluster import Cluster
 
             cluster = Cluster(options["scheduler"])
             stack.callback(cluster.close)

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from knockon.analyses.result import Record, Result
-from knockon.errors import DataError
 from knockon.files.folder import FORMAT_VERSION, RECORD, read_record
 from knockon.files.results import read_tables
-from knockon.wording import quoted
+from knockon.support.errors import DataError
+from knockon.support.wording import quoted
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

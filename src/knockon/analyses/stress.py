@@ -18,16 +18,16 @@ from knockon.engine.dynamics import Dynamics
 from knockon.engine.kernel import TIE, Ints, Rows, Sparse
 from knockon.engine.outcomes import Meter, scenario_count, scenario_range, shock_vector
 from knockon.engine.path import Path, follow
-from knockon.engine.workers import Workers, spans
-from knockon.errors import OptionError
 from knockon.files.load import Data
 from knockon.models.channels import risk_by_channel
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
 from knockon.networks.reconstruct import Balance, Method
+from knockon.support.errors import OptionError
+from knockon.support.wording import listed, quoted
+from knockon.support.workers import Workers, spans
 from knockon.system.selection import Who, idle_whos
 from knockon.system.snapshot import nearest_id
-from knockon.wording import listed, quoted
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

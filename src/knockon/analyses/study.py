@@ -9,10 +9,10 @@ import polars as pl
 import knockon
 from knockon.analyses.result import Result
 from knockon.analyses.run import BUFFER_OPTIONS, MODEL_OPTIONS, Options, Run, start
-from knockon.errors import KnockonError
 from knockon.files.load import Data
+from knockon.support.errors import KnockonError
+from knockon.support.wording import listed
 from knockon.system.schema import BANK, FIRM
-from knockon.wording import listed
 
 _MOST_AGENTS_TO_SEARCH = 100_000
 _BUDGET_SHARE = 0.05

@@ -17,10 +17,10 @@ from knockon.engine import kinks
 from knockon.engine.kernel import Floats, Rows
 from knockon.engine.outcomes import Rule
 from knockon.engine.ranking import run_scenarios
-from knockon.engine.workers import Workers
 from knockon.files.load import Data
 from knockon.models.network import Network
-from knockon.options import require_count
+from knockon.support.validation import require_count
+from knockon.support.workers import Workers
 from knockon.system.selection import Who
 
 _JUST_ABOVE_ZERO = 1e-9

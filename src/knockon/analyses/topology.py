@@ -14,12 +14,12 @@ from knockon.analyses.result import Result
 from knockon.analyses.run import Dated, Options, stack_all, start
 from knockon.engine import centrality
 from knockon.engine.kernel import Floats, Ints, Sparse
-from knockon.engine.workers import Workers
-from knockon.errors import DataError
 from knockon.files.load import Data
 from knockon.models.lending import Lending, id_order
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks
+from knockon.support.workers import Workers
 from knockon.system.snapshot import Snapshot
-from knockon.wording import Remarks
 
 INTERBANK, BANK_FIRM = "interbank", "bank-firm"
 COMPONENTS = ("core", "peer", "isolated")

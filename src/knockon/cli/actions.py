@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import knockon
-from knockon.background import aside, wait_for
+from knockon.support.background import aside, wait_for
 
 _THREAD_VARIABLES = ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _MOST_REMARKS = 12

@@ -9,7 +9,7 @@ import typer
 
 from knockon.cli import actions
 from knockon.cli.options import DATA, FORMAT, OUTPUT, SPEED
-from knockon.version import __version__
+from knockon.support.version import __version__
 
 app = typer.Typer(
     name="knockon",

@@ -10,7 +10,7 @@ from contextlib import suppress
 from knockon.cli import commands  # noqa: F401 (importing it registers the commands)
 from knockon.cli.actions import tell
 from knockon.cli.app import app
-from knockon.errors import ClusterError, DiskError, KnockonError
+from knockon.support.errors import ClusterError, DiskError, KnockonError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 

@@ -8,7 +8,7 @@ import numpy as np
 from knockon.engine.graph import select
 from knockon.engine.kernel import Rows
 from knockon.engine.outcomes import Outcomes, scenario_range
-from knockon.engine.workers import Workers, spans
+from knockon.support.workers import Workers, spans
 
 
 def solve_in_blocks(

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from knockon.engine.kernel import Floats, Ints, Mask, Rows, Sparse, kernel
-from knockon.engine.workers import Workers, spans
+from knockon.support.workers import Workers, spans
 
 CORE, PEER, ISOLATED = range(3)
 MOST_PATH_WORK = 1e9

@@ -14,9 +14,9 @@ from knockon.engine.graph import Graph
 from knockon.engine.kernel import Floats, Ints, Sparse, floats, kernel
 from knockon.engine.spectrum import components, spectrum
 from knockon.engine.split import Split
-from knockon.engine.workers import Workers
-from knockon.errors import TooLargeError
-from knockon.memory import require_memory
+from knockon.support.errors import TooLargeError
+from knockon.support.memory import require_memory
+from knockon.support.workers import Workers
 
 _LARGEST_EXPONENT = 700
 _MOST_OPERATIONS = 5e12

@@ -12,7 +12,7 @@ from scipy import sparse
 from knockon.engine.graph import places, select
 from knockon.engine.kernel import Floats, Ints, Rows, add_scaled, clear, floats, indices, kernel
 from knockon.engine.split import Split
-from knockon.engine.workers import spans
+from knockon.support.workers import spans
 
 _MOST_SWEEPS = 400
 _SETTLED = 1e-9

@@ -14,7 +14,7 @@ from knockon.engine.kernel import TIE, Floats, Ints, Rows, add_row, add_scaled, 
 from knockon.engine.limits import Base, bases
 from knockon.engine.outcomes import Meter, record, scenario_count, shock_vector
 from knockon.engine.reduction import MOST_GAIN
-from knockon.engine.workers import Workers
+from knockon.support.workers import Workers
 
 MOST_WORK = 1e11
 _WORK_AT_ONCE = 3e8

@@ -20,7 +20,7 @@ from knockon.engine.pinning import solve_few
 from knockon.engine.reduction import Reduction, reduce
 from knockon.engine.split import Split
 from knockon.engine.sweeps import Sweeper, lanes_for
-from knockon.engine.workers import Workers
+from knockon.support.workers import Workers
 
 
 class Base(NamedTuple):

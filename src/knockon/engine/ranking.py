@@ -14,7 +14,7 @@ from knockon.engine.limits import limits
 from knockon.engine.opening import openings
 from knockon.engine.outcomes import Meter, Outcomes, Rule, scenario_count
 from knockon.engine.rounds import MOST_ROUNDS, Stepper
-from knockon.engine.workers import Workers
+from knockon.support.workers import Workers
 
 
 class Totals(NamedTuple):

@@ -19,8 +19,8 @@ from knockon.engine.leaves import Leaves, describe_leaves
 from knockon.engine.outcomes import Meter
 from knockon.engine.split import Split
 from knockon.engine.sweeps import lanes_for, propagate
-from knockon.engine.workers import Workers
-from knockon.memory import require_memory
+from knockon.support.memory import require_memory
+from knockon.support.workers import Workers
 
 ALWAYS_WORTH_HUBS = 300
 # Past this loop gain, subtracting an agent's overflow would cancel too many digits.

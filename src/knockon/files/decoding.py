@@ -6,9 +6,9 @@ import io
 import re
 import zlib
 
-from knockon.errors import DataError
 from knockon.files import limits
-from knockon.wording import Remarks, quoted
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, quoted
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

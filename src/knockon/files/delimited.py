@@ -9,9 +9,9 @@ from itertools import islice
 
 import polars as pl
 
-from knockon.errors import DataError
 from knockon.files import limits
 from knockon.files.grid import Grid, column_names
+from knockon.support.errors import DataError
 from knockon.system.table import ROW
 
 _SEPARATORS = ",;\t|"

@@ -8,12 +8,12 @@ from typing import Any
 
 import polars as pl
 
-from knockon.errors import DataError, TooLargeError
 from knockon.files import limits
 from knockon.files.grid import Grid, column_names
+from knockon.support.errors import DataError, TooLargeError
+from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.schema import header_key
 from knockon.system.table import ROW
-from knockon.wording import did_you_mean, listed, quoted
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')

@@ -12,9 +12,9 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from knockon.errors import DiskError, OutputError
-from knockon.version import __version__
-from knockon.wording import quoted
+from knockon.support.errors import DiskError, OutputError
+from knockon.support.version import __version__
+from knockon.support.wording import quoted
 
 RECORD = "run.json"
 FORMAT_VERSION = 1

@@ -7,8 +7,8 @@ from typing import Any
 import polars as pl
 
 from knockon.files.numerals import parse
+from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.table import ROW, Table
-from knockon.wording import Remarks, counted, listed, quoted
 
 _TOTAL = r"(?i)^(grand |sub[- ]?)?(totals?|totais|totale?|sum|summe|soma|suma|gesamt)( general| geral)?:?$"
 _MENTIONS_TOTAL = re.compile(r"(?i)\b((sub-?)?total[se]?|totais|sum|summe|soma|gesamt)\b")

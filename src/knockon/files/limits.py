@@ -1,7 +1,7 @@
 """Limits on input files: far above a real credit register, and refused before the work starts."""
 
-from knockon.errors import TooLargeError
-from knockon.memory import require_memory
+from knockon.support.errors import TooLargeError
+from knockon.support.memory import require_memory
 
 MOST_FILE_BYTES = 50 * 10**9
 MOST_UNPACKED_BYTES = 50 * 10**9

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from knockon.background import aside, wait_for
-from knockon.errors import DataError, OptionError
 from knockon.files import limits
 from knockon.files.decoding import as_utf8
 from knockon.files.merge import filter_rows, merge_agents
 from knockon.files.reader import Reader
 from knockon.files.source import Source
+from knockon.support.background import aside, wait_for
+from knockon.support.errors import DataError, OptionError
+from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.cells import as_text, check_cells
 from knockon.system.prepare import without_rows_of
 from knockon.system.schema import TABLES, TableSpec, header_key
 from knockon.system.system import History, System
 from knockon.system.table import Table
-from knockon.wording import Remarks, listed, quoted
 
 if TYPE_CHECKING:
     from knockon.files.settings import Settings

@@ -6,9 +6,9 @@ from typing import Literal
 
 import polars as pl
 
-from knockon.errors import DataError
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, quoted
 from knockon.system.table import Table
-from knockon.wording import Remarks, quoted
 
 Mark = Literal[".", ","]
 

@@ -11,8 +11,6 @@ from typing import Any
 
 import polars as pl
 
-from knockon.background import aside
-from knockon.errors import DataError
 from knockon.files import limits, wide
 from knockon.files.columns import with_numbers
 from knockon.files.decoding import as_utf8, unpacked
@@ -24,11 +22,13 @@ from knockon.files.formulas import unescape
 from knockon.files.grid import Grid
 from knockon.files.layout import find_header, header_scorer
 from knockon.files.source import Source
+from knockon.support.background import aside
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, counted, quoted
 from knockon.system.cells import as_text
 from knockon.system.headers import match_headers, require_columns
 from knockon.system.schema import NUMERIC, TABLES, TableSpec
 from knockon.system.table import PART, ROW, Table
-from knockon.wording import Remarks, counted, quoted
 
 
 class Reader:

@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from knockon.errors import DataError
 from knockon.files.folder import fingerprint
 from knockon.files.formulas import unescape
-from knockon.wording import quoted
+from knockon.support.errors import DataError
+from knockon.support.wording import quoted
 
 WORKBOOK = "results"
 _KINDS = ("String", "Boolean", "Date", "Float64", "Int32", "Int64", "UInt32", "UInt64", "Null")

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from knockon.errors import DataError
 from knockon.files.source import Source
-from knockon.wording import did_you_mean, quoted
+from knockon.support.errors import DataError
+from knockon.support.wording import did_you_mean, quoted
 
 Scalar = str | int | float | bool | dt.date
 Texts = str | list[str]

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from knockon.errors import DataError
 from knockon.files.layout import corner_side
 from knockon.files.source import Source
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, quoted
 from knockon.system.convert import sides
 from knockon.system.dates import maturity_years
 from knockon.system.schema import header_key
 from knockon.system.table import PART, ROW, Table
-from knockon.wording import Remarks, quoted
 
 
 def matrix_side(labels: Sequence[str], source: Source) -> str | None:

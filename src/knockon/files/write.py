@@ -8,12 +8,12 @@ from typing import Any, Literal, get_args
 
 import polars as pl
 
-from knockon.errors import OptionError, OutputError
 from knockon.files.folder import write_folder
 from knockon.files.formulas import escape
+from knockon.support.errors import OptionError, OutputError
+from knockon.support.wording import quoted
 from knockon.system.cells import mark_high_rates
 from knockon.system.system import System
-from knockon.wording import quoted
 
 Format = Literal["csv", "parquet", "xlsx"]
 Writers = dict[str, Callable[[Path], object]]

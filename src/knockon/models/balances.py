@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.kernel import Floats, Ints, Mask
-from knockon.errors import OptionError
 from knockon.models.model import Model
+from knockon.support.errors import OptionError
+from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.cells import numbers
 from knockon.system.schema import FIRM, TABLES
 from knockon.system.selection import require_column
 from knockon.system.table import Table
-from knockon.wording import Remarks, counted, listed, quoted
 
 EXCESS_CAPITAL = "capital - 0.08 * rwa"
 _REQUIRED_CAPITAL = 0.08

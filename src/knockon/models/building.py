@@ -7,15 +7,15 @@ import polars as pl
 
 from knockon.engine.graph import places
 from knockon.engine.kernel import Floats, Ints, Mask, indices
-from knockon.errors import DataError
 from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
 from knockon.models.network import Claims, Network
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
-from knockon.wording import Remarks, counted, listed, quoted
 
 
 def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Network:

@@ -11,13 +11,13 @@ import polars as pl
 
 from knockon.engine.graph import places
 from knockon.engine.kernel import Floats
-from knockon.errors import DataError, OptionError
 from knockon.files.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
+from knockon.support.errors import DataError, OptionError
+from knockon.support.wording import Remarks, did_you_mean, quoted
 from knockon.system.dates import maturity_years
 from knockon.system.schema import FIRM, TABLES
-from knockon.wording import Remarks, did_you_mean, quoted
 
 _SHORT_END_YEARS = 4
 _NELSON_SIEGEL_YEARS = 1 / (12 * 0.0609)  # Diebold and Li (2006)

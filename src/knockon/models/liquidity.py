@@ -8,13 +8,13 @@ import polars as pl
 from scipy import sparse
 
 from knockon.engine.kernel import Floats, Ints, Mask
-from knockon.errors import DataError
 from knockon.models.balances import column_values, named_agents
 from knockon.models.model import Model
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks
 from knockon.system.schema import BANK
 from knockon.system.snapshot import Snapshot, find_rows, short_term_amounts
 from knockon.system.table import Table
-from knockon.wording import Remarks
 
 _DATES_REMEMBERED = 38  # e⁻³⁸ is below rounding
 

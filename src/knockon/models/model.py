@@ -5,11 +5,11 @@ from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal
 
 from knockon.engine.outcomes import Rule
-from knockon.errors import OptionError
 from knockon.models.catalogue import CREDIT, FUNDING, MODELS, Kind
-from knockon.options import flag, require_choice, require_count, require_positive, require_share
+from knockon.support.errors import OptionError
+from knockon.support.validation import flag, require_choice, require_count, require_positive, require_share
+from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.selection import as_list
-from knockon.wording import did_you_mean, listed, quoted
 
 ByLayer = str | Sequence[str] | Mapping[str, str]
 EVERY = "*"

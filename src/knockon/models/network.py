@@ -17,13 +17,13 @@ from knockon.engine.kernel import Floats, Ints, Mask, Sparse, floats, indices
 from knockon.engine.outcomes import Meter, Rule
 from knockon.engine.spectrum import spectrum
 from knockon.engine.split import Split
-from knockon.errors import DataError
 from knockon.models.balances import column_values, named_agents
 from knockon.models.model import Model
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
-from knockon.wording import Remarks
 
 
 class Claims(NamedTuple):

@@ -12,16 +12,16 @@ from scipy import sparse
 
 from knockon.engine.kernel import Floats, Rows, Sparse
 from knockon.engine.outcomes import Rule
-from knockon.errors import DataError, OptionError
 from knockon.files.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
+from knockon.support.errors import DataError, OptionError
+from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.cells import check_cells, name_columns
 from knockon.system.schema import SCENARIOS
 from knockon.system.selection import Who, as_list, matches, require_matches
 from knockon.system.snapshot import find_rows
 from knockon.system.table import Table, as_frame
-from knockon.wording import Remarks, listed, quoted
 
 Sized = str | Iterable[str] | Mapping[str, float]
 

@@ -7,8 +7,8 @@ from knockon.engine.graph import places
 from knockon.engine.kernel import TIE, Floats, Ints, Mask, Sparse
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
+from knockon.support.wording import counted
 from knockon.system.schema import TABLES
-from knockon.wording import counted
 
 
 def sinking_matrix(

@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.memory import require_memory
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
-from knockon.options import require_count, require_positive, require_share
+from knockon.support.memory import require_memory
+from knockon.support.validation import require_count, require_positive, require_share
+from knockon.support.wording import Remarks
 from knockon.system.dates import maturity_years
 from knockon.system.schema import BANK, FIRM
 from knockon.system.system import System
-from knockon.wording import Remarks
 
 _SECTORS = (
     "Agriculture", "Chemicals", "Construction", "Electric power", "Food and drink", "Machinery",

@@ -7,17 +7,17 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.errors import DataError, OptionError
 from knockon.files.load import Data, as_system
-from knockon.memory import require_memory
 from knockon.networks import fitting
 from knockon.networks.economy import Array, Links
-from knockon.options import require_choice, require_count, require_positive, require_share
+from knockon.support.errors import DataError, OptionError
+from knockon.support.memory import require_memory
+from knockon.support.validation import require_choice, require_count, require_positive, require_share
+from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import Dates, System
 from knockon.system.table import Table
-from knockon.wording import Remarks, counted, listed, quoted
 
 Method = Literal["max-entropy", "min-density", "fitness"]
 Balance = Literal["scale-claims", "scale-debts", "rest-of-world"]

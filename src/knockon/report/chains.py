@@ -8,7 +8,7 @@ from knockon.analyses.stress import StressResult
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Figure, at, heads
 from knockon.report.phrases import percent
-from knockon.wording import quoted
+from knockon.support.wording import quoted
 
 _IN_WORDS = 3
 

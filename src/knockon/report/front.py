@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from knockon.analyses.result import Result
-from knockon.background import aside, wait_for
-from knockon.errors import OptionError
 from knockon.files.folder import RECORD, check_folder, write_folder, write_record
 from knockon.files.results import WORKBOOK, describe_tables
 from knockon.files.write import Writers, file_names, table_writers
-from knockon.options import require_choice
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Figure, dates_of, view_of
 from knockon.report.phrases import instability
+from knockon.support.background import aside, wait_for
+from knockon.support.errors import OptionError
+from knockon.support.validation import require_choice
 
 REPORT = "report.html"
 PICTURES = ("svg", "png", "pdf")

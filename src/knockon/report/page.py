@@ -14,8 +14,8 @@ from knockon.report.lazy import alt, charts
 from knockon.report.library import chart_library
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
-from knockon.version import __version__
-from knockon.wording import listed
+from knockon.support.version import __version__
+from knockon.support.wording import listed
 
 _MOST_DATES = 40
 _MOST_ROWS = 200

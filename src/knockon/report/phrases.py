@@ -8,8 +8,8 @@ from knockon.analyses.result import Result
 from knockon.engine.outcomes import Rule
 from knockon.models.catalogue import MODELS
 from knockon.report.parts import at
+from knockon.support.wording import listed
 from knockon.system.schema import BANK, FIRM
-from knockon.wording import listed
 
 RISK_UNIT = "share of buffers lost, weighted by size"
 

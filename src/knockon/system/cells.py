@@ -4,12 +4,12 @@ import datetime as dt
 
 import polars as pl
 
-from knockon.errors import DataError
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, counted
 from knockon.system import dates
 from knockon.system.headers import match_headers, require_columns
 from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import Table
-from knockon.wording import Remarks, counted
 
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "x", "secured"), True),

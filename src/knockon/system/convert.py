@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from knockon.errors import DataError, OptionError
+from knockon.support.errors import DataError, OptionError
+from knockon.support.wording import quoted
 from knockon.system.cells import as_text
 from knockon.system.snapshot import Snapshot
-from knockon.wording import quoted
 
 
 def sides(first: str, option: str) -> tuple[str, str]:

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable
 from typing import Literal
 
-from knockon.errors import OptionError
-from knockon.wording import quoted
+from knockon.support.errors import OptionError
+from knockon.support.wording import quoted
 
 DateOrder = Literal["dmy", "mdy"]
 DATE_FORMS = "Write it like 2015-12-31, 31/12/2015, 12/2015 or 2015Q4."

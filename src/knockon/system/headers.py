@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from knockon.errors import DataError
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, did_you_mean, listed, quoted
 from knockon.system.schema import TableSpec, header_key, without_unit
-from knockon.wording import Remarks, did_you_mean, listed, quoted
 
 
 def match_headers(

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from knockon.errors import DataError, OptionError
+from knockon.support.errors import DataError, OptionError
+from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.system.cells import as_text, numbers
 from knockon.system.schema import BANK, NUMERIC, TABLES
 from knockon.system.selection import matches_any, require_column, require_matches
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import PART, ROW, Table
-from knockon.wording import Remarks, counted, did_you_mean, listed, quoted
 
 if TYPE_CHECKING:
     from knockon.system.system import System

@@ -5,12 +5,12 @@ from typing import Any
 
 import polars as pl
 
-from knockon.errors import OptionError
+from knockon.support.errors import OptionError
+from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.cells import as_text
 from knockon.system.schema import header_key
 from knockon.system.snapshot import nearest_id
 from knockon.system.table import PART, ROW
-from knockon.wording import did_you_mean, listed, quoted
 
 Who = str | Iterable[str]
 

@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from knockon.errors import DataError
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, counted, did_you_mean, quoted
 from knockon.system.schema import SHORT_TERM_DAYS, TABLES
 from knockon.system.table import Table
-from knockon.wording import Remarks, counted, did_you_mean, quoted
 
 Positions = NDArray[np.int32]
 _MOST_COMPARED = 2000

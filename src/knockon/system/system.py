@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 import polars as pl
 
-from knockon.errors import OptionError
+from knockon.support.errors import OptionError
+from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system import convert, prepare
 from knockon.system.cells import check_cells, name_columns
 from knockon.system.dates import date_option
@@ -16,7 +17,6 @@ from knockon.system.schema import BANK, TABLES
 from knockon.system.selection import Who, as_list
 from knockon.system.snapshot import Snapshot, require_agents, split_by_date
 from knockon.system.table import Table, as_frame, to_pandas
-from knockon.wording import Remarks, counted, listed, quoted
 
 Dates = dt.date | str | Iterable[dt.date | str]
 

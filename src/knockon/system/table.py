@@ -6,8 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from knockon.errors import DataError
-from knockon.wording import counted, quoted
+from knockon.support.errors import DataError
+from knockon.support.wording import counted, quoted
 
 ROW, PART = "__row", "__part"
 

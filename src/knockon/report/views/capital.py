@@ -6,7 +6,7 @@ from knockon.analyses.capital import CapitalResult
 from knockon.report.lazy import charts
 from knockon.report.parts import Dates, Figure, Listing, at, headings, heads, labelled
 from knockon.report.phrases import number, percent
-from knockon.wording import counted, listed
+from knockon.support.wording import counted, listed
 
 
 def title(result: CapitalResult) -> str:

@@ -6,7 +6,7 @@ from knockon.analyses.check import CheckResult
 from knockon.report.lazy import charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Figure, Listing, at, headings, largest
-from knockon.wording import counted, listed
+from knockon.support.wording import counted, listed
 
 
 def title(result: CheckResult) -> str:

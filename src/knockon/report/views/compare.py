@@ -6,7 +6,7 @@ from knockon.analyses.compare import CompareResult
 from knockon.report.lazy import charts
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, headings, heads, labelled
 from knockon.report.phrases import RISK_UNIT, number, percent
-from knockon.wording import counted
+from knockon.support.wording import counted
 
 _MEASURES = {"systemic_risk": "systemic risk", "risk_bank": "risk to banks"}
 

@@ -7,7 +7,7 @@ from knockon.report.lazy import charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, first, group_listings, headings, heads, largest
 from knockon.report.phrases import number, percent
-from knockon.wording import counted
+from knockon.support.wording import counted
 
 
 def title(result: CorrelatedResult) -> str:

@@ -8,7 +8,7 @@ from knockon.report.lazy import alt, charts
 from knockon.report.parts import Dates, Figure, Listing, dates_of, headings
 from knockon.report.regressions import as_latex, journal_table
 from knockon.report.views.rank import yearly_listing
-from knockon.wording import counted, listed
+from knockon.support.wording import counted, listed
 
 _UNITS = {
     "loans": "Loans from banks (the data's currency)",

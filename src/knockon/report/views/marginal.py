@@ -6,7 +6,7 @@ from knockon.analyses.marginal import MarginalResult
 from knockon.report.lazy import charts
 from knockon.report.parts import Dates, Figure, Listing, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import RISK_UNIT, number, percent
-from knockon.wording import counted
+from knockon.support.wording import counted
 
 
 def title(result: MarginalResult) -> str:

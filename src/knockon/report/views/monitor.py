@@ -18,7 +18,7 @@ from knockon.report.parts import (
     largest,
 )
 from knockon.report.phrases import number, percent
-from knockon.wording import counted
+from knockon.support.wording import counted
 
 _MEASURES = headings("diffusion weighted_diffusion susceptibility weighted_susceptibility")
 

@@ -8,7 +8,7 @@ from knockon.report.lazy import charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, costs, number, plural
-from knockon.wording import counted, listed
+from knockon.support.wording import counted, listed
 
 _BARS = 15
 _LINES = 6

@@ -8,7 +8,7 @@ from knockon.report.lazy import alt, charts
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, headings, heads, largest, layers_of
 from knockon.report.phrases import percent, plural
 from knockon.report.views.check import alpha_listings
-from knockon.wording import counted, listed
+from knockon.support.wording import counted, listed
 
 _PARTS = {"risk_taking": "trading books (risk-taking)", "contagion": "contagion"}
 _UNIT = "Share of buffers lost (below 0 is a gain)"

@@ -9,7 +9,7 @@ from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, costs, number, percent
 from knockon.report.views.rank import scenario_columns
-from knockon.wording import counted, listed, quoted
+from knockon.support.wording import counted, listed, quoted
 
 _BARS = 15
 

@@ -18,7 +18,7 @@ from knockon.report.parts import (
     largest,
 )
 from knockon.report.phrases import percent
-from knockon.wording import counted
+from knockon.support.wording import counted
 
 _MEASURES = headings("degree betweenness eigenvector clustering lender_dominance borrower_dominance")
 

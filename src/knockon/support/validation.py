@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
-from knockon.errors import OptionError
-from knockon.wording import did_you_mean, quoted
+from knockon.support.errors import OptionError
+from knockon.support.wording import did_you_mean, quoted
 
 
 def require_share(value: Any, option: str) -> None:

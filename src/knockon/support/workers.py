@@ -8,11 +8,11 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from knockon.background import wait_for
-from knockon.progress import Progress
+from knockon.support.background import wait_for
+from knockon.support.progress import Progress
 
 if TYPE_CHECKING:
-    from knockon.engine.cluster import Cluster
+    from knockon.support.cluster import Cluster
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

@@ -6,8 +6,8 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from knockon.errors import ClusterError, OptionError
-from knockon.version import __version__
+from knockon.support.errors import ClusterError, OptionError
+from knockon.support.version import __version__
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")

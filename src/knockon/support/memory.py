@@ -4,7 +4,7 @@ from pathlib import Path
 
 import psutil
 
-from knockon.errors import TooLargeError
+from knockon.support.errors import TooLargeError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _NEGLIGIBLE = 20e6

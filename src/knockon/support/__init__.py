@@ -1,0 +1,1 @@
+"""What every layer may use: errors, wording, progress, memory, threads and clusters."""
