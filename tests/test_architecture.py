@@ -33,7 +33,7 @@ def test_a_folder_imports_only_from_those_above_it():
 
 
 def test_the_engine_knows_no_frames_names_or_files():
-    used = {module for path in (SOURCE / "engine").glob("*.py") for module in imports(path)}
+    used = {module for path in (SOURCE / "engine").rglob("*.py") for module in imports(path)}
     assert not [
         module for module in used if module.startswith(("polars", "pathlib", "knockon.system", "knockon.files"))
     ]

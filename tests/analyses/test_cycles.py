@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import knockon
-from knockon.engine.centrality import cyclicity
+from knockon.engine.shape.centrality import cyclicity
 from tests.support import banks, seeds
 
 

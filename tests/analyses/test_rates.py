@@ -7,8 +7,8 @@ from polars.testing import assert_frame_equal
 
 import knockon
 from knockon.analyses import rates as rates_module
-from knockon.engine.hub_gains import HubFollower
-from knockon.engine.hub_rounds import HubStepper
+from knockon.engine.many.hub_gains import HubFollower
+from knockon.engine.many.hub_rounds import HubStepper
 from knockon.models.curves import parse_shifts
 from tests import reference
 from tests.engine.test_scenarios import forcing, prepare

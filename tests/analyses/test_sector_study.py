@@ -12,7 +12,7 @@ from scipy import linalg, stats
 import knockon
 from knockon.analyses import regression
 from knockon.analyses.determinants import REGRESSORS, regress_panel
-from knockon.engine import kinks
+from knockon.engine.decisions import kinks
 from knockon.support.wording import Remarks
 from tests import reference
 from tests.support import Case, banks, by, seeds

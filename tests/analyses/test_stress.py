@@ -57,7 +57,7 @@ def test_a_tiny_shock_on_an_unstable_system_is_followed_to_the_collapse():
 
 
 def test_defaults_past_the_listed_rounds_are_counted_and_told(monkeypatch):
-    monkeypatch.setattr("knockon.engine.path.MOST_ROUNDS", 1000)
+    monkeypatch.setattr("knockon.engine.one.path.MOST_ROUNDS", 1000)
     result = knockon.stress(banks({"a": 1, "b": 1}, ("a", "b", 1.001), ("b", "a", 1.001)), shock="a:1e-12")
     assert result.scenarios.select("defaults", "status", "persistent_from").row(0) == (2, "converged", None)
     assert any("later than the rounds listed" in warning for warning in result.warnings)
@@ -105,7 +105,7 @@ def test_gains_without_limit_give_no_figures():
 
 
 def test_a_swing_that_never_settles_is_reported_as_stopped(monkeypatch):
-    monkeypatch.setattr("knockon.engine.path.MOST_ROUNDS", 1000)
+    monkeypatch.setattr("knockon.engine.one.path.MOST_ROUNDS", 1000)
     result = knockon.stress(banks({"a": 1, "b": 1}, ("a", "b", 1), ("b", "a", 1)), shock=["a:-0.1", "b:0.1"])
     assert result.scenarios["status"].item() == "stopped"
     assert any("not a limit" in warning for warning in result.warnings)

@@ -7,7 +7,7 @@ from hypothesis import given
 from scipy import sparse
 
 import knockon
-from knockon.engine import centrality
+from knockon.engine.shape import centrality
 from tests.support import banks, by, seeds
 
 

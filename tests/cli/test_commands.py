@@ -83,7 +83,7 @@ def test_ctrl_c_ends_a_long_run_and_leaves_nothing(tmp_path):
     knockon.generate(banks=20, firms=30_000, dates=1, firm_links=2).save(tmp_path / "data", "parquet")
     marker = tmp_path / "started"
     code = (
-        "import pathlib, signal; from knockon.engine import ranking; from knockon.cli.main import main\n"
+        "import pathlib, signal; from knockon.engine.many import ranking; from knockon.cli.main import main\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler); real = ranking._by_rounds\n"
         f"ranking._by_rounds = lambda *a: (pathlib.Path({str(marker)!r}).touch(), real(*a))[1]; main()"
     )

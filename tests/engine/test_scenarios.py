@@ -10,15 +10,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from knockon.engine import hub_descent, limits, linear, pinning, split, sweeps
-from knockon.engine.dynamics import Dynamics
-from knockon.engine.graph import Graph
-from knockon.engine.hub_rounds import HubStepper
-from knockon.engine.kernel import Rows, indices
-from knockon.engine.outcomes import Meter, Rule
-from knockon.engine.path import follow
-from knockon.engine.ranking import run_scenarios
-from knockon.engine.spectrum import spectrum
+from knockon.engine.core import linear, split
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.kernel import Rows, indices
+from knockon.engine.core.outcomes import Meter, Rule
+from knockon.engine.core.spectrum import spectrum
+from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
+from knockon.engine.many.hub_rounds import HubStepper
+from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.path import follow
 from knockon.support.workers import Workers
 from tests import reference
 from tests.support import SHAPES, assert_exact, random_matrix, seeds
@@ -29,20 +30,20 @@ PLAIN = {
     Rule.THRESHOLD: reference.threshold,
     Rule.NONLINEAR: partial(reference.nonlinear, steepness=3.0),
 }
-NO_REDUCTION = (limits, "reduce", lambda *_: None)
+NO_REDUCTION = (fixed_points, "reduce", lambda *_: None)
 # Small networks would never reach some solvers, so each is forced in turn. Seven hubs at most keeps leaves linked.
 SOLVERS = {
     "as chosen": [],
     "pinning": [(split, "MOST_HUBS", 7)],
     "hub descent": [
         (split, "MOST_HUBS", 7),
-        (pinning, "MOST_SUSPECTS", 0),
-        (pinning, "MOST_LINKED_SUSPECTS", 0),
-        (hub_descent, "beats_sweeps", lambda *_: True),
+        (active_set, "MOST_SUSPECTS", 0),
+        (active_set, "MOST_LINKED_SUSPECTS", 0),
+        (hub_policy_iteration, "beats_sweeps", lambda *_: True),
     ],
     "sweeps": [NO_REDUCTION],
-    "descent": [NO_REDUCTION, (sweeps, "MOST_SWEEPS", 0), (split, "MOST_HUBS", 7)],
-    "krylov": [NO_REDUCTION, (sweeps, "MOST_SWEEPS", 0), (linear, "DENSE_SIZE", 0)],
+    "descent": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (split, "MOST_HUBS", 7)],
+    "krylov": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (linear, "DENSE_SIZE", 0)],
 }
 
 

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from knockon.engine import linear
-from knockon.engine.graph import Graph
-from knockon.engine.spectrum import drivers, spectrum
-from knockon.engine.split import Split
+from knockon.engine.core import linear
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.spectrum import drivers, spectrum
+from knockon.engine.core.split import Split
 from tests import reference
 from tests.support import SHAPES, random_matrix, seeds
 

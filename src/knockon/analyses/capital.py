@@ -10,11 +10,11 @@ from knockon.analyses.averages import identities
 from knockon.analyses.measures import summary_table
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
-from knockon.engine.allocation import allocate
-from knockon.engine.injections import Condensed
-from knockon.engine.kernel import Floats, Ints, Rows
-from knockon.engine.ranking import run_scenarios
-from knockon.engine.stabilising import stabilise as least_to_stabilise
+from knockon.engine.core.kernel import Floats, Ints, Rows
+from knockon.engine.decisions.allocation import allocate
+from knockon.engine.decisions.injections import Condensed
+from knockon.engine.decisions.stabilising import stabilise as least_to_stabilise
+from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, repeated_row, tell_idle

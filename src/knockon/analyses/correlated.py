@@ -13,9 +13,9 @@ from knockon.analyses.groups import Groups
 from knockon.analyses.picture import sketch
 from knockon.analyses.result import Result
 from knockon.analyses.run import MODEL_OPTIONS, Options, stack_all, start
-from knockon.engine import centrality
-from knockon.engine.kernel import Floats, Ints, Sparse
-from knockon.engine.ranking import run_scenarios
+from knockon.engine.core.kernel import Floats, Ints, Sparse
+from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.shape import centrality
 from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.lending import Lending, id_order

@@ -11,14 +11,14 @@ from knockon.analyses import regression
 from knockon.analyses.averages import averages, group_columns, identities
 from knockon.analyses.result import Record, Result
 from knockon.analyses.run import BUFFER_OPTIONS, Options, spread, stack_all, start
-from knockon.engine import centrality
-from knockon.engine.dynamics import Dynamics
-from knockon.engine.graph import Graph
-from knockon.engine.kernel import Floats, Rows
-from knockon.engine.outcomes import Meter, Rule
-from knockon.engine.ranking import run_scenarios
-from knockon.engine.spectrum import spectrum
-from knockon.engine.split import Split
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.kernel import Floats, Rows
+from knockon.engine.core.outcomes import Meter, Rule
+from knockon.engine.core.spectrum import spectrum
+from knockon.engine.core.split import Split
+from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.shape import centrality
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.support.errors import OptionError

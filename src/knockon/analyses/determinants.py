@@ -14,8 +14,8 @@ from knockon.analyses.measures import summary_table
 from knockon.analyses.monitor import measures
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
-from knockon.engine.kernel import Floats
-from knockon.engine.ranking import run_scenarios
+from knockon.engine.core.kernel import Floats
+from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.network import Network

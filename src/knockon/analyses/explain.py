@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from knockon.engine.path import Path
-from knockon.engine.slopes import strongest_chains
+from knockon.engine.decisions.slopes import strongest_chains
+from knockon.engine.one.path import Path
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.channels import channel_name, flows
 from knockon.models.network import Network

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from knockon.engine.graph import select
-from knockon.engine.kernel import Floats, Ints, Mask, Rows, indices
-from knockon.engine.outcomes import Meter
+from knockon.engine.core.graph import select
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
+from knockon.engine.core.outcomes import Meter
 from knockon.models.network import Network
 from knockon.support.wording import counted
 from knockon.system.cells import as_text

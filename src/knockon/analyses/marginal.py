@@ -11,14 +11,14 @@ from knockon.analyses.measures import summary_table
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
 from knockon.analyses.stress import expect_stress, follow_all, stress_tables
-from knockon.engine.descent import added_stress
-from knockon.engine.dynamics import Dynamics
-from knockon.engine.graph import Graph
-from knockon.engine.kernel import Floats, Ints, Rows, Sparse
-from knockon.engine.outcomes import Meter, scenario_count, shock_vector
-from knockon.engine.path import Path, follow
-from knockon.engine.slopes import sensitivities
-from knockon.engine.split import Split
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.kernel import Floats, Ints, Rows, Sparse
+from knockon.engine.core.outcomes import Meter, scenario_count, shock_vector
+from knockon.engine.core.split import Split
+from knockon.engine.decisions.slopes import sensitivities
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.path import Path, follow
+from knockon.engine.one.policy_iteration import added_stress
 from knockon.files.load import Data
 from knockon.models.channels import vulnerabilities
 from knockon.models.network import Network

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from knockon.engine.kernel import Floats
-from knockon.engine.spectrum import drivers
+from knockon.engine.core.kernel import Floats
+from knockon.engine.core.spectrum import drivers
 from knockon.models.network import Network
 from knockon.support.wording import listed
 

@@ -11,8 +11,8 @@ from knockon.analyses.averages import averages, group_columns, identities
 from knockon.analyses.picture import sketch, top_agents
 from knockon.analyses.result import Result
 from knockon.analyses.run import BUFFER_OPTIONS, Options, stack_all, start
-from knockon.engine.communicability import walks
-from knockon.engine.kernel import Floats, Sparse
+from knockon.engine.core.kernel import Floats, Sparse
+from knockon.engine.shape.communicability import walks
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle

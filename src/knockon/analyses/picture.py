@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from knockon.analyses.averages import identities
-from knockon.engine.graph import places, select
-from knockon.engine.kernel import Floats, Ints, Mask, Rows, Sparse, indices
-from knockon.engine.outcomes import Meter
-from knockon.engine.ranking import run_scenarios
+from knockon.engine.core.graph import places, select
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, Sparse, indices
+from knockon.engine.core.outcomes import Meter
+from knockon.engine.many.ranking import run_scenarios
 from knockon.models.network import Network
 from knockon.support.workers import Workers
 

@@ -14,10 +14,10 @@ from knockon.analyses.measures import scenarios_table, summary_table
 from knockon.analyses.picture import draw_later
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, Run, stack_all, start
-from knockon.engine.graph import select
-from knockon.engine.kernel import TIE, Floats, Ints
-from knockon.engine.outcomes import Meter
-from knockon.engine.ranking import run_scenarios
+from knockon.engine.core.graph import select
+from knockon.engine.core.kernel import TIE, Floats, Ints
+from knockon.engine.core.outcomes import Meter
+from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle

@@ -16,10 +16,10 @@ from knockon.analyses.picture import draw_later
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
 from knockon.analyses.stress import expect_stress, follow_all, stress_tables
-from knockon.engine.hub_gains import HubFollower
-from knockon.engine.kernel import TIE, Ints, Rows, Sparse
-from knockon.engine.outcomes import Rule, shock_vector
-from knockon.engine.path import Path
+from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
+from knockon.engine.core.outcomes import Rule, shock_vector
+from knockon.engine.many.hub_gains import HubFollower
+from knockon.engine.one.path import Path
 from knockon.files.load import Data
 from knockon.models import curves
 from knockon.models.lending import Lending

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from knockon.engine.kernel import Floats
+from knockon.engine.core.kernel import Floats
 from knockon.support.wording import Remarks, listed
 
 NEEDS_EXTRA = 'The regressions need the extra "econometrics". In Knockon\'s folder, run: pip install ".[econometrics]"'

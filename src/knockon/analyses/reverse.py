@@ -13,11 +13,11 @@ from knockon.analyses.measures import summary_table
 from knockon.analyses.rank import Selection
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
-from knockon.engine.dynamics import Dynamics
-from knockon.engine.graph import select
-from knockon.engine.kernel import Floats, Rows, indices
-from knockon.engine.outcomes import Meter
-from knockon.engine.ranking import run_scenarios
+from knockon.engine.core.graph import select
+from knockon.engine.core.kernel import Floats, Rows, indices
+from knockon.engine.core.outcomes import Meter
+from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.one.dynamics import Dynamics
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle

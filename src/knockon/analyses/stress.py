@@ -14,10 +14,10 @@ from knockon.analyses.measures import risk_columns, scenarios_table, summary_tab
 from knockon.analyses.picture import draw_later
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, Run, stack_all, start
-from knockon.engine.dynamics import Dynamics
-from knockon.engine.kernel import TIE, Ints, Rows, Sparse
-from knockon.engine.outcomes import Meter, scenario_count, scenario_range, shock_vector
-from knockon.engine.path import Path, follow
+from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
+from knockon.engine.core.outcomes import Meter, scenario_count, scenario_range, shock_vector
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.path import Path, follow
 from knockon.files.load import Data
 from knockon.models.channels import risk_by_channel
 from knockon.models.network import Network

@@ -13,10 +13,10 @@ from knockon.analyses.measures import risk_columns, summary_table
 from knockon.analyses.rank import Selection
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
-from knockon.engine import kinks
-from knockon.engine.kernel import Floats, Rows
-from knockon.engine.outcomes import Rule
-from knockon.engine.ranking import run_scenarios
+from knockon.engine.core.kernel import Floats, Rows
+from knockon.engine.core.outcomes import Rule
+from knockon.engine.decisions import kinks
+from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.support.validation import require_count

@@ -12,8 +12,8 @@ from knockon.analyses.averages import averages, group_columns, identities
 from knockon.analyses.picture import MOST_AGENTS, sketch
 from knockon.analyses.result import Result
 from knockon.analyses.run import Dated, Options, stack_all, start
-from knockon.engine import centrality
-from knockon.engine.kernel import Floats, Ints, Sparse
+from knockon.engine.core.kernel import Floats, Ints, Sparse
+from knockon.engine.shape import centrality
 from knockon.files.load import Data
 from knockon.models.lending import Lending, id_order
 from knockon.support.errors import DataError

@@ -30,7 +30,7 @@ def analyse(
 
     from rich.console import Console
 
-    from knockon.engine.kernel import warm_up
+    from knockon.engine.core.kernel import warm_up
     from knockon.files.write import check_excel_length
     from knockon.report import front, terminal
 

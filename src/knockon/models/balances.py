@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from knockon.engine.kernel import Floats, Ints, Mask
+from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.models.model import Model
 from knockon.support.errors import OptionError
 from knockon.support.wording import Remarks, counted, listed, quoted

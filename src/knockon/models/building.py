@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from knockon.engine.graph import places
-from knockon.engine.kernel import Floats, Ints, Mask, indices
+from knockon.engine.core.graph import places
+from knockon.engine.core.kernel import Floats, Ints, Mask, indices
 from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.liquidity import funding_shares

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from knockon.engine.outcomes import Rule
+from knockon.engine.core.outcomes import Rule
 from knockon.system.schema import BANK
 
 CREDIT, FUNDING = "credit", "funding"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from knockon.engine.kernel import TIE, Floats
-from knockon.engine.path import Path
+from knockon.engine.core.kernel import TIE, Floats
+from knockon.engine.one.path import Path
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.network import Claims, Network
 from knockon.system.schema import BANK, FIRM

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from knockon.engine.graph import places
-from knockon.engine.kernel import Floats
+from knockon.engine.core.graph import places
+from knockon.engine.core.kernel import Floats
 from knockon.files.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.network import Network

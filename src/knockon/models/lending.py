@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.kernel import Floats, Ints, Sparse
+from knockon.engine.core.kernel import Floats, Ints, Sparse
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.kernel import Floats, Ints, Mask
+from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.models.balances import column_values, named_agents
 from knockon.models.model import Model
 from knockon.support.errors import DataError

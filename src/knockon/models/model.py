@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Literal
 
-from knockon.engine.outcomes import Rule
+from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import CREDIT, FUNDING, MODELS, Kind
 from knockon.support.errors import OptionError
 from knockon.support.validation import flag, require_choice, require_count, require_positive, require_share

@@ -10,13 +10,13 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.clearing import Books
-from knockon.engine.dynamics import Dynamics
-from knockon.engine.graph import Graph
-from knockon.engine.kernel import Floats, Ints, Mask, Sparse, floats, indices
-from knockon.engine.outcomes import Meter, Rule
-from knockon.engine.spectrum import spectrum
-from knockon.engine.split import Split
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.kernel import Floats, Ints, Mask, Sparse, floats, indices
+from knockon.engine.core.outcomes import Meter, Rule
+from knockon.engine.core.spectrum import spectrum
+from knockon.engine.core.split import Split
+from knockon.engine.one.clearing import Books
+from knockon.engine.one.dynamics import Dynamics
 from knockon.models.balances import column_values, named_agents
 from knockon.models.model import Model
 from knockon.support.errors import DataError

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.kernel import Floats, Rows, Sparse
-from knockon.engine.outcomes import Rule
+from knockon.engine.core.kernel import Floats, Rows, Sparse
+from knockon.engine.core.outcomes import Rule
 from knockon.files.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.network import Network

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from knockon.engine.graph import places
-from knockon.engine.kernel import TIE, Floats, Ints, Mask, Sparse
+from knockon.engine.core.graph import places
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Sparse
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.support.wording import counted

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from knockon.analyses.result import Result
-from knockon.engine.outcomes import Rule
+from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS
 from knockon.report.parts import at
 from knockon.support.wording import listed

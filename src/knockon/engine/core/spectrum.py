@@ -1,0 +1,135 @@
+"""The spectral radius of V, its unstable components, and the agents that drive it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from knockon.engine.core import linear
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, Sparse, floats, indices, kernel, row_dot
+from knockon.engine.core.split import Split
+
+# A radius of exactly 1 is unstable, and rounding must not make it look otherwise.
+CRITICAL = 1 - 1e-12
+_PRECISION = 2e-13
+_POWER_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    radius: float
+    unstable: Ints  # one agent from each strongly connected component whose own radius is 1 or more
+
+    @property
+    def stable(self) -> bool:
+        return len(self.unstable) == 0
+
+
+def spectrum(split: Split, alive: Mask | None = None) -> Spectrum:
+    """The spectrum of V among the agents that are alive."""
+    order, starts, blocks = components(_compress(split, alive))
+    radii, _ = _perron(blocks, starts)
+    # Members keep their order, so a component's first is a real agent and not a delay node.
+    return Spectrum(float(radii.max(initial=0.0)), split.kept[order[starts[:-1][radii >= CRITICAL]]])
+
+
+def drivers(split: Split) -> Floats:
+    """Each agent's share in the spectral radius: the product of its left and right Perron entries.
+
+    Dividing one agent's vulnerabilities by 1 + ε lowers the radius by ε times this share, in relative terms.
+    """
+    order, starts, blocks = components(_compress(split, None))
+    radii, right = _perron(blocks, starts)
+    _, left = _perron(blocks.T.tocsr(), starts)
+    top = int(radii.argmax())
+    span = slice(starts[top], starts[top + 1])
+    real = order[span] < len(split.kept)
+    shares = np.ones(split.graph.size)
+    for vector, rows in ((right, split.takes), (left, split.gives)):
+        whole = np.zeros(split.graph.size)
+        whole[split.kept[order[span][real]]] = vector[span][real]
+        whole += split.eliminated * (rows.matrix(len(split.hubs)) @ whole[split.hubs]) / radii[top]
+        shares *= whole
+    return floats(shares / shares.sum())
+
+
+def _compress(split: Split, alive: Mask | None) -> Sparse:
+    """A small matrix with V's non-zero eigenvalues.
+
+    A path through an eliminated leaf takes two rounds, so it is routed through a delay node behind its hub.
+    """
+    alive = np.ones(split.graph.size, np.bool_) if alive is None else alive
+    kept, hubs = len(split.kept), len(split.hubs)
+    direct, paths = split.among_kept.tocoo(), split.through_eliminated(alive).tocoo()
+    rows = np.concatenate([direct.row, paths.row, kept + np.arange(hubs)])
+    columns = np.concatenate([direct.col, kept + paths.col, np.arange(hubs)])
+    values = np.concatenate([direct.data, paths.data, np.ones(hubs)])
+    counts = np.concatenate([alive[split.kept], np.ones(hubs, np.bool_)])[rows]
+    return sparse.csr_array((values[counts], (rows[counts], columns[counts])), shape=(kept + hubs, kept + hubs))
+
+
+def components(matrix: Sparse) -> tuple[Ints, Ints, Sparse]:
+    """The nodes on cycles, sorted by strongly connected component; each one's start; and V within them."""
+    if matrix.nnz == 0:
+        return np.zeros(0, np.int32), np.zeros(1, np.int32), sparse.csr_array((0, 0))
+    _, label = csgraph.connected_components(matrix, connection="strong")
+    order = np.flatnonzero(np.bincount(label)[label] > 1)
+    order = order[np.argsort(label[order], kind="stable")]
+    label = label[order]
+    blocks = matrix[order][:, order]
+    blocks.data[np.repeat(label, np.diff(blocks.indptr)) != label[blocks.indices]] = 0.0
+    blocks.eliminate_zeros()
+    return order, indices(np.append(np.flatnonzero(np.diff(label, prepend=-1)), len(order))), blocks
+
+
+def _perron(blocks: Sparse, starts: Ints) -> tuple[Floats, Floats]:
+    """The Perron root of each irreducible block, and their vectors end to end."""
+    rows, vector, scratch = Rows.of(blocks), np.ones(blocks.shape[0]), np.empty(blocks.shape[0])
+    bounds = np.tile([0.0, np.inf], (len(starts) - 1, 1))
+    steps = int(np.clip(1e8 // (blocks.nnz + 1), 1, _POWER_STEPS))  # short calls, so that Ctrl-C is heard
+    for _ in range(0, _POWER_STEPS, steps):
+        _power_steps(rows, starts, steps, vector, scratch, bounds)
+    radii = bounds[:, 1].copy()
+    for block in np.flatnonzero(bounds[:, 0] < bounds[:, 1] * (1 - _PRECISION)):
+        span = slice(starts[block], starts[block + 1])
+        radii[block], vector[span] = _inverse_steps(blocks[span, span], vector[span])
+    return radii, vector
+
+
+@kernel
+def _power_steps(rows: Rows, starts: Ints, steps: int, vector: Floats, image: Floats, bounds: Floats) -> None:
+    """Shifted power iteration. The least and greatest of (V x)ᵢ / xᵢ enclose the root (Collatz-Wielandt)."""
+    for block in range(len(starts) - 1):
+        for _ in range(steps):
+            if bounds[block, 0] >= bounds[block, 1] * (1 - _PRECISION):
+                break
+            low, high, before, after = np.inf, 0.0, 0.0, 0.0
+            for node in range(starts[block], starts[block + 1]):
+                image[node] = row_dot(rows, node, vector)
+                low, high = min(low, image[node] / vector[node]), max(high, image[node] / vector[node])
+                before += vector[node]
+                after += image[node]
+            bounds[block, 0], bounds[block, 1] = low, high
+            for node in range(starts[block], starts[block + 1]):
+                vector[node] = max(image[node] / after + 0.5 * vector[node] / before, 1e-280)
+
+
+def _inverse_steps(matrix: Sparse, vector: Floats) -> tuple[float, Floats]:
+    """Noda's iteration, for blocks on which the power method is slow, such as long rings.
+
+    Each step rescales V by the vector so far, which keeps the solves well scaled. The bound falls every time.
+    """
+    bound = np.inf
+    while True:
+        scaled = (sparse.diags_array(1 / vector) @ matrix @ sparse.diags_array(vector)).tocsr()
+        ratios = scaled.sum(axis=1)
+        low, high = float(ratios.min()), float(ratios.max())
+        if low >= high * (1 - _PRECISION) or high >= bound * (1 - 1e-15):
+            return min(high, bound), vector
+        bound = high
+        try:
+            vector = vector * linear.solve(scaled / (high * (1 + 1e-10)), np.ones(len(vector)))
+        except linear.UnstableError:
+            return bound, vector
+        vector = np.maximum(vector / vector.max(), 1e-280)

@@ -1,0 +1,120 @@
+"""Splitting a network into a few hubs and many leaves.
+
+In a credit register the hubs are the banks. A leaf that deals only with hubs is eliminated exactly: the paths
+through it become direct links between its hubs. Leaves that deal with each other are called *linked*.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from knockon.engine.core import linear
+from knockon.engine.core.graph import Graph, places, select
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, Sparse, add_row, indices, kernel
+
+MOST_HUBS = 3000
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rows run over all agents, and are empty for hubs. The columns of `takes` and `gives` are hubs."""
+
+    graph: Graph
+    hubs: Ints
+    slot: Ints  # each agent's position among the hubs, or -1
+    takes: Rows  # how each hub's stress hits the leaf
+    gives: Rows  # how the leaf's stress hits each hub
+    linked: Mask
+
+    @staticmethod
+    def of(graph: Graph) -> "Split":
+        split = Split._around(graph, _choose_hubs(graph))
+        if split.linked.any() and graph.size <= MOST_HUBS:
+            return Split._around(graph, np.ones(graph.size, np.bool_))
+        return split
+
+    @staticmethod
+    def _around(graph: Graph, is_hub: Mask) -> "Split":
+        hubs = indices(np.flatnonzero(is_hub))
+        slot = places(hubs, graph.size)
+        leaves = np.arange(graph.size, dtype=np.int32)
+        leaves[hubs] = -1
+        takes, gives = select(graph.hit_by, leaves, slot), select(graph.hits, leaves, slot)
+        with_hubs = np.diff(takes.starts) + np.diff(gives.starts)
+        return Split(graph, hubs, slot, takes, gives, ~is_hub & (with_hubs < _degrees(graph)))
+
+    def transposed(self) -> "Split":
+        graph = Graph(self.graph.hits, self.graph.hit_by, self.graph.layer)
+        return Split(graph, self.hubs, self.slot, self.gives, self.takes, self.linked)
+
+    @cached_property
+    def kept(self) -> Ints:
+        """The agents that elimination leaves: the hubs, then the linked leaves."""
+        return indices(np.concatenate([self.hubs, np.flatnonzero(self.linked)]))
+
+    @cached_property
+    def eliminated(self) -> Mask:
+        return (self.slot < 0) & ~self.linked
+
+    @cached_property
+    def among_kept(self) -> Sparse:
+        return select(self.graph.hit_by, self.kept, places(self.kept, self.graph.size)).matrix(len(self.kept))
+
+    def among_hubs(self) -> Floats:
+        direct: Floats = select(self.graph.hit_by, self.hubs, self.slot).matrix(len(self.hubs)).toarray()
+        return direct
+
+    def through(self, leaves: Mask, takes: Rows | None = None) -> Floats:
+        """Hubs × hubs: the stress that passes from one to another by way of the given leaves."""
+        paths = np.zeros((len(self.hubs), len(self.hubs)))
+        _add_paths(self.gives, self.takes if takes is None else takes, leaves, paths)
+        return paths
+
+    def through_eliminated(self, alive: Mask) -> Sparse:
+        """The same over the eliminated leaves that are alive, as a matrix among the kept agents."""
+        paths = sparse.csr_array(self.through(self.eliminated & alive))
+        paths.resize((len(self.kept), len(self.kept)))
+        return paths
+
+    def solve(self, inflow: Floats, free: Mask) -> Floats:
+        """x = inflow + V x over the free agents, with x = 0 elsewhere. The inflow must not be negative."""
+        leaves, hubs = self.eliminated & free, len(self.hubs)
+        solution = inflow * leaves
+        arriving = inflow[self.kept]
+        arriving[:hubs] += solution @ self.gives.matrix(hubs)
+        chosen = np.flatnonzero(free[self.kept])
+        matrix = self.among_kept + self.through_eliminated(free)
+        if len(chosen) < len(self.kept):
+            matrix = matrix[chosen][:, chosen]
+        solution[self.kept[chosen]] = linear.solve(matrix, arriving[chosen])
+        solution += leaves * (self.takes.matrix(hubs) @ solution[self.hubs])
+        return solution
+
+
+def _degrees(graph: Graph) -> Ints:
+    return np.diff(graph.hit_by.starts) + np.diff(graph.hits.starts)
+
+
+def _choose_hubs(graph: Graph) -> Mask:
+    """The small layers if there are any, and agents with far more links than is usual."""
+    sizes = np.bincount(graph.layer, minlength=1)
+    by_size = np.argsort(sizes, kind="stable")[:-1]
+    small_layer = np.zeros(len(sizes), np.bool_)
+    small_layer[by_size[np.cumsum(sizes[by_size]) <= MOST_HUBS]] = True
+    is_hub = small_layer[graph.layer]
+    if is_hub.any():
+        return is_hub
+    degrees = _degrees(graph)
+    busy = np.flatnonzero(degrees > 16 * graph.links / max(graph.size, 1))
+    is_hub[busy[np.argsort(-degrees[busy], kind="stable")[:MOST_HUBS]]] = True
+    return is_hub
+
+
+@kernel
+def _add_paths(gives: Rows, takes: Rows, leaves: Mask, paths: Floats) -> None:
+    for leaf in range(len(leaves)):
+        if leaves[leaf]:
+            for entry in range(gives.starts[leaf], gives.starts[leaf + 1]):
+                add_row(takes, leaf, gives.values[entry], paths[gives.columns[entry]])

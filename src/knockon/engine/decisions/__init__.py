@@ -1,0 +1,1 @@
+"""What a change is worth: slopes, kinks, and the allocation of capital."""

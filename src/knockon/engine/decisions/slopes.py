@@ -1,0 +1,51 @@
+"""What a change to the network is worth, and by which routes stress arrives. Differential rule only."""
+
+import heapq
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from knockon.engine.core.kernel import TIE, Floats, Sparse
+from knockon.engine.core.split import Split
+
+_MOST_STEPS = 20_000
+
+
+def sensitivities(split: Split, initial: Floats, stress: Floats, weight: Floats) -> Floats:
+    """u = (I − V_SSᵀ)⁻¹ w: the risk that one more unit of stress on each survivor brings. ∂risk/∂V_ij = u_i s_j."""
+    survivors = split.graph.reach(np.flatnonzero(initial)) & (stress < 1 - TIE)
+    return split.transposed().solve(weight, survivors)
+
+
+def strongest_chains(
+    flows: Sparse, initial: Floats, stress: Floats, target: int, most: int
+) -> Iterator[tuple[list[int], float]]:
+    """Chains from a shocked agent to the target with no agent twice, and the stress that each brings.
+
+    `flows[i, j]` is the stress that i took from j. A chain's stress is its shock times the share of each agent's
+    stress that the next one took. The search runs backwards, guided by the best chain into each agent.
+    """
+    size = len(stress)
+    entries, shocked = flows.tocoo(), np.flatnonzero(initial)
+    origin, end = np.concatenate([entries.col, np.full(len(shocked), size)]), np.concatenate([entries.row, shocked])
+    share = np.concatenate([entries.data, initial[shocked]]) / stress[end]
+    costs = sparse.csr_array((np.maximum(-np.log(share), 1e-300), (origin, end)), shape=(size + 1, size + 1))
+    best, into = csgraph.dijkstra(costs, indices=size), costs.T.tocsr()
+    queue: list[tuple[float, float, list[int]]] = [(best[target], 0.0, [target])]
+    wanted = most
+    for _ in range(_MOST_STEPS):
+        if not queue or not wanted:
+            return
+        _, cost, chain = heapq.heappop(queue)
+        if chain[0] == size:
+            if len(chain) > 2:
+                wanted -= 1
+                yield chain[1:], float(stress[target] * np.exp(-cost))
+            continue
+        span = slice(into.indptr[chain[0]], into.indptr[chain[0] + 1])
+        sources, steps = into.indices[span], into.data[span]
+        for choice in np.argsort(steps + best[sources], kind="stable")[: most + len(chain)]:
+            if (source := int(sources[choice])) not in chain:
+                heapq.heappush(queue, (cost + steps[choice] + best[source], cost + steps[choice], [source, *chain]))

@@ -1,0 +1,66 @@
+"""The least capital that brings the spectral radius under 1.
+
+The logarithm of the radius is convex in the logarithms of the buffers, and its slopes are the drivers' shares. At
+the optimum, each buffer that is raised is in proportion to its share.
+"""
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.sparse import csgraph
+
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.kernel import Floats, Mask
+from knockon.engine.core.spectrum import drivers, spectrum
+from knockon.engine.core.split import Split
+
+AIM = 0.999
+_STEPS = 120
+
+
+def stabilise(graph: Graph, buffer: Floats, receives: Mask) -> Floats | None:
+    """Each agent's injection, or None if cycles among those who get none are unstable on their own."""
+    if spectrum(Split.of(graph), ~receives).radius >= AIM:
+        return None
+    _, component = csgraph.connected_components(graph.matrix, connection="strong")
+    injection = np.zeros(graph.size)
+    for label in component[spectrum(Split.of(graph)).unstable]:
+        members = np.flatnonzero(component == label)
+        injection[members] = _least(graph.among(members), buffer[members], receives[members])
+    return injection
+
+
+def _least(graph: Graph, buffer: Floats, receives: Mask) -> Floats:
+    def diluted(growth: Floats) -> Split:
+        return Split.of(Graph.of((sparse.diags_array(np.exp(-growth)) @ graph.matrix).tocsr(), graph.layer))
+
+    def excess(growth: Floats) -> float:
+        return float(np.log(spectrum(diluted(growth)).radius / AIM))
+
+    growth, damping, last_move = np.zeros(graph.size), 0.5, np.zeros(graph.size)  # log of new buffer over old
+    for _ in range(_STEPS):
+        shares = drivers(diluted(growth))
+        move = _towards_shares(growth, shares, buffer, receives, excess(growth), damping) - growth
+        if np.abs(move).max() < 1e-6:
+            break
+        damping *= 0.7 if (shares * move) @ last_move < 0 else 1.0
+        growth, last_move = growth + move, move
+    while excess(growth) > 1e-4:  # whatever the steps left undone
+        growth += receives * 2 * excess(growth)
+    return buffer * np.expm1(growth)
+
+
+def _towards_shares(
+    growth: Floats, shares: Floats, buffer: Floats, receives: Mask, excess: float, damping: float
+) -> Floats:
+    """A damped step towards buffers in proportion to the shares, at the level that meets the aim to first order."""
+    wanted = np.log(np.maximum(shares, 1e-300) / buffer)
+    wanted -= wanted[receives].max()
+
+    def at(level: float) -> Floats:
+        return np.maximum(growth + np.clip(damping * (wanted + level - growth), -1.0, 1.0), 0.0) * receives
+
+    def shortfall(level: float) -> float:
+        return float(excess - shares @ (at(level) - growth))
+
+    low, high = -50.0, 50.0
+    return at(high if shortfall(high) >= 0 else low if shortfall(low) <= 0 else optimize.brentq(shortfall, low, high))

@@ -1,0 +1,1 @@
+"""Many scenarios, totals only: the ranking solvers. `ranking` is the way in."""

@@ -1,0 +1,79 @@
+"""How each scenario opens: its direct effect, and its first round."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, inner_kernel, kernel
+from knockon.engine.core.outcomes import Rule, scenario_count
+
+
+class Openings(NamedTuple):
+    direct: Floats
+    first_round: Floats
+    at_default: Ints
+
+
+def openings(graph: Graph, rule: Rule, nonlinearity: float, shocks: Rows, common: Floats, weight: Floats) -> Openings:
+    """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
+    count = scenario_count(shocks)
+    steepness = {Rule.THRESHOLD: np.inf, Rule.CLEARING: np.inf, Rule.NONLINEAR: nonlinearity}.get(rule, 0.0)
+    found = Openings(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
+    inflow = np.zeros(graph.size)
+    if common.any():
+        passed = np.zeros(graph.size)
+        _pass_on_each(common, steepness, passed)
+        inflow = graph.matrix @ passed
+        found.direct[:] = (weight * common).sum()
+        found.first_round[:] = (weight * np.minimum(1 - common, inflow)).sum()
+        found.at_default[:] = np.count_nonzero(common >= 1 - TIE)
+    scratch = np.zeros(graph.size), np.zeros(graph.size)
+    _open_each(graph.hits, steepness, shocks, common, inflow, weight, found, *scratch)
+    return found
+
+
+@inner_kernel
+def _passed_on(stress: float, steepness: float) -> float:
+    """s · e^(a(s − 1)): the stress itself at a = 0, and default alone as a grows without limit."""
+    return 1.0 if stress >= 1 - TIE else stress * float(np.exp(steepness * (stress - 1)))
+
+
+@kernel
+def _pass_on_each(stress: Floats, steepness: float, passed: Floats) -> None:
+    for agent in range(len(stress)):
+        passed[agent] = _passed_on(stress[agent], steepness)
+
+
+@kernel
+def _open_each(
+    hits: Rows,
+    steepness: float,
+    shocks: Rows,
+    common: Floats,
+    inflow: Floats,
+    weight: Floats,
+    found: Openings,
+    more_shock: Floats,
+    more_inflow: Floats,
+) -> None:
+    for scenario in range(len(found.direct)):
+        entries = range(shocks.starts[scenario], shocks.starts[scenario + 1])
+        for entry in entries:
+            agent = shocks.columns[entry]
+            more_shock[agent] = added = min(shocks.values[entry], 1 - common[agent])
+            defaults = common[agent] < 1 - TIE <= common[agent] + added
+            found.direct[scenario] += weight[agent] * added
+            found.at_default[scenario] += defaults
+            passed = _passed_on(common[agent] + added, steepness) - _passed_on(common[agent], steepness)
+            add_row(hits, agent, added if steepness == 0 else passed, more_inflow)
+        total = found.first_round[scenario]
+        for entry in entries:
+            shocked = shocks.columns[entry]
+            for link in range(hits.starts[shocked] - 1, hits.starts[shocked + 1]):
+                agent = hits.columns[link] if link >= hits.starts[shocked] else shocked
+                room = 1 - common[agent]
+                now = min(room - more_shock[agent], inflow[agent] + more_inflow[agent])
+                total += weight[agent] * (now - min(room, inflow[agent]))
+                more_shock[agent] = more_inflow[agent] = 0.0  # so that a second visit adds nothing
+        found.first_round[scenario] = total

@@ -1,0 +1,143 @@
+"""The limits of many scenarios under the differential rule, each by the cheapest exact method.
+
+Scenarios that reach the same unstable components all end at or above one collapse. That state is found once.
+Around it the surviving network is stable, and each scenario is a small change: `active_set` takes those with few
+defaults, `hub_policy_iteration` those with many, and `gauss_seidel` whatever is left.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from knockon.engine.core.graph import Graph, places, select, walk
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, indices, kernel
+from knockon.engine.core.outcomes import Meter, Outcomes, record, scenario_count
+from knockon.engine.core.split import Split
+from knockon.engine.many import hub_policy_iteration
+from knockon.engine.many.active_set import solve_few
+from knockon.engine.many.blocks import solve_in_blocks
+from knockon.engine.many.gauss_seidel import Sweeper, lanes_for
+from knockon.engine.many.reduction import Reduction, reduce
+from knockon.engine.one.policy_iteration import descend
+from knockon.support.workers import Workers
+
+
+class Base(NamedTuple):
+    """The state that some scenarios all bring about, and the stable network of those who survive it."""
+
+    scenarios: Ints
+    agents: Ints  # those that these scenarios can affect; the arrays below run over them
+    shocks: Rows
+    added: Floats
+    room: Floats
+    alive: Ints
+    split: Split  # among the alive
+
+
+def limits(split: Split, unstable: Ints, shocks: Rows, common: Floats, meter: Meter, workers: Workers) -> Outcomes:
+    """Each scenario's limit. Shocks are positive, and come on top of the `common` shock."""
+    outcomes = Outcomes.blank(scenario_count(shocks), meter)
+    for base in bases(split, unstable, shocks, common):
+        outcomes.put(base.scenarios, _around(base, meter.among(base.agents), workers))
+    return outcomes
+
+
+def bases(split: Split, unstable: Ints, shocks: Rows, common: Floats) -> Iterator[Base]:
+    graph = split.graph
+    everyone = np.arange(graph.size, dtype=np.int32)
+    for scenarios in _group_by_collapse(graph, unstable, shocks):
+        own = shocks if len(scenarios) == scenario_count(shocks) else select(shocks, scenarios, everyone)
+        if len(unstable) == 0 and not common.any():
+            yield Base(scenarios, everyone, own, np.zeros(graph.size), np.ones(graph.size), everyone, split)
+            continue
+        agents, part = everyone, split
+        # Unstable components that these scenarios never reach must stay out of the linear algebra.
+        reached = graph.reach(np.concatenate([own.columns, np.flatnonzero(common)]))
+        if not reached[unstable].all() or 2 * reached.sum() < graph.size:
+            agents = indices(np.flatnonzero(reached))
+            part = Split.of(graph.among(agents))
+            own = select(own, np.arange(len(scenarios)), places(agents, graph.size))
+        start = common[agents]
+        inflow = part.graph.matrix @ start
+        collapsing = np.searchsorted(agents, unstable[reached[unstable]])
+        added = descend(part, inflow, 1 - start, np.concatenate([collapsing, np.flatnonzero(inflow)]))
+        room = 1 - start - added
+        alive = np.flatnonzero(room > TIE)
+        yield Base(scenarios, agents, own, added, room, alive, Split.of(part.graph.among(alive)))
+
+
+def _group_by_collapse(graph: Graph, unstable: Ints, shocks: Rows) -> Iterator[Ints]:
+    """Groups of scenarios that reach the same unstable components."""
+    count = scenario_count(shocks)
+    if len(unstable) == 0 or count == 0:
+        yield np.arange(count, dtype=np.int32)
+        return
+    group = np.zeros(count, np.int32)
+    shocked_in = Rows.of(shocks.matrix(graph.size).T.tocsr())
+    seen, queue = np.zeros(graph.size, np.bool_), np.empty(graph.size, np.int32)
+    groups = 1
+    for agent in unstable:
+        upstream = queue[: walk(graph.hit_by, indices([agent]), seen, queue)]
+        seen[upstream] = False
+        reaching = shocked_in.matrix(count)[upstream].indices
+        before, renumbered = np.unique(group[reaching], return_inverse=True)
+        group[reaching] = groups + renumbered
+        groups += len(before)
+    order = indices(np.argsort(group, kind="stable"))
+    yield from np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+
+
+def _around(base: Base, meter: Meter, workers: Workers) -> Outcomes:
+    shocks, added, room, alive = base.shocks, base.added, base.room, base.alive
+    if (room == 1).all():
+        return _solve_stable(base.split, room, shocks, meter, workers)
+    living = select(shocks, np.arange(scenario_count(shocks)), places(alive, len(room)))
+    np.minimum(living.values, room[alive][living.columns], out=living.values)
+    outcomes = _solve_stable(base.split, room[alive], living, meter.among(alive), workers)
+    outcomes.at_default[:] += len(room) - len(alive)
+    outcomes.readings[:] += meter.read(added)
+    _remove_overlap(shocks, room, added, meter, outcomes.readings)
+    np.maximum(outcomes.readings, 0.0, out=outcomes.readings)
+    return outcomes
+
+
+@kernel
+def _remove_overlap(shocks: Rows, room: Floats, added: Floats, meter: Meter, readings: Floats) -> None:
+    """Stress that an agent is given at the start is not contagion, even if the base state holds it too."""
+    for scenario in range(len(readings)):
+        for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
+            agent = shocks.columns[entry]
+            overlap = min(max(shocks.values[entry] - room[agent], 0.0), added[agent])
+            record(meter, agent, -overlap, readings[scenario])
+
+
+class _Reduced(NamedTuple):
+    reduction: Reduction
+    meter: Meter
+    descend_on_hubs: bool
+
+
+def _solve_stable(split: Split, room: Floats, shocks: Rows, meter: Meter, workers: Workers) -> Outcomes:
+    count, graph = scenario_count(shocks), split.graph
+    outcomes = Outcomes.blank(count, meter)
+    outcomes.finished[:] = np.diff(shocks.starts) == 0
+    if outcomes.finished.all():
+        return outcomes
+    reduction = reduce(split, room, meter, count, workers)
+    if reduction is not None:
+        reduced = _Reduced(reduction, meter, hub_policy_iteration.beats_sweeps(reduction, graph.links))
+        among_leaves = len(reduction.links.hits.values)
+        block = 500 if among_leaves > graph.size else 4_000 if among_leaves else 25_000
+        solve_in_blocks(_solve_reduced, reduced, shocks, block, outcomes, workers)
+    if not outcomes.finished.all():
+        solve_in_blocks(Sweeper.solve, Sweeper.of(split, room, meter), shocks, lanes_for(graph.size), outcomes, workers)
+    return outcomes
+
+
+def _solve_reduced(reduced: _Reduced, shocks: Rows) -> Outcomes:
+    outcomes = Outcomes.blank(scenario_count(shocks), reduced.meter)
+    solve_few(reduced.reduction, reduced.meter, shocks, outcomes)
+    if reduced.descend_on_hubs and not outcomes.finished.all():
+        hub_policy_iteration.solve_many(reduced.reduction, reduced.meter, shocks, outcomes)
+    return outcomes

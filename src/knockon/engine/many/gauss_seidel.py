@@ -1,0 +1,136 @@
+"""In-place sweeps over a block of scenarios at once, for networks and cascades with no useful structure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from knockon.engine.core.kernel import TIE, Floats, Rows, add_scaled, clear, floats, inner_kernel, kernel
+from knockon.engine.core.linear import UnstableError
+from knockon.engine.core.outcomes import Meter, Outcomes, record, scenario_count, shock_vector
+from knockon.engine.core.split import Split
+from knockon.engine.one.policy_iteration import added_stress
+
+MOST_SWEEPS = 600
+_ABSOLUTE = TIE / 5
+_RELATIVE = 1e-8
+
+
+def lanes_for(size: int) -> int:
+    """Scenarios in a block: enough to fill vector registers, few enough to keep the block small."""
+    return 32 if size <= 20_000 else 16 if size <= 2_000_000 else 4
+
+
+@dataclass(frozen=True)
+class Sweeper:
+    """Solves x = min(room, shock + V x) on a stable network.
+
+    If no stress rose by more than δ in a sweep, at most δ · (I − V)⁻¹ 1 is still to come. Sweeps stop when that
+    bound, not δ, is negligible. A scenario that is too slow to get there is solved by descent instead.
+    """
+
+    split: Split
+    room: Floats
+    meter: Meter
+    amplification: Floats | None  # (I − V)⁻¹ 1
+
+    @staticmethod
+    def of(split: Split, room: Floats, meter: Meter) -> "Sweeper":
+        try:
+            return Sweeper(split, room, meter, split.solve(np.ones(len(room)), np.ones(len(room), np.bool_)))
+        except UnstableError:
+            return Sweeper(split, room, meter, None)
+
+    def solve(self, shocks: Rows) -> Outcomes:
+        outcomes = Outcomes.blank(scenario_count(shocks), self.meter)
+        if self.amplification is not None:
+            self._sweep(shocks, self.amplification, outcomes)
+        for scenario in np.flatnonzero(~outcomes.finished).tolist():
+            start = shock_vector(shocks, scenario, len(self.room))
+            added = added_stress(self.split, start, self.room - start)
+            outcomes.readings[scenario] = self.meter.read(added)
+            outcomes.at_default[scenario] = np.count_nonzero(start + added >= self.room - TIE)
+            outcomes.finished[scenario] = True
+        return outcomes
+
+    def _sweep(self, shocks: Rows, amplification: Floats, outcomes: Outcomes) -> None:
+        graph, lanes = self.split.graph, scenario_count(shocks)
+        start = floats(shocks.matrix(graph.size).T.toarray(order="C"))
+        level, rise, scratch = start.copy(), np.empty(lanes), np.empty(lanes)
+        enough = np.full(lanes, _ABSOLUTE / amplification.max())
+        risk_per_rise = (self.meter.weight * amplification).sum()
+        batch = _batch(graph.links, lanes)
+        for _ in range(0, MOST_SWEEPS, batch):
+            if _sweep(graph.hit_by, self.room, start, 0.0, enough, batch, level, rise, scratch):
+                _measure(graph.hit_by, self.room, start, level, self.meter, outcomes, scratch)
+                if risk_per_rise > 0:
+                    enough = np.minimum(enough, _RELATIVE * outcomes.readings[:, :-1].sum(axis=1) / risk_per_rise)
+                outcomes.finished[:] = rise <= enough
+                if outcomes.finished.all():
+                    return
+
+
+def propagate(hit_by: Rows, start: Floats) -> Floats | None:
+    """(I − V)⁻¹ times each column of `start`, with every entry to full precision; None if that is slow."""
+    start, lanes = floats(start), start.shape[1]
+    level, no_cap = start.copy(), np.full(len(start), np.inf)
+    batch = _batch(len(hit_by.values), lanes)
+    for _ in range(0, MOST_SWEEPS, batch):
+        if _sweep(hit_by, no_cap, start, 1e-13, np.full(lanes, 1e-40), batch, level, np.empty(lanes), np.empty(lanes)):
+            return level
+    return None
+
+
+def _batch(links: int, lanes: int) -> int:
+    """Sweeps in one kernel call: few enough that Ctrl-C is heard."""
+    return int(np.clip(5e8 // (links * lanes + 1), 1, 100))
+
+
+@inner_kernel
+def _gather(hit_by: Rows, agent: int, level: Floats, inflow: Floats) -> None:
+    clear(inflow)
+    for entry in range(hit_by.starts[agent], hit_by.starts[agent + 1]):
+        add_scaled(level[hit_by.columns[entry]], hit_by.values[entry], inflow)
+
+
+@kernel
+def _sweep(
+    hit_by: Rows,
+    room: Floats,
+    start: Floats,
+    ignored_share: float,
+    enough: Floats,
+    sweeps: int,
+    level: Floats,
+    rise: Floats,
+    inflow: Floats,
+) -> bool:
+    for _ in range(sweeps):
+        clear(rise)
+        for agent in range(len(room)):
+            _gather(hit_by, agent, level, inflow)
+            cap, levels, starts = room[agent], level[agent], start[agent]
+            for lane in range(len(inflow)):
+                reached = min(cap, starts[lane] + inflow[lane])
+                rise[lane] = max(rise[lane], reached - levels[lane] - ignored_share * reached)
+                levels[lane] = reached
+        settled = True
+        for lane in range(len(rise)):
+            settled &= rise[lane] <= enough[lane]
+        if settled:
+            return True
+    return False
+
+
+@kernel
+def _measure(
+    hit_by: Rows, room: Floats, start: Floats, level: Floats, meter: Meter, outcomes: Outcomes, inflow: Floats
+) -> None:
+    for lane in range(len(inflow)):
+        clear(outcomes.readings[lane])
+        outcomes.at_default[lane] = 0
+    for agent in range(len(room)):
+        _gather(hit_by, agent, level, inflow)
+        for lane in range(len(inflow)):
+            left = room[agent] - start[agent, lane]
+            record(meter, agent, min(left, inflow[lane]), outcomes.readings[lane])
+            outcomes.at_default[lane] += inflow[lane] >= left - TIE

@@ -1,0 +1,175 @@
+"""A fixed number of differential rounds, run on the hubs alone. No leaf may be linked.
+
+Stress reaches a hub from other hubs in one round, and from hubs by way of leaves in two. The default of a single
+leaf that sinks nobody is quicker still: it is a sum of tabulated responses.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from knockon.engine.core.kernel import Floats, Rows, add_scaled, clear, copy_into, floats, kernel, row_dot
+from knockon.engine.core.outcomes import Meter, Outcomes, record, scenario_count, subtract
+from knockon.engine.core.split import Split
+from knockon.engine.many.leaves import (
+    Leaves,
+    Suspects,
+    add_suspects_flow,
+    describe_leaves,
+    dismiss,
+    enlist_endangered,
+    load_shock,
+    read_hubs_and_leaves,
+)
+from knockon.engine.one.rounds import NOTHING_MORE
+
+_MOST_TABULATED = 2e7
+
+
+class _Scratch(NamedTuple):
+    start: Floats
+    level: Floats
+    earlier: Floats  # the level one round before
+    inflow: Floats
+    further: Floats  # the readings one round past the last
+    excess: Floats
+    returning: Floats  # by round: the share of a leaf's stress that comes back to it
+    overflow: Floats
+
+
+class HubStepper(NamedTuple):
+    """Matrices are transposed: a row is the source."""
+
+    leaves: Leaves
+    direct: Floats
+    delayed: Floats
+    responses: Floats  # rounds × hubs × hubs: the new hub stress so many rounds after a unit arrives at a hub
+    readings: Floats  # rounds × hubs × readings: all that this unit has added by then
+    peak: Floats  # for each hub, the nearest that this unit brings any hub to its alarm
+    rounds: int
+    common: Rows
+    meter: Meter
+
+    @staticmethod
+    def suits(split: Split) -> bool:
+        return not split.linked.any() and len(split.hubs) ** 2 <= 4 * split.graph.links
+
+    @staticmethod
+    def of(split: Split, rounds: int, common: Rows, meter: Meter) -> "HubStepper":
+        hubs = len(split.hubs)
+        leaves = describe_leaves(split, split.takes, split.gives, np.ones(split.graph.size), meter)
+        direct, delayed = floats(split.among_hubs().T), floats(split.through(split.eliminated).T)
+        tabulate = len(common.values) == 0 and rounds <= 200 and rounds * hubs**2 <= _MOST_TABULATED
+        responses = np.zeros((rounds + 1 if tabulate else 0, hubs, hubs))
+        with np.errstate(over="ignore", invalid="ignore"):  # an overflow only sets off the alarm
+            for lag in range(len(responses)):
+                responses[lag] = responses[lag - 1] @ direct if lag else np.eye(hubs)
+                if lag > 1:
+                    responses[lag] += responses[lag - 2] @ delayed
+            readings = responses @ meter.among(split.hubs).table()
+            readings[1:] += responses[:-1] @ leaves.folded
+            peak = np.nan_to_num((responses.sum(axis=0) / leaves.alarm).max(axis=1, initial=0.0), nan=np.inf)
+            readings = readings.cumsum(axis=0)
+        return HubStepper(leaves, direct, delayed, responses, floats(readings), peak, rounds, common, meter)
+
+    def solve(self, shocks: Rows) -> Outcomes:
+        outcomes = Outcomes.blank(scenario_count(shocks), self.meter)
+        sizes = 4 * [len(self.direct)] + 2 * [self.meter.width] + 2 * [len(self.responses) + 1]
+        scratch = _Scratch(*(np.zeros(size) for size in sizes))
+        _run_each(self, shocks, outcomes, Suspects.blank(len(self.meter.cell)), scratch)
+        return outcomes
+
+
+@kernel
+def _run_each(stepper: HubStepper, shocks: Rows, outcomes: Outcomes, suspects: Suspects, scratch: _Scratch) -> None:
+    leaves = stepper.leaves
+    for scenario in range(len(outcomes.finished)):
+        readings, entry = outcomes.readings[scenario], shocks.starts[scenario]
+        if (
+            len(stepper.responses)
+            and shocks.starts[scenario + 1] == entry + 1
+            and shocks.values[entry] == 1.0
+            and leaves.slot[shocks.columns[entry]] < 0
+            and row_dot(leaves.gives, shocks.columns[entry], stepper.peak) < 1
+        ):
+            _look_up(stepper, shocks.columns[entry], readings, scratch)
+            outcomes.at_default[scenario] = 1
+        else:
+            clear(scratch.start)
+            load_shock(leaves, stepper.common, 0, suspects, scratch.start)
+            load_shock(leaves, shocks, scenario, suspects, scratch.start)
+            outcomes.at_default[scenario] = _step(stepper, suspects, readings, scratch)
+            dismiss(suspects)
+        outcomes.finished[scenario] = scratch.further[-1] - readings[-1] <= NOTHING_MORE * readings[-1]
+
+
+@kernel
+def _look_up(stepper: HubStepper, leaf: int, readings: Floats, scratch: _Scratch) -> None:
+    gives, returning, overflow = stepper.leaves.gives, scratch.returning, scratch.overflow
+    for round_ in range(2, stepper.rounds + 2):
+        returning[round_] = 0.0
+        for entry in range(gives.starts[leaf], gives.starts[leaf + 1]):
+            response = stepper.responses[round_ - 2, gives.columns[entry]]
+            returning[round_] += gives.values[entry] * row_dot(stepper.leaves.takes, leaf, response)
+        # The leaf is at default, so all that returns for the first time overflows.
+        overflow[round_] = returning[round_]
+        for earlier in range(2, round_ - 1):
+            overflow[round_] -= overflow[earlier] * returning[round_ - earlier]
+    _sum_responses(stepper, leaf, stepper.rounds, readings, scratch)
+    _sum_responses(stepper, leaf, stepper.rounds + 1, scratch.further, scratch)
+
+
+@kernel
+def _sum_responses(stepper: HubStepper, leaf: int, rounds: int, readings: Floats, scratch: _Scratch) -> None:
+    gives, excess = stepper.leaves.gives, scratch.excess
+    clear(readings)
+    clear(excess)
+    for entry in range(gives.starts[leaf], gives.starts[leaf + 1]):
+        hub, share = gives.columns[entry], gives.values[entry]
+        add_scaled(stepper.readings[rounds - 1, hub], share, readings)
+        for round_ in range(2, rounds):
+            add_scaled(stepper.readings[rounds - 1 - round_, hub], share * scratch.overflow[round_], excess)
+    for round_ in range(2, rounds + 1):
+        record(stepper.meter, leaf, scratch.overflow[round_], excess)
+    subtract(readings, excess)
+
+
+@kernel
+def _step(stepper: HubStepper, suspects: Suspects, readings: Floats, scratch: _Scratch) -> int:
+    leaves, start, level, earlier, inflow = (
+        stepper.leaves,
+        scratch.start,
+        scratch.level,
+        scratch.earlier,
+        scratch.inflow,
+    )
+    copy_into(start, level)
+    clear(earlier)
+    at_default = round_ = still = 0
+    while round_ <= stepper.rounds:
+        round_ = max(round_ + 1, stepper.rounds) if still > 2 else round_ + 1  # nothing moves: skip to the end
+        hub_inflow(stepper, suspects, level, earlier, inflow)
+        enlist_endangered(leaves, level, suspects, len(leaves.room))
+        if round_ >= stepper.rounds:
+            target = readings if round_ == stepper.rounds else scratch.further
+            count = read_hubs_and_leaves(leaves, stepper.meter, suspects, start, inflow, level, target, scratch.excess)
+            at_default = count if round_ == stepper.rounds else at_default
+        still += 1
+        for hub in range(len(level)):
+            earlier[hub] = level[hub]
+            level[hub] = max(level[hub], min(1.0, start[hub] + inflow[hub]))
+            if level[hub] != earlier[hub]:
+                still = 0
+    return at_default
+
+
+@kernel
+def hub_inflow(stepper: HubStepper, suspects: Suspects, level: Floats, earlier: Floats, inflow: Floats) -> None:
+    """All that has reached the hubs by the next round, from their levels in the last two."""
+    clear(inflow)
+    for hub in range(len(level)):
+        if level[hub] != 0:
+            add_scaled(stepper.direct[hub], level[hub], inflow)
+        if earlier[hub] != 0:
+            add_scaled(stepper.delayed[hub], earlier[hub], inflow)
+    add_suspects_flow(stepper.leaves, suspects, earlier, inflow)

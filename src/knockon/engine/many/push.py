@@ -1,0 +1,71 @@
+"""Following one leaf's stress through the other leaves, only as far as it matters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from knockon.engine.core.kernel import Floats, Ints, Rows, kernel
+
+_CAPACITY = 4_000_000
+
+
+class Trails(NamedTuple):
+    """Scratch space: a sparse column of N − I for each suspect."""
+
+    starts: Ints
+    agents: Ints
+    stress: Floats
+    left: Floats  # for each trail, the most stress that any leaf has not passed on
+    received: Floats  # these two are zero between uses
+    waiting: Floats
+    queue: Ints
+
+    @staticmethod
+    def blank(size: int, trails: int) -> "Trails":
+        capacity = min(size * trails, _CAPACITY) + size
+        return Trails(
+            starts=np.zeros(trails + 1, np.int32),
+            agents=np.empty(capacity, np.int32),
+            stress=np.empty(capacity),
+            left=np.zeros(trails),
+            received=np.zeros(size),
+            waiting=np.zeros(size),
+            queue=np.empty(size + 1, np.int32),
+        )
+
+
+@kernel
+def push_from(hits: Rows, source: int, cutoff: float, trails: Trails, trail: int) -> bool:
+    """Pass a unit of stress on until no leaf holds more than `cutoff`. False if sweeping would be cheaper."""
+    received, waiting, queue = trails.received, trails.waiting, trails.queue
+    first = end = trails.starts[trail]
+    if first + len(received) > len(trails.agents):
+        return False
+    budget = 4 * len(hits.values) + 10_000
+    head = tail = 0
+    agent, passing = source, 1.0
+    while True:
+        budget -= hits.starts[agent + 1] - hits.starts[agent]
+        for entry in range(hits.starts[agent], hits.starts[agent + 1]):
+            other, arriving = hits.columns[entry], passing * hits.values[entry]
+            if received[other] == 0 and arriving > 0:
+                trails.agents[end] = other
+                end += 1
+            received[other] += arriving
+            before = waiting[other]
+            waiting[other] = before + arriving
+            if before <= cutoff < waiting[other]:
+                queue[tail] = other
+                tail = tail + 1 if tail + 1 < len(queue) else 0
+        if head == tail or budget < 0:
+            break
+        agent = queue[head]
+        head = head + 1 if head + 1 < len(queue) else 0
+        passing, waiting[agent] = waiting[agent], 0.0
+    left = 0.0
+    for entry in range(first, end):
+        agent = trails.agents[entry]
+        trails.stress[entry], left = received[agent], max(left, waiting[agent])
+        received[agent] = waiting[agent] = 0.0
+    trails.starts[trail + 1], trails.left[trail] = end, left
+    return head == tail

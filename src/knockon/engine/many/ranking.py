@@ -1,0 +1,66 @@
+"""Many scenarios, any rule: the one door to the solvers for those who need only each scenario's totals."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
+from knockon.engine.core.outcomes import Meter, Outcomes, Rule, scenario_count
+from knockon.engine.many.blocks import solve_in_blocks
+from knockon.engine.many.first_round import openings
+from knockon.engine.many.fixed_points import limits
+from knockon.engine.many.hub_rounds import HubStepper
+from knockon.engine.one import clearing
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.rounds import MOST_ROUNDS, Stepper
+from knockon.support.workers import Workers
+
+
+class Totals(NamedTuple):
+    """One row for each scenario."""
+
+    direct: Floats
+    first_round: Floats
+    readings: Floats
+    defaults: Ints
+    converged: Mask
+
+
+def run_scenarios(dynamics: Dynamics, shocks: Rows, meter: Meter, workers: Workers) -> Totals:
+    """Shocks must be above 0 and at most 1."""
+    split, rule, common = dynamics.split, dynamics.rule, dynamics.common
+    opened = openings(split.graph, rule, dynamics.nonlinearity, shocks, common, meter.weight)
+    if rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
+        outcomes = limits(split, dynamics.spectrum.unstable, shocks, common, meter, workers)
+    elif rule == Rule.CLEARING:
+        outcomes = _by_clearing(dynamics, shocks, meter, opened.at_default, workers)
+    else:
+        outcomes = _by_rounds(dynamics, shocks, meter, workers)
+    defaults = outcomes.at_default - opened.at_default
+    return Totals(opened.direct, opened.first_round, outcomes.readings, defaults, outcomes.finished)
+
+
+def _by_rounds(dynamics: Dynamics, shocks: Rows, meter: Meter, workers: Workers) -> Outcomes:
+    split, rule, rounds = dynamics.split, dynamics.rule, dynamics.rounds
+    common = Rows.of(sparse.csr_array(dynamics.common[None, :]))
+    stepper: HubStepper | Stepper
+    if rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
+        stepper, work = HubStepper.of(split, rounds, common, meter), len(split.hubs) ** 2 * rounds / 20
+    else:
+        stepper = Stepper(split.graph.hits, int(rule), rounds or MOST_ROUNDS, common, meter, dynamics.nonlinearity)
+        # Only agents that are hit can pass stress on, so only their links count.
+        onward = np.diff(split.graph.hits.starts)[np.diff(split.graph.hit_by.starts) > 0].sum()
+        work = onward * {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}.get(rule, rounds or 50)
+    outcomes = Outcomes.blank(scenario_count(shocks), meter)
+    solve_in_blocks(type(stepper).solve, stepper, shocks, int(np.clip(1e8 / (work + 1), 1, 25_000)), outcomes, workers)
+    return outcomes
+
+
+def _by_clearing(dynamics: Dynamics, shocks: Rows, meter: Meter, at_start: Ints, workers: Workers) -> Outcomes:
+    """Where nobody fails but those told to, clearing is one round of the threshold rule."""
+    outcomes = _by_rounds(dynamics._replace(rule=Rule.THRESHOLD, rounds=1), shocks, meter, workers)
+    assert dynamics.books is not None
+    outcomes.finished[:] = (outcomes.at_default == at_start) & dynamics.books.all_solvent
+    solve_in_blocks(clearing.solve, (dynamics.books, dynamics.common, meter), shocks, 20, outcomes, workers)
+    return outcomes

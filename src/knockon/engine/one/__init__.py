@@ -1,0 +1,1 @@
+"""One scenario in full: the rules, their rounds and their limit."""

@@ -1,0 +1,64 @@
+"""The greatest clearing payments (Eisenberg and Noe 2001; Rogers and Veraart 2013), by fictitious default."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from knockon.engine.core import linear
+from knockon.engine.core.kernel import TIE, Floats, Rows, Sparse
+from knockon.engine.core.outcomes import Meter, Outcomes, scenario_count, shock_vector
+
+
+@dataclass(frozen=True)
+class Books:
+    claims: Sparse  # creditors × debtors
+    outside: Floats  # assets outside the network
+    owes: Floats
+    buffer: Floats
+    external_recovery: float
+    network_recovery: float
+
+    @property
+    def all_solvent(self) -> bool:
+        return bool((self.outside + self.claims.sum(axis=1) >= self.owes).all())
+
+    def rounds(self, shock: Floats) -> Iterator[Floats]:
+        """The share of its debts that each agent leaves unpaid, step by step.
+
+        A shock is a loss in buffers, which may be above 1. An infinite one tells the agent to pay nothing.
+        """
+        told = np.isinf(shock)
+        outside = np.maximum(self.outside - np.where(told, 0.0, shock) * self.buffer, 0.0)
+        paid, failing = 1.0 - told, np.zeros(len(shock), np.bool_)
+        yield 1 - paid
+        while True:
+            short = self.owes - outside - self.claims @ paid > 1e-12 * self.owes
+            if not (short & ~told & ~failing).any():
+                return
+            failing |= short & ~told
+            among = self.claims[failing]
+            share = sparse.diags_array(self.network_recovery / self.owes[failing]) @ among
+            sure = self.external_recovery * outside[failing] / self.owes[failing] + share @ (~told & ~failing)
+            paid[failing] = np.minimum(linear.solve(share[:, failing].tocsr(), sure), paid[failing])
+            yield 1 - paid
+
+    def added_stress(self, initial: Floats, unpaid: Floats) -> Floats:
+        loss = self.claims @ unpaid
+        added: Floats = np.minimum(1 - initial, np.divide(loss, self.buffer, out=loss * 0, where=self.buffer > 0))
+        return added
+
+
+def solve(shared: tuple[Books, Floats, Meter], shocks: Rows) -> Outcomes:
+    """Here a shock of 1 is a default, as under the other rules."""
+    books, common, meter = shared
+    outcomes = Outcomes.blank(scenario_count(shocks), meter)
+    for scenario in range(len(outcomes.finished)):
+        initial = np.minimum(common + shock_vector(shocks, scenario, len(common)), 1.0)
+        *_, unpaid = books.rounds(np.where(initial >= 1, np.inf, initial))
+        added = books.added_stress(initial, unpaid)
+        outcomes.readings[scenario] = meter.read(added)
+        outcomes.at_default[scenario] = np.count_nonzero(initial + added >= 1 - TIE)
+    outcomes.finished[:] = True
+    return outcomes

@@ -1,0 +1,51 @@
+"""The limit of one scenario on any network, stable or not, found from above.
+
+Among the agents that a shock reaches, x = min(room, inflow + V x) has just one solution, because the map is
+concave. So start with all of them at their caps, release those whose inflow cannot hold them there, solve for
+the released, and repeat (Howard's policy iteration). Agents are only ever released, so this ends, and the size
+of the shock plays no part in how long it takes.
+"""
+
+import numpy as np
+
+from knockon.engine.core.kernel import HOLD, Floats, Ints, Mask, Rows, floats, kernel, row_dot
+from knockon.engine.core.linear import UnstableError
+from knockon.engine.core.split import Split
+
+
+def added_stress(split: Split, start: Floats, room: Floats) -> Floats:
+    """What contagion adds to `start`, when no agent can take more than its `room` on top of it."""
+    inflow = split.graph.matrix @ start
+    return descend(split, inflow, room, np.flatnonzero(inflow))
+
+
+def descend(split: Split, inflow: Floats, room: Floats, sources: Ints) -> Floats:
+    """The greatest solution of x = min(room, inflow + V x) that is zero wherever the sources cannot reach."""
+    graph = split.graph
+    inflow, room = floats(inflow), floats(room)
+    reached = graph.reach(sources, room > 0)
+    held, level = reached.copy(), room * reached
+    while _release(graph.hit_by, inflow, room, reached, held, level):
+        for _ in range(8):  # sweeps are far cheaper than solves, and often release the rest
+            if not _release(graph.hit_by, inflow, room, reached, held, level):
+                break
+        capped = room * held
+        try:
+            level = np.minimum(capped + split.solve(inflow + graph.matrix @ capped, reached & ~held), room)
+        except UnstableError:
+            break  # the released agents are critical to within rounding, so `level` already solves their equations
+    return level
+
+
+@kernel
+def _release(hit_by: Rows, inflow: Floats, room: Floats, reached: Mask, held: Mask, level: Floats) -> int:
+    released = 0
+    for agent in range(len(level)):
+        if reached[agent]:
+            arriving = inflow[agent] + row_dot(hit_by, agent, level)
+            if held[agent] and arriving < room[agent] * HOLD:
+                held[agent] = False
+                released += 1
+            if not held[agent]:
+                level[agent] = min(arriving, room[agent])
+    return released

@@ -1,0 +1,1 @@
+"""The shape of a graph: centrality and communicability."""
