@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from knockon.analyses.study import demo, study
     from knockon.analyses.sweep import sweep
     from knockon.analyses.topology import topology
-    from knockon.files.load import load
+    from knockon.files.reading.load import load
     from knockon.models.model import Model
     from knockon.networks.generate import generate
     from knockon.networks.reconstruct import reconstruct
@@ -45,7 +45,7 @@ _HOMES = {
     "demo": "analyses.study",
     "determinants": "analyses.determinants",
     "generate": "networks.generate",
-    "load": "files.load",
+    "load": "files.reading.load",
     "load_result": "analyses.saved",
     "marginal": "analyses.marginal",
     "monitor": "analyses.monitor",

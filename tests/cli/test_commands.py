@@ -11,7 +11,7 @@ import knockon
 from knockon.analyses.run import Options, Run
 from knockon.cli.app import app
 from knockon.cli.main import run
-from knockon.files import write
+from knockon.files.writing import tables as writing
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +58,7 @@ def test_bad_input_exits_with_2(data, capsys, arguments, message):
 
 def test_output_problems_are_found_before_the_work(data, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Run, "over_dates", lambda *_: pytest.fail("the work was started"))
-    monkeypatch.setattr(write, "EXCEL_ROWS", 10)
+    monkeypatch.setattr(writing, "EXCEL_ROWS", 10)
     assert run(["rank", data, "--format", "xlsx", "--out", str(tmp_path)]) == 2
     assert "104 rows" in capsys.readouterr().err
     (tmp_path / "report.html").write_text("mine")

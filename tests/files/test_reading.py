@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import knockon
-from knockon.files import limits
+from knockon.files.reading import limits
 
 AGENTS = [
     ["id", "name", "equity"],

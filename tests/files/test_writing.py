@@ -9,7 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import knockon
-from knockon.files import write
+from knockon.files.writing import tables as writing
 from tests.support import bank_and_firm, banks
 
 RISKY = ["=1+1", "+x", "-5", "@cmd", "'=quoted", "'plain", "http://example.invalid"]
@@ -117,7 +117,7 @@ def test_a_failure_part_way_leaves_the_folder_as_it_was(result, tmp_path, monkey
 
 
 def test_a_table_too_long_for_excel_writes_nothing(result, tmp_path, monkeypatch):
-    monkeypatch.setattr(write, "EXCEL_ROWS", 1)
+    monkeypatch.setattr(writing, "EXCEL_ROWS", 1)
     with pytest.raises(knockon.OutputError, match="--format parquet"):
         result.save(tmp_path / "out", "xlsx")
     assert not list(tmp_path.iterdir())

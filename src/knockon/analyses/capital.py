@@ -15,7 +15,7 @@ from knockon.engine.decisions.allocation import allocate
 from knockon.engine.decisions.injections import Condensed
 from knockon.engine.decisions.stabilising import stabilise as least_to_stabilise
 from knockon.engine.many.ranking import run_scenarios
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, repeated_row, tell_idle
 from knockon.support.errors import OptionError

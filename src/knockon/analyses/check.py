@@ -11,7 +11,7 @@ from knockon.analyses.measures import summary_table
 from knockon.analyses.picture import draw_later
 from knockon.analyses.result import Result
 from knockon.analyses.run import Options, stack_all, start
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
 from knockon.support.wording import counted

@@ -13,7 +13,7 @@ from knockon.analyses.rank import Selection, rank_tables
 from knockon.analyses.result import Result
 from knockon.analyses.run import MODEL_OPTIONS, Options, stack_dates, start
 from knockon.engine.core.kernel import Floats
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.model import Model, comma_separated
 from knockon.models.network import Network
 from knockon.support.errors import OptionError

@@ -16,7 +16,7 @@ from knockon.analyses.run import MODEL_OPTIONS, Options, stack_all, start
 from knockon.engine.core.kernel import Floats, Ints, Sparse
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.shape import centrality
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.balances import column_values
 from knockon.models.lending import Lending, id_order
 from knockon.models.model import comma_separated

@@ -19,7 +19,7 @@ from knockon.engine.core.split import Split
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.shape import centrality
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.support.errors import OptionError
 from knockon.support.validation import require_count

@@ -19,7 +19,7 @@ from knockon.engine.decisions.slopes import sensitivities
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import Path, follow
 from knockon.engine.one.policy_iteration import added_stress
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.channels import vulnerabilities
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle

@@ -13,7 +13,7 @@ from knockon.analyses.result import Result
 from knockon.analyses.run import BUFFER_OPTIONS, Options, stack_all, start
 from knockon.engine.core.kernel import Floats, Sparse
 from knockon.engine.shape.communicability import walks
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle
 from knockon.models.sinking import sinking_matrix

@@ -18,7 +18,7 @@ from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Floats, Ints
 from knockon.engine.core.outcomes import Meter
 from knockon.engine.many.ranking import run_scenarios
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle
 from knockon.networks.reconstruct import Balance, Method

@@ -20,7 +20,7 @@ from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
 from knockon.engine.core.outcomes import Rule, shock_vector
 from knockon.engine.many.hub_gains import HubFollower
 from knockon.engine.one.path import Path
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models import curves
 from knockon.models.lending import Lending
 from knockon.models.network import Network

@@ -18,7 +18,7 @@ from knockon.engine.core.kernel import Floats, Rows, indices
 from knockon.engine.core.outcomes import Meter
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.one.dynamics import Dynamics
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
 from knockon.support.errors import OptionError

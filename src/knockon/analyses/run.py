@@ -9,7 +9,7 @@ from typing import Any, Generic, Literal, TypedDict, TypeVar
 import polars as pl
 
 from knockon.analyses.result import Record, Result
-from knockon.files.load import Data, as_system
+from knockon.files.reading.load import Data, as_system
 from knockon.models.building import build_network
 from knockon.models.liquidity import with_history
 from knockon.models.model import ByLayer, Model

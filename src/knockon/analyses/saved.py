@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from knockon.analyses.result import Record, Result
-from knockon.files.folder import FORMAT_VERSION, RECORD, read_record
-from knockon.files.results import read_tables
+from knockon.files.record import FORMAT_VERSION, RECORD, read_record
+from knockon.files.writing.results import read_tables
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
 

@@ -18,7 +18,7 @@ from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
 from knockon.engine.core.outcomes import Meter, scenario_count, scenario_range, shock_vector
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import Path, follow
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.channels import risk_by_channel
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle

@@ -9,7 +9,7 @@ import polars as pl
 import knockon
 from knockon.analyses.result import Result
 from knockon.analyses.run import BUFFER_OPTIONS, MODEL_OPTIONS, Options, Run, start
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.support.errors import KnockonError
 from knockon.support.wording import listed
 from knockon.system.schema import BANK, FIRM

@@ -17,7 +17,7 @@ from knockon.engine.core.kernel import Floats, Rows
 from knockon.engine.core.outcomes import Rule
 from knockon.engine.decisions import kinks
 from knockon.engine.many.ranking import run_scenarios
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.support.validation import require_count
 from knockon.support.workers import Workers

@@ -14,7 +14,7 @@ from knockon.analyses.result import Result
 from knockon.analyses.run import Dated, Options, stack_all, start
 from knockon.engine.core.kernel import Floats, Ints, Sparse
 from knockon.engine.shape import centrality
-from knockon.files.load import Data
+from knockon.files.reading.load import Data
 from knockon.models.lending import Lending, id_order
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks

@@ -31,7 +31,7 @@ def analyse(
     from rich.console import Console
 
     from knockon.engine.core.kernel import warm_up
-    from knockon.files.write import check_excel_length
+    from knockon.files.writing.tables import check_excel_length
     from knockon.report import front, terminal
 
     if out is None and (format or figures):
@@ -60,8 +60,8 @@ def analyse(
 
 
 def make_data(command: str, out: Path, format: str = "csv", **options: Any) -> None:
-    from knockon.files.folder import check_folder
-    from knockon.files.write import file_names
+    from knockon.files.writing.folder import check_folder
+    from knockon.files.writing.tables import file_names
 
     check_folder(out, file_names(["agents", "exposures"], format, "data"), "data")
     system = getattr(knockon, command)(**options)

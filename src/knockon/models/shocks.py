@@ -12,7 +12,7 @@ from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Rows, Sparse
 from knockon.engine.core.outcomes import Rule
-from knockon.files.load import load_table
+from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.files.load import Data, as_system
+from knockon.files.reading.load import Data, as_system
 from knockon.networks import fitting
 from knockon.networks.economy import Array, Links
 from knockon.support.errors import DataError, OptionError

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from knockon.analyses.result import Result
-from knockon.files.folder import RECORD, check_folder, write_folder, write_record
-from knockon.files.results import WORKBOOK, describe_tables
-from knockon.files.write import Writers, file_names, table_writers
+from knockon.files.record import RECORD
+from knockon.files.writing.folder import check_folder, write_folder, write_record
+from knockon.files.writing.results import WORKBOOK, describe_tables
+from knockon.files.writing.tables import Writers, file_names, table_writers
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Figure, dates_of, view_of
 from knockon.report.phrases import instability

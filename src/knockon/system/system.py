@@ -127,7 +127,7 @@ class System:
 
     def save(self, folder: str | os.PathLike[str], format: Literal["csv", "parquet", "xlsx"] = "csv") -> None:
         """Write a data folder that `knockon.load` and every command can read."""
-        from knockon.files.write import save_system  # a call back down the layers, like a result's `save`
+        from knockon.files.writing.tables import save_system  # a call back down the layers, like a result's `save`
 
         save_system(self, folder, format)
 

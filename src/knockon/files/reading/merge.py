@@ -5,7 +5,7 @@ from functools import reduce
 
 import polars as pl
 
-from knockon.files.source import Source
+from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.system.cells import as_text

@@ -11,17 +11,17 @@ from typing import Any
 
 import polars as pl
 
-from knockon.files import limits, wide
-from knockon.files.columns import with_numbers
-from knockon.files.decoding import as_utf8, unpacked
-from knockon.files.delimited import read_delimited
-from knockon.files.excel import Workbook, is_workbook
-from knockon.files.folder import read_record
-from knockon.files.footers import drop_non_records, row_ranges
 from knockon.files.formulas import unescape
-from knockon.files.grid import Grid
-from knockon.files.layout import find_header, header_scorer
-from knockon.files.source import Source
+from knockon.files.reading import limits, wide
+from knockon.files.reading.columns import with_numbers
+from knockon.files.reading.decoding import as_utf8, unpacked
+from knockon.files.reading.delimited import read_delimited
+from knockon.files.reading.excel import Workbook, is_workbook
+from knockon.files.reading.footers import drop_non_records, row_ranges
+from knockon.files.reading.grid import Grid
+from knockon.files.reading.layout import find_header, header_scorer
+from knockon.files.reading.source import Source
+from knockon.files.record import read_record
 from knockon.support.background import aside
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, quoted

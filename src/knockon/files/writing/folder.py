@@ -3,33 +3,18 @@
 `run.json` lists the SHA-256 of every file that Knockon put in the folder. Only those may be replaced.
 """
 
-import hashlib
 import json
 import os
 import shutil
 import tempfile
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
+from knockon.files.record import FORMAT_VERSION, RECORD, Holds, fingerprint, read_record
 from knockon.support.errors import DiskError, OutputError
 from knockon.support.version import __version__
 from knockon.support.wording import quoted
-
-RECORD = "run.json"
-FORMAT_VERSION = 1
-
-Holds = Literal["data", "results"]
-
-
-def read_record(folder: Path) -> dict[str, Any] | None:
-    """The folder's `run.json`, if Knockon wrote it."""
-    try:
-        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None
-    ours = isinstance(record, dict) and "knockon_version" in record and isinstance(record.get("files"), dict)
-    return record if ours else None
 
 
 def check_folder(folder: Path, names: Collection[str], holds: Holds) -> list[str]:
@@ -118,8 +103,3 @@ def _is_inside(folder: Path, name: str) -> bool:
     return (
         path.is_file() and path.resolve() == folder.resolve() / name and path.resolve().is_relative_to(folder.resolve())
     )
-
-
-def fingerprint(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

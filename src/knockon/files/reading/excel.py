@@ -8,8 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from knockon.files import limits
-from knockon.files.grid import Grid, column_names
+from knockon.files.reading import limits
+from knockon.files.reading.grid import Grid, column_names
 from knockon.support.errors import DataError, TooLargeError
 from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.schema import header_key

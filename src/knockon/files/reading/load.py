@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from knockon.files import limits
-from knockon.files.decoding import as_utf8
-from knockon.files.merge import filter_rows, merge_agents
-from knockon.files.reader import Reader
-from knockon.files.source import Source
+from knockon.files.reading import limits
+from knockon.files.reading.decoding import as_utf8
+from knockon.files.reading.merge import filter_rows, merge_agents
+from knockon.files.reading.reader import Reader
+from knockon.files.reading.source import Source
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, listed, quoted
@@ -23,7 +23,7 @@ from knockon.system.system import History, System
 from knockon.system.table import Table
 
 if TYPE_CHECKING:
-    from knockon.files.settings import Settings
+    from knockon.files.reading.settings import Settings
 
 SETTINGS = "knockon.toml"
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
@@ -88,7 +88,7 @@ def load_table(
 
 
 def _settings(reader: Reader, file: str) -> "Settings":
-    from knockon.files.settings import parse_settings  # pydantic is slow to import
+    from knockon.files.reading.settings import parse_settings  # pydantic is slow to import
 
     content = as_utf8(reader.content(file, limits.MOST_SETTINGS_BYTES), file, None, reader.remarks)
     return parse_settings(content.decode(), file)

@@ -9,8 +9,8 @@ from itertools import islice
 
 import polars as pl
 
-from knockon.files import limits
-from knockon.files.grid import Grid, column_names
+from knockon.files.reading import limits
+from knockon.files.reading.grid import Grid, column_names
 from knockon.support.errors import DataError
 from knockon.system.table import ROW
 

@@ -8,8 +8,8 @@ from typing import Any, Literal, get_args
 
 import polars as pl
 
-from knockon.files.folder import write_folder
 from knockon.files.formulas import escape
+from knockon.files.writing.folder import write_folder
 from knockon.support.errors import OptionError, OutputError
 from knockon.support.wording import quoted
 from knockon.system.cells import mark_high_rates

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from knockon.files.source import Source
+from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
 from knockon.support.wording import did_you_mean, quoted
 

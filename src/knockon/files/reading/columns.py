@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from knockon.files.numerals import Mark, choose_mark, parse, read_numbers
-from knockon.files.source import Source
+from knockon.files.reading.numerals import Mark, choose_mark, parse, read_numbers
+from knockon.files.reading.source import Source
 from knockon.support.wording import Remarks
 from knockon.system.cells import as_text, mark_high_rates
 from knockon.system.schema import NUMERIC, Kind, TableSpec

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from knockon.files.layout import corner_side
-from knockon.files.source import Source
+from knockon.files.reading.layout import corner_side
+from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
 from knockon.system.convert import sides

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from knockon.files.grid import Grid
-from knockon.files.source import Source
+from knockon.files.reading.grid import Grid
+from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
 from knockon.system.schema import TableSpec, header_key, without_unit
 from knockon.system.table import ROW

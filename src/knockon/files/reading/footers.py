@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from knockon.files.numerals import parse
+from knockon.files.reading.numerals import parse
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.table import ROW, Table
 

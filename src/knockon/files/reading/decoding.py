@@ -6,7 +6,7 @@ import io
 import re
 import zlib
 
-from knockon.files import limits
+from knockon.files.reading import limits
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
 

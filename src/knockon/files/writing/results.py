@@ -6,8 +6,8 @@ from typing import Any
 
 import polars as pl
 
-from knockon.files.folder import fingerprint
 from knockon.files.formulas import unescape
+from knockon.files.record import fingerprint
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
 
