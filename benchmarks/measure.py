@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from knockon.analyses.run import start
+from knockon.running.run import start
 
 MISSED = []
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import knockon
 
 SOURCE = Path(knockon.__file__).parent
-LAYERS = ["support", "system", "files", "networks", "engine", "models", "analyses", "report", "cli"]
+LAYERS = ["support", "system", "files", "networks", "engine", "models", "running", "analyses", "report", "cli"]
 # Showing and saving are the only calls back down.
-CALLS_BACK = {("analyses/result.py", "report"), ("system/system.py", "files")}
+CALLS_BACK = {("running/result.py", "report"), ("system/system.py", "files")}
 
 
 def imports(path):

@@ -20,9 +20,7 @@ if TYPE_CHECKING:
     from knockon.analyses.monitor import monitor
     from knockon.analyses.rank import rank
     from knockon.analyses.rates import rates
-    from knockon.analyses.result import Result
     from knockon.analyses.reverse import reverse
-    from knockon.analyses.saved import load_result
     from knockon.analyses.stress import stress
     from knockon.analyses.study import demo, study
     from knockon.analyses.sweep import sweep
@@ -31,11 +29,13 @@ if TYPE_CHECKING:
     from knockon.models.model import Model
     from knockon.networks.generate import generate
     from knockon.networks.reconstruct import reconstruct
+    from knockon.running.result import Result
+    from knockon.running.saved import load_result
     from knockon.system.system import System
 
 _HOMES = {
     "Model": "models.model",
-    "Result": "analyses.result",
+    "Result": "running.result",
     "System": "system.system",
     "capital": "analyses.capital",
     "check": "analyses.check",
@@ -46,7 +46,7 @@ _HOMES = {
     "determinants": "analyses.determinants",
     "generate": "networks.generate",
     "load": "files.reading.load",
-    "load_result": "analyses.saved",
+    "load_result": "running.saved",
     "marginal": "analyses.marginal",
     "monitor": "analyses.monitor",
     "rank": "analyses.rank",

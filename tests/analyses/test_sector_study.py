@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import knockon
-from knockon.analyses import regression
 from knockon.analyses.determinants import REGRESSORS, regress_panel
 from knockon.engine.decisions import kinks
+from knockon.running import regression
 from knockon.support.wording import Remarks
 from tests import reference
 from tests.support import Case, banks, by, seeds

@@ -8,10 +8,10 @@ import polars as pl
 import pytest
 
 import knockon
-from knockon.analyses.run import Options, Run
 from knockon.cli.app import app
 from knockon.cli.main import run
 from knockon.files.writing import tables as writing
+from knockon.running.run import Options, Run
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 
 import knockon
-from knockon.analyses.run import start
+from knockon.running.run import start
 from tests.support import Case, bank_and_firm, banks, by, seeds
 
 

@@ -1,1 +1,1 @@
-"""One module for each question that a user asks."""
+"""One module for each question that a user asks, and nothing else."""

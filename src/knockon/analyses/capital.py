@@ -6,10 +6,6 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.analyses.averages import identities
-from knockon.analyses.measures import summary_table
-from knockon.analyses.result import Result
-from knockon.analyses.run import Options, stack_all, start
 from knockon.engine.core.kernel import Floats, Ints, Rows
 from knockon.engine.decisions.allocation import allocate
 from knockon.engine.decisions.injections import Condensed
@@ -18,6 +14,10 @@ from knockon.engine.many.ranking import run_scenarios
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, repeated_row, tell_idle
+from knockon.running.averages import identities
+from knockon.running.measures import summary_table
+from knockon.running.result import Result
+from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import OptionError
 from knockon.support.validation import require_positive
 from knockon.support.wording import listed

@@ -6,14 +6,14 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.analyses.averages import identities
-from knockon.analyses.measures import summary_table
-from knockon.analyses.picture import draw_later
-from knockon.analyses.result import Result
-from knockon.analyses.run import Options, stack_all, start
 from knockon.files.reading.load import Data
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
+from knockon.running.averages import identities
+from knockon.running.measures import summary_table
+from knockon.running.picture import draw_later
+from knockon.running.result import Result
+from knockon.running.run import Options, stack_all, start
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
 

@@ -8,14 +8,14 @@ from typing import Any, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.analyses.averages import group_columns
-from knockon.analyses.rank import Selection, rank_tables
-from knockon.analyses.result import Result
-from knockon.analyses.run import MODEL_OPTIONS, Options, stack_dates, start
 from knockon.engine.core.kernel import Floats
 from knockon.files.reading.load import Data
 from knockon.models.model import Model, comma_separated
 from knockon.models.network import Network
+from knockon.running.averages import group_columns
+from knockon.running.ranking import Selection, rank_tables
+from knockon.running.result import Result
+from knockon.running.run import MODEL_OPTIONS, Options, stack_dates, start
 from knockon.support.errors import OptionError
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text

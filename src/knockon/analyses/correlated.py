@@ -8,11 +8,6 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.analyses.averages import averages, group_columns, identities
-from knockon.analyses.groups import Groups
-from knockon.analyses.picture import sketch
-from knockon.analyses.result import Result
-from knockon.analyses.run import MODEL_OPTIONS, Options, stack_all, start
 from knockon.engine.core.kernel import Floats, Ints, Sparse
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.shape import centrality
@@ -21,6 +16,11 @@ from knockon.models.balances import column_values
 from knockon.models.lending import Lending, id_order
 from knockon.models.model import comma_separated
 from knockon.models.network import Network
+from knockon.running.averages import averages, group_columns, identities
+from knockon.running.groups import Groups
+from knockon.running.picture import sketch
+from knockon.running.result import Result
+from knockon.running.run import MODEL_OPTIONS, Options, stack_all, start
 from knockon.support.errors import DataError
 from knockon.support.validation import require_choice, require_positive, require_share
 from knockon.support.workers import Workers

@@ -7,10 +7,6 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.analyses import regression
-from knockon.analyses.averages import averages, group_columns, identities
-from knockon.analyses.result import Record, Result
-from knockon.analyses.run import BUFFER_OPTIONS, Options, spread, stack_all, start
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Rows
 from knockon.engine.core.outcomes import Meter, Rule
@@ -21,6 +17,10 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.shape import centrality
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
+from knockon.running import regression
+from knockon.running.averages import averages, group_columns, identities
+from knockon.running.result import Record, Result
+from knockon.running.run import BUFFER_OPTIONS, Options, spread, stack_all, start
 from knockon.support.errors import OptionError
 from knockon.support.validation import require_count
 from knockon.support.wording import Remarks, listed

@@ -7,19 +7,19 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.analyses import regression
-from knockon.analyses.averages import yearly_ranks
-from knockon.analyses.groups import Groups, group_codes
-from knockon.analyses.measures import summary_table
-from knockon.analyses.monitor import measures
-from knockon.analyses.result import Result
-from knockon.analyses.run import Options, stack_all, start
 from knockon.engine.core.kernel import Floats
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.reading.load import Data
 from knockon.models.balances import column_values
 from knockon.models.network import Network
 from knockon.models.sinking import sinking_matrix
+from knockon.running import regression
+from knockon.running.averages import yearly_ranks
+from knockon.running.diffusion import measures
+from knockon.running.groups import Groups, group_codes
+from knockon.running.measures import summary_table
+from knockon.running.result import Result
+from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, listed
 from knockon.support.workers import Workers

@@ -6,11 +6,6 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.analyses.averages import group_columns, identities
-from knockon.analyses.measures import summary_table
-from knockon.analyses.result import Result
-from knockon.analyses.run import Options, stack_all, start
-from knockon.analyses.stress import expect_stress, follow_all, stress_tables
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Ints, Rows, Sparse
 from knockon.engine.core.outcomes import Meter, scenario_count, shock_vector
@@ -23,6 +18,11 @@ from knockon.files.reading.load import Data
 from knockon.models.channels import vulnerabilities
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
+from knockon.running.averages import group_columns, identities
+from knockon.running.measures import summary_table
+from knockon.running.paths import expect_stress, follow_all, stress_tables
+from knockon.running.result import Result
+from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import OptionError
 from knockon.support.validation import require_positive, require_share
 from knockon.support.workers import Workers

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.analyses.averages import averages, group_columns, identities
-from knockon.analyses.picture import sketch, top_agents
-from knockon.analyses.result import Result
-from knockon.analyses.run import BUFFER_OPTIONS, Options, stack_all, start
-from knockon.engine.core.kernel import Floats, Sparse
-from knockon.engine.shape.communicability import walks
+from knockon.engine.core.kernel import Sparse
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle
 from knockon.models.sinking import sinking_matrix
+from knockon.running.averages import averages, group_columns, identities
+from knockon.running.diffusion import measures
+from knockon.running.picture import sketch, top_agents
+from knockon.running.result import Result
+from knockon.running.run import BUFFER_OPTIONS, Options, stack_all, start
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.schema import BANK
@@ -68,24 +68,6 @@ def monitor(
         parts = run.over_dates(_monitor_date, settings)
         tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
         return MonitorResult(**stack_all(parts, MonitorResult), _record=run.record(**settings._asdict()))
-
-
-def measures(edges: Sparse, importance: Floats, workers: Workers) -> dict[str, Any]:
-    found = walks(edges, importance, workers)
-    incoming, outgoing = edges.sum(axis=0), edges.sum(axis=1)
-    start, through = (np.divide(sums[0], outgoing, out=outgoing * 0, where=outgoing > 0) for sums in found[1:])
-    return {
-        "susceptibility": np.divide(found.received, incoming, out=incoming * 0, where=incoming > 0),
-        "weighted_susceptibility": importance * found.received,
-        "diffusion_start": start,
-        "diffusion_intermediate": through,
-        "diffusion": start + through,
-        "weighted_diffusion_start": found.start[1],
-        "weighted_diffusion_intermediate": found.through[1],
-        "weighted_diffusion": found.start[1] + found.through[1],
-        "remotely_vulnerable": (incoming > 0) @ edges > 0,
-        "remotely_contagious": edges @ (outgoing > 0) > 0,
-    }
 
 
 def _monitor_date(network: Network, settings: _Settings, workers: Workers) -> dict[str, Any]:

@@ -10,12 +10,6 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.analyses.averages import group_columns, identities
-from knockon.analyses.groups import Receivers
-from knockon.analyses.picture import draw_later
-from knockon.analyses.result import Result
-from knockon.analyses.run import Options, stack_all, start
-from knockon.analyses.stress import expect_stress, follow_all, stress_tables
 from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
 from knockon.engine.core.outcomes import Rule, shock_vector
 from knockon.engine.many.hub_gains import HubFollower
@@ -24,6 +18,12 @@ from knockon.files.reading.load import Data
 from knockon.models import curves
 from knockon.models.lending import Lending
 from knockon.models.network import Network
+from knockon.running.averages import group_columns, identities
+from knockon.running.groups import Receivers
+from knockon.running.paths import expect_stress, follow_all, stress_tables
+from knockon.running.picture import draw_later
+from knockon.running.result import Result
+from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers

@@ -7,12 +7,6 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.analyses.averages import identities
-from knockon.analyses.groups import Groups, at_levels
-from knockon.analyses.measures import summary_table
-from knockon.analyses.rank import Selection
-from knockon.analyses.result import Result
-from knockon.analyses.run import Options, stack_all, start
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import Floats, Rows, indices
 from knockon.engine.core.outcomes import Meter
@@ -21,6 +15,12 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
+from knockon.running.averages import identities
+from knockon.running.groups import Groups, at_levels
+from knockon.running.measures import summary_table
+from knockon.running.ranking import Selection
+from knockon.running.result import Result
+from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import OptionError
 from knockon.support.validation import require_positive
 from knockon.support.workers import Workers

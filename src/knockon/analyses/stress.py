@@ -1,31 +1,24 @@
 """Who is hurt by this shock?"""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 
-from knockon.analyses.averages import identities
-from knockon.analyses.bands import BandsResult, Sampling, with_bands
-from knockon.analyses.explain import chains_table
-from knockon.analyses.measures import risk_columns, scenarios_table, summary_table
-from knockon.analyses.picture import draw_later
-from knockon.analyses.result import Result
-from knockon.analyses.run import Options, Run, stack_all, start
-from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
-from knockon.engine.core.outcomes import Meter, scenario_count, scenario_range, shock_vector
-from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.path import Path, follow
 from knockon.files.reading.load import Data
-from knockon.models.channels import risk_by_channel
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, Sized, tell_idle
 from knockon.networks.reconstruct import Balance, Method
+from knockon.running.chains import chains_table
+from knockon.running.paths import expect_stress, follow_all, stress_tables
+from knockon.running.picture import draw_later
+from knockon.running.result import Result
+from knockon.running.run import Options, Run, stack_all, start
+from knockon.running.sampling import BandsResult, Sampling, with_bands
 from knockon.support.errors import OptionError
-from knockon.support.wording import listed, quoted
-from knockon.support.workers import Workers, spans
+from knockon.support.wording import quoted
+from knockon.support.workers import Workers
 from knockon.system.selection import Who, idle_whos
 from knockon.system.snapshot import nearest_id
 
@@ -95,12 +88,6 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
         raise OptionError(f"--explain {quoted(id)} is not an agent's id.{nearest_id(id, run.agents['id'])}")
 
 
-def expect_stress(run: Run, scenarios: int) -> None:
-    rows = scenarios * int(run.agents["layer"].is_in(run.layers).sum())
-    remedy = "It lists every agent in every scenario. Give fewer scenarios, take one --date, or use rank."
-    run.expect(f"Stressing with {scenarios:,} scenarios", {"agents": (rows, 6)}, remedy)
-
-
 def _stress_date(network: Network, settings: tuple[Shocks, str | None], workers: Workers) -> dict[str, Any]:
     shocks, explain = settings
     matrix, idle = shocks.matrix(network)
@@ -116,104 +103,3 @@ def _stress_sample(network: Network, shocks: Shocks, workers: Workers) -> dict[s
         network, shocks.names, follow_all(network, matrix, workers, listing=False), np.arange(network.size)
     )
     return {"scenarios": tables["scenarios"], "agents": tables["agents"].drop("default_round"), "idle": idle}
-
-
-def follow_all(network: Network, shocks: Sparse, workers: Workers, listing: bool = True) -> list[Path]:
-    rows = Rows.of(shocks)
-    blocks = [scenario_range(rows, span) for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)]
-    parts = workers.map(_follow_block, (network.dynamics, network.meter, listing), blocks, "Scenarios")
-    return [path for part in parts for path in part]
-
-
-def _follow_block(shared: tuple[Dynamics, Meter, bool], shocks: Rows) -> list[Path]:
-    dynamics, meter, listing = shared
-    vectors = (shock_vector(shocks, row, len(meter.cell)) for row in range(scenario_count(shocks)))
-    return [follow(dynamics, vector, meter, listing) for vector in vectors]
-
-
-def stress_tables(
-    network: Network, names: Sequence[str], paths: Sequence[Path], only: Ints | None = None
-) -> dict[str, pl.DataFrame]:
-    """With `only`, just the scenarios and those agents."""
-    _tell_unfinished(network, names, paths)
-    for path in paths:
-        if path.status == "diverged":
-            path.added = np.full(network.size, np.nan)
-    failing = [(path.initial + path.added >= 1 - TIE) & (path.initial < 1 - TIE) for path in paths]
-    scenarios = scenarios_table(
-        network,
-        {"scenario": pl.Series(names, dtype=pl.String)},
-        np.array([(network.weight * path.initial).sum() for path in paths]),
-        np.array([path.first_round for path in paths]),
-        np.array([network.meter.read(path.added) + 0 * path.added[0] for path in paths]),
-        pl.Series(
-            [None if p.status == "diverged" else int(f.sum()) for p, f in zip(paths, failing, strict=True)],
-            dtype=pl.Int64,
-        ),
-        [path.status for path in paths],
-    )
-    persistent = [None if path.last_default is None else path.last_default + 1 for path in paths]
-    named = list(zip(names, paths, strict=True))
-    tables = {
-        "scenarios": scenarios.with_columns(persistent_from=pl.Series(persistent, dtype=pl.Int64)),
-        "agents": pl.concat(
-            _agents_table(network, name, path, slice(None) if only is None else only) for name, path in named
-        ),
-        "summary": summary_table(network),
-    }
-    if only is None:
-        rows = [
-            (name, *row) for name, path in named if path.status != "diverged" for row in risk_by_channel(network, path)
-        ]
-        kinds = {"scenario": pl.String, "layer": pl.String, "channel": pl.String, "risk": pl.Float64}
-        tables["channels"] = pl.DataFrame(rows, kinds, orient="row")
-        tables["rounds"] = pl.concat(_rounds_table(network, name, path) for name, path in named).fill_nan(None)
-    return tables
-
-
-def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Path]) -> None:
-    problems = {
-        "diverged": "Gains grow without limit in {}, so there are no figures. Use --rounds, or a --recovery above 0.",
-        "stopped": "Gains and losses still swing in {}. The figures are those of the last round listed, not a limit.",
-        "converged": "In {}, some defaults come later than the rounds listed. The final figures do include them.",
-    }
-    for status, problem in problems.items():
-        named = [quoted(n) for n, p in zip(names, paths, strict=True) if p.status == status and p.last_default is None]
-        if named and (status != "stopped" or network.model.rounds is None):
-            network.remarks.warn(problem.format(listed(named, most=5)))
-
-
-def _agents_table(network: Network, scenario: str, path: Path, rows: Ints | slice) -> pl.DataFrame:
-    stress = np.minimum(path.initial[rows] + path.added[rows], 1.0)
-    stress[stress >= 1 - TIE] = 1.0
-    figures = {"initial": path.initial[rows], "stress": stress, "loss": network.buffer[rows] * path.added[rows]}
-    if (books := network.dynamics.books) is not None:
-        figures |= {"owes": books.owes[rows], "pays": books.owes[rows] * (1 - path.passed[rows])}
-    known = identities(network.agents)[rows].to_dict()
-    return pl.DataFrame(
-        {**known, **figures, "default_round": path.default_round[rows].astype(np.int32)}, nan_to_null=True
-    ).select(
-        pl.lit(scenario).alias("scenario"),
-        pl.exclude("default_round"),
-        defaulted=pl.col("stress") == 1,
-        default_round=pl.when(pl.col("default_round") >= 0).then("default_round"),
-    )
-
-
-def _rounds_table(network: Network, scenario: str, path: Path) -> pl.DataFrame:
-    readings = np.array([round_.readings for round_ in path.rounds])
-    new = np.array([round_.new_defaults if round_.number else 0 for round_ in path.rounds])
-    transient = [path.last_default is None or round_.number <= path.last_default for round_ in path.rounds]
-    return pl.DataFrame(
-        {
-            "scenario": [scenario] * len(new),
-            "round": [round_.number for round_ in path.rounds],
-            "systemic_risk": readings[:, :-1].sum(axis=1),
-            **risk_columns(network, readings),
-            "loss": readings[:, -1],
-            "new_defaults": new,
-            "defaults": new.cumsum(),
-            "spectral_radius": [round_.radius for round_ in path.rounds],
-            "phase": ["transient" if early else "persistent" for early in transient],
-        }
-    )

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Unpack
 import polars as pl
 
 import knockon
-from knockon.analyses.result import Result
-from knockon.analyses.run import BUFFER_OPTIONS, MODEL_OPTIONS, Options, Run, start
 from knockon.files.reading.load import Data
+from knockon.running.result import Result
+from knockon.running.run import BUFFER_OPTIONS, MODEL_OPTIONS, Options, Run, start
 from knockon.support.errors import KnockonError
 from knockon.support.wording import listed
 from knockon.system.schema import BANK, FIRM

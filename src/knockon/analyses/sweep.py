@@ -7,18 +7,18 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.analyses.averages import identities
-from knockon.analyses.groups import Groups, at_levels
-from knockon.analyses.measures import risk_columns, summary_table
-from knockon.analyses.rank import Selection
-from knockon.analyses.result import Result
-from knockon.analyses.run import Options, stack_all, start
 from knockon.engine.core.kernel import Floats, Rows
 from knockon.engine.core.outcomes import Rule
 from knockon.engine.decisions import kinks
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
+from knockon.running.averages import identities
+from knockon.running.groups import Groups, at_levels
+from knockon.running.measures import risk_columns, summary_table
+from knockon.running.ranking import Selection
+from knockon.running.result import Result
+from knockon.running.run import Options, stack_all, start
 from knockon.support.validation import require_count
 from knockon.support.workers import Workers
 from knockon.system.selection import Who

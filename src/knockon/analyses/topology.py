@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.analyses.averages import averages, group_columns, identities
-from knockon.analyses.picture import MOST_AGENTS, sketch
-from knockon.analyses.result import Result
-from knockon.analyses.run import Dated, Options, stack_all, start
 from knockon.engine.core.kernel import Floats, Ints, Sparse
 from knockon.engine.shape import centrality
 from knockon.files.reading.load import Data
 from knockon.models.lending import Lending, id_order
+from knockon.running.averages import averages, group_columns, identities
+from knockon.running.picture import MOST_AGENTS, sketch
+from knockon.running.result import Result
+from knockon.running.run import Dated, Options, stack_all, start
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers

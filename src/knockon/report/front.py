@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from knockon.analyses.result import Result
 from knockon.files.record import RECORD
 from knockon.files.writing.folder import check_folder, write_folder, write_record
 from knockon.files.writing.results import WORKBOOK, describe_tables
@@ -15,6 +14,7 @@ from knockon.files.writing.tables import Writers, file_names, table_writers
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Figure, dates_of, view_of
 from knockon.report.phrases import instability
+from knockon.running.result import Result
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
 from knockon.support.validation import require_choice

@@ -7,13 +7,13 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from knockon.analyses.result import Result
 from knockon.models.catalogue import MODELS
 from knockon.models.model import OWN_OPTIONS
 from knockon.report.lazy import alt, charts
 from knockon.report.library import chart_library
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
+from knockon.running.result import Result
 from knockon.support.version import __version__
 from knockon.support.wording import listed
 

@@ -8,7 +8,7 @@ from typing import Any, Protocol, cast
 
 import polars as pl
 
-from knockon.analyses.result import Result
+from knockon.running.result import Result
 
 Dates = Sequence[Any]  # dates, or just None for undated data
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from knockon.analyses.result import Result
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS
 from knockon.report.parts import at
+from knockon.running.result import Result
 from knockon.support.wording import listed
 from knockon.system.schema import BANK, FIRM
 

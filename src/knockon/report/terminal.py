@@ -8,9 +8,9 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from knockon.analyses.result import Result
 from knockon.report.parts import Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
+from knockon.running.result import Result
 
 _ROWS = 10
 

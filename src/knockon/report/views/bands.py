@@ -2,10 +2,10 @@ from typing import Any
 
 import polars as pl
 
-from knockon.analyses.bands import BandsResult
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Dates, Figure, Listing, at, headings, heads, labelled, largest
 from knockon.report.phrases import RISK_UNIT, number, percent
+from knockon.running.sampling import BandsResult
 
 
 def title(result: BandsResult) -> str:

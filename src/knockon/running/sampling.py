@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from knockon.analyses.result import Result
-from knockon.analyses.run import Dated, Run, stack_all
 from knockon.models.building import build_network
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle
 from knockon.networks.reconstruct import Estimator, Recipe
+from knockon.running.result import Result
+from knockon.running.run import Dated, Run, stack_all
 from knockon.support.errors import OptionError
 from knockon.support.validation import flag, require_count
 from knockon.support.wording import Remarks

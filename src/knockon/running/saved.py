@@ -7,9 +7,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from knockon.analyses.result import Record, Result
 from knockon.files.record import FORMAT_VERSION, RECORD, read_record
 from knockon.files.writing.results import read_tables
+from knockon.running.result import Record, Result
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
 
@@ -25,7 +25,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise DataError(
             f"{quoted(folder)} was written by Knockon {saved['knockon_version']}, in a later format. Upgrade Knockon."
         )
-    import_module("knockon.analyses.bands")
+    import_module("knockon.running.sampling")
     if saved["command"] not in Result._kinds:
         _import_analysis(saved["command"], folder)
     record = Record(**{column.name: saved[column.name] for column in fields(Record)})

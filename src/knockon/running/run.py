@@ -8,13 +8,13 @@ from typing import Any, Generic, Literal, TypedDict, TypeVar
 
 import polars as pl
 
-from knockon.analyses.result import Record, Result
 from knockon.files.reading.load import Data, as_system
 from knockon.models.building import build_network
 from knockon.models.liquidity import with_history
 from knockon.models.model import ByLayer, Model
 from knockon.models.network import Network, ordered_layers
 from knockon.models.shocks import Shocks
+from knockon.running.result import Record, Result
 from knockon.support.errors import OptionError
 from knockon.support.memory import require_memory
 from knockon.support.progress import Progress

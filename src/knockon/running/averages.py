@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from knockon.analyses.run import Run
 from knockon.models.model import comma_separated
+from knockon.running.run import Run
 from knockon.system.cells import as_text
 from knockon.system.selection import require_column
 

@@ -1,0 +1,1 @@
+"""What analyses share: options, the loop over dates, results, groups, measures and sampling."""
