@@ -105,15 +105,17 @@ def test_an_agent_that_defaults_does_not_take_a_later_gain():
 @given(seeds, st.sampled_from([0.4, 0.95, 1.5]))
 def test_gains_on_the_hubs_match_the_plain_rule(seed, radius):
     matrix, layer = random_matrix(seed, "register", radius)
-    dynamics, meter = prepare(matrix, layer, seed)
+    dynamics, aggregator = prepare(matrix, layer, seed)
     shock = np.minimum(1, np.random.default_rng(seed).normal(0.2, 0.6, len(layer))) * (layer == 0)
     with forcing([(HubStepper, "suits", lambda _: True)]):
-        path = HubFollower.of(dynamics, meter).follow(shock)
+        path = HubFollower.of(dynamics, aggregator).follow(shock)
     added = reference.differential(matrix, shock)
     assert path.status == ("diverged" if added.min() < -1e15 else "converged")
     if path.status == "converged":
         np.testing.assert_allclose(path.added, added, rtol=1e-10, atol=1e-9)
-        assert path.first_round == pytest.approx(meter.weight @ reference.differential(matrix, shock, 1), abs=1e-12)
+        assert path.first_round == pytest.approx(
+            aggregator.weight @ reference.differential(matrix, shock, 1), abs=1e-12
+        )
 
 
 def test_a_sweep_is_the_same_in_full_and_for_a_large_register(monkeypatch):

@@ -13,7 +13,7 @@ from scipy import sparse
 from knockon.engine.core import linear, split
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Rows, indices
-from knockon.engine.core.outcomes import Meter, Rule
+from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
 from knockon.engine.many.hub_rounds import HubStepper
@@ -37,8 +37,8 @@ SOLVERS = {
     "pinning": [(split, "MOST_HUBS", 7)],
     "hub descent": [
         (split, "MOST_HUBS", 7),
-        (active_set, "MOST_SUSPECTS", 0),
-        (active_set, "MOST_LINKED_SUSPECTS", 0),
+        (active_set, "MOST_ACTIVE", 0),
+        (active_set, "MOST_LINKED_ACTIVE", 0),
         (hub_policy_iteration, "beats_sweeps", lambda *_: True),
     ],
     "sweeps": [NO_REDUCTION],
@@ -60,8 +60,8 @@ def prepare(matrix, layer, seed, rule=Rule.DIFFERENTIAL, rounds=None, failed=())
     matrix[list(failed)] = 0
     parts = split.Split.of(Graph.of(sparse.csr_array(matrix), layer))
     weight = random.dirichlet(np.ones(len(layer))) * (random.random(len(layer)) < 0.9)
-    meter = Meter(indices(layer), weight, random.lognormal(size=len(layer)), 3)
-    return Dynamics(parts, spectrum(parts), rule, rounds, common, 3.0), meter
+    aggregator = Aggregator(indices(layer), weight, random.lognormal(size=len(layer)), 3)
+    return Dynamics(parts, spectrum(parts), rule, rounds, common, 3.0), aggregator
 
 
 def some_shocks(seed, size, singles):
@@ -71,22 +71,22 @@ def some_shocks(seed, size, singles):
     return np.vstack([np.eye(size)[random.permutation(size)[:singles]], several, tiny, np.zeros(size)])
 
 
-def assert_matches_plain_rule(matrix, dynamics, meter, shocks):
-    totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shocks)), meter, Workers())
+def assert_matches_plain_rule(matrix, dynamics, aggregator, shocks):
+    totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shocks)), aggregator, Workers())
     plain = PLAIN[dynamics.rule]
     for row, shock in enumerate(np.minimum(shocks + dynamics.common, 1)):
         added = plain(matrix, shock, dynamics.rounds)
-        weighted = meter.weight * added
+        weighted = aggregator.weight * added
         close = assert_exact if dynamics.rule == Rule.DIFFERENTIAL and not dynamics.common.any() else assert_near
-        close(totals.readings[row, :-1].sum(), weighted.sum())
-        assert_near(totals.readings[row, :-1], np.bincount(meter.cell, weighted, 2))
-        np.testing.assert_allclose(totals.readings[row, -1], meter.buffer @ added, rtol=1e-6, atol=1e-12)
-        assert_near(totals.first_round[row], meter.weight @ plain(matrix, shock, 1))
-        assert_near(totals.direct[row], meter.weight @ shock)
+        close(totals.sums[row, :-1].sum(), weighted.sum())
+        assert_near(totals.sums[row, :-1], np.bincount(aggregator.cell, weighted, 2))
+        np.testing.assert_allclose(totals.sums[row, -1], aggregator.buffer @ added, rtol=1e-6, atol=1e-12)
+        assert_near(totals.first_round[row], aggregator.weight @ plain(matrix, shock, 1))
+        assert_near(totals.direct[row], aggregator.weight @ shock)
         assert totals.defaults[row] == reference.new_defaults(shock, added)
         if dynamics.rounds:
-            further = meter.buffer @ (plain(matrix, shock, dynamics.rounds + 1) - added)
-            if further == 0 or further > 1e-9 * (meter.buffer @ added) + 1e-15:
+            further = aggregator.buffer @ (plain(matrix, shock, dynamics.rounds + 1) - added)
+            if further == 0 or further > 1e-9 * (aggregator.buffer @ added) + 1e-15:
                 assert totals.converged[row] == (further == 0)
         else:
             assert totals.converged[row]
@@ -101,8 +101,8 @@ def assert_near(actual, expected):
 def test_limits(solver, seed, shape, radius, with_failure):
     matrix, layer = random_matrix(seed, shape, radius)
     with forcing(SOLVERS[solver]):
-        dynamics, meter = prepare(matrix, layer, seed, failed=[0] * with_failure)
-        assert_matches_plain_rule(matrix, dynamics, meter, some_shocks(seed, len(layer), 12))
+        dynamics, aggregator = prepare(matrix, layer, seed, failed=[0] * with_failure)
+        assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
 @pytest.mark.parametrize("radius", [0.999, 1.001])
@@ -115,10 +115,10 @@ def test_near_critical_limits_down_to_tiny_shocks(shape, radius):
     plain = [reference.differential(matrix, shock) for shock in shocks]
     for changes in SOLVERS.values():
         with forcing(changes):
-            dynamics, meter = prepare(matrix, layer, seed)
-            totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shocks)), meter, Workers())
-        assert_exact(totals.readings[:, :-1].sum(axis=1), [meter.weight @ added for added in plain])
-    assert_exact(follow(dynamics, shocks[-2], meter).added, plain[-2])
+            dynamics, aggregator = prepare(matrix, layer, seed)
+            totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shocks)), aggregator, Workers())
+        assert_exact(totals.sums[:, :-1].sum(axis=1), [aggregator.weight @ added for added in plain])
+    assert_exact(follow(dynamics, shocks[-2], aggregator).added, plain[-2])
 
 
 @pytest.mark.parametrize("rule", PLAIN)
@@ -127,39 +127,39 @@ def test_near_critical_limits_down_to_tiny_shocks(shape, radius):
 )
 def test_fixed_rounds(rule, seed, shape, radius, rounds, with_failure):
     matrix, layer = random_matrix(seed, shape, radius)
-    dynamics, meter = prepare(matrix, layer, seed, rule, rounds, failed=[0] * with_failure)
-    assert_matches_plain_rule(matrix, dynamics, meter, some_shocks(seed, len(layer), 12))
+    dynamics, aggregator = prepare(matrix, layer, seed, rule, rounds, failed=[0] * with_failure)
+    assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
 @given(seeds, st.sampled_from([0.05, 0.4, 1.5]), st.sampled_from([1, 2, 3, 4, 7, 300]))
 def test_fixed_rounds_on_the_hubs(seed, radius, rounds):
     matrix, layer = random_matrix(seed, "register", radius)
     with mock.patch.object(HubStepper, "suits", return_value=True):
-        dynamics, meter = prepare(matrix, layer, seed, rounds=rounds)
-        assert_matches_plain_rule(matrix, dynamics, meter, some_shocks(seed, len(layer), 30))
+        dynamics, aggregator = prepare(matrix, layer, seed, rounds=rounds)
+        assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 30))
 
 
 @pytest.mark.parametrize("rule", [Rule.SINGLE_HIT, Rule.THRESHOLD, Rule.NONLINEAR])
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 3.0]))
 def test_other_rules_to_their_end(rule, seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
-    dynamics, meter = prepare(matrix, layer, seed, rule)
-    assert_matches_plain_rule(matrix, dynamics, meter, some_shocks(seed, len(layer), 12))
+    dynamics, aggregator = prepare(matrix, layer, seed, rule)
+    assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 0.95, 1.3, 3.0]))
 def test_a_path_lists_the_plain_rounds_and_ends_at_the_limit(seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
-    dynamics, meter = prepare(matrix, layer, seed)
+    dynamics, aggregator = prepare(matrix, layer, seed)
     for shock in some_shocks(seed, len(layer), 1):
         history = [np.zeros(len(shock))]
         added = reference.differential(matrix, shock, history=history)
-        path = follow(dynamics, shock, meter)
+        path = follow(dynamics, shock, aggregator)
         assert_exact(path.added, added)
         assert sum(round_.new_defaults for round_ in path.rounds[1:]) == reference.new_defaults(shock, added)
         for round_ in path.rounds:
             then = history[min(round_.number, len(history) - 1)]
-            assert_near(round_.readings[:-1].sum(), meter.weight @ then)
+            assert_near(round_.sums[:-1].sum(), aggregator.weight @ then)
             if round_.new_defaults:
                 standing = (shock + then < reference.AT_DEFAULT)[:, None]
                 assert round_.radius == pytest.approx(reference.radius(matrix * standing), abs=1e-3)
@@ -168,10 +168,10 @@ def test_a_path_lists_the_plain_rounds_and_ends_at_the_limit(seed, shape, radius
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 0.95, 1.5]))
 def test_gains_and_losses_together(seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
-    dynamics, meter = prepare(matrix, layer, seed)
+    dynamics, aggregator = prepare(matrix, layer, seed)
     random = np.random.default_rng(seed)
     shock = np.minimum(1, random.normal(0.1, 0.6, len(layer))) * (random.random(len(layer)) < 0.6)
-    added, path = reference.differential(matrix, shock), follow(dynamics, shock, meter)
+    added, path = reference.differential(matrix, shock), follow(dynamics, shock, aggregator)
     assert path.status == ("diverged" if added.min() < -1e15 else "converged")
     if path.status == "converged":
         np.testing.assert_allclose(path.added, added, rtol=1e-11, atol=1e-9)
@@ -179,9 +179,9 @@ def test_gains_and_losses_together(seed, shape, radius):
 
 def test_a_radius_of_exactly_one_is_a_collapse():
     matrix = np.array([[0, 2.0, 0], [0.5, 0, 0], [0, 0.4, 0]])
-    dynamics, meter = prepare(matrix, np.zeros(3, int), 0)
+    dynamics, aggregator = prepare(matrix, np.zeros(3, int), 0)
     assert not dynamics.spectrum.stable
     shock = np.array([1e-12, 0, 0])
-    assert_near(follow(dynamics, shock, meter).added, [1, 0.5, 0.2])
-    totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shock[None])), meter, Workers())
-    assert_near(totals.readings[0, :-1].sum(), meter.weight @ [1, 0.5, 0.2])
+    assert_near(follow(dynamics, shock, aggregator).added, [1, 0.5, 0.2])
+    totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shock[None])), aggregator, Workers())
+    assert_near(totals.sums[0, :-1].sum(), aggregator.weight @ [1, 0.5, 0.2])

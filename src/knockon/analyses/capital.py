@@ -116,8 +116,8 @@ class _Problem:
         )
         shocks = self._shares + repeated_row(losses, self._shares.shape[0])
         np.minimum(shocks.data, 1.0, out=shocks.data)
-        totals = run_scenarios(network.dynamics, Rows.without_zeros(shocks), network.meter, self._workers)
-        return float(totals.readings[:, :-1].sum(axis=1).mean())
+        totals = run_scenarios(network.dynamics, Rows.without_zeros(shocks), network.aggregator, self._workers)
+        return float(totals.sums[:, :-1].sum(axis=1).mean())
 
     def best(self, budget: float, known: list[Floats], thorough: bool) -> tuple[float, Floats]:
         """Never worse than giving by size, or than any `known` injection within the budget."""

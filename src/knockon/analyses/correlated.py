@@ -120,8 +120,8 @@ def _correlated_date(network: Network, settings: _Settings, workers: Workers) ->
 
 
 def _scores(network: Network, workers: Workers) -> Floats:
-    totals = run_scenarios(network.dynamics, Groups.of(network, None, []).shocks, network.meter, workers)
-    return totals.readings[:, :-1].sum(axis=1)
+    totals = run_scenarios(network.dynamics, Groups.of(network, None, []).shocks, network.aggregator, workers)
+    return totals.sums[:, :-1].sum(axis=1)
 
 
 def _firm_scores(strategy: str, network: Network, lending: Lending, lenders: Ints) -> Floats | None:

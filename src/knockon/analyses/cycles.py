@@ -9,7 +9,7 @@ from scipy import sparse
 
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Rows
-from knockon.engine.core.outcomes import Meter, Rule
+from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.many.ranking import run_scenarios
@@ -77,18 +77,19 @@ def cycles(
         return CyclesResult(**tables, **regressions, _record=run.record(by=columns))
 
 
-def _both_debtranks(dynamics: Dynamics, meter: Meter, workers: Workers) -> list[Floats]:
-    size = len(meter.cell)
+def _both_debtranks(dynamics: Dynamics, aggregator: Aggregator, workers: Workers) -> list[Floats]:
+    size = len(aggregator.cell)
     each = Rows.of(sparse.eye_array(size, format="csr"))
     rules = Rule.SINGLE_HIT, Rule.DIFFERENTIAL
     return [
-        run_scenarios(dynamics._replace(rule=rule), each, meter, workers).readings[:, :-1].sum(axis=1) for rule in rules
+        run_scenarios(dynamics._replace(rule=rule), each, aggregator, workers).sums[:, :-1].sum(axis=1)
+        for rule in rules
     ]
 
 
 def _cycles_date(network: Network, columns: list[str], workers: Workers) -> dict[str, Any]:
     links, vulnerability = centrality.undirected(network.owed()), network.vulnerability.data
-    original, differential = _both_debtranks(network.dynamics, network.meter, workers)
+    original, differential = _both_debtranks(network.dynamics, network.aggregator, workers)
     cyclicity = np.full(network.size, np.nan)
     if float(links.nnz) ** 2 <= _MOST_CYCLE_WORK:
         cyclicity = centrality.cyclicity(links, workers)
@@ -172,12 +173,12 @@ def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, in
     random = np.random.default_rng([seed, point, number])
     links = sparse.csr_array((random.random((banks, banks)) < chance) & ~np.eye(banks, dtype=bool), dtype=np.float64)
     cyclicity, rows = centrality.cyclicity(centrality.undirected(links)).mean(), []
-    meter = Meter(np.zeros(banks, np.int32), np.full(banks, 1 / banks), np.ones(banks), 2)
+    aggregator = Aggregator(np.zeros(banks, np.int32), np.full(banks, 1 / banks), np.ones(banks), 2)
     for low, high in RANGES:
         split = Split.of(
             Graph.of(sparse.csr_array((random.uniform(low, high, links.nnz), links.indices, links.indptr), links.shape))
         )
         dynamics = Dynamics(split, spectrum(split), Rule.DIFFERENTIAL, None, np.zeros(banks))
-        original, differential = (risks.mean() for risks in _both_debtranks(dynamics, meter, workers))
+        original, differential = (risks.mean() for risks in _both_debtranks(dynamics, aggregator, workers))
         rows.append((low, high, chance, cyclicity, original, differential, differential - original))
     return rows

@@ -8,7 +8,7 @@ import polars as pl
 
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Ints, Rows, Sparse
-from knockon.engine.core.outcomes import Meter, scenario_count, shock_vector
+from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
 from knockon.engine.core.split import Split
 from knockon.engine.decisions.slopes import sensitivities
 from knockon.engine.one.dynamics import Dynamics
@@ -174,7 +174,7 @@ def _cuts(
     tried = _top(expected, 3 * CUTS if wide else CUTS)
     tried = np.union1d(tried, _top(mean.past_cap, 2 * CUTS if wide else CUTS - len(tried)))
     uncapped = network.matrix_of(pairs, *parts) if network.model.cap_vulnerability else network.vulnerability
-    shared = (uncapped, network.model.cap_vulnerability, network.dynamics, network.meter, Rows.of(shocks))
+    shared = (uncapped, network.model.cap_vulnerability, network.dynamics, network.aggregator, Rows.of(shocks))
     changes = [
         (int(pairs.creditor[pair]), int(pairs.debtor[pair]), cut * parts[0][pair], cut * parts[1][pair])
         for pair in tried
@@ -196,8 +196,10 @@ def _top(values: Floats, count: int) -> Ints:
     return best[values[best] > 0]
 
 
-def _risk_after_cut(shared: tuple[Sparse, bool, Dynamics, Meter, Rows], change: tuple[int, int, float, float]) -> float:
-    (matrix, capped, dynamics, meter, shocks), (creditor, debtor, credit, funding) = shared, change
+def _risk_after_cut(
+    shared: tuple[Sparse, bool, Dynamics, Aggregator, Rows], change: tuple[int, int, float, float]
+) -> float:
+    (matrix, capped, dynamics, aggregator, shocks), (creditor, debtor, credit, funding) = shared, change
     graph = dynamics.split.graph
     hit_by, hits = (rows._replace(values=rows.values.copy()).matrix(graph.size) for rows in (graph.hit_by, graph.hits))
     for hit, source, less in ((creditor, debtor, credit), (debtor, creditor, funding)):
@@ -211,8 +213,8 @@ def _risk_after_cut(shared: tuple[Sparse, bool, Dynamics, Meter, Rows], change: 
     for scenario in range(scenario_count(shocks)):
         shock = shock_vector(shocks, scenario, graph.size)
         if (shock < 0).any():
-            added = follow(dynamics._replace(split=split), shock, meter, listing=False).added
+            added = follow(dynamics._replace(split=split), shock, aggregator, listing=False).added
         else:
             added = added_stress(split, start := np.minimum(shock + dynamics.common, 1.0), 1 - start)
-        risks.append((meter.weight * added).sum())
+        risks.append((aggregator.weight * added).sum())
     return float(np.mean(risks))

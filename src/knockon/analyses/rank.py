@@ -9,7 +9,7 @@ import polars as pl
 
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE
-from knockon.engine.core.outcomes import Meter
+from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
@@ -79,7 +79,7 @@ def rank(
             f"Ranking {count:,} scenarios" + (f" for {cells:,} receivers" if columns else ""),
             {"scenarios": (count, 10 + len(run.layers)), "receivers": (count * cells, 6)},
             "Take one --date at a time, rank fewer with --only or --by, or use fewer --receivers.",
-            readings=cells,
+            sums=cells,
         )
         parts = run.over_dates(_rank_date, (selection, columns))
         tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
@@ -105,9 +105,9 @@ def _rank_sample(network: Network, selection: Selection, workers: Workers) -> di
     everyone, scenarios = np.arange(network.size, dtype=np.int32), cascading.arg_true().to_numpy()
     shocks, each = (
         select(groups.shocks, scenarios, everyone),
-        Meter(everyone, np.ones(network.size), network.buffer, network.size + 1),
+        Aggregator(everyone, np.ones(network.size), network.buffer, network.size + 1),
     )
-    added = run_scenarios(network.dynamics, shocks, each, workers).readings[:, :-1]
+    added = run_scenarios(network.dynamics, shocks, each, workers).sums[:, :-1]
     scenario, agent = np.nonzero(added >= 1 - TIE)
     fallen = identities(network.agents)[agent].select(groups.names["scenario"][scenarios[scenario]], pl.all())
     return {**tables, "agents": fallen.with_columns(defaulted=True)}

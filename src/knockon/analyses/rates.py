@@ -151,7 +151,7 @@ def _rates_date(network: Network, settings: _Settings, workers: Workers) -> dict
 
 
 def _follow_ends(network: Network, shocks: Sparse, workers: Workers) -> list[Path]:
-    follower = HubFollower.of(network.dynamics, network.meter)
+    follower = HubFollower.of(network.dynamics, network.aggregator)
     if follower is None:
         return follow_all(network, shocks, workers, listing=False)
     return list(workers.map(_follow_end, (follower, Rows.of(shocks)), range(shocks.shape[0]), "Shifts"))
@@ -165,7 +165,7 @@ def _follow_end(shared: tuple[HubFollower, Rows], scenario: int) -> Path:
 def _split(network: Network, names: list[str], paths: Sequence[Path], holders: Ints, column: str) -> pl.DataFrame:
     """Each group's mean stress, by weight. Times `weight`, it is the group's part of its layer's risk."""
     receivers = Receivers.of(network, [column])
-    cell, count = receivers.meter.cell, receivers.cells.height
+    cell, count = receivers.aggregator.cell, receivers.cells.height
     members = sparse.csc_array(
         (network.weight, cell, np.arange(network.size + 1, dtype=np.int32)), (count, network.size)
     )

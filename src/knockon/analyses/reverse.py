@@ -9,7 +9,7 @@ import polars as pl
 
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import Floats, Rows, indices
-from knockon.engine.core.outcomes import Meter
+from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.one.dynamics import Dynamics
 from knockon.files.reading.load import Data
@@ -41,11 +41,11 @@ class ReverseResult(Result):
 
 class _Trial(NamedTuple):
     dynamics: Dynamics
-    meter: Meter
+    aggregator: Aggregator
     workers: Workers
 
     def risks(self, shocks: Rows) -> Floats:
-        return run_scenarios(self.dynamics, shocks, self.meter, self.workers).readings[:, :-1].sum(axis=1)
+        return run_scenarios(self.dynamics, shocks, self.aggregator, self.workers).sums[:, :-1].sum(axis=1)
 
     def of_defaults(self, sets: list[list[int]]) -> Floats:
         members = indices([agent for agents in sets for agent in agents])
@@ -105,7 +105,7 @@ def _reverse_date(
         if (matrix.data < 0).any():
             raise OptionError("reverse works on losses, and this shock has gains. Leave those out.")
         dynamics = dynamics._replace(common=np.minimum(dynamics.common + matrix.toarray()[0], 1.0))
-    trial, groups = _Trial(dynamics, network.meter, workers), Groups.of(network, *selection)
+    trial, groups = _Trial(dynamics, network.aggregator, workers), Groups.of(network, *selection)
     level, risk = _smallest_levels(trial, groups, target)
     reached = risk >= target
     table = pl.DataFrame(
@@ -132,7 +132,7 @@ def _smallest_levels(trial: _Trial, groups: Groups, target: float) -> tuple[Floa
     Risk is concave in the level, but may fall, since stress given at the start is not contagion. So each pass narrows
     to the first section that crosses the target, or else to those around the peak.
     """
-    everyone = np.arange(len(trial.meter.cell), dtype=np.int32)
+    everyone = np.arange(len(trial.aggregator.cell), dtype=np.int32)
     low, high = np.zeros(groups.count), np.ones(groups.count)
     level, risk, open_ = np.zeros(groups.count), np.zeros(groups.count), np.arange(groups.count)
     for _ in range(_PASSES if groups.count else 0):

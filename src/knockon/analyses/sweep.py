@@ -37,7 +37,7 @@ class SweepResult(Result):
 
 class _Line(NamedTuple):
     levels: Floats
-    readings: Floats
+    sums: Floats
     amplification: Floats
 
 
@@ -86,7 +86,7 @@ def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Cur
         )
         network.remarks.warn(f"{why}, {grid_alone}.")
         return None
-    found = kinks.curves(dynamics, groups.shocks, network.meter, workers)
+    found = kinks.curves(dynamics, groups.shocks, network.aggregator, workers)
     if found is None:
         network.remarks.warn(f"The network is too large or too near critical to follow every kink, {grid_alone}.")
     return found
@@ -97,24 +97,22 @@ def _curves_table(
 ) -> pl.DataFrame:
     """Amplification is the slope of the first layer's risk, which is that of banks wherever there are any."""
     dynamics = network.dynamics
-    at_zero = np.zeros(network.meter.width)
+    at_zero = np.zeros(network.aggregator.width)
     if dynamics.common.any():
         at_zero = run_scenarios(
-            dynamics, Rows.of(sparse.csr_array((1, network.size))), network.meter, workers
-        ).readings[0]
+            dynamics, Rows.of(sparse.csr_array((1, network.size))), network.aggregator, workers
+        ).sums[0]
     if exact is None:
         shocks = at_levels(groups.shocks, np.tile(grid, (groups.count, 1)))
-        found = run_scenarios(dynamics, shocks, network.meter, workers).readings.reshape(groups.count, len(grid), -1)
+        found = run_scenarios(dynamics, shocks, network.aggregator, workers).sums.reshape(groups.count, len(grid), -1)
         slopes = np.diff(found[..., 0]) / np.diff(grid)
-        lines = [
-            _Line(grid, readings, np.append(slope, slope[-1])) for readings, slope in zip(found, slopes, strict=True)
-        ]
+        lines = [_Line(grid, sums, np.append(slope, slope[-1])) for sums, slope in zip(found, slopes, strict=True)]
     else:
         lines = [_line(curve, grid, at_zero) for curve in exact]
-    lines = lines or [_Line(np.zeros(0), np.zeros((0, network.meter.width)), np.zeros(0))]
-    levels, readings, amplification = (np.concatenate(part) for part in zip(*lines, strict=True))
+    lines = lines or [_Line(np.zeros(0), np.zeros((0, network.aggregator.width)), np.zeros(0))]
+    levels, sums, amplification = (np.concatenate(part) for part in zip(*lines, strict=True))
     scenario = groups.names["scenario"].gather(np.repeat(np.arange(len(lines)), [len(line.levels) for line in lines]))
-    risks = risk_columns(network, readings)
+    risks = risk_columns(network, sums)
     columns = {
         "scenario": scenario,
         "level": levels,
@@ -126,12 +124,12 @@ def _curves_table(
 
 
 def _line(curve: kinks.Curve, grid: Floats, at_zero: Floats) -> _Line:
-    jumps = np.abs(curve.readings[0] - at_zero)[:-1].max() > 1e-12
+    jumps = np.abs(curve.sums[0] - at_zero)[:-1].max() > 1e-12
     levels = np.unique(np.concatenate([grid, curve.levels, [_JUST_ABOVE_ZERO] * int(jumps)]))
-    readings, slopes = curve.at(levels)
+    sums, slopes = curve.at(levels)
     if jumps:
-        readings[0], slopes[0] = at_zero, np.nan
-    return _Line(levels, np.maximum(readings, 0.0), slopes[:, 0])
+        sums[0], slopes[0] = at_zero, np.nan
+    return _Line(levels, np.maximum(sums, 0.0), slopes[:, 0])
 
 
 def _critical_points(network: Network, groups: Groups, curves: list[kinks.Curve]) -> pl.DataFrame:

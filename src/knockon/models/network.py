@@ -12,7 +12,7 @@ from scipy import sparse
 
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Ints, Mask, Sparse, floats, indices
-from knockon.engine.core.outcomes import Meter, Rule
+from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one.clearing import Books
@@ -158,9 +158,9 @@ class Network:
         return Books(owed, outside, np.maximum(owes, debts), self.buffer_left, *recoveries)
 
     @property
-    def meter(self) -> Meter:
+    def aggregator(self) -> Aggregator:
         """Reads the risk of each layer, then the loss."""
-        return Meter(self.layer, self.weight, self.buffer, len(self.layers) + 1)
+        return Aggregator(self.layer, self.weight, self.buffer, len(self.layers) + 1)
 
     def inside(self, layer: str) -> Mask:
         chosen: Mask = self.layer == (self.layers.index(layer) if layer in self.layers else -1)

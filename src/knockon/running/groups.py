@@ -8,7 +8,7 @@ import polars as pl
 
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
-from knockon.engine.core.outcomes import Meter
+from knockon.engine.core.outcomes import Aggregator
 from knockon.models.network import Network
 from knockon.support.wording import counted
 from knockon.system.cells import as_text
@@ -68,7 +68,7 @@ class Receivers:
 
     cells: pl.DataFrame  # `layer` and `receiver`
     layer: Ints  # of each cell
-    meter: Meter
+    aggregator: Aggregator
 
     @staticmethod
     def of(network: Network, columns: Sequence[str]) -> "Receivers":
@@ -84,4 +84,4 @@ class Receivers:
             {"layer": pl.Series(network.layers).gather(layer), "receiver": names.extend_constant(None, 1).gather(value)}
         )
         cell = indices((used.cumsum() - 1)[key])
-        return Receivers(cells, layer, Meter(cell, network.weight, network.buffer, cells.height + 1))
+        return Receivers(cells, layer, Aggregator(cell, network.weight, network.buffer, cells.height + 1))

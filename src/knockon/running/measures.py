@@ -33,15 +33,15 @@ def summary_table(network: Network) -> pl.DataFrame:
     return pl.DataFrame([row], schema_overrides={"drivers": pl.String})
 
 
-def risk_columns(network: Network, readings: Floats) -> dict[str, Floats]:
-    return {f"risk_{layer}": readings[:, code] for code, layer in enumerate(network.layers)}
+def risk_columns(network: Network, sums: Floats) -> dict[str, Floats]:
+    return {f"risk_{layer}": sums[:, code] for code, layer in enumerate(network.layers)}
 
 
 def scenarios_table(
-    network: Network, names: dict[str, Any], direct: Any, first_round: Any, readings: Floats, defaults: Any, status: Any
+    network: Network, names: dict[str, Any], direct: Any, first_round: Any, sums: Floats, defaults: Any, status: Any
 ) -> pl.DataFrame:
-    """`readings` holds each layer's risk, then the loss."""
-    risks = risk_columns(network, readings)
+    """`sums` holds each layer's risk, then the loss."""
+    risks = risk_columns(network, sums)
     systemic = sum(risks.values())
     return pl.DataFrame(
         {
@@ -51,7 +51,7 @@ def scenarios_table(
             "total": direct + systemic,
             "first_round": first_round,
             **risks,
-            "loss": readings[:, -1],
+            "loss": sums[:, -1],
             "defaults": defaults,
             "status": status,
         },

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
-from knockon.engine.core.outcomes import Meter, scenario_count, scenario_range, shock_vector
+from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import Path, follow
 from knockon.models.channels import risk_by_channel
@@ -27,14 +27,14 @@ def expect_stress(run: Run, scenarios: int) -> None:
 def follow_all(network: Network, shocks: Sparse, workers: Workers, listing: bool = True) -> list[Path]:
     rows = Rows.of(shocks)
     blocks = [scenario_range(rows, span) for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)]
-    parts = workers.map(_follow_block, (network.dynamics, network.meter, listing), blocks, "Scenarios")
+    parts = workers.map(_follow_block, (network.dynamics, network.aggregator, listing), blocks, "Scenarios")
     return [path for part in parts for path in part]
 
 
-def _follow_block(shared: tuple[Dynamics, Meter, bool], shocks: Rows) -> list[Path]:
-    dynamics, meter, listing = shared
-    vectors = (shock_vector(shocks, row, len(meter.cell)) for row in range(scenario_count(shocks)))
-    return [follow(dynamics, vector, meter, listing) for vector in vectors]
+def _follow_block(shared: tuple[Dynamics, Aggregator, bool], shocks: Rows) -> list[Path]:
+    dynamics, aggregator, listing = shared
+    vectors = (shock_vector(shocks, row, len(aggregator.cell)) for row in range(scenario_count(shocks)))
+    return [follow(dynamics, vector, aggregator, listing) for vector in vectors]
 
 
 def stress_tables(
@@ -51,7 +51,7 @@ def stress_tables(
         {"scenario": pl.Series(names, dtype=pl.String)},
         np.array([(network.weight * path.initial).sum() for path in paths]),
         np.array([path.first_round for path in paths]),
-        np.array([network.meter.read(path.added) + 0 * path.added[0] for path in paths]),
+        np.array([network.aggregator.sums(path.added) + 0 * path.added[0] for path in paths]),
         pl.Series(
             [None if p.status == "diverged" else int(f.sum()) for p, f in zip(paths, failing, strict=True)],
             dtype=pl.Int64,
@@ -107,16 +107,16 @@ def _agents_table(network: Network, scenario: str, path: Path, rows: Ints | slic
 
 
 def _rounds_table(network: Network, scenario: str, path: Path) -> pl.DataFrame:
-    readings = np.array([round_.readings for round_ in path.rounds])
+    sums = np.array([round_.sums for round_ in path.rounds])
     new = np.array([round_.new_defaults if round_.number else 0 for round_ in path.rounds])
     transient = [path.last_default is None or round_.number <= path.last_default for round_ in path.rounds]
     return pl.DataFrame(
         {
             "scenario": [scenario] * len(new),
             "round": [round_.number for round_ in path.rounds],
-            "systemic_risk": readings[:, :-1].sum(axis=1),
-            **risk_columns(network, readings),
-            "loss": readings[:, -1],
+            "systemic_risk": sums[:, :-1].sum(axis=1),
+            **risk_columns(network, sums),
+            "loss": sums[:, -1],
             "new_defaults": new,
             "defaults": new.cumsum(),
             "spectral_radius": [round_.radius for round_ in path.rounds],

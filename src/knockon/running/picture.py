@@ -9,7 +9,7 @@ import polars as pl
 
 from knockon.engine.core.graph import places, select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, Sparse, indices
-from knockon.engine.core.outcomes import Meter
+from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.ranking import run_scenarios
 from knockon.models.network import Network
 from knockon.running.averages import identities
@@ -78,7 +78,7 @@ def _reach(network: Network, shown: Ints) -> list[list[float]]:
     cell = places(shown, network.size)
     cell[cell < 0] = count
     shocks = Rows(indices(np.arange(count + 1)), shown, np.ones(count))
-    meter = Meter(cell, np.ones(network.size), network.buffer, count + 2)
-    stress = run_scenarios(network.dynamics, shocks, meter, Workers()).readings[:, :count]
+    aggregator = Aggregator(cell, np.ones(network.size), network.buffer, count + 2)
+    stress = run_scenarios(network.dynamics, shocks, aggregator, Workers()).sums[:, :count]
     stress[stress < np.sort(stress, axis=1)[:, [-min(count, _MOST_REACHED)]]] = 0.0
     return [[int(a), int(b), round(float(stress[a, b]), 3)] for a, b in np.argwhere(stress >= _FAINTEST_REACH)]

@@ -45,17 +45,19 @@ class Selection(NamedTuple):
 def rank_tables(network: Network, selection: Selection, columns: list[str], workers: Workers) -> dict[str, Any]:
     groups = Groups.of(network, *selection)
     receivers = Receivers.of(network, columns) if columns else None
-    totals = run_scenarios(network.dynamics, groups.shocks, receivers.meter if receivers else network.meter, workers)
-    readings = totals.readings
+    totals = run_scenarios(
+        network.dynamics, groups.shocks, receivers.aggregator if receivers else network.aggregator, workers
+    )
+    sums = totals.sums
     if receivers:
-        by_layer = [readings[:, :-1][:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]
-        readings = np.column_stack([*by_layer, readings[:, -1]])
+        by_layer = [sums[:, :-1][:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]
+        sums = np.column_stack([*by_layer, sums[:, -1]])
     status = pl.Series(["stopped", "converged"]).gather(totals.converged.astype(np.uint32))
-    table = scenarios_table(network, groups.names, totals.direct, totals.first_round, readings, totals.defaults, status)
+    table = scenarios_table(network, groups.names, totals.direct, totals.first_round, sums, totals.defaults, status)
     order = worst_first(table)
     return {
         "scenarios": table[order],
-        "receivers": receivers and _receivers_table(receivers, table["scenario"], totals.readings, readings, order),
+        "receivers": receivers and _receivers_table(receivers, table["scenario"], totals.sums, sums, order),
         "idle": idle_whos(network.agents, selection.only),
     }
 

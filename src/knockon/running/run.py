@@ -103,14 +103,14 @@ class Run:
                 raise OptionError(f"{option}: there is no layer {quoted(layer)}.{hint}")
         return [layer for layer in present if layer in (self.model.layers or present)]
 
-    def expect(self, job: str, tables: Mapping[str, tuple[int, int]], remedy: str, readings: int = 0) -> None:
+    def expect(self, job: str, tables: Mapping[str, tuple[int, int]], remedy: str, sums: int = 0) -> None:
         """Refuse now a job that could not be held or written. `tables` gives each one's rows and columns."""
         if check_length := self.options.get("_check_length"):
             for name, (rows, _) in tables.items():
                 check_length(name, rows)
         agents = max(snapshot.agents.height for snapshot in self.snapshots)
         exposures = max(snapshot.exposures.height for snapshot in self.snapshots)
-        working = (_BYTES_PER_AGENT + 16 * readings) * agents + _BYTES_PER_EXPOSURE * exposures
+        working = (_BYTES_PER_AGENT + 16 * sums) * agents + _BYTES_PER_EXPOSURE * exposures
         cells = sum(rows * columns for rows, columns in tables.values())
         size = f"{counted(agents, 'agent')} and {counted(exposures, 'exposure')}"
         require_memory(working + _BYTES_PER_CELL * cells, f"{job}, on {size},", remedy)

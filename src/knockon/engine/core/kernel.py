@@ -16,7 +16,7 @@ Sparse = Any  # a scipy.sparse.csr_array
 # Stress this close to 1 is default, so that rounding (row order, currency unit) cannot decide a tie.
 TIE = 1e-10
 # An agent held at its cap is released only when its inflow falls short by more than rounding.
-HOLD = 1 - 1e-13
+STILL_CAPPED = 1 - 1e-13
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -16,26 +16,26 @@ class Rule(IntEnum):
     CLEARING = 4
 
 
-class Meter(NamedTuple):
-    """Turns added stress into readings: the weighted sum for each cell of agents, then the loss."""
+class Aggregator(NamedTuple):
+    """The linear map from added stress to its sums: a weighted one for each cell of agents, then the loss."""
 
     cell: Ints
     weight: Floats
     buffer: Floats
     width: int  # cells, plus one for the loss
 
-    def among(self, agents: Ints) -> "Meter":
+    def among(self, agents: Ints) -> "Aggregator":
         if len(agents) == len(self.cell):
             return self
-        return Meter(self.cell[agents], self.weight[agents], self.buffer[agents], self.width)
+        return Aggregator(self.cell[agents], self.weight[agents], self.buffer[agents], self.width)
 
-    def read(self, added: Floats) -> Floats:
-        readings: Floats = np.bincount(self.cell, self.weight * added, self.width).astype(np.float64)
-        readings[-1] = (self.buffer * added).sum()
-        return readings
+    def sums(self, added: Floats) -> Floats:
+        sums: Floats = np.bincount(self.cell, self.weight * added, self.width).astype(np.float64)
+        sums[-1] = (self.buffer * added).sum()
+        return sums
 
     def table(self) -> Floats:
-        """Agents × readings: what one unit of each agent's stress adds."""
+        """Agents × sums: what one unit of each agent's stress adds."""
         table = np.zeros((len(self.cell), self.width))
         table[np.arange(len(self.cell)), self.cell] = self.weight
         table[:, -1] = self.buffer
@@ -45,13 +45,15 @@ class Meter(NamedTuple):
 class Outcomes(NamedTuple):
     """One row for each scenario."""
 
-    readings: Floats
+    sums: Floats
     at_default: Ints  # agents that end at 1, wherever they started
     finished: Mask
 
     @staticmethod
-    def blank(scenarios: int, meter: Meter) -> "Outcomes":
-        return Outcomes(np.zeros((scenarios, meter.width)), np.zeros(scenarios, np.int64), np.zeros(scenarios, bool))
+    def blank(scenarios: int, aggregator: Aggregator) -> "Outcomes":
+        return Outcomes(
+            np.zeros((scenarios, aggregator.width)), np.zeros(scenarios, np.int64), np.zeros(scenarios, bool)
+        )
 
     def put(self, scenarios: Ints | slice, part: "Outcomes") -> None:
         for whole, values in zip(self, part, strict=True):
@@ -77,14 +79,14 @@ def shock_vector(shocks: Rows, scenario: int, size: int) -> Floats:
 
 
 @inner_kernel
-def record(meter: Meter, agent: int, added: float, readings: Floats) -> None:
-    readings[meter.cell[agent]] += meter.weight[agent] * added
-    readings[meter.width - 1] += meter.buffer[agent] * added
+def accumulate(aggregator: Aggregator, agent: int, added: float, sums: Floats) -> None:
+    sums[aggregator.cell[agent]] += aggregator.weight[agent] * added
+    sums[aggregator.width - 1] += aggregator.buffer[agent] * added
 
 
 @inner_kernel
-def subtract(readings: Floats, excess: Floats) -> None:
+def subtract(sums: Floats, excess: Floats) -> None:
     """Take off what was counted past an agent's cap. What is left of a full cancellation is zero."""
-    for reading in range(len(readings)):
-        net = readings[reading] - excess[reading]
-        readings[reading] = net if net > 1e-13 * readings[reading] else 0.0
+    for cell in range(len(sums)):
+        net = sums[cell] - excess[cell]
+        sums[cell] = net if net > 1e-13 * sums[cell] else 0.0

@@ -46,7 +46,7 @@ def drivers(split: Split) -> Floats:
     span = slice(starts[top], starts[top + 1])
     real = order[span] < len(split.kept)
     shares = np.ones(split.graph.size)
-    for vector, rows in ((right, split.takes), (left, split.gives)):
+    for vector, rows in ((right, split.from_hubs), (left, split.to_hubs)):
         whole = np.zeros(split.graph.size)
         whole[split.kept[order[span][real]]] = vector[span][real]
         whole += split.eliminated * (rows.matrix(len(split.hubs)) @ whole[split.hubs]) / radii[top]

@@ -19,13 +19,13 @@ MOST_HUBS = 3000
 
 @dataclass(frozen=True)
 class Split:
-    """Rows run over all agents, and are empty for hubs. The columns of `takes` and `gives` are hubs."""
+    """Rows run over all agents, and are empty for hubs. The columns of `from_hubs` and `to_hubs` are hubs."""
 
     graph: Graph
     hubs: Ints
     slot: Ints  # each agent's position among the hubs, or -1
-    takes: Rows  # how each hub's stress hits the leaf
-    gives: Rows  # how the leaf's stress hits each hub
+    from_hubs: Rows  # how each hub's stress hits the leaf
+    to_hubs: Rows  # how the leaf's stress hits each hub
     linked: Mask
 
     @staticmethod
@@ -41,13 +41,13 @@ class Split:
         slot = places(hubs, graph.size)
         leaves = np.arange(graph.size, dtype=np.int32)
         leaves[hubs] = -1
-        takes, gives = select(graph.hit_by, leaves, slot), select(graph.hits, leaves, slot)
-        with_hubs = np.diff(takes.starts) + np.diff(gives.starts)
-        return Split(graph, hubs, slot, takes, gives, ~is_hub & (with_hubs < _degrees(graph)))
+        from_hubs, to_hubs = select(graph.hit_by, leaves, slot), select(graph.hits, leaves, slot)
+        with_hubs = np.diff(from_hubs.starts) + np.diff(to_hubs.starts)
+        return Split(graph, hubs, slot, from_hubs, to_hubs, ~is_hub & (with_hubs < _degrees(graph)))
 
     def transposed(self) -> "Split":
         graph = Graph(self.graph.hits, self.graph.hit_by, self.graph.layer)
-        return Split(graph, self.hubs, self.slot, self.gives, self.takes, self.linked)
+        return Split(graph, self.hubs, self.slot, self.to_hubs, self.from_hubs, self.linked)
 
     @cached_property
     def kept(self) -> Ints:
@@ -66,10 +66,10 @@ class Split:
         direct: Floats = select(self.graph.hit_by, self.hubs, self.slot).matrix(len(self.hubs)).toarray()
         return direct
 
-    def through(self, leaves: Mask, takes: Rows | None = None) -> Floats:
+    def through(self, leaves: Mask, from_hubs: Rows | None = None) -> Floats:
         """Hubs × hubs: the stress that passes from one to another by way of the given leaves."""
         paths = np.zeros((len(self.hubs), len(self.hubs)))
-        _add_paths(self.gives, self.takes if takes is None else takes, leaves, paths)
+        _add_paths(self.to_hubs, self.from_hubs if from_hubs is None else from_hubs, leaves, paths)
         return paths
 
     def through_eliminated(self, alive: Mask) -> Sparse:
@@ -83,13 +83,13 @@ class Split:
         leaves, hubs = self.eliminated & free, len(self.hubs)
         solution = inflow * leaves
         arriving = inflow[self.kept]
-        arriving[:hubs] += solution @ self.gives.matrix(hubs)
+        arriving[:hubs] += solution @ self.to_hubs.matrix(hubs)
         chosen = np.flatnonzero(free[self.kept])
         matrix = self.among_kept + self.through_eliminated(free)
         if len(chosen) < len(self.kept):
             matrix = matrix[chosen][:, chosen]
         solution[self.kept[chosen]] = linear.solve(matrix, arriving[chosen])
-        solution += leaves * (self.takes.matrix(hubs) @ solution[self.hubs])
+        solution += leaves * (self.from_hubs.matrix(hubs) @ solution[self.hubs])
         return solution
 
 
@@ -113,8 +113,8 @@ def _choose_hubs(graph: Graph) -> Mask:
 
 
 @kernel
-def _add_paths(gives: Rows, takes: Rows, leaves: Mask, paths: Floats) -> None:
+def _add_paths(to_hubs: Rows, from_hubs: Rows, leaves: Mask, paths: Floats) -> None:
     for leaf in range(len(leaves)):
         if leaves[leaf]:
-            for entry in range(gives.starts[leaf], gives.starts[leaf + 1]):
-                add_row(takes, leaf, gives.values[entry], paths[gives.columns[entry]])
+            for entry in range(to_hubs.starts[leaf], to_hubs.starts[leaf + 1]):
+                add_row(from_hubs, leaf, to_hubs.values[entry], paths[to_hubs.columns[entry]])

@@ -32,9 +32,9 @@ class Condensed(NamedTuple):
     def of(split: Split, fixed: Floats, scaled: Floats, weight: Floats, receivers: Ints) -> "Condensed":
         graph, hubs = split.graph, len(split.hubs)
         start = np.minimum(fixed + scaled, 1.0)
-        takes, gives = split.takes.matrix(hubs), split.gives.matrix(hubs)
+        from_hubs, to_hubs = split.from_hubs.matrix(hubs), split.to_hubs.matrix(hubs)
         inert = split.eliminated & (start >= 1)
-        safe = split.eliminated & (start + takes.sum(axis=1) <= 1)
+        safe = split.eliminated & (start + from_hubs.sum(axis=1) <= 1)
         inert[receivers] = safe[receivers] = False
         kept = indices(np.concatenate([split.hubs, np.flatnonzero((split.slot < 0) & ~inert & ~safe)]))
         place = places(kept, graph.size)
@@ -42,7 +42,8 @@ class Condensed(NamedTuple):
         paths.resize((len(kept), len(kept)))
         matrix = select(graph.hit_by, kept, place).matrix(len(kept)) + paths
         outside, folded = (
-            np.pad(part, (0, len(kept) - hubs)) for part in ((start * (safe | inert)) @ gives, (weight * safe) @ takes)
+            np.pad(part, (0, len(kept) - hubs))
+            for part in ((start * (safe | inert)) @ to_hubs, (weight * safe) @ from_hubs)
         )
         ceiling = floats(graph.reach(np.flatnonzero(start))[kept])
         return Condensed(

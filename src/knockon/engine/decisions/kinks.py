@@ -10,8 +10,8 @@ import numpy as np
 
 from knockon.engine.core import linear
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, add_scaled, clear, floats, kernel, row_dot
-from knockon.engine.core.outcomes import Meter, record, scenario_count, shock_vector
-from knockon.engine.many.fixed_points import Base, bases
+from knockon.engine.core.outcomes import Aggregator, accumulate, scenario_count, shock_vector
+from knockon.engine.many.fixed_points import BaseState, base_states
 from knockon.engine.many.reduction import MOST_GAIN
 from knockon.engine.one.dynamics import Dynamics
 from knockon.support.workers import Workers
@@ -24,7 +24,7 @@ class Curve(NamedTuple):
     """Segment k starts at levels[k]. Level 0 stands for the smallest shock above 0."""
 
     levels: Floats
-    readings: Floats
+    sums: Floats
     slopes: Floats
     fallen: Ints  # in order of default
     fallen_at: Floats
@@ -32,7 +32,7 @@ class Curve(NamedTuple):
     def at(self, levels: Floats) -> tuple[Floats, Floats]:
         """Readings, and slopes to the right."""
         segment = np.searchsorted(self.levels, levels, "right") - 1
-        return self.readings[segment] + (levels - self.levels[segment])[:, None] * self.slopes[segment], self.slopes[
+        return self.sums[segment] + (levels - self.levels[segment])[:, None] * self.slopes[segment], self.slopes[
             segment
         ]
 
@@ -40,15 +40,15 @@ class Curve(NamedTuple):
 class _Hubs(NamedTuple):
     hubs: Ints
     slot: Ints
-    takes: Rows
-    gives: Rows
-    meter: Meter
+    from_hubs: Rows
+    to_hubs: Rows
+    aggregator: Aggregator
 
 
-def curves(dynamics: Dynamics, groups: Rows, meter: Meter, workers: Workers) -> list[Curve] | None:
+def curves(dynamics: Dynamics, groups: Rows, aggregator: Aggregator, workers: Workers) -> list[Curve] | None:
     """None if the network is too large, has no hubs, or is too near critical."""
     found: dict[int, Curve] = {}
-    for base in bases(dynamics.split, dynamics.spectrum.unstable, groups, dynamics.common):
+    for base in base_states(dynamics.split, dynamics.spectrum.unstable, groups, dynamics.common):
         split = base.split
         work = len(split.hubs) ** 2 + split.graph.links + 1
         if split.linked.any() or (len(base.shocks.values) + len(base.scenarios) * len(split.hubs)) * work > MOST_WORK:
@@ -59,30 +59,36 @@ def curves(dynamics: Dynamics, groups: Rows, meter: Meter, workers: Workers) -> 
             return None
         if not inverse.diagonal().max(initial=0.0) < MOST_GAIN:
             return None
-        shared = (base, inverse, meter.among(base.agents), dynamics.common[base.agents], int(_WORK_AT_ONCE // work) + 1)
+        shared = (
+            base,
+            inverse,
+            aggregator.among(base.agents),
+            dynamics.common[base.agents],
+            int(_WORK_AT_ONCE // work) + 1,
+        )
         own = workers.map(_curve, shared, range(scenario_count(base.shocks)), "Groups")
         found |= dict(zip(base.scenarios.tolist(), own, strict=True))
     return [found[group] for group in sorted(found)]
 
 
-def _curve(shared: tuple[Base, Floats, Meter, Floats, int], group: int) -> Curve:
-    base, inverse, meter, common, steps = shared
+def _curve(shared: tuple[BaseState, Floats, Aggregator, Floats, int], group: int) -> Curve:
+    base, inverse, aggregator, common, steps = shared
     split, alive = base.split, base.alive
     shocked = shock_vector(base.shocks, group, len(common)) * (common < 1)
-    hubs = _Hubs(split.hubs, split.slot, split.takes, split.gives, meter.among(alive))
-    levels, slopes = np.zeros(len(alive) + 2), np.zeros((len(alive) + 1, meter.width))
+    hubs = _Hubs(split.hubs, split.slot, split.from_hubs, split.to_hubs, aggregator.among(alive))
+    levels, slopes = np.zeros(len(alive) + 2), np.zeros((len(alive) + 1, aggregator.width))
     fallen, left, inverse = np.zeros(len(alive) + 1, np.int32), floats(base.room[alive]), inverse.copy()
     scratch, count = (np.empty(len(alive)), *np.empty((3, len(inverse)))), 0
     while levels[count] < 1:
         count = _follow(
             hubs, floats(shocked[alive]), left, inverse, count, count + steps, levels, slopes, fallen, *scratch
         )
-    slopes = slopes[:count] - meter.read(shocked)
+    slopes = slopes[:count] - aggregator.sums(shocked)
     rises = np.cumsum(slopes[:-1] * np.diff(levels[:count])[:, None], axis=0)
-    readings = meter.read(base.added) + np.vstack([np.zeros(meter.width), rises])
+    sums = aggregator.sums(base.added) + np.vstack([np.zeros(aggregator.width), rises])
     collapsed = np.flatnonzero((base.room <= TIE) & (common < 1))
     agents = base.agents[np.concatenate([collapsed, alive[fallen[: count - 1]]])]
-    return Curve(levels[:count], readings, slopes, agents, np.concatenate([np.zeros(len(collapsed)), levels[1:count]]))
+    return Curve(levels[:count], sums, slopes, agents, np.concatenate([np.zeros(len(collapsed)), levels[1:count]]))
 
 
 @kernel
@@ -106,16 +112,16 @@ def _follow(
         clear(column)
         for agent in range(len(left)):
             if shocked[agent] > 0 and left[agent] >= 0:
-                add_row(net.gives, agent, 1.0, column)
+                add_row(net.to_hubs, agent, 1.0, column)
                 if net.slot[agent] >= 0:
                     column[net.slot[agent]] += 1.0
         _multiply(inverse, column, hub_slope)
         step, next_ = np.inf, -1
         for agent in range(len(left)):
             hub = net.slot[agent]
-            rising = hub_slope[hub] if hub >= 0 else shocked[agent] + row_dot(net.takes, agent, hub_slope)
+            rising = hub_slope[hub] if hub >= 0 else shocked[agent] + row_dot(net.from_hubs, agent, hub_slope)
             slope[agent] = max(rising, 0.0) if left[agent] >= 0 else 0.0
-            record(net.meter, agent, slope[agent], slopes[segment])
+            accumulate(net.aggregator, agent, slope[agent], slopes[segment])
             if slope[agent] > 0 and left[agent] < step * slope[agent]:
                 step, next_ = left[agent] / slope[agent], agent
         segment += 1
@@ -148,11 +154,11 @@ def _remove(net: _Hubs, agent: int, inverse: Floats, column: Floats, row: Floats
         add_scaled(inverse[hub], 1.0, row)
         pivot = row[hub]
     else:
-        for entry in range(net.takes.starts[agent], net.takes.starts[agent + 1]):
-            add_scaled(inverse[net.takes.columns[entry]], net.takes.values[entry], row)
-        pivot = 1.0 + row_dot(net.gives, agent, row)
+        for entry in range(net.from_hubs.starts[agent], net.from_hubs.starts[agent + 1]):
+            add_scaled(inverse[net.from_hubs.columns[entry]], net.from_hubs.values[entry], row)
+        pivot = 1.0 + row_dot(net.to_hubs, agent, row)
     for target in range(len(column)):
-        column[target] = inverse[target, hub] if hub >= 0 else row_dot(net.gives, agent, inverse[target])
+        column[target] = inverse[target, hub] if hub >= 0 else row_dot(net.to_hubs, agent, inverse[target])
     for target in range(len(column)):
         if column[target] != 0:
             add_scaled(row, -column[target] / pivot, inverse[target])

@@ -9,17 +9,19 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, inner_k
 from knockon.engine.core.outcomes import Rule, scenario_count
 
 
-class Openings(NamedTuple):
+class FirstRounds(NamedTuple):
     direct: Floats
     first_round: Floats
     at_default: Ints
 
 
-def openings(graph: Graph, rule: Rule, nonlinearity: float, shocks: Rows, common: Floats, weight: Floats) -> Openings:
+def first_rounds(
+    graph: Graph, rule: Rule, nonlinearity: float, shocks: Rows, common: Floats, weight: Floats
+) -> FirstRounds:
     """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
     count = scenario_count(shocks)
     steepness = {Rule.THRESHOLD: np.inf, Rule.CLEARING: np.inf, Rule.NONLINEAR: nonlinearity}.get(rule, 0.0)
-    found = Openings(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
+    found = FirstRounds(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
     inflow = np.zeros(graph.size)
     if common.any():
         passed = np.zeros(graph.size)
@@ -29,7 +31,7 @@ def openings(graph: Graph, rule: Rule, nonlinearity: float, shocks: Rows, common
         found.first_round[:] = (weight * np.minimum(1 - common, inflow)).sum()
         found.at_default[:] = np.count_nonzero(common >= 1 - TIE)
     scratch = np.zeros(graph.size), np.zeros(graph.size)
-    _open_each(graph.hits, steepness, shocks, common, inflow, weight, found, *scratch)
+    _run_each(graph.hits, steepness, shocks, common, inflow, weight, found, *scratch)
     return found
 
 
@@ -46,14 +48,14 @@ def _pass_on_each(stress: Floats, steepness: float, passed: Floats) -> None:
 
 
 @kernel
-def _open_each(
+def _run_each(
     hits: Rows,
     steepness: float,
     shocks: Rows,
     common: Floats,
     inflow: Floats,
     weight: Floats,
-    found: Openings,
+    found: FirstRounds,
     more_shock: Floats,
     more_inflow: Floats,
 ) -> None:

@@ -1,7 +1,7 @@
 """The limits of many scenarios under the differential rule, each by the cheapest exact method.
 
 Scenarios that reach the same unstable components all end at or above one collapse. That state is found once.
-Around it the surviving network is stable, and each scenario is a small change: `active_set` takes those with few
+Around it the surviving network is stable, and each scenario is a small change: `active_set` solves those with few
 defaults, `hub_policy_iteration` those with many, and `gauss_seidel` whatever is left.
 """
 
@@ -12,18 +12,18 @@ import numpy as np
 
 from knockon.engine.core.graph import Graph, places, select, walk
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, indices, kernel
-from knockon.engine.core.outcomes import Meter, Outcomes, record, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count
 from knockon.engine.core.split import Split
 from knockon.engine.many import hub_policy_iteration
 from knockon.engine.many.active_set import solve_few
 from knockon.engine.many.blocks import solve_in_blocks
-from knockon.engine.many.gauss_seidel import Sweeper, lanes_for
+from knockon.engine.many.gauss_seidel import GaussSeidel, lanes_for
 from knockon.engine.many.reduction import Reduction, reduce
 from knockon.engine.one.policy_iteration import descend
 from knockon.support.workers import Workers
 
 
-class Base(NamedTuple):
+class BaseState(NamedTuple):
     """The state that some scenarios all bring about, and the stable network of those who survive it."""
 
     scenarios: Ints
@@ -35,21 +35,23 @@ class Base(NamedTuple):
     split: Split  # among the alive
 
 
-def limits(split: Split, unstable: Ints, shocks: Rows, common: Floats, meter: Meter, workers: Workers) -> Outcomes:
+def fixed_points(
+    split: Split, unstable: Ints, shocks: Rows, common: Floats, aggregator: Aggregator, workers: Workers
+) -> Outcomes:
     """Each scenario's limit. Shocks are positive, and come on top of the `common` shock."""
-    outcomes = Outcomes.blank(scenario_count(shocks), meter)
-    for base in bases(split, unstable, shocks, common):
-        outcomes.put(base.scenarios, _around(base, meter.among(base.agents), workers))
+    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
+    for base in base_states(split, unstable, shocks, common):
+        outcomes.put(base.scenarios, _around(base, aggregator.among(base.agents), workers))
     return outcomes
 
 
-def bases(split: Split, unstable: Ints, shocks: Rows, common: Floats) -> Iterator[Base]:
+def base_states(split: Split, unstable: Ints, shocks: Rows, common: Floats) -> Iterator[BaseState]:
     graph = split.graph
     everyone = np.arange(graph.size, dtype=np.int32)
     for scenarios in _group_by_collapse(graph, unstable, shocks):
         own = shocks if len(scenarios) == scenario_count(shocks) else select(shocks, scenarios, everyone)
         if len(unstable) == 0 and not common.any():
-            yield Base(scenarios, everyone, own, np.zeros(graph.size), np.ones(graph.size), everyone, split)
+            yield BaseState(scenarios, everyone, own, np.zeros(graph.size), np.ones(graph.size), everyone, split)
             continue
         agents, part = everyone, split
         # Unstable components that these scenarios never reach must stay out of the linear algebra.
@@ -64,7 +66,7 @@ def bases(split: Split, unstable: Ints, shocks: Rows, common: Floats) -> Iterato
         added = descend(part, inflow, 1 - start, np.concatenate([collapsing, np.flatnonzero(inflow)]))
         room = 1 - start - added
         alive = np.flatnonzero(room > TIE)
-        yield Base(scenarios, agents, own, added, room, alive, Split.of(part.graph.among(alive)))
+        yield BaseState(scenarios, agents, own, added, room, alive, Split.of(part.graph.among(alive)))
 
 
 def _group_by_collapse(graph: Graph, unstable: Ints, shocks: Rows) -> Iterator[Ints]:
@@ -88,56 +90,58 @@ def _group_by_collapse(graph: Graph, unstable: Ints, shocks: Rows) -> Iterator[I
     yield from np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
 
 
-def _around(base: Base, meter: Meter, workers: Workers) -> Outcomes:
+def _around(base: BaseState, aggregator: Aggregator, workers: Workers) -> Outcomes:
     shocks, added, room, alive = base.shocks, base.added, base.room, base.alive
     if (room == 1).all():
-        return _solve_stable(base.split, room, shocks, meter, workers)
+        return _solve_stable(base.split, room, shocks, aggregator, workers)
     living = select(shocks, np.arange(scenario_count(shocks)), places(alive, len(room)))
     np.minimum(living.values, room[alive][living.columns], out=living.values)
-    outcomes = _solve_stable(base.split, room[alive], living, meter.among(alive), workers)
+    outcomes = _solve_stable(base.split, room[alive], living, aggregator.among(alive), workers)
     outcomes.at_default[:] += len(room) - len(alive)
-    outcomes.readings[:] += meter.read(added)
-    _remove_overlap(shocks, room, added, meter, outcomes.readings)
-    np.maximum(outcomes.readings, 0.0, out=outcomes.readings)
+    outcomes.sums[:] += aggregator.sums(added)
+    _remove_overlap(shocks, room, added, aggregator, outcomes.sums)
+    np.maximum(outcomes.sums, 0.0, out=outcomes.sums)
     return outcomes
 
 
 @kernel
-def _remove_overlap(shocks: Rows, room: Floats, added: Floats, meter: Meter, readings: Floats) -> None:
+def _remove_overlap(shocks: Rows, room: Floats, added: Floats, aggregator: Aggregator, sums: Floats) -> None:
     """Stress that an agent is given at the start is not contagion, even if the base state holds it too."""
-    for scenario in range(len(readings)):
+    for scenario in range(len(sums)):
         for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
             agent = shocks.columns[entry]
             overlap = min(max(shocks.values[entry] - room[agent], 0.0), added[agent])
-            record(meter, agent, -overlap, readings[scenario])
+            accumulate(aggregator, agent, -overlap, sums[scenario])
 
 
 class _Reduced(NamedTuple):
     reduction: Reduction
-    meter: Meter
+    aggregator: Aggregator
     descend_on_hubs: bool
 
 
-def _solve_stable(split: Split, room: Floats, shocks: Rows, meter: Meter, workers: Workers) -> Outcomes:
+def _solve_stable(split: Split, room: Floats, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
     count, graph = scenario_count(shocks), split.graph
-    outcomes = Outcomes.blank(count, meter)
+    outcomes = Outcomes.blank(count, aggregator)
     outcomes.finished[:] = np.diff(shocks.starts) == 0
     if outcomes.finished.all():
         return outcomes
-    reduction = reduce(split, room, meter, count, workers)
+    reduction = reduce(split, room, aggregator, count, workers)
     if reduction is not None:
-        reduced = _Reduced(reduction, meter, hub_policy_iteration.beats_sweeps(reduction, graph.links))
+        reduced = _Reduced(reduction, aggregator, hub_policy_iteration.beats_sweeps(reduction, graph.links))
         among_leaves = len(reduction.links.hits.values)
         block = 500 if among_leaves > graph.size else 4_000 if among_leaves else 25_000
         solve_in_blocks(_solve_reduced, reduced, shocks, block, outcomes, workers)
     if not outcomes.finished.all():
-        solve_in_blocks(Sweeper.solve, Sweeper.of(split, room, meter), shocks, lanes_for(graph.size), outcomes, workers)
+        solve_in_blocks(
+            GaussSeidel.solve, GaussSeidel.of(split, room, aggregator), shocks, lanes_for(graph.size), outcomes, workers
+        )
     return outcomes
 
 
 def _solve_reduced(reduced: _Reduced, shocks: Rows) -> Outcomes:
-    outcomes = Outcomes.blank(scenario_count(shocks), reduced.meter)
-    solve_few(reduced.reduction, reduced.meter, shocks, outcomes)
+    outcomes = Outcomes.blank(scenario_count(shocks), reduced.aggregator)
+    solve_few(reduced.reduction, reduced.aggregator, shocks, outcomes)
     if reduced.descend_on_hubs and not outcomes.finished.all():
-        hub_policy_iteration.solve_many(reduced.reduction, reduced.meter, shocks, outcomes)
+        hub_policy_iteration.solve_many(reduced.reduction, reduced.aggregator, shocks, outcomes)
     return outcomes

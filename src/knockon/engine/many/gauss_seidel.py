@@ -6,7 +6,7 @@ import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Rows, add_scaled, clear, floats, inner_kernel, kernel
 from knockon.engine.core.linear import UnstableError
-from knockon.engine.core.outcomes import Meter, Outcomes, record, scenario_count, shock_vector
+from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, shock_vector
 from knockon.engine.core.split import Split
 from knockon.engine.one.policy_iteration import added_stress
 
@@ -21,7 +21,7 @@ def lanes_for(size: int) -> int:
 
 
 @dataclass(frozen=True)
-class Sweeper:
+class GaussSeidel:
     """Solves x = min(room, shock + V x) on a stable network.
 
     If no stress rose by more than δ in a sweep, at most δ · (I − V)⁻¹ 1 is still to come. Sweeps stop when that
@@ -30,24 +30,24 @@ class Sweeper:
 
     split: Split
     room: Floats
-    meter: Meter
+    aggregator: Aggregator
     amplification: Floats | None  # (I − V)⁻¹ 1
 
     @staticmethod
-    def of(split: Split, room: Floats, meter: Meter) -> "Sweeper":
+    def of(split: Split, room: Floats, aggregator: Aggregator) -> "GaussSeidel":
         try:
-            return Sweeper(split, room, meter, split.solve(np.ones(len(room)), np.ones(len(room), np.bool_)))
+            return GaussSeidel(split, room, aggregator, split.solve(np.ones(len(room)), np.ones(len(room), np.bool_)))
         except UnstableError:
-            return Sweeper(split, room, meter, None)
+            return GaussSeidel(split, room, aggregator, None)
 
     def solve(self, shocks: Rows) -> Outcomes:
-        outcomes = Outcomes.blank(scenario_count(shocks), self.meter)
+        outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
         if self.amplification is not None:
             self._sweep(shocks, self.amplification, outcomes)
         for scenario in np.flatnonzero(~outcomes.finished).tolist():
             start = shock_vector(shocks, scenario, len(self.room))
             added = added_stress(self.split, start, self.room - start)
-            outcomes.readings[scenario] = self.meter.read(added)
+            outcomes.sums[scenario] = self.aggregator.sums(added)
             outcomes.at_default[scenario] = np.count_nonzero(start + added >= self.room - TIE)
             outcomes.finished[scenario] = True
         return outcomes
@@ -57,13 +57,13 @@ class Sweeper:
         start = floats(shocks.matrix(graph.size).T.toarray(order="C"))
         level, rise, scratch = start.copy(), np.empty(lanes), np.empty(lanes)
         enough = np.full(lanes, _ABSOLUTE / amplification.max())
-        risk_per_rise = (self.meter.weight * amplification).sum()
+        risk_per_rise = (self.aggregator.weight * amplification).sum()
         batch = _batch(graph.links, lanes)
         for _ in range(0, MOST_SWEEPS, batch):
             if _sweep(graph.hit_by, self.room, start, 0.0, enough, batch, level, rise, scratch):
-                _measure(graph.hit_by, self.room, start, level, self.meter, outcomes, scratch)
+                _measure(graph.hit_by, self.room, start, level, self.aggregator, outcomes, scratch)
                 if risk_per_rise > 0:
-                    enough = np.minimum(enough, _RELATIVE * outcomes.readings[:, :-1].sum(axis=1) / risk_per_rise)
+                    enough = np.minimum(enough, _RELATIVE * outcomes.sums[:, :-1].sum(axis=1) / risk_per_rise)
                 outcomes.finished[:] = rise <= enough
                 if outcomes.finished.all():
                     return
@@ -123,14 +123,14 @@ def _sweep(
 
 @kernel
 def _measure(
-    hit_by: Rows, room: Floats, start: Floats, level: Floats, meter: Meter, outcomes: Outcomes, inflow: Floats
+    hit_by: Rows, room: Floats, start: Floats, level: Floats, aggregator: Aggregator, outcomes: Outcomes, inflow: Floats
 ) -> None:
     for lane in range(len(inflow)):
-        clear(outcomes.readings[lane])
+        clear(outcomes.sums[lane])
         outcomes.at_default[lane] = 0
     for agent in range(len(room)):
         _gather(hit_by, agent, level, inflow)
         for lane in range(len(inflow)):
             left = room[agent] - start[agent, lane]
-            record(meter, agent, min(left, inflow[lane]), outcomes.readings[lane])
+            accumulate(aggregator, agent, min(left, inflow[lane]), outcomes.sums[lane])
             outcomes.at_default[lane] += inflow[lane] >= left - TIE

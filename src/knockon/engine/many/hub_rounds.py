@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import Floats, Rows, add_scaled, clear, copy_into, floats, kernel, row_dot
-from knockon.engine.core.outcomes import Meter, Outcomes, record, scenario_count, subtract
+from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, subtract
 from knockon.engine.core.split import Split
 from knockon.engine.many.leaves import (
+    ActiveSet,
     Leaves,
-    Suspects,
-    add_suspects_flow,
+    activate_capped_leaves,
+    add_active_flow,
+    deactivate_all,
     describe_leaves,
-    dismiss,
-    enlist_endangered,
     load_shock,
-    read_hubs_and_leaves,
+    sum_hubs_and_leaves,
 )
 from knockon.engine.one.rounds import NOTHING_MORE
 
@@ -31,7 +31,7 @@ class _Scratch(NamedTuple):
     level: Floats
     earlier: Floats  # the level one round before
     inflow: Floats
-    further: Floats  # the readings one round past the last
+    further: Floats  # the sums one round past the last
     excess: Floats
     returning: Floats  # by round: the share of a leaf's stress that comes back to it
     overflow: Floats
@@ -44,98 +44,98 @@ class HubStepper(NamedTuple):
     direct: Floats
     delayed: Floats
     responses: Floats  # rounds × hubs × hubs: the new hub stress so many rounds after a unit arrives at a hub
-    readings: Floats  # rounds × hubs × readings: all that this unit has added by then
-    peak: Floats  # for each hub, the nearest that this unit brings any hub to its alarm
+    sums: Floats  # rounds × hubs × sums: all that this unit has added by then
+    peak: Floats  # for each hub, the nearest that this unit brings any hub to its safe level
     rounds: int
     common: Rows
-    meter: Meter
+    aggregator: Aggregator
 
     @staticmethod
     def suits(split: Split) -> bool:
         return not split.linked.any() and len(split.hubs) ** 2 <= 4 * split.graph.links
 
     @staticmethod
-    def of(split: Split, rounds: int, common: Rows, meter: Meter) -> "HubStepper":
+    def of(split: Split, rounds: int, common: Rows, aggregator: Aggregator) -> "HubStepper":
         hubs = len(split.hubs)
-        leaves = describe_leaves(split, split.takes, split.gives, np.ones(split.graph.size), meter)
+        leaves = describe_leaves(split, split.from_hubs, split.to_hubs, np.ones(split.graph.size), aggregator)
         direct, delayed = floats(split.among_hubs().T), floats(split.through(split.eliminated).T)
         tabulate = len(common.values) == 0 and rounds <= 200 and rounds * hubs**2 <= _MOST_TABULATED
         responses = np.zeros((rounds + 1 if tabulate else 0, hubs, hubs))
-        with np.errstate(over="ignore", invalid="ignore"):  # an overflow only sets off the alarm
+        with np.errstate(over="ignore", invalid="ignore"):  # an overflow only turns the look-up off
             for lag in range(len(responses)):
                 responses[lag] = responses[lag - 1] @ direct if lag else np.eye(hubs)
                 if lag > 1:
                     responses[lag] += responses[lag - 2] @ delayed
-            readings = responses @ meter.among(split.hubs).table()
-            readings[1:] += responses[:-1] @ leaves.folded
-            peak = np.nan_to_num((responses.sum(axis=0) / leaves.alarm).max(axis=1, initial=0.0), nan=np.inf)
-            readings = readings.cumsum(axis=0)
-        return HubStepper(leaves, direct, delayed, responses, floats(readings), peak, rounds, common, meter)
+            sums = responses @ aggregator.among(split.hubs).table()
+            sums[1:] += responses[:-1] @ leaves.leaf_sums
+            peak = np.nan_to_num((responses.sum(axis=0) / leaves.safe_level).max(axis=1, initial=0.0), nan=np.inf)
+            sums = sums.cumsum(axis=0)
+        return HubStepper(leaves, direct, delayed, responses, floats(sums), peak, rounds, common, aggregator)
 
     def solve(self, shocks: Rows) -> Outcomes:
-        outcomes = Outcomes.blank(scenario_count(shocks), self.meter)
-        sizes = 4 * [len(self.direct)] + 2 * [self.meter.width] + 2 * [len(self.responses) + 1]
+        outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
+        sizes = 4 * [len(self.direct)] + 2 * [self.aggregator.width] + 2 * [len(self.responses) + 1]
         scratch = _Scratch(*(np.zeros(size) for size in sizes))
-        _run_each(self, shocks, outcomes, Suspects.blank(len(self.meter.cell)), scratch)
+        _run_each(self, shocks, outcomes, ActiveSet.blank(len(self.aggregator.cell)), scratch)
         return outcomes
 
 
 @kernel
-def _run_each(stepper: HubStepper, shocks: Rows, outcomes: Outcomes, suspects: Suspects, scratch: _Scratch) -> None:
+def _run_each(stepper: HubStepper, shocks: Rows, outcomes: Outcomes, active: ActiveSet, scratch: _Scratch) -> None:
     leaves = stepper.leaves
     for scenario in range(len(outcomes.finished)):
-        readings, entry = outcomes.readings[scenario], shocks.starts[scenario]
+        sums, entry = outcomes.sums[scenario], shocks.starts[scenario]
         if (
             len(stepper.responses)
             and shocks.starts[scenario + 1] == entry + 1
             and shocks.values[entry] == 1.0
             and leaves.slot[shocks.columns[entry]] < 0
-            and row_dot(leaves.gives, shocks.columns[entry], stepper.peak) < 1
+            and row_dot(leaves.to_hubs, shocks.columns[entry], stepper.peak) < 1
         ):
-            _look_up(stepper, shocks.columns[entry], readings, scratch)
+            _look_up(stepper, shocks.columns[entry], sums, scratch)
             outcomes.at_default[scenario] = 1
         else:
             clear(scratch.start)
-            load_shock(leaves, stepper.common, 0, suspects, scratch.start)
-            load_shock(leaves, shocks, scenario, suspects, scratch.start)
-            outcomes.at_default[scenario] = _step(stepper, suspects, readings, scratch)
-            dismiss(suspects)
-        outcomes.finished[scenario] = scratch.further[-1] - readings[-1] <= NOTHING_MORE * readings[-1]
+            load_shock(leaves, stepper.common, 0, active, scratch.start)
+            load_shock(leaves, shocks, scenario, active, scratch.start)
+            outcomes.at_default[scenario] = _step(stepper, active, sums, scratch)
+            deactivate_all(active)
+        outcomes.finished[scenario] = scratch.further[-1] - sums[-1] <= NOTHING_MORE * sums[-1]
 
 
 @kernel
-def _look_up(stepper: HubStepper, leaf: int, readings: Floats, scratch: _Scratch) -> None:
-    gives, returning, overflow = stepper.leaves.gives, scratch.returning, scratch.overflow
+def _look_up(stepper: HubStepper, leaf: int, sums: Floats, scratch: _Scratch) -> None:
+    to_hubs, returning, overflow = stepper.leaves.to_hubs, scratch.returning, scratch.overflow
     for round_ in range(2, stepper.rounds + 2):
         returning[round_] = 0.0
-        for entry in range(gives.starts[leaf], gives.starts[leaf + 1]):
-            response = stepper.responses[round_ - 2, gives.columns[entry]]
-            returning[round_] += gives.values[entry] * row_dot(stepper.leaves.takes, leaf, response)
+        for entry in range(to_hubs.starts[leaf], to_hubs.starts[leaf + 1]):
+            response = stepper.responses[round_ - 2, to_hubs.columns[entry]]
+            returning[round_] += to_hubs.values[entry] * row_dot(stepper.leaves.from_hubs, leaf, response)
         # The leaf is at default, so all that returns for the first time overflows.
         overflow[round_] = returning[round_]
         for earlier in range(2, round_ - 1):
             overflow[round_] -= overflow[earlier] * returning[round_ - earlier]
-    _sum_responses(stepper, leaf, stepper.rounds, readings, scratch)
+    _sum_responses(stepper, leaf, stepper.rounds, sums, scratch)
     _sum_responses(stepper, leaf, stepper.rounds + 1, scratch.further, scratch)
 
 
 @kernel
-def _sum_responses(stepper: HubStepper, leaf: int, rounds: int, readings: Floats, scratch: _Scratch) -> None:
-    gives, excess = stepper.leaves.gives, scratch.excess
-    clear(readings)
+def _sum_responses(stepper: HubStepper, leaf: int, rounds: int, sums: Floats, scratch: _Scratch) -> None:
+    to_hubs, excess = stepper.leaves.to_hubs, scratch.excess
+    clear(sums)
     clear(excess)
-    for entry in range(gives.starts[leaf], gives.starts[leaf + 1]):
-        hub, share = gives.columns[entry], gives.values[entry]
-        add_scaled(stepper.readings[rounds - 1, hub], share, readings)
+    for entry in range(to_hubs.starts[leaf], to_hubs.starts[leaf + 1]):
+        hub, share = to_hubs.columns[entry], to_hubs.values[entry]
+        add_scaled(stepper.sums[rounds - 1, hub], share, sums)
         for round_ in range(2, rounds):
-            add_scaled(stepper.readings[rounds - 1 - round_, hub], share * scratch.overflow[round_], excess)
+            add_scaled(stepper.sums[rounds - 1 - round_, hub], share * scratch.overflow[round_], excess)
     for round_ in range(2, rounds + 1):
-        record(stepper.meter, leaf, scratch.overflow[round_], excess)
-    subtract(readings, excess)
+        accumulate(stepper.aggregator, leaf, scratch.overflow[round_], excess)
+    subtract(sums, excess)
 
 
 @kernel
-def _step(stepper: HubStepper, suspects: Suspects, readings: Floats, scratch: _Scratch) -> int:
+def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, scratch: _Scratch) -> int:
     leaves, start, level, earlier, inflow = (
         stepper.leaves,
         scratch.start,
@@ -148,11 +148,13 @@ def _step(stepper: HubStepper, suspects: Suspects, readings: Floats, scratch: _S
     at_default = round_ = still = 0
     while round_ <= stepper.rounds:
         round_ = max(round_ + 1, stepper.rounds) if still > 2 else round_ + 1  # nothing moves: skip to the end
-        hub_inflow(stepper, suspects, level, earlier, inflow)
-        enlist_endangered(leaves, level, suspects, len(leaves.room))
+        hub_inflow(stepper, active, level, earlier, inflow)
+        activate_capped_leaves(leaves, level, active, len(leaves.room))
         if round_ >= stepper.rounds:
-            target = readings if round_ == stepper.rounds else scratch.further
-            count = read_hubs_and_leaves(leaves, stepper.meter, suspects, start, inflow, level, target, scratch.excess)
+            target = sums if round_ == stepper.rounds else scratch.further
+            count = sum_hubs_and_leaves(
+                leaves, stepper.aggregator, active, start, inflow, level, target, scratch.excess
+            )
             at_default = count if round_ == stepper.rounds else at_default
         still += 1
         for hub in range(len(level)):
@@ -164,7 +166,7 @@ def _step(stepper: HubStepper, suspects: Suspects, readings: Floats, scratch: _S
 
 
 @kernel
-def hub_inflow(stepper: HubStepper, suspects: Suspects, level: Floats, earlier: Floats, inflow: Floats) -> None:
+def hub_inflow(stepper: HubStepper, active: ActiveSet, level: Floats, earlier: Floats, inflow: Floats) -> None:
     """All that has reached the hubs by the next round, from their levels in the last two."""
     clear(inflow)
     for hub in range(len(level)):
@@ -172,4 +174,4 @@ def hub_inflow(stepper: HubStepper, suspects: Suspects, level: Floats, earlier: 
             add_scaled(stepper.direct[hub], level[hub], inflow)
         if earlier[hub] != 0:
             add_scaled(stepper.delayed[hub], earlier[hub], inflow)
-    add_suspects_flow(stepper.leaves, suspects, earlier, inflow)
+    add_active_flow(stepper.leaves, active, earlier, inflow)

@@ -1,4 +1,4 @@
-"""The leaves as the hubs see them: what they add to the readings, and which of them may be about to default."""
+"""The leaves as the hubs see them: what they add to the sums, and which of them may be about to default."""
 
 from typing import NamedTuple
 
@@ -18,144 +18,151 @@ from knockon.engine.core.kernel import (
     kernel,
     row_dot,
 )
-from knockon.engine.core.outcomes import Meter, record, subtract
+from knockon.engine.core.outcomes import Aggregator, accumulate, subtract
 from knockon.engine.core.split import Split
 
 
 class Leaves(NamedTuple):
     hubs: Ints
     slot: Ints
-    takes: Rows
-    gives: Rows
+    from_hubs: Rows
+    to_hubs: Rows
     room: Floats
     margin: float  # a leaf this close to its cap is looked at exactly
-    watch: Rows  # for each hub, the leaves that can default, sorted by the hub stress below which they cannot
-    alarm: Floats  # the hub stress below which neither the hub nor a leaf on its watch can default
-    folded: Floats  # hubs × readings: what a unit of hub stress adds among the leaves
+    thresholds: Rows  # for each hub, the leaves that can default, sorted by the hub stress below which they cannot
+    safe_level: Floats  # the hub stress below which neither the hub nor any of its leaves can default
+    leaf_sums: Floats  # hubs × sums: what a unit of hub stress adds among the leaves
 
 
-class Suspects(NamedTuple):
-    """Scratch space: a list of agents that may reach their caps in the scenario at hand."""
+class ActiveSet(NamedTuple):
+    """Scratch space: the agents that may reach their caps in the scenario at hand."""
 
     agents: Ints
     start: Floats
-    position: Ints  # in the list, plus one; 0 for an agent that is not on it
-    number: Ints  # of suspects, in an array so that kernels can change it
+    position: Ints  # in `agents`, plus one; 0 for an agent that is not active
+    number: Ints  # of active agents, in an array so that kernels can change it
 
     @staticmethod
-    def blank(size: int) -> "Suspects":
-        return Suspects(np.empty(size, np.int32), np.empty(size), np.zeros(size, np.int32), np.zeros(1, np.int64))
+    def blank(size: int) -> "ActiveSet":
+        return ActiveSet(np.empty(size, np.int32), np.empty(size), np.zeros(size, np.int32), np.zeros(1, np.int64))
 
 
-def describe_leaves(split: Split, takes: Rows, gives: Rows, room: Floats, meter: Meter, margin: float = TIE) -> Leaves:
+def describe_leaves(
+    split: Split, from_hubs: Rows, to_hubs: Rows, room: Floats, aggregator: Aggregator, margin: float = TIE
+) -> Leaves:
     hubs = len(split.hubs)
-    matrix = takes.matrix(hubs)
+    matrix = from_hubs.matrix(hubs)
     fragile = np.flatnonzero((split.slot < 0) & (matrix @ room[split.hubs] >= room - margin))
     rows = matrix[fragile]
     # A leaf's inflow is at most its row sum times the stress of its worst hub.
     threshold = np.maximum(room[fragile] - margin, 0.0) / np.maximum(rows.sum(axis=1), 1e-300)
     order = np.argsort(threshold, kind="stable")
     by_hub = rows[order].T.tocsr()
-    watch = Rows(indices(by_hub.indptr), indices(fragile[order][by_hub.indices]), threshold[order][by_hub.indices])
-    alarm = room[split.hubs] - margin
-    watching = np.diff(watch.starts) > 0
-    alarm[watching] = np.minimum(alarm[watching], watch.values[watch.starts[:-1][watching]])
-    folded = np.zeros((hubs, meter.width))
-    _fold_readings(takes, meter, folded)
-    return Leaves(split.hubs, split.slot, takes, gives, room, margin, watch, alarm, folded)
+    thresholds = Rows(indices(by_hub.indptr), indices(fragile[order][by_hub.indices]), threshold[order][by_hub.indices])
+    safe_level = room[split.hubs] - margin
+    has_threshold = np.diff(thresholds.starts) > 0
+    safe_level[has_threshold] = np.minimum(
+        safe_level[has_threshold], thresholds.values[thresholds.starts[:-1][has_threshold]]
+    )
+    leaf_sums = np.zeros((hubs, aggregator.width))
+    _sum_over_leaves(from_hubs, aggregator, leaf_sums)
+    return Leaves(split.hubs, split.slot, from_hubs, to_hubs, room, margin, thresholds, safe_level, leaf_sums)
 
 
 @kernel
-def _fold_readings(takes: Rows, meter: Meter, folded: Floats) -> None:
-    for leaf in range(len(meter.cell)):
-        for entry in range(takes.starts[leaf], takes.starts[leaf + 1]):
-            record(meter, leaf, takes.values[entry], folded[takes.columns[entry]])
+def _sum_over_leaves(from_hubs: Rows, aggregator: Aggregator, leaf_sums: Floats) -> None:
+    for leaf in range(len(aggregator.cell)):
+        for entry in range(from_hubs.starts[leaf], from_hubs.starts[leaf + 1]):
+            accumulate(aggregator, leaf, from_hubs.values[entry], leaf_sums[from_hubs.columns[entry]])
 
 
 @inner_kernel
-def enlist(suspects: Suspects, agent: int, start: float) -> None:
-    position = suspects.number[0]
-    suspects.agents[position] = agent
-    suspects.start[position] = start
-    suspects.position[agent] = position + 1
-    suspects.number[0] = position + 1
+def activate(active: ActiveSet, agent: int, start: float) -> None:
+    position = active.number[0]
+    active.agents[position] = agent
+    active.start[position] = start
+    active.position[agent] = position + 1
+    active.number[0] = position + 1
 
 
 @inner_kernel
-def dismiss(suspects: Suspects) -> None:
-    for position in range(suspects.number[0]):
-        suspects.position[suspects.agents[position]] = 0
-    suspects.number[0] = 0
+def deactivate_all(active: ActiveSet) -> None:
+    for position in range(active.number[0]):
+        active.position[active.agents[position]] = 0
+    active.number[0] = 0
 
 
 @kernel
-def enlist_endangered(leaves: Leaves, level: Floats, suspects: Suspects, most: int) -> None:
-    """Add the leaves that hub stress of `level` brings to their caps. Gives up once past `most` suspects."""
-    watch = leaves.watch
+def activate_capped_leaves(leaves: Leaves, level: Floats, active: ActiveSet, most: int) -> None:
+    """Add the leaves that hub stress of `level` brings to their caps. Gives up once past `most` active agents."""
+    thresholds = leaves.thresholds
     for hub in range(len(level)):
-        for entry in range(watch.starts[hub], watch.starts[hub + 1]):
-            if watch.values[entry] > level[hub] or suspects.number[0] > most:
+        for entry in range(thresholds.starts[hub], thresholds.starts[hub + 1]):
+            if thresholds.values[entry] > level[hub] or active.number[0] > most:
                 break
-            leaf = watch.columns[entry]
-            if suspects.position[leaf] == 0 and row_dot(leaves.takes, leaf, level) >= leaves.room[leaf] - leaves.margin:
-                enlist(suspects, leaf, 0.0)
+            leaf = thresholds.columns[entry]
+            if (
+                active.position[leaf] == 0
+                and row_dot(leaves.from_hubs, leaf, level) >= leaves.room[leaf] - leaves.margin
+            ):
+                activate(active, leaf, 0.0)
 
 
 @kernel
-def load_shock(leaves: Leaves, shocks: Rows, scenario: int, suspects: Suspects, hub_start: Floats) -> None:
-    """Add a scenario's shock: to `hub_start` for hubs, and to the suspects for leaves."""
+def load_shock(leaves: Leaves, shocks: Rows, scenario: int, active: ActiveSet, hub_start: Floats) -> None:
+    """Add a scenario's shock: to `hub_start` for hubs, and to the active set for leaves."""
     for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
         agent, shock = shocks.columns[entry], shocks.values[entry]
-        room, hub, position = leaves.room[agent], leaves.slot[agent], suspects.position[agent] - 1
+        room, hub, position = leaves.room[agent], leaves.slot[agent], active.position[agent] - 1
         if hub >= 0:
             hub_start[hub] = min(room, hub_start[hub] + shock)
         elif position >= 0:
-            suspects.start[position] = min(room, suspects.start[position] + shock)
+            active.start[position] = min(room, active.start[position] + shock)
         else:
-            enlist(suspects, agent, min(room, shock))
+            activate(active, agent, min(room, shock))
 
 
 @kernel
-def add_suspects_flow(leaves: Leaves, suspects: Suspects, level: Floats, inflow: Floats) -> None:
-    """Correct the hubs' inflow, which takes leaves as unshocked and uncapped, for the suspects."""
-    for position in range(suspects.number[0]):
-        leaf = suspects.agents[position]
-        correction = min(suspects.start[position], leaves.room[leaf] - row_dot(leaves.takes, leaf, level))
-        add_row(leaves.gives, leaf, correction, inflow)
+def add_active_flow(leaves: Leaves, active: ActiveSet, level: Floats, inflow: Floats) -> None:
+    """Correct the hubs' inflow, which treats leaves as unshocked and uncapped, for the active ones."""
+    for position in range(active.number[0]):
+        leaf = active.agents[position]
+        correction = min(active.start[position], leaves.room[leaf] - row_dot(leaves.from_hubs, leaf, level))
+        add_row(leaves.to_hubs, leaf, correction, inflow)
 
 
 @kernel
-def read_hubs_and_leaves(
+def sum_hubs_and_leaves(
     leaves: Leaves,
-    meter: Meter,
-    suspects: Suspects,
+    aggregator: Aggregator,
+    active: ActiveSet,
     hub_start: Floats,
     hub_inflow: Floats,
     level: Floats,
-    readings: Floats,
+    sums: Floats,
     excess: Floats,
 ) -> int:
-    """Fill `readings`, where the leaves have felt hub stress of `level`. Returns the agents at default."""
-    clear(readings)
+    """Fill `sums`, where the leaves have felt hub stress of `level`. Returns the agents at default."""
+    clear(sums)
     clear(excess)
     at_default = 0
     for hub, agent in enumerate(leaves.hubs):
         left = leaves.room[agent] - hub_start[hub]
-        record(meter, agent, min(left, max(hub_inflow[hub], 0.0)), readings)
-        add_scaled(leaves.folded[hub], level[hub], readings)
+        accumulate(aggregator, agent, min(left, max(hub_inflow[hub], 0.0)), sums)
+        add_scaled(leaves.leaf_sums[hub], level[hub], sums)
         at_default += hub_inflow[hub] >= left - TIE
-    for position in range(suspects.number[0]):
-        leaf = suspects.agents[position]
-        overflow = row_dot(leaves.takes, leaf, level) - (leaves.room[leaf] - suspects.start[position])
-        record(meter, leaf, max(overflow, 0.0), excess)
+    for position in range(active.number[0]):
+        leaf = active.agents[position]
+        overflow = row_dot(leaves.from_hubs, leaf, level) - (leaves.room[leaf] - active.start[position])
+        accumulate(aggregator, leaf, max(overflow, 0.0), excess)
         at_default += overflow >= -TIE
-    subtract(readings, excess)
+    subtract(sums, excess)
     return at_default
 
 
 @kernel
-def any_suspect(suspects: Suspects, flagged: Mask) -> bool:
-    for position in range(suspects.number[0]):  # noqa: SIM110 (kernels cannot use generators)
-        if flagged[suspects.agents[position]]:
+def any_active(active: ActiveSet, flagged: Mask) -> bool:
+    for position in range(active.number[0]):  # noqa: SIM110 (kernels cannot use generators)
+        if flagged[active.agents[position]]:
             return True
     return False

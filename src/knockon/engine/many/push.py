@@ -9,25 +9,25 @@ from knockon.engine.core.kernel import Floats, Ints, Rows, kernel
 _CAPACITY = 4_000_000
 
 
-class Trails(NamedTuple):
-    """Scratch space: a sparse column of N − I for each suspect."""
+class PushedColumns(NamedTuple):
+    """Scratch space: a sparse column of N − I for each active agent."""
 
     starts: Ints
     agents: Ints
     stress: Floats
-    left: Floats  # for each trail, the most stress that any leaf has not passed on
+    left: Floats  # for each column, the most stress that any leaf has not passed on
     received: Floats  # these two are zero between uses
     waiting: Floats
     queue: Ints
 
     @staticmethod
-    def blank(size: int, trails: int) -> "Trails":
-        capacity = min(size * trails, _CAPACITY) + size
-        return Trails(
-            starts=np.zeros(trails + 1, np.int32),
+    def blank(size: int, columns: int) -> "PushedColumns":
+        capacity = min(size * columns, _CAPACITY) + size
+        return PushedColumns(
+            starts=np.zeros(columns + 1, np.int32),
             agents=np.empty(capacity, np.int32),
             stress=np.empty(capacity),
-            left=np.zeros(trails),
+            left=np.zeros(columns),
             received=np.zeros(size),
             waiting=np.zeros(size),
             queue=np.empty(size + 1, np.int32),
@@ -35,11 +35,11 @@ class Trails(NamedTuple):
 
 
 @kernel
-def push_from(hits: Rows, source: int, cutoff: float, trails: Trails, trail: int) -> bool:
+def push_from(hits: Rows, source: int, cutoff: float, pushed: PushedColumns, column: int) -> bool:
     """Pass a unit of stress on until no leaf holds more than `cutoff`. False if sweeping would be cheaper."""
-    received, waiting, queue = trails.received, trails.waiting, trails.queue
-    first = end = trails.starts[trail]
-    if first + len(received) > len(trails.agents):
+    received, waiting, queue = pushed.received, pushed.waiting, pushed.queue
+    first = end = pushed.starts[column]
+    if first + len(received) > len(pushed.agents):
         return False
     budget = 4 * len(hits.values) + 10_000
     head = tail = 0
@@ -49,7 +49,7 @@ def push_from(hits: Rows, source: int, cutoff: float, trails: Trails, trail: int
         for entry in range(hits.starts[agent], hits.starts[agent + 1]):
             other, arriving = hits.columns[entry], passing * hits.values[entry]
             if received[other] == 0 and arriving > 0:
-                trails.agents[end] = other
+                pushed.agents[end] = other
                 end += 1
             received[other] += arriving
             before = waiting[other]
@@ -64,8 +64,8 @@ def push_from(hits: Rows, source: int, cutoff: float, trails: Trails, trail: int
         passing, waiting[agent] = waiting[agent], 0.0
     left = 0.0
     for entry in range(first, end):
-        agent = trails.agents[entry]
-        trails.stress[entry], left = received[agent], max(left, waiting[agent])
+        agent = pushed.agents[entry]
+        pushed.stress[entry], left = received[agent], max(left, waiting[agent])
         received[agent] = waiting[agent] = 0.0
-    trails.starts[trail + 1], trails.left[trail] = end, left
+    pushed.starts[column + 1], pushed.left[column] = end, left
     return head == tail

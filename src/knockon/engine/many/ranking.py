@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
-from knockon.engine.core.outcomes import Meter, Outcomes, Rule, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
 from knockon.engine.many.blocks import solve_in_blocks
-from knockon.engine.many.first_round import openings
-from knockon.engine.many.fixed_points import limits
+from knockon.engine.many.first_round import first_rounds
+from knockon.engine.many.fixed_points import fixed_points
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.one import clearing
 from knockon.engine.one.dynamics import Dynamics
@@ -22,45 +22,47 @@ class Totals(NamedTuple):
 
     direct: Floats
     first_round: Floats
-    readings: Floats
+    sums: Floats
     defaults: Ints
     converged: Mask
 
 
-def run_scenarios(dynamics: Dynamics, shocks: Rows, meter: Meter, workers: Workers) -> Totals:
+def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Totals:
     """Shocks must be above 0 and at most 1."""
     split, rule, common = dynamics.split, dynamics.rule, dynamics.common
-    opened = openings(split.graph, rule, dynamics.nonlinearity, shocks, common, meter.weight)
+    first = first_rounds(split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator.weight)
     if rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
-        outcomes = limits(split, dynamics.spectrum.unstable, shocks, common, meter, workers)
+        outcomes = fixed_points(split, dynamics.spectrum.unstable, shocks, common, aggregator, workers)
     elif rule == Rule.CLEARING:
-        outcomes = _by_clearing(dynamics, shocks, meter, opened.at_default, workers)
+        outcomes = _by_clearing(dynamics, shocks, aggregator, first.at_default, workers)
     else:
-        outcomes = _by_rounds(dynamics, shocks, meter, workers)
-    defaults = outcomes.at_default - opened.at_default
-    return Totals(opened.direct, opened.first_round, outcomes.readings, defaults, outcomes.finished)
+        outcomes = _by_rounds(dynamics, shocks, aggregator, workers)
+    defaults = outcomes.at_default - first.at_default
+    return Totals(first.direct, first.first_round, outcomes.sums, defaults, outcomes.finished)
 
 
-def _by_rounds(dynamics: Dynamics, shocks: Rows, meter: Meter, workers: Workers) -> Outcomes:
+def _by_rounds(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
     split, rule, rounds = dynamics.split, dynamics.rule, dynamics.rounds
     common = Rows.of(sparse.csr_array(dynamics.common[None, :]))
     stepper: HubStepper | Stepper
     if rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
-        stepper, work = HubStepper.of(split, rounds, common, meter), len(split.hubs) ** 2 * rounds / 20
+        stepper, work = HubStepper.of(split, rounds, common, aggregator), len(split.hubs) ** 2 * rounds / 20
     else:
-        stepper = Stepper(split.graph.hits, int(rule), rounds or MOST_ROUNDS, common, meter, dynamics.nonlinearity)
+        stepper = Stepper(split.graph.hits, int(rule), rounds or MOST_ROUNDS, common, aggregator, dynamics.nonlinearity)
         # Only agents that are hit can pass stress on, so only their links count.
         onward = np.diff(split.graph.hits.starts)[np.diff(split.graph.hit_by.starts) > 0].sum()
         work = onward * {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}.get(rule, rounds or 50)
-    outcomes = Outcomes.blank(scenario_count(shocks), meter)
+    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
     solve_in_blocks(type(stepper).solve, stepper, shocks, int(np.clip(1e8 / (work + 1), 1, 25_000)), outcomes, workers)
     return outcomes
 
 
-def _by_clearing(dynamics: Dynamics, shocks: Rows, meter: Meter, at_start: Ints, workers: Workers) -> Outcomes:
+def _by_clearing(
+    dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, at_start: Ints, workers: Workers
+) -> Outcomes:
     """Where nobody fails but those told to, clearing is one round of the threshold rule."""
-    outcomes = _by_rounds(dynamics._replace(rule=Rule.THRESHOLD, rounds=1), shocks, meter, workers)
+    outcomes = _by_rounds(dynamics._replace(rule=Rule.THRESHOLD, rounds=1), shocks, aggregator, workers)
     assert dynamics.books is not None
     outcomes.finished[:] = (outcomes.at_default == at_start) & dynamics.books.all_solvent
-    solve_in_blocks(clearing.solve, (dynamics.books, dynamics.common, meter), shocks, 20, outcomes, workers)
+    solve_in_blocks(clearing.solve, (dynamics.books, dynamics.common, aggregator), shocks, 20, outcomes, workers)
     return outcomes

@@ -2,9 +2,9 @@
 
 With R = (I − V)⁻¹, G its block among hubs, and N the same inverse among leaves alone,
 
-    R[i, j] = takes[i] · G · gives[j] + N[i, j]
+    R[i, j] = from_hubs[i] · G · to_hubs[j] + N[i, j]
 
-where `takes` and `gives` include the paths through other leaves.
+where `from_hubs` and `to_hubs` include the paths through other leaves.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from scipy import sparse
 from knockon.engine.core import linear
 from knockon.engine.core.graph import places, select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, Sparse, floats
-from knockon.engine.core.outcomes import Meter
+from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.split import Split
 from knockon.engine.many.gauss_seidel import lanes_for, propagate
 from knockon.engine.many.leaves import Leaves, describe_leaves
@@ -36,68 +36,70 @@ class Links(NamedTuple):
     hits: Rows
     gain: Floats  # the row sums of N − I
     most_gain: float
-    hub_gain: Floats  # the row sums of `takes`
+    hub_gain: Floats  # the row sums of `from_hubs`
 
 
 class Reduction(NamedTuple):
     leaves: Leaves
     links: Links
-    loops: Floats  # V among hubs, plus the paths through leaves
-    echo: Floats  # (G − I)ᵀ: row j is the hub stress that a unit at hub j sets off
-    spread: Floats  # agents × readings: what a unit of an agent's stress sets off, if nobody reaches a cap
+    hub_matrix: Floats  # V among hubs, plus the paths through leaves
+    hub_response: Floats  # (G − I)ᵀ: row j is the hub stress that a unit at hub j sets off
+    unit_sums: Floats  # agents × sums: what a unit of an agent's stress sets off, if nobody reaches a cap
 
 
-def reduce(split: Split, room: Floats, meter: Meter, scenarios: int, workers: Workers) -> Reduction | None:
+def reduce(split: Split, room: Floats, aggregator: Aggregator, scenarios: int, workers: Workers) -> Reduction | None:
     """None where sweeps would be quicker, or where the network is too near critical."""
     hubs, linked = len(split.hubs), np.flatnonzero(split.linked)
     if hubs > ALWAYS_WORTH_HUBS and hubs**3 > 600 * scenarios * split.graph.links:
         return None
     if len(linked) and 2 * scenarios < hubs:
         return None
-    takes, gives, spread = split.takes, split.gives, np.zeros((len(room), meter.width))
+    from_hubs, to_hubs, unit_sums = split.from_hubs, split.to_hubs, np.zeros((len(room), aggregator.width))
     links = Links(split.linked, Rows.of(sparse.csr_array((len(room), len(room)))), np.zeros(0), 0.0, np.zeros(0))
     if len(linked):
-        followed = _follow_links(split, linked, meter, workers)
+        followed = _follow_links(split, linked, aggregator, workers)
         if followed is None:
             return None
-        takes, gives, spread[linked], links = followed
-    loops = split.among_hubs() + split.through(split.slot < 0, takes)
+        from_hubs, to_hubs, unit_sums[linked], links = followed
+    hub_matrix = split.among_hubs() + split.through(split.slot < 0, from_hubs)
     try:
-        inverse = linear.resolvent(loops)
+        inverse = linear.resolvent(hub_matrix)
     except linear.UnstableError:
         return None
     if not inverse.diagonal().max(initial=0.0) < MOST_GAIN:
         return None
-    echo = inverse.T.copy()
-    np.fill_diagonal(echo, np.einsum("ij,ij->i", loops, echo))  # G − I = V G, with nothing to cancel
-    leaves = describe_leaves(split, takes, gives, room, meter, _LINKED_MARGIN if len(linked) else TIE)
-    at_hubs = meter.among(split.hubs).table() + leaves.folded
-    onward = echo @ at_hubs
-    spread += gives.matrix(hubs) @ (at_hubs + onward)
-    spread[split.hubs] = leaves.folded + onward
-    return Reduction(leaves, links, loops, echo, spread)
+    hub_response = inverse.T.copy()
+    np.fill_diagonal(
+        hub_response, np.einsum("ij,ij->i", hub_matrix, hub_response)
+    )  # G − I = V G, with nothing to cancel
+    leaves = describe_leaves(split, from_hubs, to_hubs, room, aggregator, _LINKED_MARGIN if len(linked) else TIE)
+    at_hubs = aggregator.among(split.hubs).table() + leaves.leaf_sums
+    onward = hub_response @ at_hubs
+    unit_sums += to_hubs.matrix(hubs) @ (at_hubs + onward)
+    unit_sums[split.hubs] = leaves.leaf_sums + onward
+    return Reduction(leaves, links, hub_matrix, hub_response, unit_sums)
 
 
 def _follow_links(
-    split: Split, linked: Ints, meter: Meter, workers: Workers
+    split: Split, linked: Ints, aggregator: Aggregator, workers: Workers
 ) -> tuple[Rows, Rows, Floats, Links] | None:
-    """Extend `takes` and `gives` along the links among leaves, and find what those links spread."""
+    """Extend `from_hubs` and `to_hubs` along the links among leaves, and find what those links spread."""
     size, hubs = split.graph.size, len(split.hubs)
     among = split.graph.among(linked)
     gain = propagate(among.hit_by, (among.matrix @ np.ones(len(linked)))[:, None])
-    spread = propagate(among.hits, among.hits.matrix(len(linked)) @ meter.among(linked).table())
-    if gain is None or spread is None:
+    unit_sums = propagate(among.hits, among.hits.matrix(len(linked)) @ aggregator.among(linked).table())
+    if gain is None or unit_sums is None:
         return None
-    takes = _extend(split.takes.matrix(hubs), among.hit_by, linked, workers)
-    gives = _extend(split.gives.matrix(hubs), among.hits, linked, workers)
-    if takes is None or gives is None:
+    from_hubs = _extend(split.from_hubs.matrix(hubs), among.hit_by, linked, workers)
+    to_hubs = _extend(split.to_hubs.matrix(hubs), among.hits, linked, workers)
+    if from_hubs is None or to_hubs is None:
         return None
     every_gain = np.zeros(size)
     every_gain[linked] = gain[:, 0]
     same = np.where(split.linked, np.arange(size, dtype=np.int32), np.int32(-1))
     hits = select(split.graph.hits, same, same)
-    links = Links(split.linked, hits, every_gain, float(gain.max()), floats(takes.sum(axis=1)))
-    return Rows.of(takes), Rows.of(gives), spread, links
+    links = Links(split.linked, hits, every_gain, float(gain.max()), floats(from_hubs.sum(axis=1)))
+    return Rows.of(from_hubs), Rows.of(to_hubs), unit_sums, links
 
 
 def _extend(direct: Sparse, links: Rows, linked: Ints, workers: Workers) -> Sparse | None:

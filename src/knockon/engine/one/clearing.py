@@ -8,7 +8,7 @@ from scipy import sparse
 
 from knockon.engine.core import linear
 from knockon.engine.core.kernel import TIE, Floats, Rows, Sparse
-from knockon.engine.core.outcomes import Meter, Outcomes, scenario_count, shock_vector
+from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,15 @@ class Books:
         return added
 
 
-def solve(shared: tuple[Books, Floats, Meter], shocks: Rows) -> Outcomes:
+def solve(shared: tuple[Books, Floats, Aggregator], shocks: Rows) -> Outcomes:
     """Here a shock of 1 is a default, as under the other rules."""
-    books, common, meter = shared
-    outcomes = Outcomes.blank(scenario_count(shocks), meter)
+    books, common, aggregator = shared
+    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
     for scenario in range(len(outcomes.finished)):
         initial = np.minimum(common + shock_vector(shocks, scenario, len(common)), 1.0)
         *_, unpaid = books.rounds(np.where(initial >= 1, np.inf, initial))
         added = books.added_stress(initial, unpaid)
-        outcomes.readings[scenario] = meter.read(added)
+        outcomes.sums[scenario] = aggregator.sums(added)
         outcomes.at_default[scenario] = np.count_nonzero(initial + added >= 1 - TIE)
     outcomes.finished[:] = True
     return outcomes

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
-from knockon.engine.core.outcomes import Meter, Rule
+from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one import clearing
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.policy_iteration import added_stress
-from knockon.engine.one.rounds import AT_DEFAULT, NOTHING_MORE, SENDERS, Front, advance, advance_all, begin
+from knockon.engine.one.rounds import AT_DEFAULT, NOTHING_MORE, SENDERS, Frontier, advance, advance_all, begin
 
 Status = Literal["converged", "stopped", "diverged"]
 
@@ -26,7 +26,7 @@ _BOUNDLESS = 1e15
 
 class Round(NamedTuple):
     number: int
-    readings: Floats  # all that has been added so far
+    sums: Floats  # all that has been added so far
     new_defaults: int
     radius: float  # of V among those still standing
 
@@ -43,109 +43,115 @@ class Path:
     last_default: int | None = 0  # None if defaults were still to come when the rounds ended
 
 
-def follow(dynamics: Dynamics, shock: Floats, meter: Meter, listing: bool = True) -> Path:
+def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: bool = True) -> Path:
     """Only the differential rule may be given gains. Without `listing`, only the end and first round are found."""
     split, graph = dynamics.split, dynamics.split.graph
     initial = np.where(dynamics.common >= 1, 1.0, np.minimum(dynamics.common + shock, 1.0))
     if dynamics.books is not None:
-        return _follow_clearing(dynamics, dynamics.books, initial, shock, meter)
+        return _follow_clearing(dynamics, dynamics.books, initial, shock, aggregator)
     to_limit = dynamics.rule == Rule.DIFFERENTIAL and dynamics.rounds is None
-    walker = _Walker(dynamics, initial, meter, listing)
-    path = walker.path
+    runner = _RoundRunner(dynamics, initial, aggregator, listing)
+    path = runner.path
     most = dynamics.rounds or max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
     if not to_limit:
-        while walker.moving and walker.bounded and walker.number < (dynamics.rounds or MOST_ROUNDS):
-            path.passed += walker.sending()
-            walker.step()
-        path.added = walker.added.copy()
-        walker.close()
-        if not walker.bounded:
+        while runner.moving and runner.bounded and runner.number < (dynamics.rounds or MOST_ROUNDS):
+            path.passed += runner.sending()
+            runner.step()
+        path.added = runner.added.copy()
+        runner.close()
+        if not runner.bounded:
             path.status = "diverged"
-        elif walker.peek() > NOTHING_MORE * (meter.buffer * np.abs(path.added)).sum():
+        elif runner.peek() > NOTHING_MORE * (aggregator.buffer * np.abs(path.added)).sum():
             path.status, path.last_default = "stopped", None
         return path
 
     if (initial < 0).any():
-        _settle_with_gains(walker, split, most)
+        _settle_with_gains(runner, split, most)
     else:
         path.added = added_stress(split, initial, 1 - initial)
     path.passed = initial + path.added
     if path.status == "converged":
         at_default = np.count_nonzero(initial + path.added >= 1 - TIE)
-        loss = meter.read(path.added)[-1]
-        while walker.moving and walker.number < most:
-            near = abs(loss - walker.readings[-1]) <= _NEAR_LIMIT * abs(loss)
-            if walker.number and (not listing or (near and walker.at_default >= at_default)):
+        loss = aggregator.sums(path.added)[-1]
+        while runner.moving and runner.number < most:
+            near = abs(loss - runner.sums[-1]) <= _NEAR_LIMIT * abs(loss)
+            if runner.number and (not listing or (near and runner.at_default >= at_default)):
                 break
-            walker.step()
-        if listing and walker.at_default < at_default:
+            runner.step()
+        if listing and runner.at_default < at_default:
             path.last_default = None
     else:
         path.last_default = None
-    walker.close()
+    runner.close()
     return path
 
 
-def _follow_clearing(dynamics: Dynamics, books: clearing.Books, initial: Floats, shock: Floats, meter: Meter) -> Path:
+def _follow_clearing(
+    dynamics: Dynamics, books: clearing.Books, initial: Floats, shock: Floats, aggregator: Aggregator
+) -> Path:
     """A round is one step of the fictitious default algorithm. Payments have no spectral radius."""
     path = Path(initial, np.zeros(len(initial)), np.where(initial >= 1 - TIE, 0, -1), np.zeros(len(initial)))
-    path.rounds.append(Round(0, np.zeros(meter.width), 0, np.nan))
+    path.rounds.append(Round(0, np.zeros(aggregator.width), 0, np.nan))
     for number, unpaid in enumerate(books.rounds(np.where(dynamics.common >= 1, np.inf, shock)), 1):
         path.passed, path.added = unpaid, books.added_stress(initial, unpaid)
         fallen = (initial + path.added >= 1 - TIE) & (path.default_round < 0)
         path.default_round[fallen] = number
         path.last_default = number if fallen.any() else path.last_default
-        path.rounds.append(Round(number, meter.read(path.added), int(fallen.sum()), np.nan))
-    path.first_round = float(path.rounds[1].readings[:-1].sum())
+        path.rounds.append(Round(number, aggregator.sums(path.added), int(fallen.sum()), np.nan))
+    path.first_round = float(path.rounds[1].sums[:-1].sum())
     return path
 
 
-class _Walker:
+class _RoundRunner:
     """Runs the rounds, and writes them into a Path."""
 
-    def __init__(self, dynamics: Dynamics, initial: Floats, meter: Meter, listing: bool) -> None:
+    def __init__(self, dynamics: Dynamics, initial: Floats, aggregator: Aggregator, listing: bool) -> None:
         size = len(initial)
-        self._dynamics, self._meter, self._front = dynamics, meter, Front.blank(size, dynamics.nonlinearity)
+        self._dynamics, self._aggregator, self._frontier = (
+            dynamics,
+            aggregator,
+            Frontier.blank(size, dynamics.nonlinearity),
+        )
         self._radius, self._scratch = dynamics.spectrum.radius if listing else 0.0, np.empty(size)
         self._has_gains = bool((initial < 0).any())
         self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
-        self.number, self.readings, self.bounded = 0, np.zeros(meter.width), True
+        self.number, self.sums, self.bounded = 0, np.zeros(aggregator.width), True
         no_shock = Rows.of(sparse.csr_array((1, size)))
-        begin(int(dynamics.rule), no_shock, Rows.of(sparse.csr_array(initial[None, :])), 0, self._front)
+        begin(int(dynamics.rule), no_shock, Rows.of(sparse.csr_array(initial[None, :])), 0, self._frontier)
         self._list(self.at_default)
 
     @property
     def moving(self) -> bool:
-        return bool(self._front.counts[SENDERS])
+        return bool(self._frontier.counts[SENDERS])
 
     @property
     def at_default(self) -> int:
-        return int(self._front.counts[AT_DEFAULT])
+        return int(self._frontier.counts[AT_DEFAULT])
 
     @property
     def stress(self) -> Floats:
-        return self._front.stress
+        return self._frontier.stress
 
     @property
     def added(self) -> Floats:
         return self.stress - self.path.initial
 
     def sending(self) -> Floats:
-        count, vector = self._front.counts[SENDERS], np.zeros(len(self.stress))
-        vector[self._front.senders[:count]] = self._front.sending[:count]
+        count, vector = self._frontier.counts[SENDERS], np.zeros(len(self.stress))
+        vector[self._frontier.senders[:count]] = self._frontier.sending[:count]
         return vector
 
     def step(self) -> None:
         before = self.at_default
         graph, rule = self._dynamics.split.graph, int(self._dynamics.rule)
-        if 4 * self._front.counts[SENDERS] > graph.size:
-            advance_all(graph.hit_by, rule, self._meter, self._front, self._scratch, self.readings)
+        if 4 * self._frontier.counts[SENDERS] > graph.size:
+            advance_all(graph.hit_by, rule, self._aggregator, self._frontier, self._scratch, self.sums)
         else:
-            advance(graph.hits, rule, self._meter, self._front, self.readings)
+            advance(graph.hits, rule, self._aggregator, self._frontier, self.sums)
         self.number += 1
         self.bounded = not self._has_gains or self.stress.min() > -_BOUNDLESS
         if self.number == 1:
-            self.path.first_round = float(self.readings[:-1].sum())
+            self.path.first_round = float(self.sums[:-1].sum())
         if self.at_default > before:
             self.path.last_default = self.number
         if self.at_default > before or (self.number <= EVERY_ROUND_UNTIL and self._changed()):
@@ -154,14 +160,14 @@ class _Walker:
     def peek(self) -> float:
         """The loss that one more round would move, in either direction."""
         arriving = self._dynamics.split.graph.matrix @ self.sending()
-        return float((self._meter.buffer * np.abs(np.minimum(arriving, 1 - self.stress)))[self.stress < 1].sum())
+        return float((self._aggregator.buffer * np.abs(np.minimum(arriving, 1 - self.stress)))[self.stress < 1].sum())
 
     def close(self) -> None:
         if self._changed() and self.path.rounds[-1].number < self.number:
             self._list(0)
 
     def _changed(self) -> bool:
-        return self.moving or not np.array_equal(self.readings, self.path.rounds[-1].readings)
+        return self.moving or not np.array_equal(self.sums, self.path.rounds[-1].sums)
 
     def _list(self, new_defaults: int) -> None:
         if new_defaults:
@@ -169,23 +175,23 @@ class _Walker:
             self.path.default_round[~standing & (self.path.default_round < 0)] = self.number
             if self._radius > 0:
                 self._radius = spectrum(self._dynamics.split, standing).radius
-        self.path.rounds.append(Round(self.number, self.readings.copy(), new_defaults, self._radius))
+        self.path.rounds.append(Round(self.number, self.sums.copy(), new_defaults, self._radius))
 
 
-def _settle_with_gains(walker: _Walker, split: Split, most: int) -> None:
+def _settle_with_gains(runner: _RoundRunner, split: Split, most: int) -> None:
     """Run whole rounds, since order matters, until the rest of the way can be solved for at once."""
-    path, next_try = walker.path, 1
-    while walker.moving and walker.bounded and walker.number < most:
-        walker.step()
-        if walker.number >= next_try:
-            next_try = 2 * walker.number + 1
-            rest = _rest_of_the_way(split, walker.stress, walker.sending())
+    path, next_try = runner.path, 1
+    while runner.moving and runner.bounded and runner.number < most:
+        runner.step()
+        if runner.number >= next_try:
+            next_try = 2 * runner.number + 1
+            rest = _rest_of_the_way(split, runner.stress, runner.sending())
             if rest is not None:
-                path.added = walker.added + rest
+                path.added = runner.added + rest
                 path.status = "converged" if np.isfinite(rest).all() else "diverged"
                 return
-    path.added = walker.added
-    path.status = "diverged" if not walker.bounded else "stopped" if walker.moving else "converged"
+    path.added = runner.added
+    path.status = "diverged" if not runner.bounded else "stopped" if runner.moving else "converged"
 
 
 def _rest_of_the_way(split: Split, stress: Floats, sending: Floats) -> Floats | None:

@@ -8,7 +8,7 @@ of the shock plays no part in how long it takes.
 
 import numpy as np
 
-from knockon.engine.core.kernel import HOLD, Floats, Ints, Mask, Rows, floats, kernel, row_dot
+from knockon.engine.core.kernel import STILL_CAPPED, Floats, Ints, Mask, Rows, floats, kernel, row_dot
 from knockon.engine.core.linear import UnstableError
 from knockon.engine.core.split import Split
 
@@ -43,7 +43,7 @@ def _release(hit_by: Rows, inflow: Floats, room: Floats, reached: Mask, held: Ma
     for agent in range(len(level)):
         if reached[agent]:
             arriving = inflow[agent] + row_dot(hit_by, agent, level)
-            if held[agent] and arriving < room[agent] * HOLD:
+            if held[agent] and arriving < room[agent] * STILL_CAPPED:
                 held[agent] = False
                 released += 1
             if not held[agent]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot
-from knockon.engine.core.outcomes import Meter, Outcomes, Rule, record, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, accumulate, scenario_count
 
 # Only the non-linear rule can need more, and only on the very edge of a tipping point. It then reports `stopped`.
 MOST_ROUNDS = 5_000_000
@@ -18,7 +18,7 @@ _NONLINEAR = int(Rule.NONLINEAR)
 SENDERS, TOUCHED, AT_DEFAULT = range(3)
 
 
-class Front(NamedTuple):
+class Frontier(NamedTuple):
     """A scenario between two rounds."""
 
     stress: Floats
@@ -33,8 +33,8 @@ class Front(NamedTuple):
     nonlinearity: float
 
     @staticmethod
-    def blank(size: int, nonlinearity: float) -> "Front":
-        return Front(
+    def blank(size: int, nonlinearity: float) -> "Frontier":
+        return Frontier(
             stress=np.zeros(size),
             senders=np.empty(size, np.int32),
             sending=np.empty(size),
@@ -55,97 +55,103 @@ class Stepper(NamedTuple):
     rule: int
     rounds: int
     common: Rows  # one row: the shock that every scenario shares
-    meter: Meter
+    aggregator: Aggregator
     nonlinearity: float = 0.0
 
     def solve(self, shocks: Rows) -> Outcomes:
-        outcomes = Outcomes.blank(scenario_count(shocks), self.meter)
+        outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
         _run_each(
-            self, shocks, outcomes, Front.blank(len(self.meter.cell), self.nonlinearity), np.empty(self.meter.width)
+            self,
+            shocks,
+            outcomes,
+            Frontier.blank(len(self.aggregator.cell), self.nonlinearity),
+            np.empty(self.aggregator.width),
         )
         return outcomes
 
 
 @kernel
-def _run_each(stepper: Stepper, shocks: Rows, outcomes: Outcomes, front: Front, further: Floats) -> None:
+def _run_each(stepper: Stepper, shocks: Rows, outcomes: Outcomes, frontier: Frontier, further: Floats) -> None:
     for scenario in range(len(outcomes.finished)):
-        readings = outcomes.readings[scenario]
-        begin(stepper.rule, stepper.common, shocks, scenario, front)
+        sums = outcomes.sums[scenario]
+        begin(stepper.rule, stepper.common, shocks, scenario, frontier)
         done = 0
-        while front.counts[SENDERS] and done < stepper.rounds:
-            advance(stepper.hits, stepper.rule, stepper.meter, front, readings)
+        while frontier.counts[SENDERS] and done < stepper.rounds:
+            advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, sums)
             done += 1
-        outcomes.at_default[scenario] = front.counts[AT_DEFAULT]
+        outcomes.at_default[scenario] = frontier.counts[AT_DEFAULT]
         clear(further)
-        advance(stepper.hits, stepper.rule, stepper.meter, front, further)
-        outcomes.finished[scenario] = further[-1] <= NOTHING_MORE * readings[-1]
+        advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, further)
+        outcomes.finished[scenario] = further[-1] <= NOTHING_MORE * sums[-1]
 
 
 @kernel
-def begin(rule: int, common: Rows, shocks: Rows, scenario: int, front: Front) -> None:
-    """Reset the front to the start of a scenario."""
-    for agent in front.touched[: front.counts[TOUCHED]]:
-        front.stress[agent], front.is_touched[agent] = 0.0, False
-    front.counts[SENDERS] = front.counts[TOUCHED] = front.counts[AT_DEFAULT] = 0
-    hit = _collect(common, 0, 1.0, front, 0)
-    hit = _collect(shocks, scenario, 1.0, front, hit)
-    for agent in front.hit[:hit]:
-        _absorb(rule, agent, front)
+def begin(rule: int, common: Rows, shocks: Rows, scenario: int, frontier: Frontier) -> None:
+    """Reset the frontier to the start of a scenario."""
+    for agent in frontier.touched[: frontier.counts[TOUCHED]]:
+        frontier.stress[agent], frontier.is_touched[agent] = 0.0, False
+    frontier.counts[SENDERS] = frontier.counts[TOUCHED] = frontier.counts[AT_DEFAULT] = 0
+    hit = _collect(common, 0, 1.0, frontier, 0)
+    hit = _collect(shocks, scenario, 1.0, frontier, hit)
+    for agent in frontier.hit[:hit]:
+        _absorb(rule, agent, frontier)
 
 
 @kernel
-def advance(hits: Rows, rule: int, meter: Meter, front: Front, readings: Floats) -> None:
-    """One round. What it adds is added to `readings`."""
+def advance(hits: Rows, rule: int, aggregator: Aggregator, frontier: Frontier, sums: Floats) -> None:
+    """One round. What it adds is added to `sums`."""
     hit = 0
-    for position in range(front.counts[SENDERS]):
-        hit = _collect(hits, front.senders[position], front.sending[position], front, hit)
-    front.counts[SENDERS] = 0
-    for agent in front.hit[:hit]:
-        record(meter, agent, _absorb(rule, agent, front), readings)
+    for position in range(frontier.counts[SENDERS]):
+        hit = _collect(hits, frontier.senders[position], frontier.sending[position], frontier, hit)
+    frontier.counts[SENDERS] = 0
+    for agent in frontier.hit[:hit]:
+        accumulate(aggregator, agent, _absorb(rule, agent, frontier), sums)
 
 
 @kernel
-def advance_all(hit_by: Rows, rule: int, meter: Meter, front: Front, sent: Floats, readings: Floats) -> None:
+def advance_all(
+    hit_by: Rows, rule: int, aggregator: Aggregator, frontier: Frontier, sent: Floats, sums: Floats
+) -> None:
     """The same round, visiting every agent in order, which is quicker when most are passing stress on."""
     clear(sent)
-    for position in range(front.counts[SENDERS]):
-        sent[front.senders[position]] = front.sending[position]
-    front.counts[SENDERS] = 0
+    for position in range(frontier.counts[SENDERS]):
+        sent[frontier.senders[position]] = frontier.sending[position]
+    frontier.counts[SENDERS] = 0
     for agent in range(len(sent)):
-        front.inflow[agent] = row_dot(hit_by, agent, sent)
+        frontier.inflow[agent] = row_dot(hit_by, agent, sent)
     for agent in range(len(sent)):
-        record(meter, agent, _absorb(rule, agent, front), readings)
+        accumulate(aggregator, agent, _absorb(rule, agent, frontier), sums)
 
 
 @inner_kernel
-def _collect(rows: Rows, row: int, scale: float, front: Front, hit: int) -> int:
+def _collect(rows: Rows, row: int, scale: float, frontier: Frontier, hit: int) -> int:
     for entry in range(rows.starts[row], rows.starts[row + 1]):
         agent = rows.columns[entry]
-        front.inflow[agent] += scale * rows.values[entry]
-        if not front.is_hit[agent]:
-            front.is_hit[agent] = True
-            front.hit[hit] = agent
+        frontier.inflow[agent] += scale * rows.values[entry]
+        if not frontier.is_hit[agent]:
+            frontier.is_hit[agent] = True
+            frontier.hit[hit] = agent
             hit += 1
     return hit
 
 
 @inner_kernel
-def _absorb(rule: int, agent: int, front: Front) -> float:
+def _absorb(rule: int, agent: int, frontier: Frontier) -> float:
     """Add an agent's inflow to its stress, queue what it passes on, and return the change."""
-    before, change = front.stress[agent], front.inflow[agent]
-    front.inflow[agent], front.is_hit[agent] = 0.0, False
+    before, change = frontier.stress[agent], frontier.inflow[agent]
+    frontier.inflow[agent], frontier.is_hit[agent] = 0.0, False
     if before == 1.0 or change == 0.0:
         return 0.0
     defaults = before + change >= 1 - TIE
     if defaults:
         change = 1 - before
-        front.counts[AT_DEFAULT] += 1
-    front.stress[agent] = 1.0 if defaults else before + change
-    first_hit = not front.is_touched[agent]
+        frontier.counts[AT_DEFAULT] += 1
+    frontier.stress[agent] = 1.0 if defaults else before + change
+    first_hit = not frontier.is_touched[agent]
     if first_hit:
-        front.is_touched[agent] = True
-        front.touched[front.counts[TOUCHED]] = agent
-        front.counts[TOUCHED] += 1
+        frontier.is_touched[agent] = True
+        frontier.touched[frontier.counts[TOUCHED]] = agent
+        frontier.counts[TOUCHED] += 1
     sending = 0.0
     if rule == _DIFFERENTIAL or (rule == _SINGLE_HIT and first_hit):
         sending = change
@@ -153,10 +159,10 @@ def _absorb(rule: int, agent: int, front: Front) -> float:
         sending = 1.0
     elif rule == _NONLINEAR and change > _BELOW_ROUNDING * before:
         # The rise in s · e^(a(s − 1)), without subtracting the two levels: their rounding would echo for ever.
-        steepness = front.nonlinearity
-        sending = np.exp(steepness * (front.stress[agent] - 1)) * (change - before * np.expm1(-steepness * change))
+        steepness = frontier.nonlinearity
+        sending = np.exp(steepness * (frontier.stress[agent] - 1)) * (change - before * np.expm1(-steepness * change))
     if sending != 0:
-        front.senders[front.counts[SENDERS]] = agent
-        front.sending[front.counts[SENDERS]] = sending
-        front.counts[SENDERS] += 1
+        frontier.senders[frontier.counts[SENDERS]] = agent
+        frontier.sending[frontier.counts[SENDERS]] = sending
+        frontier.counts[SENDERS] += 1
     return float(change)
