@@ -12,18 +12,20 @@ from knockon.engine.decisions.injections import Condensed
 from knockon.engine.decisions.stabilising import stabilise as least_to_stabilise
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.reading.load import Data
+from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, Sized, repeated_row, tell_idle
+from knockon.models.shocks import Shocks, repeated_row, tell_idle
 from knockon.running.averages import identities
 from knockon.running.measures import summary_table
 from knockon.running.result import Result
 from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import OptionError
+from knockon.support.options import Sized, Who
 from knockon.support.validation import require_positive
 from knockon.support.wording import listed
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
-from knockon.system.selection import Who, as_list, matches_any, require_matches
+from knockon.system.selection import as_list, matches_any, require_matches
 
 _FRONTIER = np.array([0, 0.125, 0.25, 0.5, 0.75, 1, 1.5, 2])
 _MOST_SEARCHED = 200
@@ -80,7 +82,7 @@ def capital(
     if not stabilise:
         require_positive(target if budget is None else budget, "--target" if budget is None else "--budget")
     with start(system, options) as run:
-        run.model._require_limit("capital")
+        require_limit(run.model, "capital")
         if run.model.cap_vulnerability:
             raise OptionError("capital does not work with --cap-vulnerability. Leave it out.")
         settings = _Settings(budget, target, stabilise, as_list(to) or [f"layer={BANK}"])

@@ -10,6 +10,7 @@ import polars as pl
 
 from knockon.engine.core.kernel import Floats
 from knockon.files.reading.load import Data
+from knockon.models.choices import is_differential, renamed
 from knockon.models.model import Model, comma_separated
 from knockon.models.network import Network
 from knockon.running.averages import group_columns
@@ -17,9 +18,9 @@ from knockon.running.ranking import Selection, rank_tables
 from knockon.running.result import Result
 from knockon.running.run import MODEL_OPTIONS, Options, stack_dates, start
 from knockon.support.errors import OptionError
+from knockon.support.options import Who
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
-from knockon.system.selection import Who
 
 _NO_DIFFERENCE = 1e-11
 
@@ -53,7 +54,7 @@ def compare(
     with start(system, options, MODEL_OPTIONS - {"model"}) as run:
         listing = [models] if isinstance(models, str) else models
         given = [one for part in listing for one in ([part] if isinstance(part, Model) else comma_separated(part))]
-        chosen = [one if isinstance(one, Model) else run.model._renamed(one) for one in given]
+        chosen = [one if isinstance(one, Model) else renamed(run.model, one) for one in given]
         names = [model.name for model in chosen]
         labelled = {model.name if names.count(model.name) == 1 else repr(model): model for model in chosen}
         if len(labelled) < 2:
@@ -80,7 +81,7 @@ def compare(
 def _compare_date(network: Network, settings: tuple[Selection, list[str]], workers: Workers) -> dict[str, Any]:
     selection, columns = settings
     table = rank_tables(network, selection, [], workers)["scenarios"]
-    if network.model.rounds is None and network.model._is_differential and not network.dynamics.spectrum.stable:
+    if network.model.rounds is None and is_differential(network.model) and not network.dynamics.spectrum.stable:
         network.remarks.warn(
             f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. "
             "Try --rounds or --recovery."

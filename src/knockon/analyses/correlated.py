@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints, Sparse
+from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.shape import centrality
 from knockon.files.reading.load import Data
@@ -22,6 +22,7 @@ from knockon.running.picture import sketch
 from knockon.running.result import Result
 from knockon.running.run import MODEL_OPTIONS, Options, stack_all, start
 from knockon.support.errors import DataError
+from knockon.support.untyped import Sparse
 from knockon.support.validation import require_choice, require_positive, require_share
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK, FIRM

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.graph import Graph
-from knockon.engine.core.kernel import Floats, Ints, Rows, Sparse
+from knockon.engine.core.kernel import Floats, Ints, Rows
 from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
 from knockon.engine.core.split import Split
 from knockon.engine.decisions.slopes import sensitivities
@@ -16,19 +16,21 @@ from knockon.engine.one.path import Path, follow
 from knockon.engine.one.policy_iteration import added_stress
 from knockon.files.reading.load import Data
 from knockon.models.channels import vulnerabilities
+from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, Sized, tell_idle
+from knockon.models.shocks import Shocks, tell_idle
 from knockon.running.averages import group_columns, identities
 from knockon.running.measures import summary_table
 from knockon.running.paths import expect_stress, follow_all, stress_tables
 from knockon.running.result import Result
 from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import OptionError
+from knockon.support.options import Sized, Who
+from knockon.support.untyped import Sparse
 from knockon.support.validation import require_positive, require_share
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.schema import BANK
-from knockon.system.selection import Who
 
 CUTS = 10
 _WIDER_SEARCH_UP_TO = 200_000  # links × scenarios
@@ -77,7 +79,7 @@ def marginal(
     require_positive(cut, "--cut")
     require_share(cut, "--cut")
     with start(system, options) as run:
-        run.model._require_limit("marginal")
+        require_limit(run.model, "marginal")
         shocks = run.shocks(default, shock, asset_shock, scenarios)
         columns = group_columns(run, by, usual=["sector"])
         expect_stress(run, len(shocks.names))

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import Sparse
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.models.shocks import tell_idle
@@ -17,10 +16,12 @@ from knockon.running.diffusion import measures
 from knockon.running.picture import sketch, top_agents
 from knockon.running.result import Result
 from knockon.running.run import BUFFER_OPTIONS, Options, stack_all, start
+from knockon.support.options import Who
+from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.schema import BANK
-from knockon.system.selection import Who, as_list, idle_whos, matches, require_matches
+from knockon.system.selection import as_list, idle_whos, matches, require_matches
 
 _LARGE_SHARE = 0.75
 

@@ -24,8 +24,8 @@ from knockon.running.result import Result
 from knockon.running.run import Options, stack_all, start
 from knockon.running.sampling import BandsResult, Sampling, with_bands
 from knockon.support.errors import OptionError
+from knockon.support.options import Who
 from knockon.support.workers import Workers
-from knockon.system.selection import Who
 
 _MOST_AGENTS_TRACKED = 3000
 

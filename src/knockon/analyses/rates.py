@@ -10,12 +10,13 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
+from knockon.engine.core.kernel import TIE, Ints, Rows
 from knockon.engine.core.outcomes import Rule, shock_vector
 from knockon.engine.many.hub_gains import HubFollower
 from knockon.engine.one.path import Path
 from knockon.files.reading.load import Data
 from knockon.models import curves
+from knockon.models.choices import is_differential, kind_of
 from knockon.models.lending import Lending
 from knockon.models.network import Network
 from knockon.running.averages import group_columns, identities
@@ -25,9 +26,11 @@ from knockon.running.picture import draw_later
 from knockon.running.result import Result
 from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import DataError, OptionError
+from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
+from knockon.system.contents import Input
 from knockon.system.selection import as_list
 from knockon.system.snapshot import short_term_amounts
 
@@ -84,7 +87,7 @@ def rates(
     shifts = list({one.name: one for text in written for one in curves.parse_shifts(text)}.values())
     flat = None if rate is None else curves.parse_rate(rate)
     with start(system, options, model="liquidity") as run:
-        inputs: list[dict[str, str]] = []
+        inputs: list[Input] = []
         if stressed_curve is not None:
             own, inputs = curves.stressed_curve(stressed_curve, run.remarks)
             shifts.insert(0, own)
@@ -110,11 +113,11 @@ def _rates_date(network: Network, settings: _Settings, workers: Workers) -> dict
     names = [shift.name for shift in settings.shifts]
     holders, gains = curves.gains(network, settings.shifts, settings.rate)
     losses = -gains / network.buffer[holders]
-    if (losses < 0).any() and not network.model._is_differential and len(network.claims.amount):
+    if (losses < 0).any() and not is_differential(network.model) and len(network.claims.amount):
         raise OptionError(
             f"Some banks gain, which {network.model.name} cannot spread. Use --model liquidity or debtrank."
         )
-    shares = losses if network.model._kind.rule == Rule.CLEARING else np.minimum(losses, 1.0)
+    shares = losses if kind_of(network.model).rule == Rule.CLEARING else np.minimum(losses, 1.0)
     shocks = sparse.csr_array(
         (shares.ravel(), np.tile(holders, len(names)), len(holders) * np.arange(len(names) + 1)),
         (len(names), network.size),

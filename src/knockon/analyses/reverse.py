@@ -13,8 +13,9 @@ from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.one.dynamics import Dynamics
 from knockon.files.reading.load import Data
+from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, Sized, tell_idle
+from knockon.models.shocks import Shocks, tell_idle
 from knockon.running.averages import identities
 from knockon.running.groups import Groups, at_levels
 from knockon.running.measures import summary_table
@@ -22,9 +23,9 @@ from knockon.running.ranking import Selection
 from knockon.running.result import Result
 from knockon.running.run import Options, stack_all, start
 from knockon.support.errors import OptionError
+from knockon.support.options import Sized, Who
 from knockon.support.validation import require_positive
 from knockon.support.workers import Workers
-from knockon.system.selection import Who
 
 ANY_SHOCK = 1e-12
 _SECTIONS, _PASSES = 8, 18
@@ -79,7 +80,7 @@ def reverse(
     """
     require_positive(target, "--target")
     with start(system, options) as run:
-        run.model._require_limit("reverse")
+        require_limit(run.model, "reverse")
         has_sectors = (
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from knockon.files.reading.load import Data
+from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, Sized, tell_idle
+from knockon.models.shocks import Shocks, tell_idle
 from knockon.networks.reconstruct import Balance, Method
 from knockon.running.chains import chains_table
 from knockon.running.paths import expect_stress, follow_all, stress_tables
@@ -17,9 +18,10 @@ from knockon.running.result import Result
 from knockon.running.run import Options, Run, stack_all, start
 from knockon.running.sampling import BandsResult, Sampling, with_bands
 from knockon.support.errors import OptionError
+from knockon.support.options import Sized, Who
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
-from knockon.system.selection import Who, idle_whos
+from knockon.system.selection import idle_whos
 from knockon.system.snapshot import nearest_id
 
 
@@ -81,7 +83,7 @@ def stress(
 
 
 def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
-    run.model._require_limit("--explain")
+    require_limit(run.model, "--explain")
     if sampling is not None:
         raise OptionError("--explain traces one network. Leave --samples out.")
     if not (run.agents["id"] == id).any():

@@ -8,6 +8,7 @@ import polars as pl
 
 import knockon
 from knockon.files.reading.load import Data
+from knockon.models.choices import is_differential
 from knockon.running.result import Result
 from knockon.running.run import BUFFER_OPTIONS, MODEL_OPTIONS, Options, Run, start
 from knockon.support.errors import KnockonError
@@ -75,7 +76,7 @@ class _Study:
             "sectors": not self.has_sectors and "a column sector in agents",
             "book": run.system.trading_book is None and "a table trading_book with agent, maturity and net_exposure",
             "curve": run.system.curve is None and "a table curve with maturity and rate (or run rates with --rate)",
-            "differential": not (run.model._is_differential and run.model.rounds is None)
+            "differential": not (is_differential(run.model) and run.model.rounds is None)
             and "a differential model, run to its limit",
             "small": last.agents.height > _MOST_AGENTS_TO_SEARCH
             and f"at most {_MOST_AGENTS_TO_SEARCH:,} agents (or run it on its own)",

@@ -19,9 +19,9 @@ from knockon.running.measures import risk_columns, summary_table
 from knockon.running.ranking import Selection
 from knockon.running.result import Result
 from knockon.running.run import Options, stack_all, start
+from knockon.support.options import Who
 from knockon.support.validation import require_count
 from knockon.support.workers import Workers
-from knockon.system.selection import Who
 
 _JUST_ABOVE_ZERO = 1e-9
 

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints, Sparse
+from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.shape import centrality
 from knockon.files.reading.load import Data
 from knockon.models.lending import Lending, id_order
@@ -17,6 +17,7 @@ from knockon.running.picture import MOST_AGENTS, sketch
 from knockon.running.result import Result
 from knockon.running.run import Dated, Options, stack_all, start
 from knockon.support.errors import DataError
+from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.snapshot import Snapshot

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints, Mask
+from knockon.models.choices import kind_of, named_column
 from knockon.models.model import Model
 from knockon.support.errors import OptionError
 from knockon.support.wording import Remarks, counted, listed, quoted
@@ -31,7 +32,7 @@ def column_values(agents: Table, name: str, option: str = "") -> Floats:
 
 
 def buffer_order(model: Model, layer: str) -> Sequence[str]:
-    if model._kind.equity_buffers:
+    if kind_of(model).equity_buffers:
         return ("buffer", "equity", "capital")
     if layer == FIRM:
         return ("buffer", "total_assets", "equity")
@@ -42,7 +43,7 @@ def choose_buffers(agents: Table, members: dict[str, Mask], model: Model) -> tup
     """Each layer uses the first column in which it has any figure."""
     buffer, chosen = np.full(agents.frame.height, np.nan), dict[str, str | None]()
     for layer, inside in members.items():
-        named = model._column("buffer", layer)
+        named = named_column(model.buffer, layer)
         chosen[layer] = None
         for column in [named] if named else buffer_order(model, layer):
             if not named and column.split()[0] not in agents.columns:
@@ -66,7 +67,7 @@ def choose_weights(
     """Weights that sum to 1 within each layer."""
     weight, chosen = np.zeros(len(buffer)), {}
     for layer, inside in members.items():
-        named = model._column("value", layer)
+        named = named_column(model.value, layer)
         for column in [named] if named else [*(c for c in ("value", "total_assets") if c in agents.columns), "buffer"]:
             if column == "buffer":
                 values = np.maximum(buffer, 0.0)

@@ -9,6 +9,7 @@ from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import Floats, Ints, Mask, indices
 from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
 from knockon.models.catalogue import CREDIT, FUNDING
+from knockon.models.choices import channel_is_on, kind_of, named_column
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
 from knockon.models.network import Claims, Network
@@ -74,14 +75,14 @@ def _claims(
     pair = (layer[creditor] + 1) * (len(layers) + 1) + layer[debtor] + 1
 
     def by_channel(side: str, share: float) -> Floats:
-        passes = np.array([[model._passes(side, lender, borrower) for borrower in layers] for lender in layers])
+        passes = np.array([[channel_is_on(model, side, lender, borrower) for borrower in layers] for lender in layers])
         at_stake: Floats = amount * np.pad(share * passes, (1, 0)).ravel()[pair]
         return at_stake
 
     funding, alpha = by_channel(FUNDING, 1.0 if model.alpha is None else model.alpha), None
     if model.alpha and not funding.any():
         remarks.warn(f"--alpha has no effect: under {model.name}, no exposure here carries stress by funding.")
-    if model._kind.short_term_funding and funding.any():
+    if kind_of(model).short_term_funding and funding.any():
         gone = (buffer <= 0) & (model.insolvent == "drop")
         share, alpha = funding_shares(snapshot, model, (funding > 0) & ~gone[debtor] & ~gone[creditor], remarks)
         funding *= share
@@ -110,7 +111,7 @@ def _insolvent(
         blank &= can_be_hit
     for name, inside in members.items():
         if columns[name] is None and ((blank & inside).any() or not any(columns.values())):
-            named = model._column("buffer", name)
+            named = named_column(model.buffer, name)
             wanted = [named] if named else [column for column in buffer_order(model, name) if " " not in column]
             raise DataError(
                 f"{table.name}: the layer {quoted(name)} has no buffer; nothing is given for {listed(wanted)}. Add "

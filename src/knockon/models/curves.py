@@ -16,6 +16,7 @@ from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, did_you_mean, quoted
+from knockon.system.contents import Input
 from knockon.system.dates import maturity_years
 from knockon.system.schema import FIRM, TABLES
 
@@ -95,7 +96,7 @@ def parse_shifts(text: str) -> list[Shift]:
     return [Shift(text, tuple(terms))]
 
 
-def stressed_curve(path: str | os.PathLike[str], remarks: Remarks) -> tuple[Shift, list[dict[str, str]]]:
+def stressed_curve(path: str | os.PathLike[str], remarks: Remarks) -> tuple[Shift, list[Input]]:
     table, inputs = load_table(path, "curve", TABLES["curve"], remarks)
     return Shift(table.name, curve=table.data), inputs
 

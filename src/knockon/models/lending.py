@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints, Sparse
+from knockon.engine.core.kernel import Floats, Ints
+from knockon.support.untyped import Sparse
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
 

@@ -11,15 +11,17 @@ import polars as pl
 from scipy import sparse
 
 from knockon.engine.core.graph import Graph
-from knockon.engine.core.kernel import Floats, Ints, Mask, Sparse, floats, indices
+from knockon.engine.core.kernel import Floats, Ints, Mask, floats, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one.clearing import Books
 from knockon.engine.one.dynamics import Dynamics
 from knockon.models.balances import column_values, named_agents
+from knockon.models.choices import kind_of
 from knockon.models.model import Model
 from knockon.support.errors import DataError
+from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
@@ -82,7 +84,11 @@ class Network:
     @cached_property
     def dynamics(self) -> Dynamics:
         model, split = self.model, Split.of(Graph.of(self.vulnerability, self.layer))
-        rule = Rule.DIFFERENTIAL if model._kind.rule == Rule.NONLINEAR and model.nonlinearity == 0 else model._kind.rule
+        rule = (
+            Rule.DIFFERENTIAL
+            if kind_of(model).rule == Rule.NONLINEAR and model.nonlinearity == 0
+            else kind_of(model).rule
+        )
         books = self._books() if rule == Rule.CLEARING else None
         return Dynamics(
             split, spectrum(split), rule, model.rounds, floats(self.failed), float(model.nonlinearity), books
@@ -112,7 +118,7 @@ class Network:
             is_bank[claims.debtor] > is_bank[claims.creditor],
             is_bank[claims.creditor] > is_bank[claims.debtor],
         )
-        if self.model._kind.rule == Rule.CLEARING or not (
+        if kind_of(self.model).rule == Rule.CLEARING or not (
             claims.credit[to_creditor].any() or claims.funding[to_debtor].any()
         ):
             return None

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,20 +10,22 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Rows, Sparse
+from knockon.engine.core.kernel import Floats, Rows
 from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
+from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError
+from knockon.support.options import Sized, Who
+from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.cells import check_cells, name_columns
+from knockon.system.contents import Input
 from knockon.system.schema import SCENARIOS
-from knockon.system.selection import Who, as_list, matches, require_matches
+from knockon.system.selection import as_list, matches, require_matches
 from knockon.system.snapshot import find_rows
 from knockon.system.table import Table, as_frame
-
-Sized = str | Iterable[str] | Mapping[str, float]
 
 
 class Shock(NamedTuple):
@@ -38,7 +40,7 @@ class Shocks:
 
     flags: tuple[Shock, ...]
     table: pl.DataFrame | None
-    inputs: tuple[dict[str, str], ...] = ()
+    inputs: tuple[Input, ...] = ()
 
     @staticmethod
     def parse(
@@ -113,13 +115,13 @@ class Shocks:
         Shocks stop at 1, but for clearing: there a loss past the buffer falls on creditors, and infinity is default.
         """
         matrix, losses, idle = self.parts(network)
-        is_clearing = network.model._kind.rule == Rule.CLEARING
+        is_clearing = kind_of(network.model).rule == Rule.CLEARING
         if is_clearing:
             matrix.data[matrix.data >= 1] = np.inf
         matrix = matrix + repeated_row(losses, matrix.shape[0])
         np.minimum(matrix.data, np.inf if is_clearing else 1.0, out=matrix.data)
         matrix.eliminate_zeros()
-        if (matrix.data < 0).any() and not network.model._is_differential:
+        if (matrix.data < 0).any() and not is_differential(network.model):
             raise OptionError(
                 f"A shock below 0 is a gain, which {network.model.name} cannot spread. Use --model debtrank."
             )

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from knockon.engine.core.graph import places
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Sparse
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
+from knockon.support.untyped import Sparse
 from knockon.support.wording import counted
 from knockon.system.schema import TABLES
 

@@ -12,10 +12,10 @@ from scipy import sparse
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
 from knockon.support.memory import require_memory
 from knockon.support.validation import require_count, require_positive, require_share
-from knockon.support.wording import Remarks
+from knockon.system.contents import History, Maker
 from knockon.system.dates import maturity_years
 from knockon.system.schema import BANK, FIRM
-from knockon.system.system import System
+from knockon.system.system import System, contents_of, system_of
 
 _SECTORS = (
     "Agriculture", "Chemicals", "Construction", "Electric power", "Food and drink", "Machinery",
@@ -65,9 +65,8 @@ def generate(
     economy = Economy.draw(random, banks, firms, sectors, deposits, firm_links)
     quarters = list(_quarters(random, economy, dates, sectors, radius))
     system = System(**{name: pl.concat(quarter[name] for quarter in quarters) for name in quarters[0]}).classify_size()
-    made_by = {"command": "generate", "synthetic": True, "seed": seed, "options": options}
-    system._history = replace(system._history, remarks=Remarks(), steps=(), made_by=made_by)
-    return system
+    made_by: Maker = {"command": "generate", "synthetic": True, "seed": seed, "options": options}
+    return system_of(replace(contents_of(system), history=History(made_by=made_by)))
 
 
 class _Drift:

@@ -12,11 +12,13 @@ from knockon.networks import fitting
 from knockon.networks.economy import Array, Links
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
+from knockon.support.options import Dates
 from knockon.support.validation import require_choice, require_count, require_positive, require_share
 from knockon.support.wording import Remarks, counted, listed, quoted
+from knockon.system.contents import Contents, Maker
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
-from knockon.system.system import Dates, System
+from knockon.system.system import System, contents_of, system_of
 from knockon.system.table import Table
 
 Method = Literal["max-entropy", "min-density", "fitness"]
@@ -151,18 +153,18 @@ def reconstruct(
         seed: Seeds the random methods.
         date: Only this date, or these.
     """
-    recipe, source = Recipe(method, balance, density, seed), as_system(system)
+    recipe, source = Recipe(method, balance, density, seed), contents_of(as_system(system))
     snapshots, by_date = [], []
-    for snapshot in source._at(date):
+    for snapshot in source.at(date):
         by_date.append((snapshot.date, remarks := Remarks()))
         snapshots.append(Estimator.of(snapshot, recipe, remarks).draw(0, remarks))
-    remarks = source._history.remarks.copy()
+    remarks = source.history.remarks.copy()
     remarks.add_dated(by_date)
     remarks.warn("A reconstructed network is an estimate. See how much that matters with --samples on stress or rank.")
-    synthetic = bool((source._history.made_by or {}).get("synthetic"))
-    made_by = {"command": "reconstruct", "synthetic": synthetic, "seed": seed, "options": asdict(recipe)}
+    synthetic = bool((source.history.made_by or {}).get("synthetic"))
+    made_by: Maker = {"command": "reconstruct", "synthetic": synthetic, "seed": seed, "options": asdict(recipe)}
     tables = {name: Table.stack([_dated(snapshot, name) for snapshot in snapshots]) for name in snapshots[0].tables}
-    return System._of(tables, replace(source._history, remarks=remarks, made_by=made_by))
+    return system_of(Contents.of(tables, replace(source.history, remarks=remarks, made_by=made_by)))
 
 
 def _dated(snapshot: Snapshot, name: str) -> Table:

@@ -8,7 +8,7 @@ import jinja2
 from markupsafe import Markup, escape
 
 from knockon.models.catalogue import MODELS
-from knockon.models.model import OWN_OPTIONS
+from knockon.models.choices import OWN_OPTIONS
 from knockon.report.lazy import alt, charts
 from knockon.report.library import chart_library
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of

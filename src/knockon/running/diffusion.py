@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Sparse
+from knockon.engine.core.kernel import Floats
 from knockon.engine.shape.communicability import walks
+from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 
 

@@ -7,6 +7,7 @@ import polars as pl
 
 from knockon.engine.core.kernel import Floats
 from knockon.engine.core.spectrum import drivers
+from knockon.models.choices import is_differential
 from knockon.models.network import Network
 from knockon.support.wording import listed
 
@@ -28,7 +29,7 @@ def summary_table(network: Network) -> pl.DataFrame:
         "stable": spectrum.stable,
         "drivers": main,
     }
-    if network.model._is_differential and not spectrum.stable:
+    if is_differential(network.model) and not spectrum.stable:
         network.remarks.warn("The system is unstable: its spectral radius is 1 or more.")
     return pl.DataFrame([row], schema_overrides={"drivers": pl.String})
 

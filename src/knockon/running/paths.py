@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import TIE, Ints, Rows, Sparse
+from knockon.engine.core.kernel import TIE, Ints, Rows
 from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import Path, follow
@@ -14,6 +14,7 @@ from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.running.measures import risk_columns, scenarios_table, summary_table
 from knockon.running.run import Run
+from knockon.support.untyped import Sparse
 from knockon.support.wording import listed, quoted
 from knockon.support.workers import Workers, spans
 

@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.graph import places, select
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, Sparse, indices
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.ranking import run_scenarios
 from knockon.models.network import Network
 from knockon.running.averages import identities
+from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 
 MOST_AGENTS = 90

@@ -12,8 +12,9 @@ from knockon.running.groups import Groups, Receivers
 from knockon.running.measures import scenarios_table
 from knockon.running.run import Run
 from knockon.support.errors import OptionError
+from knockon.support.options import Who
 from knockon.support.workers import Workers
-from knockon.system.selection import Who, as_list, idle_whos, matches_any, require_column, require_matches
+from knockon.system.selection import as_list, idle_whos, matches_any, require_column, require_matches
 
 
 class Selection(NamedTuple):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import polars as pl
 
+from knockon.system.contents import Input, Maker
 from knockon.system.table import to_pandas
 
 if TYPE_CHECKING:
@@ -21,9 +22,9 @@ class Record:
 
     options: dict[str, Any]
     seed: int | None = None
-    inputs: list[dict[str, str]] = field(default_factory=list)
-    preparation: list[dict[str, Any]] = field(default_factory=list)
-    data_made_by: Mapping[str, Any] | None = None
+    inputs: list[Input] = field(default_factory=list)
+    preparation: list[Mapping[str, object]] = field(default_factory=list)
+    data_made_by: Maker | None = None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

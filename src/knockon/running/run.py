@@ -10,19 +10,22 @@ import polars as pl
 
 from knockon.files.reading.load import Data, as_system
 from knockon.models.building import build_network
+from knockon.models.choices import named_layers, needs_history, refuse_unused, renamed
 from knockon.models.liquidity import with_history
-from knockon.models.model import ByLayer, Model
+from knockon.models.model import Model
 from knockon.models.network import Network, ordered_layers
 from knockon.models.shocks import Shocks
 from knockon.running.result import Record, Result
 from knockon.support.errors import OptionError
 from knockon.support.memory import require_memory
+from knockon.support.options import ByLayer, Dates
 from knockon.support.progress import Progress
 from knockon.support.validation import flag, require_count
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, usable_cores
+from knockon.system.contents import Input
 from knockon.system.snapshot import Snapshot
-from knockon.system.system import Dates, System
+from knockon.system.system import System, contents_of
 
 MODEL_OPTIONS = frozenset({"model", *(column.name for column in fields(Model)[1:])})
 BUFFER_OPTIONS = ("buffer", "buffer_scale", "insolvent", "layers")
@@ -97,7 +100,7 @@ class Run:
             raise OptionError(
                 f"The agents have {len(present):,} layers. Use layer for kinds of agent, such as bank and firm."
             )
-        for option, layer in self.model._named_layers():
+        for option, layer in named_layers(self.model):
             if layer not in present:
                 hint = did_you_mean(layer, present) or f" The layers are {listed(present)}."
                 raise OptionError(f"{option}: there is no layer {quoted(layer)}.{hint}")
@@ -131,7 +134,7 @@ class Run:
     ) -> list[Dated[_Output]]:
         """`analyse(network, settings, workers)` at each date."""
         model = model or self.model
-        model._refuse_unused()
+        refuse_unused(model)
         parts = self.over_snapshots(_on_network, (analyse, settings, model, self.layers), model)
         self.columns = parts[-1].columns
         return parts
@@ -151,11 +154,12 @@ class Run:
         return parts
 
     def _ready(self, snapshot: Snapshot, model: Model | None) -> Snapshot:
-        needs_history = model is not None and model._kind.short_term_funding and model.alpha is None
-        return with_history(snapshot, self.system._snapshots) if needs_history else snapshot
+        if model is not None and needs_history(model):
+            return with_history(snapshot, contents_of(self.system).snapshots)
+        return snapshot
 
-    def record(self, seed: int | None = None, inputs: Sequence[dict[str, str]] = (), **own: Any) -> Record:
-        history, model = self.system._history, asdict(self.model)
+    def record(self, seed: int | None = None, inputs: Sequence[Input] = (), **own: Any) -> Record:
+        history, model = contents_of(self.system).history, asdict(self.model)
         options = {
             **own,
             "model": model.pop("name"),
@@ -200,11 +204,11 @@ def start(data: Data, options: Options, takes: Collection[str] | None = None, **
         raise OptionError(f"{flag(name)} plays no part in this analysis. Leave it out.")
     with spread(options) as workers:
         system = as_system(data)
-        defaults = system._history.defaults
+        defaults = contents_of(system).history.defaults
         usable = {name: value for name, value in defaults.items() if takes is None or name in takes}
         model = resolve_model(options, usable, own)
-        snapshots = system._at(options.get("date") or defaults.get("date"))
-        yield Run(system, model, snapshots, workers, options, system._history.remarks.copy(), takes)
+        snapshots = contents_of(system).at(options.get("date") or defaults.get("date"))
+        yield Run(system, model, snapshots, workers, options, contents_of(system).history.remarks.copy(), takes)
 
 
 def resolve_model(options: Mapping[str, Any], defaults: Mapping[str, Any], own: Mapping[str, Any]) -> Model:
@@ -214,7 +218,7 @@ def resolve_model(options: Mapping[str, Any], defaults: Mapping[str, Any], own: 
     if isinstance(chosen := options.get("model"), Model):
         return replace(chosen, **keywords(options))
     name = chosen or own.get("model") or defaults.get("model", "feedback")
-    inherited = Model(name, **{**keywords(defaults), **keywords(own)})._renamed(name)
+    inherited = renamed(Model(name, **{**keywords(defaults), **keywords(own)}), name)
     return replace(inherited, **keywords(options))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from knockon.models.building import build_network
+from knockon.models.choices import needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
 from knockon.models.network import Network
@@ -68,8 +69,8 @@ def with_bands(
 ) -> BandsResult:
     rows = scenarios * sampling.samples
     run.expect(f"{sampling.samples:,} samples", {"samples": (rows, 12)}, "Use fewer --samples, or take one --date.")
-    run.model._refuse_unused()
-    if run.model._kind.short_term_funding and run.model.alpha is None and len(run.system.dates) > 1:
+    refuse_unused(run.model)
+    if needs_history(run.model) and len(run.system.dates) > 1:
         run.remarks.note("Each date's networks are drawn on their own, so lending history is that date's alone.")
     parts = run.over_snapshots(_bands_at, _Job(sampling, analyse, settings, run.model, run.layers))
     run.columns = parts[-1].columns
@@ -105,7 +106,7 @@ def _bands_at(snapshot: Snapshot, job: _Job, workers: Workers) -> Dated[dict[str
 def _sample(shared: tuple[Estimator, _Job, Workers], number: int) -> Dated[dict[str, Any]]:
     estimator, job, workers = shared
     snapshot = estimator.draw(number, remarks := Remarks())
-    if job.model._kind.short_term_funding and job.model.alpha is None:
+    if needs_history(job.model):
         snapshot = with_history(snapshot, [snapshot])
     network = build_network(snapshot, job.model, job.layers)
     output = job.analyse(network, job.settings, workers)

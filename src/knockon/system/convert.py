@@ -1,15 +1,19 @@
 """Exposures to and from matrices and networkx graphs. Direction is always stated, never guessed."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 
 from knockon.support.errors import DataError, OptionError
+from knockon.support.untyped import NetworkxGraph, PandasFrame, Sparse
 from knockon.support.wording import quoted
 from knockon.system.cells import as_text
 from knockon.system.snapshot import Snapshot
+
+Matrix: TypeAlias = ArrayLike | Sparse | PandasFrame
 
 
 def sides(first: str, option: str) -> tuple[str, str]:
@@ -19,13 +23,14 @@ def sides(first: str, option: str) -> tuple[str, str]:
 
 
 def matrix_exposures(
-    matrix: Any, rows: str, ids: pl.Series, row_ids: Sequence[str] | None, column_ids: Sequence[str] | None
+    matrix: Matrix, rows: str, ids: pl.Series, row_ids: Sequence[str] | None, column_ids: Sequence[str] | None
 ) -> pl.DataFrame:
     from scipy import sparse
 
     if hasattr(matrix, "index") and hasattr(matrix, "columns"):
-        row_ids = list(matrix.index) if row_ids is None else row_ids
-        column_ids = list(matrix.columns) if column_ids is None else column_ids
+        labelled: PandasFrame = matrix
+        row_ids = list(labelled.index) if row_ids is None else row_ids
+        column_ids = list(labelled.columns) if column_ids is None else column_ids
     try:
         entries = sparse.coo_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, np.float64))
     except (TypeError, ValueError) as error:
@@ -44,14 +49,15 @@ def matrix_exposures(
     ).cast({"amount": pl.Float64})
     amount = pl.col("amount")
     frame = frame.filter(~(amount.is_nan() & (pl.col(first) == pl.col(second))))
-    for row in frame.filter(~amount.is_finite() | (amount < 0)).head(1).iter_rows():
+    if (bad := frame.filter(~amount.is_finite() | (amount < 0))).height:
+        row = bad.row(0)
         raise DataError(
             f"matrix, row {quoted(row[0])}, column {quoted(row[1])}: {row[2]} is not an amount of 0 or more."
         )
     return frame.select("creditor", "debtor", "amount")
 
 
-def exposure_matrix(snapshot: Snapshot, rows: str) -> Any:
+def exposure_matrix(snapshot: Snapshot, rows: str) -> Sparse:
     from scipy import sparse
 
     coordinates = tuple(snapshot.positions[side] for side in sides(rows, "rows"))
@@ -59,7 +65,9 @@ def exposure_matrix(snapshot: Snapshot, rows: str) -> Any:
     return sparse.csr_array((snapshot.exposures["amount"].to_numpy(), coordinates), shape=(size, size))
 
 
-def graph_tables(graph: Any, source: str, amount: str) -> tuple[list[dict[str, Any]], list[dict[str, Any]] | None]:
+def graph_tables(
+    graph: NetworkxGraph, source: str, amount: str
+) -> tuple[list[dict[str, object]], list[dict[str, object]] | None]:
     if not graph.is_directed():
         raise DataError("The graph is undirected, so it does not say who owes whom. Give a DiGraph or MultiDiGraph.")
     first, second = sides(source, "source")
@@ -75,7 +83,7 @@ def graph_tables(graph: Any, source: str, amount: str) -> tuple[list[dict[str, A
     return [{**data, "id": str(node)} for node, data in graph.nodes(data=True)], exposures or None
 
 
-def exposure_graph(snapshot: Snapshot, source: str) -> Any:
+def exposure_graph(snapshot: Snapshot, source: str) -> NetworkxGraph:
     import networkx
 
     graph = networkx.DiGraph()

@@ -1,54 +1,38 @@
-"""Preparing data as the papers do. Each step takes a System and gives the tables of a new one."""
+"""Preparing data as the papers do. Each step takes a System's contents and gives the tables of a new one."""
 
 import datetime as dt
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import polars as pl
 
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.system.cells import as_text, numbers
+from knockon.system.contents import Contents
 from knockon.system.schema import BANK, NUMERIC, TABLES
 from knockon.system.selection import matches_any, require_column, require_matches
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import PART, ROW, Table
-
-if TYPE_CHECKING:
-    from knockon.system.system import System
 
 Tables = Mapping[str, Table]
 
 _ADDITIVE = [name for name, kind in TABLES["agents"].optional.items() if kind in NUMERIC and name != "lcr"]
 
 
-def leave_out_harmless(exposures: Table, remarks: Remarks) -> Table:
-    """Self-loans and secured rows carry no stress."""
-    frame = exposures.frame
-    reasons = {"self-loan": pl.col("creditor") == pl.col("debtor")}
-    if "secured" in frame.columns:
-        reasons["secured row"] = pl.col("secured").fill_null(False)
-    for reason, harmless in reasons.items():
-        if count := frame.select(harmless.sum()).item():
-            remarks.note(f"{exposures.name}: {counted(count, reason)} left out.")
-            frame = frame.filter(~harmless)
-    return exposures.with_frame(frame)
+def keep(contents: Contents, remarks: Remarks, who: list[str]) -> Tables:
+    require_matches(contents.agents, who, "keep")
+    return _without(contents, ~matches_any(contents.agents, who), remarks, "keep")
 
 
-def keep(system: "System", remarks: Remarks, who: list[str]) -> Tables:
-    require_matches(system.agents, who, "keep")
-    return _without(system, ~matches_any(system.agents, who), remarks, "keep")
+def drop(contents: Contents, remarks: Remarks, who: list[str]) -> Tables:
+    require_matches(contents.agents, who, "drop")
+    return _without(contents, matches_any(contents.agents, who), remarks, "drop")
 
 
-def drop(system: "System", remarks: Remarks, who: list[str]) -> Tables:
-    require_matches(system.agents, who, "drop")
-    return _without(system, matches_any(system.agents, who), remarks, "drop")
-
-
-def _without(system: "System", gone: pl.Series, remarks: Remarks, step: str) -> Tables:
-    agents = system._tables["agents"]
-    tables = {**system._tables, "agents": agents.with_frame(agents.frame.filter(~gone))}
+def _without(contents: Contents, gone: pl.Series, remarks: Remarks, step: str) -> Tables:
+    agents = contents.tables["agents"]
+    tables = {**contents.tables, "agents": agents.with_frame(agents.frame.filter(~gone))}
     remarks.note(f"{step}: {counted(int(gone.sum()), 'row')} of agents left out.")
     return without_rows_of(tables, agents.frame.filter(gone), remarks)
 
@@ -80,8 +64,8 @@ def _dated_like(table: Table, *dated: pl.DataFrame) -> pl.DataFrame:
     return pl.concat(dates).unique().sort("date").join(table.frame, how="cross", maintain_order="left_right")
 
 
-def consolidate(system: "System", remarks: Remarks, by: str, layer: str | None, add: list[str]) -> Tables:
-    table = system._tables["agents"]
+def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None, add: list[str]) -> Tables:
+    table = contents.tables["agents"]
     by = require_column(table.frame, by, "consolidate")
     add = [require_column(table.frame, column, "consolidate, add") for column in add]
     agents = table.frame.with_columns(numbers(table, column) for column in add)
@@ -121,7 +105,7 @@ def consolidate(system: "System", remarks: Remarks, by: str, layer: str | None, 
         f"{listed(summed, most=30) or 'nothing'}. From the largest member: {listed(copied, most=30) or 'nothing'}."
     )
     tables = {"agents": table.with_frame(merged)}
-    for name, other in system._tables.items():
+    for name, other in contents.tables.items():
         if name != "agents":
             tables[name] = _renamed(other, name, agents.select(*dated, "id", "__new"), remarks)
     return tables
@@ -146,25 +130,25 @@ def _renamed(table: Table, name: str, new_ids: pl.DataFrame, remarks: Remarks) -
 
 
 def guarantee_deposits(
-    system: "System", remarks: Remarks, amount: float, changes: dict[str, float], exempt: list[str]
+    contents: Contents, remarks: Remarks, amount: float, changes: dict[str, float], exempt: list[str]
 ) -> Tables:
     for guaranteed in (amount, *changes.values()):
         if not (isinstance(guaranteed, int | float) and 0 <= guaranteed < math.inf):
             raise OptionError(f"guarantee_deposits: the amount {guaranteed!r} must be a number, 0 or more.")
-    if changes and not system.dates:
+    if changes and not contents.dates:
         raise OptionError("guarantee_deposits: the amount changes by date, but the data has no dates. Give one amount.")
-    require_matches(system.agents, exempt, "guarantee_deposits, exempt")
+    require_matches(contents.agents, exempt, "guarantee_deposits, exempt")
     frames, taken = [], 0.0
-    for snapshot in system._snapshots:
+    for snapshot in contents.snapshots:
         started = [date for date in sorted(changes) if snapshot.date and dt.date.fromisoformat(date) <= snapshot.date]
         frames.append(_less_guarantee(snapshot, changes[started[-1]] if started else amount, exempt))
         taken += float(snapshot.exposures["amount"].sum()) - float(frames[-1]["amount"].sum())
     left = pl.concat(frames)
-    covered = sum(snapshot.exposures.height for snapshot in system._snapshots) - left.height
+    covered = sum(snapshot.exposures.height for snapshot in contents.snapshots) - left.height
     remarks.note(
         f"guarantee_deposits: {taken:,.2f} taken off claims on banks; {counted(covered, 'row')} fully covered."
     )
-    return {**system._tables, "exposures": system._tables["exposures"].with_frame(left)}
+    return {**contents.tables, "exposures": contents.tables["exposures"].with_frame(left)}
 
 
 def _less_guarantee(snapshot: Snapshot, guaranteed: float, exempt: list[str]) -> pl.DataFrame:
@@ -177,12 +161,12 @@ def _less_guarantee(snapshot: Snapshot, guaranteed: float, exempt: list[str]) ->
     return frame.drop("__share").with_columns([pl.lit(snapshot.date).alias("date")] if snapshot.date else [])
 
 
-def classify_size(system: "System", remarks: Remarks, column: str, shares: list[float], labels: list[str]) -> Tables:
+def classify_size(contents: Contents, remarks: Remarks, column: str, shares: list[float], labels: list[str]) -> Tables:
     if len(labels) != len(shares) + 1 or shares != sorted(set(shares)) or not all(0 < share < 1 for share in shares):
         raise OptionError(
             f"classify_size: shares {shares} must rise between 0 and 1, and labels {labels} must number one more."
         )
-    table = system._tables["agents"]
+    table = contents.tables["agents"]
     column = require_column(table.frame, column, "classify_size")
     sizes = numbers(table, column)
     table.refuse(sizes < 0, column, "is negative, so it is no measure of size. Name another column.")
@@ -197,11 +181,11 @@ def classify_size(system: "System", remarks: Remarks, column: str, shares: list[
         remarks.note(f"classify_size: {column} is blank in {counted(sizes.null_count(), 'row')}, which get no size.")
     if "size" in table.columns:
         remarks.note("classify_size: the data's own size column is replaced.")
-    return {**system._tables, "agents": table.with_frame(table.frame.with_columns(classes.sort("__order")["size"]))}
+    return {**contents.tables, "agents": table.with_frame(table.frame.with_columns(classes.sort("__order")["size"]))}
 
 
-def regroup(system: "System", remarks: Remarks, groups: dict[str, list[str]], column: str) -> Tables:
-    table = system._tables["agents"]
+def regroup(contents: Contents, remarks: Remarks, groups: dict[str, list[str]], column: str) -> Tables:
+    table = contents.tables["agents"]
     values = as_text(table.frame[require_column(table.frame, column, "regroup")])
     known = set(values.unique().drop_nulls())
     renamed: dict[str, str] = {}
@@ -213,4 +197,4 @@ def regroup(system: "System", remarks: Remarks, groups: dict[str, list[str]], co
                 )
             if old not in known:
                 remarks.warn(f"regroup: no agent has the {column} {quoted(old)}.{did_you_mean(old, known)}")
-    return {**system._tables, "agents": table.with_frame(table.frame.with_columns(values.replace(renamed)))}
+    return {**contents.tables, "agents": table.with_frame(table.frame.with_columns(values.replace(renamed)))}

@@ -1,7 +1,6 @@
 """WHO: an id, `column=value`, or `all`."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import polars as pl
 
@@ -12,10 +11,8 @@ from knockon.system.schema import header_key
 from knockon.system.snapshot import nearest_id
 from knockon.system.table import PART, ROW
 
-Who = str | Iterable[str]
 
-
-def as_list(values: Any) -> list[str]:
+def as_list(values: object) -> list[str]:
     if values is None:
         return []
     return (

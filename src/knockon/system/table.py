@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import polars as pl
 
 from knockon.support.errors import DataError
+from knockon.support.untyped import PandasFrame
 from knockon.support.wording import counted, quoted
 
 ROW, PART = "__row", "__part"
+
+Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | PandasFrame | Mapping[str, object] | Sequence[Mapping[str, object]]
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Table:
         raise DataError(f"{self.place(rows[0])}: {column}{shown} {problem}{others}")
 
 
-def as_frame(data: Any, name: str) -> pl.DataFrame:
+def as_frame(data: Frame, name: str) -> pl.DataFrame:
     """A polars frame from a polars or pandas frame, a dict of columns or a list of rows."""
     if isinstance(data, pl.LazyFrame):
         return data.collect()
@@ -81,7 +84,7 @@ def as_frame(data: Any, name: str) -> pl.DataFrame:
     )
 
 
-def _from_pandas(data: Any, name: str) -> pl.DataFrame:
+def _from_pandas(data: PandasFrame, name: str) -> pl.DataFrame:
     """Column by column, since polars' own conversion needs pyarrow."""
     if any(level is not None and level not in data.columns for level in data.index.names):
         data = data.reset_index()
@@ -101,7 +104,7 @@ def _from_pandas(data: Any, name: str) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
-def to_pandas(frame: pl.DataFrame) -> Any:
+def to_pandas(frame: pl.DataFrame) -> PandasFrame:
     import pandas
 
     return pandas.DataFrame({column.name: column.to_numpy() for column in frame})

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from knockon.engine.core.kernel import Ints, Mask, Rows, Sparse, indices, kernel
+from knockon.engine.core.kernel import Ints, Mask, Rows, indices, kernel
+from knockon.support.untyped import Sparse
 
 
 @dataclass(frozen=True)

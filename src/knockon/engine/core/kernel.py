@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from knockon.support.untyped import Sparse
+
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]
 Mask = NDArray[np.bool_]
-Sparse = Any  # a scipy.sparse.csr_array
 
 # Stress this close to 1 is default, so that rounding (row order, currency unit) cannot decide a tie.
 TIE = 1e-10

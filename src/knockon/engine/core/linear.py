@@ -7,7 +7,8 @@ the tiniest entry of x keeps its relative accuracy, and a pivot that is not posi
 import numpy as np
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Rows, Sparse, add_scaled, floats, kernel, row_dot
+from knockon.engine.core.kernel import Floats, Rows, add_scaled, floats, kernel, row_dot
+from knockon.support.untyped import Sparse
 
 DENSE_SIZE = 300
 _RESIDUAL = 2e-13

@@ -7,8 +7,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from knockon.engine.core import linear
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, Sparse, floats, indices, kernel, row_dot
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices, kernel, row_dot
 from knockon.engine.core.split import Split
+from knockon.support.untyped import Sparse
 
 # A radius of exactly 1 is unstable, and rounding must not make it look otherwise.
 CRITICAL = 1 - 1e-12

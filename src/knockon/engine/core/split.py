@@ -12,7 +12,8 @@ from scipy import sparse
 
 from knockon.engine.core import linear
 from knockon.engine.core.graph import Graph, places, select
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, Sparse, add_row, indices, kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, add_row, indices, kernel
+from knockon.support.untyped import Sparse
 
 MOST_HUBS = 3000
 

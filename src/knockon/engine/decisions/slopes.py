@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from knockon.engine.core.kernel import TIE, Floats, Sparse
+from knockon.engine.core.kernel import TIE, Floats
 from knockon.engine.core.split import Split
+from knockon.support.untyped import Sparse
 
 _MOST_STEPS = 20_000
 

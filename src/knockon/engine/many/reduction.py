@@ -14,12 +14,13 @@ from scipy import sparse
 
 from knockon.engine.core import linear
 from knockon.engine.core.graph import places, select
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, Sparse, floats
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.split import Split
 from knockon.engine.many.gauss_seidel import lanes_for, propagate
 from knockon.engine.many.leaves import Leaves, describe_leaves
 from knockon.support.memory import require_memory
+from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 
 ALWAYS_WORTH_HUBS = 300

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from knockon.engine.core import linear
-from knockon.engine.core.kernel import TIE, Floats, Rows, Sparse
+from knockon.engine.core.kernel import TIE, Floats, Rows
 from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
+from knockon.support.untyped import Sparse
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, Sparse, kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, kernel
+from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers, spans
 
 CORE, PEER, ISOLATED = range(3)

@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse, special
 
 from knockon.engine.core.graph import Graph
-from knockon.engine.core.kernel import Floats, Ints, Sparse, floats, kernel
+from knockon.engine.core.kernel import Floats, Ints, floats, kernel
 from knockon.engine.core.spectrum import components, spectrum
 from knockon.engine.core.split import Split
 from knockon.support.errors import TooLargeError
 from knockon.support.memory import require_memory
+from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 
 _LARGEST_EXPONENT = 700

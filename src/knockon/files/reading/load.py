@@ -17,9 +17,10 @@ from knockon.support.background import aside, wait_for
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.cells import as_text, check_cells
+from knockon.system.contents import Contents, History, Input
 from knockon.system.prepare import without_rows_of
 from knockon.system.schema import TABLES, TableSpec, header_key
-from knockon.system.system import History, System
+from knockon.system.system import System, system_of
 from knockon.system.table import Table
 
 if TYPE_CHECKING:
@@ -66,10 +67,10 @@ def load(path: str | os.PathLike[str]) -> System:
     history = History(
         remarks=reader.remarks,
         inputs=tuple(reader.inputs),
-        defaults=settings.options.model_dump(exclude_none=True) if settings else {},
+        defaults=settings.defaults() if settings else {},
         made_by=reader.made_by,
     )
-    system = System._of(without_rows_of(tables, left_out, reader.remarks), history)
+    system = system_of(Contents.of(without_rows_of(tables, left_out, reader.remarks), history))
     for number, step in enumerate(settings.prepare if settings else [], 1):
         try:
             system = getattr(system, step.step)(**step.model_dump(exclude={"step"}, exclude_none=True))
@@ -78,9 +79,7 @@ def load(path: str | os.PathLike[str]) -> System:
     return system
 
 
-def load_table(
-    path: str | os.PathLike[str], name: str, spec: TableSpec, remarks: Remarks
-) -> tuple[Table, list[dict[str, str]]]:
+def load_table(path: str | os.PathLike[str], name: str, spec: TableSpec, remarks: Remarks) -> tuple[Table, list[Input]]:
     """A table from a file of its own, such as scenarios, and that file's fingerprint."""
     reader = Reader(Path(path).parent, remarks)
     table, _ = _read_entry(reader, name, spec, Source(Path(path).name))

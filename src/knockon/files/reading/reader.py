@@ -7,7 +7,6 @@ from concurrent.futures import Future
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
@@ -26,6 +25,7 @@ from knockon.support.background import aside
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, quoted
 from knockon.system.cells import as_text
+from knockon.system.contents import Input, Maker
 from knockon.system.headers import match_headers, require_columns
 from knockon.system.schema import NUMERIC, TABLES, TableSpec
 from knockon.system.table import PART, ROW, Table
@@ -47,11 +47,11 @@ class Reader:
         return other
 
     @property
-    def inputs(self) -> list[dict[str, str]]:
+    def inputs(self) -> list[Input]:
         return [{"name": name, "sha256": digest.result()} for name, digest in sorted(self._digests.items())]
 
     @property
-    def made_by(self) -> dict[str, Any] | None:
+    def made_by(self) -> Maker | None:
         """What Knockon recorded, if it wrote any of these very files."""
         return self.record.get("made_by") if any(map(self._is_own, self._digests)) else None
 

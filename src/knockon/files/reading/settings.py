@@ -3,12 +3,14 @@
 import datetime as dt
 import tomllib
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, cast, get_args, get_type_hints
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
+from knockon.support.options import StoredOptions
+from knockon.support.untyped import Json
 from knockon.support.wording import did_you_mean, quoted
 
 Scalar = str | int | float | bool | dt.date
@@ -81,23 +83,9 @@ class _Regroup(_Section):
 _Step = _Filter | _Consolidate | _Guarantee | _ClassifySize | _Regroup
 
 
-class _Options(_Section):
-    model: str | None = None
-    recovery: float | None = None
-    rounds: int | None = None
-    buffer: str | dict[str, str] | None = None
-    buffer_scale: float | None = None
-    value: str | dict[str, str] | None = None
-    cap_vulnerability: bool | None = None
-    insolvent: Literal["drop", "fail", "error"] | None = None
-    alpha: float | None = None
-    layers: Texts | None = None
-    channel_on: Texts | None = None
-    channel_off: Texts | None = None
-    nonlinearity: float | None = None
-    external_recovery: float | None = None
-    network_recovery: float | None = None
-    date: str | dt.date | list[str | dt.date] | None = None
+# An option that the file leaves out is None.
+_fields: Json = {name: (kind | None, None) for name, kind in get_type_hints(StoredOptions).items()}
+_Options = create_model("_Options", __base__=_Section, **_fields)
 
 
 class Settings(_Section):
@@ -108,7 +96,10 @@ class Settings(_Section):
     curve: list[Entry] = []
     cds: list[Entry] = []
     prepare: list[Annotated[_Step, Field(discriminator="step")]] = []
-    options: _Options = _Options()
+    options: _Options = _Options()  # type: ignore[valid-type]
+
+    def defaults(self) -> StoredOptions:
+        return cast(StoredOptions, self.model_dump(include={"options"}, exclude_none=True)["options"])
 
 
 def parse_settings(text: str, name: str) -> Settings:

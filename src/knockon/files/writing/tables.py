@@ -13,7 +13,7 @@ from knockon.files.writing.folder import write_folder
 from knockon.support.errors import OptionError, OutputError
 from knockon.support.wording import quoted
 from knockon.system.cells import mark_high_rates
-from knockon.system.system import System
+from knockon.system.system import System, contents_of
 
 Format = Literal["csv", "parquet", "xlsx"]
 Writers = dict[str, Callable[[Path], object]]
@@ -47,8 +47,9 @@ def table_writers(tables: Mapping[str, pl.DataFrame], format: str, workbook: str
 
 
 def save_system(system: System, folder: str | os.PathLike[str], format: Format = "csv") -> None:
-    history = system._history
-    tables = {name: table.data for name, table in system._tables.items()}
+    contents = contents_of(system)
+    history = contents.history
+    tables = {name: table.data for name, table in contents.tables.items()}
     if "curve" in tables:
         tables["curve"] = tables["curve"].with_columns(mark_high_rates(tables["curve"]["rate"]))
     record = {

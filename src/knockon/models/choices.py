@@ -1,0 +1,86 @@
+"""What a Model's options come to, for Knockon's own modules. As methods, these would be public."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from knockon.engine.core.outcomes import Rule
+from knockon.models.catalogue import MODELS, Kind
+from knockon.models.model import EVERY, Model
+from knockon.support.errors import OptionError
+from knockon.support.options import ByLayer
+from knockon.support.validation import flag
+from knockon.support.wording import listed
+from knockon.system.selection import as_list
+
+OWN_OPTIONS = {"nonlinearity": "debtrank-nonlinear", "external_recovery": "clearing", "network_recovery": "clearing"}
+_NOT_FOR_CLEARING = ("recovery", "rounds", "cap_vulnerability", "channel_on", "channel_off")
+
+
+def kind_of(model: Model) -> Kind:
+    return MODELS[model.name]
+
+
+def is_differential(model: Model) -> bool:
+    return kind_of(model).rule == Rule.DIFFERENTIAL
+
+
+def needs_history(model: Model) -> bool:
+    """Whether α depends on who lent at earlier dates."""
+    return kind_of(model).short_term_funding and model.alpha is None
+
+
+def renamed(model: Model, name: str) -> Model:
+    """The same options under another model, less those that are only for others."""
+    others = {option: getattr(Model, option) for option, owner in OWN_OPTIONS.items() if owner != name}
+    return replace(model, name=name, **others)
+
+
+def channel_is_on(model: Model, side: str, creditor: str, debtor: str) -> bool:
+    def named_in(channels: Iterable[str]) -> bool:
+        return any(
+            all(part in (EVERY, own) for part, own in zip(text.split(":"), (side, creditor, debtor), strict=True))
+            for text in channels
+        )
+
+    if named_in(model.channel_off):
+        return False
+    return named_in(model.channel_on) or kind_of(model).passes(side, creditor, debtor)
+
+
+def named_column(choices: ByLayer | None, layer: str) -> str | None:
+    """The column that a Model's `buffer` or `value` gives to this layer."""
+    columns = dict(choice.split("=", 1) for choice in as_list(choices))
+    return columns.get(layer, columns.get(EVERY))
+
+
+def named_layers(model: Model) -> list[tuple[str, str]]:
+    """Each layer that an option names, with that option."""
+    named = [("--layers", layer) for layer in model.layers or ()]
+    for option, choices in (("--buffer", model.buffer), ("--value", model.value)):
+        named += [(option, choice.split("=")[0]) for choice in as_list(choices)]
+    for option, channels in (("--channel-on", model.channel_on), ("--channel-off", model.channel_off)):
+        named += [(option, layer) for channel in channels for layer in channel.split(":")[1:]]
+    return [(option, layer) for option, layer in named if layer != EVERY]
+
+
+def refuse_unused(model: Model) -> None:
+    """An option that this model would ignore is more likely a mistake than a wish."""
+    for option, owner in OWN_OPTIONS.items():
+        if model.name != owner and getattr(model, option) != getattr(Model, option):
+            raise OptionError(f"{flag(option)} is for the model {owner}. Add --model {owner}, or leave it out.")
+    if model.name != "clearing":
+        return
+    for option in _NOT_FOR_CLEARING:
+        if getattr(model, option) != getattr(Model, option):
+            raise OptionError(
+                f"{flag(option)} does not apply to clearing, where payments follow from the balance sheets. "
+                "Leave it out; --external-recovery and --network-recovery set what default costs."
+            )
+
+
+def require_limit(model: Model, what: str) -> None:
+    if not is_differential(model):
+        usable = [name for name, kind in MODELS.items() if kind.rule == Rule.DIFFERENTIAL]
+        raise OptionError(f"{what} works for the differential models, and not {model.name}. They are {listed(usable)}.")
+    if model.rounds is not None:
+        raise OptionError(f"{what} works on the limit. Leave --rounds out.")

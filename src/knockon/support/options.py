@@ -1,0 +1,93 @@
+"""The kinds of value that options take, and the groups of options that analyses share.
+
+A kind's name tells the command line how to read the option; see `cli/flags.py`. A model option's default and help
+stand on `Model` alone. The groups repeat its name and type only because editors cannot see through `**options`.
+"""
+
+import datetime as dt
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Amount: TypeAlias = float  # in the data's currency
+Share: TypeAlias = float  # from 0 to 1
+Risk: TypeAlias = float
+File: TypeAlias = str | os.PathLike[str]
+Column: TypeAlias = str  # of the agents
+Texts: TypeAlias = str | Sequence[str]
+Columns: TypeAlias = Texts
+Channels: TypeAlias = Texts
+Names: TypeAlias = Texts  # each of which may be several, with commas between them
+Who: TypeAlias = str | Iterable[str]
+Sized: TypeAlias = str | Iterable[str] | Mapping[str, float]
+ByLayer: TypeAlias = str | Sequence[str] | Mapping[str, str]
+Dates: TypeAlias = dt.date | str | Iterable[dt.date | str]
+Insolvent: TypeAlias = Literal["drop", "fail", "error"]
+Address: TypeAlias = "str | Client"
+
+
+class RunOptions(TypedDict, total=False):
+    """Where to run.
+
+    Speed:
+        threads: Threads to use, instead of every core.
+        scheduler: Spread the work over this Dask scheduler.
+    """
+
+    threads: int | None
+    scheduler: "Address | None"
+    progress: bool
+    _check_length: Callable[[str, int], None]  # lets the command line refuse a table too long for Excel in time
+
+
+class DateOptions(RunOptions, total=False):
+    """For an analysis with no model.
+
+    Model:
+        date: Use only this date, or `last`.
+    """
+
+    date: Dates | None
+
+
+class BufferKeys(TypedDict, total=False):
+    buffer: ByLayer | None
+    buffer_scale: float
+    insolvent: Insolvent
+
+
+class LayerKeys(TypedDict, total=False):
+    layers: Names | None
+
+
+class ValueKeys(TypedDict, total=False):
+    value: ByLayer | None
+
+
+class CreditKeys(TypedDict, total=False):
+    recovery: Share
+    cap_vulnerability: bool
+
+
+class RuleKeys(TypedDict, total=False):
+    rounds: int | None
+    alpha: Share | None
+    channel_on: Channels
+    channel_off: Channels
+    nonlinearity: float
+    external_recovery: Share
+    network_recovery: Share
+
+
+class ModelKeys(CreditKeys, ValueKeys, BufferKeys, LayerKeys, RuleKeys):
+    """Every keyword of `Model`."""
+
+
+class StoredOptions(ModelKeys, total=False):
+    """`[options]` of `knockon.toml`."""
+
+    model: str
+    date: str | dt.date | list[str | dt.date]

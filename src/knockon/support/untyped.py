@@ -1,0 +1,11 @@
+"""Names for the values of libraries that have no types. The linter allows `Any` in this module alone."""
+
+from typing import Any, TypeAlias
+
+Sparse: TypeAlias = Any  # a SciPy sparse array; CSR unless said otherwise
+PandasFrame: TypeAlias = Any
+NetworkxGraph: TypeAlias = Any
+ExcelWriter: TypeAlias = Any  # a workbook or worksheet of XlsxWriter
+
+Row: TypeAlias = dict[str, Any]  # polars gives no types to the cells of a row
+Json: TypeAlias = dict[str, Any]  # nor does json to what it reads from `run.json`
