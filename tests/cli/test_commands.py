@@ -11,7 +11,8 @@ import knockon
 from knockon.cli.app import app
 from knockon.cli.main import run
 from knockon.files.writing import tables as writing
-from knockon.running.run import Options, Run
+from knockon.running.options import Options
+from knockon.running.run import Run
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ from polars.testing import assert_frame_equal
 
 import knockon
 from knockon.networks import fitting
+from knockon.running.result import record_of
 from tests.support import by, seeds
 
 METHODS = ["max-entropy", "min-density", "fitness"]
@@ -107,7 +108,7 @@ def test_loans_to_firms_by_date_saved_and_read_back(small_economy, tmp_path, mon
     assert by(borrowed, "debtor", "amount") == pytest.approx(
         by(agents.filter(layer="firm", date=back.dates[0]), "id", "loans_from_banks")
     )
-    assert knockon.rank(back, by="sector")._record.data_made_by["options"] == {
+    assert record_of(knockon.rank(back, by="sector")).data_made_by["options"] == {
         "method": method,
         "balance": None,
         "density": 0.1,

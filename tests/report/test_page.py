@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 import knockon
+from knockon.running.result import picture_of
 from tests.support import skip_or_fail
 
 MARKUP = "<img src=x onerror=alert(1)></script><b>Bank"
@@ -85,7 +86,7 @@ def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studi
     assert rings.count() == 0
     agents.first.click()
     rings.first.wait_for(state="attached")
-    reached = [row for row in result.parts["check"]._details["picture"]["reach"] if row[0] == 0]
+    reached = [row for row in picture_of(result.parts["check"])["reach"] if row[0] == 0]
     assert rings.count() == len(reached) > 0
     assert MARKUP in page.locator("#vg-tooltip-element").inner_text()
     assert page.locator("img, b").count() == 0

@@ -1,12 +1,14 @@
 """Which injections of capital leave the least systemic risk?"""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Unpack
+from functools import partial
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import Floats, Ints, Rows
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
 from knockon.engine.decisions.allocation import allocate
 from knockon.engine.decisions.injections import Condensed
 from knockon.engine.decisions.stabilising import stabilise as least_to_stabilise
@@ -14,20 +16,30 @@ from knockon.engine.many.ranking import run_scenarios
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, repeated_row, tell_idle
+from knockon.models.shocks import Shocks, repeated_row
 from knockon.running.averages import identities
 from knockon.running.measures import summary_table
+from knockon.running.options import Options
 from knockon.running.result import Result
-from knockon.running.run import Options, stack_all, start
+from knockon.running.run import start
+from knockon.running.steps import Need, Step, Survey
 from knockon.support.errors import OptionError
-from knockon.support.options import Sized, Who
+from knockon.support.options import (
+    Amount,
+    File,
+    Risk,
+    Sized,
+    Who,
+)
 from knockon.support.validation import require_positive
 from knockon.support.wording import listed
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
 from knockon.system.selection import as_list, matches_any, require_matches
+from knockon.system.table import Frame
 
 _FRONTIER = np.array([0, 0.125, 0.25, 0.5, 0.75, 1, 1.5, 2])
+_STUDY_BUDGET = 0.05  # of banks' buffers
 _MOST_SEARCHED = 200
 _BOUNDLESS = 1e9  # times all buffers
 
@@ -51,31 +63,27 @@ class _Settings(NamedTuple):
 def capital(
     system: Data,
     *,
-    budget: float | None = None,
-    target: float | None = None,
+    budget: Amount | None = None,
+    target: Risk | None = None,
     stabilise: bool = False,
     to: Who | None = None,
     default: Who | None = None,
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
-    scenarios: Any = None,
+    scenarios: File | Frame | None = None,
     **options: Unpack[Options],
 ) -> CapitalResult:
-    """Search for the injections that leave the least systemic risk, averaged over the scenarios.
+    """Where does capital do most good?
 
-    The problem is not convex, so the answer is the best found. Give one of `budget`, `target` and `stabilise`.
+    Searches for the injections that leave the least systemic risk, averaged over the scenarios. The problem is not
+    convex, so the answer is the best found. Give one of `budget`, `target` and `stabilise`.
 
     Args:
-        system: A System, or a path to load one from.
-        budget: The capital to share out, in the data's currency.
+        budget: The capital to share out.
         target: Find the least capital that brings systemic risk down to this.
         stabilise: Find the least capital that brings the spectral radius under 1. Needs no shock.
-        to: Who may receive capital; banks by default.
-        default: As for `stress`, like the next three.
-        shock: Shares of the buffer lost.
-        asset_shock: Shares lost of the assets outside the network.
-        scenarios: A file or frame of scenarios.
-        **options: The model, its options, and where to run; see docs/python.md.
+        to: Who may receive, if not the banks.
+        default, shock, asset_shock, scenarios: As for `stress`.
     """
     if (budget is not None) + (target is not None) + stabilise != 1:
         raise OptionError("Give one goal: --budget AMOUNT, --target RISK or --stabilise.")
@@ -88,18 +96,16 @@ def capital(
         settings = _Settings(budget, target, stabilise, as_list(to) or [f"layer={BANK}"])
         require_matches(run.agents, settings.to, "--to")
         shocks = (run.shocks_if_any if stabilise else run.shocks)(default, shock, asset_shock, scenarios)
-        parts = run.over_dates(_capital_date, (settings, shocks))
-        tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        own = settings._asdict() | (shocks.describe() if shocks else {})
-        return CapitalResult(**stack_all(parts, CapitalResult), _record=run.record(**own))
+        result = run.over_dates(partial(_capital_date, settings, shocks))
+        return run.finish(result, **settings._asdict(), **(shocks.describe() if shocks else {}))
 
 
 class _Problem:
     """Injections run over all agents. Weights stay as they were, and an asset loss stays the same amount."""
 
-    def __init__(self, network: Network, shocks: Shocks, receives: Any, workers: Workers) -> None:
+    def __init__(self, network: Network, shocks: Shocks, receives: Mask, workers: Workers) -> None:
         self.network, self._workers = network, workers
-        self._shares, self._losses, self.idle = shocks.parts(network)
+        self._shares, self._losses = shocks.parts(network)
         if (self._shares.data < 0).any() or (self._losses < 0).any():
             raise OptionError("capital works on losses, and this shock has gains. Leave those out.")
         self.by_size = _by_size(network, receives)
@@ -136,7 +142,7 @@ class _Problem:
         risks: Floats = np.mean(list(self._workers.map_here(lambda one: one.risks(dilution), self._scenarios)), axis=0)
         return risks
 
-    def _shortlist(self, receives: Any) -> Ints:
+    def _shortlist(self, receives: Mask) -> Ints:
         """In order of id. Of very many receivers, those whose stress could matter most for their size."""
         network, rows = self.network, np.flatnonzero(receives)
         if len(rows) > _MOST_SEARCHED:
@@ -149,18 +155,17 @@ class _Problem:
         return rows[network.agents["id"][rows].arg_sort().to_numpy()]
 
 
-def _by_size(network: Network, receives: Any) -> Floats:
+def _by_size(network: Network, receives: Mask) -> Floats:
     size = (network.weight if network.weight[receives].any() else network.buffer) * receives
     shares: Floats = size / size.sum()
     return shares
 
 
-def _capital_date(network: Network, shared: tuple[_Settings, Shocks | None], workers: Workers) -> dict[str, Any]:
-    settings, shocks = shared
+def _capital_date(settings: _Settings, shocks: Shocks | None, network: Network, workers: Workers) -> CapitalResult:
     receives = matches_any(network.agents, settings.to).to_numpy() & (network.buffer > 0)
     if not receives.any():
         raise OptionError(f"--to {listed(settings.to)} leaves nobody with a buffer to add to. Name other agents.")
-    if any(used["value"] == "buffer" for used in network.columns.values()):
+    if any(used.value == "buffer" for used in network.columns.values()):
         network.remarks.note("Weights are by the buffers before any injection.")
     problem = _Problem(network, shocks, receives, workers) if shocks else None
     if problem is None or settings.stabilise:
@@ -191,13 +196,12 @@ def _capital_date(network: Network, shared: tuple[_Settings, Shocks | None], wor
         }
         outcome |= {name: problem.risk(given) for name, given in trials.items()}
     agents = identities(network.agents).with_columns(buffer=network.buffer, injection=injection).filter(receives)
-    return {
-        "agents": agents.sort(-pl.col("injection"), "id"),
-        "frontier": frontier,
-        "outcome": pl.DataFrame([outcome]),
-        "summary": summary_table(network),
-        "idle": problem.idle if problem else set(),
-    }
+    return CapitalResult(
+        agents=agents.sort(-pl.col("injection"), "id"),
+        frontier=frontier,
+        outcome=pl.DataFrame([outcome]),
+        summary=summary_table(network),
+    )
 
 
 def _least_for(problem: _Problem, target: float) -> Floats:
@@ -262,3 +266,12 @@ def _radius_frontier(network: Network, injection: Floats, by_size: Floats) -> pl
         for share in (_FRONTIER if whole else [0.0])
     ]
     return pl.DataFrame(rows)
+
+
+def _with_budget(survey: Survey) -> Callable[..., Result]:
+    banks = survey.found["check"].layers.filter(layer=BANK)["buffer"]
+    budget = _STUDY_BUDGET * (banks[-1] if len(banks) else 1)
+    return partial(capital, budget=float(f"{budget:.2g}"), shock=survey.broad_shock)
+
+
+STUDY = [Step(needs=(Need.EXPOSURES, Need.LIMIT, Need.SMALL), call=_with_budget, last_date_only=True)]

@@ -1,7 +1,7 @@
 """What was read, what is odd, and is the system stable?"""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import polars as pl
@@ -11,9 +11,11 @@ from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.running.measures import summary_table
+from knockon.running.options import Options
 from knockon.running.picture import draw_later
 from knockon.running.result import Result
-from knockon.running.run import Options, stack_all, start
+from knockon.running.run import start
+from knockon.running.steps import Step
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
 
@@ -31,13 +33,13 @@ class CheckResult(Result):
 
 
 def check(system: Data, **options: Unpack[Options]) -> CheckResult:
-    """Count what was read, name what is odd, and find the spectral radius at each date."""
+    """What was read, what is odd, and is the system stable?"""
     with start(system, options) as run:
         run.expect("Checking", {}, "Choose fewer layers with --layers.")
-        return CheckResult(**stack_all(run.over_dates(_check_date), CheckResult), _record=run.record())
+        return run.finish(run.over_dates(_check_date))
 
 
-def _check_date(network: Network, settings: None, workers: Workers) -> dict[str, Any]:
+def _check_date(network: Network, workers: Workers) -> CheckResult:
     everyone = identities(network.snapshot.agents)
     gone = everyone["layer"].is_in(network.layers).scatter(network.rows, False)
     claims = np.bincount(network.claims.creditor, network.claims.amount, network.size).astype(float)
@@ -71,15 +73,18 @@ def _check_date(network: Network, settings: None, workers: Workers) -> dict[str,
             "buffer": network.buffer[inside].sum(),
             "claims": claims[inside].sum(),
             "debts": debts[inside].sum(),
-            "buffer_from": used["buffer"],
-            "weight_from": used["value"],
+            "buffer_from": used.buffer,
+            "weight_from": used.value,
         }
         for name, used in network.columns.items()
     ]
-    return {
-        "summary": summary_table(network),
-        "layers": pl.DataFrame(layers, schema_overrides={"buffer_from": pl.String}),
-        "left_out": everyone.filter(gone),
-        "alpha": network.alpha,
-        "draw": draw_later(network),
-    }
+    return CheckResult(
+        summary=summary_table(network),
+        layers=pl.DataFrame(layers, schema_overrides={"buffer_from": pl.String}),
+        left_out=everyone.filter(gone),
+        alpha=network.alpha,
+        _picture=draw_later(network),
+    )
+
+
+STUDY = [Step()]

@@ -1,9 +1,10 @@
 """How much does the model matter?"""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from functools import partial
+from typing import Unpack
 
 import numpy as np
 import polars as pl
@@ -14,11 +15,18 @@ from knockon.models.choices import is_differential, renamed
 from knockon.models.model import Model, comma_separated
 from knockon.models.network import Network
 from knockon.running.averages import group_columns
-from knockon.running.ranking import Selection, rank_tables
+from knockon.running.ranking import Ranking, Selection, rank_tables
 from knockon.running.result import Result
-from knockon.running.run import MODEL_OPTIONS, Options, stack_dates, start
+from knockon.running.run import start
+from knockon.running.steps import Need, Step, Survey
 from knockon.support.errors import OptionError
-from knockon.support.options import Who
+from knockon.support.options import (
+    Column,
+    DateOptions,
+    ModelKeys,
+    Names,
+    Who,
+)
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 
@@ -32,26 +40,30 @@ class CompareResult(Result):
     gaps: pl.DataFrame
 
 
+class CompareOptions(ModelKeys, DateOptions):
+    """`models` takes the place of `model`."""
+
+
 def compare(
     system: Data,
     *,
-    models: str | Sequence[str | Model] = ("one-way", "feedback"),
-    by: str | None = None,
+    models: Names | Sequence[str | Model] = ("one-way", "feedback"),
+    by: Column | None = None,
     only: Who | None = None,
-    average_by: str | None = None,
-    **options: Unpack[Options],
+    average_by: Column | None = None,
+    **options: Unpack[CompareOptions],
 ) -> CompareResult:
-    """Rank under several models, and test whether each gives more risk than the first.
+    """How much does the model matter?
+
+    Ranks under several models, and tests whether each gives more risk than the first. A name takes the model options
+    given here, and a Model keeps its own.
 
     Args:
-        system: A System, or a path to load one from.
-        models: Names, which take the model options given here, or Models, which keep their own.
-        by: Default each group of agents that share a value in this column, instead of each agent.
-        only: Default only these agents.
-        average_by: Also find the gaps within each value of this column, such as `size`.
-        **options: Model options, the dates, and where to run; see docs/python.md.
+        models: The models to compare. The first is the base.
+        by, only: As for `rank`.
+        average_by: Also find the gaps within each value of this column, such as size.
     """
-    with start(system, options, MODEL_OPTIONS - {"model"}) as run:
+    with start(system, options, CompareOptions) as run:
         listing = [models] if isinstance(models, str) else models
         given = [one for part in listing for one in ([part] if isinstance(part, Model) else comma_separated(part))]
         chosen = [one if isinstance(one, Model) else renamed(run.model, one) for one in given]
@@ -59,7 +71,7 @@ def compare(
         labelled = {model.name if names.count(model.name) == 1 else repr(model): model for model in chosen}
         if len(labelled) < 2:
             raise OptionError("--models needs two or more different models, such as one-way,feedback.")
-        selection, columns = Selection.of(run, by, only), group_columns(run, average_by, "--average-by")[:1]
+        selection, columns = Selection.of(run, by, only), group_columns(run.agents, average_by, "--average-by")[:1]
         rows = selection.count(run) * len(chosen)
         run.expect(
             f"Comparing {rows:,} scenarios", {"scenarios": (rows, 14)}, "Take one --date at a time, or use --by."
@@ -67,20 +79,19 @@ def compare(
         frames = []
         for label, model in labelled.items():
             own = replace(run, model=model)
-            table = stack_dates(own.over_dates(_compare_date, (selection, columns)), "scenarios")
+            table = own.over_dates(partial(_compare_date, selection, columns)).scenarios
             frames.append(table.select("date", pl.lit(label).alias("model"), pl.exclude("date")))
             run.columns = own.columns
         scenarios = pl.concat(frames, how="diagonal").sort("date", maintain_order=True)
         gaps = _gaps(scenarios, list(labelled), columns)
         if scenarios.group_by("model").len()["len"].n_unique() > 1:
             run.remarks.warn("The models leave out different agents. Gaps are over the scenarios that both have.")
-        record = run.record(models=list(labelled), **selection._asdict(), average_by=next(iter(columns), None))
-        return CompareResult(scenarios=scenarios, gaps=gaps, _record=record)
+        result = CompareResult(scenarios=scenarios, gaps=gaps)
+        return run.finish(result, models=list(labelled), **selection._asdict(), average_by=next(iter(columns), None))
 
 
-def _compare_date(network: Network, settings: tuple[Selection, list[str]], workers: Workers) -> dict[str, Any]:
-    selection, columns = settings
-    table = rank_tables(network, selection, [], workers)["scenarios"]
+def _compare_date(selection: Selection, columns: list[str], network: Network, workers: Workers) -> Ranking:
+    table = rank_tables(network, selection, [], workers).scenarios
     if network.model.rounds is None and is_differential(network.model) and not network.dynamics.spectrum.stable:
         network.remarks.warn(
             f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. "
@@ -94,7 +105,7 @@ def _compare_date(network: Network, settings: tuple[Selection, list[str]], worke
             pl.when(pl.col("group").n_unique() == 1).then(pl.col("group").first())
         )
         table = table.join(shared, on="scenario", how="left", maintain_order="left")
-    return {"scenarios": table}
+    return Ranking(scenarios=table)
 
 
 def _gaps(scenarios: pl.DataFrame, models: list[str], columns: list[str]) -> pl.DataFrame:
@@ -122,20 +133,30 @@ def _gaps(scenarios: pl.DataFrame, models: list[str], columns: list[str]) -> pl.
     return pl.DataFrame(rows, schema_overrides=kinds).fill_nan(None)
 
 
-def _gap(base: Floats, other: Floats) -> dict[str, Any]:
+def _gap(base: Floats, other: Floats) -> dict[str, float | None]:
     from scipy import stats
 
     difference = np.where(np.abs(other - base) > _NO_DIFFERENCE * np.abs(base), other - base, 0.0)
-    testable = len(base) > 1 and difference.any()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about small samples, which `scenarios` shows
-        return {
-            "scenarios": len(base),
-            "base_mean": base.mean(),
-            "mean": other.mean(),
-            "increase_percent": 100 * difference.mean() / base.mean() if base.mean() > 0 else None,
-            "wilcoxon_p": stats.wilcoxon(difference[difference != 0], alternative="greater").pvalue
-            if testable
-            else None,
-            "t_test_p": stats.ttest_1samp(difference, 0.0, alternative="greater").pvalue if testable else None,
-        }
+    wilcoxon = t_test = None
+    if len(base) > 1 and difference.any():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about small samples, which `scenarios` shows
+            wilcoxon = stats.wilcoxon(difference[difference != 0], alternative="greater").pvalue
+            t_test = stats.ttest_1samp(difference, 0.0, alternative="greater").pvalue
+    return {
+        "scenarios": len(base),
+        "base_mean": base.mean(),
+        "mean": other.mean(),
+        "increase_percent": 100 * difference.mean() / base.mean() if base.mean() > 0 else None,
+        "wilcoxon_p": wilcoxon,
+        "t_test_p": t_test,
+    }
+
+
+def _usual_pair(survey: Survey) -> Callable[..., Result]:
+    if survey.meets(Need.LOANS):
+        return partial(compare, by="sector" if survey.meets(Need.SECTORS) else None)
+    return partial(compare, models=["debtrank-original", "debtrank"], average_by=survey.size)
+
+
+STUDY = [Step(needs=(Need.EXPOSURES,), call=_usual_pair)]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -17,17 +17,31 @@ from knockon.models.lending import Lending, id_order
 from knockon.models.model import comma_separated
 from knockon.models.network import Network
 from knockon.running.averages import averages, group_columns, identities
+from knockon.running.dated import stack
 from knockon.running.groups import Groups
-from knockon.running.picture import sketch
+from knockon.running.options import ModelChoice, Options, keys_of
+from knockon.running.picture import Picture, sketch
 from knockon.running.result import Result
-from knockon.running.run import MODEL_OPTIONS, Options, stack_all, start
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError
+from knockon.support.options import (
+    BufferKeys,
+    Columns,
+    CreditKeys,
+    DateOptions,
+    Names,
+    RuleKeys,
+    Share,
+    ValueKeys,
+)
 from knockon.support.untyped import Sparse
 from knockon.support.validation import require_choice, require_positive, require_share
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import short_term_amounts
 
+DEFAULTS: Options = {"model": "debtrank-original", "cap_vulnerability": True, "value": "claims"}
 STRATEGIES = ("connected-firms", "indebted-firms", "connected-banks", "dominant-banks", "core-banks", "periphery-banks")
 HITS = ("direct", "indirect", "none")
 _NO_CHANGE = 1e-11
@@ -48,40 +62,57 @@ class _Settings(NamedTuple):
     by: list[str]
 
 
+class CorrelatedOptions(ModelChoice, CreditKeys, ValueKeys, BufferKeys, RuleKeys, DateOptions):
+    """For the model that scores banks, which uses no other layer."""
+
+
+class _Outcome(NamedTuple):
+    scenarios: pl.DataFrame
+    banks: pl.DataFrame
+    firms: pl.DataFrame
+    picture: Picture
+
+
 def correlated(
-    system: Data, *, strategy: Any = None, target: float = 0.15, by: Any = None, **options: Unpack[Options]
+    system: Data,
+    *,
+    strategy: Names | None = None,
+    target: Share = 0.15,
+    by: Columns | None = None,
+    **options: Unpack[CorrelatedOptions],
 ) -> CorrelatedResult:
-    """Default firms that several banks lend to, and see how much more dangerous each bank becomes.
+    """Do shared borrowers make banks more dangerous?
+
+    Defaults firms that several banks lend to, and sees how much more dangerous each bank becomes.
 
     Args:
-        system: A System, or a path to load one from.
-        strategy: How to choose the firms; all six strategies by default.
+        strategy: Choose the firms in this way alone: `connected-firms`, `indebted-firms`, `connected-banks`,
+            `dominant-banks`, `core-banks` or `periphery-banks`.
         target: The share of all short-term loans to firms that defaults.
-        by: Also average by these columns of the banks.
-        **options: The model that scores banks, by default `debtrank-original` with capped vulnerabilities and
-            weights by claims; see docs/python.md.
+        by: As for `monitor`.
     """
     strategies = comma_separated(strategy) or list(STRATEGIES)
     for name in strategies:
         require_choice(name, STRATEGIES, "--strategy")
     require_positive(target, "--target")
     require_share(target, "--target")
-    capped = options.get("model") != "clearing"
-    own = {"model": "debtrank-original", "cap_vulnerability": capped, "value": "claims"}
-    with start(system, options, MODEL_OPTIONS - {"layers"}, **own) as run:
+    own = DEFAULTS.copy()
+    if options.get("model") == "clearing":
+        del own["cap_vulnerability"]
+    with start(system, options, CorrelatedOptions, own) as run:
         if not {BANK, FIRM} <= set(run.agents["layer"].unique()):
             raise DataError(
                 'correlated needs banks and the firms that they lend to. Give agents a layer, "bank" or "firm".'
             )
         run.model = replace(run.model, layers=BANK)
-        settings = _Settings(strategies, target, group_columns(run, by))
-        parts = run.over_dates(_correlated_date, settings)
-        if not any(part.output for part in parts):
+        settings = _Settings(strategies, target, group_columns(run.agents, by))
+        parts = run.at_each_date(partial(_correlated_date, settings))
+        if all(part.output is None for part in parts):
             raise DataError(f"The test cannot be run. {' '.join(parts[-1].remarks.warnings[-1:])}")
-        return CorrelatedResult(**stack_all(parts, CorrelatedResult), _record=run.record(**settings._asdict()))
+        return run.finish(stack(parts), **settings._asdict())
 
 
-def _correlated_date(network: Network, settings: _Settings, workers: Workers) -> dict[str, Any]:
+def _correlated_date(settings: _Settings, network: Network, workers: Workers) -> CorrelatedResult | None:
     snapshot = network.snapshot
     rows = np.concatenate([network.rows, np.flatnonzero((snapshot.agents["layer"] == FIRM).to_numpy())])
     lending = Lending.of(snapshot, rows)
@@ -90,9 +121,9 @@ def _correlated_date(network: Network, settings: _Settings, workers: Workers) ->
     shared = np.flatnonzero((lenders >= 2) & (due > 0))
     if len(shared) == 0:
         network.remarks.warn("No firm has two or more lenders and a short-term loan.")
-        return {}
+        return None
     before, precedence = _scores(network, workers), id_order(snapshot.agents, lending.firms[shared])
-    outcomes: list[dict[str, Any]] = []
+    outcomes: list[_Outcome] = []
     for name in settings.strategy:
         if (score := _firm_scores(name, network, lending, lenders)) is None:
             continue
@@ -109,15 +140,20 @@ def _correlated_date(network: Network, settings: _Settings, workers: Workers) ->
         )
         after = replace(network, lost=short[:, chosen].sum(axis=1))
         banks = _banks_table(after, before, _scores(after, workers))
-        tables = {"scenarios": _summary(banks, len(chosen), share), "banks": banks, "firms": firms}
-        named = {key: table.select(pl.lit(name).alias("scenario"), pl.all()) for key, table in tables.items()}
-        outcomes.append({**named, "picture": _picture(network, name, banks, firms, short[:, chosen[:25]])})
+        tables = (_summary(banks, len(chosen), share), banks, firms)
+        picture = _picture(network, name, banks, firms, short[:, chosen[:25]])
+        scenarios, banks, firms = (table.select(pl.lit(name).alias("scenario"), pl.all()) for table in tables)
+        outcomes.append(_Outcome(scenarios, banks, firms, picture))
     if not outcomes:
-        return {}
-    output = {key: pl.concat(outcome[key] for outcome in outcomes) for key in ("scenarios", "banks", "firms")}
-    worst = max(outcomes, key=lambda outcome: outcome["scenarios"]["mean_rise"].item())
-    groups = averages(output["banks"], network.agents, settings.by, ["scenario"])
-    return {**output, "groups": groups, "draw": partial(dict, picture=worst["picture"])}
+        return None
+    banks = pl.concat(outcome.banks for outcome in outcomes)
+    return CorrelatedResult(
+        scenarios=pl.concat(outcome.scenarios for outcome in outcomes),
+        banks=banks,
+        firms=pl.concat(outcome.firms for outcome in outcomes),
+        groups=averages(banks, network.agents, settings.by, ["scenario"]),
+        _picture=max(outcomes, key=lambda outcome: outcome.scenarios["mean_rise"].item()).picture,
+    )
 
 
 def _scores(network: Network, workers: Workers) -> Floats:
@@ -192,9 +228,7 @@ def _summary(banks: pl.DataFrame, firms: int, share: float) -> pl.DataFrame:
     )
 
 
-def _picture(
-    network: Network, strategy: str, banks: pl.DataFrame, firms: pl.DataFrame, loans: Sparse
-) -> dict[str, Any]:
+def _picture(network: Network, strategy: str, banks: pl.DataFrame, firms: pl.DataFrame, loans: Sparse) -> Picture:
     """Firms below, and above them the banks that were hit most, directly and then indirectly."""
     numbered = banks.with_row_index("row")
     levels = [
@@ -220,10 +254,14 @@ def _picture(
     ]
     parts = ["bank hit directly", "bank hit indirectly", "firm in default"]
     picture = sketch(nodes, np.arange(nodes.height), links, size, network.date)
-    return picture | {
+    return {
+        **picture,
         "points": points,
         "part": np.repeat(parts, counts).tolist(),
         "parts": parts,
         "sized_by": "score",
         "of_what": strategy,
     }
+
+
+STUDY = [Step(needs=(Need.LOANS, Need.INTERBANK), carries=keys_of(BufferKeys))]

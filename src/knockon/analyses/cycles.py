@@ -1,7 +1,8 @@
 """Does the original DebtRank understate? (Silva, Tabak and Guerra 2016)"""
 
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from functools import partial
+from typing import Unpack
 
 import numpy as np
 import polars as pl
@@ -19,12 +20,23 @@ from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.running import regression
 from knockon.running.averages import averages, group_columns, identities
-from knockon.running.result import Record, Result
-from knockon.running.run import BUFFER_OPTIONS, Options, spread, stack_all, start
+from knockon.running.options import keys_of
+from knockon.running.result import Record, Result, for_all_dates
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError
+from knockon.support.options import (
+    BufferKeys,
+    Columns,
+    CreditKeys,
+    DateOptions,
+    LayerKeys,
+    RunOptions,
+    ValueKeys,
+)
 from knockon.support.validation import require_count
 from knockon.support.wording import Remarks, listed
-from knockon.support.workers import Workers
+from knockon.support.workers import Workers, spread
 from knockon.system.schema import BANK
 
 RANGES = ((0.05, 0.35), (0.2, 0.5), (0.35, 0.65), (0.5, 0.8), (0.7, 1.0))
@@ -43,38 +55,43 @@ class CyclesResult(Result):
     experiment: pl.DataFrame | None = None
 
 
+class CyclesOptions(CreditKeys, ValueKeys, BufferKeys, LayerKeys, DateOptions):
+    """The two models are fixed."""
+
+
 def cycles(
     system: Data | None = None,
     *,
-    by: Any = None,
+    by: Columns | None = None,
     experiment: bool = False,
     full: bool = False,
     networks: int | None = None,
     seed: int = 0,
-    **options: Unpack[Options],
+    **options: Unpack[CyclesOptions],
 ) -> CyclesResult:
-    """Cyclicity, and the gap between the differential and the original DebtRank, on the interbank network.
+    """Does the original DebtRank understate?
+
+    Cyclicity, and the gap between the differential and the original DebtRank, on the interbank network.
 
     Args:
-        system: A System, or a path to load one from. Not for the experiment.
-        by: Also average by these columns.
+        system: The data, unless you run the experiment.
+        by: As for `monitor`.
         experiment: Measure the gap on synthetic random networks of 300 banks instead.
         full: Run the experiment at the paper's size: 25 link probabilities and 200 networks, not 13 and 4.
         networks: The experiment's networks for each probability and range of vulnerability.
         seed: Seeds the experiment.
-        **options: The buffers, weights and dates, and where to run; see docs/python.md.
     """
     if (system is None) != experiment or (not experiment and (full or networks)):
         raise OptionError("Give either DATA, or --experiment with its options --full, --networks and --seed.")
     if system is None:
         return _experiment(25 if full else 13, (200 if full else 4) if networks is None else networks, seed, options)
-    with start(system, options, (*BUFFER_OPTIONS, "value", "recovery", "cap_vulnerability"), model="debtrank") as run:
+    with start(system, options, CyclesOptions, {"model": "debtrank"}) as run:
         if run.model.layers is None and (run.agents["layer"] == BANK).any():
             run.model = replace(run.model, layers=BANK)
-        columns = group_columns(run, by)
-        tables = stack_all(run.over_dates(_cycles_date, columns), CyclesResult)
-        regressions = regression.fit_tables(_regress(tables["network"], run.remarks))
-        return CyclesResult(**tables, **regressions, _record=run.record(by=columns))
+        columns = group_columns(run.agents, by)
+        result = run.over_dates(partial(_cycles_date, columns))
+        coefficients, tests = regression.fit_tables(_regress(result.tables["network"], run.remarks))
+        return run.finish(replace(result, coefficients=coefficients, tests=tests), by=columns)
 
 
 def _both_debtranks(dynamics: Dynamics, aggregator: Aggregator, workers: Workers) -> list[Floats]:
@@ -87,7 +104,7 @@ def _both_debtranks(dynamics: Dynamics, aggregator: Aggregator, workers: Workers
     ]
 
 
-def _cycles_date(network: Network, columns: list[str], workers: Workers) -> dict[str, Any]:
+def _cycles_date(columns: list[str], network: Network, workers: Workers) -> CyclesResult:
     links, vulnerability = centrality.undirected(network.owed()), network.vulnerability.data
     original, differential = _both_debtranks(network.dynamics, network.aggregator, workers)
     cyclicity = np.full(network.size, np.nan)
@@ -97,10 +114,8 @@ def _cycles_date(network: Network, columns: list[str], workers: Workers) -> dict
         network.remarks.note("The network is too large for cyclicity, which is left blank.")
     gap = np.where(differential - original > 1e-12 * differential, differential - original, 0.0)
     figures = {"cyclicity": cyclicity, "original": original, "differential": differential, "gap": gap}
-    agents, assortativity = (
-        identities(network.agents).with_columns(**figures).fill_nan(None),
-        centrality.assortativity(links),
-    )
+    agents = identities(network.agents).with_columns(**figures).fill_nan(None)
+    assortativity = centrality.assortativity(links)
     whole = agents.select(
         pl.col("cyclicity").mean(),
         pl.lit(vulnerability.mean() if len(vulnerability) else None, pl.Float64).alias("mean_vulnerability"),
@@ -109,7 +124,7 @@ def _cycles_date(network: Network, columns: list[str], workers: Workers) -> dict
         strength=2 * network.claims.amount.sum() / network.size,
         disassortativity=pl.lit(None if assortativity is None else -assortativity, pl.Float64),
     )
-    return {"network": whole, "agents": agents, "groups": averages(agents, network.agents, columns)}
+    return CyclesResult(network=whole, agents=agents, groups=averages(agents, network.agents, columns))
 
 
 def _regress(table: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]:
@@ -139,10 +154,10 @@ def _regress(table: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]
     return fits
 
 
-def _experiment(points: int, networks: int, seed: int, options: Options) -> CyclesResult:
+def _experiment(points: int, networks: int, seed: int, options: CyclesOptions) -> CyclesResult:
     require_count(networks, "--networks")
     require_count(seed, "--seed", 0)
-    if unused := options.keys() - {"threads", "scheduler", "progress", "_check_length"}:
+    if unused := options.keys() - keys_of(RunOptions):
         raise OptionError(f"The experiment makes its own networks. Leave out {listed(sorted(unused))}.")
     draws = [
         (point, float(chance), draw)
@@ -161,18 +176,18 @@ def _experiment(points: int, networks: int, seed: int, options: Options) -> Cycl
         .group_by("lowest_vulnerability", "highest_vulnerability", "probability")
         .agg(pl.len().alias("networks"), pl.col(measures).mean(), pl.col(measures).std().name.suffix("_deviation"))
         .sort("lowest_vulnerability", "probability")
-        .select(pl.lit(None, pl.Date).alias("date"), pl.all())
+        .pipe(for_all_dates)
     )
     settings = {"experiment": True, "banks": 300, "probabilities": points, "networks": networks}
     return CyclesResult(experiment=table, _record=Record(settings, seed, data_made_by={"synthetic": True}))
 
 
-def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, int]) -> list[Any]:
+def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, int]) -> list[tuple[float, ...]]:
     """One directed random graph serves all five ranges, each with vulnerabilities of its own."""
     (seed, banks, workers), (point, chance, number) = shared, draw
     random = np.random.default_rng([seed, point, number])
     links = sparse.csr_array((random.random((banks, banks)) < chance) & ~np.eye(banks, dtype=bool), dtype=np.float64)
-    cyclicity, rows = centrality.cyclicity(centrality.undirected(links)).mean(), []
+    cyclicity, rows = centrality.cyclicity(centrality.undirected(links)).mean(), list[tuple[float, ...]]()
     aggregator = Aggregator(np.zeros(banks, np.int32), np.full(banks, 1 / banks), np.ones(banks), 2)
     for low, high in RANGES:
         split = Split.of(
@@ -182,3 +197,6 @@ def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, in
         original, differential = (risks.mean() for risks in _both_debtranks(dynamics, aggregator, workers))
         rows.append((low, high, chance, cyclicity, original, differential, differential - original))
     return rows
+
+
+STUDY = [Step(needs=(Need.INTERBANK,), carries={*keys_of(BufferKeys), "value", "recovery"})]

@@ -1,7 +1,8 @@
 """Why is a sector risky?"""
 
 from dataclasses import dataclass
-from typing import Any, Unpack
+from functools import partial
+from typing import Unpack
 
 import numpy as np
 import polars as pl
@@ -18,9 +19,15 @@ from knockon.running.averages import yearly_ranks
 from knockon.running.diffusion import measures
 from knockon.running.groups import Groups, group_codes
 from knockon.running.measures import summary_table
-from knockon.running.result import Result
-from knockon.running.run import Options, stack_all, start
+from knockon.running.options import Options
+from knockon.running.result import Result, Tables, for_all_dates
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError
+from knockon.support.options import (
+    Column,
+)
+from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, counted, listed
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK, FIRM
@@ -42,16 +49,22 @@ class DeterminantsResult(Result):
     summary: pl.DataFrame
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Panel(Tables):
+    panel: pl.DataFrame
+    summary: pl.DataFrame
+
+
 def determinants(
-    system: Data, *, by: str = "sector", continuous: bool = False, **options: Unpack[Options]
+    system: Data, *, by: Column = "sector", continuous: bool = False, **options: Unpack[Options]
 ) -> DeterminantsResult:
-    """Relate each sector's riskiness to its loans, their concentration, and its banks.
+    """Why is a sector risky?
+
+    Relates each sector's riskiness to its loans, their concentration, and its banks.
 
     Args:
-        system: A System, or a path to load one from.
         by: The column of firms that holds the sectors.
         continuous: Measure banks' diffusion influence on every exposure, not only those that reach a buffer.
-        **options: The model, its options, and where to run; see docs/python.md.
     """
     with start(system, options) as run:
         by = require_column(run.agents, by, "--by")
@@ -59,24 +72,23 @@ def determinants(
             raise DataError(
                 f'determinants needs banks, and firms with a {by}. Give agents a layer, "bank" or "firm", and a {by}.'
             )
-        tables = stack_all(run.over_dates(_panel_at, (by, continuous)), DeterminantsResult)
-        panel = tables["panel"]
-        return DeterminantsResult(
-            **tables,
-            ranks=yearly_ranks(panel, "sector", ["riskiness", *REGRESSORS]),
-            correlations=_correlations(panel),
-            **regression.fit_tables(regress_panel(panel, run.remarks)),
-            _record=run.record(by=by, continuous=continuous),
+        found = run.over_dates(partial(_panel_at, by, continuous))
+        coefficients, tests = regression.fit_tables(regress_panel(found.panel, run.remarks))
+        result = DeterminantsResult(
+            panel=found.panel,
+            ranks=yearly_ranks(found.panel, "sector", ["riskiness", *REGRESSORS]),
+            correlations=_correlations(found.panel),
+            coefficients=coefficients,
+            tests=tests,
+            summary=found.summary,
         )
+        return run.finish(result, by=by, continuous=continuous)
 
 
-def _panel_at(network: Network, settings: tuple[str, bool], workers: Workers) -> dict[str, Any]:
-    by, continuous = settings
+def _panel_at(by: str, continuous: bool, network: Network, workers: Workers) -> _Panel:
     banks, firms = np.flatnonzero(network.inside(BANK)), np.flatnonzero(network.inside(FIRM))
-    groups, (names, sector) = (
-        Groups.of(network, by, [f"layer={FIRM}"]),
-        group_codes(network.agents[by], network.inside(FIRM)),
-    )
+    groups = Groups.of(network, by, [f"layer={FIRM}"])
+    names, sector = group_codes(network.agents[by], network.inside(FIRM))
     classified = np.flatnonzero(sector[firms] >= 0)
     membership = sparse.csr_array(
         (np.ones(len(classified)), (classified, sector[firms][classified])), (len(firms), len(names))
@@ -89,7 +101,7 @@ def _panel_at(network: Network, settings: tuple[str, bool], workers: Workers) ->
     if not diffusion.any():
         network.remarks.warn("No interbank exposure reaches a buffer, so diffusion is 0. Try --continuous.")
 
-    def mean(values: Floats, weights: Any) -> Floats:
+    def mean(values: Floats, weights: Floats | Sparse) -> Floats:
         """Over those for whom the value is known."""
         known = np.isfinite(values)
         average: Floats = np.where(known, values, 0.0) @ weights / (known @ weights)
@@ -106,10 +118,10 @@ def _panel_at(network: Network, settings: tuple[str, bool], workers: Workers) ->
             "leverage": mean(assets[banks] / network.buffer[banks], by_sector),
             "dependency": mean(borrowed / assets[firms], membership),
         }
-    return {
-        "panel": pl.DataFrame(columns, nan_to_null=True).sort(-pl.col("riskiness"), "sector"),
-        "summary": summary_table(network),
-    }
+    return _Panel(
+        panel=pl.DataFrame(columns, nan_to_null=True).sort(-pl.col("riskiness"), "sector"),
+        summary=summary_table(network),
+    )
 
 
 def _correlations(panel: pl.DataFrame) -> pl.DataFrame:
@@ -128,7 +140,7 @@ def _correlations(panel: pl.DataFrame) -> pl.DataFrame:
             slope=slope,
         )
         .fill_nan(None)
-        .select(pl.lit(None, pl.Date).alias("date"), pl.all())
+        .pipe(for_all_dates)
     )
 
 
@@ -176,10 +188,8 @@ def _fit(
         )
     for effect in effects:
         if sample[effect].n_unique() < 2:
-            raise regression.CannotFitError(
-                f"fixed effects need more than one {effect}"
-                + " beyond the two lags" * (method == "GMM" and effect == "date")
-            )
+            lags = " beyond the two lags" if method == "GMM" and effect == "date" else ""
+            raise regression.CannotFitError(f"fixed effects need more than one {effect}{lags}")
     constant = np.ones((sample.height, 1))
     dummies = {
         f"{effect} {value}": 1.0 * (sample[effect] == value).to_numpy()
@@ -201,3 +211,6 @@ def _fit(
             f"Constant, or explained by the other terms, and so left out where blank in the table: {listed(constants)}."
         )
     return fit
+
+
+STUDY = [Step(needs=(Need.LOANS, Need.SECTORS))]

@@ -1,7 +1,8 @@
 """How much risk does one more unit of each exposure, or of each buffer, bring?"""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Unpack
+from functools import partial
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -18,19 +19,28 @@ from knockon.files.reading.load import Data
 from knockon.models.channels import vulnerabilities
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, tell_idle
+from knockon.models.shocks import Shocks
 from knockon.running.averages import group_columns, identities
 from knockon.running.measures import summary_table
-from knockon.running.paths import expect_stress, follow_all, stress_tables
+from knockon.running.options import Options
+from knockon.running.paths import Followed, expect_stress, follow_all
 from knockon.running.result import Result
-from knockon.running.run import Options, stack_all, start
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError
-from knockon.support.options import Sized, Who
+from knockon.support.options import (
+    Column,
+    File,
+    Share,
+    Sized,
+    Who,
+)
 from knockon.support.untyped import Sparse
 from knockon.support.validation import require_positive, require_share
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.schema import BANK
+from knockon.system.table import Frame
 
 CUTS = 10
 _WIDER_SEARCH_UP_TO = 200_000  # links × scenarios
@@ -59,43 +69,39 @@ def marginal(
     default: Who | None = None,
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
-    scenarios: Any = None,
-    by: str | None = None,
-    cut: float = 1.0,
+    scenarios: File | Frame | None = None,
+    by: Column | None = None,
+    cut: Share = 1.0,
     **options: Unpack[Options],
 ) -> MarginalResult:
-    """The slope of systemic risk in each exposure and each buffer, and the ten exposures that are best to cut.
+    """Which exposure or buffer matters most, for this shock?
+
+    The slope of systemic risk in each exposure and each buffer, and the ten exposures that are best to cut.
 
     Args:
-        system: A System, or a path to load one from.
-        default: As for `stress`, like the next three.
-        shock: Shares of the buffer lost.
-        asset_shock: Shares lost of the assets outside the network.
-        scenarios: A file or frame of scenarios.
-        by: The borrowers' column for the risk weights; by default sector, where present.
+        default, shock, asset_shock, scenarios: As for `stress`.
+        by: The borrowers' column for the risk weights, if not sector.
         cut: The share of an exposure that a cut removes.
-        **options: The model, its options, and where to run; see docs/python.md.
     """
     require_positive(cut, "--cut")
     require_share(cut, "--cut")
     with start(system, options) as run:
         require_limit(run.model, "marginal")
         shocks = run.shocks(default, shock, asset_shock, scenarios)
-        columns = group_columns(run, by, usual=["sector"])
+        columns = group_columns(run.agents, by, usual=["sector"])
         expect_stress(run, len(shocks.names))
         pairs = len(shocks.names) * sum(snapshot.exposures.height for snapshot in run.snapshots)
         run.expect(
             "Listing every exposure's slope", {"exposures": (pairs, 6)}, "Give fewer scenarios, or take one --date."
         )
-        parts = run.over_dates(_marginal_date, (shocks, columns, cut))
-        tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        record = run.record(**shocks.describe(), by=columns, cut=cut)
-        return MarginalResult(**stack_all(parts, MarginalResult), _record=record)
+        result = run.over_dates(partial(_marginal_date, shocks, columns, cut))
+        return run.finish(result, **shocks.describe(), by=columns, cut=cut)
 
 
-def _marginal_date(network: Network, settings: tuple[Shocks, list[str], float], workers: Workers) -> dict[str, Any]:
-    shocks, columns, cut = settings
-    matrix, idle = shocks.matrix(network)
+def _marginal_date(
+    shocks: Shocks, columns: list[str], cut: float, network: Network, workers: Workers
+) -> MarginalResult:
+    matrix = shocks.matrix(network)
     paths = follow_all(network, matrix, workers, listing=False)
     if any(path.status != "converged" for path in paths):
         raise OptionError(
@@ -108,18 +114,15 @@ def _marginal_date(network: Network, settings: tuple[Shocks, list[str], float], 
     exposures = pl.DataFrame({"creditor": ids[pairs.creditor], "debtor": ids[pairs.debtor], "amount": pairs.amount})
     agents = identities(network.agents).with_columns(buffer=network.buffer)
     named = [(pl.lit(name).alias("scenario"), own) for name, own in zip(shocks.names, slopes, strict=True)]
-    scenarios = stress_tables(network, shocks.names, paths, np.zeros(0, int))["scenarios"].drop("persistent_from")
-    return {
-        "scenarios": scenarios,
-        "exposures": pl.concat(exposures.select(name, pl.all(), risk_per_unit=own.per_unit) for name, own in named),
-        "agents": pl.concat(agents.select(name, pl.all(), risk_per_buffer=own.per_buffer) for name, own in named),
-        "risk_weights": _risk_weights(network, columns, mean.per_unit),
-        "cuts": _cuts(
-            network, exposures, parts, mean, cut, matrix, scenarios["systemic_risk"].to_numpy().mean(), workers
-        ),
-        "summary": summary_table(network),
-        "idle": idle,
-    }
+    scenarios = Followed.of(network, shocks.names, paths).scenarios().drop("persistent_from")
+    return MarginalResult(
+        scenarios=scenarios,
+        exposures=pl.concat(exposures.select(name, pl.all(), risk_per_unit=own.per_unit) for name, own in named),
+        agents=pl.concat(agents.select(name, pl.all(), risk_per_buffer=own.per_buffer) for name, own in named),
+        risk_weights=_risk_weights(network, columns, mean.per_unit),
+        cuts=_cuts(network, exposures, parts, mean, cut, matrix, scenarios["systemic_risk"].to_numpy().mean(), workers),
+        summary=summary_table(network),
+    )
 
 
 def _slopes(network: Network, parts: tuple[Floats, Floats], path: Path) -> _Slopes:
@@ -220,3 +223,12 @@ def _risk_after_cut(
             added = added_stress(split, start := np.minimum(shock + dynamics.common, 1.0), 1 - start)
         risks.append((aggregator.weight * added).sum())
     return float(np.mean(risks))
+
+
+STUDY = [
+    Step(
+        needs=(Need.EXPOSURES, Need.LIMIT),
+        call=lambda survey: partial(marginal, shock=survey.broad_shock),
+        last_date_only=True,
+    )
+]

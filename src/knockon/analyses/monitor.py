@@ -2,21 +2,27 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
 
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
-from knockon.models.shocks import tell_idle
 from knockon.models.sinking import sinking_matrix
 from knockon.running.averages import averages, group_columns, identities
 from knockon.running.diffusion import measures
-from knockon.running.picture import sketch, top_agents
+from knockon.running.picture import Picture, sketch, top_agents
 from knockon.running.result import Result
-from knockon.running.run import BUFFER_OPTIONS, Options, stack_all, start
-from knockon.support.options import Who
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
+from knockon.support.options import (
+    BufferKeys,
+    Columns,
+    DateOptions,
+    LayerKeys,
+    Who,
+)
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
@@ -43,35 +49,37 @@ class _Settings(NamedTuple):
     no_cds: bool
 
 
+class MonitorOptions(BufferKeys, LayerKeys, DateOptions):
+    """No model spreads anything here."""
+
+
 def monitor(
     system: Data,
     *,
     continuous: bool = False,
-    by: Any = None,
+    by: Columns | None = None,
     joint: Who | None = None,
     no_cds: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[MonitorOptions],
 ) -> MonitorResult:
-    """Each agent's susceptibility to default cascades, and its influence on their diffusion.
+    """Who receives and spreads defaults?
+
+    Finds each agent's susceptibility to default cascades, and its influence on their diffusion.
 
     Args:
-        system: A System, or a path to load one from.
         continuous: Count every exposure, as a share of the buffer, and not only those that reach it.
-        by: Also average by these columns.
-        joint: Also find the diffusion of each of these groups, as if it were one agent.
+        by: Also average by this column, such as size.
+        joint: Also find this group's diffusion, as if it were one agent.
         no_cds: Leave credit default swaps out.
-        **options: The buffers, the dates, and where to run; see docs/python.md.
     """
-    with start(system, options, BUFFER_OPTIONS, model="debtrank") as run:
-        settings = _Settings(continuous, group_columns(run, by), as_list(joint), no_cds)
+    with start(system, options, MonitorOptions, {"model": "debtrank"}) as run:
+        settings = _Settings(continuous, group_columns(run.agents, by), as_list(joint), no_cds)
         require_matches(run.agents, settings.joint, "--joint")
         run.expect("Monitoring", {"agents": (run.agents.height, 14)}, "Take one --date at a time.")
-        parts = run.over_dates(_monitor_date, settings)
-        tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        return MonitorResult(**stack_all(parts, MonitorResult), _record=run.record(**settings._asdict()))
+        return run.finish(run.over_dates(partial(_monitor_date, settings)), **settings._asdict())
 
 
-def _monitor_date(network: Network, settings: _Settings, workers: Workers) -> dict[str, Any]:
+def _monitor_date(settings: _Settings, network: Network, workers: Workers) -> MonitorResult:
     edges, importance = sinking_matrix(network, settings.continuous, not settings.no_cds)
     if edges.nnz == 0:
         network.remarks.warn(
@@ -86,20 +94,19 @@ def _monitor_date(network: Network, settings: _Settings, workers: Workers) -> di
         remotely_vulnerable=pl.col("remotely_vulnerable").sum(),
         remotely_contagious=pl.col("remotely_contagious").sum(),
     )
-    idle = idle_whos(network.agents, settings.joint)
-    joint = [_joint(network, who, settings, workers) for who in settings.joint if who.strip() not in idle]
-    return {
-        "agents": agents,
-        "network": whole,
-        "groups": averages(agents, network.agents, settings.by),
-        "joint": pl.DataFrame(joint) if joint else None,
-        "small_banks": _small_banks(network, agents),
-        "idle": idle,
-        "draw": partial(dict, picture=_picture(network, edges, agents)),
-    }
+    network.unmatched.update(idle_whos(network.agents, settings.joint))
+    joint = [_joint(network, who, settings, workers) for who in settings.joint if who.strip() not in network.unmatched]
+    return MonitorResult(
+        agents=agents,
+        network=whole,
+        groups=averages(agents, network.agents, settings.by),
+        joint=pl.DataFrame(joint) if joint else None,
+        small_banks=_small_banks(network, agents),
+        _picture=_picture(network, edges, agents),
+    )
 
 
-def _joint(network: Network, who: str, settings: _Settings, workers: Workers) -> dict[str, Any]:
+def _joint(network: Network, who: str, settings: _Settings, workers: Workers) -> dict[str, object]:
     members = matches(network.agents, who).to_numpy()
     found = measures(*sinking_matrix(network, settings.continuous, not settings.no_cds, members), workers)
     figures = {name: float(values[members.argmax()]) for name, values in found.items() if "diffusion" in name}
@@ -134,9 +141,12 @@ def _small_banks(network: Network, agents: pl.DataFrame) -> pl.DataFrame | None:
     return pl.DataFrame(rows)
 
 
-def _picture(network: Network, edges: Sparse, agents: pl.DataFrame) -> dict[str, Any]:
+def _picture(network: Network, edges: Sparse, agents: pl.DataFrame) -> Picture:
     influence = agents["diffusion"].to_numpy()
     shown = top_agents(
         network, influence + agents["susceptibility"].to_numpy(), edges.sum(axis=0) + edges.sum(axis=1) > 0
     )
     return {**sketch(network.agents, shown, edges[shown][:, shown], influence, network.date), "sized_by": "diffusion"}
+
+
+STUDY = [Step(needs=(Need.EXPOSURES,), call=lambda survey: partial(monitor, by=survey.size))]

@@ -1,10 +1,9 @@
 """What does a rate move do? (Silva, Guerra, Silva and Tabak 2016)"""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -21,19 +20,28 @@ from knockon.models.lending import Lending
 from knockon.models.network import Network
 from knockon.running.averages import group_columns, identities
 from knockon.running.groups import Receivers
-from knockon.running.paths import expect_stress, follow_all, stress_tables
+from knockon.running.measures import summary_table
+from knockon.running.options import Options, keys_of
+from knockon.running.paths import Followed, expect_stress, follow_all
 from knockon.running.picture import draw_later
 from knockon.running.result import Result
-from knockon.running.run import Options, stack_all, start
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError, OptionError
+from knockon.support.options import (
+    BufferKeys,
+    Columns,
+    File,
+    Texts,
+)
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
-from knockon.system.contents import Input
 from knockon.system.selection import as_list
 from knockon.system.snapshot import short_term_amounts
 
+DEFAULTS: Options = {"model": "liquidity"}
 SWEEP = tuple(size for size in range(-90, 101, 10) if size)
 LINEAR_WITHIN = 0.05
 _MOST_ROWS_IN_FULL = 3_000_000
@@ -65,51 +73,51 @@ class _Settings(NamedTuple):
 def rates(
     system: Data,
     *,
-    shift: str | Sequence[str] | None = None,
+    shift: Texts | None = None,
     rate: str | float | None = None,
-    stressed_curve: str | os.PathLike[str] | None = None,
+    stressed_curve: File | None = None,
     sweep: bool = False,
-    by: Any = None,
+    by: Columns | None = None,
     **options: Unpack[Options],
 ) -> RatesResult:
-    """Reprice each trading book, then spread the gains and losses together.
+    """What does a rate move do?
+
+    Reprices each trading book, then spreads the gains and losses together.
 
     Args:
-        system: A System with a trading book, or a path to load one from.
-        shift: One scenario each: `"+10%"` is relative, `"+100bp"` absolute, and `"short:+100bp"` has a shape.
-        rate: One rate for all maturities, such as `"14.25%"`, in place of the curve table.
-        stressed_curve: A file of maturities and rates, as one more scenario.
-        sweep: Add the relative shifts from −90% to +100%.
-        by: Split risk by these columns; by default control, size, segment and sector, where present.
-        **options: The model, by default `liquidity`, its options, and where to run; see docs/python.md.
+        shift: `+10%` is relative and `+100bp` absolute. Shapes: `short:SIZE`, `level:SIZE`, `slope:SIZE`,
+            `curvature:SIZE`, `steepener:S,L`, `flattener:S,L` and `basel:P,S,L`.
+        rate: One rate for all maturities, such as `14.25%`, in place of the curve table.
+        stressed_curve: Your own stressed curve, with the columns `maturity` and `rate`.
+        sweep: Add the relative shifts from -90% to +100%.
+        by: Split risk by this column, instead of by control, size, segment and sector.
     """
     written = [*as_list(shift), *(f"{size:+}%" for size in SWEEP if sweep)]
     shifts = list({one.name: one for text in written for one in curves.parse_shifts(text)}.values())
     flat = None if rate is None else curves.parse_rate(rate)
-    with start(system, options, model="liquidity") as run:
-        inputs: list[Input] = []
+    with start(system, options, own=DEFAULTS) as run:
         if stressed_curve is not None:
             own, inputs = curves.stressed_curve(stressed_curve, run.remarks)
             shifts.insert(0, own)
+            run.inputs += inputs
         if not shifts:
             raise OptionError(
                 "No rate move is given. Use --shift=+10%, --shift=+100bp, --stressed-curve FILE or --sweep."
             )
-        if run.system.trading_book is None:
+        if "trading_book" not in run.contents.tables:
             raise DataError("rates needs a table trading_book, with the columns agent, maturity and net_exposure.")
-        if flat is None and run.system.curve is None:
+        if flat is None and "curve" not in run.contents.tables:
             raise OptionError("The data has no curve table. Give today's rate with --rate, such as --rate 14.25%.")
         settings = _Settings(
-            shifts, flat, group_columns(run, by, usual=("control", "size", "segment", "sector")), sweep
+            shifts, flat, group_columns(run.agents, by, usual=("control", "size", "segment", "sector")), sweep
         )
         largest = max(snapshot.agents.height for snapshot in run.snapshots)
         expect_stress(run, len(shifts) if largest * len(shifts) <= _MOST_ROWS_IN_FULL else 1)
-        parts = run.over_dates(_rates_date, settings)
-        record = run.record(inputs=inputs, shift=[one.name for one in shifts], rate=flat, sweep=sweep, by=settings.by)
-        return RatesResult(**stack_all(parts, RatesResult), _record=record)
+        result = run.over_dates(partial(_rates_date, settings))
+        return run.finish(result, shift=[one.name for one in shifts], rate=flat, sweep=sweep, by=settings.by)
 
 
-def _rates_date(network: Network, settings: _Settings, workers: Workers) -> dict[str, Any]:
+def _rates_date(settings: _Settings, network: Network, workers: Workers) -> RatesResult:
     names = [shift.name for shift in settings.shifts]
     holders, gains = curves.gains(network, settings.shifts, settings.rate)
     losses = -gains / network.buffer[holders]
@@ -124,16 +132,15 @@ def _rates_date(network: Network, settings: _Settings, workers: Workers) -> dict
     )
     if len(network.claims.amount) == 0:
         network.remarks.note("There are no exposures, so this is the direct effect alone.")
-    if network.size * len(names) <= _MOST_ROWS_IN_FULL:
-        tables = stress_tables(network, names, paths := follow_all(network, shocks, workers))
-    else:
+    in_full = network.size * len(names) <= _MOST_ROWS_IN_FULL
+    if not in_full:
         network.remarks.note(
             "With so many agents and shifts, agents lists only those with a trading book, "
             "and there are no rounds or channels."
         )
-        tables = stress_tables(network, names, paths := _follow_ends(network, shocks, workers), holders)
-    wiped_out = pl.Series((losses >= 1 - TIE).sum(axis=1))
-    tables["scenarios"] = tables["scenarios"].with_columns(direct_defaults=wiped_out, book_gain=gains.sum(axis=1))
+    paths = follow_all(network, shocks, workers) if in_full else _follow_ends(network, shocks, workers)
+    followed, wiped_out = Followed.of(network, names, paths), pl.Series((losses >= 1 - TIE).sum(axis=1))
+    scenarios = followed.scenarios().with_columns(direct_defaults=wiped_out, book_gain=gains.sum(axis=1))
     repricing = identities(network.agents)[np.tile(holders, len(names))].select(
         pl.Series("scenario", np.repeat(names, len(holders)), pl.String),
         pl.all(),
@@ -141,16 +148,20 @@ def _rates_date(network: Network, settings: _Settings, workers: Workers) -> dict
         share_of_buffer=-losses.ravel(),
     )
     groups = pl.concat(workers.map_here(partial(_split, network, names, paths, holders), ("layer", *settings.by)))
-    return {
-        **tables,
-        "repricing": repricing,
-        "groups": groups,
-        "asymmetry": _asymmetry(groups, settings.shifts),
-        "sweep": _sweep_table(tables["scenarios"]) if settings.sweep else None,
-        "lenders": _lenders(network, settings.by),
-        "alpha": network.alpha,
-        "draw": draw_later(network),
-    }
+    return RatesResult(
+        scenarios=scenarios,
+        agents=followed.agents(None if in_full else holders),
+        summary=summary_table(network),
+        rounds=followed.rounds() if in_full else None,
+        channels=followed.channels() if in_full else None,
+        repricing=repricing,
+        groups=groups,
+        asymmetry=_asymmetry(groups, settings.shifts),
+        sweep=_sweep_table(scenarios) if settings.sweep else None,
+        lenders=_lenders(network, settings.by),
+        alpha=network.alpha,
+        _picture=draw_later(network),
+    )
 
 
 def _follow_ends(network: Network, shocks: Sparse, workers: Workers) -> list[Path]:
@@ -247,3 +258,8 @@ def _lenders(network: Network, columns: list[str]) -> pl.DataFrame | None:
     network.remarks.add(told)
     share = pl.col("amount") / pl.col("amount").sum().over("sector", "by")
     return pl.concat(parts).with_columns(share=share).sort("by", "sector", "group")
+
+
+# Its model is its own, so only the options that mean the same under that carry over.
+_CARRIED = {*keys_of(BufferKeys), "layers", "recovery", "value", "alpha"}
+STUDY = [Step(needs=(Need.BOOK, Need.CURVE), call=lambda _: partial(rates, sweep=True), carries=_CARRIED)]

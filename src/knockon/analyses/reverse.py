@@ -1,8 +1,9 @@
 """What would break it? The smallest shocks that reach a given systemic risk."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -15,17 +16,26 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, tell_idle
+from knockon.models.shocks import Shocks
 from knockon.running.averages import identities
 from knockon.running.groups import Groups, at_levels
 from knockon.running.measures import summary_table
+from knockon.running.options import Options
 from knockon.running.ranking import Selection
 from knockon.running.result import Result
-from knockon.running.run import Options, stack_all, start
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError
-from knockon.support.options import Sized, Who
+from knockon.support.options import (
+    Column,
+    File,
+    Risk,
+    Sized,
+    Who,
+)
 from knockon.support.validation import require_positive
 from knockon.support.workers import Workers
+from knockon.system.table import Frame
 
 ANY_SHOCK = 1e-12
 _SECTIONS, _PASSES = 8, 18
@@ -56,27 +66,25 @@ class _Trial(NamedTuple):
 def reverse(
     system: Data,
     *,
-    target: float,
-    by: str | None = None,
+    target: Risk,
+    by: Column | None = None,
     only: Who | None = None,
     default: Who | None = None,
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
-    scenarios: Any = None,
+    scenarios: File | Frame | None = None,
     **options: Unpack[Options],
 ) -> ReverseResult:
-    """For each group, the smallest common shock that reaches a systemic risk; and a small set of defaults that does.
+    """What is the smallest shock that reaches this risk?
+
+    Finds it for each group, and a small set of defaults that reaches it too. Any shock that is given is one scenario
+    that has happened already.
 
     Args:
-        system: A System, or a path to load one from.
         target: The systemic risk to reach.
-        by: The column whose values are the groups; by default sector, or else layer.
-        only: Shock and default only these agents.
-        default: As for `stress`, like the next three: one scenario that has happened already.
-        shock: Shares of the buffer lost.
-        asset_shock: Shares lost of the assets outside the network.
-        scenarios: A file or frame that holds one scenario.
-        **options: The model, its options, and where to run; see docs/python.md.
+        by: Shock groups that share a value in this column, if not in sector or layer.
+        only: Shock and default only these.
+        default, shock, asset_shock, scenarios: As for `stress`.
     """
     require_positive(target, "--target")
     with start(system, options) as run:
@@ -88,21 +96,16 @@ def reverse(
         shocks = run.shocks_if_any(default, shock, asset_shock, scenarios)
         if shocks is not None and len(shocks.names) > 1:
             raise OptionError(f"reverse starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
-        parts = run.over_dates(_reverse_date, (selection, target, shocks))
-        tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        own = shocks.describe() if shocks else {}
-        return ReverseResult(
-            **stack_all(parts, ReverseResult), _record=run.record(target=target, **selection._asdict(), **own)
-        )
+        result = run.over_dates(partial(_reverse_date, selection, target, shocks))
+        return run.finish(result, target=target, **selection._asdict(), **(shocks.describe() if shocks else {}))
 
 
 def _reverse_date(
-    network: Network, settings: tuple[Selection, float, Shocks | None], workers: Workers
-) -> dict[str, Any]:
-    selection, target, shocks = settings
-    dynamics, idle = network.dynamics, set[str]()
+    selection: Selection, target: float, shocks: Shocks | None, network: Network, workers: Workers
+) -> ReverseResult:
+    dynamics = network.dynamics
     if shocks is not None:
-        matrix, idle = shocks.matrix(network)
+        matrix = shocks.matrix(network)
         if (matrix.data < 0).any():
             raise OptionError("reverse works on losses, and this shock has gains. Leave those out.")
         dynamics = dynamics._replace(common=np.minimum(dynamics.common + matrix.toarray()[0], 1.0))
@@ -119,12 +122,11 @@ def _reverse_date(
     defaults = identities(network.agents)[chosen].with_columns(
         systemic_risk=pl.Series(risks if chosen else [], dtype=pl.Float64)
     )
-    return {
-        "scenarios": table.sort("level", -pl.col("systemic_risk"), "scenario", nulls_last=True),
-        "defaults": defaults.with_row_index("order", 1),
-        "summary": summary_table(network),
-        "idle": idle,
-    }
+    return ReverseResult(
+        scenarios=table.sort("level", -pl.col("systemic_risk"), "scenario", nulls_last=True),
+        defaults=defaults.with_row_index("order", 1),
+        summary=summary_table(network),
+    )
 
 
 def _smallest_levels(trial: _Trial, groups: Groups, target: float) -> tuple[Floats, Floats]:
@@ -184,3 +186,12 @@ def _grow(trial: _Trial, chosen: list[int], candidates: list[int], target: float
             break
         chosen = smaller[int(risks.argmax())]
     return chosen
+
+
+STUDY = [
+    Step(
+        needs=(Need.EXPOSURES, Need.LIMIT, Need.SMALL),
+        call=lambda _: partial(reverse, target=0.25),
+        last_date_only=True,
+    )
+]

@@ -1,28 +1,38 @@
 """Who is hurt by this shock?"""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Unpack
+from functools import partial
+from typing import Unpack
 
-import numpy as np
 import polars as pl
 
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, tell_idle
+from knockon.models.shocks import Shocks
 from knockon.networks.reconstruct import Balance, Method
 from knockon.running.chains import chains_table
-from knockon.running.paths import expect_stress, follow_all, stress_tables
+from knockon.running.measures import summary_table, warn_if_unstable
+from knockon.running.options import Options
+from knockon.running.paths import Followed, expect_stress, follow_all
 from knockon.running.picture import draw_later
 from knockon.running.result import Result
-from knockon.running.run import Options, Run, stack_all, start
-from knockon.running.sampling import BandsResult, Sampling, with_bands
+from knockon.running.run import Run, start
+from knockon.running.sampling import BandsResult, Sample, Sampling, with_bands
+from knockon.running.steps import Need, Step, Survey
 from knockon.support.errors import OptionError
-from knockon.support.options import Sized, Who
+from knockon.support.options import (
+    File,
+    Share,
+    Sized,
+    Who,
+)
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
 from knockon.system.selection import idle_whos
 from knockon.system.snapshot import nearest_id
+from knockon.system.table import Frame
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,32 +52,34 @@ def stress(
     default: Who | None = None,
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
-    scenarios: Any = None,
+    scenarios: File | Frame | None = None,
     explain: str | None = None,
     samples: int | None = None,
     method: Method | None = None,
     balance: Balance | None = None,
-    density: float | None = None,
+    density: Share | None = None,
     seed: int | None = None,
     **options: Unpack[Options],
 ) -> StressResult | BandsResult:
-    """Follow a shock through the network, round by round and to its limit.
+    """Who is hurt by this shock?
+
+    Follows it through the network, round by round and to its limit.
 
     Args:
-        system: A System, or a path to load one from.
-        default: Who defaults: an id, `column=value`, `all`, or a list of those.
-        shock: Shares of the buffer lost, as `"WHO:0.3"`, a list of those, or a dict.
-        asset_shock: Shares lost of the assets outside the network, in the same forms.
-        scenarios: A file or frame with the columns `scenario`, `who` and `stress`.
-        explain: An agent's id. Trace the strongest chains from the shock to it.
-        samples: Give error bands over so many networks, reconstructed from the agents' totals.
-        method: As for `reconstruct`, like the next three; `fitness` by default.
-        balance: What to do if claims and debts differ widely.
-        density: For `fitness`, the share of pairs that have a link.
-        seed: Seeds the networks.
-        **options: The model, its options, and where to run; see docs/python.md.
+        explain: Trace the strongest chains from the shock to the agent with this id.
+
+    Shocks:
+        default: These agents default.
+        shock: They lose this share of their buffer.
+        asset_shock: They lose this share of their assets outside the network.
+        scenarios: A table with the columns `scenario`, `who` and `stress`.
+
+    Networks from totals:
+        samples: Give error bands over this many networks, estimated from the agents' totals.
+        method: Draw them by `min-density`, instead of by `fitness`.
+        balance, density, seed: As for `reconstruct`.
     """
-    sampling = Sampling.of(samples, method=method, balance=balance, density=density, seed=seed)
+    sampling = Sampling.of(samples, method, balance, density, seed)
     with start(system, options) as run:
         shocks = run.shocks(default, shock, asset_shock, scenarios)
         expect_stress(run, len(shocks.names))
@@ -76,10 +88,8 @@ def stress(
         own = shocks.describe()
         if sampling is not None:
             count = len(shocks.names) * len(run.dates)
-            return with_bands(run, sampling, count, _stress_sample, shocks, analysis="stress", **own)
-        parts = run.over_dates(_stress_date, (shocks, explain))
-        tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
-        return StressResult(**stack_all(parts, StressResult), _record=run.record(**own, explain=explain))
+            return with_bands(run, sampling, count, partial(_stress_sample, shocks), analysis="stress", **own)
+        return run.finish(run.over_dates(partial(_stress_date, shocks, explain)), **own, explain=explain)
 
 
 def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
@@ -90,18 +100,34 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
         raise OptionError(f"--explain {quoted(id)} is not an agent's id.{nearest_id(id, run.agents['id'])}")
 
 
-def _stress_date(network: Network, settings: tuple[Shocks, str | None], workers: Workers) -> dict[str, Any]:
-    shocks, explain = settings
-    matrix, idle = shocks.matrix(network)
-    paths = follow_all(network, matrix, workers)
-    chains = None if explain is None else chains_table(network, explain, shocks.names, paths)
-    idle |= set() if explain is None else idle_whos(network.agents, [f"id={explain}"])
-    return {**stress_tables(network, shocks.names, paths), "chains": chains, "idle": idle, "draw": draw_later(network)}
-
-
-def _stress_sample(network: Network, shocks: Shocks, workers: Workers) -> dict[str, Any]:
-    matrix, idle = shocks.matrix(network)
-    tables = stress_tables(
-        network, shocks.names, follow_all(network, matrix, workers, listing=False), np.arange(network.size)
+def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers: Workers) -> StressResult:
+    paths, chains = follow_all(network, shocks.matrix(network), workers), None
+    if explain is not None:
+        network.unmatched.update(idle_whos(network.agents, [f"id={explain}"]))
+        chains = chains_table(network, explain, shocks.names, paths)
+    followed = Followed.of(network, shocks.names, paths)
+    return StressResult(
+        scenarios=followed.scenarios(),
+        agents=followed.agents(),
+        rounds=followed.rounds(),
+        channels=followed.channels(),
+        chains=chains,
+        summary=summary_table(network),
+        _picture=draw_later(network),
     )
-    return {"scenarios": tables["scenarios"], "agents": tables["agents"].drop("default_round"), "idle": idle}
+
+
+def _stress_sample(shocks: Shocks, network: Network, workers: Workers) -> Sample:
+    followed = Followed.of(network, shocks.names, follow_all(network, shocks.matrix(network), workers, listing=False))
+    warn_if_unstable(network)
+    return Sample(followed.scenarios(), followed.agents().drop("default_round"))
+
+
+def _worst_default(survey: Survey) -> Callable[..., Result]:
+    """The default that ranks first at the last date: a sector's, where there are sectors."""
+    ranking, column = ("sectors", "sector") if "sectors" in survey.found else ("rank", "id")
+    last = survey.found[ranking].scenarios.filter(pl.col("date").eq_missing(survey.last_date))
+    return partial(stress, default=f"{column}={last['scenario'][0]}")
+
+
+STUDY = [Step(needs=(Need.EXPOSURES,), call=_worst_default, last_date_only=True)]

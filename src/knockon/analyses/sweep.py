@@ -1,7 +1,8 @@
 """Where are the tipping points?"""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Unpack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -16,10 +17,15 @@ from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.running.groups import Groups, at_levels
 from knockon.running.measures import risk_columns, summary_table
+from knockon.running.options import Options
 from knockon.running.ranking import Selection
 from knockon.running.result import Result
-from knockon.running.run import Options, stack_all, start
-from knockon.support.options import Who
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
+from knockon.support.options import (
+    Column,
+    Who,
+)
 from knockon.support.validation import require_count
 from knockon.support.workers import Workers
 
@@ -42,38 +48,39 @@ class _Line(NamedTuple):
 
 
 def sweep(
-    system: Data, *, by: str = "sector", only: Who | None = None, steps: int = 100, **options: Unpack[Options]
+    system: Data, *, by: Column = "sector", only: Who | None = None, steps: int = 100, **options: Unpack[Options]
 ) -> SweepResult:
-    """Raise each group's starting stress from 0 to 1, and find the exact levels at which agents default.
+    """Where are the tipping points?
+
+    Raises each group's starting stress from 0 to 1, and finds the exact levels at which agents default.
 
     Args:
-        system: A System, or a path to load one from.
-        by: The column whose values are the groups.
-        only: Shock only these agents.
-        steps: The grid's number of steps. Kinks are added to it.
-        **options: The model, its options, and where to run; see docs/python.md.
+        by: Shock groups that share a value in this column.
+        only: Shock only these.
+        steps: Steps of the grid from 0 to 1. Kinks are added to it.
     """
     require_count(steps, "--steps")
     with start(system, options) as run:
         selection = Selection.of(run, by, only)
         rows = selection.count(run) * (steps + 1)
         run.expect(f"A sweep of {rows:,} points", {"curves": (2 * rows, 8)}, "Use fewer --steps or groups.")
-        parts = run.over_dates(_sweep_date, (selection, np.linspace(0, 1, steps + 1)))
-        return SweepResult(**stack_all(parts, SweepResult), _record=run.record(**selection._asdict(), steps=steps))
+        result = run.over_dates(partial(_sweep_date, selection, np.linspace(0, 1, steps + 1)))
+        return run.finish(result, **selection._asdict(), steps=steps)
 
 
-def _sweep_date(network: Network, settings: tuple[Selection, Floats], workers: Workers) -> dict[str, Any]:
-    selection, grid = settings
+def _sweep_date(selection: Selection, grid: Floats, network: Network, workers: Workers) -> SweepResult:
     groups = Groups.of(network, *selection)
     exact = _exact(network, groups, workers)
-    output = {
-        "curves": _curves_table(network, groups, exact, grid, workers),
-        "critical_points": _critical_points(network, groups, exact or []),
-        "summary": summary_table(network),
-    }
-    if (one_way := network.without_feedback()) is not None:
-        output["without_feedback"] = _curves_table(one_way, groups, _exact(one_way, groups, workers), grid, workers)
-    return output
+    result = SweepResult(
+        curves=_curves_table(network, groups, exact, grid, workers),
+        critical_points=_critical_points(network, groups, exact or []),
+        summary=summary_table(network),
+    )
+    if (one_way := network.without_feedback()) is None:
+        return result
+    return replace(
+        result, without_feedback=_curves_table(one_way, groups, _exact(one_way, groups, workers), grid, workers)
+    )
 
 
 def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Curve] | None:
@@ -125,7 +132,7 @@ def _curves_table(
 
 def _line(curve: kinks.Curve, grid: Floats, at_zero: Floats) -> _Line:
     jumps = np.abs(curve.sums[0] - at_zero)[:-1].max() > 1e-12
-    levels = np.unique(np.concatenate([grid, curve.levels, [_JUST_ABOVE_ZERO] * int(jumps)]))
+    levels = np.unique(np.concatenate([grid, curve.levels, [_JUST_ABOVE_ZERO] if jumps else []]))
     sums, slopes = curve.at(levels)
     if jumps:
         sums[0], slopes[0] = at_zero, np.nan
@@ -146,3 +153,6 @@ def _critical_points(network: Network, groups: Groups, curves: list[kinks.Curve]
         "shocked": member_of[fallen] == group,
     }
     return pl.DataFrame(columns).sort("level", "scenario", "id")
+
+
+STUDY = [Step(needs=(Need.EXPOSURES, Need.SECTORS), call=lambda _: partial(sweep, steps=20))]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
@@ -13,10 +13,16 @@ from knockon.engine.shape import centrality
 from knockon.files.reading.load import Data
 from knockon.models.lending import Lending, id_order
 from knockon.running.averages import averages, group_columns, identities
-from knockon.running.picture import MOST_AGENTS, sketch
+from knockon.running.dated import Dated, stack
+from knockon.running.picture import MOST_AGENTS, Picture, sketch
 from knockon.running.result import Result
-from knockon.running.run import Dated, Options, stack_all, start
+from knockon.running.run import start
+from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError
+from knockon.support.options import (
+    Columns,
+    DateOptions,
+)
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
@@ -37,26 +43,32 @@ class TopologyResult(Result):
     groups: pl.DataFrame | None = None
 
 
-def topology(system: Data, *, by: Any = None, **options: Unpack[Options]) -> TopologyResult:
-    """Degrees, centralities, clustering, dominance and the core, of the interbank and the bank-firm network.
+class _Measured(NamedTuple):
+    agents: pl.DataFrame
+    network: pl.DataFrame
+    picture: Picture
+
+
+def topology(system: Data, *, by: Columns | None = None, **options: Unpack[DateOptions]) -> TopologyResult:
+    """What shape has the network?
+
+    Degrees, centralities, clustering, dominance and the core, of the interbank and the bank-firm network.
 
     Args:
-        system: A System, or a path to load one from.
-        by: Also average by these columns.
-        **options: The dates, and where to run; see docs/python.md.
+        by: As for `monitor`.
     """
-    with start(system, options, takes=()) as run:
-        columns = group_columns(run, by)
+    with start(system, options, DateOptions) as run:
+        columns = group_columns(run.agents, by)
         run.expect("Measuring the network", {"agents": (run.agents.height, 18)}, "Take one --date at a time.")
-        tables = stack_all(run.over_snapshots(_topology_date, columns), TopologyResult)
-        if "agents" not in tables:
+        parts = run.at_each_snapshot(partial(_topology_date, columns), run.snapshots)
+        if all(part.output is None for part in parts):
             raise DataError(
                 "No bank lends to a bank or a firm, so there is no network. Add exposures, or use reconstruct."
             )
-        return TopologyResult(**tables, _record=run.record(by=columns))
+        return run.finish(stack(parts), by=columns)
 
 
-def _topology_date(snapshot: Snapshot, columns: list[str], workers: Workers) -> Dated[dict[str, Any]]:
+def _topology_date(columns: list[str], snapshot: Snapshot, workers: Workers) -> Dated[TopologyResult | None]:
     lending, remarks, found = Lending.of(snapshot), Remarks(), []
     if lending.interbank.nnz:
         found.append(_measure(snapshot, INTERBANK, lending.banks, lending.interbank, None, remarks))
@@ -67,24 +79,24 @@ def _topology_date(snapshot: Snapshot, columns: list[str], workers: Workers) -> 
             _measure(snapshot, BANK_FIRM, np.concatenate([lending.banks, lending.firms]), lent, lending.loans, remarks)
         )
     if not found:
-        return Dated(snapshot.date, {}, Remarks(["No bank lends to a bank or a firm."]))
-    agents = pl.concat(part[0] for part in found)
+        return Dated(snapshot.date, None, Remarks(["No bank lends to a bank or a firm."]))
+    agents = pl.concat(part.agents for part in found)
     counts = agents.group_by("network", "layer", "degree").agg(agents=pl.len()).sort("network", "layer", "degree")
     at_least = pl.col("agents").cum_sum(reverse=True) / pl.col("agents").sum()
-    output: dict[str, Any] = {
-        "agents": agents,
-        "network": pl.concat(part[1] for part in found),
-        "degrees": counts.with_columns(share_at_least=at_least.over("network", "layer")),
-        "projection": _projection(snapshot, lending, remarks),
-        "groups": averages(agents, snapshot.agents, columns, ["network"]),
-        "draw": partial(dict, picture=found[0][2]),
-    }
+    output = TopologyResult(
+        agents=agents,
+        network=pl.concat(part.network for part in found),
+        degrees=counts.with_columns(share_at_least=at_least.over("network", "layer")),
+        projection=_projection(snapshot, lending, remarks),
+        groups=averages(agents, snapshot.agents, columns, ["network"]),
+        _picture=found[0].picture,
+    )
     return Dated(snapshot.date, output, remarks)
 
 
 def _measure(
     snapshot: Snapshot, name: str, rows: Ints, lent: Sparse, loans: Sparse | None, remarks: Remarks
-) -> tuple[pl.DataFrame, pl.DataFrame, dict[str, Any]]:
+) -> _Measured:
     """`loans` is given for the two-mode network, whose paths have no direction."""
     size, links = len(rows), centrality.undirected(lent)
     degree, shell = centrality.degrees(links), centrality.shells(links)
@@ -135,13 +147,13 @@ def _measure(
     strength = lent.sum(axis=0) + lent.sum(axis=1)
     shown = np.sort(np.argsort(-strength, kind="stable")[: MOST_AGENTS + 40])
     picture = sketch(agents, shown, lent[shown][:, shown] / np.quantile(lent.data, 0.98), strength, snapshot.date)
-    parts = {
+    picture |= {
         "part": agents["component"][shown].to_list(),
-        "parts": COMPONENTS,
+        "parts": list(COMPONENTS),
         "sized_by": "lending plus borrowing",
         "of_what": name,
     }
-    return agents, whole, picture | parts
+    return _Measured(agents, whole, picture)
 
 
 def _projection(snapshot: Snapshot, lending: Lending, remarks: Remarks) -> pl.DataFrame | None:
@@ -155,3 +167,6 @@ def _projection(snapshot: Snapshot, lending: Lending, remarks: Remarks) -> pl.Da
     shared, ids = (lends @ lends.T).tocoo(), snapshot.agents["id"][lending.banks]
     pairs = pl.DataFrame({"bank": ids[shared.row], "other_bank": ids[shared.col], "shared_firms": shared.data})
     return pairs.filter(pl.col("bank") < pl.col("other_bank")).sort(-pl.col("shared_firms"), "bank", "other_bank")
+
+
+STUDY = [Step(needs=(Need.EXPOSURES,))]

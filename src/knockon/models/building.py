@@ -12,7 +12,7 @@ from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.choices import channel_is_on, kind_of, named_column
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
-from knockon.models.network import Claims, Network
+from knockon.models.network import Claims, ColumnsUsed, Network
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.snapshot import Snapshot
@@ -48,11 +48,9 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Ne
         credit, funding = claims.credit * ~insolvent[claims.creditor], claims.funding * ~insolvent[claims.debtor]
         claims = claims._replace(credit=credit, funding=funding)
     weight, weight_columns = choose_weights(table, members, model, buffer, claims[:3], remarks)
-    columns = {name: {"buffer": buffer_columns[name], "value": weight_columns[name]} for name in members}
+    columns = {name: ColumnsUsed(buffer_columns[name], weight_columns[name]) for name in members}
     for name, used in columns.items():
-        remarks.note(
-            f"Layer {name}: the buffer is {used['buffer'] or 'not given'}, and weights are by {used['value']}."
-        )
+        remarks.note(f"Layer {name}: the buffer is {used.buffer or 'not given'}, and weights are by {used.value}.")
     buffer = np.where(buffer > 0, buffer, 0.0)
     return Network(
         snapshot, model, table, rows, layers, layer, buffer, weight, insolvent, claims, columns, remarks, alpha

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -41,6 +41,13 @@ class Claims(NamedTuple):
         return self if chosen.all() else Claims(*(values[chosen] for values in self))
 
 
+class ColumnsUsed(NamedTuple):
+    """Where a layer's buffers and weights came from."""
+
+    buffer: str | None
+    value: str
+
+
 @dataclass(frozen=True)
 class Network:
     snapshot: Snapshot
@@ -53,10 +60,11 @@ class Network:
     weight: Floats
     failed: Mask
     claims: Claims
-    columns: dict[str, dict[str, str | None]]  # for each layer, where its buffers and weights came from
+    columns: dict[str, ColumnsUsed]  # by layer
     remarks: Remarks
     alpha: pl.DataFrame | None = None  # under `liquidity`: each exposure's α and its parts
     lost: Floats | None = None  # capital taken off the buffers beforehand, or given if negative
+    unmatched: set[str] = field(default_factory=set)  # the WHOs that turned out to mean nobody here
 
     @property
     def date(self) -> dt.date | None:

@@ -2,22 +2,22 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Rows
+from knockon.engine.core.kernel import Floats, Mask, Rows
 from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError
-from knockon.support.options import Sized, Who
+from knockon.support.options import File, Sized, Who
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.cells import check_cells, name_columns
@@ -25,7 +25,7 @@ from knockon.system.contents import Input
 from knockon.system.schema import SCENARIOS
 from knockon.system.selection import as_list, matches, require_matches
 from knockon.system.snapshot import find_rows
-from knockon.system.table import Table, as_frame
+from knockon.system.table import Frame, Table, as_frame
 
 
 class Shock(NamedTuple):
@@ -44,7 +44,11 @@ class Shocks:
 
     @staticmethod
     def parse(
-        default: Who | None, shock: Sized | None, asset_shock: Sized | None, scenarios: Any, remarks: Remarks
+        default: Who | None,
+        shock: Sized | None,
+        asset_shock: Sized | None,
+        scenarios: File | Frame | None,
+        remarks: Remarks,
     ) -> "Shocks":
         flags = [Shock("--default", who.strip(), 1.0) for who in as_list(default)]
         flags += _sized(shock, "--shock") + _sized(asset_shock, "--asset-shock")
@@ -75,10 +79,9 @@ class Shocks:
         words = {"--default": "{} defaults", "--shock": "{}:{:g}", "--asset-shock": "assets of {}:{:g}"}
         return [listed([words[flag.option].format(flag.who, flag.size) for flag in self.flags], most=4)]
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """For `run.json`."""
         return {
-            "inputs": self.inputs,
             "default": [flag.who for flag in self.flags if flag.option == "--default"],
             "shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--shock"],
             "asset_shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--asset-shock"],
@@ -94,27 +97,28 @@ class Shocks:
         for option, whos in self._whos():
             require_matches(agents, whos, option)
 
-    def parts(self, network: Network) -> tuple[Sparse, Floats, set[str]]:
-        """Shares of the buffer, as scenarios × agents; asset losses in buffers; and the WHOs that mean nobody."""
-        shares, losses, idle = np.zeros(network.size), np.zeros(network.size), set()
+    def parts(self, network: Network) -> tuple[Sparse, Floats]:
+        """Shares of the buffer, as scenarios × agents; and asset losses, in buffers."""
+        shares, losses = np.zeros(network.size), np.zeros(network.size)
         for flag in self.flags:
             chosen = matches(network.agents, flag.who).to_numpy()
-            idle |= set() if chosen.any() else {flag.who}
+            if not chosen.any():
+                network.unmatched.add(flag.who)
             if flag.option == "--asset-shock":
                 losses += flag.size * _outside_leverage(network, chosen)
             else:
                 shares += flag.size * chosen
         if self.table is None:
-            return sparse.csr_array(shares[None, :]), losses, idle
-        own, idle_rows = self._from_table(self.table, network)
-        return own + repeated_row(shares, own.shape[0]), losses, idle | idle_rows
+            return sparse.csr_array(shares[None, :]), losses
+        own = self._from_table(self.table, network)
+        return own + repeated_row(shares, own.shape[0]), losses
 
-    def matrix(self, network: Network) -> tuple[Sparse, set[str]]:
-        """Scenarios × agents, and the WHOs that mean nobody in this network.
+    def matrix(self, network: Network) -> Sparse:
+        """Scenarios × agents.
 
         Shocks stop at 1, but for clearing: there a loss past the buffer falls on creditors, and infinity is default.
         """
-        matrix, losses, idle = self.parts(network)
+        matrix, losses = self.parts(network)
         is_clearing = kind_of(network.model).rule == Rule.CLEARING
         if is_clearing:
             matrix.data[matrix.data >= 1] = np.inf
@@ -125,9 +129,9 @@ class Shocks:
             raise OptionError(
                 f"A shock below 0 is a gain, which {network.model.name} cannot spread. Use --model debtrank."
             )
-        return matrix, idle
+        return matrix
 
-    def _from_table(self, table: pl.DataFrame, network: Network) -> tuple[Sparse, set[str]]:
+    def _from_table(self, table: pl.DataFrame, network: Network) -> Sparse:
         names = pl.Series(self.names)
         if "date" in table.columns:
             table = table.filter(pl.col("date") == network.date) if network.date else table
@@ -143,7 +147,8 @@ class Shocks:
         )
         cells = (find_rows(table["scenario"], names).to_numpy(), find_rows(table["who"], whos).to_numpy())
         sizes = sparse.csr_array((table["stress"].to_numpy(), cells), shape=(len(names), len(whos)))
-        return sizes @ membership, set(whos.filter(np.diff(starts) == 0))
+        network.unmatched.update(whos.filter(np.diff(starts) == 0))
+        return sizes @ membership
 
 
 def repeated_row(row: Floats, times: int) -> Sparse:
@@ -167,7 +172,7 @@ def _sized(given: Sized | None, option: str) -> list[Shock]:
     return shocks
 
 
-def _outside_leverage(network: Network, chosen: Any) -> Floats:
+def _outside_leverage(network: Network, chosen: Mask) -> Floats:
     chosen = chosen & ~network.failed
     if (bare := chosen & (network.buffer == 0)).any():
         raise DataError(
@@ -176,14 +181,3 @@ def _outside_leverage(network: Network, chosen: Any) -> Floats:
         )
     outside = network.outside_assets(chosen, "--asset-shock")
     return np.divide(outside, network.buffer, out=np.zeros(network.size), where=chosen)
-
-
-def tell_idle(idle: Sequence[set[str]], dates: Sequence[Any], remarks: Remarks) -> None:
-    """A WHO that matched the data may still mean nobody once layers and insolvent agents are left out."""
-    if never := sorted(set.intersection(*idle)):
-        raise OptionError(
-            f"{listed([quoted(who) for who in never])} matches only agents that are left out, by --layers or for "
-            "want of a buffer. Change --layers, --buffer or --insolvent."
-        )
-    by_date = [Remarks([f"{quoted(who)} matches nobody." for who in sorted(whos)]) for whos in idle]
-    remarks.add_dated(list(zip(dates, by_date, strict=True)))

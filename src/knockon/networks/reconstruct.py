@@ -12,7 +12,7 @@ from knockon.networks import fitting
 from knockon.networks.economy import Array, Links
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
-from knockon.support.options import Dates
+from knockon.support.options import Dates, Share
 from knockon.support.validation import require_choice, require_count, require_positive, require_share
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.contents import Contents, Maker
@@ -24,6 +24,8 @@ from knockon.system.table import Table
 Method = Literal["max-entropy", "min-density", "fitness"]
 Balance = Literal["scale-claims", "scale-debts", "rest-of-world"]
 
+DENSITY = 0.1
+SEED = 0
 ROUNDING = 1e-3
 _MISSED = 1e-8
 # The lenders' column, the borrowers' column and layer, and the id of the agent that stands for everyone else.
@@ -35,10 +37,10 @@ _MARKETS = (
 
 @dataclass(frozen=True)
 class Recipe:
-    method: Method = "fitness"
-    balance: Balance | None = None
-    density: float = 0.1
-    seed: int = 0
+    method: Method
+    balance: Balance | None
+    density: float
+    seed: int
 
     def __post_init__(self) -> None:
         require_choice(self.method, get_args(Method), "--method")
@@ -138,20 +140,21 @@ def reconstruct(
     *,
     method: Method = "max-entropy",
     balance: Balance | None = None,
-    density: float = 0.1,
-    seed: int = 0,
+    density: Share = DENSITY,
+    seed: int = SEED,
     date: Dates | None = None,
 ) -> System:
-    """A system with exposures estimated from the agents' totals. Known exposures stay as they are.
+    """Which exposures fit these totals?
+
+    Returns a system with exposures estimated from the agents' totals. Known exposures stay as they are.
 
     Args:
-        system: A System, or a path to load one from.
         method: `max-entropy` spreads totals evenly, `min-density` over as few links as it can, and `fitness` over
             links drawn by size.
         balance: What to do if claims and debts differ widely: `scale-claims`, `scale-debts` or `rest-of-world`.
         density: For `fitness`, the share of pairs that have a link.
         seed: Seeds the random methods.
-        date: Only this date, or these.
+        date: Use only this date, or `last`.
     """
     recipe, source = Recipe(method, balance, density, seed), contents_of(as_system(system))
     snapshots, by_date = [], []

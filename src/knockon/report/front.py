@@ -2,7 +2,7 @@
 
 import os
 import textwrap
-from dataclasses import MISSING, asdict, fields
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from knockon.files.writing.tables import Writers, file_names, table_writers
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Figure, dates_of, view_of
 from knockon.report.phrases import instability
-from knockon.running.result import Result
+from knockon.running.result import Result, picture_of, record_of, tables_always_in
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
 from knockon.support.validation import require_choice
@@ -26,18 +26,6 @@ PICTURES = ("svg", "png", "pdf")
 def findings(result: Result) -> list[str]:
     date = dates_of(result)[-1]
     return [*filter(None, [instability(result, date)]), *view_of(result).findings(result, date)]
-
-
-def as_text(result: Result) -> str:
-    from knockon.report import terminal
-
-    return terminal.as_text(result)
-
-
-def as_html(result: Result) -> str:
-    from knockon.report.page import render_fragment
-
-    return render_fragment(result)
 
 
 def plot(result: Result, name: str | None) -> Any:
@@ -56,11 +44,8 @@ def check_destination(command: str, folder: Path, format: str, report: bool, fig
     """Refuse before the work what `save` would refuse after it."""
     if figures is not None:
         require_choice(figures, PICTURES, "--figures")
-    kind = Result._kinds.get(command)
-    always = (
-        [column.name for column in fields(kind) if column.default is MISSING and column.name[0] != "_"] if kind else []
-    )
-    check_folder(folder, [*file_names(always, format, WORKBOOK), *[REPORT] * report], "results")
+    names = file_names(tables_always_in(command), format, WORKBOOK)
+    check_folder(folder, [*names, REPORT] if report else names, "results")
 
 
 def save(result: Result, folder: str | os.PathLike[str], format: str, report: bool, figures: str | None) -> None:
@@ -91,12 +76,12 @@ def _writers(result: Result, format: str, figures: str | None) -> Writers:
 def _record(result: Result, format: str) -> dict[str, Any]:
     return {
         "command": result.command,
-        **asdict(result._record),
+        **asdict(record_of(result)),
         "findings": findings(result),
         "format": format,
         "tables": describe_tables(result.tables),
         "parts": list(result.parts),
-        "details": result._details,
+        "details": {"picture": picture} if (picture := picture_of(result)) else {},
     }
 
 
@@ -105,7 +90,7 @@ def _write_record(result: Result, names: list[str], format: str, path: Path) -> 
 
 
 def _titled(result: Result, figure: Figure) -> Any:
-    made_by = result._record.data_made_by or {}
+    made_by = record_of(result).data_made_by or {}
     subtitle = [*textwrap.wrap(figure.guide, 110), *(["Synthetic data."] if made_by.get("synthetic") else [])]
     with alt.utils.schemapi.debug_mode(False):
         return charts.styled(figure.draw(dates_of(result)[-1:])).properties(

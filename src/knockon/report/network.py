@@ -7,12 +7,12 @@ import polars as pl
 
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Figure
+from knockon.running.picture import Picture
 
 _LABELLED = 8
 
 
-def network_figures(details: dict[str, Any], title: str = "The network", guide: str | None = None) -> list[Figure]:
-    picture = details.get("picture")
+def network_figures(picture: Picture | None, title: str = "The network", guide: str | None = None) -> list[Figure]:
     if not picture or not picture["links"]:
         return []
     part = f"{len(picture['id'])} of {picture['of']:,} agents" if len(picture["id"]) < picture["of"] else "All agents"
@@ -22,7 +22,7 @@ def network_figures(details: dict[str, Any], title: str = "The network", guide: 
     return [Figure("network", title, f"{guide} Click one to see {reached}.", lambda _: _draw(picture))]
 
 
-def _positions(picture: dict[str, Any]) -> Any:
+def _positions(picture: Picture) -> Any:
     """Linked agents by a seeded spring layout, then spread evenly so that hubs do not hide each other."""
     import rustworkx
 
@@ -51,7 +51,7 @@ def _apart(nodes: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(placed[:_LABELLED])
 
 
-def _draw(picture: dict[str, Any]) -> Any:
+def _draw(picture: Picture) -> Any:
     points = (np.array(picture["points"]) if "points" in picture else _positions(picture)).round(3)
     nodes = pl.DataFrame(
         {"label": picture["label"], "part": picture.get("part", picture["layer"]), "weight": picture["weight"]}

@@ -13,7 +13,7 @@ from knockon.report.lazy import alt, charts
 from knockon.report.library import chart_library
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
-from knockon.running.result import Result
+from knockon.running.result import Result, record_of
 from knockon.support.version import __version__
 from knockon.support.wording import listed
 
@@ -50,10 +50,10 @@ def render_page(result: Result) -> str:
             sections=sections,
             dates=[str(date) for date in dates if date],
             earlier_dates=len(dates_of(result)) - len(dates),
-            made_by=result._record.data_made_by or {},
+            made_by=record_of(result).data_made_by or {},
             model=MODELS.get(result.options.get("model", "")),
             result=result,
-            record=result._record,
+            record=record_of(result),
             settings={
                 name: _setting(value) for name, value in result.options.items() if _is_worth_showing(result, name)
             },

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from knockon.report.parts import Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
-from knockon.running.result import Result
+from knockon.running.result import Result, record_of
 
 _ROWS = 10
 
@@ -36,7 +36,7 @@ def summary(result: Result, width: int) -> Group:
 
 
 def context(result: Result) -> list[str]:
-    dates, made_by = dates_of(result), result._record.data_made_by or {}
+    dates, made_by = dates_of(result), record_of(result).data_made_by or {}
     parts = ["synthetic data"] if made_by.get("synthetic") else []
     parts += [f"model {model}"] if (model := result.options.get("model")) else []
     if dates[-1]:

@@ -1,20 +1,21 @@
 """Averaging a table of agents by any of their columns, and ranking by year."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import polars as pl
 
 from knockon.models.model import comma_separated
-from knockon.running.run import Run
+from knockon.support.options import Columns
 from knockon.system.cells import as_text
 from knockon.system.selection import require_column
 
 
-def group_columns(run: Run, names: Any, option: str = "--by", usual: Sequence[str] = ()) -> list[str]:
+def group_columns(
+    agents: pl.DataFrame, names: Columns | None, option: str = "--by", usual: Sequence[str] = ()
+) -> list[str]:
     """The columns that the user named, or else those of the `usual` ones that the data has."""
-    named = [require_column(run.agents, name, option) for name in comma_separated(names)]
-    return named or [name for name in usual if name in run.agents.columns and run.agents[name].count()]
+    named = [require_column(agents, name, option) for name in comma_separated(names)]
+    return named or [name for name in usual if name in agents.columns and agents[name].count()]
 
 
 def averages(

@@ -1,7 +1,5 @@
 """Susceptibility and diffusion influence (Silva, Souza and Tabak 2017)."""
 
-from typing import Any
-
 import numpy as np
 
 from knockon.engine.core.kernel import Floats
@@ -10,7 +8,7 @@ from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 
 
-def measures(edges: Sparse, importance: Floats, workers: Workers) -> dict[str, Any]:
+def measures(edges: Sparse, importance: Floats, workers: Workers) -> dict[str, Floats]:
     found = walks(edges, importance, workers)
     incoming, outgoing = edges.sum(axis=0), edges.sum(axis=1)
     start, through = (np.divide(sums[0], outgoing, out=outgoing * 0, where=outgoing > 0) for sums in found[1:])

@@ -1,11 +1,9 @@
 """The tables that several analyses share."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import Floats
+from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.core.spectrum import drivers
 from knockon.models.choices import is_differential
 from knockon.models.network import Network
@@ -29,9 +27,13 @@ def summary_table(network: Network) -> pl.DataFrame:
         "stable": spectrum.stable,
         "drivers": main,
     }
-    if is_differential(network.model) and not spectrum.stable:
-        network.remarks.warn("The system is unstable: its spectral radius is 1 or more.")
+    warn_if_unstable(network)
     return pl.DataFrame([row], schema_overrides={"drivers": pl.String})
+
+
+def warn_if_unstable(network: Network) -> None:
+    if is_differential(network.model) and not network.dynamics.spectrum.stable:
+        network.remarks.warn("The system is unstable: its spectral radius is 1 or more.")
 
 
 def risk_columns(network: Network, sums: Floats) -> dict[str, Floats]:
@@ -39,7 +41,13 @@ def risk_columns(network: Network, sums: Floats) -> dict[str, Floats]:
 
 
 def scenarios_table(
-    network: Network, names: dict[str, Any], direct: Any, first_round: Any, sums: Floats, defaults: Any, status: Any
+    network: Network,
+    names: dict[str, pl.Series],
+    direct: Floats,
+    first_round: Floats,
+    sums: Floats,
+    defaults: Ints | pl.Series,
+    status: pl.Series,
 ) -> pl.DataFrame:
     """`sums` holds each layer's risk, then the loss."""
     risks = risk_columns(network, sums)

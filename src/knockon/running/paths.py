@@ -1,6 +1,7 @@
 """Scenarios followed in full, and their tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,7 @@ from knockon.engine.one.path import Path, follow
 from knockon.models.channels import risk_by_channel
 from knockon.models.network import Network
 from knockon.running.averages import identities
-from knockon.running.measures import risk_columns, scenarios_table, summary_table
+from knockon.running.measures import risk_columns, scenarios_table
 from knockon.running.run import Run
 from knockon.support.untyped import Sparse
 from knockon.support.wording import listed, quoted
@@ -23,6 +24,59 @@ def expect_stress(run: Run, scenarios: int) -> None:
     rows = scenarios * int(run.agents["layer"].is_in(run.layers).sum())
     remedy = "It lists every agent in every scenario. Give fewer scenarios, take one --date, or use rank."
     run.expect(f"Stressing with {scenarios:,} scenarios", {"agents": (rows, 6)}, remedy)
+
+
+@dataclass(frozen=True)
+class Followed:
+    """One network's scenarios, each followed in full."""
+
+    network: Network
+    names: Sequence[str]
+    paths: Sequence[Path]
+
+    @staticmethod
+    def of(network: Network, names: Sequence[str], paths: Sequence[Path]) -> "Followed":
+        _tell_unfinished(network, names, paths)
+        for path in paths:
+            if path.status == "diverged":
+                path.added = np.full(network.size, np.nan)
+        return Followed(network, names, paths)
+
+    def __iter__(self) -> Iterator[tuple[str, Path]]:
+        return zip(self.names, self.paths, strict=True)
+
+    def scenarios(self) -> pl.DataFrame:
+        network, paths = self.network, self.paths
+        sums, defaults = np.full((len(paths), network.aggregator.width), np.nan), list[int | None]()
+        for row, path in enumerate(paths):
+            if path.status == "diverged":
+                defaults.append(None)
+            else:
+                sums[row] = network.aggregator.sums(path.added)
+                defaults.append(int(((path.initial + path.added >= 1 - TIE) & (path.initial < 1 - TIE)).sum()))
+        table = scenarios_table(
+            network,
+            {"scenario": pl.Series(self.names, dtype=pl.String)},
+            np.array([(network.weight * path.initial).sum() for path in paths]),
+            np.array([path.first_round for path in paths]),
+            sums,
+            pl.Series(defaults, dtype=pl.Int64),
+            pl.Series([path.status for path in paths]),
+        )
+        persistent = [None if path.last_default is None else path.last_default + 1 for path in paths]
+        return table.with_columns(persistent_from=pl.Series(persistent, dtype=pl.Int64))
+
+    def agents(self, only: Ints | None = None) -> pl.DataFrame:
+        return pl.concat(_agents_table(self.network, *named, slice(None) if only is None else only) for named in self)
+
+    def rounds(self) -> pl.DataFrame:
+        return pl.concat(_rounds_table(self.network, name, path) for name, path in self).fill_nan(None)
+
+    def channels(self) -> pl.DataFrame:
+        bounded = [(name, path) for name, path in self if path.status != "diverged"]
+        rows = [(name, *row) for name, path in bounded for row in risk_by_channel(self.network, path)]
+        kinds = {"scenario": pl.String, "layer": pl.String, "channel": pl.String, "risk": pl.Float64}
+        return pl.DataFrame(rows, kinds, orient="row")
 
 
 def follow_all(network: Network, shocks: Sparse, workers: Workers, listing: bool = True) -> list[Path]:
@@ -36,46 +90,6 @@ def _follow_block(shared: tuple[Dynamics, Aggregator, bool], shocks: Rows) -> li
     dynamics, aggregator, listing = shared
     vectors = (shock_vector(shocks, row, len(aggregator.cell)) for row in range(scenario_count(shocks)))
     return [follow(dynamics, vector, aggregator, listing) for vector in vectors]
-
-
-def stress_tables(
-    network: Network, names: Sequence[str], paths: Sequence[Path], only: Ints | None = None
-) -> dict[str, pl.DataFrame]:
-    """With `only`, just the scenarios and those agents."""
-    _tell_unfinished(network, names, paths)
-    for path in paths:
-        if path.status == "diverged":
-            path.added = np.full(network.size, np.nan)
-    failing = [(path.initial + path.added >= 1 - TIE) & (path.initial < 1 - TIE) for path in paths]
-    scenarios = scenarios_table(
-        network,
-        {"scenario": pl.Series(names, dtype=pl.String)},
-        np.array([(network.weight * path.initial).sum() for path in paths]),
-        np.array([path.first_round for path in paths]),
-        np.array([network.aggregator.sums(path.added) + 0 * path.added[0] for path in paths]),
-        pl.Series(
-            [None if p.status == "diverged" else int(f.sum()) for p, f in zip(paths, failing, strict=True)],
-            dtype=pl.Int64,
-        ),
-        [path.status for path in paths],
-    )
-    persistent = [None if path.last_default is None else path.last_default + 1 for path in paths]
-    named = list(zip(names, paths, strict=True))
-    tables = {
-        "scenarios": scenarios.with_columns(persistent_from=pl.Series(persistent, dtype=pl.Int64)),
-        "agents": pl.concat(
-            _agents_table(network, name, path, slice(None) if only is None else only) for name, path in named
-        ),
-        "summary": summary_table(network),
-    }
-    if only is None:
-        rows = [
-            (name, *row) for name, path in named if path.status != "diverged" for row in risk_by_channel(network, path)
-        ]
-        kinds = {"scenario": pl.String, "layer": pl.String, "channel": pl.String, "risk": pl.Float64}
-        tables["channels"] = pl.DataFrame(rows, kinds, orient="row")
-        tables["rounds"] = pl.concat(_rounds_table(network, name, path) for name, path in named).fill_nan(None)
-    return tables
 
 
 def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Path]) -> None:

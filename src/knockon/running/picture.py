@@ -1,8 +1,9 @@
 """The part of a network that a picture can hold: its weightiest agents, and the strongest links among them."""
 
+import datetime as dt
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import polars as pl
@@ -22,14 +23,30 @@ _MOST_REACHED = 30
 _FAINTEST_REACH = 0.001
 
 
-def draw_later(network: Network) -> Callable[[], dict[str, Any]]:
+class Picture(TypedDict):
+    """As `run.json` stores it. Lists run over the agents shown."""
+
+    date: str
+    of: int  # agents in the whole network
+    id: list[str]
+    label: list[str]
+    layer: list[str]
+    weight: list[float]
+    links: list[list[float]]  # source, target and strength
+    reach: NotRequired[list[list[float]]]  # the same, for the stress that a default adds through the whole network
+    points: NotRequired[list[list[float]]]  # where each goes, if not by a spring layout
+    part: NotRequired[list[str]]  # what colours each, if not its layer
+    parts: NotRequired[list[str]]
+    sized_by: NotRequired[str]
+    of_what: NotRequired[str]
+
+
+def draw_later(network: Network) -> Picture | Callable[[], Picture]:
     """A small network is kept until a report asks. A large one is sketched now, so that it can be let go."""
-    if network.size <= _LARGEST_TRACED:
-        return partial(_details, network)
-    return partial(dict, _details(network))
+    return partial(_draw, network) if network.size <= _LARGEST_TRACED else _draw(network)
 
 
-def _details(network: Network) -> dict[str, Any]:
+def _draw(network: Network) -> Picture:
     connected = np.zeros(network.size, np.bool_)
     connected[network.claims.creditor] = connected[network.claims.debtor] = True
     shown = top_agents(network, network.weight, connected)
@@ -37,7 +54,7 @@ def _details(network: Network) -> dict[str, Any]:
     picture = sketch(network.agents, shown, among, network.weight, network.date)
     if network.size <= _LARGEST_TRACED and len(shown):
         picture["reach"] = _reach(network, shown)
-    return {"picture": picture}
+    return picture
 
 
 def top_agents(network: Network, score: Floats, eligible: Mask) -> Ints:
@@ -50,7 +67,7 @@ def top_agents(network: Network, score: Floats, eligible: Mask) -> Ints:
     return indices(np.sort(np.concatenate(chosen)))
 
 
-def sketch(agents: pl.DataFrame, shown: Ints, links: Sparse, size: Floats, date: Any) -> dict[str, Any]:
+def sketch(agents: pl.DataFrame, shown: Ints, links: Sparse, size: Floats, date: dt.date | None) -> Picture:
     """`links` is sources × targets among the `shown`. Each agent keeps its two strongest in each direction."""
     entries, seen, kept = links.tocoo(), np.zeros((2, len(shown)), int), []
     for entry in np.argsort(-entries.data, kind="stable")[: np.count_nonzero(entries.data)]:

@@ -1,6 +1,7 @@
 """The default of each agent or group in turn, as tables."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,11 +11,12 @@ from knockon.engine.many.ranking import run_scenarios
 from knockon.models.network import Network
 from knockon.running.groups import Groups, Receivers
 from knockon.running.measures import scenarios_table
+from knockon.running.result import Tables
 from knockon.running.run import Run
 from knockon.support.errors import OptionError
 from knockon.support.options import Who
 from knockon.support.workers import Workers
-from knockon.system.selection import as_list, idle_whos, matches_any, require_column, require_matches
+from knockon.system.selection import as_list, matches_any, require_column, require_matches
 
 
 class Selection(NamedTuple):
@@ -40,10 +42,16 @@ class Selection(NamedTuple):
                 chosen = snapshot.agents["layer"].is_in(run.layers)
                 agents = agents.filter(chosen & matches_any(snapshot.agents, self.only) if self.only else chosen)
             total += agents.drop_nulls().n_unique() if self.by else len(agents)
-        return total or (self.by is None)
+        return total if self.by else max(total, 1)
 
 
-def rank_tables(network: Network, selection: Selection, columns: list[str], workers: Workers) -> dict[str, Any]:
+@dataclass(frozen=True, kw_only=True)
+class Ranking(Tables):
+    scenarios: pl.DataFrame
+    receivers: pl.DataFrame | None = None
+
+
+def rank_tables(network: Network, selection: Selection, columns: list[str], workers: Workers) -> Ranking:
     groups = Groups.of(network, *selection)
     receivers = Receivers.of(network, columns) if columns else None
     totals = run_scenarios(
@@ -56,11 +64,10 @@ def rank_tables(network: Network, selection: Selection, columns: list[str], work
     status = pl.Series(["stopped", "converged"]).gather(totals.converged.astype(np.uint32))
     table = scenarios_table(network, groups.names, totals.direct, totals.first_round, sums, totals.defaults, status)
     order = worst_first(table)
-    return {
-        "scenarios": table[order],
-        "receivers": receivers and _receivers_table(receivers, table["scenario"], totals.sums, sums, order),
-        "idle": idle_whos(network.agents, selection.only),
-    }
+    if receivers is None:
+        return Ranking(scenarios=table[order])
+    split = _receivers_table(receivers, table["scenario"], totals.sums, sums, order)
+    return Ranking(scenarios=table[order], receivers=split)
 
 
 def worst_first(table: pl.DataFrame, column: str = "systemic_risk") -> Ints:

@@ -3,12 +3,13 @@
 import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats
+from knockon.running.result import for_all_dates
 from knockon.support.wording import Remarks, listed
 
 NEEDS_EXTRA = 'The regressions need the extra "econometrics". In Knockon\'s folder, run: pip install ".[econometrics]"'
@@ -27,24 +28,26 @@ class CannotFitError(Exception):
     """Says why, in words for the user."""
 
 
+Test = tuple[str, float, float | None, float | None]  # name, statistic, degrees of freedom and p-value
+
+
 class Fit(NamedTuple):
     coefficients: list[tuple[str, float, float, float]]
-    tests: list[tuple[str, float, float | None, float | None]]
+    tests: list[Test]
 
 
 def has_extra() -> bool:
     return all(find_spec(name) for name in ("statsmodels", "linearmodels"))
 
 
-def fit_tables(fits: dict[str, Fit]) -> dict[str, Any]:
+def fit_tables(fits: dict[str, Fit]) -> tuple[pl.DataFrame, pl.DataFrame]:
     """`coefficients` and `tests`. They hold for all dates, so their date is empty."""
-    rows = {part: [(model, *row) for model, fit in fits.items() for row in getattr(fit, part)] for part in Fit._fields}
-    return {
-        part: pl.DataFrame(rows[part], schema, orient="row")
-        .fill_nan(None)
-        .select(pl.lit(None, pl.Date).alias("date"), pl.all())
-        for part, schema in zip(Fit._fields, (_COEFFICIENTS, _TESTS), strict=True)
-    }
+    coefficients = [(model, *row) for model, fit in fits.items() for row in fit.coefficients]
+    tests = [(model, *row) for model, fit in fits.items() for row in fit.tests]
+    return (
+        for_all_dates(pl.DataFrame(coefficients, _COEFFICIENTS, orient="row").fill_nan(None)),
+        for_all_dates(pl.DataFrame(tests, _TESTS, orient="row").fill_nan(None)),
+    )
 
 
 def in_logs(frame: pl.DataFrame, names: Sequence[str], remarks: Remarks) -> pl.DataFrame:
@@ -77,7 +80,7 @@ def least_squares(outcome: Floats, regressors: dict[str, Floats], effects: Float
         warnings.simplefilter("ignore")  # what they warn of shows as an empty figure
         found = OLS(outcome, design).fit(cov_type="HC1", use_t=True)
         wald = found.f_test(np.eye(design.shape[1])[: len(regressors)])
-        tests: list[Any] = [
+        tests: list[Test] = [
             ("observations", len(outcome), None, None),
             ("r_squared", found.rsquared, None, None),
             ("adjusted_r_squared", found.rsquared_adj, None, None),
@@ -95,6 +98,7 @@ def gmm(
 ) -> Fit:
     """Two-step GMM, with the effects partialled out and the errors corrected for the freedom that they use."""
     from linearmodels.iv import IVGMM
+    from linearmodels.iv.results import IVGMMResults
     from scipy import stats
 
     regressors = {**exogenous, **endogenous}
@@ -108,7 +112,7 @@ def gmm(
         for part in ({"outcome": outcome}, exogenous, endogenous, usable)
     )
     try:
-        found: Any = IVGMM(outcome_left, exogenous_left, endogenous_left, instruments_left).fit()
+        found = cast(IVGMMResults, IVGMM(outcome_left, exogenous_left, endogenous_left, instruments_left).fit())
         rank_test = kleibergen_paap(
             np.column_stack(list(endogenous.values())), np.column_stack(list(usable.values())), given
         )
@@ -120,17 +124,14 @@ def gmm(
     rows = dict(
         zip(regressors, zip(estimates, errors, 2 * stats.norm.sf(np.abs(estimates / errors)), strict=True), strict=True)
     )
-    tests: list[Any] = [
+    tests: list[Test] = [
         ("observations", len(outcome), None, None),
         ("r_squared", 1 - (found.resids**2).sum() / (len(outcome) * outcome.var()), None, None),
         ("wald", wald, len(estimates), stats.chi2.sf(wald, len(estimates))),
-        *(
-            [("hansen_j", found.j_stat.stat, found.j_stat.df, found.j_stat.pval)]
-            if len(usable) > len(endogenous)
-            else []
-        ),
-        ("kleibergen_paap", *rank_test, stats.chi2.sf(*rank_test)),
     ]
+    if len(usable) > len(endogenous):
+        tests.append(("hansen_j", found.j_stat.stat, found.j_stat.df, found.j_stat.pval))
+    tests.append(("kleibergen_paap", *rank_test, stats.chi2.sf(*rank_test)))
     return Fit([(name, *rows[name]) for name in (*endogenous, *exogenous)], tests)
 
 

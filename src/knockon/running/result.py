@@ -2,25 +2,30 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal, TypeAlias
 
 import polars as pl
 
+from knockon.running.picture import Picture
+from knockon.support.untyped import Json, PandasFrame
 from knockon.system.contents import Input, Maker
 from knockon.system.table import to_pandas
 
 if TYPE_CHECKING:
     import altair as alt
 
+Drawn: TypeAlias = Picture | Callable[[], Picture] | None  # a picture that is costly is drawn only when asked for
+
+RESULT_CLASSES: dict[str, type["Result"]] = {}  # by command, for the analyses that have been imported
+
 
 @dataclass(frozen=True)
 class Record:
     """The contents of `run.json`."""
 
-    options: dict[str, Any]
+    options: Json = field(default_factory=dict)
     seed: int | None = None
     inputs: list[Input] = field(default_factory=list)
     preparation: list[Mapping[str, object]] = field(default_factory=list)
@@ -30,31 +35,30 @@ class Record:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result:
-    """Tables are attributes, as polars frames. docs/commands.md lists each analysis's tables and columns."""
+class Tables:
+    """A subclass has a field for each table. One is made for each date, and `Run` stacks them."""
 
-    command: ClassVar[str]
-    _kinds: ClassVar[dict[str, type["Result"]]] = {}
-
-    _record: Record
-    # What only the report needs, such as the picture of the network. Worked out when first asked for.
-    _draw: Callable[[], dict[str, Any]] = dict
-
-    def __init_subclass__(cls) -> None:
-        Result._kinds[cls.command] = cls
-
-    @classmethod
-    def _table_names(cls) -> list[str]:
-        return [column.name for column in fields(cls) if not column.name.startswith("_")]
-
-    @cached_property
-    def _details(self) -> dict[str, Any]:
-        return self._draw()
+    _picture: Drawn = None
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
-        named = {name: getattr(self, name) for name in self._table_names()}
+        named = {column.name: getattr(self, column.name) for column in fields(self)}
         return {name: table for name, table in named.items() if isinstance(table, pl.DataFrame)}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result(Tables):
+    """Tables are attributes, as polars frames. docs/commands.md lists each analysis's tables and columns."""
+
+    command: ClassVar[str]
+    _record: Record = field(default_factory=Record)
+
+    def __init_subclass__(cls) -> None:
+        RESULT_CLASSES[cls.command] = cls
+
+    @cached_property
+    def _drawn(self) -> Picture | None:
+        return self._picture() if callable(self._picture) else self._picture
 
     @property
     def parts(self) -> dict[str, "Result"]:
@@ -62,7 +66,7 @@ class Result:
         return {}
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Json:
         """Every option, as resolved."""
         return dict(self._record.options)
 
@@ -77,17 +81,19 @@ class Result:
     @property
     def findings(self) -> list[str]:
         """What the result says at its last date, in plain sentences."""
-        sentences: list[str] = _report().findings(self)
-        return sentences
+        from knockon.report import front  # showing and saving are the only calls back down the layers
 
-    def to_pandas(self) -> dict[str, Any]:
+        return front.findings(self)
+
+    def to_pandas(self) -> dict[str, PandasFrame]:
         """Each table as a pandas frame, by name."""
         return {name: to_pandas(table) for name, table in self.tables.items()}
 
     def plot(self, name: str | None = None) -> "alt.TopLevelMixin":
         """The main chart, or another of the report's charts by name."""
-        chart: alt.TopLevelMixin = _report().plot(self, name)
-        return chart
+        from knockon.report import front
+
+        return front.plot(self, name)
 
     def save(
         self,
@@ -98,23 +104,40 @@ class Result:
         figures: Literal["svg", "png", "pdf"] | None = None,
     ) -> None:
         """Write the tables, `run.json` and `report.html`, and with `figures` each chart as a file."""
-        _report().save(self, folder, format, report, figures)
+        from knockon.report import front
 
-    if TYPE_CHECKING:  # which tables there are depends on the analysis and its options
+        front.save(self, folder, format, report, figures)
 
-        def __getattr__(self, table: str) -> Any: ...
+    if TYPE_CHECKING:  # which tables a reopened result has depends on the analysis and its options
+
+        def __getattr__(self, table: str) -> pl.DataFrame: ...
 
     def __repr__(self) -> str:
-        text: str = _report().as_text(self)
-        return text
+        from knockon.report import terminal
+
+        return terminal.as_text(self)
 
     def _repr_html_(self) -> str:
-        markup: str = _report().as_html(self)
-        return markup
+        from knockon.report import page
+
+        return page.render_fragment(self)
 
 
-def _report() -> ModuleType:
-    """The one call back down the layers."""
-    from knockon.report import front
+def record_of(result: Result) -> Record:
+    """For Knockon's own modules, like `picture_of`. As methods, they would be part of the public interface."""
+    return result._record  # noqa: SLF001
 
-    return front
+
+def picture_of(result: Result) -> Picture | None:
+    return result._drawn  # noqa: SLF001
+
+
+def tables_always_in(command: str) -> list[str]:
+    """The tables that this command's result has whatever the options."""
+    columns = fields(RESULT_CLASSES[command]) if command in RESULT_CLASSES else ()
+    return [column.name for column in columns if column.default is column.default_factory is MISSING]
+
+
+def for_all_dates(table: pl.DataFrame) -> pl.DataFrame:
+    """Every table starts with `date`, which is empty where it spans all dates."""
+    return table.select(pl.lit(None, pl.Date).alias("date"), pl.all())

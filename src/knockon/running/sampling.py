@@ -1,8 +1,10 @@
 """Error bands: `stress` and `rank` over many reconstructed networks."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,10 +14,10 @@ from knockon.models.choices import needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
 from knockon.models.network import Network
-from knockon.models.shocks import tell_idle
-from knockon.networks.reconstruct import Estimator, Recipe
+from knockon.networks.reconstruct import DENSITY, SEED, Balance, Estimator, Method, Recipe
+from knockon.running.dated import Dated, stack
 from knockon.running.result import Result
-from knockon.running.run import Dated, Run, stack_all
+from knockon.running.run import Run
 from knockon.support.errors import OptionError
 from knockon.support.validation import flag, require_count
 from knockon.support.wording import Remarks
@@ -24,8 +26,15 @@ from knockon.system.snapshot import Snapshot
 
 TAIL = 0.05
 
-# One network's `scenarios` table; its `agents`, with any figures and `defaulted`; and the WHOs that were `idle`.
-Analysis = Callable[[Network, Any, Workers], dict[str, Any]]
+
+class Sample(NamedTuple):
+    """What an analysis finds on one network."""
+
+    scenarios: pl.DataFrame
+    agents: pl.DataFrame | None  # with `defaulted`, and any figures
+
+
+Analysis = Callable[[Network, Workers], Sample]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,84 +51,85 @@ class Sampling(NamedTuple):
     recipe: Recipe
 
     @staticmethod
-    def of(samples: int | None, **recipe: Any) -> "Sampling | None":
-        given = {name: value for name, value in recipe.items() if value is not None}
+    def of(
+        samples: int | None, method: Method | None, balance: Balance | None, density: float | None, seed: int | None
+    ) -> "Sampling | None":
+        recipe = {"method": method, "balance": balance, "density": density, "seed": seed}
         if samples is None:
-            for name in given:
-                raise OptionError(f"{flag(name)} is for reconstructed networks. Add --samples N, or leave it out.")
+            if given := [name for name, value in recipe.items() if value is not None]:
+                raise OptionError(f"{flag(given[0])} is for reconstructed networks. Add --samples N, or leave it out.")
             return None
         require_count(samples, "--samples", 2)
-        if given.get("method") == "max-entropy":
+        if method == "max-entropy":
             raise OptionError(
                 "--method max-entropy gives the same network every time. Sample with fitness or min-density."
             )
-        return Sampling(samples, Recipe(**given))
+        density = DENSITY if density is None else density
+        return Sampling(samples, Recipe(method or "fitness", balance, density, SEED if seed is None else seed))
 
 
 class _Job(NamedTuple):
     sampling: Sampling
     analyse: Analysis
-    settings: Any
     model: Model
     layers: Sequence[str]
 
 
-def with_bands(
-    run: Run, sampling: Sampling, scenarios: int, analyse: Analysis, settings: Any, /, **options: Any
-) -> BandsResult:
+def with_bands(run: Run, sampling: Sampling, scenarios: int, analyse: Analysis, /, **own: object) -> BandsResult:
     rows = scenarios * sampling.samples
     run.expect(f"{sampling.samples:,} samples", {"samples": (rows, 12)}, "Use fewer --samples, or take one --date.")
     refuse_unused(run.model)
-    if needs_history(run.model) and len(run.system.dates) > 1:
+    if needs_history(run.model) and len(run.contents.dates) > 1:
         run.remarks.note("Each date's networks are drawn on their own, so lending history is that date's alone.")
-    parts = run.over_snapshots(_bands_at, _Job(sampling, analyse, settings, run.model, run.layers))
-    run.columns = parts[-1].columns
-    tell_idle([part.output["idle"] for part in parts], run.dates, run.remarks)
+    parts = run.at_each_snapshot(partial(_bands_at, _Job(sampling, analyse, run.model, run.layers)), run.snapshots)
     run.remarks.warn(
         "The networks are estimates from totals. The bands show what the method leaves open, not all that is unknown."
     )
-    record = run.record(samples=sampling.samples, **asdict(sampling.recipe), **options)
-    return BandsResult(**stack_all(parts, BandsResult), _record=record)
+    recipe = asdict(sampling.recipe)
+    run.seed = recipe.pop("seed")
+    return run.finish(stack(parts), samples=sampling.samples, **recipe, **own)
 
 
-def _bands_at(snapshot: Snapshot, job: _Job, workers: Workers) -> Dated[dict[str, Any]]:
+def _bands_at(job: _Job, snapshot: Snapshot, workers: Workers) -> Dated[BandsResult]:
     remarks, count = Remarks(), job.sampling.samples
     shared = (Estimator.of(snapshot, job.sampling.recipe, remarks), job, workers.one_thread())
-    scenarios, networks, agents, said = [], [], None, dict[str, int]()
-    for sample in workers.map(_sample, shared, range(count), "Samples"):
-        scenarios.append(sample.output["scenarios"])
-        networks.append(sample.output["network"])
-        agents = _add(agents, sample.output["agents"])
-        remarks.add(Remarks(notes=sample.remarks.notes))
-        for warning in sample.remarks.warnings:
-            said[warning] = said.get(warning, 0) + 1
+    scenarios, networks, agents, said = [], [], None, Counter[str]()
+    for drawn in workers.map(_sample, shared, range(count), "Samples"):
+        sample, network = drawn.output
+        scenarios.append(sample.scenarios)
+        networks.append(network)
+        agents = _add(agents, sample.agents)
+        remarks.add(Remarks(notes=drawn.remarks.notes))
+        said.update(drawn.remarks.warnings)
     for warning, times in list(said.items())[:20]:
         remarks.warn(warning if times == count else f"In {times:,} of {count:,} samples: {warning}")
     samples = pl.concat(scenarios, how="diagonal_relaxed")
     if agents is not None:
         agents = agents.with_columns(pl.col(pl.Float64) / count).rename({"defaulted": "default_chance"})
         agents = agents.sort("scenario", -pl.col("default_chance"), "id")
-    output = {"scenarios": _bands(samples), "agents": agents, "samples": samples, "networks": pl.DataFrame(networks)}
-    return Dated(snapshot.date, {**output, "idle": sample.output["idle"]}, remarks, sample.columns)
+    output = BandsResult(scenarios=_bands(samples), agents=agents, samples=samples, networks=pl.DataFrame(networks))
+    return Dated(snapshot.date, output, remarks, drawn.columns, drawn.unmatched)
 
 
-def _sample(shared: tuple[Estimator, _Job, Workers], number: int) -> Dated[dict[str, Any]]:
+class _NetworkRow(NamedTuple):
+    sample: int
+    exposures: int
+    spectral_radius: float
+    stable: bool
+
+
+def _sample(shared: tuple[Estimator, _Job, Workers], number: int) -> Dated[tuple[Sample, _NetworkRow]]:
     estimator, job, workers = shared
     snapshot = estimator.draw(number, remarks := Remarks())
     if needs_history(job.model):
         snapshot = with_history(snapshot, [snapshot])
     network = build_network(snapshot, job.model, job.layers)
-    output = job.analyse(network, job.settings, workers)
-    output["scenarios"] = output["scenarios"].select(pl.lit(number + 1).alias("sample"), pl.exclude("persistent_from"))
+    scenarios, agents = job.analyse(network, workers)
+    sample = Sample(scenarios.select(pl.lit(number + 1).alias("sample"), pl.exclude("persistent_from")), agents)
     spectrum = network.dynamics.spectrum
-    output["network"] = {
-        "sample": number + 1,
-        "exposures": network.count_pairs(),
-        "spectral_radius": spectrum.radius,
-        "stable": spectrum.stable,
-    }
+    row = _NetworkRow(number + 1, network.count_pairs(), spectrum.radius, spectrum.stable)
     remarks.add(network.remarks)
-    return Dated(snapshot.date, output, remarks, network.columns)
+    return Dated(snapshot.date, (sample, row), remarks, network.columns, network.unmatched)
 
 
 def _add(total: pl.DataFrame | None, more: pl.DataFrame | None) -> pl.DataFrame | None:

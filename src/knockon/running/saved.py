@@ -1,15 +1,15 @@
 """Reopening a saved result."""
 
 import os
+from collections.abc import Callable
 from dataclasses import fields
-from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from knockon.files.record import FORMAT_VERSION, RECORD, read_record
 from knockon.files.writing.results import read_tables
-from knockon.running.result import Record, Result
+from knockon.running.result import RESULT_CLASSES, Record, Result
+from knockon.support.catalogue import analyses
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
 
@@ -25,20 +25,18 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise DataError(
             f"{quoted(folder)} was written by Knockon {saved['knockon_version']}, in a later format. Upgrade Knockon."
         )
-    import_module("knockon.running.sampling")
-    if saved["command"] not in Result._kinds:
-        _import_analysis(saved["command"], folder)
+    kind = _result_class(saved["command"], folder)
     record = Record(**{column.name: saved[column.name] for column in fields(Record)})
-    content: dict[str, Any] = read_tables(folder, saved, record.warnings)
+    content: dict[str, object] = {**read_tables(folder, saved, record.warnings)}
     if saved["parts"]:
         content["_parts"] = {name: load_result(folder / Path(name).name) for name in saved["parts"]}
-    return Result._kinds[saved["command"]](**content, _record=record, _draw=partial(dict, saved["details"]))
+    return kind(**content, _record=record, _picture=saved["details"].get("picture"))
 
 
-def _import_analysis(command: str, folder: Path) -> None:
-    import knockon
-
-    if command not in knockon.__all__ or getattr(knockon, command) is None or command not in Result._kinds:
+def _result_class(command: str, folder: Path) -> Callable[..., Result]:
+    import_module(analyses().get(command, "knockon.running.sampling"))  # which registers its result
+    if command not in RESULT_CLASSES:
         raise DataError(
             f"{quoted(folder)} holds a result of {quoted(command)}, which this Knockon lacks. Upgrade Knockon."
         )
+    return RESULT_CLASSES[command]

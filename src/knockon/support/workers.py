@@ -5,15 +5,17 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TypeVar
 
 from knockon.support.background import wait_for
+from knockon.support.cluster import Cluster
+from knockon.support.options import RunOptions
 from knockon.support.progress import Progress
+from knockon.support.validation import require_count
 
-if TYPE_CHECKING:
-    from knockon.support.cluster import Cluster
-
+_Shared = TypeVar("_Shared")
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -28,12 +30,12 @@ def usable_cores() -> int:
 
 
 class Workers:
-    def __init__(self, threads: int = 1, cluster: "Cluster | None" = None, progress: Progress | None = None) -> None:
+    def __init__(self, threads: int = 1, cluster: Cluster | None = None, progress: Progress | None = None) -> None:
         self.threads, self.cluster = threads, cluster
         self._progress = progress or Progress(shown=False)
         self._cancelled = threading.Event()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Workers"], tuple[()]]:
         return Workers, ()  # on a cluster's worker, a task has one thread and no screen
 
     def one_thread(self) -> "Workers":
@@ -50,7 +52,7 @@ class Workers:
         return self._progress.track(items, len(items), label)
 
     def map(
-        self, function: Callable[[Any, _Item], _Result], shared: Any, items: Sequence[_Item], label: str
+        self, function: Callable[[_Shared, _Item], _Result], shared: _Shared, items: Sequence[_Item], label: str
     ) -> Iterator[_Result]:
         """`function(shared, item)` for each item, in order. `shared` goes to each of a cluster's workers once."""
         if self.cluster is not None and len(items) > 1:
@@ -80,3 +82,20 @@ class Workers:
                 yield wait_for(pending.popleft())
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def spread(options: RunOptions) -> Iterator[Workers]:
+    """The workers that the options ask for. They stop when the block is left."""
+    threads = usable_cores() if (given := options.get("threads")) is None else given
+    require_count(threads, "--threads")
+    progress = Progress(options.get("progress", False))
+    with ExitStack() as stack:
+        cluster = None
+        if (scheduler := options.get("scheduler")) is not None:
+            cluster = Cluster(scheduler)
+            stack.callback(cluster.close)
+        stack.enter_context(progress.running())
+        workers = Workers(int(threads), cluster, progress)
+        stack.callback(workers.cancel)
+        yield workers

@@ -6,6 +6,7 @@ from knockon.analyses.check import CheckResult
 from knockon.report.lazy import charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Figure, Listing, at, headings, largest
+from knockon.running.result import picture_of
 from knockon.support.wording import counted, listed
 
 
@@ -45,7 +46,7 @@ def figures(result: CheckResult) -> list[Figure]:
             radius,
         )
     ]
-    return history * (result.summary.height > 1) + network_figures(result._details)
+    return history * (result.summary.height > 1) + network_figures(picture_of(result))
 
 
 def listings(result: CheckResult) -> list[Listing]:

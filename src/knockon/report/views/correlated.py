@@ -7,6 +7,7 @@ from knockon.report.lazy import charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, first, group_listings, headings, heads, largest
 from knockon.report.phrases import number, percent
+from knockon.running.result import picture_of
 from knockon.support.wording import counted
 
 
@@ -52,14 +53,15 @@ def figures(result: CorrelatedResult) -> list[Figure]:
         return charts.bars(charts.long_form(rows, parts), "Percent", side_by_side=True)
 
     guide = "Where scores rise by more than buffers fall, the network amplifies the loss."
-    strategy = result._details.get("picture", {}).get("of_what")
+    picture = picture_of(result)
+    strategy = picture and picture["of_what"]
     levels = (
         "At the last date. Firms in default are below, their lenders in the middle, "
         "and on top the banks that only became more dangerous."
     )
     return [
         Figure("rises", "Capital lost against the rise in scores", guide, rises),
-        *network_figures(result._details, f"Who was hit under {strategy}", levels),
+        *network_figures(picture, f"Who was hit under {strategy}", levels),
     ]
 
 

@@ -18,6 +18,7 @@ from knockon.report.parts import (
     largest,
 )
 from knockon.report.phrases import number, percent
+from knockon.running.result import picture_of
 from knockon.support.wording import counted
 
 _MEASURES = headings("diffusion weighted_diffusion susceptibility weighted_susceptibility")
@@ -93,7 +94,7 @@ def figures(result: MonitorResult) -> list[Figure]:
             )
         )
         shown += _small_bank_figures(result.small_banks)
-    return shown + network_figures(result._details, "The vulnerability network")
+    return shown + network_figures(picture_of(result), "The vulnerability network")
 
 
 def _small_bank_figures(table: pl.DataFrame | None) -> list[Figure]:

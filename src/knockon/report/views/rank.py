@@ -8,6 +8,7 @@ from knockon.report.lazy import charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, costs, number, plural
+from knockon.running.result import picture_of
 from knockon.support.wording import counted, listed
 
 _BARS = 15
@@ -99,7 +100,7 @@ def figures(result: RankResult) -> list[Figure]:
     if at(scenarios, dates_of(result)[-1]).height >= _DISTRIBUTION_FROM and scenarios["systemic_risk"][0] > 0:
         guide = "Both axes are logarithmic. Scenarios that spread no stress are left out."
         shown.append(Figure("distribution", "All scenarios", guide, distribution))
-    return shown + _receiver_figures(result) + network_figures(result._details)
+    return shown + _receiver_figures(result) + network_figures(picture_of(result))
 
 
 def _bins(risks: pl.Series) -> pl.DataFrame:

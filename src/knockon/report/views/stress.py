@@ -9,6 +9,7 @@ from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, costs, number, percent
 from knockon.report.views.rank import scenario_columns
+from knockon.running.result import picture_of
 from knockon.support.wording import counted, listed, quoted
 
 _BARS = 15
@@ -143,7 +144,7 @@ def figures(result: StressResult) -> list[Figure]:
         shown.append(
             Figure("history", f"Over time{which}", "The same shock, applied to each date's balance sheets.", history)
         )
-    return shown + network_figures(result._details)
+    return shown + network_figures(picture_of(result))
 
 
 def listings(result: StressResult) -> list[Listing]:

@@ -18,6 +18,7 @@ from knockon.report.parts import (
     largest,
 )
 from knockon.report.phrases import percent
+from knockon.running.result import picture_of
 from knockon.support.wording import counted
 
 _MEASURES = headings("degree betweenness eigenvector clustering lender_dominance borrower_dominance")
@@ -81,12 +82,8 @@ def figures(result: TopologyResult) -> list[Figure]:
                 density,
             )
         )
-    return (
-        network_figures(
-            result._details, f"The {result._details.get('picture', {}).get('of_what')} network, by component"
-        )
-        + shown
-    )
+    picture = picture_of(result)
+    return network_figures(picture, f"The {picture and picture['of_what']} network, by component") + shown
 
 
 def listings(result: TopologyResult) -> list[Listing]:

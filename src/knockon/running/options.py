@@ -1,0 +1,49 @@
+"""The keywords that analyses take, and the Model that they come to."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypedDict, cast
+
+from knockon.models.choices import renamed
+from knockon.models.model import Model
+from knockon.support.errors import OptionError
+from knockon.support.options import DateOptions, ModelKeys
+from knockon.support.validation import flag
+from knockon.support.wording import did_you_mean, quoted
+
+
+class ModelChoice(TypedDict, total=False):
+    model: Model | str
+
+
+class Options(ModelChoice, ModelKeys, DateOptions):
+    """What most analyses take. The keywords of `Model` override the model's own."""
+
+
+def keys_of(group: type) -> frozenset[str]:
+    return frozenset(group.__annotations__)
+
+
+MODEL_OPTIONS = keys_of(ModelChoice) | keys_of(ModelKeys)
+
+
+def refuse_others(options: Mapping[str, object], takes: type) -> None:
+    for name in options:
+        if name not in keys_of(Options):
+            known = sorted(key for key in keys_of(takes) if not key.startswith("_"))
+            raise OptionError(f"There is no option {quoted(name)}.{did_you_mean(name, known)}")
+        if name not in keys_of(takes):
+            raise OptionError(f"{flag(name)} plays no part in this analysis. Leave it out.")
+
+
+def resolve_model(given: Mapping[str, object], own: Mapping[str, object], stored: Mapping[str, object]) -> Model:
+    """Options come from the call, then from the analysis's own defaults, then from `knockon.toml`."""
+    if isinstance(chosen := given.get("model"), Model):
+        return replace(chosen, **_model_keys(given))
+    name = str(chosen or own.get("model") or stored.get("model", Model.name))
+    return replace(renamed(Model(name, **_model_keys({**stored, **own})), name), **_model_keys(given))
+
+
+def _model_keys(options: Mapping[str, object]) -> ModelKeys:
+    """The Model checks their values."""
+    return cast(ModelKeys, {name: value for name, value in options.items() if name in keys_of(ModelKeys)})

@@ -1,0 +1,85 @@
+"""How an analysis takes part in `study`: its module lists its steps, as `STUDY`."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from enum import Enum
+
+import polars as pl
+
+from knockon.models.choices import is_differential
+from knockon.running.options import MODEL_OPTIONS
+from knockon.running.result import Result
+from knockon.running.run import Run
+from knockon.system.schema import BANK, FIRM
+
+_MOST_AGENTS_TO_SEARCH = 100_000
+_BROAD_SHOCK = 0.1
+
+
+class Need(Enum):
+    """Each value completes the sentence "Needs ..."."""
+
+    EXPOSURES = "a table exposures with creditor, debtor and amount"
+    INTERBANK = "exposures between banks"
+    LOANS = 'exposures of banks to agents with the layer "firm"'
+    SECTORS = "a column sector in agents"
+    BOOK = "a table trading_book with agent, maturity and net_exposure"
+    CURVE = "a table curve with maturity and rate (or run rates with --rate)"
+    LIMIT = "a differential model, run to its limit"
+    SMALL = f"at most {_MOST_AGENTS_TO_SEARCH:,} agents (or run it on its own)"
+
+
+class Survey:
+    """What the data has, and what a study has found so far."""
+
+    def __init__(self, run: Run) -> None:
+        self.found: dict[str, Result] = {}
+        self._agents = run.agents.filter(pl.col("layer").is_in(run.layers))
+        self._layers, self._last = run.layers, run.snapshots[-1]
+        self.last_date = self._last.date
+        self.size = "size" if self.has_columns("size", layer=BANK) else None
+        self._met = {
+            Need.EXPOSURES: self._last.exposures["amount"].sum() > 0,
+            Need.INTERBANK: self._banks_lend_to(BANK),
+            Need.LOANS: self._banks_lend_to(FIRM),
+            Need.SECTORS: self.has_columns("sector"),
+            Need.BOOK: "trading_book" in run.contents.tables,
+            Need.CURVE: "curve" in run.contents.tables,
+            Need.LIMIT: is_differential(run.model) and run.model.rounds is None,
+            Need.SMALL: self._last.agents.height <= _MOST_AGENTS_TO_SEARCH,
+        }
+
+    def meets(self, need: Need) -> bool:
+        return self._met[need]
+
+    def in_words(self, need: Need) -> str:
+        if need != Need.EXPOSURES:
+            return need.value
+        if self.has_columns("interbank_claims", "interbank_debts") or self.has_columns(
+            "loans_to_firms", "loans_from_banks"
+        ):
+            return f"{need.value}, or run reconstruct on the totals"
+        return f"{need.value}, or totals for reconstruct (interbank_claims and interbank_debts)"
+
+    def has_columns(self, *columns: str, layer: str | None = None) -> bool:
+        rows = self._agents.filter(layer=layer) if layer else self._agents
+        return all(column in rows.columns and rows[column].count() > 0 for column in columns)
+
+    @property
+    def broad_shock(self) -> str:
+        """A mild shock that favours no sector, and leaves slopes to read."""
+        return f"layer={FIRM}:{_BROAD_SHOCK}" if self.meets(Need.LOANS) else f"all:{_BROAD_SHOCK}"
+
+    def _banks_lend_to(self, layer: str) -> bool:
+        kinds, positions = self._last.agents["layer"], self._last.positions
+        between = (kinds == BANK)[positions["creditor"]] & (kinds == layer)[positions["debtor"]]
+        return layer in self._layers and bool((between & (self._last.exposures["amount"] > 0)).any())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    needs: tuple[Need, ...] = ()
+    call: Callable[[Survey], Callable[..., Result]] | None = None  # the analysis, with its own options bound
+    name: str | None = None  # of the folder, if not the analysis's
+    last_date_only: bool = False
+    carries: Collection[str] = MODEL_OPTIONS  # the study's model options that carry over, if the analysis takes them
