@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import knockon
-from knockon.cli.app import app
+from knockon.cli.app import build_app
 from knockon.cli.main import run
 from knockon.files.reading.settings import parse_settings
 
@@ -42,7 +42,7 @@ def test_examples_run(page, tmp_path, monkeypatch, request, capsys):
 
 def test_every_command_and_flag_is_documented():
     manual = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
-    for command in app.registered_commands:
+    for command in build_app().registered_commands:
         flags = [
             "--" + name.replace("_", "-") for name in inspect.signature(command.callback).parameters if name != "system"
         ]

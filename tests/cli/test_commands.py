@@ -1,4 +1,3 @@
-import inspect
 import signal
 import subprocess
 import sys
@@ -8,10 +7,8 @@ import polars as pl
 import pytest
 
 import knockon
-from knockon.cli.app import app
 from knockon.cli.main import run
 from knockon.files.writing import tables as writing
-from knockon.running.options import Options
 from knockon.running.run import Run
 
 
@@ -32,13 +29,6 @@ def test_rank_prints_results_and_saves_what_the_function_returns(data, tmp_path,
     expected = knockon.rank(data, by="sector", buffer="firm=equity").scenarios
     assert pl.read_csv(tmp_path / "scenarios.csv", schema=expected.schema).equals(expected)
     assert (tmp_path / "report.html").exists()
-
-
-def test_every_flag_is_a_keyword_of_the_function_of_the_same_name():
-    for command in app.registered_commands:
-        keywords = {*inspect.signature(getattr(knockon, command.name)).parameters, *Options.__annotations__}
-        flags = set(inspect.signature(command.callback).parameters) - {"out", "format", "no_report", "figures"}
-        assert flags <= keywords, command.name
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def cycles(
         experiment: Measure the gap on synthetic random networks of 300 banks instead.
         full: Run the experiment at the paper's size: 25 link probabilities and 200 networks, not 13 and 4.
         networks: The experiment's networks for each probability and range of vulnerability.
-        seed: Seeds the experiment.
+        seed: Seeds the experiment's networks.
     """
     if (system is None) != experiment or (not experiment and (full or networks)):
         raise OptionError("Give either DATA, or --experiment with its options --full, --networks and --seed.")

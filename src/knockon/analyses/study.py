@@ -62,7 +62,7 @@ def study(system: Data, **options: Unpack[Options]) -> StudyResult:
 
 
 def demo(*, seed: int = 0, **options: Unpack[Options]) -> StudyResult:
-    """Run `study` on a synthetic economy.
+    """A study of a synthetic economy.
 
     Args:
         seed: As for `generate`.

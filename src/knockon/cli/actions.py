@@ -2,31 +2,61 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import knockon
 from knockon.support.background import aside, wait_for
+from knockon.support.options import Format
+from knockon.support.untyped import Flags
 
 _THREAD_VARIABLES = ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _MOST_REMARKS = 12
 
 
-def analyse(
-    command: str,
-    out: Path | None = None,
-    format: str | None = None,
-    no_report: bool = False,
-    figures: str | None = None,
-    **options: Any,
-) -> None:
+@dataclass(frozen=True)
+class Output:
+    """Where an analysis's results go.
+
+    Output:
+        out: Write the tables, run.json and report.html to this folder.
+        format: `csv`, `parquet` or `xlsx`.
+        no_report: Skip report.html.
+        figures: Also save each chart, as `svg`, `png` or `pdf`.
+    """
+
+    out: Path | None = None
+    format: Format = "csv"
+    no_report: bool = False
+    figures: Literal["svg", "png", "pdf"] | None = None
+
+
+@dataclass(frozen=True)
+class DataOutput:
+    """Where new data goes.
+
+    Output:
+        out: The data folder to write.
+        format: `csv`, `parquet` or `xlsx`.
+    """
+
+    out: Path
+    format: Format = "csv"
+
+
+def analyse(command: str, options: Flags) -> None:
+    for name in ("format", "figures"):
+        if name in options and "out" not in options:
+            raise knockon.OptionError(f"--{name} needs a folder to write to. Add --out DIR.")
+    output = Output(**_take(options, Output))
     if options.get("threads", 0) > 0:  # these libraries read the limit once, on import
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(options["threads"])))
     # Reading files and running kernels leave Python idle, so the slow imports are done meanwhile.
     loading = aside(knockon.load, options["system"]) if "system" in options else None
-    function = getattr(knockon, command)
+    function: Callable[..., knockon.Result] = getattr(knockon, command)
 
     from rich.console import Console
 
@@ -34,42 +64,45 @@ def analyse(
     from knockon.files.writing.tables import check_excel_length
     from knockon.report import front, terminal
 
-    if out is None and (format or figures):
-        raise knockon.OptionError(f"{'--format' if format else '--figures'} needs a folder to write to. Add --out DIR.")
-    if out is not None:
-        front.check_destination(command, out, format or "csv", not no_report, figures)
-    if format == "xlsx":
+    report = output.out is not None and not output.no_report
+    if output.out is not None:
+        front.check_destination(command, output.out, output.format, report, output.figures)
+    if output.format == "xlsx":
         options["_check_length"] = check_excel_length
     warm_up()
     if loading is not None:
         options["system"] = wait_for(loading)
-    if out is not None and not no_report:
+    if report:
         aside(import_module, "altair")
     result = function(progress=True, **options)
-    if out is not None:
-        result.save(out, format or "csv", report=not no_report, figures=figures)
+    if output.out is not None:
+        result.save(output.out, output.format, report=report, figures=output.figures)
     console = Console(width=None if sys.stdout.isatty() else 120)
     console.print(terminal.summary(result, console.width))
     sys.stdout.flush()
     # Only `check` exists to say how the data was read. Elsewhere a long list would bury the result.
-    most = None if command == "check" else _MOST_REMARKS
-    _tell("Note", result.notes, most)
-    _tell("Warning", result.warnings, most and 2 * most)
-    if out is not None:
-        tell(f"Saved in {out}." + ("" if no_report else f" Open {out / front.REPORT} in a browser."))
+    _tell("Note", result.notes, None if command == "check" else _MOST_REMARKS)
+    _tell("Warning", result.warnings, None if command == "check" else 2 * _MOST_REMARKS)
+    if output.out is not None:
+        tell(f"Saved in {output.out}." + (f" Open {output.out / front.REPORT} in a browser." if report else ""))
 
 
-def make_data(command: str, out: Path, format: str = "csv", **options: Any) -> None:
+def make_data(command: str, options: Flags) -> None:
     from knockon.files.writing.folder import check_folder
     from knockon.files.writing.tables import file_names
 
-    check_folder(out, file_names(["agents", "exposures"], format, "data"), "data")
-    system = getattr(knockon, command)(**options)
-    system.save(out, format)
+    output = DataOutput(**_take(options, DataOutput))
+    check_folder(output.out, file_names(["agents", "exposures"], output.format, "data"), "data")
+    system: knockon.System = getattr(knockon, command)(**options)
+    system.save(output.out, output.format)
     kind = "synthetic" if command == "generate" else "estimated"
-    print(f"Saved {kind} data in {out}: {repr(system).removeprefix('<System: ').removesuffix('>')}.")
+    print(f"Saved {kind} data in {output.out}: {repr(system).removeprefix('<System: ').removesuffix('>')}.")
     _tell("Note", system.notes, _MOST_REMARKS)
     _tell("Warning", system.warnings, None)
+
+
+def _take(options: Flags, group: type[Output | DataOutput]) -> Flags:
+    return {column.name: options.pop(column.name) for column in fields(group) if column.name in options}
 
 
 def tell(message: str) -> None:

@@ -1,24 +1,53 @@
-"""Turning a table of options into a command."""
+"""The commands. Each is the library function of the same name, with that function's options."""
 
-from collections.abc import Callable, Mapping
-from inspect import Parameter, Signature
-from pathlib import Path
-from typing import Annotated, Any
+from collections.abc import Callable, Sequence
+from inspect import Signature
+from typing import Annotated
 
 import typer
 
 from knockon.cli import actions
-from knockon.cli.options import DATA, FORMAT, OUTPUT, SPEED
+from knockon.cli.declarations import command_options, options_of, summary
+from knockon.cli.flags import WHO_HELP, as_parameter
+from knockon.support.catalogue import analyses, data_makers
+from knockon.support.untyped import Flags
 from knockon.support.version import __version__
 
-app = typer.Typer(
-    name="knockon",
-    help="How a shock spreads between banks and firms, who matters most, and what to do about it.",
-    epilog="To try it: knockon demo --out demo",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,  # its tracebacks can show confidential values
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
+_SET_BY_THE_COMMAND = ("progress", "_check_length")
+
+
+def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
+    """Only a command that the arguments name gets its options, which keeps the start quick. With no arguments, as
+    when a shell asks for completions, all do."""
+    app = typer.Typer(
+        name="knockon",
+        help="How a shock spreads between banks and firms, who matters most, and what to do about it.",
+        epilog="To try it: knockon demo --out demo",
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,  # its tracebacks can show confidential values
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_top)
+    for name, module in (analyses() | data_makers()).items():
+        if arguments and name not in arguments:
+            app.command(name, help=summary(module, name))(lambda: None)
+        elif name in analyses():
+            _register(app, name, module, actions.analyse, actions.Output)
+        else:
+            _register(app, name, module, actions.make_data, actions.DataOutput)
+    return app
+
+
+def _register(app: typer.Typer, name: str, module: str, action: Callable[[str, Flags], None], output: type) -> None:
+    def command(**values: object) -> None:
+        action(name, {key: value for key, value in values.items() if value not in (None, [])})
+
+    options = command_options(name) | options_of(output.__module__, output.__name__)
+    parameters = [as_parameter(option) for key, option in options.items() if key not in _SET_BY_THE_COMMAND]
+    command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    takes_who = any("Who" in option.kinds for option in options.values())
+    app.command(name, help=summary(module, name), epilog=WHO_HELP if takes_who else None)(command)
 
 
 def _print_version(asked: bool) -> None:
@@ -27,35 +56,9 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _top(
     version: Annotated[
         bool, typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True)
     ] = False,
 ) -> None:
     pass
-
-
-def register(
-    name: str, help: str, action: Callable[..., None], required: Mapping[str, Any], *groups: Mapping[str, Any]
-) -> None:
-    def command(**options: Any) -> None:
-        action(name, **{key: value for key, value in options.items() if value not in (None, [])})
-
-    optional = {key: kind for group in groups for key, kind in group.items() if key not in required}
-    parameters = [Parameter(key, Parameter.KEYWORD_ONLY, annotation=kind) for key, kind in required.items()]
-    parameters += [
-        Parameter(key, Parameter.KEYWORD_ONLY, annotation=kind, default=None) for key, kind in optional.items()
-    ]
-    command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
-    command.__annotations__ = {**required, **optional}
-    app.command(name, help=help)(command)
-
-
-def analysis(name: str, help: str, *groups: Mapping[str, Any], required: Mapping[str, Any] | None = None) -> None:
-    register(name, help, actions.analyse, {"system": DATA} if required is None else required, *groups, OUTPUT, SPEED)
-
-
-def data_maker(name: str, help: str, *groups: Mapping[str, Any], reads_data: bool = False) -> None:
-    out = Annotated[Path, typer.Option(help="The data folder to write.", metavar="DIR", show_default=False)]
-    register(name, help, actions.make_data, {**({"system": DATA} if reads_data else {}), "out": out}, *groups, FORMAT)

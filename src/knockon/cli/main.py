@@ -7,9 +7,8 @@ import signal
 import sys
 from contextlib import suppress
 
-from knockon.cli import commands  # noqa: F401 (importing it registers the commands)
 from knockon.cli.actions import tell
-from knockon.cli.app import app
+from knockon.cli.app import build_app
 from knockon.support.errors import ClusterError, DiskError, KnockonError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
@@ -17,7 +16,7 @@ BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 
 def run(arguments: list[str] | None = None) -> int:
     try:
-        app(arguments, prog_name="knockon")
+        build_app(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="knockon")
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else 0
     except KeyboardInterrupt:

@@ -31,7 +31,7 @@ class Model:
         alpha: The share of funding that a creditor in default withdraws.
         layers: Use only these layers.
         channel_on: Add a channel: `credit` or `funding`, alone or with the creditor's and the debtor's layer, such
-            as `funding:bank:bank`.
+            as `funding:firm:firm`.
         channel_off: Remove a channel, given in the same form. This wins over adding it.
         nonlinearity: The steepness of `debtrank-nonlinear`.
         external_recovery: Under `clearing`, the share of its outside assets that a failed agent can pay out.

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
 from knockon.support.memory import require_memory
+from knockon.support.options import Share
 from knockon.support.validation import require_count, require_positive, require_share
 from knockon.system.contents import History, Maker
 from knockon.system.dates import maturity_years
@@ -34,16 +35,18 @@ def generate(
     firms: int = 391,
     sectors: int = 12,
     dates: int = 14,
-    deposits: float = 1 / 3,
+    deposits: Share = 1 / 3,
     firm_links: float = 0.0,
     radius: float = 0.8,
     seed: int = 0,
 ) -> System:
-    """A synthetic economy. The same options always give the same one.
+    """Make a synthetic economy.
+
+    The same options always give the same one.
 
     Args:
         banks: The number of banks.
-        firms: The number of firms.
+        firms: The number of firms. For millions, also ask for one date, and save as Parquet.
         sectors: The number of sectors.
         dates: The number of quarters.
         deposits: The share of firms that hold a bank deposit.
@@ -52,7 +55,7 @@ def generate(
             Earlier dates are a little lower. At 1 or more the system is unstable.
         seed: Seeds the random draws.
     """
-    options = dict(locals())
+    options: dict[str, object] = dict(locals())
     for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("seed", 0)):
         require_count(options[option], f"--{option}", least)
     require_share(deposits, "--deposits")

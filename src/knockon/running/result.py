@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal, TypeAlias
 import polars as pl
 
 from knockon.running.picture import Picture
+from knockon.support.options import Format
 from knockon.support.untyped import Json, PandasFrame
 from knockon.system.contents import Input, Maker
 from knockon.system.table import to_pandas
@@ -98,7 +99,7 @@ class Result(Tables):
     def save(
         self,
         folder: str | os.PathLike[str],
-        format: Literal["csv", "parquet", "xlsx"] = "csv",
+        format: Format = "csv",
         *,
         report: bool = True,
         figures: Literal["svg", "png", "pdf"] | None = None,

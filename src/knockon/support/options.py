@@ -26,6 +26,7 @@ Sized: TypeAlias = str | Iterable[str] | Mapping[str, float]
 ByLayer: TypeAlias = str | Sequence[str] | Mapping[str, str]
 Dates: TypeAlias = dt.date | str | Iterable[dt.date | str]
 Insolvent: TypeAlias = Literal["drop", "fail", "error"]
+Format: TypeAlias = Literal["csv", "parquet", "xlsx"]
 Address: TypeAlias = "str | Client"
 
 

@@ -9,3 +9,4 @@ ExcelWriter: TypeAlias = Any  # a workbook or worksheet of XlsxWriter
 
 Row: TypeAlias = dict[str, Any]  # polars gives no types to the cells of a row
 Json: TypeAlias = dict[str, Any]  # nor does json to what it reads from `run.json`
+Flags: TypeAlias = dict[str, Any]  # nor Typer to the options that it reads

@@ -8,7 +8,7 @@ from typing import Concatenate, Literal, ParamSpec
 
 import polars as pl
 
-from knockon.support.options import Who
+from knockon.support.options import Format, Who
 from knockon.support.untyped import NetworkxGraph, PandasFrame, Sparse
 from knockon.support.wording import Remarks, counted, listed
 from knockon.system import convert, prepare
@@ -103,7 +103,7 @@ class System:
     def notes(self) -> list[str]:
         return list(self._contents.history.remarks.notes)
 
-    def save(self, folder: str | os.PathLike[str], format: Literal["csv", "parquet", "xlsx"] = "csv") -> None:
+    def save(self, folder: str | os.PathLike[str], format: Format = "csv") -> None:
         """Write a data folder that `knockon.load` and every command can read."""
         from knockon.files.writing.tables import save_system  # a call back down the layers, like a result's `save`
 

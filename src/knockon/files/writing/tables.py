@@ -4,18 +4,18 @@ import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import polars as pl
 
 from knockon.files.formulas import escape
 from knockon.files.writing.folder import write_folder
 from knockon.support.errors import OptionError, OutputError
+from knockon.support.options import Format
 from knockon.support.wording import quoted
 from knockon.system.cells import mark_high_rates
 from knockon.system.system import System, contents_of
 
-Format = Literal["csv", "parquet", "xlsx"]
 Writers = dict[str, Callable[[Path], object]]
 
 EXCEL_ROWS = 1_048_575
