@@ -120,7 +120,9 @@ def _gaps(scenarios: pl.DataFrame, models: list[str], columns: list[str]) -> pl.
             )
             groups = pairs.drop_nulls("group").sort("group").partition_by("group") if columns else []
             for group, part in [(None, pairs), *((part["group"][0], part) for part in groups)]:
-                for measure in measures if part.height else []:
+                if part.is_empty():
+                    continue
+                for measure in measures:
                     figures = _gap(part[f"{measure}_base"].to_numpy(), part[measure].to_numpy())
                     rows.append(
                         {"date": date, "model": model, "base": models[0], "measure": measure, "group": group, **figures}

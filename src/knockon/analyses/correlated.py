@@ -163,7 +163,7 @@ def _scores(network: Network, workers: Workers) -> Floats:
 
 def _firm_scores(strategy: str, network: Network, lending: Lending, lenders: Ints) -> Floats | None:
     if strategy == "connected-firms":
-        return 1.0 * lenders
+        return lenders.astype(float)
     if strategy == "indebted-firms":
         return _indebtedness(network, lending)
     links = centrality.undirected(lending.interbank)

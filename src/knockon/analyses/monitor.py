@@ -27,7 +27,7 @@ from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 from knockon.system.schema import BANK
-from knockon.system.selection import as_list, idle_whos, matches, require_matches
+from knockon.system.selection import as_list, matches, require_matches, unmatched_whos
 
 _LARGE_SHARE = 0.75
 
@@ -94,7 +94,7 @@ def _monitor_date(settings: _Settings, network: Network, workers: Workers) -> Mo
         remotely_vulnerable=pl.col("remotely_vulnerable").sum(),
         remotely_contagious=pl.col("remotely_contagious").sum(),
     )
-    network.unmatched.update(idle_whos(network.agents, settings.joint))
+    network.unmatched.update(unmatched_whos(network.agents, settings.joint))
     joint = [_joint(network, who, settings, workers) for who in settings.joint if who.strip() not in network.unmatched]
     return MonitorResult(
         agents=agents,

@@ -34,7 +34,7 @@ from knockon.support.options import (
 )
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
-from knockon.system.selection import idle_whos
+from knockon.system.selection import unmatched_whos
 
 _MOST_AGENTS_TRACKED = 3000
 
@@ -95,7 +95,7 @@ def rank(
 
 
 def _rank_date(selection: Selection, columns: list[str], network: Network, workers: Workers) -> RankResult:
-    network.unmatched.update(idle_whos(network.agents, selection.only))
+    network.unmatched.update(unmatched_whos(network.agents, selection.only))
     ranking = rank_tables(network, selection, columns, workers)
     return RankResult(
         scenarios=ranking.scenarios,
@@ -107,7 +107,7 @@ def _rank_date(selection: Selection, columns: list[str], network: Network, worke
 
 def _rank_sample(selection: Selection, network: Network, workers: Workers) -> Sample:
     """`agents` lists only those that contagion brings to default."""
-    network.unmatched.update(idle_whos(network.agents, selection.only))
+    network.unmatched.update(unmatched_whos(network.agents, selection.only))
     table, groups = rank_tables(network, selection, [], workers).scenarios, Groups.of(network, *selection)
     if network.size > _MOST_AGENTS_TRACKED:
         network.remarks.note(

@@ -30,7 +30,7 @@ from knockon.support.options import (
 )
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
-from knockon.system.selection import idle_whos
+from knockon.system.selection import unmatched_whos
 from knockon.system.snapshot import nearest_id
 from knockon.system.table import Frame
 
@@ -103,7 +103,7 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
 def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers: Workers) -> StressResult:
     paths, chains = follow_all(network, shocks.matrix(network), workers), None
     if explain is not None:
-        network.unmatched.update(idle_whos(network.agents, [f"id={explain}"]))
+        network.unmatched.update(unmatched_whos(network.agents, [f"id={explain}"]))
         chains = chains_table(network, explain, shocks.names, paths)
     followed = Followed.of(network, shocks.names, paths)
     return StressResult(

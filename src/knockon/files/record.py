@@ -3,7 +3,9 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
+
+from knockon.support.untyped import Json
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
@@ -11,7 +13,7 @@ FORMAT_VERSION = 1
 Holds = Literal["data", "results"]
 
 
-def read_record(folder: Path) -> dict[str, Any] | None:
+def read_record(folder: Path) -> Json | None:
     """The folder's `run.json`, if Knockon wrote it."""
     try:
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))

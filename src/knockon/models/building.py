@@ -12,7 +12,7 @@ from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.choices import channel_is_on, kind_of, named_column
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
-from knockon.models.network import Claims, ColumnsUsed, Network
+from knockon.models.network import Claims, ColumnsUsed, Network, layer_codes
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.snapshot import Snapshot
@@ -21,7 +21,7 @@ from knockon.system.table import Table
 
 def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Network:
     remarks, table = Remarks(), snapshot.tables["agents"]
-    layer = _layer_codes(table.frame["layer"], layers)
+    layer = layer_codes(table.frame["layer"], layers)
     members = {name: inside for code, name in enumerate(layers) if (inside := layer == code).any()}
     buffer, buffer_columns = choose_buffers(table, members, model)
     claims, alpha = _claims(snapshot, model, layers, layer, buffer, remarks)
@@ -55,14 +55,6 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Ne
     return Network(
         snapshot, model, table, rows, layers, layer, buffer, weight, insolvent, claims, columns, remarks, alpha
     )
-
-
-def _layer_codes(column: pl.Series, layers: Sequence[str]) -> Ints:
-    """-1 for a layer that is not in use."""
-    codes = np.full(len(column), -1, np.int32)
-    for code, name in enumerate(layers):
-        codes[(column == name).to_numpy()] = code
-    return codes
 
 
 def _claims(

@@ -1,16 +1,16 @@
 """Interest rates, the shifts that users apply to them, and what that does to a trading book."""
 
+import datetime as dt
 import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from knockon.engine.core.graph import places
-from knockon.engine.core.kernel import Floats
+from knockon.engine.core.kernel import Floats, Ints
 from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
@@ -35,7 +35,7 @@ def _slope(years: Floats) -> Floats:
 
 
 # The loading of each of a shape's sizes, at each maturity.
-SHAPES: dict[str, Callable[[Floats], tuple[Any, ...]]] = {
+SHAPES: dict[str, Callable[[Floats], tuple[Floats | float, ...]]] = {
     "parallel": lambda years: (1.0,),
     "short": lambda years: (_short_end(years),),
     "level": lambda years: (1.0,),
@@ -45,14 +45,16 @@ SHAPES: dict[str, Callable[[Floats], tuple[Any, ...]]] = {
     "flattener": lambda years: (0.8 * _short_end(years), -0.6 * (1 - _short_end(years))),
 }
 
+Terms = tuple[tuple[str, tuple[tuple[float, str], ...]], ...]  # shapes, each with its sizes and their units
+
 
 @dataclass(frozen=True)
 class Shift:
     name: str
-    terms: tuple[tuple[str, tuple[tuple[float, str], ...]], ...] = ()  # shapes, each with its sizes and their units
+    terms: Terms = ()
     curve: pl.DataFrame | None = None
 
-    def stressed(self, years: Floats, rates: Floats, date: Any) -> Floats:
+    def stressed(self, years: Floats, rates: Floats, date: dt.date | None) -> Floats:
         if self.curve is not None:
             curve = self.curve.filter(pl.col("date") == date) if "date" in self.curve.columns and date else self.curve
             return interpolate(curve, years, f"{self.name} at {date}" if date else self.name, Remarks())
@@ -67,7 +69,7 @@ class Shift:
         return stressed
 
     @property
-    def opposite(self) -> tuple[Any, ...]:
+    def opposite(self) -> Terms:
         return tuple((shape, tuple((-size, unit) for size, unit in sizes)) for shape, sizes in self.terms)
 
 
@@ -131,7 +133,7 @@ def interpolate(curve: pl.DataFrame, years: Floats, name: str, remarks: Remarks)
     return np.interp(years, np.sort(known), curve["rate"].to_numpy()[np.argsort(known)])
 
 
-def gains(network: Network, shifts: list[Shift], rate: float | None) -> tuple[Any, Floats]:
+def gains(network: Network, shifts: list[Shift], rate: float | None) -> tuple[Ints, Floats]:
     """The agents that hold a trading book, and shifts × those agents: what each gains."""
     snapshot, remarks = network.snapshot, network.remarks
     holder = places(network.rows, snapshot.agents.height)[snapshot.positions["agent"]]

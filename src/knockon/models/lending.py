@@ -1,6 +1,6 @@
 """Who lends to whom, with no model: the interbank and the bank-firm network of one date."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -34,6 +34,6 @@ class Lending(NamedTuple):
         return Lending(banks, firms, owed[banks][:, banks], owed[banks][:, firms])
 
 
-def id_order(agents: pl.DataFrame, rows: Any) -> Ints:
+def id_order(agents: pl.DataFrame, rows: Ints) -> Ints:
     """Each row's place in order of id, which settles ties whatever the order of the input."""
     return agents["id"][rows].rank("ordinal").to_numpy()

@@ -7,9 +7,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints, Mask
+from knockon.engine.core.kernel import Floats, Mask
 from knockon.models.balances import column_values, named_agents
 from knockon.models.model import Model
+from knockon.models.network import layer_codes
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks
 from knockon.system.schema import BANK
@@ -24,12 +25,15 @@ def with_history(snapshot: Snapshot, snapshots: Sequence[Snapshot]) -> Snapshot:
     if snapshot.exposures.is_empty():
         return snapshot
     past = [then for then in snapshots if not snapshot.date or (then.date and then.date <= snapshot.date)]
-    layers = pl.concat([then.agents["layer"].unique() for then in past]).unique().sort()
+    layers = pl.concat([then.agents["layer"].unique() for then in past]).unique().sort().to_list()
     size = snapshot.agents.height
     lent, totals = sparse.csr_array((size, size)), np.zeros(size * len(layers))
     for age, then in enumerate(past[::-1][:_DATES_REMEMBERED]):
         creditor, debtor = then.positions["creditor"], then.positions["debtor"]
-        layer, amount = _layer_codes(then, layers)[creditor], then.exposures["amount"].to_numpy() * np.exp(-age)
+        layer, amount = (
+            layer_codes(then.agents["layer"], layers)[creditor],
+            then.exposures["amount"].to_numpy() * np.exp(-age),
+        )
         if age:
             now = find_rows(then.agents["id"], snapshot.agents["id"]).cast(pl.Int32).fill_null(-1).to_numpy()
             creditor, debtor = now[creditor], now[debtor]
@@ -38,7 +42,7 @@ def with_history(snapshot: Snapshot, snapshots: Sequence[Snapshot]) -> Snapshot:
         both = (creditor >= 0) & (debtor >= 0)
         lent += sparse.csr_array((amount[both], (debtor[both], creditor[both])), shape=lent.shape)
     creditor, debtor = snapshot.positions["creditor"], snapshot.positions["debtor"]
-    total = totals[debtor * len(layers) + _layer_codes(snapshot, layers)[creditor]]
+    total = totals[debtor * len(layers) + layer_codes(snapshot.agents["layer"], layers)[creditor]]
     return replace(snapshot, relationship=np.divide(lent[debtor, creditor], total, out=total * 0, where=total > 0))
 
 
@@ -95,13 +99,6 @@ def funding_shares(
     return effective, table.filter(in_use).fill_nan(None)
 
 
-def _layer_codes(snapshot: Snapshot, layers: pl.Series) -> Ints:
-    codes = np.zeros(snapshot.agents.height, np.int64)
-    for code, layer in enumerate(layers[1:], 1):
-        codes[(snapshot.agents["layer"] == layer).to_numpy()] = code
-    return codes
-
-
 def _illiquidity(agents: Table) -> Floats:
     """φ, or NaN where it cannot be known."""
     due = column_values(agents, "short_term_liabilities")
@@ -116,8 +113,8 @@ def _dependency(snapshot: Snapshot) -> Floats:
     agents, creditor, debtor = snapshot.tables["agents"], snapshot.positions["creditor"], snapshot.positions["debtor"]
     financing = column_values(agents, "debt") + column_values(agents, "equity")
     financing = np.where(np.isnan(financing), column_values(agents, "total_assets"), financing)[debtor]
-    layers = snapshot.agents["layer"].unique().sort()
-    key = debtor * len(layers) + _layer_codes(snapshot, layers)[creditor]
+    layers = snapshot.agents["layer"].unique().sort().to_list()
+    key = debtor * len(layers) + layer_codes(snapshot.agents["layer"], layers)[creditor]
     debt = np.bincount(key, snapshot.exposures["amount"].to_numpy())[key]
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(financing <= 0, 1.0, np.minimum(debt / financing, 1.0))

@@ -38,7 +38,7 @@ class Claims(NamedTuple):
     funding: Floats  # what the debtor loses if the creditor defaults
 
     def where(self, chosen: Mask) -> "Claims":
-        return self if chosen.all() else Claims(*(values[chosen] for values in self))
+        return self if chosen.all() else Claims._make(values[chosen] for values in self)
 
 
 class ColumnsUsed(NamedTuple):
@@ -117,7 +117,8 @@ class Network:
             self.claims.creditor.astype(np.int64) * self.size + self.claims.debtor, return_inverse=True
         )
         sums = (np.bincount(pair, values, len(keys)).astype(float) for values in self.claims[2:])
-        return Claims(*map(indices, np.divmod(keys, self.size)), *sums)
+        creditor, debtor = np.divmod(keys, self.size)
+        return Claims(indices(creditor), indices(debtor), *sums)
 
     def without_feedback(self) -> "Network | None":
         """With nothing passing from banks to other layers; None if nothing does."""
@@ -189,6 +190,14 @@ class Network:
         pairs = self.claims.creditor.astype(np.int64) * self.size + self.claims.debtor
         pairs.sort()
         return int(np.count_nonzero(pairs[1:] != pairs[:-1])) + (len(pairs) > 0)
+
+
+def layer_codes(column: pl.Series, layers: Sequence[str]) -> Ints:
+    """Each agent's position in `layers`, or -1."""
+    codes = np.full(len(column), -1, np.int32)
+    for code, name in enumerate(layers):
+        codes[(column == name).to_numpy()] = code
+    return codes
 
 
 def ordered_layers(names: Sequence[str]) -> list[str]:

@@ -81,11 +81,12 @@ class Shocks:
 
     def describe(self) -> dict[str, object]:
         """For `run.json`."""
+        source = self.inputs[0]["name"] if self.inputs else "a data frame"
         return {
             "default": [flag.who for flag in self.flags if flag.option == "--default"],
             "shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--shock"],
             "asset_shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--asset-shock"],
-            "scenarios": None if self.table is None else self.inputs[0]["name"] if self.inputs else "a data frame",
+            "scenarios": None if self.table is None else source,
         }
 
     def _whos(self) -> list[tuple[str, list[str]]]:

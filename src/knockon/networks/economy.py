@@ -1,12 +1,13 @@
 """The lasting structure of a synthetic economy: who the agents are, and who deals with whom."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+Array = NDArray[np.float64]
+Positions = NDArray[np.signedinteger]
 
 CONTROLS = ("government", "domestic", "foreign")
 _LENDERS_EACH = 2.0
@@ -14,8 +15,8 @@ _LOANS_PER_BUFFER = 1.3
 
 
 class Links(NamedTuple):
-    creditor: Array
-    debtor: Array
+    creditor: Positions
+    debtor: Positions
     amount: Array
 
 
@@ -25,9 +26,9 @@ class Economy:
 
     banks: int
     core: int
-    control: Array
+    control: Positions
     bank_buffer: Array
-    sector: Array
+    sector: Positions
     firm_assets: Array
     links: Links
 
@@ -54,7 +55,7 @@ class Economy:
         return Economy(banks, core, control, buffer, sector, assets, links)
 
 
-def _distinct(first: Array, second: Array) -> tuple[Array, Array]:
+def _distinct(first: Positions, second: Positions) -> tuple[Positions, Positions]:
     width = int(second.max(initial=0)) + 1
     pairs = np.sort(first.astype(np.int64) * width + second)
     first, second = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)

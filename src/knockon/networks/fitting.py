@@ -1,18 +1,21 @@
 """Finding exposures that meet given totals. Arrays only: lenders are rows, and borrowers columns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from knockon.networks.economy import Array, Links
+from knockon.networks.economy import Array, Links, Positions
+from knockon.support.untyped import Sparse
 
 MET = 1e-11  # of an agent's own total
 _MOST_DRAWN_SINGLY = 30_000
 _CELLS_AT_ONCE = 2_000_000
+
+_Link = tuple[int, int, float]
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Totals:
 
     claims: Array
     debts: Array
-    closed: Any  # sparse: the pairs that may get no link, which in a square problem include the diagonal
+    closed: Sparse  # the pairs that may get no link, which in a square problem include the diagonal
     square: bool
 
     @cached_property
@@ -105,7 +108,8 @@ def _draw_pair(
     """a/l + l/a is a mixture of two products, which can be drawn from without forming all pairs."""
     sums = [weights.cumsum() for weights in (claims, inverses[1], inverses[0], debts)]
     first, second = sums[0][-1] * sums[1][-1], sums[2][-1] * sums[3][-1]
-    for kind, row, column, accept in random.random((12, 4)).tolist() if first > 0 else []:
+    attempts = random.random((12, 4)).tolist() if first > 0 else []
+    for kind, row, column, accept in attempts:
         rows, columns = sums[:2] if kind * (first + second) < first else sums[2:]
         creditor, debtor = (
             int(rows.searchsorted(row * rows[-1], "right")),
@@ -132,9 +136,9 @@ def _in_turn(claims: Array, debts: Array, random: np.random.Generator) -> Links:
     return Links(creditor, debtor, amount * _ratio(debts, np.bincount(debtor, amount, len(debts)))[debtor])
 
 
-def _star(totals: Totals, claims: Array, debts: Array, centre: int) -> list[Any]:
-    links: list[Any] = [(agent, centre, claims[agent]) for agent in np.flatnonzero(claims)]
-    links += [(centre, agent, debts[agent]) for agent in np.flatnonzero(debts)]
+def _star(totals: Totals, claims: Array, debts: Array, centre: int) -> list[_Link]:
+    links: list[_Link] = [(agent, centre, claims[agent]) for agent in np.flatnonzero(claims).tolist()]
+    links += [(centre, agent, debts[agent]) for agent in np.flatnonzero(debts).tolist()]
     return [link for link in links if totals.is_open(*link[:2])]
 
 
@@ -175,7 +179,7 @@ def _augmenting_path(
     came_by: dict[int, tuple[int, int] | None] = {start: None}
     queue = [start]
     for lender in queue:
-        for end in (end for end in ends if totals.is_open(lender, end)):
+        if (end := next((end for end in ends if totals.is_open(lender, end)), None)) is not None:
             path = [(lender, end)]
             while step := came_by[path[-1][0]]:
                 path.append(step)
@@ -209,12 +213,15 @@ def fitness_scale(totals: Totals, density: float) -> float:
     return float(scale)
 
 
-def _chances(totals: Totals, scale: float) -> Any:
+def _chances(totals: Totals, scale: float) -> Iterator[tuple[int, Array]]:
     step = max(1, _CELLS_AT_ONCE // len(totals.debts))
     for first in range(0, len(totals.claims), step):
         odds = np.outer(totals.claims[first : first + step], totals.debts)
         odds[totals.closed[first : first + step].nonzero()] = 0.0
-        yield first, 1.0 * (odds > 0) if np.isinf(scale) else odds / (odds + 1 / scale)
+        if np.isinf(scale):
+            yield first, (odds > 0).astype(float)
+        else:
+            yield first, odds / (odds + 1 / scale)
 
 
 def fitness(totals: Totals, scale: float, random: np.random.Generator) -> Links:
@@ -252,9 +259,9 @@ def _joined(totals: Totals, *parts: Links) -> Links:
     return Links(*(column[real] for column in (entries.row, entries.col, entries.data)))
 
 
-def _links(rows: list[Any]) -> Links:
+def _links(rows: list[_Link]) -> Links:
     return Links(*(np.array([row[column] for row in rows], kind) for column, kind in enumerate((int, int, float))))
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
+def _ratio(top: Array, bottom: Array | Positions) -> Array:
     return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)

@@ -3,7 +3,6 @@
 import datetime as dt
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,6 +11,7 @@ from scipy import sparse
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
 from knockon.support.memory import require_memory
 from knockon.support.options import Share
+from knockon.support.untyped import Sparse
 from knockon.support.validation import require_count, require_positive, require_share
 from knockon.system.contents import History, Maker
 from knockon.system.dates import maturity_years
@@ -178,7 +178,7 @@ def _own_loops(links: Links, banks: int, assets: Array) -> Array:
     return loops
 
 
-def _between(owed: Any, banks: int) -> Any:
+def _between(owed: Sparse, banks: int) -> Sparse:
     """Firms × banks: loans plus deposits."""
     return (owed[:banks, banks:].T + owed[banks:, :banks]).tocsr()
 

@@ -5,11 +5,12 @@ from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 from scipy import sparse
 
 from knockon.files.reading.load import Data, as_system
 from knockon.networks import fitting
-from knockon.networks.economy import Array, Links
+from knockon.networks.economy import Array, Links, Positions
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
 from knockon.support.options import Dates, Share
@@ -54,8 +55,8 @@ class Recipe:
 @dataclass(frozen=True)
 class _Market:
     columns: tuple[str, str]
-    lenders: Array  # rows of the agents, in order of id so that the order of the input plays no part
-    borrowers: Array
+    lenders: Positions  # rows of the agents, in order of id so that the order of the input plays no part
+    borrowers: Positions
     totals: fitting.Totals
     scale: float
 
@@ -177,7 +178,7 @@ def _dated(snapshot: Snapshot, name: str) -> Table:
     return table.with_frame(table.frame.with_columns(date=snapshot.date).select("date", pl.exclude("date")))
 
 
-def _with_exposures(snapshot: Snapshot, kept: Array) -> Snapshot:
+def _with_exposures(snapshot: Snapshot, kept: NDArray[np.bool_]) -> Snapshot:
     table = snapshot.tables["exposures"]
     positions = {**snapshot.positions, **{side: snapshot.positions[side][kept] for side in ("creditor", "debtor")}}
     return replace(
@@ -227,7 +228,7 @@ def _market(
     return snapshot, _Market(columns, lenders, borrowers, totals, scale)
 
 
-def _left_to_place(snapshot: Snapshot, column: str, rows: Array, known: Array, remarks: Remarks) -> Array:
+def _left_to_place(snapshot: Snapshot, column: str, rows: Positions, known: Array, remarks: Remarks) -> Array:
     agents, totals = snapshot.agents, snapshot.agents[column].to_numpy()[rows]
     if len(blank := rows[np.isnan(totals)]):
         remarks.warn(
@@ -235,7 +236,8 @@ def _left_to_place(snapshot: Snapshot, column: str, rows: Array, known: Array, r
             f"{listed(agents['id'][blank[:10]].to_list(), len(blank))}."
         )
     left = np.nan_to_num(totals - known)
-    for position in np.flatnonzero(left < -ROUNDING * known)[:1]:
+    if (exceeded := left < -ROUNDING * known).any():
+        position = int(exceeded.argmax())
         raise DataError(
             f"{snapshot.tables['agents'].place(int(rows[position]))}: "
             f"{column} {totals[position]:,.6g} is less than the "

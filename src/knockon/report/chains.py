@@ -1,19 +1,17 @@
 """The chains of `--explain`, in words and as a flow chart."""
 
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.stress import StressResult
-from knockon.report.lazy import alt, charts
-from knockon.report.parts import Figure, at, heads
+from knockon.report.lazy import Chart, alt, charts
+from knockon.report.parts import Figure, When, at, heads
 from knockon.report.phrases import percent
 from knockon.support.wording import quoted
 
 _IN_WORDS = 3
 
 
-def findings(result: StressResult, date: Any, scenario: str) -> list[str]:
+def findings(result: StressResult, date: When, scenario: str) -> list[str]:
     if result.chains is None:
         return []
     steps = at(result.chains, date).filter(scenario=scenario)
@@ -34,15 +32,17 @@ def findings(result: StressResult, date: Any, scenario: str) -> list[str]:
 
 
 def figures(result: StressResult, steps: pl.DataFrame) -> list[Figure]:
+    if steps.is_empty():
+        return []
     guide = (
         "Each row is one chain, from the shock on the left. "
         "Its width and figure give its share of the agent's contagion."
     )
-    title = f"How the shock reaches {steps['target_label'][-1]}" if steps.height else ""
-    return [Figure("chains", title, guide, lambda dates: _draw(heads(steps, dates, 200)))] * (steps.height > 0)
+    title = f"How the shock reaches {steps['target_label'][-1]}"
+    return [Figure("chains", title, guide, lambda dates: _draw(heads(steps, dates, 200)))]
 
 
-def _draw(steps: pl.DataFrame) -> Any:
+def _draw(steps: pl.DataFrame) -> Chart:
     length = pl.col("step").max().over("date", "chain")
     steps = steps.with_columns(x=(pl.col("step") - 1) / length, x2=pl.col("step") / length, part="channel")
     steps = steps.with_columns(middle=(pl.col("x") + pl.col("x2")) / 2, span=1 / length).drop(
@@ -51,7 +51,7 @@ def _draw(steps: pl.DataFrame) -> Any:
     row, scale = alt.Y("chain:O", axis=None), alt.Scale(domain=[-0.02, 1.12])
     base = charts.chart(steps).encode(y=row)
 
-    def across(field: str) -> Any:
+    def across(field: str) -> "alt.X":
         return alt.X(f"{field}:Q", axis=None, scale=scale)
 
     colour = charts.colours("part", steps["part"].unique(maintain_order=True).to_list(), "Channel")

@@ -1,7 +1,7 @@
 """The kinds of chart that the views share. Users' text appears only as data, never as a field name."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypedDict, Unpack
 
 import altair as alt
 import polars as pl
@@ -14,6 +14,14 @@ FIGURES = ".4~g"
 _DASHES = [[1, 0], [6, 3], [2, 2]]
 
 
+Chart = alt.Chart | alt.LayerChart | alt.FacetChart
+
+
+class _Channel(TypedDict, total=False):
+    axis: alt.Axis
+    scale: alt.Scale
+
+
 def chart(frame: pl.DataFrame, by_date: bool = True) -> alt.Chart:
     """The page shows only those rows whose `_date` is the chosen one."""
     frame = frame.with_columns(pl.col(pl.Date).cast(pl.String)).fill_nan(None)
@@ -22,7 +30,7 @@ def chart(frame: pl.DataFrame, by_date: bool = True) -> alt.Chart:
     return alt.Chart(frame)
 
 
-def styled(drawn: Any) -> Any:
+def styled(drawn: Chart) -> Chart:
     return (
         drawn.properties(width=WIDTH)
         .configure(font="Helvetica Neue, Arial, sans-serif", background="white")
@@ -51,7 +59,7 @@ def styled(drawn: Any) -> Any:
     )
 
 
-def colours(field: str, values: Sequence[Any], title: str | None = None) -> alt.Color:
+def colours(field: str, values: Sequence[str], title: str | None = None) -> alt.Color:
     legend = alt.Legend(title=title) if len(values) > 1 else None
     repeated = [PALETTE[position % len(PALETTE)] for position in range(len(values))]
     return alt.Color(f"{field}:N", scale=alt.Scale(domain=list(values), range=repeated), legend=legend)
@@ -105,7 +113,7 @@ def lines(
     legend: str | None = None,
     points: bool = False,
     by_date: bool = True,
-    **y: Any,
+    **y: Unpack[_Channel],
 ) -> alt.Chart:
     """A line of `value` for each `part`. Past eight parts, dashes tell the repeated colours apart."""
     parts = long["part"].unique(maintain_order=True).to_list()
@@ -132,13 +140,13 @@ def date_axis(field: str = "when") -> alt.X:
     return alt.X(f"{field}:O", title=None, axis=axis)
 
 
-def over_time(long: pl.DataFrame, unit: str, legend: str | None = None, **y: Any) -> alt.Chart:
+def over_time(long: pl.DataFrame, unit: str, legend: str | None = None, **y: Unpack[_Channel]) -> alt.Chart:
     return lines(long.rename({"date": "when"}), date_axis(), unit, legend, points=True, by_date=False, **y)
 
 
-def across(title: str, **options: Any) -> alt.X:
+def across(title: str, **options: Unpack[_Channel]) -> alt.X:
     """The horizontal axis, for the field `x`."""
-    return alt.X("x:Q", title=title, **{"axis": alt.Axis(tickCount=8), **options})
+    return alt.X("x:Q", title=title, **(_Channel(axis=alt.Axis(tickCount=8)) | options))
 
 
 def rule_at(value: float, axis: str = "y") -> alt.Chart:
@@ -194,7 +202,7 @@ def points(frame: pl.DataFrame, x: alt.X, y: alt.Y, legend: str | None = None, b
     return drawn
 
 
-def upward(title: str, **options: Any) -> alt.Y:
+def upward(title: str, **options: Unpack[_Channel]) -> alt.Y:
     """The vertical axis, for the field `value`."""
     return alt.Y("value:Q", title=title, **options)
 

@@ -5,13 +5,12 @@ import textwrap
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from knockon.files.record import RECORD
 from knockon.files.writing.folder import check_folder, write_folder, write_record
 from knockon.files.writing.results import WORKBOOK, describe_tables
 from knockon.files.writing.tables import Writers, file_names, table_writers
-from knockon.report.lazy import alt, charts
+from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Figure, dates_of, view_of
 from knockon.report.phrases import instability
 from knockon.running.result import Result, picture_of, record_of, tables_always_in
@@ -28,7 +27,7 @@ def findings(result: Result) -> list[str]:
     return [*filter(None, [instability(result, date)]), *view_of(result).findings(result, date)]
 
 
-def plot(result: Result, name: str | None) -> Any:
+def plot(result: Result, name: str | None) -> Chart:
     figures = {figure.name: figure for figure in view_of(result).figures(result)}
     for part_name, part in result.parts.items():
         if part_name == (name or "rank"):
@@ -68,12 +67,13 @@ def _writers(result: Result, format: str, figures: str | None) -> Writers:
     view, writers = view_of(result), table_writers(result.tables, format, WORKBOOK)
     for name, text in getattr(view, "files", lambda _: {})(result).items():
         writers[name] = partial(Path.write_text, data=text, encoding="utf-8")
-    for figure in view.figures(result) if figures else []:
-        writers[f"figures/{figure.name}.{figures}"] = partial(_write_figure, result, figure)
+    if figures is not None:
+        for figure in view.figures(result):
+            writers[f"figures/{figure.name}.{figures}"] = partial(_write_figure, result, figure)
     return writers
 
 
-def _record(result: Result, format: str) -> dict[str, Any]:
+def _record(result: Result, format: str) -> dict[str, object]:
     return {
         "command": result.command,
         **asdict(record_of(result)),
@@ -89,7 +89,7 @@ def _write_record(result: Result, names: list[str], format: str, path: Path) -> 
     write_record(path.parent, names, _record(result, format), "results")
 
 
-def _titled(result: Result, figure: Figure) -> Any:
+def _titled(result: Result, figure: Figure) -> Chart:
     made_by = record_of(result).data_made_by or {}
     subtitle = [*textwrap.wrap(figure.guide, 110), *(["Synthetic data."] if made_by.get("synthetic") else [])]
     with alt.utils.schemapi.debug_mode(False):

@@ -1,14 +1,14 @@
 """Altair takes a second to import, and a terminal summary needs no chart. Views draw through this instead."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 
 class _Lazy:
     def __init__(self, module: str) -> None:
         self._module = module
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(import_module(self._module), name)
 
 
@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     import altair as alt
 
     from knockon.report import charts
+    from knockon.report.charts import Chart
 else:
+    Chart = object
     alt, charts = _Lazy("altair"), _Lazy("knockon.report.charts")
 
-__all__ = ["alt", "charts"]
+__all__ = ["Chart", "alt", "charts"]

@@ -1,13 +1,13 @@
 """The picture of a network."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 
-from knockon.report.lazy import alt, charts
+from knockon.engine.core.kernel import Floats
+from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Figure
 from knockon.running.picture import Picture
+from knockon.support.untyped import Row
 
 _LABELLED = 8
 
@@ -22,13 +22,13 @@ def network_figures(picture: Picture | None, title: str = "The network", guide: 
     return [Figure("network", title, f"{guide} Click one to see {reached}.", lambda _: _draw(picture))]
 
 
-def _positions(picture: Picture) -> Any:
+def _positions(picture: Picture) -> Floats:
     """Linked agents by a seeded spring layout, then spread evenly so that hubs do not hide each other."""
     import rustworkx
 
-    graph: Any = rustworkx.PyGraph(multigraph=False)
+    graph = rustworkx.PyGraph[str, None](multigraph=False)
     graph.add_nodes_from(picture["id"])
-    graph.add_edges_from_no_data([(source, target) for source, target, _ in picture["links"]])
+    graph.add_edges_from_no_data([(int(source), int(target)) for source, target, _ in picture["links"]])
     layout = rustworkx.spring_layout(graph, seed=1, num_iter=300)
     points = np.array([layout[node] for node in range(len(picture["id"]))])
     points -= np.median(points, axis=0)
@@ -44,14 +44,14 @@ def _positions(picture: Picture) -> Any:
 
 def _apart(nodes: pl.DataFrame) -> pl.DataFrame:
     """The largest agents, less any whose label would run into another."""
-    placed: list[dict[str, Any]] = []
+    placed: list[Row] = []
     for node in nodes.top_k(3 * _LABELLED, by="weight").sort("weight", descending=True).iter_rows(named=True):
         if all(abs(node["x"] - other["x"]) > 0.55 or abs(node["y"] - other["y"]) > 0.12 for other in placed):
             placed.append(node)
     return pl.DataFrame(placed[:_LABELLED])
 
 
-def _draw(picture: Picture) -> Any:
+def _draw(picture: Picture) -> Chart:
     points = (np.array(picture["points"]) if "points" in picture else _positions(picture)).round(3)
     nodes = pl.DataFrame(
         {"label": picture["label"], "part": picture.get("part", picture["layer"]), "weight": picture["weight"]}
@@ -69,17 +69,18 @@ def _draw(picture: Picture) -> Any:
 
     chosen = alt.selection_point(name="chosen", fields=["source"], empty=False, toggle=False)
     scale = alt.Scale(domain=[-1.12, 1.12])
-    place: dict[str, Any] = {"x": alt.X("x:Q", axis=None, scale=scale), "y": alt.Y("y:Q", axis=None, scale=scale)}
+    x, y = alt.X("x:Q", axis=None, scale=scale), alt.Y("y:Q", axis=None, scale=scale)
     width = alt.StrokeWidth(
         "strength:Q", scale=alt.Scale(type="sqrt", domain=[0, 1], range=[0.4, 2.6], clamp=True), legend=None
     )
-    edges = charts.chart(links).mark_rule().encode(**place, x2="x2:Q", y2="y2:Q", strokeWidth=width)
+    edges = charts.chart(links).mark_rule().encode(x=x, y=y, x2="x2:Q", y2="y2:Q", strokeWidth=width)
     size = alt.Size("weight:Q", scale=alt.Scale(type="sqrt", range=[45, 520], zero=True), legend=None)
     circles = (
         charts.chart(nodes)
         .mark_circle(opacity=1, stroke="white", strokeWidth=1, cursor="pointer")
         .encode(
-            **place,
+            x=x,
+            y=y,
             size=size,
             color=charts.colours("part", picture.get("parts") or nodes["part"].unique(maintain_order=True).to_list()),
             tooltip=charts.tips(
@@ -102,11 +103,11 @@ def _draw(picture: Picture) -> Any:
         alt.layer(
             edges.mark_rule(color=charts.GREY, opacity=0.4),
             edges.transform_filter(chosen).mark_rule(color=charts.ALERT),
-            rings.encode(**place, strokeWidth=alt.StrokeWidth("ring:Q", scale=None)),
+            rings.encode(x=x, y=y, strokeWidth=alt.StrokeWidth("ring:Q", scale=None)),
             circles,
-            figures.encode(**place, text=alt.Text("strength:Q", format=".0%")),
-            names.transform_filter("!length(data('chosen_store'))").encode(**place, text="label:N"),
-            own.encode(**place, text="label:N"),
+            figures.encode(x=x, y=y, text=alt.Text("strength:Q", format=".0%")),
+            names.transform_filter("!length(data('chosen_store'))").encode(x=x, y=y, text="label:N"),
+            own.encode(x=x, y=y, text="label:N"),
         )
         .resolve_scale(strokeWidth="independent")
         .properties(height=460)

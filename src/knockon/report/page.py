@@ -2,7 +2,7 @@
 
 import re
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import jinja2
 from markupsafe import Markup, escape
@@ -14,6 +14,7 @@ from knockon.report.library import chart_library
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
 from knockon.running.result import Result, record_of
+from knockon.support.untyped import Json
 from knockon.support.version import __version__
 from knockon.support.wording import listed
 
@@ -21,6 +22,33 @@ _MOST_DATES = 40
 _MOST_ROWS = 200
 _ROWS_OVER_ALL_DATES = 700
 _ROWS_IN_A_STUDY = 100
+
+
+class _Statement(NamedTuple):
+    date: str
+    alert: str | None
+    findings: list[str]
+
+
+class _Exhibit(NamedTuple):
+    figure: Figure
+    spec: Json
+
+
+class _Table(NamedTuple):
+    title: str
+    cut: int | None  # the rows shown, if there are more
+    plain: bool
+    columns: list[tuple[str, bool]]  # each heading, and whether it is over numbers
+    rows: list[tuple[str, tuple[object, ...]]]  # each with its date
+
+
+class _Section(NamedTuple):
+    title: str
+    dates: list[str]
+    statements: list[_Statement]
+    figures: list[_Exhibit]
+    tables: list[_Table]
 
 
 @cache
@@ -40,7 +68,7 @@ def _prose(text: str) -> Markup:
 
 def render_page(result: Result) -> str:
     dates = dates_of(result)[-_MOST_DATES:]
-    drawn: list[Any] = []
+    drawn: list[str] = []
     sections = [_part(name, part, dates, drawn) for name, part in result.parts.items()]
     return (
         _templates()
@@ -79,14 +107,14 @@ def render_fragment(result: Result) -> str:
     )
 
 
-def specification(figure: Figure, dates: Dates) -> dict[str, Any]:
+def specification(figure: Figure, dates: Dates) -> Json:
     """Not checked against the schema, which takes seconds. The tests do that."""
     with alt.utils.schemapi.debug_mode(False), alt.data_transformers.enable("default", max_rows=None):
-        spec: dict[str, Any] = charts.styled(figure.draw(dates)).to_dict(validate=False)
+        spec: Json = charts.styled(figure.draw(dates)).to_dict(validate=False)
     return spec
 
 
-def _part(name: str, result: Result, dates: Dates, drawn: list[Any]) -> dict[str, Any]:
+def _part(name: str, result: Result, dates: Dates, drawn: list[str]) -> _Section:
     """One section that cannot be drawn must not lose a whole study."""
     try:
         return _section(result, dates, _ROWS_IN_A_STUDY, drawn)
@@ -94,47 +122,38 @@ def _part(name: str, result: Result, dates: Dates, drawn: list[Any]) -> dict[str
         sentence = (
             f"This section could not be drawn ({type(error).__name__}: {error}). Its tables are in the folder {name}."
         )
-        statement = {"date": "", "alert": None, "findings": [sentence]}
-        return {
-            "title": view_of(result).title(result),
-            "dates": [""],
-            "statements": [statement],
-            "figures": [],
-            "tables": [],
-        }
+        return _Section(view_of(result).title(result), [""], [_Statement("", None, [sentence])], [], [])
 
 
-def _section(result: Result, dates: Dates, all_rows: int, drawn: list[Any]) -> dict[str, Any]:
+def _section(result: Result, dates: Dates, all_rows: int, drawn: list[str]) -> _Section:
     view, own = view_of(result), dates_of(result)
     dates = [date for date in dates if date in own] or own[-1:]
     rows = min(_MOST_ROWS, max(15, all_rows // len(dates)))
     # Several analyses of a study draw the same network. Once is enough.
     figures = [figure for figure in view.figures(result) if figure.name != "network" or figure.title not in drawn]
     drawn += [figure.title for figure in figures]
-    return {
-        "title": view.title(result),
-        "dates": [str(date or "") for date in dates],
-        "statements": [
-            {"date": str(date or ""), "alert": instability(result, date), "findings": view.findings(result, date)}
-            for date in dates
+    return _Section(
+        title=view.title(result),
+        dates=[str(date or "") for date in dates],
+        statements=[
+            _Statement(str(date or ""), instability(result, date), view.findings(result, date)) for date in dates
         ],
-        "figures": [{"figure": figure, "spec": specification(figure, dates)} for figure in figures],
-        "tables": [_table(listing, dates, rows) for listing in view.listings(result)],
-    }
+        figures=[_Exhibit(figure, specification(figure, dates)) for figure in figures],
+        tables=[_table(listing, dates, rows) for listing in view.listings(result)],
+    )
 
 
-def _table(listing: Listing, dates: Dates, most: int) -> dict[str, Any]:
+def _table(listing: Listing, dates: Dates, most: int) -> _Table:
     shown, names = listing.shown(dates, most), listing.names
     when = shown["date"].to_list() if listing.by_date else [None] * shown.height
-    return {
-        "title": listing.title,
-        "cut": most if listing.by_date and not listing.whole and at(listing.frame, dates[-1]).height >= most else None,
-        "plain": listing.whole,
-        "columns": [(listing.columns[name], shown[name].dtype.is_numeric()) for name in names],
-        "rows": [
-            (str(date or ""), row) for date, row in zip(when, shown.select(names).rows() if names else [], strict=False)
-        ],
-    }
+    rows = shown.select(names).rows() if names else []
+    return _Table(
+        title=listing.title,
+        cut=most if listing.by_date and not listing.whole and at(listing.frame, dates[-1]).height >= most else None,
+        plain=listing.whole,
+        columns=[(listing.columns[name], shown[name].dtype.is_numeric()) for name in names],
+        rows=[(str(date or ""), row) for date, row in zip(when, rows, strict=False)],
+    )
 
 
 def _is_worth_showing(result: Result, option: str) -> bool:
@@ -143,9 +162,9 @@ def _is_worth_showing(result: Result, option: str) -> bool:
     return bool(_setting(result.options[option])) and OWN_OPTIONS.get(option, model) == model
 
 
-def _setting(value: Any) -> str:
+def _setting(value: object) -> str:
     if isinstance(value, dict):
         return "; ".join(f"{key}: {part}" for key, part in value.items() if part is not None)
     if isinstance(value, list | tuple):
         return listed(list(value), most=6)
-    return "" if value is None else number(value) if isinstance(value, bool) else str(value)
+    return number(value) if value is None or isinstance(value, bool) else str(value)

@@ -4,13 +4,17 @@ import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, Protocol, cast
+from typing import Protocol, TypeVar, cast
 
 import polars as pl
 
+from knockon.report.lazy import Chart
 from knockon.running.result import Result
+from knockon.support.untyped import Row
 
-Dates = Sequence[Any]  # dates, or just None for undated data
+When = dt.date | None  # None for undated data
+Dates = Sequence[When]
+_Result = TypeVar("_Result", bound=Result, contravariant=True)
 
 
 @dataclass(frozen=True)
@@ -18,7 +22,7 @@ class Figure:
     name: str
     title: str
     guide: str  # one line on how to read it
-    draw: Callable[[Dates], Any]  # an Altair chart that holds the rows of these dates
+    draw: Callable[[Dates], Chart]  # it holds the rows of these dates
 
 
 @dataclass(frozen=True)
@@ -39,26 +43,27 @@ class Listing:
         return [name for name in self.columns if name in self.frame.columns and self.frame[name].count()]
 
 
-class View(Protocol):
-    def title(self, result: Any) -> str: ...
+class View(Protocol[_Result]):
+    """A module of `report/views`. One may also have `files`, for more that is saved with the tables."""
 
-    def findings(self, result: Any, date: Any) -> list[str]: ...
+    def title(self, result: _Result) -> str: ...
 
-    def figures(self, result: Any) -> list[Figure]: ...
+    def findings(self, result: _Result, date: When) -> list[str]: ...
 
-    def listings(self, result: Any) -> list[Listing]: ...
+    def figures(self, result: _Result) -> list[Figure]: ...
 
-
-def view_of(result: Result) -> View:
-    return cast(View, import_module(f"knockon.report.views.{result.command}"))
+    def listings(self, result: _Result) -> list[Listing]: ...
 
 
-def dates_of(result: Result) -> list[Any]:
+def view_of(result: _Result) -> View[_Result]:
+    return cast(View[_Result], import_module(f"knockon.report.views.{result.command}"))
 
+
+def dates_of(result: Result) -> list[When]:
     return [dt.date.fromisoformat(date) for date in result.options.get("date") or []] or [None]
 
 
-def at(frame: pl.DataFrame, date: Any) -> pl.DataFrame:
+def at(frame: pl.DataFrame, date: When) -> pl.DataFrame:
     if date is None or frame.is_empty() or frame["date"][0] == frame["date"][-1] == date:
         return frame
     return frame.filter(pl.col("date") == date)
@@ -101,7 +106,7 @@ def headings(names: str, **own: str) -> dict[str, str]:
     return {name: name.replace("_", " ").capitalize() for name in names.split()} | own
 
 
-def first(frame: pl.DataFrame, date: Any) -> dict[str, Any] | None:
+def first(frame: pl.DataFrame, date: When) -> Row | None:
     rows = at(frame, date)
     return rows.row(0, named=True) if rows.height else None
 

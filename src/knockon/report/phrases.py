@@ -1,20 +1,20 @@
 """Numbers and findings in words."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS
-from knockon.report.parts import at
+from knockon.report.parts import When, first
 from knockon.running.result import Result
+from knockon.support.untyped import Row
 from knockon.support.wording import listed
 from knockon.system.schema import BANK, FIRM
 
 RISK_UNIT = "share of buffers lost, weighted by size"
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """For tables: four significant digits, or whole units for an amount."""
     if value is None:
         return ""
@@ -39,7 +39,7 @@ def plural(layer: str) -> str:
     return f"{layer}s" if layer in (BANK, FIRM) else f"the {layer} layer"
 
 
-def costs(row: Mapping[str, Any], layers: Sequence[str]) -> str:
+def costs(row: Row, layers: Sequence[str]) -> str:
     """ "costs banks 12.0% and firms 3.1% of their buffers"."""
     shares = [f"{plural(layer)} {percent(row[f'risk_{layer}'])}" for layer in layers]
     if min(row[f"risk_{layer}"] for layer in layers) < 0:
@@ -49,13 +49,13 @@ def costs(row: Mapping[str, Any], layers: Sequence[str]) -> str:
     return f"costs {listed(shares)} of {'their' if len(layers) > 1 or layers[0] in (BANK, FIRM) else 'its'} buffers"
 
 
-def instability(result: Result, date: Any) -> str | None:
+def instability(result: Result, date: When) -> str | None:
     """The statement that heads any output on an unstable system."""
     result = result.parts.get("check", result)
     summary, kind = result.tables.get("summary"), MODELS.get(result.options.get("model", ""))
     if summary is None or kind is None or kind.rule != Rule.DIFFERENTIAL:
         return None
-    for row in at(summary, date).filter(stable=False).iter_rows(named=True):
+    if row := first(summary.filter(stable=False), date):
         opening = (
             f"The system is unstable: its spectral radius is {row['spectral_radius']:.3f}, "
             "and stability needs less than 1."

@@ -23,6 +23,8 @@ _IN_LATEX = {"²": "$^2$", "×": r"$\times$"}
 def journal_table(title: str, coefficients: pl.DataFrame, tests: pl.DataFrame, models: dict[str, str]) -> list[Listing]:
     """`models` gives each column's heading. Nothing, if none of them was fitted."""
     models = {model: heading for model, heading in models.items() if model in set(coefficients["model"])}
+    if not models:
+        return []
     found = {(row["model"], row["term"]): row for row in coefficients.iter_rows(named=True) if row["model"] in models}
     rows: list[list[str]] = []
     for term in sorted(dict.fromkeys(term for _, term in found), key=lambda term: term == "constant"):
@@ -48,9 +50,7 @@ def journal_table(title: str, coefficients: pl.DataFrame, tests: pl.DataFrame, m
                 [label, *("" if values.get(model) is None else f"{values[model]:,.{digits}f}" for model in models)]
             )
     frame = pl.DataFrame(rows, ["term", *models], orient="row")
-    return [
-        Listing(f"{title} ({LEGEND})", frame, {"term": "", **models}, by_date=False, in_terminal=True, whole=True)
-    ] * bool(models)
+    return [Listing(f"{title} ({LEGEND})", frame, {"term": "", **models}, by_date=False, in_terminal=True, whole=True)]
 
 
 def as_latex(listings: Sequence[Listing]) -> dict[str, str]:
@@ -79,7 +79,9 @@ def as_latex(listings: Sequence[Listing]) -> dict[str, str]:
 
 
 def _figure(value: float | None) -> str:
-    return "" if value is None else f"{value:.3f}" if abs(value) >= 0.01 else f"{value:.2g}"
+    if value is None:
+        return ""
+    return f"{value:.3f}" if abs(value) >= 0.01 else f"{value:.2g}"
 
 
 def _escaped(text: str) -> str:

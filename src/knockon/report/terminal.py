@@ -1,28 +1,28 @@
 """A result in a few lines of text."""
 
 import re
-from typing import Any
 
+import polars as pl
 from rich import box
-from rich.console import Console, Group
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from knockon.report.parts import Listing, at, dates_of, view_of
+from knockon.report.parts import Listing, When, at, dates_of, view_of
 from knockon.report.phrases import instability, number
 from knockon.running.result import Result, record_of
 
 _ROWS = 10
 
 
-def plain(text: Any, style: str = "") -> Text:
+def plain(text: object, style: str = "") -> Text:
     """Users' text is neither markup nor terminal codes."""
     return Text(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text)), style)
 
 
 def summary(result: Result, width: int) -> Group:
     view, dates = view_of(result), dates_of(result)
-    lines: list[Any] = []
+    lines: list[RenderableType] = []
     if alert := instability(result, dates[-1]):
         lines += [plain(alert, "bold red"), ""]
     lines.append(
@@ -44,7 +44,7 @@ def context(result: Result) -> list[str]:
     return parts
 
 
-def _table(listing: Listing, shown: Any, date: Any, width: int) -> Table:
+def _table(listing: Listing, shown: pl.DataFrame, date: When, width: int) -> Table:
     total = at(listing.frame, date).height if listing.by_date else shown.height
     title = listing.title + (f" (top {shown.height})" if total > shown.height else "")
     table = Table(

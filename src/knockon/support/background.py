@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar, TypeVarTuple
 
+_Arguments = TypeVarTuple("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def aside(function: Callable[..., _Result], *arguments: Any) -> Future[_Result]:
+def aside(function: Callable[[*_Arguments], _Result], *arguments: *_Arguments) -> Future[_Result]:
     pool = ThreadPoolExecutor(1)
     outcome = pool.submit(function, *arguments)
     pool.shutdown(wait=False)

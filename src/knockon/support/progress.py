@@ -4,7 +4,10 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from rich import progress
 
 _Item = TypeVar("_Item")
 
@@ -15,7 +18,7 @@ _LOG_SECONDS = 30
 class Progress:
     def __init__(self, shown: bool) -> None:
         self._shown = shown
-        self._bars: Any = None
+        self._bars: progress.Progress | None = None
 
     def track(self, items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
         """A bar once the loop proves long. A log file gets a line now and then instead."""
@@ -26,7 +29,7 @@ class Progress:
         try:
             for done, item in enumerate(items, 1):
                 waited = time.monotonic() - since
-                if task is not None:
+                if task is not None and self._bars is not None:
                     self._bars.update(task, completed=done)
                 elif done < total and waited > _QUIET_SECONDS and self._interactive():
                     task = self._add_bar(label, done, total)
@@ -49,12 +52,12 @@ class Progress:
         class FirstCompilation(event.Listener):  # type: ignore[misc]
             told = False
 
-            def on_start(self, _: Any) -> None:
+            def on_start(self, _: object) -> None:
                 if not self.told:
                     self.told = True
                     print("Compiling the numerical kernels. This is done once, and takes a moment.", file=sys.stderr)
 
-            def on_end(self, _: Any) -> None:
+            def on_end(self, _: object) -> None:
                 pass
 
         try:
@@ -69,7 +72,7 @@ class Progress:
     def _interactive() -> bool:
         return sys.stderr.isatty() or "ipykernel" in sys.modules
 
-    def _add_bar(self, label: str, done: int, total: int) -> Any:
+    def _add_bar(self, label: str, done: int, total: int) -> "progress.TaskID":
         if self._bars is None:
             from rich import console, progress
 

@@ -3,28 +3,27 @@
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
 
 from knockon.support.errors import OptionError
 from knockon.support.wording import did_you_mean, quoted
 
 
-def require_share(value: Any, option: str) -> None:
+def require_share(value: object, option: str) -> None:
     if not (isinstance(value, Real) and 0 <= float(value) <= 1):
         raise OptionError(f"{option} is {value!r}. Give a share from 0 to 1, such as 0.4 for 40%.")
 
 
-def require_positive(value: Any, option: str) -> None:
+def require_positive(value: object, option: str) -> None:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise OptionError(f"{option} is {value!r}. Give a number above 0.")
 
 
-def require_count(value: Any, option: str, least: int = 1) -> None:
+def require_count(value: object, option: str, least: int = 1) -> None:
     if not (isinstance(value, Integral) and least <= int(value) < 2**62):
         raise OptionError(f"{option} is {value!r}. Give a whole number, {least} or more.")
 
 
-def require_choice(value: Any, choices: Iterable[str], option: str) -> None:
+def require_choice(value: object, choices: Iterable[str], option: str) -> None:
     if value not in (choices := list(choices)):
         hint = did_you_mean(str(value), choices) or f" Give one of {', '.join(choices)}."
         raise OptionError(f"{option} {quoted(value)} is unknown.{hint}")

@@ -1,14 +1,14 @@
 """Small helpers for messages."""
 
+import datetime as dt
 import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 _LONGEST_VALUE = 80
 
 
-def quoted(value: Any) -> str:
+def quoted(value: object) -> str:
     text = str(value)
     return f'"{text}"' if len(text) <= _LONGEST_VALUE else f'"{text[:_LONGEST_VALUE]}…"'
 
@@ -17,7 +17,7 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def listed(values: Sequence[Any], total: int | None = None, most: int = 10) -> str:
+def listed(values: Sequence[object], total: int | None = None, most: int = 10) -> str:
     """ "a, b and c", or "a, b and 7 more". `total` is the full count if `values` is only the start."""
     shown = [str(value) for value in values[:most]]
     rest = (len(values) if total is None else total) - len(shown)
@@ -57,10 +57,10 @@ class Remarks:
     def copy(self) -> "Remarks":
         return Remarks(list(self.warnings), list(self.notes))
 
-    def add_dated(self, by_date: Sequence[tuple[Any, "Remarks"]]) -> None:
+    def add_dated(self, by_date: Sequence[tuple[dt.date | None, "Remarks"]]) -> None:
         """Add each date's remarks. One that does not hold at every date says at which it does."""
         for kind, add in (("warnings", self.warn), ("notes", self.note)):
-            dates: dict[str, list[Any]] = {}
+            dates: dict[str, list[dt.date | None]] = {}
             for date, remarks in by_date:
                 for message in getattr(remarks, kind):
                     dates.setdefault(message, []).append(date)

@@ -61,7 +61,7 @@ def matches_any(agents: pl.DataFrame, whos: Sequence[str]) -> pl.Series:
     return chosen
 
 
-def idle_whos(agents: pl.DataFrame, whos: Sequence[str]) -> set[str]:
+def unmatched_whos(agents: pl.DataFrame, whos: Sequence[str]) -> set[str]:
     """The WHOs that mean nobody."""
     wanted = {who.strip() for who in whos}
     if wanted:
@@ -71,7 +71,8 @@ def idle_whos(agents: pl.DataFrame, whos: Sequence[str]) -> set[str]:
 
 def require_matches(agents: pl.DataFrame, whos: Sequence[str], option: str) -> None:
     """Each WHO must mean somebody, at some date."""
-    for who in sorted(idle_whos(agents, whos)):
+    if unmatched := unmatched_whos(agents, whos):
+        who = min(unmatched)
         name, equals, value = (part.strip() for part in who.partition("="))
         if equals:
             column = require_column(agents, name, f"{option} {quoted(who)}")

@@ -3,7 +3,6 @@
 import datetime as dt
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -58,9 +57,9 @@ def split_by_date(tables: Mapping[str, Table], remarks: Remarks) -> list[Snapsho
         tables[name].refuse(outside, "date", f"is not among the dates of {tables['agents'].name}. Add its agents.")
     snapshots: list[Snapshot] = []
     empty_at = []
-    for date in dates or [None]:
+    for date in list[dt.date | None](dates) or [None]:
         now = {
-            name: table.with_frame(parts[name].get(date, table.frame.clear())) if name in parts else table
+            name: table.with_frame(parts[name].get(date, table.frame.clear())) if date and name in parts else table
             for name, table in tables.items()
         }
         if "agents" in parts or not snapshots:
@@ -113,7 +112,7 @@ def nearest_id(value: str, ids: pl.Series) -> str:
     return did_you_mean(value, ids.head(_MOST_COMPARED))
 
 
-def _runs(table: Table) -> Iterator[tuple[Any, pl.DataFrame]]:
+def _runs(table: Table) -> Iterator[tuple[dt.date, pl.DataFrame]]:
     first = 0
     for length, date in table.frame["date"].rle().struct.unnest().iter_rows():
         yield date, table.frame.slice(first, length)

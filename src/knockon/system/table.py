@@ -60,7 +60,10 @@ class Table:
             return
         rows = bad.fill_null(False).arg_true()
         value = self.frame[column][rows[0]]
-        shown = "" if value is None else f" {value:.15g}" if isinstance(value, float) else f" {quoted(value)}"
+        if isinstance(value, float):
+            shown = f" {value:.15g}"
+        else:
+            shown = "" if value is None else f" {quoted(value)}"
         others = f" The same goes for {counted(len(rows) - 1, 'other row')}." if len(rows) > 1 else ""
         raise DataError(f"{self.place(rows[0])}: {column}{shown} {problem}{others}")
 

@@ -1,17 +1,17 @@
 """How kernels are compiled, and the types and tolerances that they share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from knockon.support.untyped import Sparse
 
 Floats = NDArray[np.float64]
-Ints = NDArray[Any]
+Ints = NDArray[np.signedinteger]
 Mask = NDArray[np.bool_]
 
 # Stress this close to 1 is default, so that rounding (row order, currency unit) cannot decide a tie.
@@ -19,7 +19,7 @@ TIE = 1e-10
 # An agent held at its cap is released only when its inflow falls short by more than rounding.
 STILL_CAPPED = 1 - 1e-13
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def kernel(function: _Function, inline: bool = False) -> _Function:
@@ -61,11 +61,11 @@ class Rows(NamedTuple):
         return sparse.csr_array((self.values, self.columns, self.starts), shape=(len(self.starts) - 1, width))
 
 
-def indices(values: Any) -> Ints:
+def indices(values: ArrayLike) -> Ints:
     return np.require(values, np.int32, ["C", "W"])
 
 
-def floats(values: Any) -> Floats:
+def floats(values: ArrayLike) -> Floats:
     return np.require(values, np.float64, ["C", "W"])
 
 

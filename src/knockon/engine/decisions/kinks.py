@@ -32,9 +32,8 @@ class Curve(NamedTuple):
     def at(self, levels: Floats) -> tuple[Floats, Floats]:
         """Readings, and slopes to the right."""
         segment = np.searchsorted(self.levels, levels, "right") - 1
-        return self.sums[segment] + (levels - self.levels[segment])[:, None] * self.slopes[segment], self.slopes[
-            segment
-        ]
+        slopes = self.slopes[segment]
+        return self.sums[segment] + (levels - self.levels[segment])[:, None] * slopes, slopes
 
 
 class _Hubs(NamedTuple):

@@ -42,7 +42,8 @@ def _least(graph: Graph, buffer: Floats, receives: Mask) -> Floats:
         move = _towards_shares(growth, shares, buffer, receives, excess(growth), damping) - growth
         if np.abs(move).max() < 1e-6:
             break
-        damping *= 0.7 if (shares * move) @ last_move < 0 else 1.0
+        if (shares * move) @ last_move < 0:  # it has overshot
+            damping *= 0.7
         growth, last_move = growth + move, move
     while excess(growth) > 1e-4:  # whatever the steps left undone
         growth += receives * 2 * excess(growth)
@@ -63,4 +64,8 @@ def _towards_shares(
         return float(excess - shares @ (at(level) - growth))
 
     low, high = -50.0, 50.0
-    return at(high if shortfall(high) >= 0 else low if shortfall(low) <= 0 else optimize.brentq(shortfall, low, high))
+    if shortfall(high) >= 0:
+        return at(high)
+    if shortfall(low) <= 0:
+        return at(low)
+    return at(optimize.brentq(shortfall, low, high))

@@ -1,7 +1,7 @@
 """Handing scenarios to a solver in blocks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,9 +10,16 @@ from knockon.engine.core.kernel import Rows
 from knockon.engine.core.outcomes import Outcomes, scenario_range
 from knockon.support.workers import Workers, spans
 
+_Shared = TypeVar("_Shared")
+
 
 def solve_in_blocks(
-    solve: Callable[[Any, Rows], Outcomes], shared: Any, shocks: Rows, block: int, outcomes: Outcomes, workers: Workers
+    solve: Callable[[_Shared, Rows], Outcomes],
+    shared: _Shared,
+    shocks: Rows,
+    block: int,
+    outcomes: Outcomes,
+    workers: Workers,
 ) -> None:
     """Fill in the outcomes that are not yet finished."""
     left = np.flatnonzero(~outcomes.finished)

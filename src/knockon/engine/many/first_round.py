@@ -20,7 +20,10 @@ def first_rounds(
 ) -> FirstRounds:
     """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
     count = scenario_count(shocks)
-    steepness = {Rule.THRESHOLD: np.inf, Rule.CLEARING: np.inf, Rule.NONLINEAR: nonlinearity}.get(rule, 0.0)
+    if rule in (Rule.THRESHOLD, Rule.CLEARING):
+        steepness = np.inf
+    else:
+        steepness = nonlinearity if rule == Rule.NONLINEAR else 0.0
     found = FirstRounds(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
     inflow = np.zeros(graph.size)
     if common.any():

@@ -129,14 +129,20 @@ def _solve_stable(split: Split, room: Floats, shocks: Rows, aggregator: Aggregat
     reduction = reduce(split, room, aggregator, count, workers)
     if reduction is not None:
         reduced = _Reduced(reduction, aggregator, hub_policy_iteration.beats_sweeps(reduction, graph.links))
-        among_leaves = len(reduction.links.hits.values)
-        block = 500 if among_leaves > graph.size else 4_000 if among_leaves else 25_000
+        block = _block(len(reduction.links.hits.values), graph.size)
         solve_in_blocks(_solve_reduced, reduced, shocks, block, outcomes, workers)
     if not outcomes.finished.all():
         solve_in_blocks(
             GaussSeidel.solve, GaussSeidel.of(split, room, aggregator), shocks, lanes_for(graph.size), outcomes, workers
         )
     return outcomes
+
+
+def _block(links_among_leaves: int, agents: int) -> int:
+    """How many scenarios make a short kernel call."""
+    if links_among_leaves == 0:
+        return 25_000
+    return 4_000 if links_among_leaves <= agents else 500
 
 
 def _solve_reduced(reduced: _Reduced, shocks: Rows) -> Outcomes:

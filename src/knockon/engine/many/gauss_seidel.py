@@ -17,7 +17,9 @@ _RELATIVE = 1e-8
 
 def lanes_for(size: int) -> int:
     """Scenarios in a block: enough to fill vector registers, few enough to keep the block small."""
-    return 32 if size <= 20_000 else 16 if size <= 2_000_000 else 4
+    if size <= 20_000:
+        return 32
+    return 16 if size <= 2_000_000 else 4
 
 
 @dataclass(frozen=True)

@@ -74,8 +74,17 @@ class HubStepper(NamedTuple):
 
     def solve(self, shocks: Rows) -> Outcomes:
         outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
-        sizes = 4 * [len(self.direct)] + 2 * [self.aggregator.width] + 2 * [len(self.responses) + 1]
-        scratch = _Scratch(*(np.zeros(size) for size in sizes))
+        hubs, width, rounds = len(self.direct), self.aggregator.width, len(self.responses) + 1
+        scratch = _Scratch(
+            start=np.zeros(hubs),
+            level=np.zeros(hubs),
+            earlier=np.zeros(hubs),
+            inflow=np.zeros(hubs),
+            further=np.zeros(width),
+            excess=np.zeros(width),
+            returning=np.zeros(rounds),
+            overflow=np.zeros(rounds),
+        )
         _run_each(self, shocks, outcomes, ActiveSet.blank(len(self.aggregator.cell)), scratch)
         return outcomes
 
@@ -136,18 +145,15 @@ def _sum_responses(stepper: HubStepper, leaf: int, rounds: int, sums: Floats, sc
 
 @kernel
 def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, scratch: _Scratch) -> int:
-    leaves, start, level, earlier, inflow = (
-        stepper.leaves,
-        scratch.start,
-        scratch.level,
-        scratch.earlier,
-        scratch.inflow,
-    )
+    leaves, start, inflow = stepper.leaves, scratch.start, scratch.inflow
+    level, earlier = scratch.level, scratch.earlier
     copy_into(start, level)
     clear(earlier)
     at_default = round_ = still = 0
     while round_ <= stepper.rounds:
-        round_ = max(round_ + 1, stepper.rounds) if still > 2 else round_ + 1  # nothing moves: skip to the end
+        round_ += 1
+        if still > 2:  # nothing moves, so skip to the end
+            round_ = max(round_, stepper.rounds)
         hub_inflow(stepper, active, level, earlier, inflow)
         activate_capped_leaves(leaves, level, active, len(leaves.room))
         if round_ >= stepper.rounds:
@@ -155,7 +161,8 @@ def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, scratch: _Scratc
             count = sum_hubs_and_leaves(
                 leaves, stepper.aggregator, active, start, inflow, level, target, scratch.excess
             )
-            at_default = count if round_ == stepper.rounds else at_default
+            if round_ == stepper.rounds:
+                at_default = count
         still += 1
         for hub in range(len(level)):
             earlier[hub] = level[hub]

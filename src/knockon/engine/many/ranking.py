@@ -16,6 +16,8 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.rounds import MOST_ROUNDS, Stepper
 from knockon.support.workers import Workers
 
+_VISITS_TO_A_LINK = {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}  # in one scenario, roughly
+
 
 class Totals(NamedTuple):
     """One row for each scenario."""
@@ -44,17 +46,24 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, work
 def _by_rounds(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
     split, rule, rounds = dynamics.split, dynamics.rule, dynamics.rounds
     common = Rows.of(sparse.csr_array(dynamics.common[None, :]))
-    stepper: HubStepper | Stepper
-    if rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
-        stepper, work = HubStepper.of(split, rounds, common, aggregator), len(split.hubs) ** 2 * rounds / 20
-    else:
-        stepper = Stepper(split.graph.hits, int(rule), rounds or MOST_ROUNDS, common, aggregator, dynamics.nonlinearity)
-        # Only agents that are hit can pass stress on, so only their links count.
-        onward = np.diff(split.graph.hits.starts)[np.diff(split.graph.hit_by.starts) > 0].sum()
-        work = onward * {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}.get(rule, rounds or 50)
     outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
-    solve_in_blocks(type(stepper).solve, stepper, shocks, int(np.clip(1e8 / (work + 1), 1, 25_000)), outcomes, workers)
+    if rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
+        on_hubs = HubStepper.of(split, rounds, common, aggregator)
+        solve_in_blocks(
+            HubStepper.solve, on_hubs, shocks, _block(len(split.hubs) ** 2 * rounds / 20), outcomes, workers
+        )
+        return outcomes
+    stepper = Stepper(split.graph.hits, int(rule), rounds or MOST_ROUNDS, common, aggregator, dynamics.nonlinearity)
+    # Only agents that are hit can pass stress on, so only their links count.
+    onward = np.diff(split.graph.hits.starts)[np.diff(split.graph.hit_by.starts) > 0].sum()
+    visits = _VISITS_TO_A_LINK.get(rule, rounds or 50)
+    solve_in_blocks(Stepper.solve, stepper, shocks, _block(onward * visits), outcomes, workers)
     return outcomes
+
+
+def _block(work: float) -> int:
+    """How many scenarios of this cost make a short kernel call."""
+    return int(np.clip(1e8 / (work + 1), 1, 25_000))
 
 
 def _by_clearing(

@@ -96,7 +96,8 @@ def _follow_clearing(
         path.passed, path.added = unpaid, books.added_stress(initial, unpaid)
         fallen = (initial + path.added >= 1 - TIE) & (path.default_round < 0)
         path.default_round[fallen] = number
-        path.last_default = number if fallen.any() else path.last_default
+        if fallen.any():
+            path.last_default = number
         path.rounds.append(Round(number, aggregator.sums(path.added), int(fallen.sum()), np.nan))
     path.first_round = float(path.rounds[1].sums[:-1].sum())
     return path
@@ -191,7 +192,10 @@ def _settle_with_gains(runner: _RoundRunner, split: Split, most: int) -> None:
                 path.status = "converged" if np.isfinite(rest).all() else "diverged"
                 return
     path.added = runner.added
-    path.status = "diverged" if not runner.bounded else "stopped" if runner.moving else "converged"
+    if not runner.bounded:
+        path.status = "diverged"
+    elif runner.moving:
+        path.status = "stopped"
 
 
 def _rest_of_the_way(split: Split, stress: Floats, sending: Floats) -> Floats | None:

@@ -1,6 +1,6 @@
 """Measures of a graph's shape. `links` is a symmetric matrix of zeros and ones; None means too costly to find."""
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +9,9 @@ from scipy.sparse import csgraph
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, kernel
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers, spans
+
+if TYPE_CHECKING:
+    import rustworkx
 
 CORE, PEER, ISOLATED = range(3)
 MOST_PATH_WORK = 1e9
@@ -23,10 +26,10 @@ def degrees(links: Sparse) -> Ints:
     return np.diff(links.indptr)
 
 
-def _as_graph(matrix: Sparse, directed: bool) -> Any:
+def _as_graph(matrix: Sparse, directed: bool) -> "rustworkx.PyGraph[int, None] | rustworkx.PyDiGraph[int, None]":
     import rustworkx
 
-    graph: Any = rustworkx.PyDiGraph() if directed else rustworkx.PyGraph()
+    graph = rustworkx.PyDiGraph[int, None]() if directed else rustworkx.PyGraph[int, None]()
     graph.add_nodes_from(range(matrix.shape[0]))
     entries = matrix.tocoo() if directed else sparse.triu(matrix).tocoo()
     graph.add_edges_from_no_data(list(zip(entries.row.tolist(), entries.col.tolist(), strict=True)))
@@ -121,7 +124,7 @@ def assortativity(links: Sparse) -> float | None:
 def shells(links: Sparse) -> Ints:
     import rustworkx
 
-    found: Any = rustworkx.core_number(_as_graph(links, directed=False))
+    found = cast("dict[int, int]", rustworkx.core_number(_as_graph(links, directed=False)))  # its stub says int
     return np.array([found[node] for node in range(links.shape[0])], np.int64)
 
 

@@ -4,7 +4,7 @@ import io
 import re
 import zipfile
 import zlib
-from typing import Any
+from typing import Literal
 
 import polars as pl
 
@@ -32,7 +32,7 @@ class Workbook:
         try:
             if content.startswith(_ZIP):
                 _check_limits(content, name)
-            self._reader: Any = fastexcel.read_excel(content)
+            self._reader = fastexcel.read_excel(content)
         except self._errors as error:
             raise self._unreadable(error) from error
         self.sheets: list[str] = self._reader.sheet_names
@@ -71,7 +71,7 @@ class Workbook:
             )
         return filled[0]
 
-    def _load(self, sheet: str, kind: str) -> pl.DataFrame:
+    def _load(self, sheet: str, kind: Literal["string", "float", "boolean"]) -> pl.DataFrame:
         try:
             frame: pl.DataFrame = self._reader.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind).to_polars()
         except self._errors as error:

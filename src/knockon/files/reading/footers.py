@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import polars as pl
 
 from knockon.files.reading.numerals import parse
+from knockon.support.untyped import Row
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.table import ROW, Table
 
@@ -43,7 +43,8 @@ def drop_non_records(
         labelled = pl.any_horizontal(pl.col(table.columns).str.contains(_MENTIONS_TOTAL.pattern))
         skip("of subtotals", frame.filter(pl.any_horizontal(pl.col(keys).is_null()), labelled)[ROW].to_list())
     skip("of subtotals", _sums(frame, keys, numeric))
-    for row in frame.tail(1).iter_rows(named=True):
+    if frame.height:
+        row = frame.row(-1, named=True)
         if re.match(_TOTAL, row[keys[0]] or "") and row[keys[0]].lower().startswith(("total", "grand", "sub")):
             remarks.warn(
                 f"{table.name}, row {row[ROW]}: {quoted(row[keys[0]])} is not the sum of the rows above it, so it is "
@@ -72,7 +73,7 @@ def _footer(
 
     A last row that merely lacks its key is no footer: it stays, and is refused as a record.
     """
-    trailing: list[tuple[dict[str, Any], list[str]]] = []
+    trailing: list[tuple[Row, list[str]]] = []
     for row in reversed(tail.rows(named=True)):
         cells = [cell.strip() for name in columns if (cell := row[name]) and cell.strip()]
         has_figures = any(row[name] and re.search(r"\d", row[name]) for name in numeric)
@@ -86,7 +87,7 @@ def _footer(
     return []
 
 
-def _is_note(row: dict[str, Any], cells: list[str], empty: set[int]) -> bool:
+def _is_note(row: Row, cells: list[str], empty: set[int]) -> bool:
     after_gap = row[ROW] - 1 in empty and " " in cells[0]
     return (len(cells) == 1 and after_gap) or (len(cells) <= 3 and bool(_NOTE.search(cells[0])))
 

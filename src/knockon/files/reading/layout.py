@@ -122,6 +122,8 @@ def _labels(rows: list[list[str]]) -> list[list[str]]:
         # A label that spans several columns names none of them.
         spans = position + 1 < len(own) and bool(own[position + 1]) and not rows[0][position + 1]
         higher = labels[:-1][1 if spans and rows[0][position] else 0 :]
-        named = [] if not labels else [whole, *higher] if labels[-1] in repeated else [labels[-1], whole, *higher]
+        named = [whole, *higher] if labels else []
+        if labels and labels[-1] not in repeated:
+            named.insert(0, labels[-1])
         choices.append(list(dict.fromkeys(named)))
     return choices

@@ -191,7 +191,8 @@ def _refuse_overflow(
     for column in table.columns[last + 1 :]:
         cells = as_text(table.frame[column])
         is_note = table.frame[table.columns[last]].is_null() & (first_key.str.count_matches(" ") > 1)
-        for row in (cells.is_not_null() & ~is_note).arg_true().head(1):
+        if len(rows := (cells.is_not_null() & ~is_note).arg_true()):
+            row = rows[0]
             raise DataError(
                 f"{table.place(row)} has more cells than the header, ending in {quoted(cells[row])}. Put quotes around "
                 f"any cell that holds {quoted(separator) if separator.strip() else 'a tab'}, "

@@ -1,19 +1,17 @@
 """`knockon.toml`: which files hold which tables, how to prepare them, and default options."""
 
-import datetime as dt
 import tomllib
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, cast, get_args, get_type_hints
+from typing import Annotated, Literal, cast, get_args, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
-from knockon.files.reading.source import Source
+from knockon.files.reading.source import Scalar, Source
 from knockon.support.errors import DataError
 from knockon.support.options import StoredOptions
 from knockon.support.untyped import Json
 from knockon.support.wording import did_you_mean, quoted
 
-Scalar = str | int | float | bool | dt.date
 Texts = str | list[str]
 
 
@@ -39,7 +37,7 @@ class Entry(_Section):
     def sources(self) -> list[Source]:
         header = [self.header_row] if isinstance(self.header_row, int) else self.header_row
         options = self.model_dump(exclude={"file", "header_row", "separator", "keep", "drop"})
-        filters: dict[str, Any] = {
+        filters: Json = {
             name: {column: given if isinstance(given, list) else [given] for column, given in wanted.items()}
             for name, wanted in (("keep", self.keep), ("drop", self.drop))
         }
@@ -116,7 +114,7 @@ def parse_settings(text: str, name: str) -> Settings:
         raise DataError(_explain(name, first["loc"], first["type"], first["msg"], first["input"])) from error
 
 
-def _explain(name: str, path: Sequence[str | int], kind: str, message: str, value: Any) -> str:
+def _explain(name: str, path: Sequence[str | int], kind: str, message: str, value: object) -> str:
     section: type[BaseModel] = Settings
     place, keys = name, list(path)
     if len(keys) > 1 and isinstance(keys[1], int):

@@ -1,10 +1,13 @@
 """One file that holds one table, and what the user has said about it."""
 
+import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 from knockon.system.dates import DateOrder
+
+Scalar = str | int | float | bool | dt.date
 
 
 @dataclass(frozen=True)
@@ -13,9 +16,9 @@ class Source:
 
     file: str
     columns: Mapping[str, str] = field(default_factory=dict)
-    keep: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    drop: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    set: Mapping[str, Any] = field(default_factory=dict)
+    keep: Mapping[str, Sequence[Scalar]] = field(default_factory=dict)
+    drop: Mapping[str, Sequence[Scalar]] = field(default_factory=dict)
+    set: Mapping[str, Scalar] = field(default_factory=dict)
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None

@@ -9,7 +9,6 @@ import shutil
 import tempfile
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import Any
 
 from knockon.files.record import FORMAT_VERSION, RECORD, Holds, fingerprint, read_record
 from knockon.support.errors import DiskError, OutputError
@@ -43,7 +42,7 @@ def check_folder(folder: Path, names: Collection[str], holds: Holds) -> list[str
 
 
 def write_folder(
-    folder: Path, writers: Mapping[str, Callable[[Path], object]], record: Mapping[str, Any], holds: Holds
+    folder: Path, writers: Mapping[str, Callable[[Path], object]], record: Mapping[str, object], holds: Holds
 ) -> None:
     """Each writer makes its file in a staging folder. The files are moved in only when all are complete."""
     ours = check_folder(folder, writers, holds)
@@ -77,7 +76,7 @@ def write_folder(
             shutil.rmtree(staging, ignore_errors=True)
 
 
-def write_record(folder: Path, names: Collection[str], record: Mapping[str, Any], holds: Holds) -> None:
+def write_record(folder: Path, names: Collection[str], record: Mapping[str, object], holds: Holds) -> None:
     files = {name: fingerprint(folder / name) for name in names}
     whole = {"format_version": FORMAT_VERSION, "knockon_version": __version__, "holds": holds, **record, "files": files}
     (folder / RECORD).write_text(json.dumps(whole, indent=1, ensure_ascii=False, default=str) + "\n", encoding="utf-8")

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 import polars as pl
 
@@ -12,6 +12,7 @@ from knockon.files.formulas import escape
 from knockon.files.writing.folder import write_folder
 from knockon.support.errors import OptionError, OutputError
 from knockon.support.options import Format
+from knockon.support.untyped import ExcelWriter
 from knockon.support.wording import quoted
 from knockon.system.cells import mark_high_rates
 from knockon.system.system import System, contents_of
@@ -90,7 +91,7 @@ def _write_workbook(tables: Mapping[str, pl.DataFrame], path: Path) -> None:
         raise OSError(str(error)) from error
 
 
-def _write_sheet(workbook: Any, name: str, frame: pl.DataFrame) -> None:
+def _write_sheet(workbook: ExcelWriter, name: str, frame: pl.DataFrame) -> None:
     sheet, bold = workbook.add_worksheet(name[:31]), workbook.add_format({"bold": True, "bottom": 1})
     writers = []
     for position, column in enumerate(frame):
@@ -108,7 +109,7 @@ def _write_sheet(workbook: Any, name: str, frame: pl.DataFrame) -> None:
     sheet.autofilter(0, 0, frame.height, frame.width - 1)
 
 
-def _cell_writer(sheet: Any, dtype: pl.DataType) -> Any:
+def _cell_writer(sheet: ExcelWriter, dtype: pl.DataType) -> Callable[..., object]:
     """Always by type: the library's general `write` would turn "=A1" into a formula and a web address into a link."""
     if dtype == pl.Boolean:
         return sheet.write_boolean

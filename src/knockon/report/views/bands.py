@@ -1,9 +1,7 @@
-from typing import Any
-
 import polars as pl
 
-from knockon.report.lazy import alt, charts
-from knockon.report.parts import Dates, Figure, Listing, at, headings, heads, labelled, largest
+from knockon.report.lazy import Chart, alt, charts
+from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import RISK_UNIT, number, percent
 from knockon.running.sampling import BandsResult
 
@@ -13,7 +11,7 @@ def title(result: BandsResult) -> str:
     return f"{question}, over {result.options['samples']:,} estimated networks"
 
 
-def findings(result: BandsResult, date: Any) -> list[str]:
+def findings(result: BandsResult, date: When) -> list[str]:
     scenarios, sentences = at(result.scenarios, date), []
     if unstable := (~at(result.networks, date)["stable"]).to_numpy().mean():
         sentences.append(
@@ -21,7 +19,7 @@ def findings(result: BandsResult, date: Any) -> list[str]:
             "shock that reaches the unstable part then ends in the same collapse; see --rounds, "
             "--recovery and first_round."
         )
-    for row in labelled(scenarios.head(1), "scenario").drop_nulls("systemic_risk").iter_rows(named=True):
+    if row := first(labelled(scenarios.head(1), "scenario").drop_nulls("systemic_risk"), date):
         subject = (
             f"The default of {row['label']} hurts most, with"
             if result.options["analysis"] == "rank"
@@ -52,7 +50,7 @@ def _fallen(result: BandsResult) -> pl.DataFrame | None:
 
 
 def figures(result: BandsResult) -> list[Figure]:
-    def bands(dates: Dates) -> Any:
+    def bands(dates: Dates) -> Chart:
         top = labelled(heads(result.scenarios, dates, 15), "scenario").with_row_index("place")
         rows = top.select("date", "place", "label", "systemic_risk", "q05", "q95", "expected_shortfall")
         tips = charts.tips(

@@ -1,10 +1,8 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.capital import CapitalResult
-from knockon.report.lazy import charts
-from knockon.report.parts import Dates, Figure, Listing, at, headings, heads, labelled
+from knockon.report.lazy import Chart, charts
+from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
 from knockon.report.phrases import number, percent
 from knockon.support.wording import counted, listed
 
@@ -19,7 +17,7 @@ def _given(result: CapitalResult) -> pl.DataFrame:
     )
 
 
-def findings(result: CapitalResult, date: Any) -> list[str]:
+def findings(result: CapitalResult, date: When) -> list[str]:
     row, options = at(result.outcome, date).row(0, named=True), result.options
     if row["capital"] == 0:
         return [
@@ -55,16 +53,18 @@ def findings(result: CapitalResult, date: Any) -> list[str]:
 
 
 def figures(result: CapitalResult) -> list[Figure]:
+    if _given(result).is_empty():
+        return []
     radius = result.frontier["measure"][0] == "spectral_radius"
 
-    def frontier(dates: Dates) -> Any:
+    def frontier(dates: Dates) -> Chart:
         rows = heads(result.frontier, dates, 20).rename({"budget": "x"})
         long = charts.long_form(rows, {"best": "best found", "by_size": "in proportion to size"}, ("date", "x"))
         unit = "Spectral radius" if radius else "Systemic risk (share of buffers lost)"
         lines = charts.lines(long, charts.across("Capital (the data's currency)"), unit, points=True)
         return lines + charts.rule_at(1) if radius else lines
 
-    def injections(dates: Dates) -> Any:
+    def injections(dates: Dates) -> Chart:
         top = labelled(heads(_given(result), dates, 15), "id")
         return charts.bars(
             top.select("date", "label", value="injection"), "Injection (the data's currency)", format=",~r"
@@ -78,7 +78,7 @@ def figures(result: CapitalResult) -> list[Figure]:
             frontier,
         ),
         Figure("injections", "Who receives it", "The largest injections.", injections),
-    ] * (_given(result).height > 0)
+    ]
 
 
 def listings(result: CapitalResult) -> list[Listing]:

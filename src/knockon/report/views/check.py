@@ -1,11 +1,9 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.check import CheckResult
-from knockon.report.lazy import charts
+from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
-from knockon.report.parts import Figure, Listing, at, headings, largest
+from knockon.report.parts import Dates, Figure, Listing, When, at, headings, largest
 from knockon.running.result import picture_of
 from knockon.support.wording import counted, listed
 
@@ -14,7 +12,7 @@ def title(result: CheckResult) -> str:
     return "The data, and whether the system is stable"
 
 
-def findings(result: CheckResult, date: Any) -> list[str]:
+def findings(result: CheckResult, date: When) -> list[str]:
     row = at(result.summary, date).row(0, named=True)
     layers = [
         f"{count:,} in the {layer} layer" for layer, count in at(result.layers, date).select("layer", "agents").rows()
@@ -34,19 +32,15 @@ def findings(result: CheckResult, date: Any) -> list[str]:
 
 
 def figures(result: CheckResult) -> list[Figure]:
-    def radius(_: Any) -> Any:
+    def radius(_: Dates) -> Chart:
         long = result.summary.select("date", part=pl.lit("Spectral radius"), value="spectral_radius")
         return charts.over_time(long, "Spectral radius (growth of stress per round)") + charts.rule_at(1)
 
-    history = [
-        Figure(
-            "stability",
-            "Stability over time",
-            "At or above the dashed line, a small shock grows into a collapse.",
-            radius,
-        )
-    ]
-    return history * (result.summary.height > 1) + network_figures(picture_of(result))
+    shown = []
+    if result.summary.height > 1:
+        guide = "At or above the dashed line, a small shock grows into a collapse."
+        shown.append(Figure("stability", "Stability over time", guide, radius))
+    return shown + network_figures(picture_of(result))
 
 
 def listings(result: CheckResult) -> list[Listing]:

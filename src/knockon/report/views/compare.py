@@ -1,10 +1,8 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.compare import CompareResult
-from knockon.report.lazy import charts
-from knockon.report.parts import Dates, Figure, Listing, at, dates_of, headings, heads, labelled
+from knockon.report.lazy import Chart, charts
+from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, headings, heads, labelled
 from knockon.report.phrases import RISK_UNIT, number, percent
 from knockon.support.wording import counted
 
@@ -20,7 +18,7 @@ def _measure(result: CompareResult) -> str:
     return "risk_bank" if result.options["by"] and "risk_bank" in set(result.gaps["measure"]) else "systemic_risk"
 
 
-def findings(result: CompareResult, date: Any) -> list[str]:
+def findings(result: CompareResult, date: When) -> list[str]:
     sentences, measure = [], _measure(result)
     for row in at(result.gaps, date).filter(pl.col("group").is_null(), measure=measure).iter_rows(named=True):
         change = row["increase_percent"]
@@ -46,7 +44,7 @@ def figures(result: CompareResult) -> list[Figure]:
     grouped = gaps.drop_nulls("group") if gaps["group"].count() else gaps
     series = pl.concat_str("model", "group", separator=", ", ignore_nulls=True)
 
-    def side_by_side(dates: Dates) -> Any:
+    def side_by_side(dates: Dates) -> Chart:
         top = labelled(heads(result.scenarios.filter(model=models[-1]), dates, 12), "scenario").select(
             "date", "scenario", "label"
         )
@@ -58,14 +56,14 @@ def figures(result: CompareResult) -> list[Figure]:
             side_by_side=True,
         )
 
-    def levels(_: Dates) -> Any:
+    def levels(_: Dates) -> Chart:
         base = grouped.filter(model=models[1]).with_columns(model="base", mean="base_mean")
         return charts.over_time(
             pl.concat([base, grouped]).select("date", part=series, value="mean"),
             f"Mean {unit.lower()} (share of buffers lost)",
         )
 
-    def increase(_: Dates) -> Any:
+    def increase(_: Dates) -> Chart:
         return charts.over_time(
             grouped.select("date", part=series, value="increase_percent"), f"Increase over {models[0]} (%)"
         )

@@ -1,11 +1,9 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.correlated import CorrelatedResult
-from knockon.report.lazy import charts
+from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
-from knockon.report.parts import Dates, Figure, Listing, first, group_listings, headings, heads, largest
+from knockon.report.parts import Dates, Figure, Listing, When, first, group_listings, headings, heads, largest
 from knockon.report.phrases import number, percent
 from knockon.running.result import picture_of
 from knockon.support.wording import counted
@@ -15,7 +13,7 @@ def title(result: CorrelatedResult) -> str:
     return "Whether shared borrowers make banks more dangerous"
 
 
-def findings(result: CorrelatedResult, date: Any) -> list[str]:
+def findings(result: CorrelatedResult, date: When) -> list[str]:
     row = first(largest(result.scenarios, "mean_rise"), date)
     if row is None:
         return ["The test cannot be run at this date."]
@@ -43,7 +41,7 @@ def findings(result: CorrelatedResult, date: Any) -> list[str]:
 
 
 def figures(result: CorrelatedResult) -> list[Figure]:
-    def rises(dates: Dates) -> Any:
+    def rises(dates: Dates) -> Chart:
         rows = heads(result.scenarios, dates, 6).with_columns(label=pl.col("scenario"))
         parts = {
             "capital_lost_percent": "buffers lost",

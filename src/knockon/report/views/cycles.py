@@ -1,10 +1,8 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.cycles import CyclesResult
-from knockon.report.lazy import alt, charts
-from knockon.report.parts import Dates, Figure, Listing, at, group_listings, headings, heads, labelled, largest
+from knockon.report.lazy import Chart, alt, charts
+from knockon.report.parts import Dates, Figure, Listing, When, at, group_listings, headings, heads, labelled, largest
 from knockon.report.phrases import RISK_UNIT, number, percent
 from knockon.report.regressions import as_latex, journal_table
 
@@ -16,7 +14,7 @@ def title(result: CyclesResult) -> str:
     return "Whether the original DebtRank understates risk"
 
 
-def findings(result: CyclesResult, date: Any) -> list[str]:
+def findings(result: CyclesResult, date: When) -> list[str]:
     if result.network is None or result.agents is None:
         peaks = _peaks(result).rows(named=True)
         return [
@@ -56,7 +54,7 @@ def _peaks(result: CyclesResult) -> pl.DataFrame:
 
 
 def figures(result: CyclesResult) -> list[Figure]:
-    def hump(field: str, across: Any) -> Any:
+    def hump(field: str, across: "alt.X") -> Chart:
         gap, spread = pl.col("gap").clip(0), pl.col("gap_deviation").fill_null(0)
         long = _ranges(result).select("part", x=field, value=gap, low=(gap - spread).clip(0), high=gap + spread)
         band = charts.chart(long).mark_area(opacity=0.15)
@@ -92,7 +90,7 @@ def figures(result: CyclesResult) -> list[Figure]:
         ]
     network, agents = result.network, result.agents
 
-    def ranking(dates: Dates) -> Any:
+    def ranking(dates: Dates) -> Chart:
         top = labelled(heads(largest(agents, "differential"), dates, 12), "id")
         return charts.bars(
             charts.long_form(top, {"original": "original DebtRank", "gap": "what it misses"}),
@@ -106,10 +104,8 @@ def figures(result: CyclesResult) -> list[Figure]:
         "The distance between the lines is the gap.",
         lambda _: charts.lines_over_time(network, both, "Mean systemic risk (share of buffers lost)"),
     )
-    return [
-        Figure("gaps", "The gap for the riskiest banks", "The whole bar is the differential DebtRank.", ranking),
-        *[history] * (network.height > 1),
-    ]
+    gaps = Figure("gaps", "The gap for the riskiest banks", "The whole bar is the differential DebtRank.", ranking)
+    return [gaps, history] if network.height > 1 else [gaps]
 
 
 def _regressions(result: CyclesResult) -> list[Listing]:

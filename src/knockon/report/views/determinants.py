@@ -1,13 +1,13 @@
 from functools import partial
-from typing import Any
 
 import polars as pl
 
 from knockon.analyses.determinants import EFFECTS, REGRESSORS, DeterminantsResult
-from knockon.report.lazy import alt, charts
-from knockon.report.parts import Dates, Figure, Listing, dates_of, headings
+from knockon.report.lazy import Chart, alt, charts
+from knockon.report.parts import Dates, Figure, Listing, When, dates_of, first, headings
 from knockon.report.regressions import as_latex, journal_table
 from knockon.report.views.rank import yearly_listing
+from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 
 _UNITS = {
@@ -24,12 +24,13 @@ def title(result: DeterminantsResult) -> str:
     return "Why a sector is risky"
 
 
-def findings(result: DeterminantsResult, date: Any) -> list[str]:
-    sentences = [
-        f"Over {counted(row['observations'], 'observation')}, riskiness goes most closely with "
-        f"{row['variable'].replace('_', ' ')}, at a correlation of {row['pearson']:.2f}."
-        for row in result.correlations.drop_nulls("pearson").top_k(1, by=pl.col("pearson").abs()).iter_rows(named=True)
-    ]
+def findings(result: DeterminantsResult, date: When) -> list[str]:
+    sentences = []
+    if row := first(result.correlations.drop_nulls("pearson").top_k(1, by=pl.col("pearson").abs()), None):
+        sentences.append(
+            f"Over {counted(row['observations'], 'observation')}, riskiness goes most closely with "
+            f"{row['variable'].replace('_', ' ')}, at a correlation of {row['pearson']:.2f}."
+        )
     fitted = [label for label in EFFECTS if f"OLS {label}" in set(result.coefficients["model"])]
     if not fitted:
         return [*sentences, "No regression could be run; the warnings say why."]
@@ -47,7 +48,7 @@ def findings(result: DeterminantsResult, date: Any) -> list[str]:
 
 
 def figures(result: DeterminantsResult) -> list[Figure]:
-    def scatter(line: dict[str, Any], _: Dates) -> Any:
+    def scatter(line: Row, _: Dates) -> Chart:
         rows = result.panel.select(
             label=pl.concat_str("sector", "date", separator=", ", ignore_nulls=True),
             part=pl.lit(""),

@@ -1,10 +1,8 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.marginal import MarginalResult
-from knockon.report.lazy import charts
-from knockon.report.parts import Dates, Figure, Listing, at, first, headings, heads, labelled, largest
+from knockon.report.lazy import Chart, charts
+from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import RISK_UNIT, number, percent
 from knockon.support.wording import counted
 
@@ -22,7 +20,7 @@ def _buffers(result: MarginalResult) -> pl.DataFrame:
     return largest(agents.filter(pl.col("risk_per_buffer") < 0).with_columns(fall=-pl.col("risk_per_buffer")), "fall")
 
 
-def findings(result: MarginalResult, date: Any) -> list[str]:
+def findings(result: MarginalResult, date: When) -> list[str]:
     scenarios = at(result.scenarios, date)
     risk = float(scenarios["systemic_risk"].to_numpy().mean())
     shock = (
@@ -52,21 +50,17 @@ def findings(result: MarginalResult, date: Any) -> list[str]:
 
 
 def figures(result: MarginalResult) -> list[Figure]:
-    def cuts(dates: Dates) -> Any:
+    def cuts(dates: Dates) -> Chart:
         rows = heads(result.cuts, dates, 10).with_columns(label=pl.format("{} → {}", "creditor", "debtor"))
         long = charts.long_form(
             rows, {"exact_fall": "recomputed exactly", "estimated_fall": "estimated from the slope"}
         )
         return charts.bars(long, f"Fall in systemic risk ({RISK_UNIT})", side_by_side=True)
 
-    shown = [
-        Figure(
-            "cuts",
-            "The best exposures to cut",
-            "Creditor → debtor. The two bars differ where the cut changes who defaults, or weakens a loop.",
-            cuts,
-        )
-    ] * (result.cuts.height > 0)
+    shown = []
+    if result.cuts.height:
+        guide = "Creditor → debtor. The two bars differ where the cut changes who defaults, or weakens a loop."
+        shown.append(Figure("cuts", "The best exposures to cut", guide, cuts))
     if result.risk_weights is not None and result.risk_weights["risk_weight"].count():
         weights = result.risk_weights.select("date", label="group", value="risk_weight")
         shown.append(

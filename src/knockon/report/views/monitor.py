@@ -1,16 +1,16 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.monitor import MonitorResult
-from knockon.report.lazy import charts
+from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
 from knockon.report.parts import (
     Dates,
     Figure,
     Listing,
+    When,
     at,
     dates_of,
+    first,
     group_listings,
     headings,
     heads,
@@ -28,7 +28,7 @@ def title(result: MonitorResult) -> str:
     return "Who receives and spreads defaults"
 
 
-def findings(result: MonitorResult, date: Any) -> list[str]:
+def findings(result: MonitorResult, date: When) -> list[str]:
     whole, agents = at(result.network, date).row(0, named=True), at(result.agents, date)
     if whole["edges"] == 0:
         return ["No exposure reaches a buffer, so all measures are 0. Try --buffer-scale 0.25 or --continuous."]
@@ -48,17 +48,16 @@ def findings(result: MonitorResult, date: Any) -> list[str]:
         f"{counted(whole['remotely_vulnerable'], 'agent')} can be reached by way "
         f"of others, and {whole['remotely_contagious']:,} can reach beyond their own creditors.",
     ]
-    if result.small_banks is not None:
-        for row in at(result.small_banks, date).head(1).iter_rows(named=True):
-            sentences.append(
-                f"Large banks average a diffusion of {number(row['large'])}, and as many top smaller banks "
-                f"{number(row['top_small'])}; {percent(row['small_at_zero'])} of the smaller banks have none."
-            )
+    if result.small_banks is not None and (row := first(result.small_banks, date)):
+        sentences.append(
+            f"Large banks average a diffusion of {number(row['large'])}, and as many top smaller banks "
+            f"{number(row['top_small'])}; {percent(row['small_at_zero'])} of the smaller banks have none."
+        )
     return sentences
 
 
 def figures(result: MonitorResult) -> list[Figure]:
-    def ranking(dates: Dates, measure: str, parts: dict[str, str], unit: str) -> Any:
+    def ranking(dates: Dates, measure: str, parts: dict[str, str], unit: str) -> Chart:
         top = heads(largest(result.agents, measure), dates, 12).filter(pl.col(measure) > 0)
         return charts.bars(charts.long_form(labelled(top, "id"), parts), unit)
 
@@ -81,7 +80,8 @@ def figures(result: MonitorResult) -> list[Figure]:
             ),
         ),
     ]
-    shown *= result.network["remotely_vulnerable"].sum() > 0
+    if result.network["remotely_vulnerable"].sum() == 0:  # then every measure is 0 or 1, and there is nothing to rank
+        shown.clear()
     if len(dates_of(result)) > 1:
         shown.append(
             Figure(

@@ -1,12 +1,10 @@
-from typing import Any
-
 import numpy as np
 import polars as pl
 
 from knockon.analyses.rank import RankResult
-from knockon.report.lazy import charts
+from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
-from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, largest, layers_of
+from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, costs, number, plural
 from knockon.running.result import picture_of
 from knockon.support.wording import counted, listed
@@ -20,7 +18,7 @@ def title(result: RankResult) -> str:
     return f"Which {result.options['by']}'s default hurts most" if result.options["by"] else "Whose default hurts most"
 
 
-def findings(result: RankResult, date: Any) -> list[str]:
+def findings(result: RankResult, date: When) -> list[str]:
     scenarios, by = at(result.scenarios, date), result.options["by"]
     top = labelled(scenarios.head(3), "scenario").rows(named=True)
     if not top or top[0]["systemic_risk"] == 0:
@@ -55,23 +53,23 @@ def figures(result: RankResult) -> list[Figure]:
         else ("systemic_risk", "Systemic risk")
     )
 
-    def ranking(dates: Dates) -> Any:
+    def ranking(dates: Dates) -> Chart:
         top = labelled(heads(scenarios, dates, _BARS), "scenario")
         long = charts.long_form(top, {f"risk_{layer}": layer for layer in layers})
         return charts.bars(long, f"Systemic risk ({RISK_UNIT})", "Borne by")
 
-    def first_round(dates: Dates) -> Any:
+    def first_round(dates: Dates) -> Chart:
         top = labelled(heads(largest(scenarios, "first_round", _BARS), dates, _BARS), "scenario")
         return charts.bars(top.select("date", "label", value="first_round"), f"Risk after one round ({RISK_UNIT})")
 
-    def history(dates: Dates) -> Any:
+    def history(dates: Dates) -> Chart:
         leaders = labelled(at(scenarios, dates[-1]).head(12 if result.options["by"] else _LINES), "scenario").select(
             "scenario", part="label"
         )
         long = leaders.join(scenarios.select("scenario", "date", value=followed), on="scenario", maintain_order="left")
         return charts.over_time(long.drop("scenario"), f"{unit} (share of buffers lost)")
 
-    def distribution(dates: Dates) -> Any:
+    def distribution(dates: Dates) -> Chart:
         bins = pl.concat(
             _bins(at(scenarios, date)["systemic_risk"]).with_columns(date=pl.lit(date, pl.Date)) for date in dates
         )
@@ -127,7 +125,7 @@ def _receiver_figures(result: RankResult) -> list[Figure]:
         )
         return rows.group_by("date", "label", "part", maintain_order=True).agg(value=pl.col(value).sum())
 
-    def over_time(_: Dates) -> Any:
+    def over_time(_: Dates) -> Chart:
         rows = receivers.filter(
             layer=layer, scenario=at(result.scenarios, result.scenarios["date"][-1])["scenario"][0]
         ).drop_nulls("receiver")
@@ -139,7 +137,7 @@ def _receiver_figures(result: RankResult) -> list[Figure]:
     history = Figure(
         "receiver_history", f"{title}, over time", "For the default that ranks first at the last date.", over_time
     )
-    return [
+    shown = [
         Figure(
             "receivers",
             title,
@@ -154,8 +152,8 @@ def _receiver_figures(result: RankResult) -> list[Figure]:
                 split(dates, "share"), f"Share of the risk to {plural(str(layer))}", column, format="%"
             ),
         ),
-        *[history] * (len(dates_of(result)) > 1),
     ]
+    return [*shown, history] if len(dates_of(result)) > 1 else shown
 
 
 def scenario_columns(scenarios: pl.DataFrame) -> dict[str, str]:

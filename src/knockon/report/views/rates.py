@@ -1,11 +1,10 @@
 from functools import partial
-from typing import Any
 
 import polars as pl
 
 from knockon.analyses.rates import LINEAR_WITHIN, RatesResult
-from knockon.report.lazy import alt, charts
-from knockon.report.parts import Dates, Figure, Listing, at, dates_of, headings, heads, largest, layers_of
+from knockon.report.lazy import Chart, alt, charts
+from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, first, headings, heads, largest, layers_of
 from knockon.report.phrases import percent, plural
 from knockon.report.views.check import alpha_listings
 from knockon.support.wording import counted, listed
@@ -28,7 +27,7 @@ def _moved(share: float | None) -> str:
     return f"{'gain' if (share or 0) < 0 else 'lose'} {percent(abs(share or 0))}"
 
 
-def findings(result: RatesResult, date: Any) -> list[str]:
+def findings(result: RatesResult, date: When) -> list[str]:
     main = _main(result)
     row = at(result.scenarios, date).filter(scenario=main).row(0, named=True)
     layers = layers_of(result.scenarios)
@@ -52,14 +51,15 @@ def findings(result: RatesResult, date: Any) -> list[str]:
             f", and {counted(row['defaults'], 'more agent defaults', 'more agents default')}" if row["defaults"] else ""
         )
         sentences.append(f"By contagion, {spread} on top of that{fallen}.")
-    if result.asymmetry is not None:
-        for pair in (
-            at(result.asymmetry, date).filter(scenario=main, by="layer").head(1).drop_nulls().iter_rows(named=True)
-        ):
-            sentences.append(
-                f"In all, {plural(pair['layer'])} {_moved(pair['rise'])} after the rise, "
-                f"and {_moved(pair['cut'])} after an equal cut."
-            )
+    if (
+        result.asymmetry is not None
+        and (pair := first(result.asymmetry.filter(scenario=main, by="layer"), date))
+        and None not in (pair["rise"], pair["cut"])
+    ):
+        sentences.append(
+            f"In all, {plural(pair['layer'])} {_moved(pair['rise'])} after the rise, "
+            f"and {_moved(pair['cut'])} after an equal cut."
+        )
     if result.sweep is not None:
         bent = at(result.sweep, date).filter(~pl.col("is_linear")).sort(pl.col("shift").abs())
         edges = [
@@ -79,16 +79,16 @@ def figures(result: RatesResult) -> list[Figure]:
     main, layers = _main(result), layers_of(result.scenarios)
     own = result.groups.filter(scenario=main).with_columns(label=pl.col("layer") + "s: " + pl.col("group"))
 
-    def split(rows: pl.DataFrame, dates: Dates) -> Any:
+    def split(rows: pl.DataFrame, dates: Dates) -> Chart:
         return charts.bars(charts.long_form(heads(rows, dates, 20), _PARTS), _UNIT, format="~%")
 
-    def shifts(dates: Dates) -> Any:
+    def shifts(dates: Dates) -> Chart:
         rows = heads(result.scenarios, dates, 20).with_columns(
             label="scenario", risk_taking="direct", contagion="systemic_risk"
         )
         return split(rows, dates)
 
-    def spread(dates: Dates) -> Any:
+    def spread(dates: Dates) -> Chart:
         shares = heads(result.repricing.filter(scenario=main), dates, 10**7)
         lost = (-pl.col("share_of_buffer")).clip(-0.5, 1.0)
         bands = 20 if shares.select(lost.abs().max() > 0.3).item() else 100
@@ -140,7 +140,7 @@ def _sweep_figures(result: RatesResult, layers: list[str]) -> list[Figure]:
         return []
     table = result.sweep.rename({"shift": "x"})
 
-    def draw(parts: dict[str, str], with_line: bool, dates: Dates) -> Any:
+    def draw(parts: dict[str, str], with_line: bool, dates: Dates) -> Chart:
         rows, across = heads(table, dates, 30), charts.across("Relative shift in rates", axis=alt.Axis(format="+~%"))
         lines = charts.lines(
             charts.long_form(rows, parts, ("date", "x")), across, _UNIT, points=True, axis=charts.percent_axis()

@@ -1,10 +1,8 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.reverse import ANY_SHOCK, ReverseResult
-from knockon.report.lazy import charts
-from knockon.report.parts import Dates, Figure, Listing, at, headings, heads, labelled
+from knockon.report.lazy import Chart, charts
+from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
 from knockon.report.phrases import RISK_UNIT, number, percent
 from knockon.support.wording import counted, listed
 
@@ -13,7 +11,7 @@ def title(result: ReverseResult) -> str:
     return f"What it takes to reach a systemic risk of {result.options['target']:g}"
 
 
-def findings(result: ReverseResult, date: Any) -> list[str]:
+def findings(result: ReverseResult, date: When) -> list[str]:
     groups, by = labelled(at(result.scenarios, date).head(1000), "scenario"), result.options["by"]
     if groups.is_empty():
         return [f"No agent has a {by} at this date."]
@@ -43,38 +41,26 @@ def findings(result: ReverseResult, date: Any) -> list[str]:
 def figures(result: ReverseResult) -> list[Figure]:
     reached = result.scenarios.filter("reached")
 
-    def levels(dates: Dates) -> Any:
+    def levels(dates: Dates) -> Chart:
         top = labelled(heads(reached, dates, 20), "scenario")
         return charts.bars(
             top.select("date", "label", value="level"), "Smallest shock (share of each member's buffer)", format="~%"
         )
 
-    def growth(dates: Dates) -> Any:
+    def growth(dates: Dates) -> Chart:
         rows = labelled(heads(result.defaults, dates, 25), "id").select(
             "date", label="+ " + pl.col("label"), value="systemic_risk"
         )
         return charts.bars(rows, f"Systemic risk ({RISK_UNIT})") + charts.rule_at(result.options["target"], "x")
 
-    return [
-        *[
-            Figure(
-                "levels",
-                "The smallest shock that reaches the target",
-                "A shorter bar is a group that needs less. Those that cannot reach it are left out.",
-                levels,
-            )
-        ]
-        * (reached.height > 0),
-        *[
-            Figure(
-                "defaults",
-                "A small set of defaults that reaches it",
-                "Each bar adds one default to those above it. The dashed line is the target.",
-                growth,
-            )
-        ]
-        * (result.defaults.height > 0),
-    ]
+    shown = []
+    if reached.height:
+        guide = "A shorter bar is a group that needs less. Those that cannot reach it are left out."
+        shown.append(Figure("levels", "The smallest shock that reaches the target", guide, levels))
+    if result.defaults.height:
+        guide = "Each bar adds one default to those above it. The dashed line is the target."
+        shown.append(Figure("defaults", "A small set of defaults that reaches it", guide, growth))
+    return shown
 
 
 def listings(result: ReverseResult) -> list[Listing]:

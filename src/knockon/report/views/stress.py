@@ -1,15 +1,14 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.stress import StressResult
 from knockon.report import chains
-from knockon.report.lazy import alt, charts
+from knockon.report.lazy import Chart, alt, charts
 from knockon.report.network import network_figures
-from knockon.report.parts import Dates, Figure, Listing, at, dates_of, heads, labelled, largest, layers_of
+from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, costs, number, percent
 from knockon.report.views.rank import scenario_columns
 from knockon.running.result import picture_of
+from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed, quoted
 
 _BARS = 15
@@ -19,7 +18,7 @@ def title(result: StressResult) -> str:
     return "Who is hurt by the shock"
 
 
-def worst_rows(result: Any, table: pl.DataFrame) -> pl.DataFrame:
+def worst_rows(result: StressResult, table: pl.DataFrame) -> pl.DataFrame:
     """The rows of each date's worst scenario."""
     if result.scenarios["scenario"].n_unique() == 1:
         return table
@@ -27,7 +26,7 @@ def worst_rows(result: Any, table: pl.DataFrame) -> pl.DataFrame:
     return table.join(worst, on=["date", "scenario"], how="semi", nulls_equal=True, maintain_order="left")
 
 
-def findings(result: StressResult, date: Any) -> list[str]:
+def findings(result: StressResult, date: When) -> list[str]:
     scenarios = at(result.scenarios, date)
     row = largest(scenarios, "total", 1).row(0, named=True)
     subject = (
@@ -49,7 +48,7 @@ def findings(result: StressResult, date: Any) -> list[str]:
     return sentences + cascade_findings(result, date, row) + chains.findings(result, date, row["scenario"])
 
 
-def cascade_findings(result: Any, date: Any, row: dict[str, Any]) -> list[str]:
+def cascade_findings(result: StressResult, date: When, row: Row) -> list[str]:
     if not row["defaults"]:
         return ["Contagion brings no further agent to default."]
     fallen = at(result.agents, date).filter(pl.col("scenario") == row["scenario"], "defaulted", pl.col("initial") < 1)
@@ -65,7 +64,7 @@ def cascade_findings(result: Any, date: Any, row: dict[str, Any]) -> list[str]:
     ]
 
 
-def hardest_hit(result: Any) -> pl.DataFrame:
+def hardest_hit(result: StressResult) -> pl.DataFrame:
     return largest(worst_rows(result, result.agents).filter(pl.col("loss") != 0), "loss")
 
 
@@ -74,18 +73,18 @@ def figures(result: StressResult) -> list[Figure]:
     which = " in the worst scenario" if several else ""
     parts = {"direct": "direct", "systemic_risk": "contagion"}
 
-    def ranking(dates: Dates) -> Any:
+    def ranking(dates: Dates) -> Chart:
         top = heads(largest(result.scenarios, "total"), dates, _BARS).with_columns(label="scenario")
         return charts.bars(charts.long_form(top, parts), f"Total risk ({RISK_UNIT})")
 
-    def hurt(dates: Dates) -> Any:
+    def hurt(dates: Dates) -> Chart:
         top = labelled(largest(heads(hardest_hit(result), dates, _BARS), "stress"), "id").with_columns(
             added=pl.col("stress") - pl.col("initial")
         )
         long = charts.long_form(top, {"initial": "direct", "added": "contagion"})
         return charts.bars(long, "Stress (share of own buffer lost; 100% is default)", format="%")
 
-    def rounds(dates: Dates) -> Any:
+    def rounds(dates: Dates) -> Chart:
         rows = heads(worst_rows(result, result.rounds), dates, 300).rename({"round": "x"})
         long = charts.long_form(rows, {f"risk_{layer}": layer for layer in layers}, ("date", "x"))
         waves = rows.filter(pl.col("new_defaults") > 0).select("date", "x", "new_defaults", "spectral_radius")
@@ -101,11 +100,11 @@ def figures(result: StressResult) -> list[Figure]:
             long, charts.across("Round", axis=alt.Axis(tickMinStep=1)), "Risk (share of buffers lost)", "Borne by"
         )
 
-    def history(_: Dates) -> Any:
+    def history(_: Dates) -> Chart:
         long = charts.long_form(largest(result.scenarios, "total", 1), parts, ("date",))
         return charts.over_time(long, "Risk (share of buffers lost)")
 
-    def channels(dates: Dates) -> Any:
+    def channels(dates: Dates) -> Chart:
         rows = heads(largest(worst_rows(result, result.channels), "risk"), dates, _BARS)
         return charts.bars(
             rows.select("date", label="channel", part="layer", value="risk"), f"Systemic risk ({RISK_UNIT})", "Borne by"

@@ -1,9 +1,7 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.study import StudyResult
-from knockon.report.parts import Figure, Listing, at, dates_of, headings, labelled, view_of
+from knockon.report.parts import Figure, Listing, When, at, dates_of, headings, labelled, view_of
 from knockon.report.phrases import number, percent
 
 # The analyses whose first sentences open the report.
@@ -14,7 +12,7 @@ def title(result: StudyResult) -> str:
     return "Financial stability study"
 
 
-def findings(result: StudyResult, date: Any) -> list[str]:
+def findings(result: StudyResult, date: When) -> list[str]:
     parts = result.parts
     sentences = view_of(parts["check"]).findings(parts["check"], date)[:2]
     for name in _HEADLINES:
@@ -31,7 +29,7 @@ def findings(result: StudyResult, date: Any) -> list[str]:
     return sentences + _changes(result, date)
 
 
-def _changes(result: StudyResult, date: Any) -> list[str]:
+def _changes(result: StudyResult, date: When) -> list[str]:
     dates = dates_of(result)
     if date == dates[0] or "rank" not in result.parts:
         return []

@@ -1,11 +1,23 @@
 from functools import partial
-from typing import Any
 
 import polars as pl
 
 from knockon.analyses.sweep import SweepResult
-from knockon.report.lazy import alt, charts
-from knockon.report.parts import Dates, Figure, Listing, at, dates_of, headings, heads, labelled, largest, layers_of
+from knockon.report.lazy import Chart, alt, charts
+from knockon.report.parts import (
+    Dates,
+    Figure,
+    Listing,
+    When,
+    at,
+    dates_of,
+    first,
+    headings,
+    heads,
+    labelled,
+    largest,
+    layers_of,
+)
 from knockon.report.phrases import number, percent, plural
 
 _LINES = 8
@@ -20,7 +32,7 @@ def _risk(result: SweepResult) -> tuple[str, str]:
     return f"risk_{layer}", plural(layer)
 
 
-def _riskiest(result: SweepResult, date: Any, most: int) -> list[str]:
+def _riskiest(result: SweepResult, date: When, most: int) -> list[str]:
     peaks = at(result.curves, date).group_by("date", "scenario").agg(peak=pl.col(_risk(result)[0]).max())
     return largest(peaks, "peak", most)["scenario"].to_list()
 
@@ -30,9 +42,9 @@ def _tipping(result: SweepResult) -> pl.DataFrame:
     return result.critical_points.filter(~pl.col("shocked"))
 
 
-def findings(result: SweepResult, date: Any) -> list[str]:
+def findings(result: SweepResult, date: When) -> list[str]:
     (risk, who), by, sentences = _risk(result), result.options["by"], []
-    for row in labelled(at(_tipping(result), date).head(1), "id").iter_rows(named=True):
+    if row := first(labelled(at(_tipping(result), date).head(1), "id"), date):
         size = f"A shock of {percent(row['level'])}" if row["level"] else "Any shock"
         sentences.append(
             f"The nearest tipping point: {size.lower()} to the {by} {row['scenario']} brings {row['label']} to default."
@@ -58,7 +70,7 @@ def figures(result: SweepResult) -> list[Figure]:
     if not leaders:
         return []
 
-    def across() -> Any:
+    def across() -> "alt.X":
         return charts.across(f"Starting stress of the {by}", axis=charts.percent_axis())
 
     def rows(table: pl.DataFrame, dates: Dates, value: str, names: list[str]) -> pl.DataFrame:
@@ -69,7 +81,7 @@ def figures(result: SweepResult) -> list[Figure]:
         chosen = chosen.filter(on_grid | (bends & (bends.cum_sum() <= 25)).over("date", "scenario"))
         return chosen.select("date", part="scenario", x=pl.col("level").round(5), value=pl.col(value).round_sig_figs(4))
 
-    def curves(dates: Dates) -> Any:
+    def curves(dates: Dates) -> Chart:
         points = heads(_tipping(result), dates, 400).join(
             result.curves, on=["date", "scenario", "level"], nulls_equal=True
         )
@@ -85,20 +97,20 @@ def figures(result: SweepResult) -> list[Figure]:
         )
         return charts.lines(rows(result.curves, dates, risk, leaders), across(), unit) + marks
 
-    def amplification(dates: Dates) -> Any:
+    def amplification(dates: Dates) -> Chart:
         long = rows(result.curves, dates, "amplification", leaders).drop_nulls("value")
         return charts.lines(long, across(), "Amplification (risk per unit of shock)").mark_line(
             interpolate="step-after"
         )
 
-    def feedback(dates: Dates) -> Any:
+    def feedback(dates: Dates) -> Chart:
         tables = {"with feedback": result.curves, "without": result.tables["without_feedback"]}
         long = pl.concat(
             rows(table, dates, risk, leaders[:1]).with_columns(part=pl.lit(name)) for name, table in tables.items()
         )
         return charts.lines(long, across(), unit)
 
-    def heat(table: pl.DataFrame, _: Dates) -> Any:
+    def heat(table: pl.DataFrame, _: Dates) -> Chart:
         grid = table.filter(
             pl.col("level") > 0, (pl.col("level") * result.options["steps"]).round(9) % 1 == 0, scenario=leaders[0]
         )
@@ -150,7 +162,7 @@ def figures(result: SweepResult) -> list[Figure]:
                 guide = "On the same scale." if suffix else "Lighter is riskier. Read up a column for one date's curve."
                 shown.append(
                     Figure(
-                        "heat_map" + "_without_feedback" * bool(suffix),
+                        "heat_map_without_feedback" if suffix else "heat_map",
                         f"{leaders[0]} over time{suffix}",
                         guide,
                         partial(heat, table),

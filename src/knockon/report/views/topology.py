@@ -1,14 +1,13 @@
-from typing import Any
-
 import polars as pl
 
 from knockon.analyses.topology import INTERBANK, TopologyResult
-from knockon.report.lazy import alt, charts
+from knockon.report.lazy import Chart, alt, charts
 from knockon.report.network import network_figures
 from knockon.report.parts import (
     Dates,
     Figure,
     Listing,
+    When,
     at,
     dates_of,
     group_listings,
@@ -28,7 +27,7 @@ def title(result: TopologyResult) -> str:
     return "The shape of the network"
 
 
-def findings(result: TopologyResult, date: Any) -> list[str]:
+def findings(result: TopologyResult, date: When) -> list[str]:
     sentences = []
     for row in at(result.network, date).iter_rows(named=True):
         lender = labelled(largest(at(result.agents, date).filter(network=row["network"]), "lender_dominance", 1), "id")[
@@ -47,7 +46,7 @@ def findings(result: TopologyResult, date: Any) -> list[str]:
 
 
 def figures(result: TopologyResult) -> list[Figure]:
-    def degrees(dates: Dates) -> Any:
+    def degrees(dates: Dates) -> Chart:
         rows = heads(result.degrees.filter(pl.col("degree") > 0), dates, 1000)
         long = rows.select("date", part=pl.col("layer") + "s, " + pl.col("network"), x="degree", value="share_at_least")
         log = alt.Scale(type="log")
@@ -61,7 +60,7 @@ def figures(result: TopologyResult) -> list[Figure]:
             axis=alt.Axis(format="~%", tickCount=4),
         )
 
-    def density(_: Dates) -> Any:
+    def density(_: Dates) -> Chart:
         long = result.network.select("date", part="network", value="density")
         return charts.over_time(long, "Density (share of possible links)", axis=charts.percent_axis())
 
