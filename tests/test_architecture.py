@@ -4,11 +4,31 @@ import ast
 from pathlib import Path
 
 import knockon
+from knockon.support.catalogue import analyses
 
 SOURCE = Path(knockon.__file__).parent
-LAYERS = ["support", "system", "files", "networks", "engine", "models", "running", "analyses", "report", "cli"]
+FOLDERS = [
+    "support",
+    "system",
+    "files",
+    "files/reading",
+    "files/writing",
+    "networks",
+    "engine",
+    "engine/core",
+    "engine/one",
+    "engine/many",
+    "engine/decisions",
+    "engine/shape",
+    "models",
+    "running",
+    "analyses",
+    "report",
+    "report/views",
+    "cli",
+]
 # Showing and saving are the only calls back down.
-CALLS_BACK = {("running/result.py", "report"), ("system/system.py", "files")}
+CALLS_BACK = {("running/result.py", "report"), ("system/system.py", "files/writing")}
 
 
 def imports(path):
@@ -20,23 +40,41 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def folders_used_by(path):
+    for module in imports(path):
+        if module.startswith("knockon."):
+            inside = module.removeprefix("knockon.").replace(".", "/")
+            # A public name, such as knockon.rank, is in no folder: it would hide which way the import goes.
+            yield max((folder for folder in FOLDERS if f"{inside}/".startswith(f"{folder}/")), key=len)
+
+
+def test_every_folder_has_its_place_and_the_root_holds_no_code():
+    found = {path.parent.relative_to(SOURCE).as_posix() for path in SOURCE.rglob("*.py")}
+    assert found == {".", *FOLDERS}
+    assert {path.name for path in SOURCE.glob("*.py")} == {"__init__.py", "__main__.py"}
+
+
 def test_a_folder_imports_only_from_those_above_it():
-    backwards = set()
-    for path in SOURCE.rglob("*.py"):
-        name = path.relative_to(SOURCE).as_posix()
-        allowed = LAYERS[: LAYERS.index(name.split("/")[0]) + 1] if "/" in name else []
-        used = {module.split(".")[1] for module in imports(path) if module.startswith("knockon.")}
-        backwards |= {
-            (name, layer) for layer in used & set(LAYERS) - set(allowed) if name not in ("__init__.py", "__main__.py")
-        }
+    backwards = {
+        (f"{folder}/{path.name}", used)
+        for place, folder in enumerate(FOLDERS)
+        for path in (SOURCE / folder).glob("*.py")
+        for used in folders_used_by(path)
+        if FOLDERS.index(used) > place
+    }
     assert backwards == CALLS_BACK
 
 
 def test_the_engine_knows_no_frames_names_or_files():
-    used = {module for path in (SOURCE / "engine").rglob("*.py") for module in imports(path)}
-    assert not [
-        module for module in used if module.startswith(("polars", "pathlib", "knockon.system", "knockon.files"))
-    ]
+    paths = list((SOURCE / "engine").rglob("*.py"))
+    assert not [module for path in paths for module in imports(path) if module.startswith(("polars", "pathlib"))]
+    assert {used.split("/")[0] for path in paths for used in folders_used_by(path)} == {"support", "engine"}
+
+
+def test_analyses_holds_only_the_questions_and_none_imports_another():
+    paths = list((SOURCE / "analyses").glob("[a-z]*.py"))
+    assert {f"knockon.analyses.{path.stem}" for path in paths} == set(analyses().values())
+    assert [path.name for path in paths if "analyses" in folders_used_by(path)] == []
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

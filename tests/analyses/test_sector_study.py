@@ -137,13 +137,13 @@ def test_regressions_recover_known_coefficients():
         sector=np.arange(sectors).repeat(dates).astype(str),
         date=pl.Series([dt.date(1900 + year, 12, 31) for year in range(dates)] * sectors),
     )
-    tables = regression.fit_tables(regress_panel(panel, Remarks()))
-    estimates = {model: by(rows, "term", "estimate") for (model,), rows in tables["coefficients"].group_by("model")}
+    coefficients, tests = regression.fit_tables(regress_panel(panel, Remarks()))
+    estimates = {model: by(rows, "term", "estimate") for (model,), rows in coefficients.group_by("model")}
     assert len(estimates) == 8
     assert estimates["GMM both"] == pytest.approx(truth, abs=0.04)
     assert estimates["OLS both"]["loans"] > truth["loans"] + 0.1
     assert estimates["OLS none"]["leverage"] > truth["leverage"] + 0.1
-    tests = by(tables["tests"].filter(model="GMM both"), "test", "p_value")
+    tests = by(tests.filter(model="GMM both"), "test", "p_value")
     assert tests["kleibergen_paap"] < 1e-6 < 0.01 < tests["hansen_j"]
     told = Remarks()
     fits = regress_panel(
