@@ -17,6 +17,15 @@ def test_sixty_banks(shared, model, file, scale):
     assert by(found, "scenario", "defaults") == by(expected, "scenario", "defaults")
 
 
+@pytest.mark.parametrize("model", ["debtrank", "default-cascade"])
+def test_gross_loss_is_rs_additional_losses(shared, model):
+    folder = shared / "expected" / "sixty-banks"
+    expected = by(pl.read_csv(folder / "gross-loss.csv"), "id", model.replace("-", "_"))
+    each = {"scenario": list(expected), "who": list(expected), "stress": [1.0] * len(expected)}
+    for result in (knockon.rank(folder, model=model), knockon.stress(folder, model=model, scenarios=each)):
+        assert by(result.scenarios, "scenario", "gross_loss") == pytest.approx(expected, abs=1e-9)
+
+
 def test_quarter_buffers_are_unstable(shared):
     summary = knockon.check(shared / "expected" / "sixty-banks", buffer_scale=0.25).summary
     assert summary["spectral_radius"][0] == pytest.approx(3.356, abs=5e-4)

@@ -34,15 +34,15 @@ NO_REDUCTION = (fixed_points, "reduce", lambda *_: None)
 # Small networks would never reach some solvers, so each is forced in turn. Seven hubs at most keeps leaves linked.
 SOLVERS = {
     "as chosen": [],
-    "pinning": [(split, "MOST_HUBS", 7)],
-    "hub descent": [
+    "active set": [(split, "MOST_HUBS", 7)],
+    "hub policy iteration": [
         (split, "MOST_HUBS", 7),
         (active_set, "MOST_ACTIVE", 0),
         (active_set, "MOST_LINKED_ACTIVE", 0),
         (hub_policy_iteration, "beats_sweeps", lambda *_: True),
     ],
     "sweeps": [NO_REDUCTION],
-    "descent": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (split, "MOST_HUBS", 7)],
+    "policy iteration": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (split, "MOST_HUBS", 7)],
     "krylov": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (linear, "DENSE_SIZE", 0)],
 }
 
@@ -60,7 +60,8 @@ def prepare(matrix, layer, seed, rule=Rule.DIFFERENTIAL, rounds=None, failed=())
     matrix[list(failed)] = 0
     parts = split.Split.of(Graph.of(sparse.csr_array(matrix), layer))
     weight = random.dirichlet(np.ones(len(layer))) * (random.random(len(layer)) < 0.9)
-    aggregator = Aggregator(indices(layer), weight, random.lognormal(size=len(layer)), 3)
+    buffer = random.lognormal(size=len(layer))
+    aggregator = Aggregator(indices(layer), weight, indices(layer), buffer, buffer @ matrix, 2, 2)
     return Dynamics(parts, spectrum(parts), rule, rounds, common, 3.0), aggregator
 
 
@@ -78,9 +79,12 @@ def assert_matches_plain_rule(matrix, dynamics, aggregator, shocks):
         added = plain(matrix, shock, dynamics.rounds)
         weighted = aggregator.weight * added
         close = assert_exact if dynamics.rule == Rule.DIFFERENTIAL and not dynamics.common.any() else assert_near
-        close(totals.sums[row, :-1].sum(), weighted.sum())
-        assert_near(totals.sums[row, :-1], np.bincount(aggregator.cell, weighted, 2))
-        np.testing.assert_allclose(totals.sums[row, -1], aggregator.buffer @ added, rtol=1e-6, atol=1e-12)
+        close(totals.systemic_risk[row], weighted.sum())
+        assert_near(totals.risks[row], np.bincount(aggregator.cell, weighted, 2))
+        assert_amount(totals.losses[row], np.bincount(aggregator.layer, aggregator.buffer * added, 2))
+        assert_amount(totals.direct_loss[row], aggregator.buffer @ shock)
+        assert_amount(totals.gross_loss[row], aggregator.buffer @ matrix @ passed_on(matrix, dynamics, shock))
+        assert totals.direct_defaults[row] == (shock >= reference.AT_DEFAULT).sum()
         assert_near(totals.first_round[row], aggregator.weight @ plain(matrix, shock, 1))
         assert_near(totals.direct[row], aggregator.weight @ shock)
         assert totals.defaults[row] == reference.new_defaults(shock, added)
@@ -90,6 +94,24 @@ def assert_matches_plain_rule(matrix, dynamics, aggregator, shocks):
                 assert totals.converged[row] == (further == 0)
         else:
             assert totals.converged[row]
+
+
+def passed_on(matrix, dynamics, shock):
+    """All that each agent has passed on by the end, from where it stood after each round."""
+    plain, rounds = PLAIN[dynamics.rule], dynamics.rounds
+    if dynamics.rule == Rule.SINGLE_HIT:
+        passed = shock.copy()
+        for done in range(1, rounds or len(shock) + 1):
+            passed = np.where(passed > 0, passed, shock + plain(matrix, shock, done))
+        return passed
+    stress = shock if rounds == 1 else shock + plain(matrix, shock, rounds and rounds - 1)
+    if dynamics.rule == Rule.THRESHOLD:
+        return stress >= reference.AT_DEFAULT
+    return stress * np.exp(dynamics.nonlinearity * (stress - 1)) if dynamics.rule == Rule.NONLINEAR else stress
+
+
+def assert_amount(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-12)
 
 
 def assert_near(actual, expected):
@@ -117,7 +139,7 @@ def test_near_critical_limits_down_to_tiny_shocks(shape, radius):
         with forcing(changes):
             dynamics, aggregator = prepare(matrix, layer, seed)
             totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shocks)), aggregator, Workers())
-        assert_exact(totals.sums[:, :-1].sum(axis=1), [aggregator.weight @ added for added in plain])
+        assert_exact(totals.systemic_risk, [aggregator.weight @ added for added in plain])
     assert_exact(follow(dynamics, shocks[-2], aggregator).added, plain[-2])
 
 
@@ -159,7 +181,7 @@ def test_a_path_lists_the_plain_rounds_and_ends_at_the_limit(seed, shape, radius
         assert sum(round_.new_defaults for round_ in path.rounds[1:]) == reference.new_defaults(shock, added)
         for round_ in path.rounds:
             then = history[min(round_.number, len(history) - 1)]
-            assert_near(round_.sums[:-1].sum(), aggregator.weight @ then)
+            assert_near(aggregator.risks(round_.sums).sum(), aggregator.weight @ then)
             if round_.new_defaults:
                 standing = (shock + then < reference.AT_DEFAULT)[:, None]
                 assert round_.radius == pytest.approx(reference.radius(matrix * standing), abs=1e-3)
@@ -184,4 +206,4 @@ def test_a_radius_of_exactly_one_is_a_collapse():
     shock = np.array([1e-12, 0, 0])
     assert_near(follow(dynamics, shock, aggregator).added, [1, 0.5, 0.2])
     totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shock[None])), aggregator, Workers())
-    assert_near(totals.sums[0, :-1].sum(), aggregator.weight @ [1, 0.5, 0.2])
+    assert_near(totals.systemic_risk[0], aggregator.weight @ [1, 0.5, 0.2])

@@ -105,7 +105,7 @@ class _Problem:
 
     def __init__(self, network: Network, shocks: Shocks, receives: Mask, workers: Workers) -> None:
         self.network, self._workers = network, workers
-        self._shares, self._losses = shocks.parts(network)
+        self._shares, self._losses, _ = shocks.on(network)
         if (self._shares.data < 0).any() or (self._losses < 0).any():
             raise OptionError("capital works on losses, and this shock has gains. Leave those out.")
         self.by_size = _by_size(network, receives)
@@ -125,7 +125,7 @@ class _Problem:
         shocks = self._shares + repeated_row(losses, self._shares.shape[0])
         np.minimum(shocks.data, 1.0, out=shocks.data)
         totals = run_scenarios(network.dynamics, Rows.without_zeros(shocks), network.aggregator, self._workers)
-        return float(totals.sums[:, :-1].sum(axis=1).mean())
+        return float(totals.systemic_risk.mean())
 
     def best(self, budget: float, known: list[Floats], thorough: bool) -> tuple[float, Floats]:
         """Never worse than giving by size, or than any `known` injection within the budget."""

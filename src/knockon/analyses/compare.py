@@ -15,6 +15,7 @@ from knockon.models.choices import is_differential, renamed
 from knockon.models.model import Model, comma_separated
 from knockon.models.network import Network
 from knockon.running.averages import group_columns
+from knockon.running.measures import money_last
 from knockon.running.ranking import Ranking, Selection, rank_tables
 from knockon.running.result import Result
 from knockon.running.run import start
@@ -82,7 +83,7 @@ def compare(
             table = own.over_dates(partial(_compare_date, selection, columns)).scenarios
             frames.append(table.select("date", pl.lit(label).alias("model"), pl.exclude("date")))
             run.columns = own.columns
-        scenarios = pl.concat(frames, how="diagonal").sort("date", maintain_order=True)
+        scenarios = pl.concat(frames, how="diagonal").sort("date", maintain_order=True).pipe(money_last)
         gaps = _gaps(scenarios, list(labelled), columns)
         if scenarios.group_by("model").len()["len"].n_unique() > 1:
             run.remarks.warn("The models leave out different agents. Gaps are over the scenarios that both have.")

@@ -158,7 +158,7 @@ def _correlated_date(settings: _Settings, network: Network, workers: Workers) ->
 
 def _scores(network: Network, workers: Workers) -> Floats:
     totals = run_scenarios(network.dynamics, Groups.of(network, None, []).shocks, network.aggregator, workers)
-    return totals.sums[:, :-1].sum(axis=1)
+    return totals.systemic_risk
 
 
 def _firm_scores(strategy: str, network: Network, lending: Lending, lenders: Ints) -> Floats | None:

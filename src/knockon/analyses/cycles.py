@@ -98,10 +98,7 @@ def _both_debtranks(dynamics: Dynamics, aggregator: Aggregator, workers: Workers
     size = len(aggregator.cell)
     each = Rows.of(sparse.eye_array(size, format="csr"))
     rules = Rule.SINGLE_HIT, Rule.DIFFERENTIAL
-    return [
-        run_scenarios(dynamics._replace(rule=rule), each, aggregator, workers).sums[:, :-1].sum(axis=1)
-        for rule in rules
-    ]
+    return [run_scenarios(dynamics._replace(rule=rule), each, aggregator, workers).systemic_risk for rule in rules]
 
 
 def _cycles_date(columns: list[str], network: Network, workers: Workers) -> CyclesResult:
@@ -188,7 +185,8 @@ def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, in
     random = np.random.default_rng([seed, point, number])
     links = sparse.csr_array((random.random((banks, banks)) < chance) & ~np.eye(banks, dtype=bool), dtype=np.float64)
     cyclicity, rows = centrality.cyclicity(centrality.undirected(links)).mean(), list[tuple[float, ...]]()
-    aggregator = Aggregator(np.zeros(banks, np.int32), np.full(banks, 1 / banks), np.ones(banks), 2)
+    layer = np.zeros(banks, np.int32)
+    aggregator = Aggregator(layer, np.full(banks, 1 / banks), layer, np.ones(banks), np.zeros(banks), 1, 1)
     for low, high in RANGES:
         split = Split.of(
             Graph.of(sparse.csr_array((random.uniform(low, high, links.nnz), links.indices, links.indptr), links.shape))

@@ -110,7 +110,7 @@ def _panel_at(by: str, continuous: bool, network: Network, workers: Workers) -> 
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
             "sector": names,
-            "riskiness": run_scenarios(network.dynamics, groups.shocks, network.aggregator, workers).sums[:, 0],
+            "riskiness": run_scenarios(network.dynamics, groups.shocks, network.aggregator, workers).risks[:, 0],
             "loans": by_sector.sum(axis=0),
             "firm_concentration": mean((loans * loans).sum(axis=0) / borrowed**2, membership),
             "bank_concentration": mean((by_sector**2).sum(axis=1) / by_sector.sum(axis=1) ** 2, by_sector),

@@ -101,7 +101,8 @@ def marginal(
 def _marginal_date(
     shocks: Shocks, columns: list[str], cut: float, network: Network, workers: Workers
 ) -> MarginalResult:
-    matrix = shocks.matrix(network)
+    applied = shocks.on(network)
+    matrix = applied.stress
     paths = follow_all(network, matrix, workers, listing=False)
     if any(path.status != "converged" for path in paths):
         raise OptionError(
@@ -114,7 +115,7 @@ def _marginal_date(
     exposures = pl.DataFrame({"creditor": ids[pairs.creditor], "debtor": ids[pairs.debtor], "amount": pairs.amount})
     agents = identities(network.agents).with_columns(buffer=network.buffer)
     named = [(pl.lit(name).alias("scenario"), own) for name, own in zip(shocks.names, slopes, strict=True)]
-    scenarios = Followed.of(network, shocks.names, paths).scenarios().drop("persistent_from")
+    scenarios = Followed.of(network, shocks.names, paths, applied.direct).scenarios().drop("persistent_from")
     return MarginalResult(
         scenarios=scenarios,
         exposures=pl.concat(exposures.select(name, pl.all(), risk_per_unit=own.per_unit) for name, own in named),

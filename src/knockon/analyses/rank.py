@@ -10,7 +10,6 @@ import polars as pl
 
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE
-from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
@@ -117,8 +116,8 @@ def _rank_sample(selection: Selection, network: Network, workers: Workers) -> Sa
     cascading = groups.names["scenario"].is_in(table.filter(pl.col("defaults") > 0)["scenario"].implode())
     everyone, scenarios = np.arange(network.size, dtype=np.int32), cascading.arg_true().to_numpy()
     shocks = select(groups.shocks, scenarios, everyone)
-    each = Aggregator(everyone, np.ones(network.size), network.buffer, network.size + 1)
-    added = run_scenarios(network.dynamics, shocks, each, workers).sums[:, :-1]
+    each = network.aggregator.by_cell(everyone, network.size, np.ones(network.size))
+    added = run_scenarios(network.dynamics, shocks, each, workers).risks
     scenario, agent = np.nonzero(added >= 1 - TIE)
     fallen = identities(network.agents)[agent].select(groups.names["scenario"][scenarios[scenario]], pl.all())
     return Sample(table, fallen.with_columns(defaulted=True))

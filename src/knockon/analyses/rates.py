@@ -20,7 +20,7 @@ from knockon.models.lending import Lending
 from knockon.models.network import Network
 from knockon.running.averages import group_columns, identities
 from knockon.running.groups import Receivers
-from knockon.running.measures import summary_table
+from knockon.running.measures import MONEY, summary_table
 from knockon.running.options import Options, keys_of
 from knockon.running.paths import Followed, expect_stress, follow_all
 from knockon.running.picture import draw_later
@@ -125,11 +125,11 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
         raise OptionError(
             f"Some banks gain, which {network.model.name} cannot spread. Use --model liquidity or debtrank."
         )
-    shares = losses if kind_of(network.model).rule == Rule.CLEARING else np.minimum(losses, 1.0)
-    shocks = sparse.csr_array(
-        (shares.ravel(), np.tile(holders, len(names)), len(holders) * np.arange(len(names) + 1)),
+    direct = sparse.csr_array(
+        (losses.ravel(), np.tile(holders, len(names)), len(holders) * np.arange(len(names) + 1)),
         (len(names), network.size),
     )
+    shocks = direct if kind_of(network.model).rule == Rule.CLEARING else direct.minimum(1.0)
     if len(network.claims.amount) == 0:
         network.remarks.note("There are no exposures, so this is the direct effect alone.")
     in_full = network.size * len(names) <= _MOST_ROWS_IN_FULL
@@ -139,8 +139,11 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
             "and there are no rounds or channels."
         )
     paths = follow_all(network, shocks, workers) if in_full else _follow_ends(network, shocks, workers)
-    followed, wiped_out = Followed.of(network, names, paths), pl.Series((losses >= 1 - TIE).sum(axis=1))
-    scenarios = followed.scenarios().with_columns(direct_defaults=wiped_out, book_gain=gains.sum(axis=1))
+    followed = Followed.of(network, names, paths, direct)
+    # Here `direct_defaults` counts those whom their books wipe out, and not those that had no buffer to begin with.
+    on_books = {"direct_defaults": (losses >= 1 - TIE).sum(axis=1), "book_gain": gains.sum(axis=1)}
+    scenarios = followed.scenarios().drop("direct_defaults")
+    scenarios = scenarios.select(~MONEY, *(pl.Series(name, values) for name, values in on_books.items()), MONEY)
     repricing = identities(network.agents)[np.tile(holders, len(names))].select(
         pl.Series("scenario", np.repeat(names, len(holders)), pl.String),
         pl.all(),

@@ -56,7 +56,7 @@ class _Trial(NamedTuple):
     workers: Workers
 
     def risks(self, shocks: Rows) -> Floats:
-        return run_scenarios(self.dynamics, shocks, self.aggregator, self.workers).sums[:, :-1].sum(axis=1)
+        return run_scenarios(self.dynamics, shocks, self.aggregator, self.workers).systemic_risk
 
     def of_defaults(self, sets: list[list[int]]) -> Floats:
         members = indices([agent for agents in sets for agent in agents])
@@ -105,7 +105,7 @@ def _reverse_date(
 ) -> ReverseResult:
     dynamics = network.dynamics
     if shocks is not None:
-        matrix = shocks.matrix(network)
+        matrix = shocks.on(network).stress
         if (matrix.data < 0).any():
             raise OptionError("reverse works on losses, and this shock has gains. Leave those out.")
         dynamics = dynamics._replace(common=np.minimum(dynamics.common + matrix.toarray()[0], 1.0))

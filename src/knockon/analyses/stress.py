@@ -101,11 +101,12 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
 
 
 def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers: Workers) -> StressResult:
-    paths, chains = follow_all(network, shocks.matrix(network), workers), None
+    applied, chains = shocks.on(network), None
+    paths = follow_all(network, applied.stress, workers)
     if explain is not None:
         network.unmatched.update(unmatched_whos(network.agents, [f"id={explain}"]))
         chains = chains_table(network, explain, shocks.names, paths)
-    followed = Followed.of(network, shocks.names, paths)
+    followed = Followed.of(network, shocks.names, paths, applied.direct)
     return StressResult(
         scenarios=followed.scenarios(),
         agents=followed.agents(),
@@ -118,7 +119,9 @@ def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers:
 
 
 def _stress_sample(shocks: Shocks, network: Network, workers: Workers) -> Sample:
-    followed = Followed.of(network, shocks.names, follow_all(network, shocks.matrix(network), workers, listing=False))
+    applied = shocks.on(network)
+    paths = follow_all(network, applied.stress, workers, listing=False)
+    followed = Followed.of(network, shocks.names, paths, applied.direct)
     warn_if_unstable(network)
     return Sample(followed.scenarios(), followed.agents().drop("default_round"))
 

@@ -43,7 +43,7 @@ class SweepResult(Result):
 
 class _Line(NamedTuple):
     levels: Floats
-    sums: Floats
+    risks: Floats
     amplification: Floats
 
 
@@ -104,22 +104,22 @@ def _curves_table(
 ) -> pl.DataFrame:
     """Amplification is the slope of the first layer's risk, which is that of banks wherever there are any."""
     dynamics = network.dynamics
-    at_zero = np.zeros(network.aggregator.width)
+    at_zero = np.zeros(len(network.layers))
     if dynamics.common.any():
         at_zero = run_scenarios(
             dynamics, Rows.of(sparse.csr_array((1, network.size))), network.aggregator, workers
-        ).sums[0]
+        ).risks[0]
     if exact is None:
         shocks = at_levels(groups.shocks, np.tile(grid, (groups.count, 1)))
-        found = run_scenarios(dynamics, shocks, network.aggregator, workers).sums.reshape(groups.count, len(grid), -1)
+        found = run_scenarios(dynamics, shocks, network.aggregator, workers).risks.reshape(groups.count, len(grid), -1)
         slopes = np.diff(found[..., 0]) / np.diff(grid)
-        lines = [_Line(grid, sums, np.append(slope, slope[-1])) for sums, slope in zip(found, slopes, strict=True)]
+        lines = [_Line(grid, risks, np.append(slope, slope[-1])) for risks, slope in zip(found, slopes, strict=True)]
     else:
         lines = [_line(curve, grid, at_zero) for curve in exact]
-    lines = lines or [_Line(np.zeros(0), np.zeros((0, network.aggregator.width)), np.zeros(0))]
-    levels, sums, amplification = (np.concatenate(part) for part in zip(*lines, strict=True))
+    lines = lines or [_Line(np.zeros(0), np.zeros((0, len(network.layers))), np.zeros(0))]
+    levels, by_layer, amplification = (np.concatenate(part) for part in zip(*lines, strict=True))
     scenario = groups.names["scenario"].gather(np.repeat(np.arange(len(lines)), [len(line.levels) for line in lines]))
-    risks = risk_columns(network, sums)
+    risks = risk_columns(network, by_layer)
     columns = {
         "scenario": scenario,
         "level": levels,
@@ -131,12 +131,12 @@ def _curves_table(
 
 
 def _line(curve: kinks.Curve, grid: Floats, at_zero: Floats) -> _Line:
-    jumps = np.abs(curve.sums[0] - at_zero)[:-1].max() > 1e-12
+    jumps = np.abs(curve.risks[0] - at_zero).max() > 1e-12
     levels = np.unique(np.concatenate([grid, curve.levels, [_JUST_ABOVE_ZERO] if jumps else []]))
-    sums, slopes = curve.at(levels)
+    risks, slopes = curve.at(levels)
     if jumps:
-        sums[0], slopes[0] = at_zero, np.nan
-    return _Line(levels, np.maximum(sums, 0.0), slopes[:, 0])
+        risks[0], slopes[0] = at_zero, np.nan
+    return _Line(levels, np.maximum(risks, 0.0), slopes[:, 0])
 
 
 def _critical_points(network: Network, groups: Groups, curves: list[kinks.Curve]) -> pl.DataFrame:

@@ -1,5 +1,7 @@
 """By which channel each agent's stress arrived."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats
@@ -53,17 +55,26 @@ def flows(network: Network, path: Path) -> tuple[Floats, Floats]:
     return parts[0][1] * taken[claims.creditor], parts[1][1] * taken[claims.debtor]
 
 
-def risk_by_channel(network: Network, path: Path) -> list[tuple[str, str, float]]:
-    """The receiving layer, channel and risk, for each channel that some exposure uses."""
+class Arrival(NamedTuple):
+    """What one channel brought one layer."""
+
+    layer: str
+    channel: str
+    risk: float
+    loss: float
+    side: str
+
+
+def by_channel(network: Network, path: Path) -> list[Arrival]:
+    """For each channel that some exposure uses."""
     claims, layers = network.claims, network.layers
     pair = network.layer[claims.creditor] * len(layers) + network.layer[claims.debtor]
     sides = zip((CREDIT, FUNDING), claims[:2], claims[3:], flows(network, path), strict=True)
     rows = []
     for side, hit, at_stake, flow in sides:
-        risks = np.bincount(pair, network.weight[hit] * flow, len(layers) ** 2)
+        risks, losses = (np.bincount(pair, size[hit] * flow) for size in (network.weight, network.buffer))
         for code in np.flatnonzero(np.bincount(pair, at_stake)):
             creditor, debtor = (layers[part] for part in divmod(int(code), len(layers)))
-            rows.append(
-                (creditor if side == CREDIT else debtor, channel_name(side, creditor, debtor), float(risks[code]))
-            )
-    return sorted(rows, key=lambda row: layers.index(row[0]))
+            layer, name = creditor if side == CREDIT else debtor, channel_name(side, creditor, debtor)
+            rows.append(Arrival(layer, name, float(risks[code]), float(losses[code]), side))
+    return sorted(rows, key=lambda row: layers.index(row.layer))

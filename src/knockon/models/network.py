@@ -172,10 +172,11 @@ class Network:
         recoveries = self.model.external_recovery, self.model.network_recovery
         return Books(owed, outside, np.maximum(owes, debts), self.buffer_left, *recoveries)
 
-    @property
+    @cached_property
     def aggregator(self) -> Aggregator:
-        """Reads the risk of each layer, then the loss."""
-        return Aggregator(self.layer, self.weight, self.buffer, len(self.layers) + 1)
+        """With a cell for each layer."""
+        onward, layers = self.buffer_left @ self.vulnerability, len(self.layers)
+        return Aggregator(self.layer, self.weight, self.layer, self.buffer, onward, layers, layers)
 
     def inside(self, layer: str) -> Mask:
         chosen: Mask = self.layer == (self.layers.index(layer) if layer in self.layers else -1)

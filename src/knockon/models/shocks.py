@@ -34,6 +34,21 @@ class Shock(NamedTuple):
     size: float
 
 
+class Applied(NamedTuple):
+    """Shocks on one network, in buffers. Matrices are scenarios × agents."""
+
+    shares: Sparse  # stays this share of a buffer of any size
+    amounts: Floats  # stays this much money, in every scenario
+    stress: Sparse  # both together, as the engine takes them
+
+    @property
+    def direct(self) -> Sparse:
+        """Both together as a loss. Only an amount can take more than the buffer."""
+        matrix = self.shares + repeated_row(self.amounts, self.shares.shape[0])
+        np.minimum(matrix.data, 1 + np.maximum(self.amounts[matrix.indices], 0.0), out=matrix.data)
+        return matrix
+
+
 @dataclass(frozen=True)
 class Shocks:
     """Flags make one scenario. With a table of scenarios, they are added to each of those."""
@@ -98,39 +113,20 @@ class Shocks:
         for option, whos in self._whos():
             require_matches(agents, whos, option)
 
-    def parts(self, network: Network) -> tuple[Sparse, Floats]:
-        """Shares of the buffer, as scenarios × agents; and asset losses, in buffers."""
-        shares, losses = np.zeros(network.size), np.zeros(network.size)
+    def on(self, network: Network) -> Applied:
+        row, amounts = np.zeros(network.size), np.zeros(network.size)
         for flag in self.flags:
             chosen = matches(network.agents, flag.who).to_numpy()
             if not chosen.any():
                 network.unmatched.add(flag.who)
             if flag.option == "--asset-shock":
-                losses += flag.size * _outside_leverage(network, chosen)
+                amounts += flag.size * _outside_leverage(network, chosen)
             else:
-                shares += flag.size * chosen
-        if self.table is None:
-            return sparse.csr_array(shares[None, :]), losses
-        own = self._from_table(self.table, network)
-        return own + repeated_row(shares, own.shape[0]), losses
-
-    def matrix(self, network: Network) -> Sparse:
-        """Scenarios × agents.
-
-        Shocks stop at 1, but for clearing: there a loss past the buffer falls on creditors, and infinity is default.
-        """
-        matrix, losses = self.parts(network)
-        is_clearing = kind_of(network.model).rule == Rule.CLEARING
-        if is_clearing:
-            matrix.data[matrix.data >= 1] = np.inf
-        matrix = matrix + repeated_row(losses, matrix.shape[0])
-        np.minimum(matrix.data, np.inf if is_clearing else 1.0, out=matrix.data)
-        matrix.eliminate_zeros()
-        if (matrix.data < 0).any() and not is_differential(network.model):
-            raise OptionError(
-                f"A shock below 0 is a gain, which {network.model.name} cannot spread. Use --model debtrank."
-            )
-        return matrix
+                row += flag.size * chosen
+        shares = repeated_row(row, len(self.names))
+        if self.table is not None:
+            shares = shares + self._from_table(self.table, network)
+        return Applied(shares, amounts, _starting_stress(shares, amounts, network))
 
     def _from_table(self, table: pl.DataFrame, network: Network) -> Sparse:
         names = pl.Series(self.names)
@@ -150,6 +146,19 @@ class Shocks:
         sizes = sparse.csr_array((table["stress"].to_numpy(), cells), shape=(len(names), len(whos)))
         network.unmatched.update(whos.filter(np.diff(starts) == 0))
         return sizes @ membership
+
+
+def _starting_stress(shares: Sparse, amounts: Floats, network: Network) -> Sparse:
+    """Shocks stop at 1, but for clearing: there a loss past the buffer falls on creditors, and infinity is default."""
+    matrix, is_clearing = shares.copy(), kind_of(network.model).rule == Rule.CLEARING
+    if is_clearing:
+        matrix.data[matrix.data >= 1] = np.inf
+    matrix = matrix + repeated_row(amounts, matrix.shape[0])
+    np.minimum(matrix.data, np.inf if is_clearing else 1.0, out=matrix.data)
+    matrix.eliminate_zeros()
+    if (matrix.data < 0).any() and not is_differential(network.model):
+        raise OptionError(f"A shock below 0 is a gain, which {network.model.name} cannot spread. Use --model debtrank.")
+    return matrix
 
 
 def repeated_row(row: Floats, times: int) -> Sparse:

@@ -84,4 +84,4 @@ class Receivers:
             {"layer": pl.Series(network.layers).gather(layer), "receiver": names.extend_constant(None, 1).gather(value)}
         )
         cell = indices((used.cumsum() - 1)[key])
-        return Receivers(cells, layer, Aggregator(cell, network.weight, network.buffer, cells.height + 1))
+        return Receivers(cells, layer, network.aggregator.by_cell(cell, cells.height))

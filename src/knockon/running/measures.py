@@ -3,12 +3,14 @@
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import Floats, Ints
+from knockon.engine.core.kernel import Floats
 from knockon.engine.core.spectrum import drivers
+from knockon.engine.many.ranking import Totals
 from knockon.models.choices import is_differential
 from knockon.models.network import Network
 from knockon.support.wording import listed
 
+MONEY = pl.selectors.matches("^(direct_loss|direct_defaults|gross_loss|loss_.*)$")
 _DRIVERS_NAMED = 5
 
 
@@ -26,6 +28,7 @@ def summary_table(network: Network) -> pl.DataFrame:
         "spectral_radius": spectrum.radius,
         "stable": spectrum.stable,
         "drivers": main,
+        **{f"buffer_{layer}": network.buffer[network.inside(layer)].sum() for layer in network.layers},
     }
     warn_if_unstable(network)
     return pl.DataFrame([row], schema_overrides={"drivers": pl.String})
@@ -36,33 +39,33 @@ def warn_if_unstable(network: Network) -> None:
         network.remarks.warn("The system is unstable: its spectral radius is 1 or more.")
 
 
-def risk_columns(network: Network, sums: Floats) -> dict[str, Floats]:
-    return {f"risk_{layer}": sums[:, code] for code, layer in enumerate(network.layers)}
+def risk_columns(network: Network, risks: Floats) -> dict[str, Floats]:
+    return {f"risk_{layer}": risks[:, code] for code, layer in enumerate(network.layers)}
 
 
-def scenarios_table(
-    network: Network,
-    names: dict[str, pl.Series],
-    direct: Floats,
-    first_round: Floats,
-    sums: Floats,
-    defaults: Ints | pl.Series,
-    status: pl.Series,
-) -> pl.DataFrame:
-    """`sums` holds each layer's risk, then the loss."""
-    risks = risk_columns(network, sums)
+def scenarios_table(network: Network, names: dict[str, pl.Series], totals: Totals, status: pl.Series) -> pl.DataFrame:
+    """`totals` has a cell for each layer."""
+    risks = risk_columns(network, totals.risks)
+    losses = {f"loss_{layer}": totals.losses[:, code] for code, layer in enumerate(network.layers)}
     systemic = sum(risks.values())
-    return pl.DataFrame(
-        {
-            **names,
-            "direct": direct,
-            "systemic_risk": systemic,
-            "total": direct + systemic,
-            "first_round": first_round,
-            **risks,
-            "loss": sums[:, -1],
-            "defaults": defaults,
-            "status": status,
-        },
-        nan_to_null=True,
-    )
+    columns = {
+        **names,
+        "direct": totals.direct,
+        "systemic_risk": systemic,
+        "total": totals.direct + systemic,
+        "first_round": totals.first_round,
+        **risks,
+        "loss": sum(losses.values()),
+        "defaults": totals.defaults,
+        "status": status,
+        "direct_loss": totals.direct_loss,
+        "direct_defaults": totals.direct_defaults,
+        "gross_loss": totals.gross_loss,
+        **losses,
+    }
+    return pl.DataFrame(columns, nan_to_null=True)
+
+
+def money_last(table: pl.DataFrame) -> pl.DataFrame:
+    """Programs may rely on the place of a table's other columns, which were released before these."""
+    return table.select(~MONEY, MONEY)

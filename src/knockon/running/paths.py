@@ -8,12 +8,13 @@ import polars as pl
 
 from knockon.engine.core.kernel import TIE, Ints, Rows
 from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
+from knockon.engine.many.ranking import Totals
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import Path, follow
-from knockon.models.channels import risk_by_channel
+from knockon.models.channels import by_channel
 from knockon.models.network import Network
 from knockon.running.averages import identities
-from knockon.running.measures import risk_columns, scenarios_table
+from knockon.running.measures import money_last, risk_columns, scenarios_table
 from knockon.running.run import Run
 from knockon.support.untyped import Sparse
 from knockon.support.wording import listed, quoted
@@ -23,7 +24,7 @@ from knockon.support.workers import Workers, spans
 def expect_stress(run: Run, scenarios: int) -> None:
     rows = scenarios * int(run.agents["layer"].is_in(run.layers).sum())
     remedy = "It lists every agent in every scenario. Give fewer scenarios, take one --date, or use rank."
-    run.expect(f"Stressing with {scenarios:,} scenarios", {"agents": (rows, 6)}, remedy)
+    run.expect(f"Stressing with {scenarios:,} scenarios", {"agents": (rows, 8)}, remedy)
 
 
 @dataclass(frozen=True)
@@ -33,50 +34,70 @@ class Followed:
     network: Network
     names: Sequence[str]
     paths: Sequence[Path]
+    direct: Sparse  # scenarios × agents: the shock as a loss, in buffers
 
     @staticmethod
-    def of(network: Network, names: Sequence[str], paths: Sequence[Path]) -> "Followed":
+    def of(network: Network, names: Sequence[str], paths: Sequence[Path], direct: Sparse) -> "Followed":
         _tell_unfinished(network, names, paths)
         for path in paths:
             if path.status == "diverged":
-                path.added = np.full(network.size, np.nan)
-        return Followed(network, names, paths)
+                path.added = path.passed = np.full(network.size, np.nan)
+        return Followed(network, names, paths, direct)
 
     def __iter__(self) -> Iterator[tuple[str, Path]]:
         return zip(self.names, self.paths, strict=True)
 
     def scenarios(self) -> pl.DataFrame:
-        network, paths = self.network, self.paths
-        sums, defaults = np.full((len(paths), network.aggregator.width), np.nan), list[int | None]()
-        for row, path in enumerate(paths):
-            if path.status == "diverged":
-                defaults.append(None)
-            else:
-                sums[row] = network.aggregator.sums(path.added)
-                defaults.append(int(((path.initial + path.added >= 1 - TIE) & (path.initial < 1 - TIE)).sum()))
-        table = scenarios_table(
-            network,
-            {"scenario": pl.Series(self.names, dtype=pl.String)},
-            np.array([(network.weight * path.initial).sum() for path in paths]),
-            np.array([path.first_round for path in paths]),
-            sums,
-            pl.Series(defaults, dtype=pl.Int64),
-            pl.Series([path.status for path in paths]),
+        network, aggregator, paths = self.network, self.network.aggregator, self.paths
+        status = pl.Series([path.status for path in paths])
+        sums = np.array([aggregator.sums(path.added) for path in paths])
+        sums[(status == "diverged").to_numpy()] = np.nan
+        at_start = np.array([np.count_nonzero(path.initial >= 1 - TIE) for path in paths])
+        totals = Totals(
+            direct=np.array([(network.weight * path.initial).sum() for path in paths]),
+            direct_loss=self.direct @ network.buffer,
+            direct_defaults=at_start,
+            first_round=np.array([path.first_round for path in paths]),
+            risks=aggregator.risks(sums),
+            losses=aggregator.losses(sums),
+            gross_loss=np.array([(aggregator.onward * path.passed).sum() for path in paths]),
+            defaults=np.array([np.count_nonzero(path.initial + path.added >= 1 - TIE) for path in paths]) - at_start,
+            converged=(status == "converged").to_numpy(),
         )
+        table = scenarios_table(network, {"scenario": pl.Series(self.names, dtype=pl.String)}, totals, status)
         persistent = [None if path.last_default is None else path.last_default + 1 for path in paths]
-        return table.with_columns(persistent_from=pl.Series(persistent, dtype=pl.Int64))
+        return table.with_columns(
+            defaults=pl.when(pl.col("status") != "diverged").then("defaults"),
+            persistent_from=pl.Series(persistent, dtype=pl.Int64),
+        ).pipe(money_last)
 
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
-        return pl.concat(_agents_table(self.network, *named, slice(None) if only is None else only) for named in self)
+        network, tables = self.network, []
+        rows = slice(None) if only is None else only
+        buffer, hit_by = network.buffer[rows], network.vulnerability if only is None else network.vulnerability[only]
+        for scenario, (name, path) in enumerate(self):
+            direct = shock_vector(Rows.of(self.direct), scenario, network.size)[rows]
+            gross = np.where(np.isnan(path.added[rows]), np.nan, buffer * (hit_by @ path.passed))
+            table = _agents_table(network, name, path, rows)
+            tables.append(
+                table.with_columns(direct_loss=buffer * direct, gross_loss=pl.Series(gross, nan_to_null=True))
+            )
+        return pl.concat(tables)
 
     def rounds(self) -> pl.DataFrame:
         return pl.concat(_rounds_table(self.network, name, path) for name, path in self).fill_nan(None)
 
     def channels(self) -> pl.DataFrame:
-        bounded = [(name, path) for name, path in self if path.status != "diverged"]
-        rows = [(name, *row) for name, path in bounded for row in risk_by_channel(self.network, path)]
-        kinds = {"scenario": pl.String, "layer": pl.String, "channel": pl.String, "risk": pl.Float64}
-        return pl.DataFrame(rows, kinds, orient="row")
+        return channels_table(self.network, [(name, path) for name, path in self if path.status != "diverged"])
+
+
+def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.DataFrame:
+    rows = [(name, *row) for name, path in paths for row in by_channel(network, path)]
+    texts, figures = (
+        dict.fromkeys(("scenario", "layer", "channel"), pl.String),
+        dict.fromkeys(("risk", "loss"), pl.Float64),
+    )
+    return pl.DataFrame(rows, {**texts, **figures, "side": pl.String}, orient="row")
 
 
 def follow_all(network: Network, shocks: Sparse, workers: Workers, listing: bool = True) -> list[Path]:
@@ -123,15 +144,16 @@ def _agents_table(network: Network, scenario: str, path: Path, rows: Ints | slic
 
 def _rounds_table(network: Network, scenario: str, path: Path) -> pl.DataFrame:
     sums = np.array([round_.sums for round_ in path.rounds])
+    risks, losses = network.aggregator.risks(sums), network.aggregator.losses(sums)
     new = np.array([round_.new_defaults if round_.number else 0 for round_ in path.rounds])
     transient = [path.last_default is None or round_.number <= path.last_default for round_ in path.rounds]
     return pl.DataFrame(
         {
             "scenario": [scenario] * len(new),
             "round": [round_.number for round_ in path.rounds],
-            "systemic_risk": sums[:, :-1].sum(axis=1),
-            **risk_columns(network, sums),
-            "loss": sums[:, -1],
+            "systemic_risk": risks.sum(axis=1),
+            **risk_columns(network, risks),
+            "loss": losses.sum(axis=1),
             "new_defaults": new,
             "defaults": new.cumsum(),
             "spectral_radius": [round_.radius for round_ in path.rounds],

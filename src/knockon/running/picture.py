@@ -10,7 +10,6 @@ import polars as pl
 
 from knockon.engine.core.graph import places, select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
-from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.ranking import run_scenarios
 from knockon.models.network import Network
 from knockon.running.averages import identities
@@ -96,7 +95,7 @@ def _reach(network: Network, shown: Ints) -> list[list[float]]:
     cell = places(shown, network.size)
     cell[cell < 0] = count
     shocks = Rows(indices(np.arange(count + 1)), shown, np.ones(count))
-    aggregator = Aggregator(cell, np.ones(network.size), network.buffer, count + 2)
-    stress = run_scenarios(network.dynamics, shocks, aggregator, Workers()).sums[:, :count]
+    aggregator = network.aggregator.by_cell(cell, count + 1, np.ones(network.size))
+    stress = run_scenarios(network.dynamics, shocks, aggregator, Workers()).risks[:, :count]
     stress[stress < np.sort(stress, axis=1)[:, [-min(count, _MOST_REACHED)]]] = 0.0
     return [[int(a), int(b), round(float(stress[a, b]), 3)] for a, b in np.argwhere(stress >= _FAINTEST_REACH)]

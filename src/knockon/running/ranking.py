@@ -57,16 +57,16 @@ def rank_tables(network: Network, selection: Selection, columns: list[str], work
     totals = run_scenarios(
         network.dynamics, groups.shocks, receivers.aggregator if receivers else network.aggregator, workers
     )
-    sums = totals.sums
+    by_cell = totals.risks
     if receivers:
-        by_layer = [sums[:, :-1][:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]
-        sums = np.column_stack([*by_layer, sums[:, -1]])
+        by_layer = [by_cell[:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]
+        totals = totals._replace(risks=np.column_stack(by_layer))
     status = pl.Series(["stopped", "converged"]).gather(totals.converged.astype(np.uint32))
-    table = scenarios_table(network, groups.names, totals.direct, totals.first_round, sums, totals.defaults, status)
+    table = scenarios_table(network, groups.names, totals, status)
     order = worst_first(table)
     if receivers is None:
         return Ranking(scenarios=table[order])
-    split = _receivers_table(receivers, table["scenario"], totals.sums, sums, order)
+    split = _receivers_table(receivers, table["scenario"], by_cell, totals.risks, order)
     return Ranking(scenarios=table[order], receivers=split)
 
 
@@ -84,7 +84,7 @@ def worst_first(table: pl.DataFrame, column: str = "systemic_risk") -> Ints:
 def _receivers_table(
     receivers: Receivers, names: pl.Series, cells: Floats, layers: Floats, order: Ints
 ) -> pl.DataFrame:
-    risk, whole = cells[order, :-1], layers[order][:, receivers.layer]
+    risk, whole = cells[order], layers[order][:, receivers.layer]
     with np.errstate(invalid="ignore"):
         share = risk / whole
     each = np.tile(np.arange(receivers.cells.height, dtype=np.uint32), len(order))

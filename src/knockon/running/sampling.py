@@ -16,6 +16,7 @@ from knockon.models.model import Model
 from knockon.models.network import Network
 from knockon.networks.reconstruct import DENSITY, SEED, Balance, Estimator, Method, Recipe
 from knockon.running.dated import Dated, stack
+from knockon.running.measures import money_last
 from knockon.running.result import Result
 from knockon.running.run import Run
 from knockon.support.errors import OptionError
@@ -163,4 +164,5 @@ def _bands(samples: pl.DataFrame) -> pl.DataFrame:
             cascade_chance=(pl.col("defaults") > 0).mean(),
         )
         .sort(-risk, "scenario", nulls_last=True)
+        .pipe(money_last)
     )

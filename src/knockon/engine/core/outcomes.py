@@ -17,28 +17,47 @@ class Rule(IntEnum):
 
 
 class Aggregator(NamedTuple):
-    """The linear map from added stress to its sums: a weighted one for each cell of agents, then the loss."""
+    """The linear map from added stress to its sums: the risk of each cell of agents, the loss of each layer, and last
+    the loss that it passes on."""
 
     cell: Ints
     weight: Floats
+    layer: Ints
     buffer: Floats
-    width: int  # cells, plus one for the loss
+    onward: Floats  # what a unit that each agent passes on costs all others together: Σ_i e_i V_ij
+    cells: int
+    layers: int
+
+    @property
+    def width(self) -> int:
+        return self.cells + self.layers + 1
+
+    def by_cell(self, cell: Ints, cells: int, weight: Floats | None = None) -> "Aggregator":
+        return self._replace(cell=cell, cells=cells, weight=self.weight if weight is None else weight)
 
     def among(self, agents: Ints) -> "Aggregator":
         if len(agents) == len(self.cell):
             return self
-        return Aggregator(self.cell[agents], self.weight[agents], self.buffer[agents], self.width)
+        cell, weight, layer = self.cell[agents], self.weight[agents], self.layer[agents]
+        return Aggregator(cell, weight, layer, self.buffer[agents], self.onward[agents], self.cells, self.layers)
 
     def sums(self, added: Floats) -> Floats:
-        sums: Floats = np.bincount(self.cell, self.weight * added, self.width).astype(np.float64)
-        sums[-1] = (self.buffer * added).sum()
-        return sums
+        risks = np.bincount(self.cell, self.weight * added, self.cells)
+        losses = np.bincount(self.layer, self.buffer * added, self.layers)
+        return np.concatenate([risks, losses, [(self.onward * added).sum()]])
+
+    def risks(self, sums: Floats) -> Floats:
+        return sums[..., : self.cells]
+
+    def losses(self, sums: Floats) -> Floats:
+        return sums[..., self.cells : -1]
 
     def table(self) -> Floats:
         """Agents × sums: what one unit of each agent's stress adds."""
-        table = np.zeros((len(self.cell), self.width))
-        table[np.arange(len(self.cell)), self.cell] = self.weight
-        table[:, -1] = self.buffer
+        table, agents = np.zeros((len(self.cell), self.width)), np.arange(len(self.cell))
+        table[agents, self.cell] = self.weight
+        table[agents, self.cells + self.layer] = self.buffer
+        table[:, -1] = self.onward
         return table
 
 
@@ -80,8 +99,23 @@ def shock_vector(shocks: Rows, scenario: int, size: int) -> Floats:
 
 @inner_kernel
 def accumulate(aggregator: Aggregator, agent: int, added: float, sums: Floats) -> None:
+    accumulate_taken(aggregator, agent, added, sums)
+    sums[len(sums) - 1] += aggregator.onward[agent] * added
+
+
+@inner_kernel
+def accumulate_taken(aggregator: Aggregator, agent: int, added: float, sums: Floats) -> None:
+    """For rules under which an agent does not pass on all that it takes."""
     sums[aggregator.cell[agent]] += aggregator.weight[agent] * added
-    sums[aggregator.width - 1] += aggregator.buffer[agent] * added
+    sums[aggregator.cells + aggregator.layer[agent]] += aggregator.buffer[agent] * added
+
+
+@inner_kernel
+def total_loss(aggregator: Aggregator, sums: Floats) -> float:
+    total = 0.0
+    for layer in range(aggregator.layers):
+        total += sums[aggregator.cells + layer]
+    return total
 
 
 @inner_kernel

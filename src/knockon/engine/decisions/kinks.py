@@ -24,16 +24,16 @@ class Curve(NamedTuple):
     """Segment k starts at levels[k]. Level 0 stands for the smallest shock above 0."""
 
     levels: Floats
-    sums: Floats
+    risks: Floats
     slopes: Floats
     fallen: Ints  # in order of default
     fallen_at: Floats
 
     def at(self, levels: Floats) -> tuple[Floats, Floats]:
-        """Readings, and slopes to the right."""
+        """Risks, and slopes to the right."""
         segment = np.searchsorted(self.levels, levels, "right") - 1
         slopes = self.slopes[segment]
-        return self.sums[segment] + (levels - self.levels[segment])[:, None] * slopes, slopes
+        return self.risks[segment] + (levels - self.levels[segment])[:, None] * slopes, slopes
 
 
 class _Hubs(NamedTuple):
@@ -87,7 +87,8 @@ def _curve(shared: tuple[BaseState, Floats, Aggregator, Floats, int], group: int
     sums = aggregator.sums(base.added) + np.vstack([np.zeros(aggregator.width), rises])
     collapsed = np.flatnonzero((base.room <= TIE) & (common < 1))
     agents = base.agents[np.concatenate([collapsed, alive[fallen[: count - 1]]])]
-    return Curve(levels[:count], sums, slopes, agents, np.concatenate([np.zeros(len(collapsed)), levels[1:count]]))
+    fallen_at = np.concatenate([np.zeros(len(collapsed)), levels[1:count]])
+    return Curve(levels[:count], aggregator.risks(sums), aggregator.risks(slopes), agents, fallen_at)
 
 
 @kernel

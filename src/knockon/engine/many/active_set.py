@@ -238,7 +238,7 @@ def _write_outcome(
     scenario: int,
 ) -> float:
     """Write the outcome, and return its error bound as a multiple of what is allowed."""
-    sums, count, cells = outcomes.sums[scenario], active.number[0], aggregator.width - 1
+    sums, count, cells = outcomes.sums[scenario], active.number[0], aggregator.cells
     clear(sums)
     clear(scratch.overflow_sums)
     unfollowed = 0.0

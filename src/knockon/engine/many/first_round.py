@@ -6,17 +6,19 @@ import numpy as np
 
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, inner_kernel, kernel
-from knockon.engine.core.outcomes import Rule, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Rule, scenario_count
 
 
 class FirstRounds(NamedTuple):
     direct: Floats
+    direct_loss: Floats
     first_round: Floats
+    passed_on: Floats  # the loss that the first round passes on, not capped
     at_default: Ints
 
 
 def first_rounds(
-    graph: Graph, rule: Rule, nonlinearity: float, shocks: Rows, common: Floats, weight: Floats
+    graph: Graph, rule: Rule, nonlinearity: float, shocks: Rows, common: Floats, aggregator: Aggregator
 ) -> FirstRounds:
     """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
     count = scenario_count(shocks)
@@ -24,17 +26,19 @@ def first_rounds(
         steepness = np.inf
     else:
         steepness = nonlinearity if rule == Rule.NONLINEAR else 0.0
-    found = FirstRounds(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
-    inflow = np.zeros(graph.size)
+    found = FirstRounds._make([*np.zeros((4, count)), np.zeros(count, np.int64)])
+    inflow, weight = np.zeros(graph.size), aggregator.weight
     if common.any():
         passed = np.zeros(graph.size)
         _pass_on_each(common, steepness, passed)
         inflow = graph.matrix @ passed
         found.direct[:] = (weight * common).sum()
+        found.direct_loss[:] = (aggregator.buffer * common).sum()
+        found.passed_on[:] = (aggregator.onward * passed).sum()
         found.first_round[:] = (weight * np.minimum(1 - common, inflow)).sum()
         found.at_default[:] = np.count_nonzero(common >= 1 - TIE)
     scratch = np.zeros(graph.size), np.zeros(graph.size)
-    _run_each(graph.hits, steepness, shocks, common, inflow, weight, found, *scratch)
+    _run_each(graph.hits, steepness, shocks, common, inflow, aggregator, found, *scratch)
     return found
 
 
@@ -57,11 +61,12 @@ def _run_each(
     shocks: Rows,
     common: Floats,
     inflow: Floats,
-    weight: Floats,
+    aggregator: Aggregator,
     found: FirstRounds,
     more_shock: Floats,
     more_inflow: Floats,
 ) -> None:
+    weight = aggregator.weight
     for scenario in range(len(found.direct)):
         entries = range(shocks.starts[scenario], shocks.starts[scenario + 1])
         for entry in entries:
@@ -69,9 +74,13 @@ def _run_each(
             more_shock[agent] = added = min(shocks.values[entry], 1 - common[agent])
             defaults = common[agent] < 1 - TIE <= common[agent] + added
             found.direct[scenario] += weight[agent] * added
+            found.direct_loss[scenario] += aggregator.buffer[agent] * added
             found.at_default[scenario] += defaults
-            passed = _passed_on(common[agent] + added, steepness) - _passed_on(common[agent], steepness)
-            add_row(hits, agent, added if steepness == 0 else passed, more_inflow)
+            passed = added
+            if steepness != 0:
+                passed = _passed_on(common[agent] + added, steepness) - _passed_on(common[agent], steepness)
+            add_row(hits, agent, passed, more_inflow)
+            found.passed_on[scenario] += aggregator.onward[agent] * passed
         total = found.first_round[scenario]
         for entry in entries:
             shocked = shocks.columns[entry]

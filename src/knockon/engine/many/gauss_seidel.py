@@ -65,7 +65,9 @@ class GaussSeidel:
             if _sweep(graph.hit_by, self.room, start, 0.0, enough, batch, level, rise, scratch):
                 _measure(graph.hit_by, self.room, start, level, self.aggregator, outcomes, scratch)
                 if risk_per_rise > 0:
-                    enough = np.minimum(enough, _RELATIVE * outcomes.sums[:, :-1].sum(axis=1) / risk_per_rise)
+                    enough = np.minimum(
+                        enough, _RELATIVE * self.aggregator.risks(outcomes.sums).sum(axis=1) / risk_per_rise
+                    )
                 outcomes.finished[:] = rise <= enough
                 if outcomes.finished.all():
                     return

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import Floats, Rows, add_scaled, clear, copy_into, floats, kernel, row_dot
-from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, subtract
+from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, subtract, total_loss
 from knockon.engine.core.split import Split
 from knockon.engine.many.leaves import (
     ActiveSet,
@@ -31,7 +31,8 @@ class _Scratch(NamedTuple):
     level: Floats
     earlier: Floats  # the level one round before
     inflow: Floats
-    further: Floats  # the sums one round past the last
+    before: Floats  # the sums one round before the last
+    further: Floats  # and one round past it
     excess: Floats
     returning: Floats  # by round: the share of a leaf's stress that comes back to it
     overflow: Floats
@@ -80,6 +81,7 @@ class HubStepper(NamedTuple):
             level=np.zeros(hubs),
             earlier=np.zeros(hubs),
             inflow=np.zeros(hubs),
+            before=np.zeros(width),
             further=np.zeros(width),
             excess=np.zeros(width),
             returning=np.zeros(rounds),
@@ -109,7 +111,9 @@ def _run_each(stepper: HubStepper, shocks: Rows, outcomes: Outcomes, active: Act
             load_shock(leaves, shocks, scenario, active, scratch.start)
             outcomes.at_default[scenario] = _step(stepper, active, sums, scratch)
             deactivate_all(active)
-        outcomes.finished[scenario] = scratch.further[-1] - sums[-1] <= NOTHING_MORE * sums[-1]
+        sums[-1] = scratch.before[-1]  # what arrives in the last round is not passed on
+        loss = total_loss(stepper.aggregator, sums)
+        outcomes.finished[scenario] = total_loss(stepper.aggregator, scratch.further) - loss <= NOTHING_MORE * loss
 
 
 @kernel
@@ -124,6 +128,8 @@ def _look_up(stepper: HubStepper, leaf: int, sums: Floats, scratch: _Scratch) ->
         overflow[round_] = returning[round_]
         for earlier in range(2, round_ - 1):
             overflow[round_] -= overflow[earlier] * returning[round_ - earlier]
+    if stepper.rounds > 1:
+        _sum_responses(stepper, leaf, stepper.rounds - 1, scratch.before, scratch)
     _sum_responses(stepper, leaf, stepper.rounds, sums, scratch)
     _sum_responses(stepper, leaf, stepper.rounds + 1, scratch.further, scratch)
 
@@ -153,11 +159,15 @@ def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, scratch: _Scratc
     while round_ <= stepper.rounds:
         round_ += 1
         if still > 2:  # nothing moves, so skip to the end
-            round_ = max(round_, stepper.rounds)
+            round_ = max(round_, stepper.rounds - 1)
         hub_inflow(stepper, active, level, earlier, inflow)
         activate_capped_leaves(leaves, level, active, len(leaves.room))
-        if round_ >= stepper.rounds:
-            target = sums if round_ == stepper.rounds else scratch.further
+        if round_ >= stepper.rounds - 1:
+            target = sums
+            if round_ < stepper.rounds:
+                target = scratch.before
+            elif round_ > stepper.rounds:
+                target = scratch.further
             count = sum_hubs_and_leaves(
                 leaves, stepper.aggregator, active, start, inflow, level, target, scratch.excess
             )

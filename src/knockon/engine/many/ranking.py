@@ -23,42 +23,69 @@ class Totals(NamedTuple):
     """One row for each scenario."""
 
     direct: Floats
+    direct_loss: Floats
+    direct_defaults: Ints
     first_round: Floats
-    sums: Floats
+    risks: Floats  # by cell
+    losses: Floats  # by layer
+    gross_loss: Floats
     defaults: Ints
     converged: Mask
+
+    @property
+    def systemic_risk(self) -> Floats:
+        return self.risks.sum(axis=1)
 
 
 def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Totals:
     """Shocks must be above 0 and at most 1."""
     split, rule, common = dynamics.split, dynamics.rule, dynamics.common
-    first = first_rounds(split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator.weight)
+    first = first_rounds(split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator)
     if rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
         outcomes = fixed_points(split, dynamics.spectrum.unstable, shocks, common, aggregator, workers)
+        outcomes.sums[:, -1] += first.passed_on  # the solvers sum added stress alone
+    elif rule == Rule.DIFFERENTIAL and dynamics.rounds is not None and HubStepper.suits(split):
+        outcomes = _on_hubs(dynamics, dynamics.rounds, shocks, aggregator, workers)
+        outcomes.sums[:, -1] += first.passed_on
     elif rule == Rule.CLEARING:
         outcomes = _by_clearing(dynamics, shocks, aggregator, first.at_default, workers)
     else:
         outcomes = _by_rounds(dynamics, shocks, aggregator, workers)
-    defaults = outcomes.at_default - first.at_default
-    return Totals(first.direct, first.first_round, outcomes.sums, defaults, outcomes.finished)
+    return Totals(
+        direct=first.direct,
+        direct_loss=first.direct_loss,
+        direct_defaults=first.at_default,
+        first_round=first.first_round,
+        risks=aggregator.risks(outcomes.sums),
+        losses=aggregator.losses(outcomes.sums),
+        gross_loss=outcomes.sums[:, -1],
+        defaults=outcomes.at_default - first.at_default,
+        converged=outcomes.finished,
+    )
+
+
+def _on_hubs(dynamics: Dynamics, rounds: int, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
+    stepper = HubStepper.of(dynamics.split, rounds, _as_row(dynamics.common), aggregator)
+    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
+    solve_in_blocks(
+        HubStepper.solve, stepper, shocks, _block(len(dynamics.split.hubs) ** 2 * rounds / 20), outcomes, workers
+    )
+    return outcomes
 
 
 def _by_rounds(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
     split, rule, rounds = dynamics.split, dynamics.rule, dynamics.rounds
-    common = Rows.of(sparse.csr_array(dynamics.common[None, :]))
-    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
-    if rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
-        on_hubs = HubStepper.of(split, rounds, common, aggregator)
-        solve_in_blocks(
-            HubStepper.solve, on_hubs, shocks, _block(len(split.hubs) ** 2 * rounds / 20), outcomes, workers
-        )
-        return outcomes
+    common, outcomes = _as_row(dynamics.common), Outcomes.blank(scenario_count(shocks), aggregator)
     stepper = Stepper(split.graph.hits, int(rule), rounds or MOST_ROUNDS, common, aggregator, dynamics.nonlinearity)
     # Only agents that are hit can pass stress on, so only their links count.
     onward = np.diff(split.graph.hits.starts)[np.diff(split.graph.hit_by.starts) > 0].sum()
     visits = _VISITS_TO_A_LINK.get(rule, rounds or 50)
     solve_in_blocks(Stepper.solve, stepper, shocks, _block(onward * visits), outcomes, workers)
     return outcomes
+
+
+def _as_row(vector: Floats) -> Rows:
+    return Rows.of(sparse.csr_array(vector[None, :]))
 
 
 def _block(work: float) -> int:

@@ -60,6 +60,7 @@ def solve(shared: tuple[Books, Floats, Aggregator], shocks: Rows) -> Outcomes:
         *_, unpaid = books.rounds(np.where(initial >= 1, np.inf, initial))
         added = books.added_stress(initial, unpaid)
         outcomes.sums[scenario] = aggregator.sums(added)
+        outcomes.sums[scenario, -1] = (aggregator.onward * unpaid).sum()
         outcomes.at_default[scenario] = np.count_nonzero(initial + added >= 1 - TIE)
     outcomes.finished[:] = True
     return outcomes

@@ -72,9 +72,9 @@ def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: b
     path.passed = initial + path.added
     if path.status == "converged":
         at_default = np.count_nonzero(initial + path.added >= 1 - TIE)
-        loss = aggregator.sums(path.added)[-1]
+        loss = (aggregator.buffer * path.added).sum()
         while runner.moving and runner.number < most:
-            near = abs(loss - runner.sums[-1]) <= _NEAR_LIMIT * abs(loss)
+            near = abs(loss - aggregator.losses(runner.sums).sum()) <= _NEAR_LIMIT * abs(loss)
             if runner.number and (not listing or (near and runner.at_default >= at_default)):
                 break
             runner.step()
@@ -99,7 +99,7 @@ def _follow_clearing(
         if fallen.any():
             path.last_default = number
         path.rounds.append(Round(number, aggregator.sums(path.added), int(fallen.sum()), np.nan))
-    path.first_round = float(path.rounds[1].sums[:-1].sum())
+    path.first_round = float(aggregator.risks(path.rounds[1].sums).sum())
     return path
 
 
@@ -152,7 +152,7 @@ class _RoundRunner:
         self.number += 1
         self.bounded = not self._has_gains or self.stress.min() > -_BOUNDLESS
         if self.number == 1:
-            self.path.first_round = float(self.sums[:-1].sum())
+            self.path.first_round = float(self._aggregator.risks(self.sums).sum())
         if self.at_default > before:
             self.path.last_default = self.number
         if self.at_default > before or (self.number <= EVERY_ROUND_UNTIL and self._changed()):
@@ -168,7 +168,7 @@ class _RoundRunner:
             self._list(0)
 
     def _changed(self) -> bool:
-        return self.moving or not np.array_equal(self.sums, self.path.rounds[-1].sums)
+        return self.moving or not np.array_equal(self.sums[:-1], self.path.rounds[-1].sums[:-1])
 
     def _list(self, new_defaults: int) -> None:
         if new_defaults:

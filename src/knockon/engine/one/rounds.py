@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, accumulate, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, accumulate_taken, scenario_count, total_loss
 
 # Only the non-linear rule can need more, and only on the very edge of a tipping point. It then reports `stopped`.
 MOST_ROUNDS = 5_000_000
@@ -82,7 +82,9 @@ def _run_each(stepper: Stepper, shocks: Rows, outcomes: Outcomes, frontier: Fron
         outcomes.at_default[scenario] = frontier.counts[AT_DEFAULT]
         clear(further)
         advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, further)
-        outcomes.finished[scenario] = further[-1] <= NOTHING_MORE * sums[-1]
+        outcomes.finished[scenario] = total_loss(stepper.aggregator, further) <= NOTHING_MORE * total_loss(
+            stepper.aggregator, sums
+        )
 
 
 @kernel
@@ -102,10 +104,12 @@ def advance(hits: Rows, rule: int, aggregator: Aggregator, frontier: Frontier, s
     """One round. What it adds is added to `sums`."""
     hit = 0
     for position in range(frontier.counts[SENDERS]):
-        hit = _collect(hits, frontier.senders[position], frontier.sending[position], frontier, hit)
+        sender, sending = frontier.senders[position], frontier.sending[position]
+        hit = _collect(hits, sender, sending, frontier, hit)
+        sums[len(sums) - 1] += aggregator.onward[sender] * sending
     frontier.counts[SENDERS] = 0
     for agent in frontier.hit[:hit]:
-        accumulate(aggregator, agent, _absorb(rule, agent, frontier), sums)
+        accumulate_taken(aggregator, agent, _absorb(rule, agent, frontier), sums)
 
 
 @kernel
@@ -115,12 +119,14 @@ def advance_all(
     """The same round, visiting every agent in order, which is quicker when most are passing stress on."""
     clear(sent)
     for position in range(frontier.counts[SENDERS]):
-        sent[frontier.senders[position]] = frontier.sending[position]
+        sender, sending = frontier.senders[position], frontier.sending[position]
+        sent[sender] = sending
+        sums[len(sums) - 1] += aggregator.onward[sender] * sending
     frontier.counts[SENDERS] = 0
     for agent in range(len(sent)):
         frontier.inflow[agent] = row_dot(hit_by, agent, sent)
     for agent in range(len(sent)):
-        accumulate(aggregator, agent, _absorb(rule, agent, frontier), sums)
+        accumulate_taken(aggregator, agent, _absorb(rule, agent, frontier), sums)
 
 
 @inner_kernel
