@@ -18,6 +18,7 @@ from knockon.engine.core.spectrum import spectrum
 from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.one import newton
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import follow
 from knockon.support.workers import Workers
@@ -167,6 +168,17 @@ def test_other_rules_to_their_end(rule, seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
     dynamics, aggregator = prepare(matrix, layer, seed, rule)
     assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
+
+
+@given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 3.0, 12.0]), st.booleans())
+def test_newtons_method_ends_where_the_nonlinear_rounds_do(seed, shape, radius, with_failure):
+    matrix, layer = random_matrix(seed, shape, radius)
+    dynamics, aggregator = prepare(matrix, layer, seed, Rule.NONLINEAR, failed=[0] * with_failure)
+    shocks = some_shocks(seed, len(layer), 2)
+    with mock.patch.object(newton, "ROUNDS_FIRST", 1):
+        assert_matches_plain_rule(matrix, dynamics, aggregator, shocks)
+        start = np.minimum(shocks[2] + dynamics.common, 1)
+        assert_near(follow(dynamics, shocks[2], aggregator).added, PLAIN[Rule.NONLINEAR](matrix, start))
 
 
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 0.95, 1.3, 3.0]))

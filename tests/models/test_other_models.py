@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize
 
 import knockon
 from tests.support import Case, banks, by, seeds
@@ -62,3 +63,17 @@ def test_nonlinear_debtrank_lies_between_its_two_limits(seed):
     np.testing.assert_allclose(risks("debtrank-nonlinear", nonlinearity=1e6), cascade, atol=1e-9)
     between = risks("debtrank-nonlinear", nonlinearity=2)
     assert ((cascade - 1e-12 <= between) & (between <= linear + 1e-12)).all()
+
+
+@pytest.mark.parametrize(("lent", "collapses"), [(1.0, True), (0.99999, False)])
+def test_a_nonlinear_ring_at_its_tipping_point_is_taken_to_its_limit(lent, collapses):
+    """Rounds would need millions of steps here."""
+    ring = [(creditor, debtor, lent * np.exp(0.001)) for creditor, debtor in ("ab", "bc", "ca")]
+    system, model = banks(dict.fromkeys("abc", 1), *ring), knockon.Model("debtrank-nonlinear", nonlinearity=0.001)
+    result = knockon.stress(system, shock="all:1e-9", model=model)
+    expected = (
+        1 if collapses else optimize.brentq(lambda s: 1e-9 + lent * s * np.exp(0.001 * s) - s, 0, 1e-3, xtol=1e-16)
+    )
+    assert result.agents["stress"].to_list() == pytest.approx([expected] * 3, abs=1e-12)
+    assert result.scenarios["status"].item() == "converged"
+    assert not [warning for warning in result.warnings if "Gains" in warning]

@@ -11,9 +11,9 @@ from knockon.engine.many.blocks import solve_in_blocks
 from knockon.engine.many.first_round import first_rounds
 from knockon.engine.many.fixed_points import fixed_points
 from knockon.engine.many.hub_rounds import HubStepper
-from knockon.engine.one import clearing
+from knockon.engine.one import clearing, newton
 from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.rounds import MOST_ROUNDS, Stepper
+from knockon.engine.one.rounds import Stepper
 from knockon.support.workers import Workers
 
 _VISITS_TO_A_LINK = {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}  # in one scenario, roughly
@@ -76,11 +76,16 @@ def _on_hubs(dynamics: Dynamics, rounds: int, shocks: Rows, aggregator: Aggregat
 def _by_rounds(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
     split, rule, rounds = dynamics.split, dynamics.rule, dynamics.rounds
     common, outcomes = _as_row(dynamics.common), Outcomes.blank(scenario_count(shocks), aggregator)
-    stepper = Stepper(split.graph.hits, int(rule), rounds or MOST_ROUNDS, common, aggregator, dynamics.nonlinearity)
+    stepper = Stepper(
+        split.graph.hits, int(rule), dynamics.most_rounds, common, aggregator, dynamics.nonlinearity, rounds is None
+    )
     # Only agents that are hit can pass stress on, so only their links count.
     onward = np.diff(split.graph.hits.starts)[np.diff(split.graph.hit_by.starts) > 0].sum()
     visits = _VISITS_TO_A_LINK.get(rule, rounds or 50)
     solve_in_blocks(Stepper.solve, stepper, shocks, _block(onward * visits), outcomes, workers)
+    if rule == Rule.NONLINEAR and rounds is None:
+        shared = (split.graph, dynamics.nonlinearity, dynamics.common, aggregator)
+        solve_in_blocks(newton.solve, shared, shocks, 1, outcomes, workers)
     return outcomes
 
 

@@ -10,7 +10,7 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.core.split import Split
-from knockon.engine.one import clearing
+from knockon.engine.one import clearing, newton
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.policy_iteration import added_stress
 from knockon.engine.one.rounds import AT_DEFAULT, NOTHING_MORE, SENDERS, Frontier, advance, advance_all, begin
@@ -49,22 +49,13 @@ def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: b
     initial = np.where(dynamics.common >= 1, 1.0, np.minimum(dynamics.common + shock, 1.0))
     if dynamics.books is not None:
         return _follow_clearing(dynamics, dynamics.books, initial, shock, aggregator)
-    to_limit = dynamics.rule == Rule.DIFFERENTIAL and dynamics.rounds is None
     runner = _RoundRunner(dynamics, initial, aggregator, listing)
     path = runner.path
-    most = dynamics.rounds or max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
-    if not to_limit:
-        while runner.moving and runner.bounded and runner.number < (dynamics.rounds or MOST_ROUNDS):
-            path.passed += runner.sending()
-            runner.step()
-        path.added = runner.added.copy()
-        runner.close()
-        if not runner.bounded:
-            path.status = "diverged"
-        elif runner.peek() > NOTHING_MORE * (aggregator.buffer * np.abs(path.added)).sum():
-            path.status, path.last_default = "stopped", None
+    if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None:
+        _run_the_rule(runner, dynamics, aggregator)
         return path
 
+    most = max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
     if (initial < 0).any():
         _settle_with_gains(runner, split, most)
     else:
@@ -177,6 +168,24 @@ class _RoundRunner:
             if self._radius > 0:
                 self._radius = spectrum(self._dynamics.split, standing).radius
         self.path.rounds.append(Round(self.number, self.sums.copy(), new_defaults, self._radius))
+
+
+def _run_the_rule(runner: _RoundRunner, dynamics: Dynamics, aggregator: Aggregator) -> None:
+    path = runner.path
+    while runner.moving and runner.bounded and runner.number < dynamics.most_rounds:
+        path.passed += runner.sending()
+        runner.step()
+    path.added = runner.added.copy()
+    runner.close()
+    if not runner.bounded:
+        path.status = "diverged"
+    elif runner.moving and dynamics.rounds is None:  # only the non-linear rule can outlast its rounds
+        path.added = newton.nonlinear_limit(dynamics.split.graph, path.initial, dynamics.nonlinearity)
+        path.passed = newton.passed_on(path.initial + path.added, dynamics.nonlinearity)
+        if np.count_nonzero(path.initial + path.added >= 1 - TIE) > runner.at_default:
+            path.last_default = None
+    elif runner.peek() > NOTHING_MORE * (aggregator.buffer * np.abs(path.added)).sum():
+        path.status, path.last_default = "stopped", None
 
 
 def _settle_with_gains(runner: _RoundRunner, split: Split, most: int) -> None:

@@ -7,8 +7,6 @@ import numpy as np
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, accumulate_taken, scenario_count, total_loss
 
-# Only the non-linear rule can need more, and only on the very edge of a tipping point. It then reports `stopped`.
-MOST_ROUNDS = 5_000_000
 # A run cut short counts as converged if one more round would add no more than this share to its loss.
 NOTHING_MORE = 1e-12
 _BELOW_ROUNDING = 1e-17
@@ -56,7 +54,8 @@ class Stepper(NamedTuple):
     rounds: int
     common: Rows  # one row: the shock that every scenario shares
     aggregator: Aggregator
-    nonlinearity: float = 0.0
+    nonlinearity: float
+    to_the_end: bool  # so a scenario is finished only if nothing moves at all
 
     def solve(self, shocks: Rows) -> Outcomes:
         outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
@@ -80,6 +79,9 @@ def _run_each(stepper: Stepper, shocks: Rows, outcomes: Outcomes, frontier: Fron
             advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, sums)
             done += 1
         outcomes.at_default[scenario] = frontier.counts[AT_DEFAULT]
+        if stepper.to_the_end:
+            outcomes.finished[scenario] = frontier.counts[SENDERS] == 0
+            continue
         clear(further)
         advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, further)
         outcomes.finished[scenario] = total_loss(stepper.aggregator, further) <= NOTHING_MORE * total_loss(
