@@ -168,3 +168,15 @@ def test_missing_inputs_and_an_idle_channel_are_told():
         "idle, because every bank's liquid assets" in warning
         for warning in knockon.rank(funded(1.1), model="liquidity").warnings
     )
+
+
+def test_a_relative_rise_of_a_negative_rate_is_a_rise():
+    result = knockon.rates(one_bank("1y"), rate="-1%", shift=["+10%", "-10%"])
+    assert result.repricing["gain"].to_list() == pytest.approx([1000 * (0.99 / 0.991 - 1), 1000 * (0.99 / 0.989 - 1)])
+    assert result.asymmetry["rise"].item() > 0 > result.asymmetry["cut"].item()
+    assert any("−1% to −0.9%" in warning for warning in result.warnings)
+
+
+def test_a_twist_of_the_curve_is_not_tabled_as_a_rise():
+    shifts = ["steepener:100bp,100bp", "steepener:-100bp,-100bp"]
+    assert knockon.rates(one_bank("1y"), rate="4%", shift=shifts).asymmetry is None

@@ -201,12 +201,7 @@ def _split(network: Network, names: list[str], paths: Sequence[Path], holders: I
 
 def _asymmetry(groups: pl.DataFrame, shifts: list[curves.Shift]) -> pl.DataFrame | None:
     """Each rise beside the equal cut. `asymmetry` is above 0 where the rise moves stress more than the cut does."""
-    pairs = [
-        (up.name, down.name)
-        for up in shifts
-        for down in shifts
-        if up.terms and up.terms[0][1][0][0] > 0 and down.terms == up.opposite
-    ]
+    pairs = [(up.name, down.name) for up in shifts for down in shifts if up.is_rise and down.terms == up.opposite]
     if not pairs:
         return None
     keys = ["layer", "by", "group"]

@@ -58,15 +58,25 @@ class Shift:
         if self.curve is not None:
             curve = self.curve.filter(pl.col("date") == date) if "date" in self.curve.columns and date else self.curve
             return interpolate(curve, years, f"{self.name} at {date}" if date else self.name, Remarks())
-        stressed = rates.copy()
+        stressed = rates.copy()  # a relative shift is of a rate's size, so that + is a rise below 0 too
         for shape, sizes in self.terms:
             for loading, (size, unit) in zip(SHAPES[shape](years), sizes, strict=True):
-                stressed += loading * (rates * size / 100 if unit == "%" else size / 10_000)
+                stressed += loading * (np.abs(rates) * size / 100 if unit == "%" else size / 10_000)
         if (stressed <= -1).any():
             raise OptionError(
                 f"--shift {quoted(self.name)} takes a rate to {stressed.min():.0%}. It must stay above −100%."
             )
         return stressed
+
+    @property
+    def is_rise(self) -> bool:
+        """Whether it lowers no rate. Steepeners and flatteners move the two ends apart."""
+        sizes = [size for _, own in self.terms for size, _ in own]
+        return any(sizes) and min(sizes) >= 0 and not {"steepener", "flattener"} & {shape for shape, _ in self.terms}
+
+    @property
+    def is_relative(self) -> bool:
+        return any(unit == "%" for _, sizes in self.terms for _, unit in sizes)
 
     @property
     def opposite(self) -> Terms:
@@ -150,6 +160,11 @@ def gains(network: Network, shifts: list[Shift], rate: float | None) -> tuple[In
         rates = interpolate(snapshot.tables["curve"].frame, years, where, remarks)
     else:
         rates = np.full(len(years), rate)
+    if (rates <= 0).any() and any(shift.is_relative for shift in shifts):
+        remarks.warn(
+            "Some rates are 0 or less. A relative shift is of a rate's size, so +10% takes −1% to −0.9% and leaves 0 as "
+            "it is. A shift in basis points, such as +100bp, may mean more here."
+        )
     changes = (
         np.expm1(years * (np.log1p(rates) - np.log1p(shift.stressed(years, rates, snapshot.date)))) for shift in shifts
     )
