@@ -16,7 +16,7 @@ def test_consolidation_sums_groups_and_drops_exposures_within_them():
         staff=["3", "4", "5"],
     ).consolidate(add="staff")
     assert system.agents.select("id", "buffer", "total_assets", "control", "staff").rows() == [
-        ("G", 3, 40, "domestic", 7),
+        ("G", 3, 35, "domestic", 7),
         ("c", 4, 50, "foreign", 5),
     ]
     assert system.exposures.rows() == [("G", "c", 1), ("G", "c", 2)]
@@ -75,3 +75,45 @@ def test_regrouping_and_filtering():
     assert regrouped.keep("sector=Metals").exposures.rows() == [("a", "b", 1)]
     assert system.drop("b").exposures.rows() == [("a", "c", 1)]
     assert system.agents.height == 3
+
+
+def with_totals(*exposures):
+    totals = {"interbank_claims": [50, 0, 10, 10], "interbank_debts": [0, 50, 10, 10]}
+    return banks(dict.fromkeys("abcd", 10), *exposures, group=["G", "G", None, None], **totals)
+
+
+def test_loans_within_a_group_come_off_its_totals_and_are_not_lent_to_outsiders():
+    system = with_totals(("a", "b", 50)).consolidate()
+    assert system.agents.select("interbank_claims", "interbank_debts").row(0) == (0, 0)
+    assert system.warnings == []
+    estimate = knockon.reconstruct(system).exposures
+    assert estimate.select("creditor", "debtor", "amount").sort("creditor").rows() == [("c", "d", 10), ("d", "c", 10)]
+
+
+def test_loans_within_a_group_come_off_the_balance_sheet_at_each_date():
+    figures = {"total_assets": [100, 80], "debt": [70, 60], "short_term_liabilities": [20, 30], "equity": [30, 20]}
+    rows = {"date": ["2020", "2021"], "creditor": "a", "debtor": "b", "amount": [10, 25], "short_term": [4, None]}
+    system = knockon.System({"id": ["a", "b"], "layer": "firm", "group": "G", **figures}, rows).consolidate()
+    assert system.agents.select(list(figures)).rows() == [(170, 120, 46, 50), (155, 105, 50, 50)]
+    assert [date.year for date in system.dates] == [2020, 2021]
+
+
+@pytest.mark.parametrize(
+    ("exposures", "warning"),
+    [
+        ([], "may still hold loans within G"),
+        ([("a", "b", 20)], "may still hold loans within G"),
+        ([("a", "b", 60)], "interbank_claims is less than the exposures that come off it, and is set to 0, for a"),
+    ],
+)
+def test_loans_within_a_group_that_cannot_be_known_are_told(exposures, warning):
+    assert warning in with_totals(*exposures).consolidate().warnings[0]
+
+
+def test_other_steps_take_what_they_remove_off_the_totals_too():
+    system = with_totals(("a", "b", 50))
+    assert by(system.drop("b").agents, "id", "interbank_claims") == {"a": 0, "c": 10, "d": 10}
+    assert by(system.keep(["b", "c"]).agents, "id", "interbank_debts") == {"b": 0, "c": 10}
+    guaranteed = system.guarantee_deposits(20)
+    assert guaranteed.agents["interbank_claims"].to_list() == [30, 0, 10, 10]
+    assert knockon.reconstruct(guaranteed).exposures.filter(creditor="a")["amount"].to_list() == [30]

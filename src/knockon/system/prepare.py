@@ -2,14 +2,17 @@
 
 import datetime as dt
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
+import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.system.cells import as_text, numbers
 from knockon.system.contents import Contents
+from knockon.system.netting import ALL_TOTALS, MARKET_TOTALS, groups_that_may_lend_within, netted
 from knockon.system.schema import BANK, NUMERIC, TABLES
 from knockon.system.selection import matches_any, require_column, require_matches
 from knockon.system.snapshot import Snapshot
@@ -22,16 +25,21 @@ _ADDITIVE = [name for name, kind in TABLES["agents"].optional.items() if kind in
 
 def keep(contents: Contents, remarks: Remarks, who: list[str]) -> Tables:
     require_matches(contents.agents, who, "keep")
-    return _without(contents, ~matches_any(contents.agents, who), remarks, "keep")
+    return _without(contents, lambda agents: ~matches_any(agents, who), remarks, "keep")
 
 
 def drop(contents: Contents, remarks: Remarks, who: list[str]) -> Tables:
     require_matches(contents.agents, who, "drop")
-    return _without(contents, matches_any(contents.agents, who), remarks, "drop")
+    return _without(contents, lambda agents: matches_any(agents, who), remarks, "drop")
 
 
-def _without(contents: Contents, gone: pl.Series, remarks: Remarks, step: str) -> Tables:
-    agents = contents.tables["agents"]
+def _without(contents: Contents, goes: Callable[[pl.DataFrame], pl.Series], remarks: Remarks, step: str) -> Tables:
+    def between_the_two(snapshot: Snapshot) -> NDArray[np.float64]:
+        leaves = goes(snapshot.agents).to_numpy()
+        return (leaves[snapshot.positions["creditor"]] != leaves[snapshot.positions["debtor"]]).astype(float)
+
+    agents = netted(contents, between_the_two, MARKET_TOTALS, remarks, step)
+    gone = goes(agents.frame)
     tables = {**contents.tables, "agents": agents.with_frame(agents.frame.filter(~gone))}
     remarks.note(f"{step}: {counted(int(gone.sum()), 'row')} of agents left out.")
     return without_rows_of(tables, agents.frame.filter(gone), remarks)
@@ -68,11 +76,11 @@ def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None
     table = contents.tables["agents"]
     by = require_column(table.frame, by, "consolidate")
     add = [require_column(table.frame, column, "consolidate, add") for column in add]
-    agents = table.frame.with_columns(numbers(table, column) for column in add)
-    group = as_text(agents[by])
     if layer is not None:
-        require_matches(agents, [f"layer={layer}"], "consolidate")
-        group = pl.select(pl.when(agents["layer"] == layer).then(group)).to_series()
+        require_matches(table.frame, [f"layer={layer}"], "consolidate")
+    table = _net_of_loans_within(contents, by, layer, remarks)
+    agents = table.frame.with_columns(numbers(table, column) for column in add)
+    group = _group_of(agents, by, layer)
     agents = agents.with_columns(__member=group.is_not_null(), __new=group.fill_null(agents["id"]))
     dated = ["date"] if "date" in agents.columns else []
     keys = [*dated, "__new"]
@@ -111,6 +119,30 @@ def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None
     return tables
 
 
+def _group_of(agents: pl.DataFrame, by: str, layer: str | None) -> pl.Series:
+    group = as_text(agents[by])
+    return group if layer is None else pl.select(pl.when(agents["layer"] == layer).then(group)).to_series()
+
+
+def _net_of_loans_within(contents: Contents, by: str, layer: str | None, remarks: Remarks) -> Table:
+    def within(snapshot: Snapshot) -> NDArray[np.float64]:
+        group, ends = _group_of(snapshot.agents, by, layer), snapshot.positions
+        return (group[ends["creditor"]] == group[ends["debtor"]]).fill_null(False).to_numpy().astype(float)
+
+    unknown = {
+        name
+        for now in contents.snapshots
+        for name in groups_that_may_lend_within(now, _group_of(now.agents, by, layer))
+    }
+    if unknown:
+        remarks.warn(
+            f"consolidate: interbank_claims and interbank_debts may still hold loans within {listed(sorted(unknown))}, "
+            "since exposures does not account for them. reconstruct would lend those to outsiders. Add them to "
+            "exposures, or give consolidated totals."
+        )
+    return netted(contents, within, ALL_TOTALS, remarks, "consolidate")
+
+
 def _renamed(table: Table, name: str, new_ids: pl.DataFrame, remarks: Remarks) -> Table:
     if not TABLES[name].ids or table.frame.is_empty():
         return table
@@ -138,24 +170,31 @@ def guarantee_deposits(
     if changes and not contents.dates:
         raise OptionError("guarantee_deposits: the amount changes by date, but the data has no dates. Give one amount.")
     require_matches(contents.agents, exempt, "guarantee_deposits, exempt")
+
+    def share_left(snapshot: Snapshot) -> NDArray[np.float64]:
+        started = [date for date in sorted(changes) if snapshot.date and dt.date.fromisoformat(date) <= snapshot.date]
+        return _share_left(snapshot, changes[started[-1]] if started else amount, exempt).to_numpy()
+
     frames, taken = [], 0.0
     for snapshot in contents.snapshots:
-        started = [date for date in sorted(changes) if snapshot.date and dt.date.fromisoformat(date) <= snapshot.date]
-        frames.append(_less_guarantee(snapshot, changes[started[-1]] if started else amount, exempt))
+        frames.append(_scaled(snapshot, share_left(snapshot)))
         taken += float(snapshot.exposures["amount"].sum()) - float(frames[-1]["amount"].sum())
     left = pl.concat(frames)
-    covered = sum(snapshot.exposures.height for snapshot in contents.snapshots) - left.height
-    remarks.note(
-        f"guarantee_deposits: {taken:,.2f} taken off claims on banks; {counted(covered, 'row')} fully covered."
-    )
-    return {**contents.tables, "exposures": contents.tables["exposures"].with_frame(left)}
+    rows = sum(snapshot.exposures.height for snapshot in contents.snapshots) - left.height
+    remarks.note(f"guarantee_deposits: {taken:,.2f} taken off claims on banks; {counted(rows, 'row')} fully covered.")
+    agents = netted(contents, lambda now: 1 - share_left(now), MARKET_TOTALS, remarks, "guarantee_deposits")
+    return {**contents.tables, "agents": agents, "exposures": contents.tables["exposures"].with_frame(left)}
 
 
-def _less_guarantee(snapshot: Snapshot, guaranteed: float, exempt: list[str]) -> pl.DataFrame:
+def _share_left(snapshot: Snapshot, guaranteed: float, exempt: list[str]) -> pl.Series:
     """The guarantee applies once to a pair, and is spread over its rows pro rata."""
     insured = ((snapshot.agents["layer"] == BANK) & ~matches_any(snapshot.agents, exempt))[snapshot.positions["debtor"]]
     claim = pl.col("amount").sum().over("creditor", "debtor")
     share = pl.when(insured & (claim > 0)).then((claim - guaranteed).clip(0) / claim).otherwise(1.0)
+    return snapshot.exposures.with_columns(__share=share)["__share"]
+
+
+def _scaled(snapshot: Snapshot, share: NDArray[np.float64]) -> pl.DataFrame:
     frame = snapshot.exposures.with_columns(__share=share).filter(pl.col("__share") > 0)
     frame = frame.with_columns(pl.col(name) * pl.col("__share") for name in ("amount", "short_term") if name in frame)
     return frame.drop("__share").with_columns([pl.lit(snapshot.date).alias("date")] if snapshot.date else [])

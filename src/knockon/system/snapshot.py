@@ -34,15 +34,21 @@ class Snapshot:
         return self.tables["exposures"].frame
 
 
-def short_term_amounts(snapshot: Snapshot, remarks: Remarks) -> NDArray[np.float64]:
-    """From `short_term`, else from `maturity_days`, else the whole amount."""
+def known_short_term(snapshot: Snapshot) -> pl.Series:
+    """From `short_term`, else from `maturity_days`, else null."""
     frame = snapshot.exposures
     known = [pl.col("short_term")] if "short_term" in frame.columns else []
     if "maturity_days" in frame.columns:
         known.append(pl.col("amount") * (pl.col("maturity_days") <= SHORT_TERM_DAYS))
-    amounts = frame.select(pl.coalesce(*known, pl.repeat(None, pl.len(), dtype=pl.Float64))).to_series()
+    return frame.select(pl.coalesce(*known, pl.repeat(None, pl.len(), dtype=pl.Float64))).to_series()
+
+
+def short_term_amounts(snapshot: Snapshot, remarks: Remarks) -> NDArray[np.float64]:
+    """Where it is not known, the whole amount."""
+    frame, amounts = snapshot.exposures, known_short_term(snapshot)
     if amounts.has_nulls():
-        which = counted(amounts.null_count(), "exposure") if known else "the exposures"
+        some = {"short_term", "maturity_days"} & set(frame.columns)
+        which = counted(amounts.null_count(), "exposure") if some else "the exposures"
         remarks.warn(f"There is no short_term or maturity_days for {which}, so the whole amount counts as short-term.")
     return amounts.fill_null(frame["amount"]).to_numpy()
 
