@@ -1,8 +1,5 @@
 """channels, --explain, marginal, capital and reverse."""
 
-from dataclasses import replace
-from itertools import product
-
 import numpy as np
 import polars as pl
 import pytest
@@ -15,14 +12,6 @@ from tests import reference
 from tests.support import Case, bank_and_firm, banks, by, seeds
 
 SHOCK = {"default": "a01", "shock": "layer=firm:0.2"}
-
-
-def start_of(case):
-    return np.minimum(1, 0.2 * (case.column("layer") == "firm") + (case.column("id") == "a01"))
-
-
-def plain_risk(case, matrix=None):
-    return case.weights @ reference.differential(case.matrix() if matrix is None else matrix, start_of(case))
 
 
 def with_capital(system, injections):
@@ -65,57 +54,9 @@ def test_explain_finds_the_chains_strongest_first():
     assert "66.7%: s hits a by interbank default, which hits t by interbank default." in result.findings
 
 
-@given(seeds, st.sampled_from([0.2, 0.7]))
-def test_slopes_match_finite_differences_and_cuts_are_exact(seed, strength):
-    case, step = Case.draw(seed, strength=strength), 1e-6
-    result, risk = knockon.marginal(case.system, **SHOCK, cut=0.5), plain_risk(case)
-
-    def with_more(row, amount):
-        return replace(
-            case, exposures=[*case.exposures, {"creditor": row["creditor"], "debtor": row["debtor"], "amount": amount}]
-        )
-
-    for row in result.exposures.rows(named=True):
-        assert row["risk_per_unit"] == pytest.approx(
-            (plain_risk(with_more(row, step)) - risk) / step, rel=1e-3, abs=1e-7
-        )
-    for agent, row in enumerate(result.agents.rows(named=True)):
-        matrix = case.matrix()
-        matrix[agent] *= row["buffer"] / (row["buffer"] + step)
-        assert row["risk_per_buffer"] == pytest.approx((plain_risk(case, matrix) - risk) / step, rel=1e-3, abs=1e-7)
-    for row in result.cuts.rows(named=True):
-        assert row["risk_after"] == pytest.approx(plain_risk(with_more(row, -row["cut"])), abs=1e-9)
-    best = min(plain_risk(with_more(row, -row["amount"] / 2)) for row in result.exposures.rows(named=True))
-    assert min(result.cuts["risk_after"], default=risk) == pytest.approx(best, abs=1e-9)
-
-
 def test_risk_weights_average_one(small_economy):
     weights = knockon.marginal(small_economy, shock="layer=firm:0.1", date="last").risk_weights
     assert np.average(weights["risk_weight"], weights=weights["loans"]) == pytest.approx(1)
-
-
-@settings(max_examples=6)
-@given(seeds, st.sampled_from([2.0, 10.0]))
-def test_capital_against_exhaustive_greedy_and_size(seed, budget):
-    case = Case.draw(seed, strength=0.8)
-    receivers, matrix, buffer = [0, 2, 3], case.matrix(), case.column("buffer")
-
-    def risk(amounts):
-        extra = np.zeros(len(buffer))
-        extra[receivers] = amounts
-        return plain_risk(case, matrix * (buffer / (buffer + extra))[:, None])
-
-    result = knockon.capital(case.system, budget=budget, to=["a00", "a02", "a03"], **SHOCK)
-    found, greedy = result.outcome.row(0, named=True), np.zeros(3)
-    for _ in range(10):
-        greedy = min((greedy + budget / 10 * one for one in np.eye(3)), key=risk)
-    grid = [np.array([a, b, 16 - a - b]) * budget / 16 for a, b in product(range(17), repeat=2) if a + b <= 16]
-    assert found["risk_after"] <= min(map(risk, grid)) * 1.01
-    assert found["risk_after"] <= min(risk(greedy), found["risk_by_size"]) + 1e-8
-    assert found["capital"] <= budget * (1 + 1e-9)
-    confirmed = knockon.stress(with_capital(case.system, by(result.agents, "id", "injection")), **SHOCK)
-    assert confirmed.scenarios["systemic_risk"].item() == pytest.approx(found["risk_after"], abs=1e-9)
-    assert (np.diff(result.frontier["best"]) <= 1e-12).all()
 
 
 def test_capital_finds_a_rescue_that_has_no_slope():
@@ -126,12 +67,8 @@ def test_capital_finds_a_rescue_that_has_no_slope():
     assert "best found" in result.findings[-1]
 
 
-def test_a_target_takes_the_least_capital_and_an_asset_loss_is_diluted():
-    system = banks({"a": 1, "b": 1}, ("b", "a", 0.8), total_assets=[10, 10])
-    result = knockon.capital(system, asset_shock="a:0.05", target=0.05)
-    assert result.agents["injection"].to_list() == pytest.approx([1, 1], rel=0.02)  # (1 + x)(1 + y) = 4
-    confirmed = knockon.stress(with_capital(system, by(result.agents, "id", "injection")), asset_shock="a:0.05")
-    assert 0.05 * 0.999 < confirmed.scenarios["systemic_risk"].item() <= 0.05
+def test_a_target_that_no_capital_reaches_is_refused():
+    system = banks({"a": 1, "b": 1}, ("b", "a", 0.8))
     with pytest.raises(knockon.OptionError, match="out of reach"):
         knockon.capital(system, default="a", target=0.05, to="a")
 

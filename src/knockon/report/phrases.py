@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 
+import polars as pl
+
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS
 from knockon.report.parts import When, first
 from knockon.running.result import Result
 from knockon.support.untyped import Row
-from knockon.support.wording import listed
+from knockon.support.wording import counted, listed
 from knockon.system.schema import BANK, FIRM
 
-RISK_UNIT = "share of buffers lost, weighted by size"
+RISK_UNIT = "weighted mean stress"
 
 
 def number(value: object) -> str:
@@ -27,6 +29,10 @@ def number(value: object) -> str:
     return f"{value:#.4g}".rstrip(".") if 1e-4 <= abs(value) < 1000 else f"{value:.2e}"
 
 
+def mean_count(count: float) -> str:
+    return f"{count:,.0f}" if count == round(count) else number(count)
+
+
 def percent(share: float) -> str:
     if share == 0 or not math.isfinite(share):
         return f"{abs(share):.0%}"
@@ -37,6 +43,17 @@ def percent(share: float) -> str:
 
 def plural(layer: str) -> str:
     return f"{layer}s" if layer in (BANK, FIRM) else f"the {layer} layer"
+
+
+def agents_of(layers: Sequence[str]) -> str:
+    """What to call one agent of a system with these layers."""
+    return layers[0] if list(layers) in ([BANK], [FIRM]) else "agent"
+
+
+def tied(values: pl.Series, top: float) -> str:
+    """To follow the name of whoever has the `top` value."""
+    others = int(((values - top).abs() <= 1e-9 * abs(top)).sum()) - 1
+    return f" (tied with {counted(others, 'other')})" if others > 0 else ""
 
 
 def costs(row: Row, layers: Sequence[str]) -> str:

@@ -1,4 +1,6 @@
-"""Systemic risk under many trial injections of capital at once, quickly enough to search with.
+"""The risk under many trial injections of capital at once, quickly enough to search with.
+
+That is systemic risk, plus the direct effect of shocks that are amounts: all the stress that capital can lower.
 
 Capital only divides an agent's row of V. So each scenario is condensed once, by folding away the leaves that get none
 and cannot reach their caps, and trials are swept side by side from above. What a search finds is then solved exactly.
@@ -78,6 +80,6 @@ def _settle(net: Condensed, factor: Floats, level: Floats, inflow: Floats, risks
                 reached = min(1.0, start + (outside + inflow[lane]) * factors[lane])
                 moving += levels[lane] - reached > _SETTLED * reached + 1e-18
                 levels[lane] = reached
-                risks[lane] += weight * (reached - start) + folded * reached
+                risks[lane] += weight * (reached - min(1.0, fixed)) + folded * reached
         if moving == 0:
             return

@@ -3,7 +3,8 @@ import polars as pl
 from knockon.analyses.capital import CapitalResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
-from knockon.report.phrases import number, percent
+from knockon.report.phrases import RISK_UNIT, agents_of, mean_count, number, percent
+from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 
 
@@ -17,39 +18,76 @@ def _given(result: CapitalResult) -> pl.DataFrame:
     )
 
 
+def _counts_direct(result: CapitalResult) -> bool:
+    return bool(result.frontier["measure"][0] == "direct_and_systemic_risk")
+
+
 def findings(result: CapitalResult, date: When) -> list[str]:
     row, options = at(result.outcome, date).row(0, named=True), result.options
-    if row["capital"] == 0:
-        return [
-            "The system is stable already, and needs no capital for that."
-            if options["stabilise"]
-            else "No capital is needed, or none helps."
-        ]
-    capital, sentences = f"Capital of {number(row['capital'])}", []
+    if options["stabilise"] and row["capital"] == 0:
+        return ["The system is stable already, and needs no capital for that."]
+    sentences = []
     if options["stabilise"]:
         sentences.append(
-            f"{capital} brings the spectral radius from {row['radius_before']:.3f} to {row['radius_after']:.3f}."
+            f"Capital of {number(row['capital'])} brings the spectral radius from {row['radius_before']:.3f} to "
+            f"{row['radius_after']:.3f}."
         )
     if "risk_before" in row:
-        shocks = listed(
-            [*options["default"], *options["shock"], *options["asset_shock"], *filter(None, [options["scenarios"]])],
-            most=3,
-        )
-        sentences.append(
-            f"{'It' if sentences else capital} takes the systemic risk of the shock ({shocks}) from "
-            f"{number(row['risk_before'])} to "
-            f"{number(row['risk_after'])}. Given in proportion to size, it would leave {number(row['risk_by_size'])}."
-        )
+        sentences += _effect(result, row)
+    if row["capital"] == 0:
+        return sentences
     top = labelled(at(result.agents, date).head(3), "id").filter(pl.col("injection") > 0)
     shares = [
         f"{label} ({percent(amount / row['capital'])})" for label, amount in top.select("label", "injection").rows()
     ]
-    caveat = (
-        "This is the best found; a better split may exist."
-        if options["stabilise"]
-        else "This is the best found. The problem is not convex, so a better split may exist."
+    receivers = counted(row["receivers"], agents_of(result.agents["layer"].unique().to_list()))
+    lead = ", led by" if row["receivers"] > len(shares) else ":"
+    return [
+        *sentences,
+        f"The capital goes to {receivers}{lead} {listed(shares)}. This is the best found; a better split may exist.",
+    ]
+
+
+def _effect(result: CapitalResult, row: Row) -> list[str]:
+    options = result.options
+    named = [*(f"{who} defaults" for who in options["default"]), *options["shock"]]
+    named += [*(f"assets of {shock}" for shock in options["asset_shock"]), *filter(None, [options["scenarios"]])]
+    # A result saved by the first release has systemic risk alone.
+    before, after, by_size = (
+        row.get(f"objective_{when}", row[f"risk_{when}"]) for when in ("before", "after", "by_size")
     )
-    return [*sentences, f"It goes to {counted(row['receivers'], 'agent')}, led by {listed(shares)}. {caveat}"]
+    shock = f"the shock ({listed(named, most=3)})"
+    if options["asset_shock"] and "objective_before" in row:
+        risk = f"the risk of {shock}, counting the asset shock's direct effect as well as contagion,"
+    else:
+        risk = f"the systemic risk of {shock}"
+    if row["capital"] > 0:
+        sentence = (
+            f"Capital of {number(row['capital'])} takes {risk} from {number(before)} to {number(after)}. "
+            f"Given in proportion to size, it would leave {number(by_size)}."
+        )
+    elif options["target"] is not None:
+        sentence = f"With no capital, {risk} is {number(before)}, which meets the target already."
+    else:
+        sentence = f"No split of the budget was found that lowers {risk} from {number(before)}."
+    return [sentence, *_defaults(result, row)]
+
+
+def _defaults(result: CapitalResult, row: Row) -> list[str]:
+    if not row.get("defaults_before"):
+        return []
+    before, after, by_size = (mean_count(row[f"defaults_{when}"]) for when in ("before", "after", "by_size"))
+    subject = f"{agents_of(result.options['layers']).capitalize()}s in default"
+    if result.options["scenarios"]:
+        subject += ", on average over the scenarios"
+    if row["capital"] == 0:
+        return [f"{subject}: {before}."]
+    sentence = f"{subject}: {before} with no capital, {after} with this split, and {by_size} by size."
+    if row["defaults_after"] > row["defaults_by_size"] and not result.options["stabilise"]:
+        sentence += " The search lowers weighted stress, not the number that fail"
+        is_equal = set(result.options["value"].values()) == {"equal"}
+        sentence += "." if is_equal else "; --value equal makes each count alike."
+    return [sentence]
 
 
 def figures(result: CapitalResult) -> list[Figure]:
@@ -60,7 +98,8 @@ def figures(result: CapitalResult) -> list[Figure]:
     def frontier(dates: Dates) -> Chart:
         rows = heads(result.frontier, dates, 20).rename({"budget": "x"})
         long = charts.long_form(rows, {"best": "best found", "by_size": "in proportion to size"}, ("date", "x"))
-        unit = "Spectral radius" if radius else "Systemic risk (share of buffers lost)"
+        risk = "Direct effect and contagion" if _counts_direct(result) else "Systemic risk"
+        unit = "Spectral radius" if radius else f"{risk} ({RISK_UNIT})"
         lines = charts.lines(long, charts.across("Capital (the data's currency)"), unit, points=True)
         return lines + charts.rule_at(1) if radius else lines
 

@@ -1,0 +1,122 @@
+"""Sharing out capital on one network, so that the shock leaves the least risk."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
+from knockon.engine.decisions.allocation import allocate
+from knockon.engine.decisions.injections import Condensed
+from knockon.engine.many.ranking import run_scenarios
+from knockon.models.network import Network
+from knockon.models.shocks import Shocks, repeated_row
+from knockon.support.errors import OptionError
+from knockon.support.workers import Workers
+
+_MOST_SEARCHED = 200
+_BOUNDLESS = 1e9  # times all buffers
+
+
+class Effect(NamedTuple):
+    """What a shock does after an injection, averaged over the scenarios."""
+
+    risk: float  # systemic risk
+    objective: float  # that, plus the direct effect of the shocks that are amounts
+    defaults: float  # directly or by contagion
+
+
+def by_size(network: Network, receives: Mask) -> Floats:
+    size = (network.weight if network.weight[receives].any() else network.buffer) * receives
+    return size / size.sum()
+
+
+class Rescue:
+    """Injections run over all agents. Weights stay as they were, and an asset loss stays the same amount.
+
+    Contagion alone would be the wrong thing to minimise: a bank that the shock itself kills adds nothing to it.
+    """
+
+    def __init__(self, network: Network, shocks: Shocks, receives: Mask, workers: Workers) -> None:
+        self._network, self._receives, self._workers = network, receives, workers
+        self._shares, self._amounts, _ = shocks.on(network)
+        if (self._shares.data < 0).any() or (self._amounts < 0).any():
+            raise OptionError("capital works on losses, and this shock has gains. Leave those out.")
+        self.has_amounts = bool(self._amounts.any())
+        self.by_size = by_size(network, receives)
+        self._searched = self._shortlist(receives)
+        self._scenarios, fixed_effects = [], []
+        for row in range(self._shares.shape[0]):
+            fixed = np.minimum(self._shares[[row]].toarray()[0] + network.dynamics.common, 1.0)
+            fixed_effects.append((network.weight * fixed).sum())
+            self._scenarios.append(
+                Condensed.of(network.dynamics.split, fixed, self._amounts, network.weight, self._searched)
+            )
+        self._fixed_effect = np.array(fixed_effects)
+
+    def effect(self, injection: Floats) -> Effect:
+        """Exactly, as `stress` would find it."""
+        network = replace(self._network, lost=-injection)
+        dilution = np.divide(network.buffer, network.buffer_left, out=np.ones(network.size), where=network.buffer > 0)
+        shocks = self._shares + repeated_row(self._amounts * dilution, self._shares.shape[0])
+        np.minimum(shocks.data, 1.0, out=shocks.data)
+        totals = run_scenarios(network.dynamics, Rows.without_zeros(shocks), network.aggregator, self._workers)
+        risk = float(totals.systemic_risk.mean())
+        direct = float(np.maximum(totals.direct - self._fixed_effect, 0.0).mean()) if self.has_amounts else 0.0
+        return Effect(risk, risk + direct, float((totals.direct_defaults + totals.defaults).mean()))
+
+    def objective(self, injection: Floats) -> float:
+        return self.effect(injection).objective
+
+    def best(self, budget: float, known: list[Floats], thorough: bool) -> tuple[float, Floats]:
+        """Never worse than giving by size, or than any `known` injection within the budget."""
+        finalists = [self.by_size * budget, *(given for given in known if given.sum() <= budget * (1 + 1e-12))]
+        if budget > 0:
+            starts = [given[self._searched] for given in (self.by_size, *known[-2:])]
+            finalists.insert(0, found := np.zeros(self._network.size))
+            found[self._searched] = allocate(self._trials, len(self._searched), budget, starts, thorough)
+        return min(((self.objective(given), given) for given in finalists), key=lambda pair: pair[0])
+
+    def least_for(self, target: float) -> Floats:
+        """Shrink the best injection until it just meets the target, search again with that much, and repeat."""
+        buffer = self._network.buffer
+        if self.objective(np.zeros(len(buffer))) <= target:
+            return np.zeros(len(buffer))
+        given = _BOUNDLESS * (self.by_size * buffer.sum() + self._receives * buffer)
+        if (least := self.objective(given)) > target:
+            raise OptionError(
+                f"--target {target:g} is out of reach: unlimited capital still leaves a risk of {least:.6g}. "
+                "Raise it, or widen --to."
+            )
+        given, step = self._just_enough(given, target), 0.5
+        while step > 2e-3:
+            risk, better = self.best(given.sum() * (1 - step), [given], thorough=step < 0.02)
+            if risk <= target:
+                given = self._just_enough(better, target)
+            else:
+                step /= 4
+        return given
+
+    def _just_enough(self, given: Floats, target: float) -> Floats:
+        low, high = 1e-15, 1.0
+        while high > low * (1 + 1e-5):
+            middle = np.sqrt(low * high)
+            low, high = (low, middle) if self.objective(given * middle) <= target else (middle, high)
+        return given * high
+
+    def _trials(self, injections: Floats) -> Floats:
+        buffer = self._network.buffer[self._searched]
+        dilution = buffer / (buffer + injections)
+        return np.mean(list(self._workers.map_here(lambda one: one.risks(dilution), self._scenarios)), axis=0)
+
+    def _shortlist(self, receives: Mask) -> Ints:
+        """In order of id. Of very many receivers, those whose stress could matter most for their size."""
+        network, rows = self._network, np.flatnonzero(receives)
+        if len(rows) > _MOST_SEARCHED:
+            start = np.minimum(self._shares.mean(axis=0) + self._amounts + network.failed, 1.0)
+            matrix = network.vulnerability
+            stress = np.minimum(start + matrix @ np.minimum(start + matrix @ start, 1.0), 1.0)
+            promise = stress * (network.weight + network.weight @ matrix) / np.sqrt(np.maximum(network.buffer, 1e-300))
+            rows = rows[np.argsort(-promise[rows], kind="stable")[:_MOST_SEARCHED]]
+            network.remarks.note(f"The search is among the {_MOST_SEARCHED} receivers that look most promising.")
+        return rows[network.agents["id"][rows].arg_sort().to_numpy()]
