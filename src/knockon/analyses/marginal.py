@@ -7,14 +7,10 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.graph import Graph
-from knockon.engine.core.kernel import Floats, Ints, Rows
-from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
-from knockon.engine.core.split import Split
+from knockon.engine.core.kernel import TIE, Floats, Rows
+from knockon.engine.decisions.cuts import Best, Cuts, Prospects, best_cuts, prospects
 from knockon.engine.decisions.slopes import sensitivities
-from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.path import Path, follow
-from knockon.engine.one.policy_iteration import added_stress
+from knockon.engine.one.path import Path
 from knockon.files.reading.load import Data
 from knockon.models.channels import vulnerabilities
 from knockon.models.choices import require_limit
@@ -35,7 +31,6 @@ from knockon.support.options import (
     Sized,
     Who,
 )
-from knockon.support.untyped import Sparse
 from knockon.support.validation import require_positive, require_share
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
@@ -43,7 +38,6 @@ from knockon.system.schema import BANK
 from knockon.system.table import Frame
 
 CUTS = 10
-_WIDER_SEARCH_UP_TO = 200_000  # links × scenarios
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -60,7 +54,7 @@ class MarginalResult(Result):
 class _Slopes(NamedTuple):
     per_unit: Floats  # for each pair
     per_buffer: Floats
-    past_cap: Floats  # for each pair: the stress that it brings to agents in default, whose slopes are 0
+    total_per_buffer: Floats  # of the direct effect too
 
 
 def marginal(
@@ -99,48 +93,68 @@ def marginal(
 
 
 def _marginal_date(
-    shocks: Shocks, columns: list[str], cut: float, network: Network, workers: Workers
+    shocks: Shocks, columns: list[str], share: float, network: Network, workers: Workers
 ) -> MarginalResult:
-    applied = shocks.on(network)
-    matrix = applied.stress
-    paths = follow_all(network, matrix, workers, listing=False)
+    applied, dynamics = shocks.on(network), network.dynamics
+    paths = follow_all(network, applied.stress, workers, listing=False)
     if any(path.status != "converged" for path in paths):
         raise OptionError(
             "The gains in this shock never settle, so there are no slopes. Leave them out, or add --recovery."
         )
+    scenarios = Followed.of(network, shocks.names, paths, applied.direct).scenarios().drop("persistent_from")
     pairs, ids = network.pairs, network.agents["id"]
-    parts = vulnerabilities(replace(network, model=replace(network.model, cap_vulnerability=False)), pairs)
-    slopes = [_slopes(network, parts, path) for path in paths]
-    mean = _Slopes(*(sum(values) / len(slopes) for values in zip(*slopes, strict=True)))
+    moving, cuts = _changes_to_v(network, share)
+    slopes, bounds, guesses = [], np.zeros(len(pairs.amount)), np.zeros(len(pairs.amount))
+    for path in paths:
+        value = sensitivities(dynamics.split, path.initial, path.initial + path.added, network.weight)
+        slopes.append(_slopes(network, moving, applied.amounts, path, value))
+        bound, guess = prospects(dynamics, path, cuts, network.weight, value)
+        bounds += bound / len(paths)
+        guesses += guess / len(paths)
+    risk, per_unit = scenarios["systemic_risk"].to_numpy().mean(), np.mean([own.per_unit for own in slopes], axis=0)
+    best = best_cuts(
+        dynamics, network.aggregator, Rows.of(applied.stress), cuts, Prospects(bounds, guesses), risk, CUTS, workers
+    )
     exposures = pl.DataFrame({"creditor": ids[pairs.creditor], "debtor": ids[pairs.debtor], "amount": pairs.amount})
     agents = identities(network.agents).with_columns(buffer=network.buffer)
     named = [(pl.lit(name).alias("scenario"), own) for name, own in zip(shocks.names, slopes, strict=True)]
-    scenarios = Followed.of(network, shocks.names, paths, applied.direct).scenarios().drop("persistent_from")
     return MarginalResult(
         scenarios=scenarios,
         exposures=pl.concat(exposures.select(name, pl.all(), risk_per_unit=own.per_unit) for name, own in named),
-        agents=pl.concat(agents.select(name, pl.all(), risk_per_buffer=own.per_buffer) for name, own in named),
-        risk_weights=_risk_weights(network, columns, mean.per_unit),
-        cuts=_cuts(network, exposures, parts, mean, cut, matrix, scenarios["systemic_risk"].to_numpy().mean(), workers),
+        agents=pl.concat(
+            agents.select(name, pl.all(), risk_per_buffer=own.per_buffer, total_per_buffer=own.total_per_buffer)
+            for name, own in named
+        ),
+        risk_weights=_risk_weights(network, columns, per_unit),
+        cuts=_cuts_table(network, exposures, best, share, per_unit, risk),
         summary=summary_table(network),
     )
 
 
-def _slopes(network: Network, parts: tuple[Floats, Floats], path: Path) -> _Slopes:
-    pairs, stress, (credit, funding) = network.pairs, path.initial + path.added, parts
-    if network.model.cap_vulnerability and len(credit):  # at its cap, a vulnerability no longer moves
+def _changes_to_v(network: Network, share: float) -> tuple[Cuts, Cuts]:
+    """Each pair's part in V that moves with its amount, and what cutting this share of it takes off V."""
+    pairs = network.pairs
+    credit, funding = vulnerabilities(replace(network, model=replace(network.model, cap_vulnerability=False)), pairs)
+    moving, cut = [credit, funding], [share * credit, share * funding]
+    if network.model.cap_vulnerability and len(credit):
         whole = network.matrix_of(pairs, credit, funding)
-        credit, funding = credit * (whole[pairs[:2]] < 1), funding * (whole[pairs.debtor, pairs.creditor] < 1)
-    value = sensitivities(network.dynamics.split, path.initial, stress, network.weight)
-    to_creditor, to_debtor = credit * stress[pairs.debtor], funding * stress[pairs.creditor]
-    inflow = np.bincount(pairs.creditor, to_creditor, network.size) + np.bincount(pairs.debtor, to_debtor, network.size)
-    lost = network.weight * (path.added > 0) * (value == 0)
+        for side, uncapped in enumerate((whole[pairs.creditor, pairs.debtor], whole[pairs.debtor, pairs.creditor])):
+            moving[side] = moving[side] * (uncapped < 1)
+            cut[side] = np.maximum(cut[side] - np.maximum(uncapped - 1, 0.0), 0.0)
+    return Cuts(pairs.creditor, pairs.debtor, *moving), Cuts(pairs.creditor, pairs.debtor, *cut)
+
+
+def _slopes(network: Network, moving: Cuts, amounts: Floats, path: Path, value: Floats) -> _Slopes:
+    """A larger buffer dilutes all that flows in, and any shock that is an amount."""
+    stress, size = path.initial + path.added, network.size
+    inflow = np.bincount(moving.creditor, moving.credit * stress[moving.debtor], size) + np.bincount(
+        moving.debtor, moving.funding * stress[moving.creditor], size
+    )
+    inverse = np.divide(1.0, network.buffer, out=np.zeros(size), where=network.buffer > 0)
+    diluted = amounts * (path.initial < 1 - TIE)
+    total = 0.0 - value * (inflow + diluted) * inverse
     return _Slopes(
-        per_unit=(value[pairs.creditor] * to_creditor + value[pairs.debtor] * to_debtor) / pairs.amount,
-        per_buffer=0.0
-        - np.divide(value * inflow, network.buffer, out=np.zeros(network.size), where=network.buffer > 0),
-        past_cap=lost[pairs.creditor] * parts[0] * stress[pairs.debtor]
-        + lost[pairs.debtor] * parts[1] * stress[pairs.creditor],
+        moving.weigh(value, stress) / network.pairs.amount, total + network.weight * diluted * inverse, total
     )
 
 
@@ -163,67 +177,20 @@ def _risk_weights(network: Network, columns: list[str], per_unit: Floats) -> pl.
     return pl.concat(tables).sort("by", -pl.col("risk_per_unit"), "group") if tables else None
 
 
-def _cuts(
-    network: Network,
-    exposures: pl.DataFrame,
-    parts: tuple[Floats, Floats],
-    mean: _Slopes,
-    cut: float,
-    shocks: Sparse,
-    risk: float,
-    workers: Workers,
+def _cuts_table(
+    network: Network, exposures: pl.DataFrame, best: Best, share: float, per_unit: Floats, risk: float
 ) -> pl.DataFrame:
-    """Slopes shortlist the exposures, and each is then cut and solved anew. They miss a cut that saves an agent from
-    default, so where it is affordable the shortlist is longer and takes in the largest losses of those in default."""
-    pairs, expected = network.pairs, cut * mean.per_unit * network.pairs.amount
-    wide = len(expected) * shocks.shape[0] <= _WIDER_SEARCH_UP_TO
-    tried = _top(expected, 3 * CUTS if wide else CUTS)
-    tried = np.union1d(tried, _top(mean.past_cap, 2 * CUTS if wide else CUTS - len(tried)))
-    uncapped = network.matrix_of(pairs, *parts) if network.model.cap_vulnerability else network.vulnerability
-    shared = (uncapped, network.model.cap_vulnerability, network.dynamics, network.aggregator, Rows.of(shocks))
-    changes = [
-        (int(pairs.creditor[pair]), int(pairs.debtor[pair]), cut * parts[0][pair], cut * parts[1][pair])
-        for pair in tried
-    ]
-    after = np.array(list(workers.map(_risk_after_cut, shared, changes, "Cuts")), float)
-    table = exposures[tried].with_columns(
-        creditor_label=network.labels(pairs.creditor[tried]),
-        debtor_label=network.labels(pairs.debtor[tried]),
-        cut=cut * pairs.amount[tried],
-        estimated_fall=expected[tried],
-        exact_fall=risk - after,
-        risk_after=after,
+    pairs = network.pairs
+    table = exposures[best.pairs].with_columns(
+        creditor_label=network.labels(pairs.creditor[best.pairs]),
+        debtor_label=network.labels(pairs.debtor[best.pairs]),
+        cut=share * pairs.amount[best.pairs],
+        estimated_fall=share * pairs.amount[best.pairs] * per_unit[best.pairs],
+        exact_fall=risk - best.risk_after,
+        risk_after=best.risk_after,
+        proven=best.proven,
     )
-    return table.sort(-pl.col("exact_fall"), "creditor", "debtor").head(CUTS)
-
-
-def _top(values: Floats, count: int) -> Ints:
-    best = np.argpartition(-values, count)[:count] if count < len(values) else np.arange(len(values))
-    return best[values[best] > 0]
-
-
-def _risk_after_cut(
-    shared: tuple[Sparse, bool, Dynamics, Aggregator, Rows], change: tuple[int, int, float, float]
-) -> float:
-    (matrix, capped, dynamics, aggregator, shocks), (creditor, debtor, credit, funding) = shared, change
-    graph = dynamics.split.graph
-    hit_by, hits = (rows._replace(values=rows.values.copy()).matrix(graph.size) for rows in (graph.hit_by, graph.hits))
-    for hit, source, less in ((creditor, debtor, credit), (debtor, creditor, funding)):
-        if less > 0:
-            left = matrix[hit, source] - less
-            hit_by[hit, source] = hits[source, hit] = (
-                min(left, 1.0 if capped else np.inf) if left > 1e-13 * less else 0.0
-            )
-    split = Split.of(Graph(Rows.without_zeros(hit_by), Rows.without_zeros(hits), graph.layer))
-    risks = []
-    for scenario in range(scenario_count(shocks)):
-        shock = shock_vector(shocks, scenario, graph.size)
-        if (shock < 0).any():
-            added = follow(dynamics._replace(split=split), shock, aggregator, listing=False).added
-        else:
-            added = added_stress(split, start := np.minimum(shock + dynamics.common, 1.0), 1 - start)
-        risks.append((aggregator.weight * added).sum())
-    return float(np.mean(risks))
+    return table.sort(-pl.col("exact_fall"), "creditor", "debtor")
 
 
 STUDY = [

@@ -3,7 +3,7 @@ import polars as pl
 from knockon.analyses.marginal import MarginalResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
-from knockon.report.phrases import RISK_UNIT, number, percent
+from knockon.report.phrases import RISK_UNIT, agents_of, mean_count, number, percent, tied
 from knockon.support.wording import counted
 
 
@@ -12,41 +12,63 @@ def title(result: MarginalResult) -> str:
 
 
 def _buffers(result: MarginalResult) -> pl.DataFrame:
-    agents = result.agents
+    """Ranked by the fall in all stress, since less contagion is no gain where the shock itself takes its place."""
+    agents, slopes = result.agents, pl.selectors.ends_with("_per_buffer")
     if result.scenarios["scenario"].n_unique() > 1:
-        agents = agents.group_by(pl.exclude("scenario", "risk_per_buffer"), maintain_order=True).agg(
-            pl.col("risk_per_buffer").mean()
-        )
-    return largest(agents.filter(pl.col("risk_per_buffer") < 0).with_columns(fall=-pl.col("risk_per_buffer")), "fall")
+        agents = agents.group_by(~slopes & ~pl.selectors.by_name("scenario"), maintain_order=True).agg(slopes.mean())
+    slope = pl.col("total_per_buffer" if "total_per_buffer" in agents.columns else "risk_per_buffer")
+    return largest(agents.filter(slope < 0).with_columns(fall=-slope), "fall")
 
 
 def findings(result: MarginalResult, date: When) -> list[str]:
     scenarios = at(result.scenarios, date)
     risk = float(scenarios["systemic_risk"].to_numpy().mean())
-    shock = (
-        f"For the shock {scenarios['scenario'][0]}"
-        if scenarios.height == 1
-        else f"Averaged over {counted(scenarios.height, 'scenario')}"
-    )
-    sentences = [f"{shock}, systemic risk is {number(risk)}."]
-    if cut := first(result.cuts, date):
-        sentences[0] += (
-            f" The best exposure to cut is that of {cut['creditor_label']} to {cut['debtor_label']}: taking "
-            f"{number(cut['cut'])} off it lowers the risk by "
-            f"{percent(cut['exact_fall'] / risk) if risk else number(cut['exact_fall'])}."
-        )
-    if result.risk_weights is not None and (weights := at(result.risk_weights, date).drop_nulls().head(50)).height > 1:
-        high, low = (
-            weights.filter(by=weights["by"][0]).row(0, named=True),
-            weights.filter(by=weights["by"][0]).row(-1, named=True),
-        )
+    if scenarios.height == 1:
+        shock = f"For the shock ({scenarios['scenario'][0]})"
+    else:
+        shock = f"Averaged over {counted(scenarios.height, 'scenario')}"
+    sentences = [f"{shock}, {_fallen(result, date)}systemic risk is {number(risk)}.", _best_cut(result, date, risk)]
+    if result.risk_weights is not None and (weights := at(result.risk_weights, date).drop_nulls("risk_weight")).height:
+        weights = weights.filter(by=weights["by"][0])
+        high, low = weights.row(0, named=True), weights.row(-1, named=True)
+        if f"{high['risk_weight']:.2f}" != f"{low['risk_weight']:.2f}":
+            sentences.append(
+                f"A unit lent to {high['group']} brings {high['risk_weight']:.2f} times the average risk, "
+                f"and one lent to {low['group']} {low['risk_weight']:.2f} times."
+            )
+    buffers = at(_buffers(result), date)
+    if agent := first(labelled(buffers, "id"), date):
         sentences.append(
-            f"A unit lent to {high['group']} brings {high['risk_weight']:.2f} times the average risk, "
-            f"and one lent to {low['group']} {low['risk_weight']:.2f} times."
+            f"One more unit of buffer does most good at {agent['label']}{tied(buffers['fall'], agent['fall'])}."
         )
-    if agent := first(labelled(_buffers(result), "id"), date):
-        sentences.append(f"One more unit of buffer does most good at {agent['label']}.")
     return sentences
+
+
+def _fallen(result: MarginalResult, date: When) -> str:
+    scenarios = at(result.scenarios, date)
+    if (
+        "direct_defaults" not in scenarios.columns
+        or not scenarios["direct_defaults"].sum() + scenarios["defaults"].sum()
+    ):
+        return ""
+    direct, further = (mean_count(scenarios[name].to_numpy().mean()) for name in ("direct_defaults", "defaults"))
+    everyone = counted(at(result.summary, date)["agents"][0], agents_of(result.options["layers"]))
+    return f"defaults come to {direct} directly and {further} by contagion, of {everyone}, and "
+
+
+def _best_cut(result: MarginalResult, date: When, risk: float) -> str:
+    cuts = at(result.cuts, date).filter(pl.col("exact_fall") > 0)
+    if cuts.is_empty():
+        return "No cut of one exposure was found that lowers it."
+    cut = cuts.row(0, named=True)
+    fall = percent(cut["exact_fall"] / risk) if risk > 0 else number(cut["exact_fall"])
+    sentence = (
+        f"that of {cut['creditor_label']} to {cut['debtor_label']}"
+        f"{tied(cuts['exact_fall'], cut['exact_fall'])}: taking {number(cut['cut'])} off it lowers the risk by {fall}."
+    )
+    if cut.get("proven"):
+        return f"The best exposure to cut is {sentence}"
+    return f"Not every exposure could be tried. The best found to cut is {sentence}"
 
 
 def figures(result: MarginalResult) -> list[Figure]:
@@ -84,5 +106,9 @@ def listings(result: MarginalResult) -> list[Listing]:
     }
     return [
         Listing("The best exposures to cut", result.cuts, cuts, in_terminal=True),
-        Listing("Where a unit of buffer does most", _buffers(result), headings("id name layer buffer risk_per_buffer")),
+        Listing(
+            "Where a unit of buffer does most",
+            _buffers(result),
+            headings("id name layer buffer risk_per_buffer total_per_buffer"),
+        ),
     ]

@@ -1,0 +1,152 @@
+"""Which cut of an exposure lowers systemic risk most? Differential rule only.
+
+A cut lowers the risk by no more than its slope says, unless it saves an agent from default or parts the shock from
+an unstable component. Cuts that may do either are given no such bound. All are then solved anew, the most promising
+first, until the bounds rule out the rest or the work allowed is spent.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
+from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
+from knockon.engine.core.split import Split
+from knockon.engine.decisions.slopes import sensitivities
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.path import Path, follow
+from knockon.engine.one.policy_iteration import added_stress
+from knockon.support.workers import Workers
+
+MOST_WORK = 5e7  # links visited, over all the cuts that are solved
+_OVERHEAD = 20_000  # of one solve, in links
+_AT_ONCE = 20
+_NO_FALL = 1e-12  # of the risk
+
+
+class Cuts(NamedTuple):
+    """For each pair: what its cut takes off V[creditor, debtor], and off V[debtor, creditor]."""
+
+    creditor: Ints
+    debtor: Ints
+    credit: Floats
+    funding: Floats
+
+    def weigh(self, value: Floats, stress: Floats) -> Floats:
+        """The inflow that each cut removes, times the value of whoever no longer gets it."""
+        by_credit = value[self.creditor] * self.credit * stress[self.debtor]
+        return by_credit + value[self.debtor] * self.funding * stress[self.creditor]
+
+
+class Prospects(NamedTuple):
+    """For each cut, of the fall in risk."""
+
+    bound: Floats
+    guess: Floats
+
+
+class Best(NamedTuple):
+    """The best cuts that lower the risk at all, in order."""
+
+    pairs: Ints
+    risk_after: Floats
+    proven: Mask  # no cut that was left untried can beat it
+
+
+def prospects(dynamics: Dynamics, path: Path, cuts: Cuts, weight: Floats, value: Floats) -> Prospects:
+    """`value` is from `sensitivities`."""
+    graph, stress = dynamics.split.graph, path.initial + path.added
+    guess = cuts.weigh(value, stress)
+    if (path.initial < 0).any():  # with gains, order matters and nothing is bounded
+        return Prospects(np.full(len(guess), np.inf), guess)
+    fallen = (stress >= 1 - TIE) & (path.initial < 1 - TIE)
+    if not fallen.any():
+        return Prospects(guess, guess)
+    # An agent is saved only if its inflow falls by more than its overflow. Those ratios are summed over all the fallen.
+    overflow = np.maximum(path.initial + graph.matrix @ stress - 1, 1e-12)
+    per_overflow = fallen / overflow
+    nearness = per_overflow + sensitivities(dynamics.split, path.initial, stress, per_overflow @ graph.matrix)
+    unbounded, risk = cuts.weigh(nearness, stress) > 0.999, (weight * path.added).sum()
+    bound, worth = guess.copy(), fallen * (weight + value @ graph.matrix)
+    sides = ((cuts.creditor, cuts.debtor, cuts.credit), (cuts.debtor, cuts.creditor, cuts.funding))
+    for hit, source, less in sides:
+        guess += worth[hit] * np.clip(less * stress[source] - overflow[hit], 0.0, path.added[hit])
+    if not dynamics.spectrum.stable:
+        parent, load = _routes(graph, path.initial, fallen)
+        for hit, source, less in sides:
+            on_route = (parent[hit] == source) & (load[hit] > 0) & (less > 0)
+            unbounded |= on_route
+            guess += risk * (on_route & (load[hit] > 0.5))
+    bound[unbounded] = risk
+    return Prospects(bound, guess)
+
+
+def _routes(graph: Graph, initial: Floats, fallen: Mask) -> tuple[Ints, Floats]:
+    """A tree of shortest routes from the shock: each agent's parent, and the share of the fallen that lie beyond it.
+
+    A link that alone carries the shock to some agent is on every route to it, and so on this one.
+    """
+    root = graph.size
+    links = sparse.vstack([graph.hits.matrix(root), sparse.csr_array(initial[None, :])], format="csr")
+    links.resize((root + 1, root + 1))
+    parent = csgraph.breadth_first_order(links, root)[1]
+    load, agents = np.zeros(root), np.flatnonzero(fallen)
+    while len(agents):
+        np.add.at(load, agents, 1.0)
+        agents = parent[agents]
+        agents = agents[agents != root]
+    return parent, load / fallen.sum()
+
+
+def best_cuts(
+    dynamics: Dynamics,
+    aggregator: Aggregator,
+    shocks: Rows,
+    cuts: Cuts,
+    mean: Prospects,
+    risk: float,
+    count: int,
+    workers: Workers,
+) -> Best:
+    """`mean` and `risk` are over the scenarios."""
+    allowed = max(count, int(MOST_WORK / (scenario_count(shocks) * (dynamics.split.graph.links + _OVERHEAD))))
+    tried, after, to_beat = np.zeros(0, np.int64), np.zeros(0), _NO_FALL * abs(risk)
+    left = np.flatnonzero(mean.bound > to_beat)
+    while len(left) and len(tried) < allowed:
+        size = min(_AT_ONCE, allowed - len(tried), len(left))
+        places = np.argpartition(-mean.guess[left], size - 1)[:size]
+        changes = [Cuts._make(column[[pair]] for column in cuts) for pair in left[places]]
+        found = list(workers.map(_risk_after, (dynamics, aggregator, shocks), changes, "Cuts"))
+        tried, after, left = np.append(tried, left[places]), np.append(after, found), np.delete(left, places)
+        if len(falls := risk - after[risk - after > to_beat]) >= count:
+            to_beat = np.sort(falls)[-count]
+        left = left[mean.bound[left] > to_beat]
+    useful = np.flatnonzero(risk - after > _NO_FALL * abs(risk))
+    best = useful[np.argsort(after[useful], kind="stable")][:count]
+    return Best(tried[best], after[best], risk - after[best] >= mean.bound[left].max(initial=0.0) * (1 - 1e-12))
+
+
+def _risk_after(shared: tuple[Dynamics, Aggregator, Rows], cut: Cuts) -> float:
+    dynamics, aggregator, shocks = shared
+    graph, creditor, debtor = dynamics.split.graph, int(cut.creditor[0]), int(cut.debtor[0])
+    hit_by, hits = (rows._replace(values=rows.values.copy()).matrix(graph.size) for rows in (graph.hit_by, graph.hits))
+    for hit, source, less in ((creditor, debtor, cut.credit[0]), (debtor, creditor, cut.funding[0])):
+        if less > 0:
+            left = hit_by[hit, source] - less
+            hit_by[hit, source] = hits[source, hit] = left if left > 1e-13 * less else 0.0
+    split = Split.of(Graph(Rows.without_zeros(hit_by), Rows.without_zeros(hits), graph.layer))
+    risks = []
+    for scenario in range(scenario_count(shocks)):
+        shock = shock_vector(shocks, scenario, graph.size)
+        if (shock < 0).any():
+            path = follow(dynamics._replace(split=split), shock, aggregator, listing=False)
+            if path.status != "converged":
+                return np.nan
+            added = path.added
+        else:
+            added = added_stress(split, start := np.minimum(shock + dynamics.common, 1.0), 1 - start)
+        risks.append((aggregator.weight * added).sum())
+    return float(np.mean(risks))
