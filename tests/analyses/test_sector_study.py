@@ -137,7 +137,7 @@ def test_regressions_recover_known_coefficients():
         sector=np.arange(sectors).repeat(dates).astype(str),
         date=pl.Series([dt.date(1900 + year, 12, 31) for year in range(dates)] * sectors),
     )
-    coefficients, tests = regression.fit_tables(regress_panel(panel, Remarks()))
+    coefficients, tests = regression.fit_tables(regress_panel(panel, Remarks()), clustered=True)
     estimates = {model: by(rows, "term", "estimate") for (model,), rows in coefficients.group_by("model")}
     assert len(estimates) == 8
     assert estimates["GMM both"] == pytest.approx(truth, abs=0.04)

@@ -19,9 +19,9 @@ from knockon.engine.shape import centrality
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.running import regression
-from knockon.running.averages import averages, group_columns, identities
+from knockon.running.averages import averages, for_all_dates, group_columns, identities
 from knockon.running.options import keys_of
-from knockon.running.result import Record, Result, for_all_dates
+from knockon.running.result import Record, Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError
@@ -41,6 +41,7 @@ from knockon.system.schema import BANK
 
 RANGES = ((0.05, 0.35), (0.2, 0.5), (0.35, 0.65), (0.5, 0.8), (0.7, 1.0))
 _CONTROLS = ((), ("degree",), ("strength",), ("disassortativity",), ("degree", "strength", "disassortativity"))
+_VARIABLES = ("gap", "cyclicity", "mean_vulnerability", *_CONTROLS[-1])
 _MOST_CYCLE_WORK = 3e11
 
 
@@ -50,6 +51,8 @@ class CyclesResult(Result):
     network: pl.DataFrame | None = None
     agents: pl.DataFrame | None = None
     groups: pl.DataFrame | None = None
+    statistics: pl.DataFrame | None = None
+    cross_correlations: pl.DataFrame | None = None
     coefficients: pl.DataFrame | None = None
     tests: pl.DataFrame | None = None
     experiment: pl.DataFrame | None = None
@@ -90,8 +93,13 @@ def cycles(
             run.model = replace(run.model, layers=BANK)
         columns = group_columns(run.agents, by)
         result = run.over_dates(partial(_cycles_date, columns))
-        coefficients, tests = regression.fit_tables(_regress(result.tables["network"], run.remarks))
-        return run.finish(replace(result, coefficients=coefficients, tests=tests), by=columns)
+        coefficients, tests = regression.fit_tables(_regress(result.tables["network"], run.remarks), clustered=False)
+        result = replace(result, coefficients=coefficients, tests=tests)
+        if len(run.dates) > 1:
+            variables = result.tables["network"].select(_VARIABLES)
+            correlations = regression.cross_correlations(variables, _VARIABLES)
+            result = replace(result, statistics=_statistics(variables), cross_correlations=correlations)
+        return run.finish(result, by=columns)
 
 
 def _both_debtranks(dynamics: Dynamics, aggregator: Aggregator, workers: Workers) -> list[Floats]:
@@ -124,6 +132,16 @@ def _cycles_date(columns: list[str], network: Network, workers: Workers) -> Cycl
     return CyclesResult(network=whole, agents=agents, groups=averages(agents, network.agents, columns))
 
 
+def _statistics(variables: pl.DataFrame) -> pl.DataFrame:
+    value = pl.col("value")
+    by_variable = variables.unpivot().group_by("variable", maintain_order=True)
+    return for_all_dates(
+        by_variable.agg(
+            dates=value.count(), mean=value.mean(), deviation=value.std(), least=value.min(), most=value.max()
+        )
+    )
+
+
 def _regress(table: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]:
     if table.height < 9:
         remarks.note(
@@ -133,7 +151,7 @@ def _regress(table: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]
     if not regression.has_extra():
         remarks.warn(regression.NEEDS_EXTRA)
         return {}
-    logs = regression.in_logs(table, ["gap", "cyclicity", "mean_vulnerability", *_CONTROLS[-1]], remarks)
+    logs = regression.in_logs(table, _VARIABLES, remarks)
     cyclicity, vulnerability = pl.col("cyclicity"), pl.col("mean_vulnerability")
     fits = {}
     for number, controls in enumerate(_CONTROLS, 1):

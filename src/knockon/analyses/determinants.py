@@ -15,12 +15,12 @@ from knockon.models.balances import column_values
 from knockon.models.network import Network
 from knockon.models.sinking import sinking_matrix
 from knockon.running import regression
-from knockon.running.averages import yearly_ranks
+from knockon.running.averages import for_all_dates, yearly_ranks
 from knockon.running.diffusion import measures
 from knockon.running.groups import Groups, group_codes
 from knockon.running.measures import summary_table
 from knockon.running.options import Options
-from knockon.running.result import Result, Tables, for_all_dates
+from knockon.running.result import Result, Tables
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError
@@ -37,6 +37,8 @@ ENDOGENOUS = ("loans", "firm_concentration", "bank_concentration", "diffusion")
 REGRESSORS = (*ENDOGENOUS, "leverage", "dependency")
 EFFECTS = {"none": (), "sector": ("sector",), "time": ("date",), "both": ("sector", "date")}
 
+_LEVEL = 0.05
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class DeterminantsResult(Result):
@@ -44,6 +46,7 @@ class DeterminantsResult(Result):
     panel: pl.DataFrame
     ranks: pl.DataFrame
     correlations: pl.DataFrame
+    cross_correlations: pl.DataFrame | None = None
     coefficients: pl.DataFrame
     tests: pl.DataFrame
     summary: pl.DataFrame
@@ -73,11 +76,12 @@ def determinants(
                 f'determinants needs banks, and firms with a {by}. Give agents a layer, "bank" or "firm", and a {by}.'
             )
         found = run.over_dates(partial(_panel_at, by, continuous))
-        coefficients, tests = regression.fit_tables(regress_panel(found.panel, run.remarks))
+        coefficients, tests = regression.fit_tables(regress_panel(found.panel, run.remarks), clustered=True)
         result = DeterminantsResult(
             panel=found.panel,
             ranks=yearly_ranks(found.panel, "sector", ["riskiness", *REGRESSORS]),
             correlations=_correlations(found.panel),
+            cross_correlations=regression.cross_correlations(found.panel, REGRESSORS),
             coefficients=coefficients,
             tests=tests,
             summary=found.summary,
@@ -117,6 +121,7 @@ def _panel_at(by: str, continuous: bool, network: Network, workers: Workers) -> 
             "diffusion": mean(diffusion, by_sector),
             "leverage": mean(assets[banks] / network.buffer[banks], by_sector),
             "dependency": mean(borrowed / assets[firms], membership),
+            "loans_per_firm": mean(borrowed, membership),
         }
     return _Panel(
         panel=pl.DataFrame(columns, nan_to_null=True).sort(-pl.col("riskiness"), "sector"),
@@ -128,7 +133,7 @@ def _correlations(panel: pl.DataFrame) -> pl.DataFrame:
     """Of each variable with riskiness, over all sectors and dates, with the fitted line."""
     long = panel.unpivot(REGRESSORS, index="riskiness").drop_nulls()
     value, risk = pl.col("value"), pl.col("riskiness")
-    varies = value.std() > regression.NEARLY_CONSTANT * value.abs().mean()
+    varies = regression.varies(value)
     slope = pl.when(varies).then(pl.cov(value, risk) / value.var())
     return (
         long.group_by("variable", maintain_order=True)
@@ -176,7 +181,26 @@ def regress_panel(panel: pl.DataFrame, remarks: Remarks) -> dict[str, regression
                 failures.setdefault(str(reason), []).append(f"{method} {label}")
     for why, models in failures.items():
         remarks.warn(f"{listed(models)} cannot be run: {why}.")
+    _warn_of_instruments(fits, remarks)
     return fits
+
+
+def _warn_of_instruments(fits: dict[str, regression.Fit], remarks: Remarks) -> None:
+    def p_values(wanted: str) -> dict[str, float]:
+        return {
+            model: p for model, fit in fits.items() for test, _, _, p in fit.tests if test == wanted and p is not None
+        }
+
+    if weak := [model for model, p in p_values("kleibergen_paap").items() if not p < _LEVEL]:
+        remarks.warn(
+            f"The lags may not identify {listed(weak)}: the Kleibergen-Paap test does not reject underidentification "
+            f"at {_LEVEL:.0%}. Do not rely on those coefficients."
+        )
+    if invalid := [model for model, p in p_values("hansen_j").items() if p < _LEVEL]:
+        remarks.warn(
+            f"Hansen's test rejects the instruments of {listed(invalid)} at {_LEVEL:.0%}, so the lags may be related "
+            "to the errors. Do not rely on those coefficients."
+        )
 
 
 def _fit(
@@ -198,14 +222,14 @@ def _fit(
     }
     fixed = np.column_stack([constant, *regression.independent(dummies, constant).values()])
     usable = regression.independent({name: sample[name].to_numpy() for name in names}, fixed)
-    outcome = sample["riskiness"].to_numpy()
+    outcome, clusters = sample["riskiness"].to_numpy(), sample["sector"].rank("dense").to_numpy().astype(np.int64)
     if method == "OLS":
-        fit = regression.least_squares(outcome, usable, fixed)
+        fit = regression.least_squares(outcome, usable, fixed, clusters)
     else:
         endogenous = {name: usable[name] for name in ENDOGENOUS if name in usable}
         instruments = sample.select(f"{name} {lag}" for name in endogenous for lag in (1, 2)).to_numpy()
         exogenous = {name: values for name, values in usable.items() if name not in endogenous}
-        fit = regression.gmm(outcome, endogenous, exogenous, instruments, fixed)
+        fit = regression.gmm(outcome, endogenous, exogenous, instruments, fixed, clusters)
     if constants := [name for name in names if name not in usable]:
         remarks.warn(
             f"Constant, or explained by the other terms, and so left out where blank in the table: {listed(constants)}."

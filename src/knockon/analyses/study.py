@@ -10,8 +10,9 @@ import polars as pl
 from knockon.files.reading.load import Data
 from knockon.models.model import Model
 from knockon.networks.generate import generate
+from knockon.running.averages import for_all_dates
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of
-from knockon.running.result import Result, for_all_dates
+from knockon.running.result import Result
 from knockon.running.run import Run, start
 from knockon.running.steps import Step, Survey
 from knockon.support.catalogue import analyses

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from knockon.report.parts import Listing
+from knockon.report.parts import Listing, headings
 
 _FOOT = {
     "observations": ("Observations", "statistic"),
     "r_squared": ("R²", "statistic"),
     "adjusted_r_squared": ("Adjusted R²", "statistic"),
-    "wald": ("Wald (p)", "p_value"),
+    "wald": ("Robust Wald (p)", "p_value"),
     "reset": ("RESET (p)", "p_value"),
     "hansen_j": ("Hansen J (p)", "p_value"),
     "kleibergen_paap": ("Kleibergen-Paap rk LM (p)", "p_value"),
 }
-LEGEND = "robust errors in brackets; *, ** and *** mark the 10%, 5% and 1% levels"
+_STARS = "*, ** and *** mark the 10%, 5% and 1% levels"
 _IN_LATEX = {"²": "$^2$", "×": r"$\times$"}
 
 
@@ -25,6 +25,10 @@ def journal_table(title: str, coefficients: pl.DataFrame, tests: pl.DataFrame, m
     models = {model: heading for model, heading in models.items() if model in set(coefficients["model"])}
     if not models:
         return []
+    errors = "robust errors"
+    if "clustered_error" in coefficients.columns and coefficients["clustered_error"].count():
+        coefficients = coefficients.with_columns(std_error="clustered_error", p_value="clustered_p_value")
+        errors = "errors clustered by sector"
     found = {(row["model"], row["term"]): row for row in coefficients.iter_rows(named=True) if row["model"] in models}
     rows: list[list[str]] = []
     for term in sorted(dict.fromkeys(term for _, term in found), key=lambda term: term == "constant"):
@@ -50,7 +54,30 @@ def journal_table(title: str, coefficients: pl.DataFrame, tests: pl.DataFrame, m
                 [label, *("" if values.get(model) is None else f"{values[model]:,.{digits}f}" for model in models)]
             )
     frame = pl.DataFrame(rows, ["term", *models], orient="row")
-    return [Listing(f"{title} ({LEGEND})", frame, {"term": "", **models}, by_date=False, in_terminal=True, whole=True)]
+    return [
+        Listing(
+            f"{title} ({errors} in brackets; {_STARS})",
+            frame,
+            {"term": "", **models},
+            by_date=False,
+            in_terminal=True,
+            whole=True,
+        )
+    ]
+
+
+def correlation_listings(pairs: pl.DataFrame | None) -> list[Listing]:
+    """The lower triangle of the matrix."""
+    if pairs is None:
+        return []
+    wide = pairs.pivot("variable", index="other", values="pearson").with_columns(
+        pl.col("other").str.replace_all("_", " ")
+    )
+    return [
+        Listing(
+            "Cross-correlations", wide, {"other": "", **headings(" ".join(wide.columns[1:]))}, by_date=False, whole=True
+        )
+    ]
 
 
 def as_latex(listings: Sequence[Listing]) -> dict[str, str]:

@@ -43,6 +43,14 @@ def identities(agents: pl.DataFrame) -> pl.DataFrame:
     return agents.select(name for name in ("id", "name", "layer") if name in agents.columns)
 
 
+def over_dates(table: pl.DataFrame, keys: Sequence[str], figures: Sequence[str]) -> pl.DataFrame:
+    """Each figure's mean over the dates, and its sample deviation."""
+    by_key = table.group_by(keys, maintain_order=True)
+    return for_all_dates(
+        by_key.agg(pl.len().alias("dates"), pl.col(figures).mean(), pl.col(figures).std().name.suffix("_deviation"))
+    )
+
+
 def yearly_ranks(table: pl.DataFrame, key: str, measures: Sequence[str]) -> pl.DataFrame:
     """Each measure's mean over a year's dates, and its rank: 1 is highest. `date` is the year's last."""
     long = table.unpivot(measures, index=["date", key], variable_name="measure")
@@ -52,3 +60,8 @@ def yearly_ranks(table: pl.DataFrame, key: str, measures: Sequence[str]) -> pl.D
     return ranked.select("date", "year", "measure", key, "mean", "rank").sort(
         "date", "measure", "rank", key, nulls_last=True
     )
+
+
+def for_all_dates(table: pl.DataFrame) -> pl.DataFrame:
+    """Every table starts with `date`, which is empty where it spans all dates."""
+    return table.select(pl.lit(None, pl.Date).alias("date"), pl.all())

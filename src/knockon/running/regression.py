@@ -3,17 +3,19 @@
 import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
+from itertools import combinations
 from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import Floats
-from knockon.running.result import for_all_dates
+from knockon.engine.core.kernel import Floats, Ints
+from knockon.running.averages import for_all_dates
 from knockon.support.wording import Remarks, listed
 
 NEEDS_EXTRA = 'The regressions need the extra "econometrics". In Knockon\'s folder, run: pip install ".[econometrics]"'
 NEARLY_CONSTANT = 1e-5  # less variation than this is the rounding of published figures
+FEWEST_CLUSTERS = 3  # with two, fixed effects can leave both with the same scores, and the errors at 0
 _SPARE_OBSERVATIONS = 4
 
 _COEFFICIENTS = {
@@ -21,6 +23,7 @@ _COEFFICIENTS = {
     "term": pl.String,
     **dict.fromkeys(("estimate", "std_error", "p_value"), pl.Float64),
 }
+_CLUSTERED = dict.fromkeys(("clustered_error", "clustered_p_value"), pl.Float64)
 _TESTS = {"model": pl.String, "test": pl.String, **dict.fromkeys(("statistic", "df", "p_value"), pl.Float64)}
 
 
@@ -28,11 +31,20 @@ class CannotFitError(Exception):
     """Says why, in words for the user."""
 
 
+class Coefficient(NamedTuple):
+    term: str
+    estimate: float
+    std_error: float
+    p_value: float
+    clustered_error: float
+    clustered_p_value: float
+
+
 Test = tuple[str, float, float | None, float | None]  # name, statistic, degrees of freedom and p-value
 
 
 class Fit(NamedTuple):
-    coefficients: list[tuple[str, float, float, float]]
+    coefficients: list[Coefficient]
     tests: list[Test]
 
 
@@ -40,14 +52,30 @@ def has_extra() -> bool:
     return all(find_spec(name) for name in ("statsmodels", "linearmodels"))
 
 
-def fit_tables(fits: dict[str, Fit]) -> tuple[pl.DataFrame, pl.DataFrame]:
+def fit_tables(fits: dict[str, Fit], clustered: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
     """`coefficients` and `tests`. They hold for all dates, so their date is empty."""
     coefficients = [(model, *row) for model, fit in fits.items() for row in fit.coefficients]
     tests = [(model, *row) for model, fit in fits.items() for row in fit.tests]
+    table = pl.DataFrame(coefficients, {**_COEFFICIENTS, **_CLUSTERED}, orient="row").fill_nan(None)
     return (
-        for_all_dates(pl.DataFrame(coefficients, _COEFFICIENTS, orient="row").fill_nan(None)),
+        for_all_dates(table if clustered else table.drop(*_CLUSTERED)),
         for_all_dates(pl.DataFrame(tests, _TESTS, orient="row").fill_nan(None)),
     )
+
+
+def cross_correlations(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """Pearson's, in levels, for each pair of columns over the rows that have both. Empty where one is constant."""
+    rows = []
+    for name, other in combinations(names, 2):
+        both = table.select(name, other).drop_nulls()
+        can_tell = both.select(varies(pl.col(name)) & varies(pl.col(other))).item()
+        rows.append((name, other, both.height, both.select(pl.corr(name, other)).item() if can_tell else None))
+    schema = {"variable": pl.String, "other": pl.String, "observations": pl.Int64, "pearson": pl.Float64}
+    return for_all_dates(pl.DataFrame(rows, schema, orient="row"))
+
+
+def varies(values: pl.Expr) -> pl.Expr:
+    return values.std() > NEARLY_CONSTANT * values.abs().mean()
 
 
 def in_logs(frame: pl.DataFrame, names: Sequence[str], remarks: Remarks) -> pl.DataFrame:
@@ -69,8 +97,10 @@ def independent(columns: dict[str, Floats], given: Floats) -> dict[str, Floats]:
     return kept
 
 
-def least_squares(outcome: Floats, regressors: dict[str, Floats], effects: Floats, reset: bool = False) -> Fit:
-    """With HC1 errors. The first of the `effects` is the constant."""
+def least_squares(
+    outcome: Floats, regressors: dict[str, Floats], effects: Floats, clusters: Ints | None = None, reset: bool = False
+) -> Fit:
+    """With HC1 errors, and any `clusters`' too. The first of the `effects` is the constant."""
     from statsmodels.regression.linear_model import OLS
     from statsmodels.stats.diagnostic import linear_reset
 
@@ -89,12 +119,21 @@ def least_squares(outcome: Floats, regressors: dict[str, Floats], effects: Float
         if reset:  # standardised, since the fourth power of a tiny gap would vanish in rounding
             ramsey = linear_reset(OLS((outcome - outcome.mean()) / outcome.std(), design).fit(), power=4, use_f=True)
             tests.append(("reset", float(ramsey.fvalue), 3, float(ramsey.pvalue)))
+        errors = np.full(design.shape[1], np.nan)
+        if clusters is not None and len(np.unique(clusters)) >= FEWEST_CLUSTERS:
+            errors = OLS(outcome, design).fit(cov_type="cluster", cov_kwds={"groups": clusters}).bse
     names = [*regressors, *(["constant"] if effects.shape[1] == 1 else [])]
-    return Fit(list(zip(names, found.params, found.bse, found.pvalues, strict=False)), tests)
+    figures = found.params, found.bse, found.pvalues, errors, _clustered_p(found.params, errors, clusters)
+    return Fit([Coefficient(*row) for row in zip(names, *figures, strict=False)], tests)
 
 
 def gmm(
-    outcome: Floats, endogenous: dict[str, Floats], exogenous: dict[str, Floats], instruments: Floats, effects: Floats
+    outcome: Floats,
+    endogenous: dict[str, Floats],
+    exogenous: dict[str, Floats],
+    instruments: Floats,
+    effects: Floats,
+    clusters: Ints,
 ) -> Fit:
     """Two-step GMM, with the effects partialled out and the errors corrected for the freedom that they use."""
     from linearmodels.iv import IVGMM
@@ -112,18 +151,23 @@ def gmm(
         for part in ({"outcome": outcome}, exogenous, endogenous, usable)
     )
     try:
-        found = cast(IVGMMResults, IVGMM(outcome_left, exogenous_left, endogenous_left, instruments_left).fit())
+        model = IVGMM(outcome_left, exogenous_left, endogenous_left, instruments_left)
+        found, by_cluster = cast(IVGMMResults, model.fit()), model.fit(cov_type="clustered", clusters=clusters)
         rank_test = kleibergen_paap(
             np.column_stack(list(endogenous.values())), np.column_stack(list(usable.values())), given
         )
     except (ValueError, np.linalg.LinAlgError) as error:
         raise CannotFitError("the instruments do not identify the coefficients") from error
     estimates = found.params.to_numpy()
-    covariance = found.cov.to_numpy() * len(outcome) / (len(outcome) - len(regressors) - effects.shape[1])
+    freedom = len(outcome) - len(regressors) - effects.shape[1]
+    covariance = found.cov.to_numpy() * len(outcome) / freedom
     errors, wald = np.sqrt(covariance.diagonal()), float(estimates @ np.linalg.solve(covariance, estimates))
-    rows = dict(
-        zip(regressors, zip(estimates, errors, 2 * stats.norm.sf(np.abs(estimates / errors)), strict=True), strict=True)
-    )
+    count, clustered = len(np.unique(clusters)), np.full(len(estimates), np.nan)
+    if count >= FEWEST_CLUSTERS:  # with the correction that statsmodels gives to OLS
+        clustered = np.sqrt(by_cluster.cov.to_numpy().diagonal() * count / (count - 1) * (len(outcome) - 1) / freedom)
+    p_values = 2 * stats.norm.sf(np.abs(estimates / errors))
+    figures = zip(estimates, errors, p_values, clustered, _clustered_p(estimates, clustered, clusters), strict=True)
+    rows = dict(zip(regressors, figures, strict=True))
     tests: list[Test] = [
         ("observations", len(outcome), None, None),
         ("r_squared", 1 - (found.resids**2).sum() / (len(outcome) * outcome.var()), None, None),
@@ -132,7 +176,16 @@ def gmm(
     if len(usable) > len(endogenous):
         tests.append(("hansen_j", found.j_stat.stat, found.j_stat.df, found.j_stat.pval))
     tests.append(("kleibergen_paap", *rank_test, stats.chi2.sf(*rank_test)))
-    return Fit([(name, *rows[name]) for name in (*endogenous, *exogenous)], tests)
+    return Fit([Coefficient(name, *rows[name]) for name in (*endogenous, *exogenous)], tests)
+
+
+def _clustered_p(estimates: Floats, errors: Floats, clusters: Ints | None) -> Floats:
+    """From Student's t, with one degree of freedom fewer than there are clusters."""
+    from scipy import stats
+
+    if clusters is None:
+        return np.full(len(estimates), np.nan)
+    return 2 * stats.t.sf(np.abs(estimates / np.where(errors > 0, errors, np.nan)), len(np.unique(clusters)) - 1)
 
 
 def kleibergen_paap(endogenous: Floats, instruments: Floats, exogenous: Floats) -> tuple[float, int]:

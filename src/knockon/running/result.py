@@ -137,8 +137,3 @@ def tables_always_in(command: str) -> list[str]:
     """The tables that this command's result has whatever the options."""
     columns = fields(RESULT_CLASSES[command]) if command in RESULT_CLASSES else ()
     return [column.name for column in columns if column.default is column.default_factory is MISSING]
-
-
-def for_all_dates(table: pl.DataFrame) -> pl.DataFrame:
-    """Every table starts with `date`, which is empty where it spans all dates."""
-    return table.select(pl.lit(None, pl.Date).alias("date"), pl.all())

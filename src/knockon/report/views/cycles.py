@@ -4,7 +4,7 @@ from knockon.analyses.cycles import CyclesResult
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, group_listings, headings, heads, labelled, largest
 from knockon.report.phrases import RISK_UNIT, number, percent
-from knockon.report.regressions import as_latex, journal_table
+from knockon.report.regressions import as_latex, correlation_listings, journal_table
 
 _SAFE_WITHIN = 0.05
 _FIGURES = headings("cyclicity mean_vulnerability original differential gap")
@@ -102,7 +102,7 @@ def figures(result: CyclesResult) -> list[Figure]:
         "history",
         "The two DebtRanks over time",
         "The distance between the lines is the gap.",
-        lambda _: charts.lines_over_time(network, both, "Mean systemic risk (share of buffers lost)"),
+        lambda _: charts.lines_over_time(network, both, f"Mean systemic risk ({RISK_UNIT})"),
     )
     gaps = Figure("gaps", "The gap for the riskiest banks", "The whole bar is the differential DebtRank.", ranking)
     return [gaps, history] if network.height > 1 else [gaps]
@@ -121,7 +121,12 @@ def listings(result: CyclesResult) -> list[Listing]:
         columns = {"part": "Vulnerability", **headings("probability cyclicity gap gap_deviation networks")}
         return [Listing("Peaks", _peaks(result), columns, by_date=False, in_terminal=True)]
     dates = Listing("By date", result.network, headings("date") | _FIGURES, by_date=False, in_terminal=True)
-    return [dates, *group_listings(result.groups, _FIGURES), *_regressions(result)]
+    shown = [dates, *group_listings(result.groups, _FIGURES)]
+    if result.statistics is not None:
+        shown.append(
+            Listing("Over the dates", result.statistics, headings("variable mean deviation least most"), by_date=False)
+        )
+    return shown + correlation_listings(result.cross_correlations) + _regressions(result)
 
 
 def files(result: CyclesResult) -> dict[str, str]:

@@ -5,11 +5,14 @@ import polars as pl
 from knockon.analyses.determinants import EFFECTS, REGRESSORS, DeterminantsResult
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, Listing, When, dates_of, first, headings
-from knockon.report.regressions import as_latex, journal_table
+from knockon.report.phrases import RISK_UNIT
+from knockon.report.regressions import as_latex, correlation_listings, journal_table
 from knockon.report.views.rank import yearly_listing
+from knockon.running.regression import FEWEST_CLUSTERS
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 
+_FEW_SECTORS = 10
 _UNITS = {
     "loans": "Loans from banks (the data's currency)",
     "firm_concentration": "Firms' concentration on lenders (Herfindahl index)",
@@ -34,17 +37,29 @@ def findings(result: DeterminantsResult, date: When) -> list[str]:
     fitted = [label for label in EFFECTS if f"OLS {label}" in set(result.coefficients["model"])]
     if not fitted:
         return [*sentences, "No regression could be run; the warnings say why."]
-    clear = result.coefficients.filter(
-        pl.col("p_value") < 0.05, pl.col("term") != "constant", model=f"OLS {fitted[-1]}"
+    return [*sentences, _significant(result, fitted[-1])]
+
+
+def _significant(result: DeterminantsResult, label: str) -> str:
+    effects = {"none": "no", "both": "sector and time"}.get(label, label)
+    rows, sectors = (
+        result.coefficients.filter(pl.col("term") != "constant", model=f"OLS {label}"),
+        result.panel.drop_nulls("firm_concentration")["sector"].n_unique(),
     )
-    terms = [
-        f"{term.replace('_', ' ')} ({estimate:+.2f})" for term, estimate in clear.select("term", "estimate").rows()
-    ]
-    effects = {"none": "no", "both": "sector and time"}.get(fitted[-1], fitted[-1])
-    return [
-        *sentences,
-        f"In logs, with {effects} fixed effects, the terms significant at 5% are: {listed(terms) or 'none'}.",
-    ]
+    if "clustered_p_value" not in rows.columns or not rows["clustered_p_value"].count():
+        return (
+            "No term can be called significant: that needs errors clustered by sector, which this result lacks. "
+            f"They take {FEWEST_CLUSTERS} sectors or more."
+        )
+    clear = rows.filter(pl.col("clustered_p_value") < 0.05).select("term", "estimate").rows()
+    terms = [f"{term.replace('_', ' ')} ({estimate:+.2f})" for term, estimate in clear]
+    found = (
+        f"the terms significant at 5% are {listed(terms)}"
+        if len(terms) > 1
+        else f"{listed(terms) or 'no term'} is significant at 5%"
+    )
+    caution = f" With only {sectors} sectors, even those errors are rough." if sectors < _FEW_SECTORS else ""
+    return f"In logs, with {effects} fixed effects and errors clustered by sector, {found}.{caution}"
 
 
 def figures(result: DeterminantsResult) -> list[Figure]:
@@ -61,7 +76,7 @@ def figures(result: DeterminantsResult) -> list[Figure]:
         )
         across, up = (
             charts.across(_UNITS[line["variable"]], scale=alt.Scale(zero=False), axis=alt.Axis(tickCount=6)),
-            charts.upward("Riskiness (share of buffers lost)"),
+            charts.upward(f"Riskiness ({RISK_UNIT})"),
         )
         fitted = charts.chart(ends).mark_line(color=charts.ALERT).encode(x=across, y=up)
         return (charts.points(rows, across, up) + fitted).properties(height=190)
@@ -94,7 +109,10 @@ def listings(result: DeterminantsResult) -> list[Listing]:
     shown = [
         *regressions,
         Listing(
-            "The panel", result.panel, headings(f"sector riskiness {' '.join(REGRESSORS)}"), in_terminal=not regressions
+            "The panel",
+            result.panel,
+            headings(f"sector riskiness {' '.join(REGRESSORS)} loans_per_firm"),
+            in_terminal=not regressions,
         ),
         Listing(
             "Correlations with riskiness",
@@ -104,6 +122,7 @@ def listings(result: DeterminantsResult) -> list[Listing]:
             in_terminal=not regressions,
         ),
     ]
+    shown += correlation_listings(result.cross_correlations)
     if len(dates_of(result)) > 1:
         shown.append(yearly_listing("Rank in riskiness, by year", result.ranks.filter(measure="riskiness"), "sector"))
     return shown
