@@ -112,3 +112,18 @@ def test_no_edges_and_too_many_are_both_told():
         measures(sparse.csr_array(1 - np.eye(720)), np.ones(720) / 720, Workers())
     with pytest.raises(knockon.OptionError, match="--recovery plays no part"):
         knockon.monitor(banks({"a": 1}), recovery=0.4)
+
+
+def test_fluidity_is_given_by_layer_with_banks_first():
+    result = knockon.monitor(knockon.generate(dates=1))
+    assert result.layers.select("layer", pl.col("fluidity").round(3)).rows() == [("bank", 0.4), ("firm", 0)]
+    assert f"is {result.layers['fluidity'][0]:.4f} for banks" in result.findings[1]
+
+
+def test_value_sets_the_weights():
+    system = banks(dict.fromkeys("abc", 1), ("b", "a", 3), ("c", "b", 1), total_assets=[10, 30, 60])
+    by_debts, by_assets = knockon.monitor(system), knockon.monitor(system, value="total_assets", joint="a")
+    assert by_debts.agents["weighted_susceptibility"].to_list() == pytest.approx([0, 0.25, 0])
+    assert by_assets.agents["weighted_susceptibility"].to_list() == pytest.approx([0, 0.3, 0.6 * 1.5])
+    assert by_assets.joint["weighted_diffusion"].item() == pytest.approx(0.3 + 0.6 / 2)
+    assert [one.options["value"]["bank"] for one in (by_debts, by_assets)] == ["share of all debts", "total_assets"]

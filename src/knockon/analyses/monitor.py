@@ -21,6 +21,7 @@ from knockon.support.options import (
     Columns,
     DateOptions,
     LayerKeys,
+    ValueKeys,
     Who,
 )
 from knockon.support.untyped import Sparse
@@ -37,6 +38,7 @@ class MonitorResult(Result):
     command = "monitor"
     agents: pl.DataFrame
     network: pl.DataFrame
+    layers: pl.DataFrame | None = None
     groups: pl.DataFrame | None = None
     joint: pl.DataFrame | None = None
     small_banks: pl.DataFrame | None = None
@@ -49,7 +51,7 @@ class _Settings(NamedTuple):
     no_cds: bool
 
 
-class MonitorOptions(BufferKeys, LayerKeys, DateOptions):
+class MonitorOptions(BufferKeys, ValueKeys, LayerKeys, DateOptions):
     """No model spreads anything here."""
 
 
@@ -76,7 +78,13 @@ def monitor(
         settings = _Settings(continuous, group_columns(run.agents, by), as_list(joint), no_cds)
         require_matches(run.agents, settings.joint, "--joint")
         run.expect("Monitoring", {"agents": (run.agents.height, 14)}, "Take one --date at a time.")
-        return run.finish(run.over_dates(partial(_monitor_date, settings)), **settings._asdict())
+        result = run.over_dates(partial(_monitor_date, settings))
+        if run.model.value is None:
+            run.remarks.note(
+                "The weighted measures use each agent's share of all debts. Give --value for other weights."
+            )
+            run.columns = {layer: used._replace(value="share of all debts") for layer, used in run.columns.items()}
+        return run.finish(result, **settings._asdict())
 
 
 def _monitor_date(settings: _Settings, network: Network, workers: Workers) -> MonitorResult:
@@ -86,19 +94,19 @@ def _monitor_date(settings: _Settings, network: Network, workers: Workers) -> Mo
             "No exposure reaches a buffer, so all measures are 0. Try --buffer-scale 0.25 or --continuous."
         )
     agents = identities(network.agents).with_columns(**measures(edges, importance, workers))
-    whole = agents.select(
-        agents=pl.len(),
-        edges=edges.nnz,
-        fluidity=pl.col("susceptibility").mean(),
-        mean_diffusion=pl.col("diffusion").mean(),
-        remotely_vulnerable=pl.col("remotely_vulnerable").sum(),
-        remotely_contagious=pl.col("remotely_contagious").sum(),
-    )
+    figures = {
+        "fluidity": pl.col("susceptibility").mean(),
+        "mean_diffusion": pl.col("diffusion").mean(),
+        "remotely_vulnerable": pl.col("remotely_vulnerable").sum(),
+        "remotely_contagious": pl.col("remotely_contagious").sum(),
+    }
+    by_layer = agents.group_by("layer").agg(agents=pl.len(), **figures)
     network.unmatched.update(unmatched_whos(network.agents, settings.joint))
     joint = [_joint(network, who, settings, workers) for who in settings.joint if who.strip() not in network.unmatched]
     return MonitorResult(
         agents=agents,
-        network=whole,
+        network=agents.select(agents=pl.len(), edges=edges.nnz, **figures),
+        layers=by_layer.sort(pl.col("layer").cast(pl.Enum(network.layers))),
         groups=averages(agents, network.agents, settings.by),
         joint=pl.DataFrame(joint) if joint else None,
         small_banks=_small_banks(network, agents),

@@ -15,7 +15,7 @@ from knockon.system.schema import TABLES
 def sinking_matrix(
     network: Network, continuous: bool, swaps: bool, merged: Mask | None = None
 ) -> tuple[Sparse, Floats]:
-    """B, with edges from debtor to creditor, and each agent's share of all debts.
+    """B, with edges from debtor to creditor, and each agent's importance: by `--value`, or else its share of all debts.
 
     The `merged` agents become the first of them, with their exposures and buffers added up.
     """
@@ -41,6 +41,8 @@ def sinking_matrix(
             honoured = standing
     loss.data = np.clip(loss.data, 0.0, 1.0) if continuous else 1.0 * (loss.data >= 1 - TIE)
     loss.eliminate_zeros()
+    if network.model.value is not None:
+        return loss, np.bincount(vertex, network.weight, network.size).astype(float)
     debts = np.bincount(debtor, network.claims.amount * (debtor != creditor), network.size)
     return loss, debts / (debts.sum() or 1.0)
 

@@ -17,9 +17,9 @@ from knockon.report.parts import (
     labelled,
     largest,
 )
-from knockon.report.phrases import number, percent
+from knockon.report.phrases import number, percent, plural, tied
 from knockon.running.result import picture_of
-from knockon.support.wording import counted
+from knockon.support.wording import counted, listed
 
 _MEASURES = headings("diffusion weighted_diffusion susceptibility weighted_susceptibility")
 
@@ -42,9 +42,11 @@ def findings(result: MonitorResult, date: When) -> list[str]:
         labelled(largest(agents, measure, 1), "id").row(0, named=True) for measure in ("diffusion", "susceptibility")
     )
     sentences = [
-        f"{spreader['label']} has most influence on the spread of defaults ({number(spreader['diffusion'])}), and "
-        f"{receiver['label']} is most susceptible to them ({number(receiver['susceptibility'])}).",
-        f"Fluidity is {number(whole['fluidity'])}. "
+        f"{spreader['label']} has most influence on the spread of defaults, "
+        f"at {number(spreader['diffusion'])}{tied(agents['diffusion'], spreader['diffusion'])}. "
+        f"{receiver['label']} is most susceptible to them, "
+        f"at {number(receiver['susceptibility'])}{tied(agents['susceptibility'], receiver['susceptibility'])}.",
+        f"{_fluidity(result, date)} "
         f"{counted(whole['remotely_vulnerable'], 'agent')} can be reached by way "
         f"of others, and {whole['remotely_contagious']:,} can reach beyond their own creditors.",
     ]
@@ -56,10 +58,22 @@ def findings(result: MonitorResult, date: When) -> list[str]:
     return sentences
 
 
+def _fluidity(result: MonitorResult, date: When) -> str:
+    whole = number(at(result.network, date)["fluidity"][0])
+    if result.layers is None or (layers := at(result.layers, date)).height == 1:
+        return f"Fluidity, the mean susceptibility of all agents, is {whole}."
+    parts = [f"{number(fluidity)} for {plural(layer)}" for layer, fluidity in layers.select("layer", "fluidity").rows()]
+    return f"Fluidity, the mean susceptibility, is {listed(parts)}; over all agents it is {whole}."
+
+
 def figures(result: MonitorResult) -> list[Figure]:
     def ranking(dates: Dates, measure: str, parts: dict[str, str], unit: str) -> Chart:
         top = heads(largest(result.agents, measure), dates, 12).filter(pl.col(measure) > 0)
         return charts.bars(charts.long_form(labelled(top, "id"), parts), unit)
+
+    def fluidity(_: Dates) -> Chart:
+        table = result.network.with_columns(layer=pl.lit("all")) if result.layers is None else result.layers
+        return charts.over_time(table.select("date", part="layer", value="fluidity"), "Fluidity (chains per link)")
 
     if result.network["edges"].sum() == 0:
         return []
@@ -87,10 +101,8 @@ def figures(result: MonitorResult) -> list[Figure]:
             Figure(
                 "fluidity",
                 "Fluidity over time",
-                "The mean susceptibility: how easily defaults travel.",
-                lambda _: charts.lines_over_time(
-                    result.network, {"fluidity": "Fluidity"}, "Fluidity (chains per link)"
-                ),
+                "Each layer's mean susceptibility: how easily defaults travel.",
+                fluidity,
             )
         )
         shown += _small_bank_figures(result.small_banks)
@@ -112,7 +124,7 @@ def _small_bank_figures(table: pl.DataFrame | None) -> list[Figure]:
         ),
         Figure(
             "small_banks_weighted",
-            "The same, weighted by the debts of those reached",
+            "The same, weighted by the importance of those reached",
             "Weights favour chains that end at important agents.",
             lambda _: charts.lines_over_time(weighted, sizes, "Mean weighted diffusion influence"),
         ),
