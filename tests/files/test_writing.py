@@ -66,7 +66,13 @@ def test_a_new_run_replaces_only_knockons_own_files(result, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     result.save(tmp_path, report=False)
     result.save(tmp_path, "parquet", report=False)
-    assert sorted(map(str, contents(tmp_path))) == ["notes.txt", "run.json", "scenarios.parquet", "summary.parquet"]
+    assert sorted(map(str, contents(tmp_path))) == [
+        "channels.parquet",
+        "notes.txt",
+        "run.json",
+        "scenarios.parquet",
+        "summary.parquet",
+    ]
 
 
 @pytest.mark.parametrize("name", ["scenarios.csv", "run.json"])

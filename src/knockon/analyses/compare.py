@@ -14,9 +14,9 @@ from knockon.files.reading.load import Data
 from knockon.models.choices import is_differential, renamed
 from knockon.models.model import Model, comma_separated
 from knockon.models.network import Network
-from knockon.running.averages import group_columns
+from knockon.running.averages import for_all_dates, group_columns
 from knockon.running.measures import money_last
-from knockon.running.ranking import Ranking, Selection, rank_tables
+from knockon.running.ranking import Ranked, Ranking, Selection
 from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
@@ -32,6 +32,7 @@ from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 
 _NO_DIFFERENCE = 1e-11
+_KINDS = {"group": pl.String, **dict.fromkeys(("increase_percent", "wilcoxon_p", "t_test_p"), pl.Float64)}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -39,6 +40,7 @@ class CompareResult(Result):
     command = "compare"
     scenarios: pl.DataFrame
     gaps: pl.DataFrame
+    over_dates: pl.DataFrame | None = None
 
 
 class CompareOptions(ModelKeys, DateOptions):
@@ -60,22 +62,23 @@ def compare(
     given here, and a Model keeps its own.
 
     Args:
-        models: The models to compare. The first is the base.
+        models: The models to compare. The first is the base. `debtrank:bank` is that model on the banks alone.
         by, only: As for `rank`.
         average_by: Also find the gaps within each value of this column, such as size.
     """
     with start(system, options, CompareOptions) as run:
         listing = [models] if isinstance(models, str) else models
         given = [one for part in listing for one in ([part] if isinstance(part, Model) else comma_separated(part))]
-        chosen = [one if isinstance(one, Model) else renamed(run.model, one) for one in given]
-        names = [model.name for model in chosen]
-        labelled = {model.name if names.count(model.name) == 1 else repr(model): model for model in chosen}
+        chosen = [one if isinstance(one, Model) else _named(run.model, one) for one in given]
+        names = [one.name if isinstance(one, Model) else one for one in given]
+        pairs = zip(given, names, chosen, strict=True)
+        labelled = {repr(one) if one is model and names.count(name) > 1 else name: model for one, name, model in pairs}
         if len(labelled) < 2:
             raise OptionError("--models needs two or more different models, such as one-way,feedback.")
         selection, columns = Selection.of(run, by, only), group_columns(run.agents, average_by, "--average-by")[:1]
         rows = selection.count(run) * len(chosen)
         run.expect(
-            f"Comparing {rows:,} scenarios", {"scenarios": (rows, 14)}, "Take one --date at a time, or use --by."
+            f"Comparing {rows:,} scenarios", {"scenarios": (rows, 19)}, "Take one --date at a time, or use --by."
         )
         frames = []
         for label, model in labelled.items():
@@ -87,12 +90,19 @@ def compare(
         gaps = _gaps(scenarios, list(labelled), columns)
         if scenarios.group_by("model").len()["len"].n_unique() > 1:
             run.remarks.warn("The models leave out different agents. Gaps are over the scenarios that both have.")
-        result = CompareResult(scenarios=scenarios, gaps=gaps)
+        result = CompareResult(
+            scenarios=scenarios, gaps=gaps, over_dates=_over_dates(gaps) if len(run.dates) > 1 else None
+        )
         return run.finish(result, models=list(labelled), **selection._asdict(), average_by=next(iter(columns), None))
 
 
+def _named(options: Model, text: str) -> Model:
+    name, _, layer = text.partition(":")
+    return replace(renamed(options, name), layers=layer or options.layers)
+
+
 def _compare_date(selection: Selection, columns: list[str], network: Network, workers: Workers) -> Ranking:
-    table = rank_tables(network, selection, [], workers).scenarios
+    table = Ranked.of(network, selection, [], workers).tables().scenarios
     if network.model.rounds is None and is_differential(network.model) and not network.dynamics.spectrum.stable:
         network.remarks.warn(
             f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. "
@@ -121,19 +131,34 @@ def _gaps(scenarios: pl.DataFrame, models: list[str], columns: list[str]) -> pl.
             )
             groups = pairs.drop_nulls("group").sort("group").partition_by("group") if columns else []
             for group, part in [(None, pairs), *((part["group"][0], part) for part in groups)]:
-                if part.is_empty():
-                    continue
                 for measure in measures:
+                    if part.is_empty() or part[measure].has_nulls() or part[f"{measure}_base"].has_nulls():
+                        continue
                     figures = _gap(part[f"{measure}_base"].to_numpy(), part[measure].to_numpy())
                     rows.append(
-                        {"date": date, "model": model, "base": models[0], "measure": measure, "group": group, **figures}
+                        {
+                            "date": date,
+                            "model": model,
+                            "base": models[0],
+                            "measure": measure,
+                            "group": group,
+                            "scenarios": part.height,
+                            **figures,
+                        }
                     )
-    kinds = {
-        "date": pl.Date,
-        "group": pl.String,
-        **dict.fromkeys(("increase_percent", "wilcoxon_p", "t_test_p"), pl.Float64),
-    }
-    return pl.DataFrame(rows, schema_overrides=kinds).fill_nan(None)
+    return pl.DataFrame(rows, schema_overrides={"date": pl.Date, **_KINDS}).fill_nan(None)
+
+
+def _over_dates(gaps: pl.DataFrame) -> pl.DataFrame | None:
+    """The same tests with a pair of means for each date, as the feedback paper runs them."""
+    if gaps.is_empty():
+        return None
+    keys, rows = ["model", "base", "measure", "group"], []
+    for part in gaps.partition_by(keys, maintain_order=True):
+        figures = _gap(part["base_mean"].to_numpy(), part["mean"].to_numpy())
+        figures["increase_percent"] = part.select(pl.col("increase_percent").mean()).item()
+        rows.append({**part.select(keys).row(0, named=True), "dates": part.height, **figures})
+    return for_all_dates(pl.DataFrame(rows, schema_overrides=_KINDS).fill_nan(None))
 
 
 def _gap(base: Floats, other: Floats) -> dict[str, float | None]:
@@ -147,7 +172,6 @@ def _gap(base: Floats, other: Floats) -> dict[str, float | None]:
             wilcoxon = stats.wilcoxon(difference[difference != 0], alternative="greater").pvalue
             t_test = stats.ttest_1samp(difference, 0.0, alternative="greater").pvalue
     return {
-        "scenarios": len(base),
         "base_mean": base.mean(),
         "mean": other.mean(),
         "increase_percent": 100 * difference.mean() / base.mean() if base.mean() > 0 else None,

@@ -15,15 +15,16 @@ from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.networks.reconstruct import Balance, Method
 from knockon.running.averages import group_columns, identities, yearly_ranks
-from knockon.running.groups import Groups
 from knockon.running.measures import summary_table
 from knockon.running.options import Options
+from knockon.running.paths import channels_table
 from knockon.running.picture import draw_later
-from knockon.running.ranking import Selection, rank_tables
+from knockon.running.ranking import Ranked, Selection
 from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.sampling import BandsResult, Sample, Sampling, with_bands
 from knockon.running.steps import Need, Step, Survey
+from knockon.running.surprises import surprises
 from knockon.support.errors import OptionError
 from knockon.support.options import (
     Column,
@@ -31,6 +32,7 @@ from knockon.support.options import (
     Share,
     Who,
 )
+from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
 from knockon.system.selection import unmatched_whos
@@ -44,6 +46,7 @@ class RankResult(Result):
     scenarios: pl.DataFrame
     receivers: pl.DataFrame | None = None
     yearly: pl.DataFrame | None = None
+    channels: pl.DataFrame | None = None
     summary: pl.DataFrame
 
 
@@ -83,7 +86,7 @@ def rank(
         cells = run.agents.select(list({"layer", *columns})).n_unique() if columns else 0
         run.expect(
             f"Ranking {count:,} scenarios" + (f" for {cells:,} receivers" if columns else ""),
-            {"scenarios": (count, 10 + len(run.layers)), "receivers": (count * cells, 6)},
+            {"scenarios": (count, 13 + 2 * len(run.layers)), "receivers": (count * cells, 6)},
             "Take one --date at a time, rank fewer with --only or --by, or use fewer --receivers.",
             sums=cells,
         )
@@ -95,19 +98,31 @@ def rank(
 
 def _rank_date(selection: Selection, columns: list[str], network: Network, workers: Workers) -> RankResult:
     network.unmatched.update(unmatched_whos(network.agents, selection.only))
-    ranking = rank_tables(network, selection, columns, workers)
+    ranked = Ranked.of(network, selection, columns, workers)
+    worst = workers.meanwhile(partial(_channels_of_worst, ranked))
+    ranking = ranked.tables()
+    summary, picture = summary_table(network), draw_later(network)
+    channels, warnings = worst()
+    network.remarks.add(Remarks(warnings))
     return RankResult(
         scenarios=ranking.scenarios,
         receivers=ranking.receivers,
-        summary=summary_table(network),
-        _picture=draw_later(network),
+        channels=channels,
+        summary=summary,
+        _picture=picture,
     )
+
+
+def _channels_of_worst(ranked: Ranked) -> tuple[pl.DataFrame, list[str]]:
+    worst = ranked.worst_in_full()
+    return channels_table(ranked.network, worst), surprises(ranked.network, [path for _, path in worst])
 
 
 def _rank_sample(selection: Selection, network: Network, workers: Workers) -> Sample:
     """`agents` lists only those that contagion brings to default."""
     network.unmatched.update(unmatched_whos(network.agents, selection.only))
-    table, groups = rank_tables(network, selection, [], workers).scenarios, Groups.of(network, *selection)
+    ranked = Ranked.of(network, selection, [], workers)
+    table, groups = ranked.tables().scenarios, ranked.groups
     if network.size > _MOST_AGENTS_TRACKED:
         network.remarks.note(
             f"Each agent's chance of default is found for up to {_MOST_AGENTS_TRACKED:,} agents. Use stress."

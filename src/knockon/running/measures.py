@@ -47,7 +47,7 @@ def scenarios_table(network: Network, names: dict[str, pl.Series], totals: Total
     """`totals` has a cell for each layer."""
     risks = risk_columns(network, totals.risks)
     losses = {f"loss_{layer}": totals.losses[:, code] for code, layer in enumerate(network.layers)}
-    systemic = sum(risks.values())
+    systemic = totals.systemic_risk
     columns = {
         **names,
         "direct": totals.direct,

@@ -16,8 +16,9 @@ from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.running.measures import money_last, risk_columns, scenarios_table
 from knockon.running.run import Run
+from knockon.running.surprises import surprises
 from knockon.support.untyped import Sparse
-from knockon.support.wording import listed, quoted
+from knockon.support.wording import Remarks, listed, quoted
 from knockon.support.workers import Workers, spans
 
 
@@ -42,6 +43,7 @@ class Followed:
         for path in paths:
             if path.status == "diverged":
                 path.added = path.passed = np.full(network.size, np.nan)
+        network.remarks.add(Remarks(surprises(network, paths)))
         return Followed(network, names, paths, direct)
 
     def __iter__(self) -> Iterator[tuple[str, Path]]:
@@ -87,8 +89,9 @@ class Followed:
     def rounds(self) -> pl.DataFrame:
         return pl.concat(_rounds_table(self.network, name, path) for name, path in self).fill_nan(None)
 
-    def channels(self) -> pl.DataFrame:
-        return channels_table(self.network, [(name, path) for name, path in self if path.status != "diverged"])
+    def channels(self, only: str | None = None) -> pl.DataFrame:
+        chosen = [(name, path) for name, path in self if path.status != "diverged" and only in (None, name)]
+        return channels_table(self.network, chosen)
 
 
 def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.DataFrame:

@@ -7,7 +7,9 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints
-from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.core.outcomes import shock_vector
+from knockon.engine.many.ranking import Totals, run_scenarios
+from knockon.engine.one.path import Path, follow
 from knockon.models.network import Network
 from knockon.running.groups import Groups, Receivers
 from knockon.running.measures import scenarios_table
@@ -51,23 +53,47 @@ class Ranking(Tables):
     receivers: pl.DataFrame | None = None
 
 
-def rank_tables(network: Network, selection: Selection, columns: list[str], workers: Workers) -> Ranking:
-    groups = Groups.of(network, *selection)
-    receivers = Receivers.of(network, columns) if columns else None
-    totals = run_scenarios(
-        network.dynamics, groups.shocks, receivers.aggregator if receivers else network.aggregator, workers
-    )
-    by_cell = totals.risks
-    if receivers:
-        by_layer = [by_cell[:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]
-        totals = totals._replace(risks=np.column_stack(by_layer))
-    status = pl.Series(["stopped", "converged"]).gather(totals.converged.astype(np.uint32))
-    table = scenarios_table(network, groups.names, totals, status)
-    order = worst_first(table)
-    if receivers is None:
-        return Ranking(scenarios=table[order])
-    split = _receivers_table(receivers, table["scenario"], by_cell, totals.risks, order)
-    return Ranking(scenarios=table[order], receivers=split)
+class Ranked(NamedTuple):
+    """Every scenario's totals, not yet in order."""
+
+    network: Network
+    groups: Groups
+    receivers: Receivers | None
+    totals: Totals  # with a cell for each layer
+    by_receiver: Floats
+
+    @staticmethod
+    def of(network: Network, selection: Selection, columns: list[str], workers: Workers) -> "Ranked":
+        groups = Groups.of(network, *selection)
+        receivers = Receivers.of(network, columns) if columns else None
+        aggregator = receivers.aggregator if receivers else network.aggregator
+        totals = run_scenarios(network.dynamics, groups.shocks, aggregator, workers)
+        by_cell = totals.risks
+        if receivers:
+            by_layer = [by_cell[:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]
+            totals = totals._replace(risks=np.column_stack(by_layer))
+        return Ranked(network, groups, receivers, totals, by_cell)
+
+    def tables(self) -> Ranking:
+        status = pl.Series(["stopped", "converged"]).gather(self.totals.converged.astype(np.uint32))
+        table = scenarios_table(self.network, self.groups.names, self.totals, status)
+        order = worst_first(table)
+        if self.receivers is None:
+            return Ranking(scenarios=table[order])
+        split = _receivers_table(self.receivers, table["scenario"], self.by_receiver, self.totals.risks, order)
+        return Ranking(scenarios=table[order], receivers=split)
+
+    def worst_in_full(self) -> list[tuple[str, Path]]:
+        """The scenario that ranks first, if there is any."""
+        network, risk = self.network, self.totals.systemic_risk
+        if len(risk) == 0:
+            return []
+        worst = np.flatnonzero(risk == risk.max())
+        names = self.groups.names["scenario"][worst]
+        shock = shock_vector(self.groups.shocks, int(worst[names.arg_sort()[0]]), network.size)
+        if network.dynamics.books is not None:
+            shock[shock > 0] = np.inf
+        return [(names.sort()[0], follow(network.dynamics, shock, network.aggregator, listing=False))]
 
 
 def worst_first(table: pl.DataFrame, column: str = "systemic_risk") -> Ints:

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TypeVar
 
-from knockon.support.background import wait_for
+from knockon.support.background import aside, wait_for
 from knockon.support.cluster import Cluster
 from knockon.support.options import RunOptions
 from knockon.support.progress import Progress
@@ -46,6 +46,10 @@ class Workers:
 
     def cancel(self) -> None:
         self._cancelled.set()
+
+    def meanwhile(self, function: Callable[[], _Result]) -> Callable[[], _Result]:
+        """Start this on a spare thread, if there is one. Call what is returned for its result."""
+        return partial(wait_for, aside(function)) if self.threads > 1 else function
 
     def track(self, items: Sequence[_Item], label: str) -> Iterator[_Item]:
         """For an outer loop whose steps spread their own work."""

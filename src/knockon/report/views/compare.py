@@ -60,7 +60,7 @@ def figures(result: CompareResult) -> list[Figure]:
         base = grouped.filter(model=models[1]).with_columns(model="base", mean="base_mean")
         return charts.over_time(
             pl.concat([base, grouped]).select("date", part=series, value="mean"),
-            f"Mean {unit.lower()} (share of buffers lost)",
+            f"Mean {unit.lower()} ({RISK_UNIT})",
         )
 
     def increase(_: Dates) -> Chart:
@@ -93,11 +93,9 @@ def listings(result: CompareResult) -> list[Listing]:
         wilcoxon_p="Wilcoxon p",
         t_test_p="t test p",
     )
-    return [
-        Listing(
-            f"Gaps over {result.options['models'][0]}",
-            result.gaps.with_columns(pl.col("measure").replace(_MEASURES)),
-            columns,
-            in_terminal=True,
-        )
-    ]
+    base, names = result.options["models"][0], pl.col("measure").replace(_MEASURES)
+    shown = [Listing(f"Gaps over {base}", result.gaps.with_columns(names), columns, in_terminal=True)]
+    if result.over_dates is not None:
+        title = f"Gaps over {base}, averaged and tested over the dates"
+        shown.append(Listing(title, result.over_dates.with_columns(names), columns, by_date=False, in_terminal=True))
+    return shown
