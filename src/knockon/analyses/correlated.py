@@ -225,6 +225,8 @@ def _summary(banks: pl.DataFrame, firms: int, share: float) -> pl.DataFrame:
         exhausted_banks=pl.col("exhausted").sum(),
         mean_rise=pl.col("rise").mean(),
         **columns,
+        banks=pl.len(),
+        affected_percent=100 * (pl.col("hit") != "none").mean(),
     )
 
 

@@ -1,7 +1,7 @@
 """What does a rate move do? (Silva, Guerra, Silva and Tabak 2016)"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Unpack
 
@@ -17,9 +17,10 @@ from knockon.files.reading.load import Data
 from knockon.models import curves
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.lending import Lending
+from knockon.models.model import comma_separated
 from knockon.models.network import Network
-from knockon.running.averages import group_columns, identities
-from knockon.running.groups import Receivers
+from knockon.running.averages import group_columns, identities, over_dates
+from knockon.running.groups import Receivers, crossed
 from knockon.running.measures import MONEY, summary_table
 from knockon.running.options import Options, keys_of
 from knockon.running.paths import Followed, expect_stress, follow_all
@@ -38,7 +39,7 @@ from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
-from knockon.system.selection import as_list
+from knockon.system.selection import as_list, find_column
 from knockon.system.snapshot import short_term_amounts
 
 DEFAULTS: Options = {"model": "liquidity"}
@@ -59,6 +60,8 @@ class RatesResult(Result):
     asymmetry: pl.DataFrame | None = None
     sweep: pl.DataFrame | None = None
     lenders: pl.DataFrame | None = None
+    groups_over_dates: pl.DataFrame | None = None
+    lenders_over_dates: pl.DataFrame | None = None
     alpha: pl.DataFrame | None = None
     summary: pl.DataFrame
 
@@ -66,8 +69,17 @@ class RatesResult(Result):
 class _Settings(NamedTuple):
     shifts: list[curves.Shift]
     rate: float | None
-    by: list[str]
+    by: dict[str, list[str]]  # each split's columns
     sweep: bool
+
+    @property
+    def main(self) -> str:
+        return main_shift([shift.name for shift in self.shifts], self.sweep)
+
+
+def main_shift(names: list[str], sweep: bool) -> str:
+    """The first shift that the user gave, or the paper's +10% in a bare sweep."""
+    return "+10%" if sweep and names[0] == f"{SWEEP[0]:+}%" else names[0]
 
 
 def rates(
@@ -90,7 +102,7 @@ def rates(
         rate: One rate for all maturities, such as `14.25%`, in place of the curve table.
         stressed_curve: Your own stressed curve, with the columns `maturity` and `rate`.
         sweep: Add the relative shifts from -90% to +100%.
-        by: Split risk by this column, instead of by control, size, segment and sector.
+        by: Split risk by this column, instead of by control, size, segment and sector. `size+control` crosses two.
     """
     written = [*as_list(shift), *(f"{size:+}%" for size in SWEEP if sweep)]
     shifts = list({one.name: one for text in written for one in curves.parse_shifts(text)}.values())
@@ -108,13 +120,22 @@ def rates(
             raise DataError("rates needs a table trading_book, with the columns agent, maturity and net_exposure.")
         if flat is None and "curve" not in run.contents.tables:
             raise OptionError("The data has no curve table. Give today's rate with --rate, such as --rate 14.25%.")
-        settings = _Settings(
-            shifts, flat, group_columns(run.agents, by, usual=("control", "size", "segment", "sector")), sweep
-        )
+        settings = _Settings(shifts, flat, _splits(run.agents, by), sweep)
         largest = max(snapshot.agents.height for snapshot in run.snapshots)
         expect_stress(run, len(shifts) if largest * len(shifts) <= _MOST_ROWS_IN_FULL else 1)
         result = run.over_dates(partial(_rates_date, settings))
-        return run.finish(result, shift=[one.name for one in shifts], rate=flat, sweep=sweep, by=settings.by)
+        if len(run.dates) > 1:
+            result = replace(result, groups_over_dates=_groups_over_dates(result.groups))
+            if result.lenders is not None:
+                result = replace(result, lenders_over_dates=_lenders_over_dates(result.lenders))
+        return run.finish(result, shift=[one.name for one in shifts], rate=flat, sweep=sweep, by=list(settings.by))
+
+
+def _splits(agents: pl.DataFrame, by: Columns | None) -> dict[str, list[str]]:
+    named = [[name] if find_column(agents, name) else name.split("+") for name in comma_separated(by)]
+    splits = [group_columns(agents, names) for names in named]
+    splits = splits or [[name] for name in group_columns(agents, None, usual=("control", "size", "segment", "sector"))]
+    return {"+".join(columns): columns for columns in splits}
 
 
 def _rates_date(settings: _Settings, network: Network, workers: Workers) -> RatesResult:
@@ -136,7 +157,7 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
     if not in_full:
         network.remarks.note(
             "With so many agents and shifts, agents lists only those with a trading book, "
-            "and there are no rounds or channels."
+            "there are no rounds, and channels has only the main shift."
         )
     paths = follow_all(network, shocks, workers) if in_full else _follow_ends(network, shocks, workers)
     followed = Followed.of(network, names, paths, direct)
@@ -150,13 +171,15 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
         gain=gains.ravel(),
         share_of_buffer=-losses.ravel(),
     )
-    groups = pl.concat(workers.map_here(partial(_split, network, names, paths, holders), ("layer", *settings.by)))
+    groups = pl.concat(
+        workers.map_here(partial(_split, network, names, paths, holders), [("layer", ["layer"]), *settings.by.items()])
+    )
     return RatesResult(
         scenarios=scenarios,
         agents=followed.agents(None if in_full else holders),
         summary=summary_table(network),
         rounds=followed.rounds() if in_full else None,
-        channels=followed.channels() if in_full else None,
+        channels=followed.channels(None if in_full else settings.main),
         repricing=repricing,
         groups=groups,
         asymmetry=_asymmetry(groups, settings.shifts),
@@ -179,9 +202,11 @@ def _follow_end(shared: tuple[HubFollower, Rows], scenario: int) -> Path:
     return follower.follow(shock_vector(shocks, scenario, len(follower.dynamics.common)))
 
 
-def _split(network: Network, names: list[str], paths: Sequence[Path], holders: Ints, column: str) -> pl.DataFrame:
+def _split(
+    network: Network, names: list[str], paths: Sequence[Path], holders: Ints, split: tuple[str, list[str]]
+) -> pl.DataFrame:
     """Each group's mean stress, by weight. Times `weight`, it is the group's part of its layer's risk."""
-    receivers = Receivers.of(network, [column])
+    column, receivers = split[0], Receivers.of(network, split[1])
     cell, count = receivers.aggregator.cell, receivers.cells.height
     members = sparse.csc_array(
         (network.weight, cell, np.arange(network.size + 1, dtype=np.int32)), (count, network.size)
@@ -234,7 +259,7 @@ def _sweep_table(scenarios: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _lenders(network: Network, columns: list[str]) -> pl.DataFrame | None:
+def _lenders(network: Network, splits: dict[str, list[str]]) -> pl.DataFrame | None:
     """Each kind of bank's share of each sector's short-term credit."""
     snapshot = network.snapshot
     if "sector" not in snapshot.agents.columns or snapshot.exposures.is_empty():
@@ -243,7 +268,7 @@ def _lenders(network: Network, columns: list[str]) -> pl.DataFrame | None:
     loans, sectors = lending.loans.tocoo(), as_text(snapshot.agents["sector"])[lending.firms]
     by_bank = pl.DataFrame({"bank": loans.row, "sector": sectors[loans.col], "amount": loans.data}).drop_nulls()
     by_bank = by_bank.group_by("bank", "sector").agg(pl.col("amount").sum())
-    kinds = {name: as_text(snapshot.agents[name])[lending.banks] for name in columns}
+    kinds = {name: crossed(snapshot.agents[lending.banks], columns) for name, columns in splits.items()}
     parts = [
         by_bank.group_by("sector", pl.lit(name).alias("by"), group=kind.gather(by_bank["bank"])).agg(
             pl.col("amount").sum()
@@ -256,6 +281,18 @@ def _lenders(network: Network, columns: list[str]) -> pl.DataFrame | None:
     network.remarks.add(told)
     share = pl.col("amount") / pl.col("amount").sum().over("sector", "by")
     return pl.concat(parts).with_columns(share=share).sort("by", "sector", "group")
+
+
+def _groups_over_dates(groups: pl.DataFrame) -> pl.DataFrame:
+    return over_dates(groups, ["scenario", "layer", "by", "group"], ["risk_taking", "contagion", "total"])
+
+
+def _lenders_over_dates(lenders: pl.DataFrame) -> pl.DataFrame:
+    """A kind of bank that lends a sector nothing at some date has a share of 0 then."""
+    keys = ["sector", "by", "group"]
+    every = lenders.select("date", "sector", "by").unique().join(lenders.select(keys).unique(), on=["sector", "by"])
+    shares = every.join(lenders, on=["date", *keys], how="left", nulls_equal=True).sort("by", "sector", "group", "date")
+    return over_dates(shares.with_columns(pl.col("share").fill_null(0.0)), keys, ["share"])
 
 
 # Its model is its own, so only the options that mean the same under that carry over.

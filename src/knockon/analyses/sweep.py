@@ -38,6 +38,7 @@ class SweepResult(Result):
     curves: pl.DataFrame
     critical_points: pl.DataFrame
     without_feedback: pl.DataFrame | None = None
+    gaps: pl.DataFrame | None = None
     summary: pl.DataFrame
 
 
@@ -78,9 +79,19 @@ def _sweep_date(selection: Selection, grid: Floats, network: Network, workers: W
     )
     if (one_way := network.without_feedback()) is None:
         return result
+    without = _curves_table(one_way, groups, _exact(one_way, groups, workers), grid, workers)
     return replace(
-        result, without_feedback=_curves_table(one_way, groups, _exact(one_way, groups, workers), grid, workers)
+        result, without_feedback=without, gaps=_gaps(result.curves, without, f"risk_{network.layers[0]}", grid)
     )
+
+
+def _gaps(curves: pl.DataFrame, without: pl.DataFrame, risk: str, grid: Floats) -> pl.DataFrame:
+    """On the grid, since the two curves have different kinks."""
+    keys = ["scenario", "level"]
+    both = curves.filter(pl.col("level").is_in(grid.tolist())).select(*keys, with_feedback=risk)
+    both = both.join(without.select(*keys, without_feedback=risk), on=keys, maintain_order="left")
+    base = pl.col("without_feedback")
+    return both.with_columns(increase_percent=pl.when(base > 0).then(100 * (pl.col("with_feedback") / base - 1)))
 
 
 def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Curve] | None:

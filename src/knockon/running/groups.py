@@ -54,6 +54,14 @@ def at_levels(groups: Rows, levels: Floats) -> Rows:
     return Rows.without_zeros(shocks._replace(values=values).matrix(len(everyone)))
 
 
+def crossed(agents: pl.DataFrame, columns: Sequence[str]) -> pl.Series:
+    """Each agent's values in these columns, as one text."""
+    values = pl.DataFrame([as_text(agents[column]) for column in dict.fromkeys(columns)])
+    if values.width == 1:
+        return values.to_series()
+    return as_text(values.select(pl.concat_str(pl.all(), separator=", ", ignore_nulls=True)).to_series())
+
+
 def group_codes(column: pl.Series, chosen: Mask | None = None) -> tuple[pl.Series, Ints]:
     """The distinct values in order, and each agent's position among them, or -1."""
     values = as_text(column)
@@ -72,11 +80,7 @@ class Receivers:
 
     @staticmethod
     def of(network: Network, columns: Sequence[str]) -> "Receivers":
-        values = pl.DataFrame([as_text(network.agents[column]) for column in dict.fromkeys(columns)])
-        joined = (
-            values.select(pl.concat_str(pl.all(), separator=", ", ignore_nulls=True)) if values.width > 1 else values
-        )
-        names, group = group_codes(joined.to_series())
+        names, group = group_codes(crossed(network.agents, columns))
         key = network.layer.astype(np.int64) * (len(names) + 1) + np.where(group < 0, len(names), group)
         used = np.bincount(key) > 0
         layer, value = np.divmod(np.flatnonzero(used), len(names) + 1)
