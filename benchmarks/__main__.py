@@ -13,6 +13,7 @@ SUITES = {
     "sweep": analyses.run_sweep,
     "decisions": analyses.run_on_register,
     "reconstruct": analyses.run_reconstruct,
+    "bands": analyses.run_bands,
     "study": analyses.run_study,
     "experiment": analyses.run_experiment,
     "tenfold": register.run_tenfold,

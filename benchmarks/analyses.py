@@ -13,6 +13,7 @@ import knockon
 from benchmarks.banks import in_r, interbank
 from benchmarks.measure import network_of, peak_memory, plain_iteration, plain_levels, show, timed
 from benchmarks.register import register
+from knockon.running.sampling import COVERAGE
 
 _MIN_DENSITY_IN_R = """
 suppressMessages(library(NetworkRiskMeasures)); agents <- read.csv("agents.csv"); set.seed(1)
@@ -156,3 +157,19 @@ def run_experiment():
         "minutes",
         15,
     )
+
+
+def run_bands():
+    """Hide a known interbank network, estimate it from its totals, and see how often the bands hold the true risk."""
+    for method, stated in COVERAGE.items():
+        held = []
+        for seed in range(20):
+            known = knockon.generate(banks=60, dates=1, seed=seed).keep("layer=bank")
+            truth = knockon.rank(known).scenarios.select("scenario", truth="systemic_risk")
+            bands = knockon.rank(knockon.System(known.agents), samples=200, method=method, seed=seed).scenarios
+            cases = bands.join(truth, on="scenario").filter(pl.col("truth") > 0)  # any method gets a risk of 0 right
+            held.append(cases.select(pl.col("truth").is_between("q05", "q95")).to_series())
+        coverage, by_network = pl.concat(held).mean(), [one.mean() for one in held]
+        detail = f"{len(pl.concat(held)):,} defaults; {min(by_network):.0%} to {max(by_network):.0%} by network"
+        show(f"5–95% bands by {method} hold the true risk", 100 * coverage, "%", detail=detail)
+        show("  off the figure that reports state", 100 * abs(coverage - stated), "points", 3)

@@ -26,6 +26,8 @@ from knockon.support.workers import Workers
 from knockon.system.snapshot import Snapshot
 
 TAIL = 0.05
+# How often the 5–95% band held the true risk of a known network, in `python -m benchmarks bands`.
+COVERAGE = {"fitness": 0.69, "min-density": 0.90}
 
 
 class Sample(NamedTuple):
@@ -78,7 +80,7 @@ class _Job(NamedTuple):
 
 def with_bands(run: Run, sampling: Sampling, scenarios: int, analyse: Analysis, /, **own: object) -> BandsResult:
     rows = scenarios * sampling.samples
-    run.expect(f"{sampling.samples:,} samples", {"samples": (rows, 12)}, "Use fewer --samples, or take one --date.")
+    run.expect(f"{sampling.samples:,} samples", {"samples": (rows, 17)}, "Use fewer --samples, or take one --date.")
     refuse_unused(run.model)
     if needs_history(run.model) and len(run.contents.dates) > 1:
         run.remarks.note("Each date's networks are drawn on their own, so lending history is that date's alone.")
