@@ -140,12 +140,14 @@ def _capital_date(settings: _Settings, shocks: Shocks | None, network: Network, 
 
 def _frontier(problem: Rescue, chosen: Floats, budget: float | None = None) -> tuple[pl.DataFrame, Floats]:
     """Risk against budget, and the chosen injection, unless a smaller budget turned out to do as well."""
-    whole, rows, found = budget or chosen.sum(), [], [0 * chosen]
+    whole, rows, found = budget or chosen.sum(), list[dict[str, float]](), [0 * chosen]
     for share in _FRONTIER if whole else [0.0]:
         if share == 1:
-            risk, chosen = min(
-                ((problem.objective(given), given) for given in (found[-1], chosen)), key=lambda pair: pair[0]
-            )
+            enough = problem.objective(chosen) * (1 + 1e-12)
+            smaller = [
+                (row["best"], given) for row, given in zip(rows, found[1:], strict=True) if row["best"] <= enough
+            ]
+            risk, chosen = smaller[0] if smaller else (problem.objective(chosen), chosen)
             found.append(chosen)
         else:
             risk, given = problem.best(share * whole, [chosen, found[-1]], thorough=False)

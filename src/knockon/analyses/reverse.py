@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.graph import select
-from knockon.engine.core.kernel import Floats, Rows, indices
+from knockon.engine.core.kernel import TIE, Floats, Rows, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.one.dynamics import Dynamics
@@ -34,6 +34,7 @@ from knockon.support.options import (
     Who,
 )
 from knockon.support.validation import require_positive
+from knockon.support.wording import counted
 from knockon.support.workers import Workers
 from knockon.system.table import Frame
 
@@ -112,6 +113,11 @@ def _reverse_date(
     trial, groups = _Trial(dynamics, network.aggregator, workers), Groups.of(network, *selection)
     level, risk = _smallest_levels(trial, groups, target)
     reached = risk >= target
+    if not reached.any() and (fallen := int((dynamics.common >= 1 - TIE).sum())):
+        network.remarks.warn(
+            f"{fallen:,} of {counted(network.size, 'agent')} are in default before any further shock. Systemic risk "
+            "counts only what contagion adds, so a target that is out of reach does not mean that the system is safe."
+        )
     table = pl.DataFrame(
         {**groups.names, "reached": reached, "level": np.where(reached, level, np.nan), "systemic_risk": risk},
         nan_to_null=True,

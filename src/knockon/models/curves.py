@@ -162,8 +162,8 @@ def gains(network: Network, shifts: list[Shift], rate: float | None) -> tuple[In
         rates = np.full(len(years), rate)
     if (rates <= 0).any() and any(shift.is_relative for shift in shifts):
         remarks.warn(
-            "Some rates are 0 or less. A relative shift is of a rate's size, so +10% takes −1% to −0.9% and leaves 0 as "
-            "it is. A shift in basis points, such as +100bp, may mean more here."
+            "Some rates are 0 or less. A relative shift is of a rate's size, so +10% takes −1% to −0.9% and leaves 0 "
+            "as it is. A shift in basis points, such as +100bp, may mean more here."
         )
     changes = (
         np.expm1(years * (np.log1p(rates) - np.log1p(shift.stressed(years, rates, snapshot.date)))) for shift in shifts

@@ -9,8 +9,7 @@ from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS
 from knockon.report.parts import When, first
 from knockon.running.result import Result
-from knockon.support.untyped import Row
-from knockon.support.wording import counted, listed
+from knockon.support.wording import counted
 from knockon.system.schema import BANK, FIRM
 
 RISK_UNIT = "weighted mean stress"
@@ -54,16 +53,6 @@ def tied(values: pl.Series, top: float) -> str:
     """To follow the name of whoever has the `top` value."""
     others = int(((values - top).abs() <= 1e-9 * abs(top)).sum()) - 1
     return f" (tied with {counted(others, 'other')})" if others > 0 else ""
-
-
-def costs(row: Row, layers: Sequence[str]) -> str:
-    """ "costs banks 12.0% and firms 3.1% of their buffers"."""
-    shares = [f"{plural(layer)} {percent(row[f'risk_{layer}'])}" for layer in layers]
-    if min(row[f"risk_{layer}"] for layer in layers) < 0:
-        return (
-            f"changes the stress of {listed([share.replace(' ', ' by ', 1) for share in shares])} (below 0 is a gain)"
-        )
-    return f"costs {listed(shares)} of {'their' if len(layers) > 1 or layers[0] in (BANK, FIRM) else 'its'} buffers"
 
 
 def instability(result: Result, date: When) -> str | None:

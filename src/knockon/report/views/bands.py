@@ -1,9 +1,11 @@
 import polars as pl
 
 from knockon.report.lazy import Chart, alt, charts
+from knockon.report.losses import TELL_APART, has_amounts, saturation
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
-from knockon.report.phrases import RISK_UNIT, number, percent
-from knockon.running.sampling import BandsResult
+from knockon.report.phrases import RISK_UNIT, agents_of, mean_count, number, percent, tied
+from knockon.running.sampling import COVERAGE, BandsResult
+from knockon.support.untyped import Row
 
 
 def title(result: BandsResult) -> str:
@@ -20,26 +22,44 @@ def findings(result: BandsResult, date: When) -> list[str]:
             "--recovery and first_round."
         )
     if row := first(labelled(scenarios.head(1), "scenario").drop_nulls("systemic_risk"), date):
-        subject = (
-            f"The default of {row['label']} hurts most, with"
-            if result.options["analysis"] == "rank"
-            else f"The shock ({row['label']}) has"
-        )
+        if result.options["analysis"] == "rank":
+            ties = tied(scenarios["systemic_risk"], row["systemic_risk"])
+            subject = f"The default of {row['label']} hurts most{ties}, with"
+        else:
+            sentences += _defaults(result, row)
+            subject = f"The shock ({row['label']}) has"
         sentences.append(
-            f"{subject} a mean systemic risk of {number(row['systemic_risk'])}. Nine networks in ten give "
-            f"{number(row['q05'])} to {number(row['q95'])}, "
+            f"{subject} a mean systemic risk of {number(row['systemic_risk'])}. Nine in ten of the estimated networks "
+            f"give {number(row['q05'])} to {number(row['q95'])}, "
             f"and the worst 5% average {number(row['expected_shortfall'])}."
         )
         if scenarios.height > 1:
-            winners = at(result.samples, date).sort("systemic_risk", nulls_last=False).group_by("sample").last()
-            sentences.append(
-                "It is the worst in "
-                f"{percent((winners['scenario'] == row['scenario']).sum() / winners.height)} of the networks."
-            )
+            risk = pl.col("systemic_risk")
+            samples = at(result.samples, date).with_columns(worst=risk >= risk.max().over("sample"))
+            share = samples.filter(scenario=row["scenario"])["worst"].sum() / result.options["samples"]
+            sentences.append(f"No other is worse in {percent(float(share))} of the networks.")
+        if result.options["analysis"] == "rank" and not unstable:
+            sentences += saturation(result, date, scenarios, TELL_APART)
     return [
         *sentences,
-        f"The networks are estimated from totals by {result.options['method']}; the true one is unknown.",
+        f"The networks are estimated from totals by {result.options['method']}; the true one is unknown. "
+        + _coverage(result),
     ]
+
+
+def _defaults(result: BandsResult, row: Row) -> list[str]:
+    if not has_amounts(result) or not row["direct_defaults"] + row["defaults"]:
+        return []
+    noun = agents_of(result.options["layers"])
+    return [
+        f"{noun.capitalize()}s in default, on average: {mean_count(row['direct_defaults'])} at once, and "
+        f"{mean_count(row['defaults'])} more by contagion."
+    ]
+
+
+def _coverage(result: BandsResult) -> str:
+    held = COVERAGE[result.options["method"]]
+    return f"On synthetic networks that were known, such a 5–95% band held the true risk in {held:.0%} of cases."
 
 
 def _fallen(result: BandsResult) -> pl.DataFrame | None:
@@ -71,7 +91,8 @@ def figures(result: BandsResult) -> list[Figure]:
         Figure(
             "bands",
             "Systemic risk, with error bands",
-            "The dot is the mean, the bar runs from 5% to 95%, and the tick is the mean of the worst 5%.",
+            "The dot is the mean, the bar runs from 5% to 95%, and the tick is the mean of the worst 5%. "
+            + _coverage(result),
             bands,
         )
     ]

@@ -22,6 +22,11 @@ def _counts_direct(result: CapitalResult) -> bool:
     return bool(result.frontier["measure"][0] == "direct_and_systemic_risk")
 
 
+def _basis(result: CapitalResult) -> str:
+    """What the weights stand for, by which the plain split is made."""
+    return "size" if set(result.options["value"].values()) <= {"total_assets", "buffer"} else "weight"
+
+
 def findings(result: CapitalResult, date: When) -> list[str]:
     row, options = at(result.outcome, date).row(0, named=True), result.options
     if options["stabilise"] and row["capital"] == 0:
@@ -64,7 +69,7 @@ def _effect(result: CapitalResult, row: Row) -> list[str]:
     if row["capital"] > 0:
         sentence = (
             f"Capital of {number(row['capital'])} takes {risk} from {number(before)} to {number(after)}. "
-            f"Given in proportion to size, it would leave {number(by_size)}."
+            f"Given in proportion to {_basis(result)}, it would leave {number(by_size)}."
         )
     elif options["target"] is not None:
         sentence = f"With no capital, {risk} is {number(before)}, which meets the target already."
@@ -82,7 +87,7 @@ def _defaults(result: CapitalResult, row: Row) -> list[str]:
         subject += ", on average over the scenarios"
     if row["capital"] == 0:
         return [f"{subject}: {before}."]
-    sentence = f"{subject}: {before} with no capital, {after} with this split, and {by_size} by size."
+    sentence = f"{subject}: {before} with no capital, {after} with this split, and {by_size} by {_basis(result)}."
     if row["defaults_after"] > row["defaults_by_size"] and not result.options["stabilise"]:
         sentence += " The search lowers weighted stress, not the number that fail"
         is_equal = set(result.options["value"].values()) == {"equal"}
@@ -97,7 +102,9 @@ def figures(result: CapitalResult) -> list[Figure]:
 
     def frontier(dates: Dates) -> Chart:
         rows = heads(result.frontier, dates, 20).rename({"budget": "x"})
-        long = charts.long_form(rows, {"best": "best found", "by_size": "in proportion to size"}, ("date", "x"))
+        long = charts.long_form(
+            rows, {"best": "best found", "by_size": f"in proportion to {_basis(result)}"}, ("date", "x")
+        )
         risk = "Direct effect and contagion" if _counts_direct(result) else "Systemic risk"
         unit = "Spectral radius" if radius else f"{risk} ({RISK_UNIT})"
         lines = charts.lines(long, charts.across("Capital (the data's currency)"), unit, points=True)

@@ -3,8 +3,8 @@ import polars as pl
 from knockon.analyses.correlated import CorrelatedResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
-from knockon.report.parts import Dates, Figure, Listing, When, first, group_listings, headings, heads, largest
-from knockon.report.phrases import number, percent
+from knockon.report.parts import Dates, Figure, Listing, When, at, first, group_listings, headings, heads, largest
+from knockon.report.phrases import number, percent, tied
 from knockon.running.result import picture_of
 from knockon.support.wording import counted
 
@@ -14,7 +14,8 @@ def title(result: CorrelatedResult) -> str:
 
 
 def findings(result: CorrelatedResult, date: When) -> list[str]:
-    row = first(largest(result.scenarios, "mean_rise"), date)
+    scenarios = at(result.scenarios, date)
+    row = first(largest(scenarios, "mean_rise"), date)
     if row is None:
         return ["The test cannot be run at this date."]
     rises = [
@@ -31,12 +32,13 @@ def findings(result: CorrelatedResult, date: When) -> list[str]:
         if row["exhausted_banks"]
         else ""
     )
+    share = f" That is {percent(row['affected_percent'] / 100)} of the banks." if "affected_percent" in row else ""
     return [
-        f"Under {row['scenario']}, the most harmful strategy, "
+        f"Under {row['scenario']}, the most harmful strategy{tied(scenarios['mean_rise'], row['mean_rise'])}, "
         f"the default of {counted(row['firms'], 'firm')} costs banks "
-        f"{percent(row['capital_lost_percent'] / 100)} of their buffers, "
+        f"{number(row['capital_lost'])} ({percent(row['capital_lost_percent'] / 100)} of their buffers), "
         f"and raises the mean score by {number(row['mean_rise'])}.",
-        f"It hits {rises[0]}, and {rises[1]}.{spent}",
+        f"It hits {rises[0]}, and {rises[1]}.{share}{spent}",
     ]
 
 
@@ -66,7 +68,11 @@ def figures(result: CorrelatedResult) -> list[Figure]:
 def listings(result: CorrelatedResult) -> list[Listing]:
     strategy = {"scenario": "Strategy"}
     hit = headings(
-        "firms", direct_banks="Hit directly", indirect_banks="Hit indirectly", exhausted_banks="No buffer left"
+        "firms",
+        direct_banks="Hit directly",
+        indirect_banks="Hit indirectly",
+        affected_percent="Affected, %",
+        exhausted_banks="No buffer left",
     )
     lost = {
         "capital_lost_percent": "Buffers lost, %",

@@ -2,6 +2,7 @@ import polars as pl
 
 from knockon.analyses.marginal import MarginalResult
 from knockon.report.lazy import Chart, charts
+from knockon.report.losses import has_amounts
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import RISK_UNIT, agents_of, mean_count, number, percent, tied
 from knockon.support.wording import counted
@@ -27,7 +28,7 @@ def findings(result: MarginalResult, date: When) -> list[str]:
         shock = f"For the shock ({scenarios['scenario'][0]})"
     else:
         shock = f"Averaged over {counted(scenarios.height, 'scenario')}"
-    sentences = [f"{shock}, {_fallen(result, date)}systemic risk is {number(risk)}.", _best_cut(result, date, risk)]
+    sentences = [*_fallen(result, date), f"{shock}, systemic risk is {number(risk)}.", _best_cut(result, date, risk)]
     if result.risk_weights is not None and (weights := at(result.risk_weights, date).drop_nulls("risk_weight")).height:
         weights = weights.filter(by=weights["by"][0])
         high, low = weights.row(0, named=True), weights.row(-1, named=True)
@@ -44,16 +45,19 @@ def findings(result: MarginalResult, date: When) -> list[str]:
     return sentences
 
 
-def _fallen(result: MarginalResult, date: When) -> str:
-    scenarios = at(result.scenarios, date)
-    if (
-        "direct_defaults" not in scenarios.columns
-        or not scenarios["direct_defaults"].sum() + scenarios["defaults"].sum()
-    ):
-        return ""
-    direct, further = (mean_count(scenarios[name].to_numpy().mean()) for name in ("direct_defaults", "defaults"))
-    everyone = counted(at(result.summary, date)["agents"][0], agents_of(result.options["layers"]))
-    return f"defaults come to {direct} directly and {further} by contagion, of {everyone}, and "
+def _fallen(result: MarginalResult, date: When) -> list[str]:
+    scenarios, agents = at(result.scenarios, date), at(result.summary, date)["agents"][0]
+    if not has_amounts(result):
+        return []
+    direct, further = scenarios.select("direct_defaults", "defaults").mean().row(0)
+    if direct == agents:
+        return ["Everybody defaults at once, which leaves contagion nothing to add. No cut can help with that."]
+    if direct + further == 0:
+        return []
+    noun = agents_of(result.options["layers"]).capitalize()
+    average = ", on average" if scenarios.height > 1 else ""
+    counts = f"{mean_count(direct)} at once and {mean_count(further)} more by contagion"
+    return [f"{noun}s in default{average}: {counts}, of {agents:,}."]
 
 
 def _best_cut(result: MarginalResult, date: When, risk: float) -> str:

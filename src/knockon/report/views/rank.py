@@ -3,9 +3,10 @@ import polars as pl
 
 from knockon.analyses.rank import RankResult
 from knockon.report.lazy import Chart, charts
+from knockon.report.losses import TELL_APART, contagion_losses, saturated, saturation
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
-from knockon.report.phrases import RISK_UNIT, costs, number, plural
+from knockon.report.phrases import RISK_UNIT, agents_of, number, plural, tied
 from knockon.running.result import picture_of
 from knockon.support.wording import counted, listed
 
@@ -22,16 +23,16 @@ def findings(result: RankResult, date: When) -> list[str]:
     scenarios, by = at(result.scenarios, date), result.options["by"]
     top = labelled(scenarios.head(3), "scenario").rows(named=True)
     if not top or top[0]["systemic_risk"] == 0:
+        if scenarios["loss"].sum() > 0:
+            return ["No default has any systemic risk, since those who lose by contagion have no weight."]
         return ["No default spreads any stress under this model."]
-    who = f"the {by} {top[0]['label']}" if by else top[0]["label"]
-    further = (
-        f", and {counted(top[0]['defaults'], 'more agent defaults', 'more agents default')}"
-        if top[0]["defaults"]
-        else ""
-    )
+    worst, noun = top[0], agents_of(layers_of(scenarios))
+    who = f"the {by} {worst['label']}" if by else worst["label"]
+    further = f", and brings down {counted(worst['defaults'], f'more {noun}')}" if worst["defaults"] else ""
     sentences = [
-        f"The default of {who} hurts most, with a systemic risk of {number(top[0]['systemic_risk'])}: "
-        f"contagion {costs(top[0], layers_of(scenarios))}{further}."
+        f"The default of {who} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a systemic "
+        f"risk of {number(worst['systemic_risk'])}{further}. {contagion_losses(result, date, worst)}",
+        *saturation(result, date, scenarios, TELL_APART),
     ]
     if others := [f"{row['label']} ({number(row['systemic_risk'])})" for row in top[1:]]:
         cascades = int((scenarios["defaults"] > 0).sum())
@@ -67,7 +68,7 @@ def figures(result: RankResult) -> list[Figure]:
             "scenario", part="label"
         )
         long = leaders.join(scenarios.select("scenario", "date", value=followed), on="scenario", maintain_order="left")
-        return charts.over_time(long.drop("scenario"), f"{unit} (share of buffers lost)")
+        return charts.over_time(long.drop("scenario"), f"{unit} ({RISK_UNIT})")
 
     def distribution(dates: Dates) -> Chart:
         bins = pl.concat(
@@ -83,8 +84,8 @@ def figures(result: RankResult) -> list[Figure]:
             ranking,
         )
     ]
-    if not result.summary["stable"].all():
-        guide = "On an unstable system the limits nearly tie. What each default does at once still tells them apart."
+    if not result.summary["stable"].all() or any(saturated(at(scenarios, date)) for date in dates_of(result)):
+        guide = "Where the limits nearly tie, what each default does at once still tells them apart."
         shown.append(Figure("first_round", "The first round alone", guide, first_round))
     if len(dates_of(result)) > 1:
         shown.append(
@@ -131,7 +132,7 @@ def _receiver_figures(result: RankResult) -> list[Figure]:
         ).drop_nulls("receiver")
         main = rows.top_k(200, by="risk")["receiver"].unique(maintain_order=True).head(8)
         long = rows.filter(pl.col("receiver").is_in(main.implode())).select("date", part="receiver", value="risk")
-        return charts.over_time(long, f"Risk to {plural(str(layer))} (share of buffers lost)", column)
+        return charts.over_time(long, f"Risk to {plural(str(layer))} ({RISK_UNIT})", column)
 
     title = f"Which {plural(str(layer))} bear it, by {column}"
     history = Figure(

@@ -2,15 +2,16 @@ from functools import partial
 
 import polars as pl
 
-from knockon.analyses.rates import LINEAR_WITHIN, RatesResult
+from knockon.analyses.rates import LINEAR_WITHIN, RatesResult, main_shift
 from knockon.report.lazy import Chart, alt, charts
+from knockon.report.losses import contagion_losses, direct_losses, has_amounts
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, first, headings, heads, largest, layers_of
-from knockon.report.phrases import percent, plural
+from knockon.report.phrases import agents_of, number, percent, plural
 from knockon.report.views.check import alpha_listings
 from knockon.support.wording import counted, listed
 
 _PARTS = {"risk_taking": "trading books (risk-taking)", "contagion": "contagion"}
-_UNIT = "Share of buffers lost (below 0 is a gain)"
+_UNIT = "Weighted mean stress (below 0 is a gain)"
 
 
 def title(result: RatesResult) -> str:
@@ -18,46 +19,36 @@ def title(result: RatesResult) -> str:
 
 
 def _main(result: RatesResult) -> str:
-    """The first shift that the user gave, or the paper's +10% in a bare sweep."""
-    shifts: list[str] = result.options["shift"]
-    return "+10%" if result.options["sweep"] and shifts[0] == "-90%" else shifts[0]
+    return main_shift(result.options["shift"], result.options["sweep"])
 
 
-def _moved(share: float | None) -> str:
-    return f"{'gain' if (share or 0) < 0 else 'lose'} {percent(abs(share or 0))}"
+def _moved(stress: float) -> str:
+    return f"{'falls' if stress < 0 else 'rises'} by {percent(abs(stress))}"
 
 
 def findings(result: RatesResult, date: When) -> list[str]:
     main = _main(result)
     row = at(result.scenarios, date).filter(scenario=main).row(0, named=True)
-    layers = layers_of(result.scenarios)
-    relative = " (relative to today's rates)" if main.endswith("%") else ""
-    wiped = (
-        f" That alone takes the whole buffer of {counted(row['direct_defaults'], 'bank')}."
-        if row["direct_defaults"]
-        else ""
-    )
-    sentences = [
-        f"After a shift of {main}{relative}, "
-        f"banks {_moved(row['direct'])} of their buffers on their trading books, weighted by size.{wiped}"
-    ]
+    noun = agents_of(layers_of(result.scenarios))
+    opening = f"After a shift of {main}" + (" (relative to today's rates)" if main.endswith("%") else "")
+    if has_amounts(result):
+        sentences = [f"{opening}, on the trading books {direct_losses(result, date, main)}."]
+    else:
+        sentences = [f"{opening}, the trading books' effect on weighted mean stress is {number(row['direct'])}."]
+    if row["direct_defaults"]:
+        holders = agents_of(result.repricing["layer"].unique().to_list())
+        sentences[0] += f" That alone takes the whole buffer of {counted(row['direct_defaults'], holders)}."
     if row["status"] == "diverged":
         sentences.append("The gains that follow grow without limit, so there is no figure for contagion.")
-    elif row["systemic_risk"] == 0:
-        sentences.append("Nothing spreads from there, so this is the whole effect.")
+    elif row["systemic_risk"] == 0 and row["loss"] == 0:
+        sentences.append("Contagion adds no stress to that.")
     else:
-        spread = listed([f"{plural(layer)} {_moved(row[f'risk_{layer}'])}" for layer in layers])
-        fallen = (
-            f", and {counted(row['defaults'], 'more agent defaults', 'more agents default')}" if row["defaults"] else ""
-        )
-        sentences.append(f"By contagion, {spread} on top of that{fallen}.")
-    if (
-        result.asymmetry is not None
-        and (pair := first(result.asymmetry.filter(scenario=main, by="layer"), date))
-        and None not in (pair["rise"], pair["cut"])
-    ):
+        fallen = f"Contagion then brings down {counted(row['defaults'], f'more {noun}')}. " if row["defaults"] else ""
+        sentences.append(fallen + contagion_losses(result, date, row))
+    pair = None if result.asymmetry is None else first(result.asymmetry.filter(scenario=main, by="layer"), date)
+    if pair and None not in (pair["rise"], pair["cut"]):
         sentences.append(
-            f"In all, {plural(pair['layer'])} {_moved(pair['rise'])} after the rise, "
+            f"In all, the weighted mean stress of {plural(pair['layer'])} {_moved(pair['rise'])} after the rise, "
             f"and {_moved(pair['cut'])} after an equal cut."
         )
     if result.sweep is not None:
@@ -123,7 +114,7 @@ def figures(result: RatesResult) -> list[Figure]:
     for column in result.options["by"]:
         rows = largest(own.filter(by=column).with_columns(size=pl.col("total").abs()), "size")
         if (rows["size"] > 0).any():
-            guide = "The mean stress in each group, weighted by size, and where it comes from."
+            guide = "The weighted mean stress in each group, and where it comes from."
             shown.append(
                 Figure(
                     f"by_{result.options['by'].index(column) + 1}",
@@ -211,7 +202,7 @@ def _other_figures(result: RatesResult, own: pl.DataFrame, main: str) -> list[Fi
                 "The size of the move in stress, without its sign. Unequal bars are asymmetry.",
                 lambda dates: charts.bars(
                     charts.long_form(heads(pairs, dates, 14), {"rise": "rise", "cut": "cut"}),
-                    "Share of buffers",
+                    "Weighted mean stress",
                     side_by_side=True,
                     format="~%",
                 ),
@@ -259,5 +250,26 @@ def listings(result: RatesResult) -> list[Listing]:
             headings("id name loss", share="Share of buffer"),
             in_terminal=result.sweep is None,
         ),
+        *_listings_over_dates(result, main),
         *alpha_listings(result.alpha),
     ]
+
+
+def _listings_over_dates(result: RatesResult, main: str) -> list[Listing]:
+    shown = []
+    if result.groups_over_dates is not None:
+        columns = headings("layer by group risk_taking contagion contagion_deviation total total_deviation")
+        title = f"Weighted mean stress after {main}: means and deviations over dates"
+        shown.append(Listing(title, result.groups_over_dates.filter(scenario=main), columns, by_date=False))
+    if result.lenders_over_dates is not None:
+        title = "Shares of short-term credit: means and deviations over dates"
+        shown.append(
+            Listing(
+                title,
+                result.lenders_over_dates,
+                headings("sector by group share share_deviation"),
+                by_date=False,
+                whole=True,
+            )
+        )
+    return shown

@@ -3,7 +3,7 @@ import polars as pl
 from knockon.analyses.reverse import ANY_SHOCK, ReverseResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
-from knockon.report.phrases import RISK_UNIT, number, percent
+from knockon.report.phrases import RISK_UNIT, agents_of, number, percent, tied
 from knockon.support.wording import counted, listed
 
 
@@ -22,18 +22,19 @@ def findings(result: ReverseResult, date: When) -> list[str]:
         size = "Any shock, however small," if top["level"] <= 2 * ANY_SHOCK else f"A shock of {percent(top['level'])}"
         sentence = (
             f"{size} to the {by} {top['label']} is enough. "
-            f"{reaching:,} of {counted(groups.height, 'group')} can reach the target alone."
+            f"{reaching:,} of {counted(at(result.scenarios, date).height, 'group')} can reach the target alone."
         )
     else:
-        sentence = (
-            f"No shock to one {by} reaches the target. {top['label']} comes nearest, at {number(top['systemic_risk'])}."
-        )
+        sentence = f"No shock to one {by} reaches the target."
+        if (risk := top["systemic_risk"]) > 0:
+            sentence += f" {top['label']} comes nearest{tied(groups['systemic_risk'], risk)}, at {number(risk)}."
     defaults = labelled(at(result.defaults, date), "id")
     if defaults.is_empty():
         return [sentence, "No small set of defaults was found that reaches it."]
     return [
         sentence,
-        f"The smallest set of defaults found that reaches it has {counted(defaults.height, 'agent')}: "
+        "The smallest set of defaults found that reaches it has "
+        f"{counted(defaults.height, agents_of(result.options['layers']))}: "
         f"{listed(defaults['label'].to_list(), most=5)}.",
     ]
 

@@ -3,13 +3,14 @@ import polars as pl
 from knockon.analyses.stress import StressResult
 from knockon.report import chains
 from knockon.report.lazy import Chart, alt, charts
+from knockon.report.losses import STARTS_IN_DEFAULT, all_lost, contagion_losses, direct_losses, has_amounts, head_count
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
-from knockon.report.phrases import RISK_UNIT, costs, number, percent
+from knockon.report.phrases import RISK_UNIT, number, percent, tied
 from knockon.report.views.rank import scenario_columns
 from knockon.running.result import picture_of
 from knockon.support.untyped import Row
-from knockon.support.wording import counted, listed, quoted
+from knockon.support.wording import counted, quoted
 
 _BARS = 15
 
@@ -29,43 +30,49 @@ def worst_rows(result: StressResult, table: pl.DataFrame) -> pl.DataFrame:
 def findings(result: StressResult, date: When) -> list[str]:
     scenarios = at(result.scenarios, date)
     row = largest(scenarios, "total", 1).row(0, named=True)
-    subject = (
-        f"Of {counted(scenarios.height, 'scenario')}, the worst is {quoted(row['scenario'])}. It"
-        if scenarios.height > 1
-        else f"The shock ({row['scenario']})"
-    )
+    name, sentences = row["scenario"], []
+    opening = f"Under the shock ({name}),"
+    if scenarios.height > 1 and row["total"] is not None:
+        worst = quoted(name) + tied(scenarios["total"], row["total"])
+        opening = f"Of {counted(scenarios.height, 'scenario')}, the worst is {worst}. There,"
     if row["status"] == "diverged":
-        return [f"{subject} sets off gains that grow without limit, so there are no figures."]
-    sentences = [
-        f"{subject} has a direct effect of {number(row['direct'])} and a systemic risk of "
-        f"{number(row['systemic_risk'])}: "
-        f"contagion {costs(row, layers_of(scenarios))}."
-    ]
-    channels = at(result.channels, date).filter(scenario=row["scenario"])
+        return [f"The shock ({name}) sets off gains that grow without limit, so there are no figures."]
+    fallen = head_count(result, date, name, STARTS_IN_DEFAULT)
+    count = at(result.agents, date).filter(STARTS_IN_DEFAULT, scenario=name).height
+    sentences.append(f"{opening} {fallen or 'nobody'} {'default' if count > 1 else 'defaults'} at once.")
+    if has_amounts(result):
+        sentences[0] += f" Directly, {direct_losses(result, date, name)}."
+    sentences.append(_contagion(result, date, row))
+    layers = ", summed over the layers" if len(layers_of(scenarios)) > 1 else ""
+    sentences.append(
+        f"As a weighted mean stress{layers}, the direct effect is {number(row['direct'])}, and the systemic risk that "
+        f"contagion adds is {number(row['systemic_risk'])}."
+    )
+    channels = at(result.channels, date).filter(scenario=name)
     if channels.height > 1 and (channels["risk"] >= 0).all() and row["systemic_risk"] > 0:
         channel, risk = channels.sort("risk").select("channel", "risk").row(-1)
-        sentences.append(f"The main channel is {channel}, with {percent(risk / row['systemic_risk'])} of it.")
-    return sentences + cascade_findings(result, date, row) + chains.findings(result, date, row["scenario"])
+        share = percent(risk / row["systemic_risk"])
+        sentences.append(f"The main channel is {channel}{tied(channels['risk'], risk)}, with {share} of that.")
+    if row["defaults"] and row["persistent_from"] is not None:
+        sentences.append(f"The last default comes in round {row['persistent_from'] - 1}; the persistent phase follows.")
+    return sentences + chains.findings(result, date, name)
 
 
-def cascade_findings(result: StressResult, date: When, row: Row) -> list[str]:
-    if not row["defaults"]:
-        return ["Contagion brings no further agent to default."]
-    fallen = at(result.agents, date).filter(pl.col("scenario") == row["scenario"], "defaulted", pl.col("initial") < 1)
-    names = labelled(largest(fallen, "loss", 3), "id")["label"].to_list()
-    sentence = (
-        f"Contagion brings {counted(row['defaults'], 'more agent')} to default: {listed(names, row['defaults'])}."
-    )
-    if row["persistent_from"] is None:
-        return [sentence]
-    return [
-        f"{sentence} The last falls in round {row['persistent_from'] - 1}; "
-        f"the persistent phase begins in round {row['persistent_from']}."
-    ]
+def _contagion(result: StressResult, date: When, row: Row) -> str:
+    if at(result.agents, date).filter(scenario=row["scenario"]).select(STARTS_IN_DEFAULT.all()).item():
+        return "That leaves nobody standing, so contagion has no buffer left to take."
+    fallen = head_count(result, date, row["scenario"], pl.col("defaulted") & ~STARTS_IN_DEFAULT)
+    if not fallen and row["loss"] == 0 and row["systemic_risk"] == 0:
+        return "Contagion adds no loss to that."
+    defaults = f"Contagion then brings down {fallen}." if fallen else "Contagion brings down nobody."
+    return f"{defaults} {contagion_losses(result, date, row)}"
 
 
 def hardest_hit(result: StressResult) -> pl.DataFrame:
-    return largest(worst_rows(result, result.agents).filter(pl.col("loss") != 0), "loss")
+    agents = worst_rows(result, result.agents)
+    return largest(
+        agents.with_columns(lost=all_lost(result)).filter((pl.col("lost") != 0) | (pl.col("loss") != 0)), "lost"
+    )
 
 
 def figures(result: StressResult) -> list[Figure]:
@@ -97,12 +104,12 @@ def figures(result: StressResult) -> list[Figure]:
             )
         )
         return marks + charts.lines(
-            long, charts.across("Round", axis=alt.Axis(tickMinStep=1)), "Risk (share of buffers lost)", "Borne by"
+            long, charts.across("Round", axis=alt.Axis(tickMinStep=1)), f"Risk ({RISK_UNIT})", "Borne by"
         )
 
     def history(_: Dates) -> Chart:
         long = charts.long_form(largest(result.scenarios, "total", 1), parts, ("date",))
-        return charts.over_time(long, "Risk (share of buffers lost)")
+        return charts.over_time(long, f"Risk ({RISK_UNIT})")
 
     def channels(dates: Dates) -> Chart:
         rows = heads(largest(worst_rows(result, result.channels), "risk"), dates, _BARS)
@@ -115,22 +122,13 @@ def figures(result: StressResult) -> list[Figure]:
         shown.append(
             Figure("ranking", "The scenarios", "Each bar is the shock's own effect, plus what contagion adds.", ranking)
         )
+    if hardest_hit(result).height:
+        guide = "Those who lose most money, and how near it brings them to default."
+        shown.append(Figure("agents", f"The hardest hit{which}", guide, hurt))
     if (result.agents["loss"] != 0).any():
-        shown += [
-            Figure(
-                "agents",
-                f"The hardest hit{which}",
-                "Those who lose most money by contagion, and how near it brings them to default.",
-                hurt,
-            ),
-            Figure(
-                "rounds",
-                f"Round by round{which}",
-                "Stress that contagion has added so far. A dashed line marks a wave of defaults.",
-                rounds,
-            ),
-        ]
-    if result.channels["channel"].n_unique() > 1:
+        guide = "Stress that contagion has added so far. A dashed line marks a wave of defaults."
+        shown.append(Figure("rounds", f"Round by round{which}", guide, rounds))
+    if result.channels["channel"].n_unique() > 1 and (result.channels["risk"] != 0).any():
         shown.append(
             Figure(
                 "channels",
@@ -153,7 +151,8 @@ def listings(result: StressResult) -> list[Listing]:
         "layer": "Layer",
         "initial": "Start",
         "stress": "End",
-        "loss": "Loss",
+        "direct_loss": "Direct loss",
+        "loss": "By contagion",
         "pays": "Pays",
         "defaulted": "Default",
     }
@@ -164,9 +163,15 @@ def listings(result: StressResult) -> list[Listing]:
         "systemic_risk": "Risk so far",
         "spectral_radius": "Spectral radius after",
     }
-    scenarios = {"scenario": "Scenario", "direct": "Direct", **scenario_columns(result.scenarios)}
+    scenarios = {
+        "scenario": "Scenario",
+        "direct": "Direct",
+        "direct_loss": "Direct loss",
+        "direct_defaults": "Direct defaults",
+        **scenario_columns(result.scenarios),
+    }
     return [
         Listing("Scenarios", largest(result.scenarios, "total"), scenarios, in_terminal=True),
-        Listing("Largest losses by contagion", hardest_hit(result), agents, in_terminal=True),
+        Listing("Largest losses", hardest_hit(result), agents, in_terminal=True),
         Listing("Waves of defaults", waves, wave_columns, in_terminal=True),
     ]

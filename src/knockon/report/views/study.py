@@ -1,6 +1,7 @@
 import polars as pl
 
 from knockon.analyses.study import StudyResult
+from knockon.report.losses import TELL_APART, saturation
 from knockon.report.parts import Figure, Listing, When, at, dates_of, headings, labelled, view_of
 from knockon.report.phrases import number, percent
 
@@ -18,6 +19,8 @@ def findings(result: StudyResult, date: When) -> list[str]:
     for name in _HEADLINES:
         if name in parts:
             sentences += view_of(parts[name]).findings(parts[name], date)[:1]
+            if name in ("rank", "sectors"):
+                sentences += saturation(parts[name], date, at(parts[name].scenarios, date), TELL_APART)
     # Where each sector is one agent, the two rankings say the same.
     sentences = list({sentence.replace("the sector ", ""): sentence for sentence in sentences}.values())
     if (undone := result.analyses.filter(pl.col("status") != "done").height) > 0:
@@ -39,6 +42,8 @@ def _changes(result: StudyResult, date: When) -> list[str]:
         at(ranked.scenarios, before).select("scenario", earlier="systemic_risk"), on="scenario"
     )
     sentence = f"Since {before}, the spectral radius went from {radii[0]:.3f} to {radii[1]:.3f}"
+    if both.height and (both["systemic_risk"] - both["earlier"]).abs().sum() <= 1e-12 * float(both["earlier"].sum()):
+        return [f"{sentence}, and no default's systemic risk changed."]
     if both.height and (earlier := both["earlier"].sum()) > 0:
         change = float(both["systemic_risk"].sum()) / float(earlier) - 1
         mover = labelled(both.top_k(1, by=(pl.col("systemic_risk") - pl.col("earlier")).abs()), "scenario").row(

@@ -4,6 +4,7 @@ import polars as pl
 
 from knockon.analyses.sweep import SweepResult
 from knockon.report.lazy import Chart, alt, charts
+from knockon.report.losses import saturation
 from knockon.report.parts import (
     Dates,
     Figure,
@@ -18,7 +19,7 @@ from knockon.report.parts import (
     largest,
     layers_of,
 )
-from knockon.report.phrases import number, percent, plural
+from knockon.report.phrases import RISK_UNIT, number, percent, plural, tied
 
 _LINES = 8
 
@@ -44,29 +45,48 @@ def _tipping(result: SweepResult) -> pl.DataFrame:
 
 def findings(result: SweepResult, date: When) -> list[str]:
     (risk, who), by, sentences = _risk(result), result.options["by"], []
-    if row := first(labelled(at(_tipping(result), date).head(1), "id"), date):
-        size = f"A shock of {percent(row['level'])}" if row["level"] else "Any shock"
+    tipping = at(_tipping(result), date)
+    if row := first(labelled(tipping.head(1), "id"), date):
+        size = f"a shock of {percent(row['level'])}" if row["level"] else "any shock"
         sentences.append(
-            f"The nearest tipping point: {size.lower()} to the {by} {row['scenario']} brings {row['label']} to default."
+            f"The nearest tipping point{tied(tipping['level'], row['level'])}: {size} to the {by} {row['scenario']} "
+            f"brings {row['label']} to default."
         )
-    if not sentences and not any("grid alone" in warning for warning in result.warnings):
+    elif not any("grid alone" in warning for warning in result.warnings):
         sentences.append(f"There is no tipping point: no shock to one {by} brings anyone outside it to default.")
-    for top in _riskiest(result, date, 1):
-        curve = at(result.curves, date).filter(scenario=top)
-        slopes = curve["amplification"].drop_nulls()
-        sentence = f"{top} costs {who} most, {percent(curve[risk][-1])} of their buffers at full stress"
-        if result.without_feedback is not None and at(result.without_feedback, date).height:
-            sentence += (
-                f", against {percent(at(result.without_feedback, date).filter(scenario=top)[risk][-1])} "
-                "without feedback"
-            )
-        sentences.append(f"{sentence}. Its amplification is {number(slopes[0])} for small shocks.")
-    return sentences
+    full = largest(at(result.curves, date).filter(level=1), risk, result.curves.height)
+    if not (top := first(full, date)) or top[risk] == 0:
+        return sentences
+    sentence = (
+        f"At full stress, {top['scenario']} adds most to the weighted mean stress of {who}"
+        f"{tied(full[risk], top[risk])}: {percent(top[risk])}"
+    )
+    if result.without_feedback is not None and (
+        without := first(result.without_feedback.filter(scenario=top["scenario"], level=1), date)
+    ):
+        sentence += f", against {percent(without[risk])} without feedback"
+    slopes = at(result.curves, date).filter(scenario=top["scenario"])["amplification"]
+    if slopes[0] is None:
+        small = "Any shock to it, however small, sets off a collapse."
+    else:
+        small = f"Its amplification is {number(slopes[0])} for small shocks."
+    return [
+        *sentences,
+        f"{sentence}. {small}",
+        *saturation(result, date, full, "Compare their curves at smaller shocks."),
+    ]
+
+
+def _gaps(result: SweepResult) -> pl.DataFrame:
+    """About twenty points of each curve."""
+    every = max(1, result.options["steps"] // 20)
+    step = (pl.col("level") * result.options["steps"]).round()
+    return result.tables["gaps"].drop_nulls("increase_percent").filter(step % every == 0)
 
 
 def figures(result: SweepResult) -> list[Figure]:
     (risk, who), all_dates, by = _risk(result), dates_of(result), result.options["by"]
-    leaders, unit = _riskiest(result, all_dates[-1], _LINES), f"Risk to {who} (share of buffers lost)"
+    leaders, unit = _riskiest(result, all_dates[-1], _LINES), f"Risk to {who} ({RISK_UNIT})"
     if not leaders:
         return []
 
@@ -109,6 +129,14 @@ def figures(result: SweepResult) -> list[Figure]:
             rows(table, dates, risk, leaders[:1]).with_columns(part=pl.lit(name)) for name, table in tables.items()
         )
         return charts.lines(long, across(), unit)
+
+    def gaps(dates: Dates) -> Chart:
+        long = pl.concat(at(_gaps(result), date).filter(scenario=name) for name in leaders for date in dates)
+        return charts.lines(
+            long.select("date", part="scenario", x="level", value=pl.col("increase_percent").round_sig_figs(4)),
+            across(),
+            "Increase over no feedback (%)",
+        )
 
     def heat(table: pl.DataFrame, _: Dates) -> Chart:
         grid = table.filter(
@@ -155,6 +183,9 @@ def figures(result: SweepResult) -> list[Figure]:
                 feedback,
             )
         )
+    if result.gaps is not None and _gaps(result).height:
+        guide = f"How much higher the risk to {who} is with feedback. It is left out where there is none without."
+        shown.append(Figure("gaps", "What feedback adds", guide, gaps))
     if len(all_dates) > 1:
         tables = {"": result.curves, ", without feedback": result.without_feedback}
         for suffix, table in tables.items():

@@ -16,7 +16,7 @@ from knockon.report.parts import (
     labelled,
     largest,
 )
-from knockon.report.phrases import percent
+from knockon.report.phrases import percent, tied
 from knockon.running.result import picture_of
 from knockon.support.wording import counted
 
@@ -30,9 +30,9 @@ def title(result: TopologyResult) -> str:
 def findings(result: TopologyResult, date: When) -> list[str]:
     sentences = []
     for row in at(result.network, date).iter_rows(named=True):
-        lender = labelled(largest(at(result.agents, date).filter(network=row["network"]), "lender_dominance", 1), "id")[
-            "label"
-        ][0]
+        agents = at(result.agents, date).filter(network=row["network"])
+        top = labelled(largest(agents, "lender_dominance", 1), "id").row(0, named=True)
+        lender = top["label"] + tied(agents["lender_dominance"], top["lender_dominance"])
         parts = (
             f" Its core has {counted(row['core'], 'bank')}, "
             f"beside {counted(row['peer'], 'peer')} and {row['isolated']:,} isolated."

@@ -1,0 +1,109 @@
+"""Who fails and what is lost, in words. Shares here are of a layer's buffers, and never a weighted mean."""
+
+from collections.abc import Mapping
+
+import polars as pl
+
+from knockon.engine.core.kernel import TIE
+from knockon.models.catalogue import FUNDING
+from knockon.report.parts import When, at, first, labelled, largest, layers_of
+from knockon.report.phrases import agents_of, instability, number, percent, plural
+from knockon.running.result import Result
+from knockon.support.untyped import Row
+from knockon.support.wording import counted, listed
+from knockon.system.schema import BANK, FIRM
+
+SATURATED = 0.9
+TELL_APART = (
+    "To tell them apart, read the column first_round, assume some --recovery, or try smaller shocks with sweep."
+)
+STARTS_IN_DEFAULT = pl.col("initial") >= 1 - TIE
+
+
+def has_amounts(result: Result) -> bool:
+    """A result saved by the first release has none."""
+    return "gross_loss" in result.scenarios.columns
+
+
+def all_lost(result: Result) -> pl.Expr:
+    """For `agents`: directly and by contagion."""
+    return pl.col("loss") + pl.col("direct_loss") if has_amounts(result) else pl.col("loss")
+
+
+def amounts(result: Result, date: When, by_layer: Mapping[str, float]) -> str:
+    """ "banks lose 120 (12.0% of their buffers) and firms gain 5 (0.1% of their total assets)"."""
+    summary, parts = first(result.summary, date) or {}, []
+    for layer, amount in by_layer.items():
+        if amount == 0:
+            continue
+        many = layer in (BANK, FIRM)
+        verb = ("lose" if amount > 0 else "gain") + ("" if many else "s")
+        is_assets = result.options["buffer"].get(layer) == "total_assets" and result.options["buffer_scale"] == 1
+        base = f"{'their' if many else 'its'} {'total assets' if is_assets else 'buffers'}"
+        share = percent(abs(amount) / summary[f"buffer_{layer}"])
+        parts.append(f"{plural(layer)} {verb} {number(abs(amount))} ({share} of {base})")
+    return listed(parts) or "nothing is lost"
+
+
+def direct_losses(result: Result, date: When, scenario: str) -> str:
+    agents = at(result.agents, date).select("scenario", "layer", "direct_loss").filter(scenario=scenario)
+    sums = dict(agents.group_by("layer").agg(pl.col("direct_loss").sum()).rows())
+    return amounts(result, date, {layer: sums.get(layer, 0.0) for layer in layers_of(result.scenarios)})
+
+
+def contagion_losses(result: Result, date: When, row: Row) -> str:
+    """One or two sentences, for a row of `scenarios`."""
+    layers = layers_of(result.scenarios)
+    if not has_amounts(result):
+        changes = [f"{plural(layer)} by {percent(row[f'risk_{layer}'])}" for layer in layers]
+        return f"Contagion changes the weighted mean stress of {listed(changes)}."
+    losses = {layer: row[f"loss_{layer}"] for layer in layers}
+    return f"By contagion, {amounts(result, date, losses)}.{_withdrawn(result, date, row['scenario'], losses)}"
+
+
+def _withdrawn(result: Result, date: When, scenario: str, losses: Mapping[str, float]) -> str:
+    if "channels" not in result.tables:
+        return ""
+    channels = at(result.channels, date).filter(pl.col("loss") != 0, scenario=scenario, side=FUNDING)
+    parts = []
+    for layer, amount in channels.group_by("layer", maintain_order=True).agg(pl.col("loss").sum()).rows():
+        is_all = abs(amount - losses[layer]) <= 1e-9 * abs(amount)
+        part = "all" if is_all else number(amount if losses[layer] > 0 else -amount)
+        parts.append(f"{part} of that for {plural(layer)}")
+    if not parts:
+        return ""
+    if min(losses.values()) < 0:
+        return f" Changes in funding, which this model counts as gains and losses, make up {listed(parts)}."
+    return f" Withdrawn funding, which this model counts as a loss, makes up {listed(parts)}."
+
+
+def head_count(result: Result, date: When, scenario: str, which: pl.Expr) -> str | None:
+    """ "all 5 banks and 2 firms", then some of their names, for those of `agents` that `which` selects."""
+    agents = at(result.agents, date).filter(scenario=scenario)
+    chosen, parts = agents.filter(which), []
+    for layer in layers_of(result.scenarios):
+        if count := int((chosen["layer"] == layer).sum()):
+            noun = counted(count, agents_of([layer])) + ("" if layer in (BANK, FIRM) else f" of the {layer} layer")
+            parts.append(f"all {noun}" if 1 < count == (agents["layer"] == layer).sum() else noun)
+    if not parts:
+        return None
+    names = labelled(largest(chosen.with_columns(lost=all_lost(result)), "lost", 3), "id")["label"].to_list()
+    return f"{listed(parts)} ({listed(names, chosen.height)})"
+
+
+def saturated(scenarios: pl.DataFrame) -> int:
+    """How many scenarios leave the first layer with little more to lose, if more than one does."""
+    layers = layers_of(scenarios)
+    stress = scenarios["total"] if len(layers) == 1 and "total" in scenarios.columns else scenarios[f"risk_{layers[0]}"]
+    count = int(((stress > SATURATED) & (scenarios["systemic_risk"] > 0)).sum())
+    return count if count > 1 else 0
+
+
+def saturation(result: Result, date: When, scenarios: pl.DataFrame, remedy: str) -> list[str]:
+    """The statement that heads an unstable system says the same, so there it is left out."""
+    if not (count := saturated(scenarios)) or instability(result, date):
+        return []
+    return [
+        f"The ranking is saturated: {count:,} of {counted(scenarios.height, 'scenario')} each take the weighted mean "
+        f"stress of {plural(layers_of(scenarios)[0])} past {SATURATED:.0%}, so their order means little. {remedy}"
+    ]
