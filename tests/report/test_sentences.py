@@ -296,7 +296,7 @@ def test_a_tie_is_called_one():
 
 def test_withdrawn_funding_and_a_firm_past_its_equity_are_told():
     plain = knockon.stress(bank_and_firm(), shock="firm:0.1")
-    assert (plain.warnings, "makes up all of that for firms" in plain.findings[1]) == ([], True)
+    assert (plain.warnings, "makes up all of the firms' loss" in plain.findings[1]) == ([], True)
     agents = bank_and_firm().agents.with_columns(equity=pl.Series([10, 3]))
     system = knockon.System(agents, bank_and_firm().exposures)
     result = knockon.stress(system, shock="firm:0.79")

@@ -69,12 +69,16 @@ def _withdrawn(result: Result, date: When, scenario: str, losses: Mapping[str, f
     for layer, amount in channels.group_by("layer", maintain_order=True).agg(pl.col("loss").sum()).rows():
         is_all = abs(amount - losses[layer]) <= 1e-9 * abs(amount)
         part = "all" if is_all else number(amount if losses[layer] > 0 else -amount)
-        parts.append(f"{part} of that for {plural(layer)}")
+        parts.append(f"{part} of {_whose(layer)} {'loss' if losses[layer] > 0 else 'gain'}")
     if not parts:
         return ""
     if min(losses.values()) < 0:
         return f" Changes in funding, which this model counts as gains and losses, make up {listed(parts)}."
     return f" Withdrawn funding, which this model counts as a loss, makes up {listed(parts)}."
+
+
+def _whose(layer: str) -> str:
+    return f"the {layer}s'" if layer in (BANK, FIRM) else f"the {layer} layer's"
 
 
 def head_count(result: Result, date: When, scenario: str, which: pl.Expr) -> str | None:

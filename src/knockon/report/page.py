@@ -147,9 +147,13 @@ def _table(listing: Listing, dates: Dates, most: int) -> _Table:
     shown, names = listing.shown(dates, most), listing.names
     when = shown["date"].to_list() if listing.by_date else [None] * shown.height
     rows = shown.select(names).rows() if names else []
+    if listing.by_date:
+        cut = most if not listing.whole and at(listing.frame, dates[-1]).height >= most else None
+    else:
+        cut = shown.height if shown.height < listing.frame.height and "date" not in names else None
     return _Table(
         title=listing.title,
-        cut=most if listing.by_date and not listing.whole and at(listing.frame, dates[-1]).height >= most else None,
+        cut=cut,
         plain=listing.whole,
         columns=[(listing.columns[name], shown[name].dtype.is_numeric()) for name in names],
         rows=[(str(date or ""), row) for date, row in zip(when, rows, strict=False)],

@@ -36,7 +36,9 @@ class Listing:
 
     def shown(self, dates: Dates, most: int) -> pl.DataFrame:
         rows = len(self.frame) if self.whole else most
-        return heads(self.frame, dates, rows) if self.by_date else self.frame.tail(max(rows, 70))
+        if self.by_date:
+            return heads(self.frame, dates, rows)
+        return self.frame.tail(max(rows, 70)) if "date" in self.names else self.frame.head(max(rows, 70))
 
     @property
     def names(self) -> list[str]:

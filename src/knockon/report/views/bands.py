@@ -37,9 +37,14 @@ def findings(result: BandsResult, date: When) -> list[str]:
             risk = pl.col("systemic_risk")
             samples = at(result.samples, date).with_columns(worst=risk >= risk.max().over("sample"))
             share = samples.filter(scenario=row["scenario"])["worst"].sum() / result.options["samples"]
-            sentences.append(f"No other is worse in {percent(float(share))} of the networks.")
+            sentences.append(f"It is the worst, or tied for it, in {percent(float(share))} of the networks.")
         if result.options["analysis"] == "rank" and not unstable:
             sentences += saturation(result, date, scenarios, TELL_APART)
+    if at(result.networks, date)["spectral_radius"].n_unique() == 1 and not (scenarios["deviation"] > 1e-14).any():
+        return [
+            *sentences,
+            "Every network gives the same figures, as when the known exposures leave nothing to estimate.",
+        ]
     return [
         *sentences,
         f"The networks are estimated from totals by {result.options['method']}; the true one is unknown. "

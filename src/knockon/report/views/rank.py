@@ -163,8 +163,8 @@ def scenario_columns(scenarios: pl.DataFrame) -> dict[str, str]:
         "systemic_risk": "Systemic risk",
         **({f"risk_{layer}": f"To {plural(layer)}" for layer in layers} if len(layers) > 1 else {}),
         "first_round": "First round",
-        "loss": "Loss",
-        "defaults": "Defaults",
+        "loss": "Loss by contagion",
+        "defaults": "Further defaults",
         **({"status": "Status"} if (scenarios["status"] != "converged").any() else {}),
     }
 

@@ -269,7 +269,6 @@ def _listings_over_dates(result: RatesResult, main: str) -> list[Listing]:
                 result.lenders_over_dates,
                 headings("sector by group share share_deviation"),
                 by_date=False,
-                whole=True,
             )
         )
     return shown
