@@ -23,9 +23,10 @@ def solve_in_blocks(
 ) -> None:
     """Fill in the outcomes that are not yet finished."""
     left = np.flatnonzero(~outcomes.finished)
-    if len(left) < len(outcomes.finished):
+    is_all = len(left) == len(outcomes.finished)
+    if not is_all:
         shocks = select(shocks, left, np.arange(shocks.columns.max(initial=0) + 1, dtype=np.int32))
     blocks = spans(len(left), block)
     parts = workers.map(solve, shared, [scenario_range(shocks, span) for span in blocks], "Scenarios")
     for span, part in zip(blocks, parts, strict=True):
-        outcomes.put(left[span], part)
+        outcomes.put(span if is_all else left[span], part)

@@ -41,7 +41,10 @@ def fixed_points(
     """Each scenario's limit. Shocks are positive, and come on top of the `common` shock."""
     outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
     for base in base_states(split, unstable, shocks, common):
-        outcomes.put(base.scenarios, _around(base, aggregator.among(base.agents), workers))
+        part = _around(base, aggregator.among(base.agents), workers)
+        if len(base.scenarios) == scenario_count(shocks):
+            return part
+        outcomes.put(base.scenarios, part)
     return outcomes
 
 

@@ -1,5 +1,6 @@
 """Many scenarios, any rule: the one door to the solvers for those who need only each scenario's totals."""
 
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.rounds import Stepper
 from knockon.support.workers import Workers
 
+_WORTH_A_THREAD = 20_000  # scenarios
 _VISITS_TO_A_LINK = {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}  # in one scenario, roughly
 
 
@@ -40,17 +42,19 @@ class Totals(NamedTuple):
 def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Totals:
     """Shocks must be above 0 and at most 1."""
     split, rule, common = dynamics.split, dynamics.rule, dynamics.common
-    first = first_rounds(split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator)
+    get_first = partial(first_rounds, split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator)
+    first_round = cache(workers.meanwhile(get_first) if scenario_count(shocks) > _WORTH_A_THREAD else get_first)
     if rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
         outcomes = fixed_points(split, dynamics.spectrum.unstable, shocks, common, aggregator, workers)
-        outcomes.sums[:, -1] += first.passed_on  # the solvers sum added stress alone
+        outcomes.sums[:, -1] += first_round().passed_on  # the solvers sum added stress alone
     elif rule == Rule.DIFFERENTIAL and dynamics.rounds is not None and HubStepper.suits(split):
         outcomes = _on_hubs(dynamics, dynamics.rounds, shocks, aggregator, workers)
-        outcomes.sums[:, -1] += first.passed_on
+        outcomes.sums[:, -1] += first_round().passed_on
     elif rule == Rule.CLEARING:
-        outcomes = _by_clearing(dynamics, shocks, aggregator, first.at_default, workers)
+        outcomes = _by_clearing(dynamics, shocks, aggregator, first_round().at_default, workers)
     else:
         outcomes = _by_rounds(dynamics, shocks, aggregator, workers)
+    first = first_round()
     return Totals(
         direct=first.direct,
         direct_loss=first.direct_loss,
