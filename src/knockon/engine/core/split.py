@@ -75,7 +75,8 @@ class Split:
 
     def through_eliminated(self, alive: Mask) -> Sparse:
         """The same over the eliminated leaves that are alive, as a matrix among the kept agents."""
-        paths = sparse.csr_array(self.through(self.eliminated & alive))
+        leaves = self.eliminated & alive
+        paths = sparse.csr_array(self.through(leaves) if leaves.any() else np.zeros((0, 0)))
         paths.resize((len(self.kept), len(self.kept)))
         return paths
 
