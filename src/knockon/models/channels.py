@@ -49,7 +49,8 @@ def flows(network: Network, path: Path) -> tuple[Floats, Floats]:
     if not capped.any():
         return parts[0][1], parts[1][1]
     # An agent at default took only part of its losses, and none of any gains. That part is split pro rata.
-    parts = [(hit, np.where(capped[hit], np.maximum(flow, 0.0), flow)) for hit, flow in parts]
+    if (path.passed < 0).any():
+        parts = [(hit, np.where(capped[hit], np.maximum(flow, 0.0), flow)) for hit, flow in parts]
     arriving = np.bincount(*parts[0], network.size) + np.bincount(*parts[1], network.size)
     taken = np.divide(path.added, arriving, out=np.ones(network.size), where=capped & (arriving > 0))
     return parts[0][1] * taken[claims.creditor], parts[1][1] * taken[claims.debtor]
@@ -69,6 +70,7 @@ def by_channel(network: Network, path: Path) -> list[Arrival]:
     """For each channel that some exposure uses."""
     claims, layers = network.claims, network.layers
     pair = network.layer[claims.creditor] * len(layers) + network.layer[claims.debtor]
+    pair = pair.astype(np.intp)  # or bincount would convert it on every call
     sides = zip((CREDIT, FUNDING), claims[:2], claims[3:], flows(network, path), strict=True)
     rows = []
     for side, hit, at_stake, flow in sides:
