@@ -16,11 +16,11 @@ from knockon.engine.one.path import Path
 from knockon.files.reading.load import Data
 from knockon.models import curves
 from knockon.models.choices import is_differential, kind_of
-from knockon.models.lending import Lending
 from knockon.models.model import comma_separated
 from knockon.models.network import Network
 from knockon.running.averages import group_columns, identities, over_dates
-from knockon.running.groups import Receivers, crossed
+from knockon.running.groups import Receivers
+from knockon.running.lenders import lenders_over_dates, lenders_table
 from knockon.running.measures import MONEY, summary_table
 from knockon.running.options import Options, keys_of
 from knockon.running.paths import Followed, expect_stress, follow_all
@@ -36,11 +36,8 @@ from knockon.support.options import (
     Texts,
 )
 from knockon.support.untyped import Sparse
-from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
-from knockon.system.cells import as_text
 from knockon.system.selection import as_list, find_column
-from knockon.system.snapshot import short_term_amounts
 
 DEFAULTS: Options = {"model": "liquidity"}
 SWEEP = tuple(size for size in range(-90, 101, 10) if size)
@@ -127,7 +124,7 @@ def rates(
         if len(run.dates) > 1:
             result = replace(result, groups_over_dates=_groups_over_dates(result.groups))
             if result.lenders is not None:
-                result = replace(result, lenders_over_dates=_lenders_over_dates(result.lenders))
+                result = replace(result, lenders_over_dates=lenders_over_dates(result.lenders))
         return run.finish(result, shift=[one.name for one in shifts], rate=flat, sweep=sweep, by=list(settings.by))
 
 
@@ -184,7 +181,7 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
         groups=groups,
         asymmetry=_asymmetry(groups, settings.shifts),
         sweep=_sweep_table(scenarios) if settings.sweep else None,
-        lenders=_lenders(network, settings.by),
+        lenders=lenders_table(network, settings.by),
         alpha=network.alpha,
         _picture=draw_later(network),
     )
@@ -259,40 +256,8 @@ def _sweep_table(scenarios: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _lenders(network: Network, splits: dict[str, list[str]]) -> pl.DataFrame | None:
-    """Each kind of bank's share of each sector's short-term credit."""
-    snapshot = network.snapshot
-    if "sector" not in snapshot.agents.columns or snapshot.exposures.is_empty():
-        return None
-    lending = Lending.of(snapshot, amounts=short_term_amounts(snapshot, told := Remarks()))
-    loans, sectors = lending.loans.tocoo(), as_text(snapshot.agents["sector"])[lending.firms]
-    by_bank = pl.DataFrame({"bank": loans.row, "sector": sectors[loans.col], "amount": loans.data}).drop_nulls()
-    by_bank = by_bank.group_by("bank", "sector").agg(pl.col("amount").sum())
-    kinds = {name: crossed(snapshot.agents[lending.banks], columns) for name, columns in splits.items()}
-    parts = [
-        by_bank.group_by("sector", pl.lit(name).alias("by"), group=kind.gather(by_bank["bank"])).agg(
-            pl.col("amount").sum()
-        )
-        for name, kind in kinds.items()
-        if kind.count() and by_bank.height
-    ]
-    if not parts:
-        return None
-    network.remarks.add(told)
-    share = pl.col("amount") / pl.col("amount").sum().over("sector", "by")
-    return pl.concat(parts).with_columns(share=share).sort("by", "sector", "group")
-
-
 def _groups_over_dates(groups: pl.DataFrame) -> pl.DataFrame:
     return over_dates(groups, ["scenario", "layer", "by", "group"], ["risk_taking", "contagion", "total"])
-
-
-def _lenders_over_dates(lenders: pl.DataFrame) -> pl.DataFrame:
-    """A kind of bank that lends a sector nothing at some date has a share of 0 then."""
-    keys = ["sector", "by", "group"]
-    every = lenders.select("date", "sector", "by").unique().join(lenders.select(keys).unique(), on=["sector", "by"])
-    shares = every.join(lenders, on=["date", *keys], how="left", nulls_equal=True).sort("by", "sector", "group", "date")
-    return over_dates(shares.with_columns(pl.col("share").fill_null(0.0)), keys, ["share"])
 
 
 # Its model is its own, so only the options that mean the same under that carry over.
