@@ -51,7 +51,7 @@ class Economy:
         typical = share * max(business.sum(), 1000.0 * banks)
         buffer = (0.3 * typical + 0.7 * business) / _LOANS_PER_BUFFER * random.lognormal(0, 0.25, banks)
         kinds = (_interbank(random, buffer, core), loans, held, _trade_credit(random, assets, firm_links, banks))
-        links = Links(*(np.concatenate(columns) for columns in zip(*kinds, strict=True)))
+        links = Links._make(np.concatenate(columns) for columns in zip(*kinds, strict=True))
         return Economy(banks, core, control, buffer, sector, assets, links)
 
 
