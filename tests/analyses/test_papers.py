@@ -29,6 +29,17 @@ def test_debtrank_on_the_banks_alone_is_compared_over_dates(system):
     )
 
 
+@pytest.mark.parametrize(
+    "models", ["feedback,one-way,debtrank:bank", "feedback,debtrank:bank", "debtrank:bank,feedback"]
+)
+def test_a_model_with_none_of_the_scenarios_is_not_dropped_in_silence(system, models, tmp_path):
+    result = knockon.compare(system, models=models, by="sector")
+    assert set(result.gaps["model"]) == {"one-way"} & set(models.split(","))
+    assert any("debtrank:bank" in warning and "no scenario in common" in warning for warning in result.warnings)
+    result.save(tmp_path / "out")
+    assert "no scenario in common" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
 def assert_correlations(pairs, table):
     assert pairs.height == 15
     for row in pairs.drop_nulls("pearson").rows(named=True):

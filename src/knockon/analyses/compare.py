@@ -28,11 +28,13 @@ from knockon.support.options import (
     Names,
     Who,
 )
+from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.cells import as_text
 
 _NO_DIFFERENCE = 1e-11
-_KINDS = {"group": pl.String, **dict.fromkeys(("increase_percent", "wilcoxon_p", "t_test_p"), pl.Float64)}
+_KEYS = dict.fromkeys(("model", "base", "measure", "group"), pl.String)
+_FIGURES = dict.fromkeys(("base_mean", "mean", "increase_percent", "wilcoxon_p", "t_test_p"), pl.Float64)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -88,8 +90,7 @@ def compare(
             run.columns = own.columns
         scenarios = pl.concat(frames, how="diagonal").sort("date", maintain_order=True).pipe(money_last)
         gaps = _gaps(scenarios, list(labelled), columns)
-        if scenarios.group_by("model").len()["len"].n_unique() > 1:
-            run.remarks.warn("The models leave out different agents. Gaps are over the scenarios that both have.")
+        _tell_unpaired(scenarios, gaps, list(labelled), run.remarks)
         result = CompareResult(
             scenarios=scenarios, gaps=gaps, over_dates=_over_dates(gaps) if len(run.dates) > 1 else None
         )
@@ -146,19 +147,32 @@ def _gaps(scenarios: pl.DataFrame, models: list[str], columns: list[str]) -> pl.
                             **figures,
                         }
                     )
-    return pl.DataFrame(rows, schema_overrides={"date": pl.Date, **_KINDS}).fill_nan(None)
+    return pl.DataFrame(rows, {"date": pl.Date, **_KEYS, "scenarios": pl.Int64, **_FIGURES}).fill_nan(None)
+
+
+def _tell_unpaired(scenarios: pl.DataFrame, gaps: pl.DataFrame, models: list[str], remarks: Remarks) -> None:
+    for model in models[1:]:
+        if gaps.filter(model=model).is_empty():
+            remarks.warn(
+                f"{model} and {models[0]} have no scenario in common, so they are not compared. "
+                "Choose defaults that both have, with --by or --only."
+            )
+            continue
+        both = scenarios.filter(pl.col("model").is_in([models[0], model]))
+        if 2 * both.n_unique(["date", "scenario"]) > both.height:
+            remarks.warn("The models leave out different agents. Gaps are over the scenarios that both have.")
 
 
 def _over_dates(gaps: pl.DataFrame) -> pl.DataFrame | None:
     """The same tests with a pair of means for each date, as the feedback paper runs them."""
     if gaps.is_empty():
         return None
-    keys, rows = ["model", "base", "measure", "group"], []
+    keys, rows = list(_KEYS), []
     for part in gaps.partition_by(keys, maintain_order=True):
         figures = _gap(part["base_mean"].to_numpy(), part["mean"].to_numpy())
         figures["increase_percent"] = part.select(pl.col("increase_percent").mean()).item()
         rows.append({**part.select(keys).row(0, named=True), "dates": part.height, **figures})
-    return for_all_dates(pl.DataFrame(rows, schema_overrides=_KINDS).fill_nan(None))
+    return for_all_dates(pl.DataFrame(rows, {**_KEYS, "dates": pl.Int64, **_FIGURES}).fill_nan(None))
 
 
 def _gap(base: Floats, other: Floats) -> dict[str, float | None]:

@@ -27,7 +27,7 @@ def findings(result: CompareResult, date: When) -> list[str]:
         else:
             how = f"{percent(abs(change) / 100)} {'higher' if change > 0 else 'lower'} than"
         tests = (
-            f" (one-sided p: Wilcoxon {row['wilcoxon_p']:.2g}, t test {row['t_test_p']:.2g})"
+            f" (one-sided p for an increase: Wilcoxon {row['wilcoxon_p']:.2g}, t test {row['t_test_p']:.2g})"
             if row["t_test_p"] is not None
             else ""
         )
@@ -35,11 +35,15 @@ def findings(result: CompareResult, date: When) -> list[str]:
             f"Under {row['model']}, the mean {_MEASURES[measure]} is {number(row['mean'])}, {how} under {row['base']}, "
             f"over {counted(row['scenarios'], 'default scenario')}{tests}."
         )
-    return sentences
+    return sentences or ["The models have no scenario in common."]
 
 
 def figures(result: CompareResult) -> list[Figure]:
-    measure, models = _measure(result), result.options["models"]
+    if result.gaps.is_empty():
+        return []
+    measure, compared = _measure(result), set(result.gaps["model"])
+    base, *others = result.options["models"]
+    models = [base, *(model for model in others if model in compared)]
     gaps, unit = result.gaps.filter(measure=measure), _MEASURES[measure].capitalize()
     grouped = gaps.drop_nulls("group") if gaps["group"].count() else gaps
     series = pl.concat_str("model", "group", separator=", ", ignore_nulls=True)
@@ -57,15 +61,15 @@ def figures(result: CompareResult) -> list[Figure]:
         )
 
     def levels(_: Dates) -> Chart:
-        base = grouped.filter(model=models[1]).with_columns(model="base", mean="base_mean")
+        first = grouped.filter(model=models[1]).with_columns(model="base", mean="base_mean")
         return charts.over_time(
-            pl.concat([base, grouped]).select("date", part=series, value="mean"),
+            pl.concat([first, grouped]).select("date", part=series, value="mean"),
             f"Mean {unit.lower()} ({RISK_UNIT})",
         )
 
     def increase(_: Dates) -> Chart:
         return charts.over_time(
-            grouped.select("date", part=series, value="increase_percent"), f"Increase over {models[0]} (%)"
+            grouped.select("date", part=series, value="increase_percent"), f"Increase over {base} (%)"
         )
 
     shown = [
@@ -81,7 +85,7 @@ def figures(result: CompareResult) -> list[Figure]:
             Figure("levels", "Mean risk over time", "Averaged over all default scenarios at each date.", levels)
         )
         shown.append(
-            Figure("increase", f"What {models[0]} leaves out", "Above 0, the first model gives less risk.", increase)
+            Figure("increase", f"What {base} leaves out", "Above 0, the first model gives less risk.", increase)
         )
     return shown
 
