@@ -128,6 +128,12 @@ def test_limits(solver, seed, shape, radius, with_failure):
         assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
+def test_amounts_are_exact_where_the_weights_hide_their_error():
+    matrix, layer = random_matrix(203, "banks", 0.05)
+    with forcing(SOLVERS["active set"]):
+        assert_matches_plain_rule(matrix, *prepare(matrix, layer, 203), some_shocks(203, len(layer), 12))
+
+
 @pytest.mark.parametrize("radius", [0.999, 1.001])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_near_critical_limits_down_to_tiny_shocks(shape, radius):

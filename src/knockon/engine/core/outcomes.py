@@ -52,6 +52,10 @@ class Aggregator(NamedTuple):
     def losses(self, sums: Floats) -> Floats:
         return sums[..., self.cells : -1]
 
+    def totals(self, sums: Floats) -> Floats:
+        """Systemic risk, loss and the loss passed on: the figures whose relative error the solvers bound."""
+        return np.add.reduceat(sums, [0, self.cells, self.width - 1], axis=-1)
+
     def table(self) -> Floats:
         """Agents × sums: what one unit of each agent's stress adds."""
         table, agents = np.zeros((len(self.cell), self.width)), np.arange(len(self.cell))
@@ -108,6 +112,14 @@ def accumulate_taken(aggregator: Aggregator, agent: int, added: float, sums: Flo
     """For rules under which an agent does not pass on all that it takes."""
     sums[aggregator.cell[agent]] += aggregator.weight[agent] * added
     sums[aggregator.cells + aggregator.layer[agent]] += aggregator.buffer[agent] * added
+
+
+@inner_kernel
+def total_risk(aggregator: Aggregator, sums: Floats) -> float:
+    total = 0.0
+    for cell in range(aggregator.cells):
+        total += sums[cell]
+    return total
 
 
 @inner_kernel

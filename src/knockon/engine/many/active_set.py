@@ -22,7 +22,7 @@ from knockon.engine.core.kernel import (
     row_dot,
 )
 from knockon.engine.core.linear import eliminate
-from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, subtract
+from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, subtract, total_loss, total_risk
 from knockon.engine.many.leaves import ActiveSet, activate, activate_capped_leaves, deactivate_all
 from knockon.engine.many.push import PushedColumns, push_from
 from knockon.engine.many.reduction import Reduction
@@ -30,6 +30,8 @@ from knockon.engine.many.reduction import Reduction
 MOST_ACTIVE = 48
 MOST_LINKED_ACTIVE = 400  # higher, since the alternative is to sweep the whole network
 _FIRST_CUTOFF = 1e-7
+_ABSOLUTE = 3e-10
+_RELATIVE = 3e-7
 _GIVE_UP = np.inf
 
 
@@ -43,6 +45,7 @@ class _Scratch(NamedTuple):
     vector: Floats
     level: Floats  # of the hubs
     overflow_sums: Floats  # what the overflows take off the sums
+    errors: Floats  # a bound on each sum's error
 
 
 def solve_few(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outcomes: Outcomes) -> None:
@@ -59,6 +62,7 @@ def solve_few(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outcom
         vector=np.empty(most),
         level=np.empty(hubs),
         overflow_sums=np.empty(aggregator.width),
+        errors=np.empty(aggregator.width),
     )
     pushed = PushedColumns.blank(size if linked else 0, most)
     _solve_each(reduction, aggregator, shocks, outcomes, ActiveSet.blank(size), pushed, scratch)
@@ -238,8 +242,9 @@ def _write_outcome(
     scenario: int,
 ) -> float:
     """Write the outcome, and return its error bound as a multiple of what is allowed."""
-    sums, count, cells = outcomes.sums[scenario], active.number[0], aggregator.cells
+    sums, count, errors = outcomes.sums[scenario], active.number[0], scratch.errors
     clear(sums)
+    clear(errors)
     clear(scratch.overflow_sums)
     unfollowed = 0.0
     for position in range(count):
@@ -248,12 +253,12 @@ def _write_outcome(
         add_scaled(reduction.unit_sums[agent], overflow, scratch.overflow_sums)
         accumulate(aggregator, agent, overflow, scratch.overflow_sums)
         unfollowed += (active.start[position] + overflow) * pushed.left[position]
-    gross = _sum(sums[:cells])
+    gross = total_risk(aggregator, sums)
     subtract(sums, scratch.overflow_sums)
-    risk = _sum(sums[:cells])
+    risk = total_risk(aggregator, sums)
     if gross > 1e4 * max(risk, 1.0) or gross > 1e6 * risk:
         return _GIVE_UP
-    at_default, error, error_ratio = 0, 0.0, unfollowed * reduction.links.most_gain / reduction.leaves.margin
+    at_default, error_ratio = 0, unfollowed * reduction.links.most_gain / reduction.leaves.margin
     for position in range(count):
         agent = active.agents[position]
         past_cap = scratch.excess[position]  # becomes the overflow if it is capped, and negative if it is not
@@ -263,18 +268,21 @@ def _write_outcome(
         at_default += started_there or past_cap >= -TIE
         if unfollowed > 0:
             missed = unfollowed * reduction.links.gain[agent]
-            error += missed * (aggregator.weight[agent] + _sum(reduction.unit_sums[agent, :cells]))
+            add_scaled(reduction.unit_sums[agent], missed, errors)
+            accumulate(aggregator, agent, missed, errors)
             if not started_there:
                 error_ratio = max(
                     error_ratio, 10 * unfollowed * max(reduction.links.gain[agent], 1.0) / abs(past_cap + TIE)
                 )
     outcomes.at_default[scenario] = at_default
-    return max(error_ratio, error / min(3e-10, 3e-7 * risk)) if error > 0 else error_ratio
+    return max(
+        error_ratio,
+        _times_allowed(total_risk(aggregator, errors), min(_ABSOLUTE, _RELATIVE * risk)),
+        _times_allowed(total_loss(aggregator, errors), _RELATIVE * total_loss(aggregator, sums)),
+        _times_allowed(errors[len(errors) - 1], _RELATIVE * sums[len(sums) - 1]),
+    )
 
 
 @inner_kernel
-def _sum(values: Floats) -> float:
-    total = 0.0
-    for value in values:
-        total += value
-    return total
+def _times_allowed(error: float, allowed: float) -> float:
+    return error / allowed if error > 0 else 0.0

@@ -59,15 +59,14 @@ class GaussSeidel:
         start = floats(shocks.matrix(graph.size).T.toarray(order="C"))
         level, rise, scratch = start.copy(), np.empty(lanes), np.empty(lanes)
         enough = np.full(lanes, _ABSOLUTE / amplification.max())
-        risk_per_rise = (self.aggregator.weight * amplification).sum()
+        per_rise = self.aggregator.totals(self.aggregator.sums(amplification))
         batch = _batch(graph.links, lanes)
         for _ in range(0, MOST_SWEEPS, batch):
             if _sweep(graph.hit_by, self.room, start, 0.0, enough, batch, level, rise, scratch):
                 _measure(graph.hit_by, self.room, start, level, self.aggregator, outcomes, scratch)
-                if risk_per_rise > 0:
-                    enough = np.minimum(
-                        enough, _RELATIVE * self.aggregator.risks(outcomes.sums).sum(axis=1) / risk_per_rise
-                    )
+                for total, slope in zip(self.aggregator.totals(outcomes.sums).T, per_rise, strict=True):
+                    if slope > 0:
+                        enough = np.minimum(enough, _RELATIVE * total / slope)
                 outcomes.finished[:] = rise <= enough
                 if outcomes.finished.all():
                     return
