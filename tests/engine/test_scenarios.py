@@ -128,10 +128,15 @@ def test_limits(solver, seed, shape, radius, with_failure):
         assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
-def test_amounts_are_exact_where_the_weights_hide_their_error():
-    matrix, layer = random_matrix(203, "banks", 0.05)
+@pytest.mark.parametrize(
+    ("seed", "shape", "radius"),
+    [(203, "banks", 0.05), (657676, "islands", 1.2)],
+    ids=["the weights hide an error in the loss", "a collapse cancels to exactly 0"],
+)
+def test_rare_limits(seed, shape, radius):
+    matrix, layer = random_matrix(seed, shape, radius)
     with forcing(SOLVERS["active set"]):
-        assert_matches_plain_rule(matrix, *prepare(matrix, layer, 203), some_shocks(203, len(layer), 12))
+        assert_matches_plain_rule(matrix, *prepare(matrix, layer, seed), some_shocks(seed, len(layer), 12))
 
 
 @pytest.mark.parametrize("radius", [0.999, 1.001])

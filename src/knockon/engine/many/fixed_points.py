@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.graph import Graph, places, select, walk
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, indices, kernel
-from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, clear, indices, kernel
+from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, subtract
 from knockon.engine.core.split import Split
 from knockon.engine.many import hub_policy_iteration
 from knockon.engine.many.active_set import solve_few
@@ -102,19 +102,22 @@ def _around(base: BaseState, aggregator: Aggregator, workers: Workers) -> Outcom
     outcomes = _solve_stable(base.split, room[alive], living, aggregator.among(alive), workers)
     outcomes.at_default[:] += len(room) - len(alive)
     outcomes.sums[:] += aggregator.sums(added)
-    _remove_overlap(shocks, room, added, aggregator, outcomes.sums)
-    np.maximum(outcomes.sums, 0.0, out=outcomes.sums)
+    _remove_overlap(shocks, room, added, aggregator, outcomes.sums, np.empty(aggregator.width))
     return outcomes
 
 
 @kernel
-def _remove_overlap(shocks: Rows, room: Floats, added: Floats, aggregator: Aggregator, sums: Floats) -> None:
+def _remove_overlap(
+    shocks: Rows, room: Floats, added: Floats, aggregator: Aggregator, sums: Floats, overlaps: Floats
+) -> None:
     """Stress that an agent is given at the start is not contagion, even if the base state holds it too."""
     for scenario in range(len(sums)):
+        clear(overlaps)
         for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
             agent = shocks.columns[entry]
             overlap = min(max(shocks.values[entry] - room[agent], 0.0), added[agent])
-            accumulate(aggregator, agent, -overlap, sums[scenario])
+            accumulate(aggregator, agent, overlap, overlaps)
+        subtract(sums[scenario], overlaps)
 
 
 class _Reduced(NamedTuple):
