@@ -40,6 +40,12 @@ def test_a_model_with_none_of_the_scenarios_is_not_dropped_in_silence(system, mo
     assert "no scenario in common" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize(("only", "warns"), [(None, True), ("layer=bank", False)])
+def test_models_that_share_only_some_scenarios_say_so(system, only, warns):
+    result = knockon.compare(system, models="debtrank:bank,feedback", only=only, average_by="size")
+    assert any("leave out different agents" in warning for warning in result.warnings) == warns
+
+
 def assert_correlations(pairs, table):
     assert pairs.height == 15
     for row in pairs.drop_nulls("pearson").rows(named=True):

@@ -151,15 +151,15 @@ def _gaps(scenarios: pl.DataFrame, models: list[str], columns: list[str]) -> pl.
 
 
 def _tell_unpaired(scenarios: pl.DataFrame, gaps: pl.DataFrame, models: list[str], remarks: Remarks) -> None:
+    overall = gaps.filter(pl.col("group").is_null(), measure="systemic_risk")
     for model in models[1:]:
-        if gaps.filter(model=model).is_empty():
+        paired = overall.filter(model=model)["scenarios"].sum()
+        if paired == 0:
             remarks.warn(
                 f"{model} and {models[0]} have no scenario in common, so they are not compared. "
                 "Choose defaults that both have, with --by or --only."
             )
-            continue
-        both = scenarios.filter(pl.col("model").is_in([models[0], model]))
-        if 2 * both.n_unique(["date", "scenario"]) > both.height:
+        elif scenarios["model"].is_in([models[0], model]).sum() > 2 * paired:
             remarks.warn("The models leave out different agents. Gaps are over the scenarios that both have.")
 
 

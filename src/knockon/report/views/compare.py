@@ -41,15 +41,14 @@ def findings(result: CompareResult, date: When) -> list[str]:
 def figures(result: CompareResult) -> list[Figure]:
     if result.gaps.is_empty():
         return []
-    measure, compared = _measure(result), set(result.gaps["model"])
-    base, *others = result.options["models"]
-    models = [base, *(model for model in others if model in compared)]
+    measure, base = _measure(result), result.options["models"][0]
+    compared = [model for model in result.options["models"] if model in result.gaps["model"]]
     gaps, unit = result.gaps.filter(measure=measure), _MEASURES[measure].capitalize()
     grouped = gaps.drop_nulls("group") if gaps["group"].count() else gaps
     series = pl.concat_str("model", "group", separator=", ", ignore_nulls=True)
 
     def side_by_side(dates: Dates) -> Chart:
-        top = labelled(heads(result.scenarios.filter(model=models[-1]), dates, 12), "scenario").select(
+        top = labelled(heads(result.scenarios.filter(model=compared[-1]), dates, 12), "scenario").select(
             "date", "scenario", "label"
         )
         rows = top.join(result.scenarios, on=["date", "scenario"], nulls_equal=True, maintain_order="left_right")
@@ -61,7 +60,7 @@ def figures(result: CompareResult) -> list[Figure]:
         )
 
     def levels(_: Dates) -> Chart:
-        first = grouped.filter(model=models[1]).with_columns(model="base", mean="base_mean")
+        first = grouped.filter(model=compared[0]).with_columns(model="base", mean="base_mean")
         return charts.over_time(
             pl.concat([first, grouped]).select("date", part=series, value="mean"),
             f"Mean {unit.lower()} ({RISK_UNIT})",
