@@ -30,7 +30,7 @@ from knockon.support.options import (
 )
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
-from knockon.system.cells import as_text
+from knockon.system.text import as_text
 
 _NO_DIFFERENCE = 1e-11
 _KEYS = dict.fromkeys(("model", "base", "measure", "group"), pl.String)

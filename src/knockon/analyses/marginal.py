@@ -33,9 +33,9 @@ from knockon.support.options import (
 )
 from knockon.support.validation import require_positive, require_share
 from knockon.support.workers import Workers
-from knockon.system.cells import as_text
 from knockon.system.schema import BANK
 from knockon.system.table import Frame
+from knockon.system.text import as_text
 
 CUTS = 10
 

@@ -26,9 +26,9 @@ from knockon.support.options import (
 )
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
-from knockon.system.cells import as_text
 from knockon.system.schema import BANK
 from knockon.system.selection import as_list, matches, require_matches, unmatched_whos
+from knockon.system.text import as_text
 
 _LARGE_SHARE = 0.75
 

@@ -6,8 +6,8 @@ import polars as pl
 
 from knockon.models.model import comma_separated
 from knockon.support.options import Columns
-from knockon.system.cells import as_text
 from knockon.system.selection import require_column
+from knockon.system.text import as_text
 
 
 def group_columns(

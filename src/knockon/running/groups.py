@@ -11,9 +11,9 @@ from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.models.network import Network
 from knockon.support.wording import counted
-from knockon.system.cells import as_text
 from knockon.system.selection import matches_any
 from knockon.system.snapshot import find_rows
+from knockon.system.text import as_text
 
 
 @dataclass(frozen=True)

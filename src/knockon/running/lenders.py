@@ -7,8 +7,8 @@ from knockon.models.network import Network
 from knockon.running.averages import over_dates
 from knockon.running.groups import crossed
 from knockon.support.wording import Remarks
-from knockon.system.cells import as_text
 from knockon.system.snapshot import short_term_amounts
+from knockon.system.text import as_text
 
 
 def lenders_table(network: Network, splits: dict[str, list[str]]) -> pl.DataFrame | None:

@@ -10,6 +10,7 @@ from knockon.system import dates
 from knockon.system.headers import match_headers, require_columns
 from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import Table
+from knockon.system.text import as_text
 
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "x", "secured"), True),
@@ -56,14 +57,6 @@ def check_cells(table: Table, spec: TableSpec, remarks: Remarks, date_order: dat
         too_much = frame["short_term"] > frame["amount"] * (1 + 1e-9)
         table.refuse(too_much, "short_term", "is more than the amount. It is the part of the amount that is due soon.")
     return table
-
-
-def as_text(column: pl.Series) -> pl.Series:
-    """Trimmed text, with blanks as null. The number 7.0 is "7", since pandas turns 7 into that beside a blank."""
-    if column.dtype.is_float():
-        return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    text = column.cast(pl.String).str.strip_chars()
-    return text.replace("", None) if (text == "").any() else text
 
 
 def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from knockon.support.errors import DataError, OptionError
 from knockon.support.untyped import NetworkxGraph, PandasFrame, Sparse
 from knockon.support.wording import quoted
-from knockon.system.cells import as_text
 from knockon.system.snapshot import Snapshot
+from knockon.system.text import as_text
 
 Matrix: TypeAlias = ArrayLike | Sparse | PandasFrame
 

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
-from knockon.system.cells import as_text, numbers
+from knockon.system.cells import numbers
 from knockon.system.contents import Contents
 from knockon.system.netting import ALL_TOTALS, MARKET_TOTALS, groups_that_may_lend_within, netted
 from knockon.system.schema import BANK, NUMERIC, TABLES
 from knockon.system.selection import matches_any, require_column, require_matches
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import PART, ROW, Table
+from knockon.system.text import as_text
 
 Tables = Mapping[str, Table]
 

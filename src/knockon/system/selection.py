@@ -6,10 +6,10 @@ import polars as pl
 
 from knockon.support.errors import OptionError
 from knockon.support.wording import did_you_mean, listed, quoted
-from knockon.system.cells import as_text
 from knockon.system.schema import header_key
 from knockon.system.snapshot import nearest_id
 from knockon.system.table import PART, ROW
+from knockon.system.text import as_text
 
 
 def as_list(values: object) -> list[str]:

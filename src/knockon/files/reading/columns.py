@@ -5,9 +5,10 @@ import polars as pl
 from knockon.files.reading.numerals import Mark, choose_mark, parse, read_numbers
 from knockon.files.reading.source import Source
 from knockon.support.wording import Remarks
-from knockon.system.cells import as_text, mark_high_rates
+from knockon.system.cells import mark_high_rates
 from knockon.system.schema import NUMERIC, Kind, TableSpec
 from knockon.system.table import Table
+from knockon.system.text import as_text
 
 
 def with_numbers(

@@ -16,12 +16,13 @@ from knockon.files.reading.source import Source
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.cells import as_text, check_cells
+from knockon.system.cells import check_cells
 from knockon.system.contents import Contents, History, Input
 from knockon.system.prepare import without_rows_of
 from knockon.system.schema import TABLES, TableSpec, header_key
 from knockon.system.system import System, system_of
 from knockon.system.table import Table
+from knockon.system.text import as_text
 
 if TYPE_CHECKING:
     from knockon.files.reading.settings import Settings

@@ -8,11 +8,11 @@ import polars as pl
 from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
-from knockon.system.cells import as_text
 from knockon.system.schema import BANK, TABLES, header_key
 from knockon.system.selection import find_column
 from knockon.system.snapshot import refuse_repeats
 from knockon.system.table import PART, ROW, Table
+from knockon.system.text import as_text
 
 
 def filter_rows(table: Table, source: Source, remarks: Remarks) -> pl.Series | None:

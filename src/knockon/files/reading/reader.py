@@ -24,11 +24,11 @@ from knockon.files.record import read_record
 from knockon.support.background import aside
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, quoted
-from knockon.system.cells import as_text
 from knockon.system.contents import Input, Maker
 from knockon.system.headers import match_headers, require_columns
 from knockon.system.schema import NUMERIC, TABLES, TableSpec
 from knockon.system.table import PART, ROW, Table
+from knockon.system.text import as_text
 
 
 class Reader:
