@@ -104,3 +104,11 @@ def by(table, key, column):
 def skip_or_fail(reason):
     """CI must not pass for want of something to test with."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def assert_reconciles(checked):
+    signs = {"in the file": 1, "added": 1, "left out": -1, "used": -1}
+    for lines in checked.reconciliation.partition_by("table"):
+        sign = lines["status"].replace_strict(signs)
+        assert (sign * lines["rows"]).sum() == 0, lines
+        assert (sign * lines["amount"]).sum() == pytest.approx(0, abs=1e-9 * lines["amount"].abs().sum()), lines

@@ -1,18 +1,21 @@
 """What was read, what is odd, and is the system stable?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
 import polars as pl
 
+from knockon.engine.core.kernel import Mask
 from knockon.files.reading.load import Data
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
-from knockon.running.averages import identities
+from knockon.running.averages import for_all_dates, identities
+from knockon.running.dated import Dated, stack
 from knockon.running.measures import summary_table
 from knockon.running.options import Options
 from knockon.running.picture import draw_later
+from knockon.running.reconciliation import reconciliation
 from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Step
@@ -30,18 +33,25 @@ class CheckResult(Result):
     layers: pl.DataFrame
     left_out: pl.DataFrame
     alpha: pl.DataFrame | None = None
+    reconciliation: pl.DataFrame | None = None
 
 
 def check(system: Data, **options: Unpack[Options]) -> CheckResult:
     """What was read, what is odd, and is the system stable?"""
     with start(system, options) as run:
         run.expect("Checking", {}, "Choose fewer layers with --layers.")
-        return run.finish(run.over_dates(_check_date))
+        parts = run.at_each_date(_check_date)
+        result = stack([Dated(part.date, part.output[0], part.remarks) for part in parts])
+        account = reconciliation(run.contents, {part.date: part.output[1] for part in parts})
+        return run.finish(replace(result, reconciliation=for_all_dates(account)))
 
 
-def _check_date(network: Network, workers: Workers) -> CheckResult:
+def _check_date(network: Network, workers: Workers) -> tuple[CheckResult, Mask]:
+    """With the mask of the agents that take part."""
     everyone = identities(network.snapshot.agents)
-    gone = everyone["layer"].is_in(network.layers).scatter(network.rows, False)
+    taking_part = np.zeros(everyone.height, np.bool_)
+    taking_part[network.rows] = True
+    gone = everyone["layer"].is_in(network.layers) & pl.Series(~taking_part)
     claims = np.bincount(network.claims.creditor, network.claims.amount, network.size).astype(float)
     debts = np.bincount(network.claims.debtor, network.claims.amount, network.size).astype(float)
     assets = column_values(network.table, "total_assets")
@@ -63,8 +73,6 @@ def _check_date(network: Network, workers: Workers) -> CheckResult:
             f"The buffer is blank for {counted(int(bare.sum()), 'agent')}, kept because no channel can hit them: "
             f"{named_agents(network.agents, bare)}."
         )
-    if not claims.any():
-        network.remarks.warn("There are no exposures, so no stress can spread.")
     layers = [
         {
             "layer": name,
@@ -78,13 +86,14 @@ def _check_date(network: Network, workers: Workers) -> CheckResult:
         }
         for name, used in network.columns.items()
     ]
-    return CheckResult(
+    result = CheckResult(
         summary=summary_table(network),
         layers=pl.DataFrame(layers, schema_overrides={"buffer_from": pl.String}),
         left_out=everyone.filter(gone),
         alpha=network.alpha,
         _picture=draw_later(network),
     )
+    return result, taking_part
 
 
 STUDY = [Step()]

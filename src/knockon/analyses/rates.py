@@ -15,6 +15,7 @@ from knockon.engine.many.hub_gains import HubFollower
 from knockon.engine.one.path import Path
 from knockon.files.reading.load import Data
 from knockon.models import curves
+from knockon.models.building import NO_EXPOSURES
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.model import comma_separated
 from knockon.models.network import Network
@@ -149,6 +150,7 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
     )
     shocks = direct if kind_of(network.model).rule == Rule.CLEARING else direct.minimum(1.0)
     if len(network.claims.amount) == 0:
+        network.remarks.warnings.remove(NO_EXPOSURES)  # this analysis needs none
         network.remarks.note("There are no exposures, so this is the direct effect alone.")
     in_full = network.size * len(names) <= _MOST_ROWS_IN_FULL
     if not in_full:

@@ -18,6 +18,8 @@ from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
 
+NO_EXPOSURES = "There are no exposures, so no stress can spread."
+
 
 def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Network:
     remarks, table = Remarks(), snapshot.tables["agents"]
@@ -51,6 +53,8 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Ne
     columns = {name: ColumnsUsed(buffer_columns[name], weight_columns[name]) for name in members}
     for name, used in columns.items():
         remarks.note(f"Layer {name}: the buffer is {used.buffer or 'not given'}, and weights are by {used.value}.")
+    if len(claims.amount) == 0:
+        remarks.warn(NO_EXPOSURES)
     buffer = np.where(buffer > 0, buffer, 0.0)
     return Network(
         snapshot, model, table, rows, layers, layer, buffer, weight, insolvent, claims, columns, remarks, alpha

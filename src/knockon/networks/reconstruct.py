@@ -16,7 +16,7 @@ from knockon.support.memory import require_memory
 from knockon.support.options import Dates, Share
 from knockon.support.validation import require_choice, require_count, require_positive, require_share
 from knockon.support.wording import Remarks, counted, listed, quoted
-from knockon.system.contents import Contents, Maker
+from knockon.system.contents import Maker
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import System, contents_of, system_of
@@ -168,7 +168,9 @@ def reconstruct(
     synthetic = bool((source.history.made_by or {}).get("synthetic"))
     made_by: Maker = {"command": "reconstruct", "synthetic": synthetic, "seed": seed, "options": asdict(recipe)}
     tables = {name: Table.stack([_dated(snapshot, name) for snapshot in snapshots]) for name in snapshots[0].tables}
-    return system_of(Contents.of(tables, replace(source.history, remarks=remarks, made_by=made_by)))
+    return system_of(
+        source.followed_by(tables, replace(source.history, remarks=remarks, made_by=made_by), "that reconstruct makes")
+    )
 
 
 def _dated(snapshot: Snapshot, name: str) -> Table:

@@ -19,7 +19,7 @@ from knockon.models.shocks import Shocks
 from knockon.running.dated import Dated, stack, tell_unmatched
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_others, resolve_model
 from knockon.running.result import Record, Result, Tables
-from knockon.support.errors import OptionError
+from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
 from knockon.support.options import DateOptions, File, Sized, Who
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
@@ -123,7 +123,7 @@ class Run:
         if len(snapshots) > 1 and (small or (cluster is not None and len(snapshots) >= cluster.threads)):
             parts = list(workers.map(_at_date, (analyse, workers.one_thread()), snapshots, "Dates"))
         else:
-            parts = [analyse(snapshot, workers) for snapshot in workers.track(snapshots, "Dates")]
+            parts = [_at_date((analyse, workers), snapshot) for snapshot in workers.track(snapshots, "Dates")]
         self.remarks.add_dated([(part.date, part.remarks) for part in parts])
         tell_unmatched(parts, self.remarks)
         self.columns = parts[-1].columns
@@ -164,7 +164,12 @@ def _at_date(
     shared: tuple[Callable[[Snapshot, Workers], Dated[_Output]], Workers], snapshot: Snapshot
 ) -> Dated[_Output]:
     analyse, workers = shared
-    return analyse(snapshot, workers)
+    try:
+        return analyse(snapshot, workers)
+    except DataError as error:  # the other dates may be fine, so the user must know which to mend
+        if snapshot.date is None or str(snapshot.date) in str(error):
+            raise
+        raise DataError(f"At {snapshot.date}: {error}") from error
 
 
 def _on_network(

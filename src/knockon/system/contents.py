@@ -12,7 +12,7 @@ from knockon.support.options import Dates, StoredOptions
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.dates import date_option
 from knockon.system.schema import BANK
-from knockon.system.snapshot import Snapshot, require_agents, split_by_date
+from knockon.system.snapshot import Snapshot, match_ids, require_agents, split_by_date
 from knockon.system.table import Table
 
 
@@ -57,11 +57,16 @@ class Contents:
         if "layer" not in tables["agents"].columns:
             tables["agents"] = tables["agents"].with_frame(tables["agents"].frame.with_columns(layer=pl.lit(BANK)))
         empty = pl.DataFrame(schema={"creditor": pl.String, "debtor": pl.String, "amount": pl.Float64})
-        tables["exposures"] = _without_harmless(tables.get("exposures", Table.of(empty, "exposures")), history.remarks)
+        exposures = tables.get("exposures", Table.of(empty, "exposures"))
+        tables["exposures"] = _without_harmless(exposures, tables["agents"], history.remarks)
         for name, table in tables.items():
             if "date" in table.columns and not table.frame["date"].is_sorted():
                 tables[name] = table.with_frame(table.frame.sort("date", maintain_order=True))
         return Contents(tables, split_by_date(tables, history.remarks), history)
+
+    def followed_by(self, tables: Mapping[str, Table], history: History, reason: str) -> "Contents":
+        """What a step makes of these contents, with its changes entered in each table's account."""
+        return Contents.of({name: self.tables[name].became(table, reason) for name, table in tables.items()}, history)
 
     @property
     def agents(self) -> pl.DataFrame:
@@ -91,14 +96,15 @@ class Contents:
         return snapshots[0]
 
 
-def _without_harmless(exposures: Table, remarks: Remarks) -> Table:
+def _without_harmless(exposures: Table, agents: Table, remarks: Remarks) -> Table:
     """Self-loans and secured rows carry no stress."""
-    frame = exposures.frame
-    reasons = {"self-loan": pl.col("creditor") == pl.col("debtor")}
-    if "secured" in frame.columns:
-        reasons["secured row"] = pl.col("secured").fill_null(False)
-    for reason, harmless in reasons.items():
-        if count := frame.select(harmless.sum()).item():
-            remarks.note(f"{exposures.name}: {counted(count, reason)} left out.")
-            frame = frame.filter(~harmless)
-    return exposures.with_frame(frame)
+    own = exposures.frame["creditor"] == exposures.frame["debtor"]
+    if own.any():  # two long ids that a spreadsheet has rounded look like one
+        ids = agents.with_frame(agents.frame.unique("id"))
+        match_ids(exposures.with_frame(exposures.frame.filter(own)), "creditor", ids)
+        remarks.note(f"{exposures.name}: {counted(int(own.sum()), 'self-loan')} left out.")
+        exposures = exposures.without(own, "of self-loans")
+    if "secured" in exposures.columns and (secured := exposures.frame["secured"]).any():
+        remarks.note(f"{exposures.name}: {counted(int(secured.sum()), 'secured row')} left out.")
+        exposures = exposures.without(secured, "of secured loans")
+    return exposures

@@ -61,7 +61,7 @@ def without_rows_of(tables: Tables, gone: pl.DataFrame, remarks: Remarks) -> Tab
             )
         if frame.height < rows:
             remarks.note(f"{table.name}: {counted(rows - frame.height, 'row')} left out with their agents.")
-            result[name] = table.with_frame(frame)
+            result[name] = table.became(table.with_frame(frame), "of agents that are left out")
     return result
 
 

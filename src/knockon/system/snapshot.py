@@ -73,7 +73,7 @@ def split_by_date(tables: Mapping[str, Table], remarks: Remarks) -> list[Snapsho
         if "curve" in now:
             refuse_repeats(now["curve"], ["maturity"])
         positions = {
-            column: _match(table, column, now["agents"], date if "agents" in parts else None)
+            column: match_ids(table, column, now["agents"], date if "agents" in parts else None)
             for name, table in now.items()
             if name != "agents"
             for column in TABLES[name].ids
@@ -125,7 +125,7 @@ def _runs(table: Table) -> Iterator[tuple[dt.date, pl.DataFrame]]:
         first += length
 
 
-def _match(table: Table, column: str, agents: Table, date: dt.date | None) -> Positions:
+def match_ids(table: Table, column: str, agents: Table, date: dt.date | None = None) -> Positions:
     if table.frame.is_empty():
         return np.zeros(0, np.int32)
     rows = find_rows(table.frame[column], agents.frame["id"])

@@ -43,7 +43,7 @@ class System:
         for name, data in given.items():
             if data is not None or name == "agents":
                 table = name_columns(Table.of(as_frame(data, name), name), TABLES[name], history.remarks)
-                tables[name] = check_cells(table, TABLES[name], history.remarks)
+                tables[name] = check_cells(table, TABLES[name], history.remarks).opened()
         self._contents = Contents.of(tables, history)
 
     @classmethod
@@ -182,7 +182,8 @@ class System:
     ) -> "System":
         before = self._contents.history
         history = replace(before, remarks=before.remarks.copy(), steps=(*before.steps, {"step": step.__name__, **keys}))
-        return system_of(Contents.of(step(self._contents, history.remarks, *_, **keys), history))
+        tables = step(self._contents, history.remarks, *_, **keys)
+        return system_of(self._contents.followed_by(tables, history, f"that the step {step.__name__} changes"))
 
 
 def contents_of(system: System) -> Contents:

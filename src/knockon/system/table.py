@@ -1,14 +1,15 @@
 """A table that remembers where each row came from, so that an error can name the place."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.untyped import PandasFrame
-from knockon.support.wording import counted, quoted
+from knockon.support.wording import Remarks, counted, quoted
+from knockon.system.account import Line, row_ranges, sums_of
 
 ROW, PART = "__row", "__part"
 
@@ -22,6 +23,7 @@ class Table:
     frame: pl.DataFrame
     sources: tuple[str, ...]
     trimmed: frozenset[str] = frozenset()  # columns of text that need no second trimming
+    account: tuple[Line, ...] = ()
 
     @staticmethod
     def of(frame: pl.DataFrame, source: str, first_row: int = 1) -> "Table":
@@ -34,7 +36,8 @@ class Table:
         for table in tables:
             frames.append(table.frame.with_columns(pl.col(PART) + len(sources)))
             sources += table.sources
-        return Table(pl.concat(frames, how="diagonal_relaxed"), tuple(sources))
+        account = tuple(line for table in tables for line in table.account)
+        return Table(pl.concat(frames, how="diagonal_relaxed"), tuple(sources), account=account)
 
     @property
     def name(self) -> str:
@@ -49,7 +52,39 @@ class Table:
         return self.frame.drop(ROW, PART)
 
     def with_frame(self, frame: pl.DataFrame) -> "Table":
-        return Table(frame, self.sources, self.trimmed)
+        return replace(self, frame=frame)
+
+    def with_lines(self, *lines: Line) -> "Table":
+        return replace(self, account=(*self.account, *lines))
+
+    def opened(self) -> "Table":
+        """With all that it holds entered in its account."""
+        return self.with_lines(Line(self.name, None, self.frame.height, sums_of(self.frame)))
+
+    def without(self, rows: pl.Series, reason: str, remarks: Remarks | None = None) -> "Table":
+        """Less these rows, which are entered in the account. `reason` follows the words "2 rows"."""
+        if not rows.any():
+            return self
+        rows = rows.fill_null(False)
+        gone = self.frame.filter(rows)
+        source, where = self.name, None
+        if gone[PART].n_unique() == 1:
+            source, where = self.sources[gone[PART][0]], row_ranges(gone[ROW])
+        if remarks is not None:
+            remarks.note(f"{source}: skipped {counted(gone.height, 'row')} {reason}{f' ({where})' if where else ''}.")
+        line = Line(source, reason, -gone.height, sums_of(gone, -1), where)
+        return self.with_frame(self.frame.filter(~rows)).with_lines(line)
+
+    def became(self, after: "Table", reason: str) -> "Table":
+        """`after`, with this table's account and a line for the difference."""
+        lines, rows, sums = [], self.frame.height, sums_of(self.frame)
+        if "date" in after.columns and "date" not in self.columns and (dates := after.frame["date"].n_unique()) > 1:
+            lines.append(Line(self.name, "repeated for each date", rows * (dates - 1), sums_of(self.frame, dates - 1)))
+            rows, sums = rows * dates, sums_of(self.frame, dates)
+        change = {name: total - sums.get(name, 0.0) for name, total in sums_of(after.frame).items()}
+        if after.frame.height != rows or any(abs(change[name]) > 1e-12 * abs(sums.get(name, 0.0)) for name in change):
+            lines.append(Line(self.name, reason, after.frame.height - rows, change))
+        return replace(after, account=(*self.account, *lines))
 
     def place(self, index: int) -> str:
         return f"{self.sources[self.frame[PART][index]]}, row {self.frame[ROW][index]}"

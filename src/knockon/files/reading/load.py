@@ -154,7 +154,7 @@ def _in_one_file(reader: Reader, file: str) -> dict[str, list[Source]]:
 
 def _read_entry(reader: Reader, name: str, spec: TableSpec, source: Source) -> tuple[Table, Table]:
     """The rows that are kept, checked; and the ids and dates of those that are left out."""
-    table = reader.read(name, spec, source)
+    table = reader.read(name, spec, source).opened()
     table = table.with_frame(
         table.frame.with_columns(pl.lit(value).alias(column) for column, value in source.set.items())
     )

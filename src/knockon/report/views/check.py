@@ -5,6 +5,7 @@ from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, largest
 from knockon.running.result import picture_of
+from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 
 
@@ -64,7 +65,30 @@ def listings(result: CheckResult) -> list[Listing]:
         Listing("Layers", result.layers, layers, in_terminal=True),
         *alpha_listings(result.alpha),
         Listing("Agents left out", result.left_out, {"id": "Id", "name": "Name", "layer": "Layer"}),
+        *_reconciliations(result.reconciliation),
     ]
+
+
+def _reconciliations(account: pl.DataFrame | None) -> list[Listing]:
+    if account is None:  # an older result
+        return []
+    shown = []
+    for lines in account.partition_by("table", maintain_order=True):
+        several_files = (lines["status"] == "in the file").sum() > 1
+        worded = lines.with_columns(what=pl.Series([_in_words(line, several_files) for line in lines.rows(named=True)]))
+        columns = {"what": "Rows", "rows": "Count", "amount": f"Sum of {lines['amount_of'][0]}"}
+        title = f"Reconciliation of {lines['table'][0]}"
+        shown.append(Listing(title, worded, columns, by_date=False, in_terminal=True, whole=True))
+    return shown
+
+
+def _in_words(line: Row, several_files: bool) -> str:
+    if line["status"] == "in the file":
+        return f"In {line['source']}"
+    if line["status"] == "used":
+        return "Used"
+    place = ", ".join(filter(None, [line["source"] if several_files and line["where"] else None, line["where"]]))
+    return f"{line['status'].capitalize()}: rows {line['reason']}" + (f" ({place})" if place else "")
 
 
 def alpha_listings(alpha: pl.DataFrame | None) -> list[Listing]:
