@@ -11,6 +11,7 @@ from knockon.models.model import Model
 from knockon.support.errors import OptionError
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.cells import numbers
+from knockon.system.scaling import refuse_percentages
 from knockon.system.schema import FIRM, TABLES
 from knockon.system.selection import require_column
 from knockon.system.table import Table
@@ -49,6 +50,8 @@ def choose_buffers(agents: Table, members: dict[str, Mask], model: Model) -> tup
             if not named and column.split()[0] not in agents.columns:
                 continue
             values = column_values(agents, column, "--buffer" if named else "")
+            if named and column != EXCESS_CAPITAL:
+                refuse_percentages(agents, require_column(agents.frame, column, "--buffer"))
             if (inside & ~np.isnan(values)).any():
                 np.copyto(buffer, values, where=inside)
                 chosen[layer] = column

@@ -20,12 +20,12 @@ from knockon.support.errors import DataError, OptionError
 from knockon.support.options import File, Sized, Who
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.cells import check_cells, name_columns
 from knockon.system.contents import Input
+from knockon.system.frames import checked_frame
 from knockon.system.schema import SCENARIOS
 from knockon.system.selection import as_list, matches, require_matches
 from knockon.system.snapshot import find_rows
-from knockon.system.table import Frame, Table, as_frame
+from knockon.system.table import Frame
 
 
 class Shock(NamedTuple):
@@ -76,8 +76,7 @@ class Shocks:
         if isinstance(scenarios, str | os.PathLike):
             table, inputs = load_table(scenarios, "scenarios", SCENARIOS, remarks)
         else:
-            table = name_columns(Table.of(as_frame(scenarios, "scenarios"), "scenarios"), SCENARIOS, remarks)
-            table, inputs = check_cells(table, SCENARIOS, remarks), []
+            table, inputs = checked_frame(scenarios, "scenarios", SCENARIOS, remarks), []
         if table.frame.is_empty():
             raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who and stress.")
         table.refuse(

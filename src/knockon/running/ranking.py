@@ -29,7 +29,7 @@ class Selection(NamedTuple):
 
     @staticmethod
     def of(run: Run, by: str | None, only: Who | None) -> "Selection":
-        selection = Selection(by and require_column(run.agents, by, "--by"), as_list(only))
+        selection = Selection(None if by is None else require_column(run.agents, by, "--by"), as_list(only))
         require_matches(run.agents, selection.only, "--only")
         if selection.count(run) == 0:
             raise OptionError(f"--by: {by} is blank for every agent that could be ranked. Choose another column.")

@@ -4,52 +4,49 @@ import datetime as dt
 
 import polars as pl
 
-from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted
 from knockon.system import dates
-from knockon.system.headers import match_headers, require_columns
+from knockon.system.headers import require_columns
 from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec, header_key
-from knockon.system.table import Table
-from knockon.system.text import as_text
+from knockon.system.table import WRITTEN, Table
+from knockon.system.text import as_text, tell_doubtful_groups
 
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "x", "secured"), True),
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "", "unsecured"), False),
 }
+_SKIP = 'or leave such rows out, counted, with skip_amounts = ["{}"] in knockon.toml.'
 
 
-def name_columns(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
-    names = match_headers(spec, [[column] for column in table.columns], table.name, remarks)
-    return table.with_frame(table.frame.rename({table.columns[column]: name for column, name in names.items()}))
-
-
-def check_cells(table: Table, spec: TableSpec, remarks: Remarks, date_order: dates.DateOrder | None = None) -> Table:
+def check_cells(table: Table, spec: TableSpec, remarks: Remarks, form: dates.DateForm | None = None) -> Table:
     """Columns must have their proper names by now."""
     require_columns(spec, table.columns, table.name)
     typed = []
     for name, kind in spec.columns.items():
         if name not in table.columns:
             continue
-        if table.frame[name].dtype.is_nested() or table.frame[name].dtype in (pl.Object, pl.Binary):
-            raise DataError(
-                f"{table.name}: column {name} holds {table.frame[name].dtype}. Give one value in each cell."
-            )
         if kind in NUMERIC:
             column = numbers(table, name, kind)
         elif kind is Kind.DATE:
-            column = _dates(table, date_order)
+            column = _dates(table, form or dates.DateForm(), remarks)
         elif kind is Kind.FLAG:
             column = _flags(table, name)
         else:
             column = table.frame[name] if name in table.trimmed else as_text(table.frame[name])
         if name in spec.required and column.has_nulls():
             blanked = table.with_frame(table.frame.with_columns(column))
-            blanked.refuse(column.is_null(), name, "is blank. Fill it in, or remove the row.")
+            problem = "is blank" if blanked.written(name)[column.is_null().arg_true()[0]] is None else "is no value"
+            remedy = _SKIP.format("blank") if name in spec.money else "or remove the row."
+            blanked.refuse(column.is_null(), name, f"{problem}. Fill it in, {remedy}")
+        if name == "layer":
+            column = _layers(column, table.name, remarks)
+        if name in ("layer", "sector", "group"):
+            tell_doubtful_groups(column, table.name, remarks)
         if kind is Kind.MATURITY:
             unreadable = [text for text in column.unique() if dates.maturity_years(text) is None]
             table.refuse(column.is_in(unreadable), name, f"is not a maturity. {dates.MATURITY_FORMS}")
-        typed.append(_layers(column, table.name, remarks) if name == "layer" else column)
-    frame = table.frame.with_columns(typed)
+        typed.append(column)
+    frame = table.frame.with_columns(typed).select(name for name in table.frame.columns if not name.startswith(WRITTEN))
     if "date" in frame.columns and frame["date"].null_count() == frame.height:
         frame = frame.drop("date")
     table = table.with_frame(frame)
@@ -72,7 +69,8 @@ def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
     table = table.with_frame(table.frame.with_columns(values))
     table.refuse(values.is_infinite(), name, "is infinite. Give a finite number.")
     if kind in (Kind.AMOUNT, Kind.SHARE):
-        remedy = "To show a debt the other way, swap creditor and debtor." if name == "amount" else "Give 0 or more."
+        remedies = {"amount": "To show a debt the other way, swap creditor and debtor,", "notional": "Give 0 or more,"}
+        remedy = f"{remedies[name]} {_SKIP.format('negative')}" if name in remedies else "Give 0 or more."
         table.refuse(values < 0, name, f"is negative. {remedy}")
     if kind is Kind.SHARE:
         table.refuse(values > 1, name, "is above 1. Give a share from 0 to 1, or a percentage like 40%.")
@@ -89,29 +87,34 @@ def mark_high_rates(rates: pl.Series, sure: pl.Series | bool = True) -> pl.Serie
     return ((rates * 100).cast(pl.String) + "%").zip_with(high, rates.cast(pl.String)) if high.any() else rates
 
 
-def _dates(table: Table, order: dates.DateOrder | None) -> pl.Series:
+def _dates(table: Table, form: dates.DateForm, remarks: Remarks) -> pl.Series:
     column = table.frame["date"]
     if column.dtype == pl.Date or column.dtype == pl.Datetime:
         parsed = column.dt.date()
     else:
         written = column.unique(maintain_order=True).drop_nulls()
         texts = as_text(written).to_list()
-        order = order or dates.order_shown_by(filter(None, texts))
+        form = form.completed_by(list(filter(None, texts)))
         meanings: list[dt.date | None] = []
         for cell, text in zip(written, texts, strict=True):
             try:
-                meanings.append(None if text is None else dates.parse_date(text, order))
-            except dates.AmbiguousDateError:
-                problem = 'could have the day or the month first. Set date_order = "dmy" or "mdy" in knockon.toml.'
-                table.refuse(column == cell, "date", problem)
+                meanings.append(None if text is None else dates.parse_date(text, form))
+            except dates.AmbiguousDateError as error:
+                table.refuse(column == cell, "date", str(error))
             except ValueError:
-                like_rest = f" The other dates are in the order {order}." if order else ""
+                like_rest = f" The other dates are in the order {form.order}." if form.order else ""
                 table.refuse(column == cell, "date", f"is not a date. {dates.DATE_FORMS}{like_rest}")
         if not meanings:
             return pl.Series("date", [None] * len(column), pl.Date)
+        if bare := next((pair for pair in zip(texts, meanings, strict=True) if dates.is_number(pair[0] or "")), None):
+            remarks.note(f"{table.name}: dates are bare numbers, and {bare[0]} is read as {bare[1]}.")
         parsed = column.replace_strict(written, pl.Series(meanings, dtype=pl.Date), default=None, return_dtype=pl.Date)
     if 0 < parsed.null_count() < len(parsed):
         table.refuse(parsed.is_null(), "date", "is blank, though other rows have one. Fill it in.")
+    outside = ~parsed.is_between(dates.EARLIEST, dates.LATEST)
+    if outside.any():
+        shown = table.with_frame(table.frame.with_columns(parsed.to_physical()))
+        shown.refuse(outside, "date", f"days from 1970 is not between {dates.EARLIEST} and {dates.LATEST}. Correct it.")
     return parsed
 
 

@@ -14,6 +14,7 @@ from knockon.system.dates import date_option
 from knockon.system.schema import BANK
 from knockon.system.snapshot import Snapshot, match_ids, require_agents, split_by_date
 from knockon.system.table import Table
+from knockon.system.units import refuse_mixed
 
 
 class Input(TypedDict):
@@ -54,6 +55,7 @@ class Contents:
         """From tables whose cells have been checked."""
         tables = dict(checked)
         require_agents(tables["agents"])
+        refuse_mixed([stated for table in tables.values() for stated in table.units])
         if "layer" not in tables["agents"].columns:
             tables["agents"] = tables["agents"].with_frame(tables["agents"].frame.with_columns(layer=pl.lit(BANK)))
         empty = pl.DataFrame(schema={"creditor": pl.String, "debtor": pl.String, "amount": pl.Float64})

@@ -3,13 +3,16 @@
 import calendar
 import datetime as dt
 import re
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Literal, NamedTuple
 
 from knockon.support.errors import OptionError
 from knockon.support.wording import quoted
 
 DateOrder = Literal["dmy", "mdy"]
+DateNumbers = Literal["excel", "stata", "sas", "r", "quarter", "month"]
+EARLIEST, LATEST = dt.date(1800, 1, 1), dt.date(2200, 12, 31)
 DATE_FORMS = "Write it like 2015-12-31, 31/12/2015, 12/2015 or 2015Q4."
 MATURITY_FORMS = "Give it a unit, like 21d (business days), 3m or 10y."
 BUSINESS_DAYS = 252
@@ -20,16 +23,32 @@ _MONTHS = {
 }
 _TIME = re.compile(r"[t ]\s*\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d:?\d\d)?$")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d\d)")
-_EXCEL_EPOCH = dt.date(1899, 12, 30)
+_DAY_ZERO = {"excel": dt.date(1899, 12, 30), "stata": dt.date(1960, 1, 1), "sas": dt.date(1960, 1, 1),
+             "r": dt.date(1970, 1, 1)}  # fmt: skip
+# 1980 to 2099. Below that, the same number is a likely date in Stata, SAS or R, or a year and a quarter.
+_ONLY_EXCEL = range(29_221, 73_051)
+_LIKELY_YEARS = range(1970, 2051)
+_LONGEST = 60
 _MATURITY = re.compile(r"(\d+(?:[.,]\d+)?)[ _-]?(d|bd|days?|w|weeks?|m|mo|months?|y|yrs?|years?)")
 _YEARS_PER_UNIT = {"d": 1 / BUSINESS_DAYS, "b": 1 / BUSINESS_DAYS, "w": 5 / BUSINESS_DAYS, "m": 1 / 12, "y": 1.0}
 
 
 class AmbiguousDateError(ValueError):
-    """The day and the month could be either way round."""
+    """It can be read in several ways. The message follows the date, and names the setting that decides."""
 
 
-def order_shown_by(texts: Iterable[str]) -> DateOrder | None:
+class DateForm(NamedTuple):
+    """What the settings, or else a column's other dates, say of how dates are written."""
+
+    order: DateOrder | None = None
+    numbers: DateNumbers | None = None
+
+    def completed_by(self, texts: Sequence[str]) -> "DateForm":
+        shows_month = any(re.fullmatch(r"\d{4}\.(0\d|[6-9]|1[0-2])", text) for text in texts)
+        return DateForm(self.order or _order_shown_by(texts), self.numbers or ("month" if shows_month else None))
+
+
+def _order_shown_by(texts: Iterable[str]) -> DateOrder | None:
     """The order of day and month, if some date can be read in one way only."""
     for text in texts:
         if parts := _DAY_AND_MONTH.fullmatch(_bare(text)):
@@ -40,18 +59,74 @@ def order_shown_by(texts: Iterable[str]) -> DateOrder | None:
     return None
 
 
-def parse_date(text: str, order: DateOrder | None = None) -> dt.date:
+def parse_date(text: str, form: DateForm | None = None) -> dt.date:
     """Raises ValueError for what is not a date."""
-    text = _bare(text)
+    if len(text) > _LONGEST:
+        raise ValueError(text)
+    try:
+        date = _parse(_bare(text), form or DateForm())
+    except OverflowError as error:
+        raise ValueError(text) from error
+    if not EARLIEST <= date <= LATEST:
+        raise ValueError(text)
+    return date
+
+
+def dates_among(texts: Iterable[str], form: DateForm) -> set[dt.date]:
+    """Those that can be read. The others are refused when the column is checked."""
+    texts, found = list(texts), set()
+    form = form.completed_by(texts)
+    for text in texts:
+        with suppress(ValueError):
+            found.add(parse_date(text, form))
+    return found
+
+
+def looks_like_date(text: str) -> bool:
+    """For a column that is not known to hold dates, so a number that could be any code or amount does not."""
+    if is_number(text) and not re.fullmatch(r"(19|20)\d\d([1-4]|\d\d|\d{4})?", text):
+        return False
+    try:
+        return parse_date(text).year in _LIKELY_YEARS
+    except ValueError as error:
+        return isinstance(error, AmbiguousDateError)
+
+
+def is_number(text: str) -> bool:
+    return re.fullmatch(r"\d+(\.\d+)?", text) is not None
+
+
+def _from_number(text: str, numbers: DateNumbers | None) -> dt.date | None:
+    """A count of days, or a year with its quarter. None for digits that spell out a year, month or day."""
+    whole = text.partition(".")[0]
+    if numbers in _DAY_ZERO and len(whole) <= 5:
+        return _DAY_ZERO[numbers] + dt.timedelta(int(whole))
+    if numbers == "quarter" and (parts := re.fullmatch(r"(\d{4})\.?0?([1-4])", text)):
+        return _month_end(int(parts[1]), 3 * int(parts[2]))
+    if len(whole) == 5 and int(whole) in _ONLY_EXCEL:
+        return _DAY_ZERO["excel"] + dt.timedelta(int(whole))
+    if len(whole) == 5 or (numbers != "month" and re.fullmatch(r"\d{4}\.[1-5]", text)):
+        raise AmbiguousDateError(
+            "is a number that could mean several dates. Write it like 2015-12-31, or set date_numbers in knockon.toml: "
+            '"quarter" for 20154, "month" for 2015.4, or "excel", "stata", "sas" or "r" for a count of days.'
+        )
+    return None
+
+
+def _parse(text: str, form: DateForm) -> dt.date:
+    if is_number(text) and (date := _from_number(text, form.numbers)):
+        return date
     if parts := re.fullmatch(r"(\d{4})[-/. ](\d{1,2})[-/. ](\d{1,2})|(\d{4})(\d\d)(\d\d)", text):
         return dt.date(*(int(part) for part in parts.groups() if part))
     if parts := _DAY_AND_MONTH.fullmatch(text):
-        order = order or order_shown_by([text])
+        order = form.order or _order_shown_by([text])
         if order is None and int(parts[1]) != int(parts[2]):
-            raise AmbiguousDateError
+            raise AmbiguousDateError(
+                'could have the day or the month first. Set date_order = "dmy" or "mdy" in knockon.toml.'
+            )
         day, month = (parts[2], parts[1]) if order == "mdy" else (parts[1], parts[2])
         return dt.date(_year(parts[3]), int(month), int(day))
-    if parts := re.fullmatch(r"(\d{4})(?:[-/. m](\d{1,2})|(\d\d))", text):
+    if parts := re.fullmatch(r"(\d{4})(?:(?:[-/. ]|-?m)(\d{1,2})|(\d\d))", text):
         return _month_end(int(parts[1]), int(parts[2] or parts[3]))
     if parts := re.fullmatch(r"(\d{1,2})[-/. ](\d{4})", text):
         return _month_end(int(parts[2]), int(parts[1]))
@@ -61,8 +136,6 @@ def parse_date(text: str, order: DateOrder | None = None) -> dt.date:
         return _month_end(_year(parts[3]), 3 * int(parts[1] or parts[2]))
     if re.fullmatch(r"(19|20)\d\d", text):
         return dt.date(int(text), 12, 31)
-    if re.fullmatch(r"[2-7]\d{4}", text):
-        return _EXCEL_EPOCH + dt.timedelta(int(text))
     return _with_month_name(text)
 
 
@@ -84,7 +157,7 @@ def maturity_years(text: str) -> float | None:
 
 
 def _bare(text: str) -> str:
-    return _TIME.sub("", text.strip().casefold()).strip()
+    return _TIME.sub("", text.strip().casefold()[:_LONGEST]).strip()
 
 
 def _year(digits: str) -> int:
@@ -92,8 +165,6 @@ def _year(digits: str) -> int:
 
 
 def _month_end(year: int, month: int) -> dt.date:
-    if not 1800 <= year <= 2200:
-        raise ValueError(year)
     return dt.date(year, month, calendar.monthrange(year, month)[1])
 
 

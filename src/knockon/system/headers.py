@@ -36,23 +36,45 @@ def match_headers(
         found.update(dict.fromkeys(columns, name))
         return bool(columns)
 
-    for name, header in (mapping or {}).items():
-        if not claim(name, header_key(header), keys, header):
+    mapping = mapping or {}
+    for name, header in mapping.items():
+        if name not in copies(mapping, spec) and not claim(name, header_key(header), keys, header):
             every = [choice for choices in headers for choice in choices]
             raise DataError(
                 f"{source} has no column {quoted(header)}, which knockon.toml names for {name}."
                 + (did_you_mean(header, every) or f" It has {_headers(headers)}.")
             )
-    for name in spec.columns:
-        if name not in found.values():
-            claim(name, header_key(name), keys, name)
-    for name in spec.columns:
+    unmapped = [name for name in spec.columns if name not in mapping]
+    for name in unmapped:
+        claim(name, header_key(name), keys, name)
+    for name in unmapped:
         if name not in found.values() and any(
             claim(name, header_key(spelling), bare_keys) for spelling in (name, *spec.synonyms_of(name))
         ):
             header = next(headers[column][0] for column, given in found.items() if given == name)
             remarks.note(f"{source}: column {quoted(header)} is read as {name}.")
     return found
+
+
+def own_names(headers: Sequence[str], names: Mapping[int, str], spec: TableSpec) -> list[str]:
+    """A different name for each column: that in `names`, or else its header."""
+    final, taken = [], {*names.values(), *spec.columns}
+    for position, header in enumerate(headers):
+        name = header.lstrip("_") if header.startswith("__") else header  # such names are Knockon's own
+        if name == "*" or (name.startswith("^") and name.endswith("$")):  # which polars takes for patterns
+            name += "_"
+        while not name or name in taken:
+            name = f"{name or 'column'}_{position + 1}"
+        taken.add(name)
+        final.append(names.get(position, name))
+    return final
+
+
+def copies(mapping: Mapping[str, str], spec: TableSpec) -> dict[str, str]:
+    """The names that `mapping` gives to a column that has one already, each with that first name."""
+    first: dict[str, str] = {}
+    names = sorted(mapping, key=lambda name: name not in spec.keys)
+    return {name: taken for name in names if (taken := first.setdefault(mapping[name], name)) != name}
 
 
 def require_columns(spec: TableSpec, columns: Sequence[str], source: str) -> None:

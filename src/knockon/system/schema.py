@@ -44,11 +44,24 @@ class TableSpec:
         """The columns that tell a row of data from a title or a footer."""
         return self.ids or ["maturity"]
 
+    @property
+    def adds_up(self) -> bool:
+        """Whether rows for the same agents are summed."""
+        return 0 < len(self.ids) < len(self.required)
+
+    @property
+    def money(self) -> list[str]:
+        """The columns that must share one unit. `value` only weighs agents against each other, so it need not."""
+        return [
+            name for name, kind in self.columns.items() if kind in (Kind.NUMBER, Kind.AMOUNT) and name not in _NOT_MONEY
+        ]
+
     def synonyms_of(self, column: str) -> list[str]:
         return (_DATE_SYNONYMS if column == "date" else self.synonyms.get(column, "")).split()
 
 
-_DATE_SYNONYMS = "reporting_date reference_date report_date as_of as_of_date period quarter"
+_NOT_MONEY = ("lcr", "value", "maturity_days", "stress")
+_DATE_SYNONYMS = "reporting_date reference_date report_date as_of as_of_date period"
 _MATURITY_SYNONYMS = "tenor term bucket"
 
 TABLES = {

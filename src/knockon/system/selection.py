@@ -9,21 +9,21 @@ from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.schema import header_key
 from knockon.system.snapshot import nearest_id
 from knockon.system.table import PART, ROW
-from knockon.system.text import as_text
+from knockon.system.text import as_text, one_spelling
 
 
 def as_list(values: object) -> list[str]:
     if values is None:
         return []
-    return (
-        [str(value) for value in values]
-        if isinstance(values, Iterable) and not isinstance(values, str)
-        else [str(values)]
-    )
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    return [one_spelling(str(value)) for value in values]
 
 
 def find_column(frame: pl.DataFrame, name: str) -> str | None:
     """The column of that name, in any case and spacing."""
+    if not name.strip():
+        return None
     if name in frame.columns:
         return name
     alike = [column for column in frame.columns if header_key(column) == header_key(name) and column not in (ROW, PART)]
@@ -41,7 +41,7 @@ def require_column(agents: pl.DataFrame, name: str, option: str) -> str:
 
 def matches(agents: pl.DataFrame, who: str) -> pl.Series:
     """Which agents `who` means. An id wins over `column=value`; the agent called "all" is `id=all`."""
-    who = who.strip()
+    who = one_spelling(who)
     if who == "all":
         return pl.repeat(True, agents.height, eager=True)
     chosen = agents["id"] == who
@@ -54,7 +54,7 @@ def matches(agents: pl.DataFrame, who: str) -> pl.Series:
 
 
 def matches_any(agents: pl.DataFrame, whos: Sequence[str]) -> pl.Series:
-    chosen = agents["id"].is_in([who.strip() for who in whos])
+    chosen = agents["id"].is_in(as_list(whos))
     for who in whos:
         if "=" in who or who.strip() == "all":
             chosen |= matches(agents, who)
@@ -63,7 +63,7 @@ def matches_any(agents: pl.DataFrame, whos: Sequence[str]) -> pl.Series:
 
 def unmatched_whos(agents: pl.DataFrame, whos: Sequence[str]) -> set[str]:
     """The WHOs that mean nobody."""
-    wanted = {who.strip() for who in whos}
+    wanted = set(as_list(whos))
     if wanted:
         wanted -= set(agents["id"].filter(agents["id"].is_in(list(wanted))))
     return {who for who in wanted if not (("=" in who or who == "all") and matches(agents, who).any())}

@@ -12,12 +12,12 @@ from knockon.support.options import Format, Who
 from knockon.support.untyped import NetworkxGraph, PandasFrame, Sparse
 from knockon.support.wording import Remarks, counted, listed
 from knockon.system import convert, prepare
-from knockon.system.cells import check_cells, name_columns
 from knockon.system.contents import Contents, History
 from knockon.system.dates import date_option
+from knockon.system.frames import checked_frame
 from knockon.system.schema import TABLES
 from knockon.system.selection import as_list
-from knockon.system.table import Frame, Table, as_frame, to_pandas
+from knockon.system.table import Frame, Table, to_pandas
 
 _Keys = ParamSpec("_Keys")
 
@@ -39,11 +39,10 @@ class System:
         cds: Frame | None = None,
     ) -> None:
         given = {"agents": agents, "exposures": exposures, "trading_book": trading_book, "curve": curve, "cds": cds}
-        history, tables = History(), {}
+        history, tables = History(), dict[str, Table]()
         for name, data in given.items():
             if data is not None or name == "agents":
-                table = name_columns(Table.of(as_frame(data, name), name), TABLES[name], history.remarks)
-                tables[name] = check_cells(table, TABLES[name], history.remarks).opened()
+                tables[name] = checked_frame(data, name, TABLES[name], history.remarks, tables.get("agents"))
         self._contents = Contents.of(tables, history)
 
     @classmethod

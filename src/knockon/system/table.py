@@ -10,8 +10,10 @@ from knockon.support.errors import DataError
 from knockon.support.untyped import PandasFrame
 from knockon.support.wording import Remarks, counted, quoted
 from knockon.system.account import Line, row_ranges, sums_of
+from knockon.system.units import Stated
 
 ROW, PART = "__row", "__part"
+WRITTEN = "__written "  # before a column's name: its cells as the file has them, until they are checked
 
 Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | PandasFrame | Mapping[str, object] | Sequence[Mapping[str, object]]
 
@@ -24,11 +26,12 @@ class Table:
     sources: tuple[str, ...]
     trimmed: frozenset[str] = frozenset()  # columns of text that need no second trimming
     account: tuple[Line, ...] = ()
+    units: tuple[Stated, ...] = ()
 
     @staticmethod
     def of(frame: pl.DataFrame, source: str, first_row: int = 1) -> "Table":
         numbered = frame if ROW in frame.columns else frame.with_row_index(ROW, first_row)
-        return Table(numbered.with_columns(pl.lit(0, pl.UInt16).alias(PART)), (source,))
+        return Table(numbered.with_columns(pl.lit(0, pl.UInt32).alias(PART)), (source,))
 
     @staticmethod
     def stack(tables: Sequence["Table"]) -> "Table":
@@ -37,7 +40,8 @@ class Table:
             frames.append(table.frame.with_columns(pl.col(PART) + len(sources)))
             sources += table.sources
         account = tuple(line for table in tables for line in table.account)
-        return Table(pl.concat(frames, how="diagonal_relaxed"), tuple(sources), account=account)
+        units = tuple(dict.fromkeys(stated for table in tables for stated in table.units))
+        return Table(pl.concat(frames, how="diagonal_relaxed"), tuple(sources), account=account, units=units)
 
     @property
     def name(self) -> str:
@@ -45,7 +49,7 @@ class Table:
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in self.frame.columns if name not in (ROW, PART)]
+        return [name for name in self.frame.columns if name not in (ROW, PART) and not name.startswith(WRITTEN)]
 
     @property
     def data(self) -> pl.DataFrame:
@@ -86,6 +90,9 @@ class Table:
             lines.append(Line(self.name, reason, after.frame.height - rows, change))
         return replace(after, account=(*self.account, *lines))
 
+    def written(self, column: str) -> pl.Series:
+        return self.frame[WRITTEN + column if WRITTEN + column in self.frame.columns else column]
+
     def place(self, index: int) -> str:
         return f"{self.sources[self.frame[PART][index]]}, row {self.frame[ROW][index]}"
 
@@ -94,7 +101,7 @@ class Table:
         if not bad.any():
             return
         rows = bad.fill_null(False).arg_true()
-        value = self.frame[column][rows[0]]
+        value = self.written(column)[rows[0]]
         if isinstance(value, float):
             shown = f" {value:.15g}"
         else:
@@ -130,16 +137,22 @@ def _from_pandas(data: PandasFrame, name: str) -> pl.DataFrame:
         raise DataError(f"{name} has two columns called {quoted(data.columns[data.columns.duplicated()][0])}.")
     columns = []
     for header, column in data.items():
-        if type(column.dtype).__module__.startswith("numpy") and column.dtype.kind in "biufM":
+        if type(column.dtype).__module__.startswith("numpy") and column.dtype.kind in "biufMm":
             values = column.to_numpy()
-            values = values.astype("datetime64[us]") if column.dtype.kind == "M" else values
+            values = values.astype(f"{column.dtype.kind}8[us]") if column.dtype.kind in "Mm" else values
             columns.append(pl.Series(str(header), values, nan_to_null=True))
         else:
+            if str(column.dtype).startswith("period"):
+                column = column.dt.end_time.dt.date
             cells = column.astype(object).where(column.notna(), None).tolist()
             if len(set(map(type, cells)) - {type(None)}) > 1 or column.dtype.kind == "O":
-                cells = [cell if cell is None else str(cell) for cell in cells]
+                cells = [cell if cell is None else _as_string(cell) for cell in cells]
             columns.append(pl.Series(str(header), cells, strict=False))
     return pl.DataFrame(columns)
+
+
+def _as_string(cell: object) -> str:
+    return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
 
 
 def to_pandas(frame: pl.DataFrame) -> PandasFrame:

@@ -18,6 +18,7 @@ from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.cells import check_cells
 from knockon.system.contents import Contents, History, Input
+from knockon.system.dates import DateForm
 from knockon.system.prepare import without_rows_of
 from knockon.system.schema import TABLES, TableSpec, header_key
 from knockon.system.system import System, system_of
@@ -160,14 +161,19 @@ def _read_entry(reader: Reader, name: str, spec: TableSpec, source: Source) -> t
     )
     kept = filter_rows(table, source, reader.remarks)
     if kept is None:
-        return check_cells(table, spec, reader.remarks, source.date_order), table.with_frame(table.frame.clear())
+        return check_cells(table, spec, reader.remarks, DateForm(source.date_order)), table.with_frame(
+            table.frame.clear()
+        )
     rest = table.frame.filter(~kept).drop(set(table.columns) - {"id", "date"})
     if name == "agents":
         rest = check_cells(
-            table.with_frame(rest.filter(as_text(rest["id"]).is_not_null())), spec, Remarks(), source.date_order
+            table.with_frame(rest.filter(as_text(rest["id"]).is_not_null())),
+            spec,
+            Remarks(),
+            DateForm(source.date_order),
         ).frame
     return check_cells(
-        table.with_frame(table.frame.filter(kept)), spec, reader.remarks, source.date_order
+        table.with_frame(table.frame.filter(kept)), spec, reader.remarks, DateForm(source.date_order)
     ), table.with_frame(rest)
 
 

@@ -1,0 +1,32 @@
+"""A frame from Python to a checked table, by the same rules as a file."""
+
+import polars as pl
+
+from knockon.support.wording import Remarks
+from knockon.system.cells import check_cells, numbers
+from knockon.system.dates import DateForm
+from knockon.system.headers import match_headers, own_names, require_columns
+from knockon.system.periods import dates_in, refuse_added_periods, with_date
+from knockon.system.scaling import in_units
+from knockon.system.schema import NUMERIC, TableSpec
+from knockon.system.table import WRITTEN, Frame, Table, as_frame
+from knockon.system.types import plain_column, with_usable_types
+
+
+def checked_frame(data: Frame, name: str, spec: TableSpec, remarks: Remarks, agents: Table | None = None) -> Table:
+    frame = as_frame(data, name)
+    names = match_headers(spec, [[header] for header in frame.columns], name, remarks)
+    final = own_names(frame.columns, names, spec)
+    frame_named = pl.DataFrame([plain_column(column).alias(new) for column, new in zip(frame, final, strict=True)])
+    table = with_usable_types(Table.of(frame_named, name), spec, remarks)
+    require_columns(spec, table.columns, name)
+    for column in (column for column in table.columns if spec.columns.get(column) in NUMERIC):
+        written = [table.frame[column].alias(WRITTEN + column)] if table.frame[column].dtype == pl.String else []
+        table = table.with_frame(table.frame.with_columns(numbers(table, column), *written))
+    table = in_units(table, spec, {new: [frame.columns[position]] for position, new in names.items()}, remarks)
+    table = check_cells(
+        with_date(table, spec, DateForm(), lambda: dates_in([agents] if agents else []), remarks), spec, remarks
+    )
+    if spec.adds_up:
+        refuse_added_periods(table, spec, remarks)
+    return table.opened()

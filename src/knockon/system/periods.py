@@ -1,0 +1,131 @@
+"""Periods never add up: finding a date that goes by another name, and asking where one may have been missed."""
+
+import datetime as dt
+import re
+from collections.abc import Callable, Collection, Iterable
+
+import polars as pl
+
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, listed, quoted
+from knockon.system.dates import DateForm, dates_among, looks_like_date
+from knockon.system.schema import SCENARIOS, TABLES, TableSpec, header_key, without_unit
+from knockon.system.table import Table
+from knockon.system.text import as_text
+
+# Headers, in order of preference, that mean the date of reporting if their cells are dates.
+_QUARTERS = ["quarter", "qtr", "trimestre", "quartal"]
+_MONTHS = ["month", "mes", "mois", "monat"]
+_YEARS = ["year", "yr", "fiscalyear", "fyear", "ano", "anno", "annee", "jahr"]
+_DATES = [
+    *("timeperiod", "refdate", "dtrfrnc", "referenceperiod", "reportingperiod", "refperiod", "periodend", "repdte"),
+    *("endofperiod", "obsdate", "observationdate", "snapshotdate", "yearmonth", "yearquarter", "yyyymm", "yyyymmdd"),
+    *("anomes", "database", "data", "datum", "stichtag", "fecha", "periodo", "periode", "dt", "time"),
+    *_QUARTERS,
+    *_MONTHS,
+    *_YEARS,
+]
+_OF_A_PERIOD = re.compile(r"date|period|quarter|qtr|trimest|semest|year(?!s)|month(?!s)|^(time|day|week|wave)$")
+_OF_THE_LOAN = re.compile(
+    r"matur|due|expir|origin|incept|issu|start|enddate|sign|grant|settle|trade|open|disburs|repay|reset|tenor|^term|"
+    r"venc|incptn|mtrty|found|birth|incorp"
+)
+_SAMPLE = 300
+
+
+def with_date(
+    table: Table, spec: TableSpec, form: DateForm, others: Callable[[], Collection[dt.date]], remarks: Remarks
+) -> Table:
+    """A table with no `date` takes it from a column such as `year`, unless that is plainly some other date.
+
+    `others` gives the dates of the tables that it must agree with.
+    """
+    if "date" in table.columns or not (found := _candidate(table, spec)):
+        return table
+    headers, cells = found
+    if header_key(headers[0]) != "quarter" or len(headers) > 1:  # which can mean nothing else
+        texts = as_text(cells.unique()).drop_nulls()
+        if texts.is_empty() or not all(map(looks_like_date, texts.head(_SAMPLE))):
+            return table
+        dates = dates_among(texts, form)
+        if spec is TABLES["agents"]:  # an agent's year of founding is given once
+            is_period = table.frame["id"].drop_nulls().is_duplicated().any() or (
+                len(texts) == 1 and _agree(dates, others())
+            )
+        else:  # a scenario's year is in the future
+            is_period = spec is TABLES["curve"] or (spec is not SCENARIOS and _agree(dates, others()))
+        if not is_period:
+            return table
+    subject = (
+        f"column {quoted(headers[0])} is" if len(headers) == 1 else f"columns {listed(list(map(quoted, headers)))} are"
+    )
+    remarks.note(f"{table.name}: {subject} read as date.")
+    return table.with_frame(table.frame.with_columns(cells.alias("date")))
+
+
+def dates_in(tables: Iterable[Table], form: DateForm | None = None) -> set[dt.date]:
+    cells = (as_text(table.frame["date"].unique()).drop_nulls() for table in tables if "date" in table.columns)
+    return {date for texts in cells for date in dates_among(texts, form or DateForm())}
+
+
+def _agree(dates: Collection[dt.date], others: Collection[dt.date]) -> bool:
+    return not others or set(dates) <= set(others)
+
+
+def _candidate(table: Table, spec: TableSpec) -> tuple[list[str], pl.Series] | None:
+    spare = {header_key(without_unit(name)): name for name in reversed(table.columns) if name not in spec.columns}
+    year = next((spare[key] for key in _YEARS if key in spare), None)
+    for key in (key for key in _DATES if key in spare):
+        cells = table.frame[spare[key]]
+        if year and key in (*_QUARTERS, *_MONTHS):
+            part = as_text(cells)
+            if part.str.contains(r"^(?:[QqTtMm]?\d\d?|\pL+)$").all():
+                part = (
+                    "Q" + part.str.strip_chars("QqTt") if key in _QUARTERS else part.str.replace(r"^[Mm](\d)", "${1}")
+                )
+                return [year, spare[key]], as_text(table.frame[year]) + "-" + part
+        return [spare[key]], cells
+    return None
+
+
+def refuse_added_periods(table: Table, spec: TableSpec, remarks: Remarks) -> None:
+    """For a table whose rows add up. An ignored column that looks like a date must not tell those rows apart."""
+    for name in (name for name in table.columns if name not in spec.columns):
+        key, cells = header_key(name), table.frame[name]
+        sample = as_text(cells.drop_nulls().head(10 * _SAMPLE).unique()).drop_nulls().head(_SAMPLE)
+        if sample.is_empty() or _OF_THE_LOAN.search(key):
+            continue
+        if not (key in _DATES or _OF_A_PERIOD.search(key) or 2 * sum(map(looks_like_date, sample)) > len(sample)):
+            continue
+        if rows := periods_added(table, spec, cells):
+            first, second = (quoted(as_text(cells[row : row + 1])[0]) for row in rows)
+            raise DataError(
+                f"{table.place(rows[0])} and {table.place(rows[1])} would be added up, but their {quoted(name)} is "
+                f"{first} and {second}. If those are dates of reporting, call that column date, as with columns = "
+                f"{{ date = {quoted(name)} }} in knockon.toml. If the rows are all outstanding at once, remove the "
+                "column or set add_up = true."
+            )
+        if (key in _DATES or _OF_A_PERIOD.search(key)) and periods_mixed(table, cells):
+            remarks.warn(
+                f"{table.name}: rows that differ in {quoted(name)} are taken to be outstanding at once. If it is the "
+                f"date of reporting, set columns = {{ date = {quoted(name)} }} in knockon.toml."
+            )
+
+
+def periods_mixed(table: Table, periods: pl.Series) -> bool:
+    """Whether the rows of one date are of several periods."""
+    return _first_mixed(table, [], periods) is not None
+
+
+def periods_added(table: Table, spec: TableSpec, periods: pl.Series) -> tuple[int, int] | None:
+    """Two rows that would be added up, though they are of different periods."""
+    keys = [name for name in (*spec.ids, "maturity") if name in spec.columns]
+    return _first_mixed(table, keys, periods) if periods_mixed(table, periods) else None
+
+
+def _first_mixed(table: Table, keys: list[str], periods: pl.Series) -> tuple[int, int] | None:
+    keys = [*keys, "date"] if "date" in table.columns else keys
+    rows = table.frame.select(*keys, period=periods).with_row_index().drop_nulls("period")
+    first = pl.col("period", "index").first().over(keys or pl.lit(0)).name.prefix("first_")
+    differing = rows.with_columns(first).filter(pl.col("period") != pl.col("first_period"))
+    return (differing["first_index"][0], differing["index"][0]) if differing.height else None

@@ -1,0 +1,80 @@
+"""Applying the units that a table's headers and cells state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import polars as pl
+
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, quoted
+from knockon.system.cells import mark_high_rates
+from knockon.system.schema import NUMERIC, Kind, TableSpec
+from knockon.system.table import WRITTEN, Table
+from knockon.system.units import CURRENCY, Stated, Unit, currency_unit, stated_unit
+
+_NO_AMOUNT = "is a percentage, which is no amount. Give it in money, in the unit of the other amounts."
+
+
+def in_units(
+    table: Table,
+    spec: TableSpec,
+    headers: Mapping[str, Sequence[str]],
+    remarks: Remarks,
+    titles: Sequence[str] = (),
+    scale: Mapping[str, float] | None = None,
+) -> Table:
+    """Numbers must be numbers by now, with their text beside them. `scale` overrides whatever the file states."""
+    scale, stated, columns = scale or {}, list(table.units), []
+    for name in (name for name in table.columns if spec.columns.get(name) in NUMERIC):
+        values, percent = table.frame[name], _percentages(table, name)
+        if name in spec.money:
+            table.refuse(percent, name, _NO_AMOUNT)
+        if name in scale:
+            values = values * scale[name]
+            remarks.note(f"{table.name}: {name} is multiplied by {scale[name]:g}.")
+        elif name in spec.money:
+            stated += _amounts_unit(table, name, headers.get(name, ()), titles) + _currencies(table, name)
+        elif (said := stated_unit([*headers.get(name, ()), *(titles if name == "rate" else ())])) and said[1].power:
+            values = values.zip_with(percent, values / 10 ** -said[1].power)
+            remarks.note(f"{table.name}: {name} is divided by {10 ** -said[1].power:,}, given {quoted(said[0])}.")
+            percent = values.is_not_null()
+        if spec.columns[name] is Kind.RATE:
+            values = mark_high_rates(values, name in scale or percent)
+        columns.append(values)
+    return replace(table, frame=table.frame.with_columns(columns), units=tuple(stated))
+
+
+def refuse_percentages(table: Table, name: str) -> None:
+    """For a column that an option makes an amount."""
+    said = stated_unit([name])
+    if (said and said[1].power) or any(each.column == name and each.unit.power for each in table.units):
+        raise DataError(f"{table.name}: column {quoted(name)} {_NO_AMOUNT}")
+    if table.frame[name].dtype == pl.String:
+        table.refuse(table.frame[name].str.contains("%", literal=True), name, _NO_AMOUNT)
+
+
+def _percentages(table: Table, name: str) -> pl.Series:
+    if WRITTEN + name not in table.frame.columns:
+        return pl.repeat(False, table.frame.height, eager=True)
+    return table.written(name).str.contains("%", literal=True).fill_null(False)
+
+
+def _amounts_unit(table: Table, name: str, headers: Sequence[str], titles: Sequence[str]) -> list[Stated]:
+    if said := stated_unit(headers):
+        if said[1].power:
+            raise DataError(f"{table.name}: column {quoted(said[0])} would be {name}, but {_NO_AMOUNT}")
+        return [Stated(name, table.name, *said)]
+    # A title that names only a currency says nothing of thousands or millions.
+    if (said := stated_unit(titles)) and not said[1].power:
+        size = None if said[1].size == 1 else said[1].size
+        return [Stated(name, table.name, said[0], Unit(size=size, currencies=said[1].currencies))]
+    return []
+
+
+def _currencies(table: Table, name: str) -> list[Stated]:
+    if WRITTEN + name not in table.frame.columns:
+        return []
+    cells = table.written(name)
+    signs = cells.str.extract(f"({CURRENCY})")
+    firsts = (signs.is_not_null() & signs.is_first_distinct()).arg_true()
+    return [Stated(name, table.place(row), cells[row], currency_unit(signs[row])) for row in firsts]
