@@ -1,10 +1,13 @@
 """A sheet of cells as text, before anything is known about headers or types."""
 
+import re
 from dataclasses import dataclass
 
 import polars as pl
 
 from knockon.system.table import ROW
+
+FIGURE = re.compile(r"[-+−(]?[.,' ]*+\d[\d.,' ]*+([eE][-+]?\d+)?[%)]*")
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from knockon.files.reading.grid import Grid
+from knockon.files.reading.grid import FIGURE, Grid
 from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
 from knockon.system.schema import TableSpec, header_key, without_unit
@@ -12,7 +12,6 @@ from knockon.system.table import ROW
 
 _ROWS_SEARCHED = 60
 _MOST_HEADER_ROWS = 5
-_NUMBER = re.compile(r"[-+−(]?[\d.,' ]*\d[\d.,' ]*([eE][-+]?\d+)?[%)]*")
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ def header_scorer(spec: TableSpec, source: Source) -> Callable[[Sequence[str]], 
         found = {
             name
             for cell in row[:500]
-            if len(cell) < 200 and not _NUMBER.fullmatch(cell) and (name := _name_of(cell, names))
+            if len(cell) < 200 and not FIGURE.fullmatch(cell) and (name := _name_of(cell, names))
         }
         return len(found) + 2 * len(found & set(spec.keys)) + 6 * (len(row) > 0 and corner_side(row[0]) is not None)
 
@@ -97,14 +96,14 @@ def _likeliest(rows: list[list[str]], score: Callable[[Sequence[str]], int]) -> 
     first_full = next(position for position, count in enumerate(filled) if count >= enough - (enough > 2))
     best = max(range(len(rows)), key=lambda position: (score(rows[position]), filled[position] >= enough, -position))
     # A lone "bank" among numbers is a cell of data, and a lone "Date:" belongs to the title.
-    is_data = best > first_full and any(_NUMBER.fullmatch(cell) for cell in rows[best]) and score(rows[best]) <= 3
+    is_data = best > first_full and any(FIGURE.fullmatch(cell) for cell in rows[best]) and score(rows[best]) <= 3
     return best if score(rows[best]) >= 3 and not is_data else first_full
 
 
 def _continues(row: list[str], keys: list[int], top: list[str]) -> bool:
     """More of the header: no key of its own, and no figures."""
     no_key = all(row[column] in ("", top[column]) for column in keys)
-    return no_key and any(row) and not any(_NUMBER.fullmatch(cell) for cell in row)
+    return no_key and any(row) and not any(FIGURE.fullmatch(cell) for cell in row)
 
 
 def _labels(rows: list[list[str]]) -> list[list[str]]:

@@ -14,7 +14,7 @@ from knockon.files.formulas import unescape
 from knockon.files.reading import limits, wide
 from knockon.files.reading.columns import with_numbers
 from knockon.files.reading.decoding import as_utf8, unpacked
-from knockon.files.reading.delimited import read_delimited
+from knockon.files.reading.delimited import Delimited
 from knockon.files.reading.excel import Workbook, is_workbook
 from knockon.files.reading.footers import drop_non_records, row_ranges
 from knockon.files.reading.grid import Grid
@@ -85,7 +85,7 @@ class Reader:
         name = source.file
         content = b"" if name in self._workbooks else self.content(name)
         if is_own := self._is_own(name):
-            source = replace(source, decimal=".")
+            source = replace(source, decimal=".", quotes="double")
         if content.startswith(b"PAR1"):
             return _from_parquet(content, spec, source, self.remarks)
         if is_workbook(content):
@@ -94,9 +94,7 @@ class Reader:
             grid = self._workbooks[name].grid(table, source.sheet)
         else:
             content = as_utf8(content, name, source.encoding, self.remarks)
-            if not is_own and b"\xc2" in content:  # a no-break space looks like a space, and must match one
-                content = content.replace("\u00a0".encode(), b" ")
-            grid = read_delimited(content, name, source.separator, header_scorer(spec, source))
+            grid = Delimited.of(content, name, source, header_scorer(spec, source), self.remarks).grid()
         return _from_grid(grid, spec, source, self.remarks, escaped=b"'" in content and grid.separator is not None)
 
 
@@ -132,7 +130,7 @@ def _from_grid(grid: Grid, spec: TableSpec, source: Source, remarks: Remarks, es
     keys = [by_name[key] for key in spec.keys if key in by_name]
     numeric = [column for name, column in by_name.items() if spec.columns.get(name) in NUMERIC]
     numeric += [table.columns[position] for position in spread]
-    table = table.with_frame(table.frame.with_columns(_trimmed(key) for key in keys))
+    table = table.with_frame(table.frame.with_columns(as_text(table.frame[key]) for key in keys))
     if keys:
         own = {column: choices[0] for column, choices in zip(table.columns, labels, strict=True)}
         table = drop_non_records(table, keys, numeric, {name: own[name] for name in (*keys, *numeric)}, remarks)
@@ -147,11 +145,6 @@ def _from_grid(grid: Grid, spec: TableSpec, source: Source, remarks: Remarks, es
     table = with_numbers(table, stored, spec, source, grid.separator, remarks)
     table = replace(table, trimmed=frozenset(key for key in spec.keys if key in by_name and key not in source.set))
     return _without_blank_cells(table, spec) if spread else table
-
-
-def _trimmed(column: str) -> pl.Expr:
-    text = pl.col(column).str.strip_chars()
-    return pl.when(text != "").then(text)
 
 
 def _name_columns(

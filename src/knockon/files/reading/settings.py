@@ -6,11 +6,12 @@ from typing import Annotated, Literal, cast, get_args, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
-from knockon.files.reading.source import Scalar, Source
+from knockon.files.reading.source import Quotes, Scalar, Skipped, Source
 from knockon.support.errors import DataError
 from knockon.support.options import StoredOptions
 from knockon.support.untyped import Json
 from knockon.support.wording import did_you_mean, quoted
+from knockon.system.dates import DateNumbers
 
 Texts = str | list[str]
 
@@ -25,18 +26,28 @@ class Entry(_Section):
     keep: dict[str, Scalar | list[Scalar]] = {}
     drop: dict[str, Scalar | list[Scalar]] = {}
     set: dict[str, Scalar] = {}
-    separator: Annotated[str, Field(pattern=r"^([\t -~]|tab)$")] | None = None
+    scale: dict[str, Annotated[float, Field(gt=0, allow_inf_nan=False)]] = {}
+    separator: Annotated[str, Field(pattern=r"^([\t -!#-~]|tab)$")] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    quotes: Quotes | None = None
+    member: str | None = None
     sheet: str | None = None
     header_row: Annotated[int, Field(ge=1)] | list[Annotated[int, Field(ge=1)]] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
-    missing: list[str] = []
+    date_numbers: DateNumbers | None = None
+    date_from_name: bool = False
+    add_up: bool = False
+    missing: Texts = []
+    skip_amounts: Skipped | list[Skipped] = []
+    mend_ids: bool | None = None
     rows: Literal["creditor", "debtor"] | None = None
+    labels: Literal["agents"] | None = None
 
     def sources(self) -> list[Source]:
         header = [self.header_row] if isinstance(self.header_row, int) else self.header_row
         options = self.model_dump(exclude={"file", "header_row", "separator", "keep", "drop"})
+        options |= {key: [options[key]] for key in ("missing", "skip_amounts") if isinstance(options[key], str)}
         filters: Json = {
             name: {column: given if isinstance(given, list) else [given] for column, given in wanted.items()}
             for name, wanted in (("keep", self.keep), ("drop", self.drop))
@@ -103,7 +114,9 @@ class Settings(_Section):
 def parse_settings(text: str, name: str) -> Settings:
     try:
         content = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError as error:
+        raise DataError(f"{name} has brackets nested far deeper than any setting needs. Remove them.") from error
+    except ValueError as error:
         raise DataError(f"{name} is not valid TOML: {error}.") from error
     # [agents] for [[agents]] is an easy slip, and can mean only one thing.
     content = {key: [part] if isinstance(part, dict) and key != "options" else part for key, part in content.items()}

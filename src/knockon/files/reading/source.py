@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from knockon.system.dates import DateOrder
+from knockon.system.dates import DateForm, DateNumbers, DateOrder
 
 Scalar = str | int | float | bool | dt.date
+Quotes = Literal["double", "backslash", "none"]
+Skipped = Literal["blank", "negative"]
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,24 @@ class Source:
     keep: Mapping[str, Sequence[Scalar]] = field(default_factory=dict)
     drop: Mapping[str, Sequence[Scalar]] = field(default_factory=dict)
     set: Mapping[str, Scalar] = field(default_factory=dict)
+    scale: Mapping[str, float] = field(default_factory=dict)
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    quotes: Quotes | None = None
+    member: str | None = None
     sheet: str | None = None
     header_rows: Sequence[int] | None = None
     date_order: DateOrder | None = None
+    date_numbers: DateNumbers | None = None
+    date_from_name: bool = False
+    add_up: bool = False
     missing: Sequence[str] = ()
+    skip_amounts: Sequence[Skipped] = ()
+    mend_ids: bool | None = None  # False says that ids which look alike are different
     rows: Literal["creditor", "debtor"] | None = None
+    labels: Literal["agents"] | None = None
+
+    @property
+    def date_form(self) -> DateForm:
+        return DateForm(self.date_order, self.date_numbers)
