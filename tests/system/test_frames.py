@@ -84,6 +84,7 @@ def test_a_percentage_is_scaled_once():
         ({"RWA (EUR m)": [1, 2]}, {"Short term (EUR thousand)": [1, 1]}, r"two units.*short_term = 0.001"),
         ({"RWA (EUR m)": [1, 2]}, {"Short term (USD m)": [1, 1]}, "two currencies"),
         ({}, {"snapshot": ["Sep 2015", "Dec 2015"]}, 'row 1 and exposures, row 2 would be added up.*"snapshot"'),
+        ({}, {"x": ["FY2014", "FY2015"]}, "would be added up"),
         ({}, {"wave": [1, 2]}, "would be added up"),
         ({"date": [END, END]}, {"year": [2014, 2015]}, "would be added up"),
         ({"rwa": [[1], [2]]}, {}, "column rwa holds the type List"),
@@ -110,6 +111,8 @@ def test_a_percentage_is_no_buffer(column):
         {"TIME_PERIOD": ["2014-Q4", "2015-Q4"]},
         {"Year": [2014, 2015], "Quarter": [4, 4]},
         {"ano": [2014, 2015], "mes": ["12", "Dec"]},
+        {"TIME_PERIOD": ["2014-S2", "2015H2"]},
+        {"year": ["2014.0", "2015.0"]},
         {"quarter": ["2014Q4", "2015Q4"]},
     ],
 )

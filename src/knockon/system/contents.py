@@ -11,7 +11,8 @@ from knockon.support.errors import OptionError
 from knockon.support.options import Dates, StoredOptions
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.dates import date_option
-from knockon.system.schema import BANK
+from knockon.system.scaling import tell_mixed_labels
+from knockon.system.schema import BANK, TABLES
 from knockon.system.snapshot import Snapshot, match_ids, require_agents, split_by_date
 from knockon.system.table import Table
 from knockon.system.units import refuse_mixed
@@ -55,7 +56,9 @@ class Contents:
         """From tables whose cells have been checked."""
         tables = dict(checked)
         require_agents(tables["agents"])
-        refuse_mixed([stated for table in tables.values() for stated in table.units])
+        refuse_mixed([each for name in tables for each in tables[name].units if each.column in TABLES[name].money])
+        if not history.steps:  # which would only repeat it
+            tell_mixed_labels([(table, TABLES[name]) for name, table in tables.items()], history.remarks)
         if "layer" not in tables["agents"].columns:
             tables["agents"] = tables["agents"].with_frame(tables["agents"].frame.with_columns(layer=pl.lit(BANK)))
         empty = pl.DataFrame(schema={"creditor": pl.String, "debtor": pl.String, "amount": pl.Float64})

@@ -84,7 +84,7 @@ def dates_among(texts: Iterable[str], form: DateForm) -> set[dt.date]:
 
 def looks_like_date(text: str) -> bool:
     """For a column that is not known to hold dates, so a number that could be any code or amount does not."""
-    if is_number(text) and not re.fullmatch(r"(19|20)\d\d([1-4]|\d\d|\d{4})?", text):
+    if is_number(text) and not re.fullmatch(r"(19|20)\d\d([1-4]|\d\d|\d{4})?", _bare(text)):
         return False
     try:
         return parse_date(text).year in _LIKELY_YEARS
@@ -134,6 +134,8 @@ def _parse(text: str, form: DateForm) -> dt.date:
         return _month_end(int(parts[1]), 3 * int(parts[2]))
     if parts := re.fullmatch(r"(?:q([1-4])|([1-4])q)[-/. ]?(\d{4}|\d\d)", text):
         return _month_end(_year(parts[3]), 3 * int(parts[1] or parts[2]))
+    if parts := re.fullmatch(r"(\d{4})[-/. ]?[hs]([12])", text):
+        return _month_end(int(parts[1]), 6 * int(parts[2]))
     if re.fullmatch(r"(19|20)\d\d", text):
         return dt.date(int(text), 12, 31)
     return _with_month_name(text)
@@ -157,7 +159,8 @@ def maturity_years(text: str) -> float | None:
 
 
 def _bare(text: str) -> str:
-    return _TIME.sub("", text.strip().casefold()[:_LONGEST]).strip()
+    """Without a time of day, or the ".0" that pandas gives a whole number."""
+    return re.sub(r"^(\d+)\.0$", r"\1", _TIME.sub("", text.strip().casefold()[:_LONGEST]).strip())
 
 
 def _year(digits: str) -> int:

@@ -30,6 +30,10 @@ _OF_THE_LOAN = re.compile(
     r"matur|due|expir|origin|incept|issu|start|enddate|sign|grant|settle|trade|open|disburs|repay|reset|tenor|^term|"
     r"venc|incptn|mtrty|found|birth|incorp"
 )
+_NO_CLEAR_DATE = re.compile(
+    r"(?i)(fy|cy|ye)[ -]?\d\d(\d\d)?|(19|20)\d\d([-/](19|20)?\d\d|[ -]?[tw]\d\d?)|[qh][1-4]([ -]?\d{4})?|[1-4]t\d{2,4}"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|tember|ober|ember)?"
+)
 _SAMPLE = 300
 
 
@@ -95,7 +99,9 @@ def refuse_added_periods(table: Table, spec: TableSpec, remarks: Remarks) -> Non
         sample = as_text(cells.drop_nulls().head(10 * _SAMPLE).unique()).drop_nulls().head(_SAMPLE)
         if sample.is_empty() or _OF_THE_LOAN.search(key):
             continue
-        if not (key in _DATES or _OF_A_PERIOD.search(key) or 2 * sum(map(looks_like_date, sample)) > len(sample)):
+        is_named_so = key in _DATES or _OF_A_PERIOD.search(key)
+        alike = sum(bool(looks_like_date(text) or _NO_CLEAR_DATE.fullmatch(text)) for text in sample)
+        if not is_named_so and 2 * alike <= len(sample):
             continue
         if rows := periods_added(table, spec, cells):
             first, second = (quoted(as_text(cells[row : row + 1])[0]) for row in rows)
@@ -105,7 +111,7 @@ def refuse_added_periods(table: Table, spec: TableSpec, remarks: Remarks) -> Non
                 f"{{ date = {quoted(name)} }} in knockon.toml. If the rows are all outstanding at once, remove the "
                 "column or set add_up = true."
             )
-        if (key in _DATES or _OF_A_PERIOD.search(key)) and periods_mixed(table, cells):
+        if is_named_so and periods_mixed(table, cells):
             remarks.warn(
                 f"{table.name}: rows that differ in {quoted(name)} are taken to be outstanding at once. If it is the "
                 f"date of reporting, set columns = {{ date = {quoted(name)} }} in knockon.toml."

@@ -1,17 +1,22 @@
 """Applying the units that a table's headers and cells state."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 
 import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
 from knockon.system.cells import mark_high_rates
-from knockon.system.schema import NUMERIC, Kind, TableSpec
+from knockon.system.schema import NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import WRITTEN, Table
+from knockon.system.text import as_text
 from knockon.system.units import CURRENCY, Stated, Unit, currency_unit, stated_unit
 
+_LABELS = {
+    **dict.fromkeys(("currency", "currencycode", "ccy", "cur", "curr", "moeda", "wahrung", "devise"), "currency"),
+    **dict.fromkeys(("unit", "units", "unitmeasure", "unitofmeasure"), "unit"),
+    **dict.fromkeys(("unitmult", "multiplier"), "scale"),
+}
 _NO_AMOUNT = "is a percentage, which is no amount. Give it in money, in the unit of the other amounts."
 
 
@@ -41,7 +46,27 @@ def in_units(
         if spec.columns[name] is Kind.RATE:
             values = mark_high_rates(values, name in scale or percent)
         columns.append(values)
-    return replace(table, frame=table.frame.with_columns(columns), units=tuple(stated))
+    return table.with_frame(table.frame.with_columns(columns)).with_units(stated)
+
+
+def tell_mixed_labels(tables: Iterable[tuple[Table, TableSpec]], remarks: Remarks) -> None:
+    """A column of currencies often says only what a loan was made in, so several in it are no error."""
+    firsts: dict[str, tuple[str, str]] = {}
+    for table, spec in tables:
+        stated = [each.unit for each in table.units if each.column in spec.money]
+        for name in table.columns:
+            kind = _LABELS.get(header_key(name))
+            if kind is None or any(unit.currencies if kind == "currency" else unit.size for unit in stated):
+                continue
+            cells = as_text(table.frame[name])
+            for row in (cells.is_not_null() & cells.is_first_distinct()).arg_true().head(2):
+                place, first = firsts.setdefault(kind, (table.place(row), cells[row]))
+                if first.casefold() != cells[row].casefold():
+                    remarks.warn(
+                        f"{place} has the {name} {quoted(first)}, but {table.place(row)} has {quoted(cells[row])}. "
+                        f"The amounts are used as they stand, so they must have been converted to one {kind}."
+                    )
+                    break
 
 
 def refuse_percentages(table: Table, name: str) -> None:

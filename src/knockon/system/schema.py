@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import lru_cache
 
@@ -55,6 +56,10 @@ class TableSpec:
         return [
             name for name, kind in self.columns.items() if kind in (Kind.NUMBER, Kind.AMOUNT) and name not in _NOT_MONEY
         ]
+
+    def with_numbers(self, names: Iterable[str]) -> "TableSpec":
+        """With these as columns of numbers too, as the columns of a wide table are."""
+        return replace(self, optional=dict.fromkeys(set(names) - set(self.columns), Kind.NUMBER) | self.optional)
 
     def synonyms_of(self, column: str) -> list[str]:
         return (_DATE_SYNONYMS if column == "date" else self.synonyms.get(column, "")).split()

@@ -1,6 +1,7 @@
 """A system at one date, with its ids matched to row numbers."""
 
 import datetime as dt
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, did_you_mean, quoted
 from knockon.system.schema import SHORT_TERM_DAYS, TABLES
 from knockon.system.table import Table
+from knockon.system.text import ROUNDED_ID, loose_ids
 
 Positions = NDArray[np.int32]
 _MOST_COMPARED = 2000
@@ -108,9 +110,10 @@ def find_rows(wanted: pl.Series, ids: pl.Series) -> pl.Series:
 
 def nearest_id(value: str, ids: pl.Series) -> str:
     """A "did you mean" that stays quick on millions of ids."""
-    same_digits = ids.filter(ids.str.strip_chars_start("0").str.to_lowercase() == value.lstrip("0").lower())
-    if len(same_digits):
-        return f" Did you mean {quoted(same_digits[0])}? Ids are text, so case and leading zeros count."
+    if re.fullmatch(ROUNDED_ID, value):
+        return " It looks like a long id that a spreadsheet has rounded. Export the column again, as text."
+    if len(alike := ids.filter(loose_ids(ids) == loose_ids(pl.Series([value]))[0])):
+        return f" Did you mean {quoted(alike[0])}? Ids are text, so case, punctuation and leading zeros count."
     length = 0
     while len(ids) > _MOST_COMPARED and length < len(value):
         length += 1
@@ -132,6 +135,8 @@ def match_ids(table: Table, column: str, agents: Table, date: dt.date | None = N
     if rows.has_nulls():
         unknown = table.frame[column].filter(rows.is_null())[0]
         remedy = nearest_id(unknown, agents.frame["id"]) or " Add it there, or remove this row."
+        if "leading zeros" in remedy:
+            remedy += " To overlook them, set mend_ids = true in this table's entry of knockon.toml."
         table.refuse(rows.is_null(), column, f"is not in {agents.name}{f' at {date}' if date else ''}.{remedy}")
     return rows.to_numpy().astype(np.int32)
 

@@ -27,6 +27,7 @@ class Table:
     trimmed: frozenset[str] = frozenset()  # columns of text that need no second trimming
     account: tuple[Line, ...] = ()
     units: tuple[Stated, ...] = ()
+    whole: str | None = None  # the name of all the sources together, if they have one
 
     @staticmethod
     def of(frame: pl.DataFrame, source: str, first_row: int = 1) -> "Table":
@@ -35,6 +36,8 @@ class Table:
 
     @staticmethod
     def stack(tables: Sequence["Table"]) -> "Table":
+        if len(tables) == 1:
+            return tables[0]
         frames, sources = [], list[str]()
         for table in tables:
             frames.append(table.frame.with_columns(pl.col(PART) + len(sources)))
@@ -45,7 +48,8 @@ class Table:
 
     @property
     def name(self) -> str:
-        return " or ".join(dict.fromkeys(self.sources)) if len(self.sources) < 4 else f"{self.sources[0]} and others"
+        names = [self.whole] if self.whole else list(dict.fromkeys(self.sources))
+        return " or ".join(names) if len(names) < 4 else f"{names[0]} and others"
 
     @property
     def columns(self) -> list[str]:
@@ -60,6 +64,9 @@ class Table:
 
     def with_lines(self, *lines: Line) -> "Table":
         return replace(self, account=(*self.account, *lines))
+
+    def with_units(self, units: Sequence[Stated]) -> "Table":
+        return replace(self, units=tuple(units))
 
     def opened(self) -> "Table":
         """With all that it holds entered in its account."""

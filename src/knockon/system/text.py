@@ -10,6 +10,7 @@ from knockon.system.schema import header_key
 
 MISSING = ("", "-", "--", "–", "—", ".", "..", "...", "…", ":", "na", "n/a", "n.a.", "#n/a", "<na>", "ni", "nd", "n/d",
            "n.d.", "nan", "null", "none", "\\n")  # fmt: skip
+ROUNDED_ID = r"^\d([.,]\d+)?[Ee]\+\d+$"  # as Excel shows and saves a long number
 
 _ODD_SPACES = "[\u00a0\u2007\u2009\u202f]"
 _INVISIBLE = "[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]"
