@@ -1,0 +1,66 @@
+"""Which files are tables, by their names and by their first bytes."""
+
+import re
+from pathlib import PurePath
+
+from knockon.support.errors import DataError
+from knockon.system.schema import header_key
+
+ZIP, OLD_EXCEL, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+READABLE = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".csv.gz",
+    ".tsv.gz",
+    ".txt.gz",
+    ".parquet",
+    ".pq",
+    ".parquet.gz",
+    ".zip",
+    *WORKBOOKS,
+)
+GIVE = "Give CSV, TSV, Parquet or an Excel workbook."
+
+# Each format's endings, and how its files start.
+_NOT_READ = {
+    "Stata": ((".dta",), rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00"),
+    "SAS": ((".sas7bdat", ".xpt"), rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*"),
+    "SPSS": ((".sav", ".zsav"), rb"\$FL[23]"),
+    "R": ((".rds", ".rda", ".rdata"), rb"RD[XA][23]\n|X\n\0\0\0"),
+    "Arrow": ((".feather", ".arrow", ".ipc"), rb"ARROW1|FEA1"),
+    "JSON": ((".json", ".jsonl", ".ndjson"), rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\['),
+    "XML or HTML": ((".xml", ".html", ".htm", ".xbrl"), rb"(?i:\s*<(\?xml|!doctype|html|table))"),
+    "a database": ((".sqlite", ".db", ".duckdb", ".mdb", ".accdb"), rb"SQLite format 3|.{8}DUCK"),
+    "a pickle": ((".pkl", ".pickle"), rb"\x80[\x02-\x05]"),
+    "ORC or Avro": ((".orc", ".avro"), rb"ORC[\0-\x1f]|Obj\x01"),
+    "a kind of archive": (
+        (".7z", ".rar", ".bz2", ".xz", ".zst", ".tar"),
+        rb"7z\xbc\xaf|Rar!\x1a|BZh\d1AY|\xfd7zXZ|\(\xb5/\xfd",
+    ),
+    "a PDF": ((), rb"%PDF-"),
+}
+DATA_ENDINGS = (
+    *READABLE,
+    ".dat",
+    ".tab",
+    ".gz",
+    ".xlsb",
+    *(end for endings, _ in _NOT_READ.values() for end in endings),
+)
+
+
+def table_key(file: str) -> str:
+    """ "Trading Book.csv.gz" and "trading_book" have the same."""
+    name = PurePath(file).name
+    while name.lower().endswith(DATA_ENDINGS):
+        name = name.rpartition(".")[0]
+    return header_key(name)
+
+
+def refuse_other_formats(content: bytes, name: str) -> None:
+    for kind, (_, start) in _NOT_READ.items():
+        if re.match(start, content[:1000].removeprefix(b"\xef\xbb\xbf")):
+            what = kind if kind.startswith("a ") else f"in {kind} format"
+            raise DataError(f"{name} is {what}, which Knockon does not read. {GIVE}")
