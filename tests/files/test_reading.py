@@ -151,7 +151,7 @@ def test_a_workbooks_numbers_are_exact_and_its_text_is_not_taken_for_them(tmp_pa
         ("id;equity;other\na;1.234;2.000.000\n", None, [1234]),
         ("id;equity\na;1.234\n", 'decimal = ","', [1234]),
         ("id;equity\na;1,234\n", 'decimal = ","', [1.234]),
-        ("id;equity\na;14,25%\nb;€ 5\nc;−3\nd;4-\n", None, [0.1425, 5, -3, -4]),
+        ("id;equity\na;14,25\nb;€ 5\nc;−3\nd;4-\n", None, [14.25, 5, -3, -4]),
         ("id,equity\na,s/d\nb,2\n", 'missing = ["s/d"]', [None, 2]),
         ("sep=|\nid|equity\na|1\n", None, [1]),
         ('id, name, equity\na, "x, y", 1\nb, 5" disk, 2\n', None, [1, 2]),

@@ -44,6 +44,7 @@ def test_a_cell_that_swallows_rows_is_caught(tmp_path, rows):
     [
         ('"id","equity","country"\n"B1",10,NA\n"B2",NA,"NA"\n', [None, "NA"]),
         ('id,equity,country\n"B1",10,NA\r\n"B2",20,"x,NA,y"\r\n', [None, "x,NA,y"]),
+        ('"id" "equity" "country"\n"1" "B1" NA "NA"\n"2" "B2" 20 NA\n', ["NA", None]),
         ('id,equity,country\nB1,10,NA\nB2,20,"x"\n', ["NA", "x"]),
     ],
 )
@@ -57,6 +58,7 @@ def test_na_is_no_value_only_among_quoted_text(tmp_path, text, countries):
     "text",
     [
         '"creditor" "debtor" "amount"\n"7" "B1" "B2" 5\n',
+        '"creditor" "debtor" "amount" "note"\n"1" "B1" "B2" 5 "a \\"b c\\" d"\n',
         "creditor debtor amount\n1 B1 B2 5\n",
         "creditor   debtor  amount\nB1         B2      5\n",
         '"creditor","debtor","amount"\n"1","B1","B2",5\n',
@@ -66,6 +68,10 @@ def test_na_is_no_value_only_among_quoted_text(tmp_path, text, countries):
 )
 def test_what_r_writes(tmp_path, text):
     assert loans(load(tmp_path, exposures_txt=text)) == LOAN
+
+
+def test_rs_row_names_can_be_the_ids(tmp_path):
+    assert loans(load(tmp_path, agents_txt='"name" "equity" "rwa"\n"B1" "a" 1 2\n"B2" "b" 3 4\n')) == LOAN
 
 
 def test_rs_matrix_has_no_corner(tmp_path):

@@ -1,56 +1,91 @@
 """Turning a file's columns of text into columns of numbers, where they are that."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
-from knockon.files.reading.numerals import Mark, choose_mark, parse, read_numbers
+from knockon.files.reading.headed import Headed
+from knockon.files.reading.numerals import Mark, choose_mark, parse, proof
 from knockon.files.reading.source import Source
 from knockon.support.wording import Remarks
-from knockon.system.cells import mark_high_rates
-from knockon.system.schema import NUMERIC, Kind, TableSpec
-from knockon.system.table import Table
-from knockon.system.text import as_text
+from knockon.system.schema import NUMERIC, TableSpec
+from knockon.system.table import WRITTEN, Table
+from knockon.system.text import as_text, one_spelling
+from knockon.system.units import Stated, Unit
+
+
+def shows_decimal_point(cells: pl.DataFrame, numeric: Sequence[str]) -> bool:
+    return proof(cells.head(500), numeric, ".") is not None
 
 
 def with_numbers(
-    table: Table, stored: Table | None, spec: TableSpec, source: Source, separator: str | None, remarks: Remarks
-) -> Table:
-    """`stored` holds the cells that a workbook stores as numbers, which need no reading."""
+    table: Table, stored: Table | None, spec: TableSpec, source: Source, headed: Headed, remarks: Remarks
+) -> tuple[Table, Mark]:
+    """A cell that is no number becomes null for now, since its row may yet be left out.
+
+    `stored` holds the cells that a workbook stores as numbers, which need no reading.
+    """
+    table = _without_markers(table, spec, source.missing)
     numeric = [name for name in table.columns if spec.columns.get(name) in NUMERIC]
-    others = [name for name in table.columns if name not in spec.columns]
-    written = table
+    typed = [
+        table.frame[name].cast(pl.Float64).fill_nan(None) for name in numeric if table.frame[name].dtype != pl.String
+    ]
+    numeric = [name for name in numeric if table.frame[name].dtype == pl.String]
+    others = [name for name in table.columns if name not in spec.columns and table.frame[name].dtype == pl.String]
+    unread = table
     if stored is not None:
         as_typed = [pl.when(stored.frame[name].is_null()).then(name) for name in (*numeric, *others)]
-        written = table.with_frame(table.frame.with_columns(as_typed))
-    mark = source.decimal or choose_mark(written, numeric, others, separator, remarks)
-    if mark == "." and not source.missing:  # the usual case, with all columns converted in parallel
-        plain = written.frame.select(pl.col(numeric).cast(pl.Float64, strict=False))
-        written = written.with_frame(
-            written.frame.with_columns(
-                column for column in plain if column.null_count() == written.frame[column.name].null_count()
-            )
-        )
-    columns = []
+        unread = table.with_frame(table.frame.with_columns(as_typed))
+    doubt = "commas separate the columns" if headed.separator == "," else "programs write Parquet" * headed.is_typed
+    mark = source.decimal or choose_mark(unread, numeric, [] if headed.is_typed else others, doubt, remarks)
+    plain = unread.frame.select(pl.col(name).cast(pl.Float64, strict=False) for name in numeric if mark == ".")
+    columns, units = typed, list(table.units)
     for name in numeric:
-        values = read_numbers(written, name, mark, source.missing)
+        text = unread.frame[name]
+        is_plain = name in plain and plain[name].null_count() == text.null_count() and not plain[name].is_nan().any()
+        values = plain[name] if is_plain else parse(text, mark)[0]
         if stored is not None:
-            values = values.fill_null(stored.frame[name])
-        if spec.columns[name] is Kind.RATE:
-            values = mark_high_rates(values, table.frame[name].str.contains("%", literal=True))
+            values = values.fill_null(stored.frame[name].zip_with(table.frame[name].is_not_null(), values))
         columns.append(values)
+        if not is_plain or stored is not None:
+            columns.append(table.frame[name].alias(WRITTEN + name))
     for name in others:
         cells = None if stored is None else stored.frame[name]
-        columns.append(_other_column(table.frame[name], written.frame[name], cells, mark, source))
-    return table.with_frame(table.frame.with_columns(columns))
+        is_text = headed.is_typed and source.decimal is None
+        column = None if is_text else _as_numbers(table.frame[name], unread.frame[name], cells, mark)
+        if column is not None and table.frame[name].str.contains("%", literal=True).any():
+            units.append(Stated(name, table.name, "%", Unit(power=-2)))
+        columns.append(as_text(table.frame[name]) if column is None else column)
+    return table.with_frame(table.frame.with_columns(columns)).with_units(units), mark
 
 
-def _other_column(
-    text: pl.Series, written: pl.Series, stored: pl.Series | None, mark: Mark, source: Source
-) -> pl.Series:
-    """Stays text, so that codes keep their zeros, unless it is numbers that plain text would get wrong later."""
-    if not parse(written.head(50), mark, source.missing)[1].any():
-        values, bad = parse(written, mark, source.missing)
-        values = values if stored is None else values.fill_null(stored)
-        plain = as_text(text).cast(pl.Float64, strict=False)
-        if not bad.any() and values.count() and (values.ne_missing(plain) & values.is_not_null()).any():
-            return values
-    return as_text(text)
+def _without_markers(table: Table, spec: TableSpec, missing: Sequence[str]) -> Table:
+    """The user's own markers for no value. They hold in every column but the ids, where NA may be Namibia."""
+    if not missing:
+        return table
+    markers = pl.Series([one_spelling(marker) for marker in missing])
+    blanked = []
+    for name in (name for name in table.columns if name not in spec.ids):
+        column = table.frame[name]
+        if column.dtype.is_numeric():
+            marked = column.cast(pl.Float64).is_in(markers.cast(pl.Float64, strict=False).implode())
+        elif column.dtype != pl.String:
+            continue
+        elif spec.columns.get(name) in NUMERIC:
+            marked = as_text(column).str.to_lowercase().is_in(markers.str.to_lowercase().implode())
+        else:
+            marked = as_text(column).is_in(markers.implode())
+        blanked.append(pl.when(~marked.fill_null(False)).then(column))
+    return table.with_frame(table.frame.with_columns(blanked))
+
+
+def _as_numbers(text: pl.Series, unread: pl.Series, stored: pl.Series | None, mark: Mark) -> pl.Series | None:
+    """For a column that is not one of the table's own. It stays text, so that codes keep their zeros, unless it is
+    numbers that plain text would get wrong later."""
+    if parse(unread.head(50), mark)[1].any() or text.str.starts_with("#").any():
+        return None
+    values, bad = parse(unread, mark)
+    values = values if stored is None else values.fill_null(stored.zip_with(text.is_not_null(), values))
+    plain = as_text(text).cast(pl.Float64, strict=False)
+    differs = (values.ne_missing(plain) & values.is_not_null()).any()
+    return values if differs and not bad.any() else None

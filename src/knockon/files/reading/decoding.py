@@ -1,12 +1,9 @@
-"""Bytes on disk to UTF-8: unpacking, byte-order marks and code pages."""
+"""Bytes on disk to UTF-8: byte-order marks and code pages."""
 
 import codecs
-import gzip
-import io
 import re
-import zlib
 
-from knockon.files.reading import limits
+from knockon.files.reading.formats import GIVE
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
 
@@ -20,32 +17,17 @@ _CHUNK = 2**24
 _SET_ENCODING = 'Save it as UTF-8, or name its encoding in knockon.toml, such as encoding = "cp1250".'
 
 
-def unpacked(content: bytes, name: str) -> bytes:
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    whole = io.BytesIO()
-    try:
-        with gzip.open(io.BytesIO(content)) as stream:
-            while chunk := stream.read(_CHUNK):
-                whole.write(chunk)
-                limits.check_unpacked(name, len(content), whole.tell(), limits.MOST_UNPACKED_BYTES)
-                limits.check_memory(name, 3 * whole.tell())
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"{name} is a damaged gzip file ({error}). Copy or pack it again.") from error
-    return whole.getvalue()
-
-
 def as_utf8(content: bytes, name: str, encoding: str | None, remarks: Remarks) -> bytes:
     """Without a mark, and with line ends that polars knows."""
     encoding = encoding or _marked_encoding(content)
     if encoding is not None:
-        content = _decode(content, name, encoding).encode()
+        content = _decode(content, name, encoding).encode(errors="replace")
     elif not content.isascii():
         content = _utf8_or_windows(content, name, remarks)
     while content.startswith(codecs.BOM_UTF8):
         content = content[len(codecs.BOM_UTF8) :]
     if b"\0" in content[:65536]:
-        raise DataError(f"{name} is not a text file. Give CSV, TSV, Parquet or an Excel workbook.")
+        raise DataError(f"{name} is not a text file. {GIVE}")
     if re.search(rb"\r(?!\n|\Z)", content[:65536]) and (b"\n" not in content[:65536] or b"\r\r\n" in content[:65536]):
         content = re.sub(rb"\r+\n|\r", b"\n", content)
     return content.removesuffix(b"\x1a")
@@ -87,9 +69,9 @@ def _utf8_or_windows(content: bytes, name: str, remarks: Remarks) -> bytes:
 def _decode(content: bytes, name: str, encoding: str) -> str:
     try:
         return content.decode(encoding)
-    except LookupError as error:
-        raise DataError(f"{name}: there is no encoding {quoted(encoding)}. {_SET_ENCODING}") from error
     except UnicodeDecodeError as error:
         row = content.count(b"\n", 0, error.start) + 1
         byte = content[error.start : error.start + 1].hex()
         raise DataError(f"{name}, row {row}: the byte 0x{byte} is not {encoding}. {_SET_ENCODING}") from error
+    except (LookupError, ValueError) as error:
+        raise DataError(f"{name}: there is no encoding {quoted(encoding)} that fits. {_SET_ENCODING}") from error

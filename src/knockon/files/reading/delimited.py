@@ -54,11 +54,11 @@ class Delimited:
         if source.quotes == "backslash" or (source.quotes is None and escapes_quotes(content, text.separator)):
             remarks.note(f'{name}: \\" within a cell is read as a quote.')
             text = replace(text, content=with_doubled_quotes(content))
-        if source.quotes != "none":
-            text = replace(text, content=without_bare_na(text.content, text.separator, name, remarks))
         if not source.header_rows and _has_row_names(text, score):
             remarks.note(f"{name}: each row has one cell more than the header, so the first is taken as a row name.")
             text = replace(text, content=b'""' * (source.quotes != "none") + text.separator.encode() + text.content)
+        if source.quotes != "none":
+            text = replace(text, content=without_bare_na(text.content, text.separator, name, remarks))
         return text
 
     def head(self) -> "Delimited":
@@ -147,7 +147,8 @@ def _with_separator(text: Delimited, score: Score) -> Delimited:
     fits = {choice: _fit(replace(text, separator=choice).head_rows(), score) for choice in present}
     best = max(fits, key=fits.__getitem__)
     if not fits[best][0]:
-        header, *rows = [row for row in replace(text, separator=" ").head_rows() if row] or [[]]
+        spaced = replace(text, separator=" ", content=with_doubled_quotes(text.content[:HEAD_BYTES]))
+        header, *rows = [row for row in spaced.head_rows() if row] or [[]]
         is_regular = len(header) > 1 and {len(row) - len(header) for row in rows} in ({0}, {1})
         if is_regular and (score(header) or fits[best][1] <= 1):
             best = " "
@@ -169,7 +170,7 @@ def _has_row_names(text: Delimited, score: Score) -> bool:
         return False
     names = [row[0] for row in rows]
     is_quoted = re.match(rb'"[^\n]*"\r?\n"', text.content) is not None
-    if score(header) < 3:  # no column identifies a row, so the names must
+    if all(score([cell]) < 3 for cell in header[:500]):  # no column identifies a row, so the names must
         return is_quoted or score(header) > 0 or set(names) <= set(header)
     counts = names == [str(number + 1) for number in range(len(names))]
     return (is_quoted and all(map(str.isdigit, names))) or (counts and text.separator != ",")

@@ -1,26 +1,26 @@
 """A workbook's sheet to a Grid."""
 
 import io
-import re
+import threading
 import zipfile
-import zlib
-from typing import Literal
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Literal
 
 import polars as pl
 
 from knockon.files.reading import limits
-from knockon.files.reading.grid import Grid, column_names
-from knockon.support.errors import DataError, TooLargeError
-from knockon.support.wording import did_you_mean, listed, quoted
-from knockon.system.schema import header_key
+from knockon.files.reading.formats import ZIP
+from knockon.files.reading.grid import Grid, Range, Sheet
+from knockon.files.reading.sheets import LITERAL_PERCENT, Looker, Shown, look_into_ods, look_into_xls, look_into_xlsx
+from knockon.support.errors import DataError, KnockonError
+from knockon.support.wording import Remarks, did_you_mean, listed, quoted
+from knockon.system.schema import TABLES, header_key
 from knockon.system.table import ROW
+from knockon.system.text import one_spelling
 
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
-
-
-def is_workbook(content: bytes) -> bool:
-    return content.startswith((_ZIP, _OLD_EXCEL))
+if TYPE_CHECKING:
+    import fastexcel
 
 
 class Workbook:
@@ -28,23 +28,36 @@ class Workbook:
         import fastexcel
 
         self.name = name
-        self._errors = (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError)
-        try:
-            if content.startswith(_ZIP):
-                _check_limits(content, name)
+        self._turn = threading.Lock()  # fastexcel serves one thread at a time
+        self._shown: dict[str, Shown | None] = {}
+        self._done_with: set[str] = set()  # read, or found empty
+        with self._explained():
+            self._look = _looker(content, name)
             self._reader = fastexcel.read_excel(content)
-        except self._errors as error:
-            raise self._unreadable(error) from error
         self.sheets: list[str] = self._reader.sheet_names
 
-    def sheet_for(self, table: str) -> str | None:
-        return next((sheet for sheet in self.sheets if header_key(sheet) == header_key(table)), None)
+    @property
+    def unread(self) -> list[str]:
+        return [sheet for sheet in self.sheets if sheet not in self._done_with]
 
-    def grid(self, table: str, sheet: str | None) -> Grid:
-        sheet = self._choose(table, sheet)
-        text = self._load(sheet, "string")
+    def sheet_for(self, table: str) -> str | None:
+        """The sheet that bears the table's name. Of several, one that is not hidden."""
+        named = [sheet for sheet in self.sheets if header_key(sheet) == header_key(table)]
+        if len(named) > 1 and len(named := [sheet for sheet in named if self._is_visible(sheet)] or named) > 1:
+            raise self._must_choose(named, f"and each could be {table}")
+        return named[0] if named else None
+
+    def grid(self, table: str, sheet: str | None, remarks: Remarks) -> Grid:
+        sheet = self._choose(table, remarks) if sheet is None else self._find(sheet)
+        self._done_with.add(sheet)
         name = f"{self.name}, sheet {quoted(sheet)}"
-        if text.is_empty():
+        text, shown = self._load(sheet, "string"), self._shown[sheet]
+        if shown is None:
+            remarks.warn(
+                f"{name}: errors, merged cells and percentages cannot be seen in this format. Save it as xlsx."
+            )
+            shown = Shown(name)
+        if text.is_empty() and not shown.errors:
             raise DataError(f"{name} is empty. It needs a header row, and a row for each record.")
         # Text rounds numbers to nine decimals, and floats take the text "1.234" for a number. Only cells that are
         # stored as numbers convert to booleans, which tells the two apart.
@@ -53,56 +66,114 @@ class Workbook:
             pl.when(stored[column].is_not_null() & ~text[column].is_in(["true", "false"])).then(values[column])
             for column in text.columns
         )
-        return Grid(text.with_row_index(ROW, 1), name, stored_numbers=numbers.with_row_index(ROW, 1))
+        return _as_shown(text, numbers, shown, name)
 
-    def _choose(self, table: str, sheet: str | None) -> str:
-        if sheet is not None:
-            if sheet not in self.sheets:
-                hint = did_you_mean(sheet, self.sheets) or f" It has {listed(list(map(quoted, self.sheets)))}."
-                raise DataError(f"{self.name} has no sheet {quoted(sheet)}.{hint}")
-            return sheet
-        if (named := self.sheet_for(table)) is not None:
+    def _find(self, sheet: str) -> str:
+        found = next((name for name in self.sheets if one_spelling(name) == one_spelling(sheet)), None)
+        if found is None:
+            hint = did_you_mean(sheet, self.sheets) or f" It has {listed(list(map(quoted, self.sheets)))}."
+            raise DataError(f"{self.name} has no sheet {quoted(sheet)}.{hint}")
+        return sheet if sheet in self.sheets else found
+
+    def _choose(self, table: str, remarks: Remarks) -> str:
+        named = self.sheet_for(table)
+        if named is not None and self._is_visible(named):
             return named
-        filled = [sheet for sheet in self.sheets if not self._load(sheet, "string").is_empty()] or self.sheets[:1]
-        if len(filled) != 1:
-            raise DataError(
-                f"{self.name} has the sheets {listed(list(map(quoted, filled)))}, and none is called {quoted(table)}. "
-                'Rename one, or choose in knockon.toml with sheet = "...".'
-            )
-        return filled[0]
+        filled = [sheet for sheet in self.sheets if not self._is_empty(sheet)] or self.sheets[:1]
+        other_tables = {header_key(name) for name in TABLES if name != table}
+        spare = [sheet for sheet in filled if header_key(sheet) not in other_tables] if named else filled
+        visible = [sheet for sheet in spare if self._is_visible(sheet)]
+        if named and visible and len(spare) < len(filled):  # among other tables, it may as well be notes
+            raise self._must_choose([named, *visible], f"and the one called {quoted(named)} is hidden")
+        if len(choices := visible or ([named] if named else spare)) != 1:
+            raise self._must_choose(choices, f"and none {'that is visible ' * bool(named)}is called {quoted(table)}")
+        if not visible:
+            remarks.warn(f"{self.name}: the sheet {quoted(choices[0])} is hidden, and is read for want of another.")
+        return choices[0]
 
-    def _load(self, sheet: str, kind: Literal["string", "float", "boolean"]) -> pl.DataFrame:
-        try:
-            frame: pl.DataFrame = self._reader.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind).to_polars()
-        except self._errors as error:
-            raise self._unreadable(error) from error
-        return frame.rename(dict(zip(frame.columns, column_names(frame.width), strict=True)))
-
-    def _unreadable(self, error: Exception) -> DataError:
+    def _must_choose(self, sheets: Sequence[str], why: str) -> DataError:
         return DataError(
-            f"{self.name} cannot be read as a workbook ({str(error).splitlines()[0]}). "
-            "Save it again as xlsx, without a password."
+            f"{self.name} has the sheets {listed(list(map(quoted, sheets)))}, {why}. "
+            'Rename one, or choose in knockon.toml with sheet = "...".'
         )
 
+    def _is_empty(self, sheet: str) -> bool:
+        shown = self._seen(sheet)
+        if empty := (self._load(sheet, "string").is_empty() if shown is None else shown.height == 0):
+            self._done_with.add(sheet)
+        return empty
 
-def _check_limits(content: bytes, name: str) -> None:
-    """A sheet is held as a full rectangle, so one far-off cell can ask for any amount of memory."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-        limits.check_unpacked(name, len(content), size, limits.MOST_WORKBOOK_BYTES)
-        limits.check_memory(name, 4 * size)
-        for member in archive.namelist():
-            if "worksheets/" not in member or not member.endswith(".xml"):
-                continue
-            letters, rows = {b"A"}, 0
-            for cell in _FILLED_CELL.finditer(archive.read(member)):
-                letters.add(cell[1])
-                rows = max(rows, int(cell[2]))
-            last = max(letters, key=lambda column: (len(column), column))
-            columns = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(last)))
-            if rows * columns > limits.MOST_WORKBOOK_CELLS:
-                raise TooLargeError(
-                    f"{name} has a sheet that reaches cell {last.decode()}{rows}, and the limit is "
-                    f"{limits.MOST_WORKBOOK_CELLS:,} cells. Delete stray cells, or save the table as CSV."
-                )
-            limits.check_memory(name, 64 * rows * columns)
+    def _is_visible(self, sheet: str) -> bool:
+        with self._opened(sheet, "string") as opened:
+            return opened.visible == "visible"
+
+    def _load(self, sheet: str, kind: Literal["string", "float", "boolean"]) -> pl.DataFrame:
+        """Each column is named by its number in the sheet."""
+        with self._opened(sheet, kind) as opened:
+            frame: pl.DataFrame = opened.to_polars()
+            return frame.rename({column.name: str(column.absolute_index) for column in opened.selected_columns})
+
+    def _seen(self, sheet: str) -> Shown | None:
+        with self._turn, self._explained():
+            if sheet not in self._shown:
+                self._shown[sheet] = self._look(sheet) if self._look else None
+            return self._shown[sheet]
+
+    @contextmanager
+    def _opened(self, sheet: str, kind: Literal["string", "float", "boolean"]) -> Iterator["fastexcel.ExcelSheet"]:
+        if shown := self._seen(sheet):
+            limits.check_memory(self.name, 96 * shown.height * shown.width)
+        with self._turn, self._explained():
+            yield self._reader.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Four parsers meet a damaged file here, each with errors of its own. Rust's panics are no `Exception`."""
+        try:
+            yield
+        except (KnockonError, MemoryError, KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:
+            cause = (str(error) or type(error).__name__).splitlines()[0]
+            raise DataError(
+                f"{self.name} cannot be read as a workbook ({cause}). Save it again as xlsx, without a password."
+            ) from error
+
+
+def _looker(content: bytes, name: str) -> Looker | None:
+    if not content.startswith(ZIP):
+        return look_into_xls(content, name)
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    size = sum(member.file_size for member in archive.infolist())
+    limits.check_unpacked(name, len(content), size, limits.MOST_WORKBOOK_BYTES)
+    limits.check_memory(name, 4 * size)
+    if "xl/workbook.bin" in archive.namelist():
+        return None
+    return (look_into_ods if "content.xml" in archive.namelist() else look_into_xlsx)(archive, name)
+
+
+def _as_shown(text: pl.DataFrame, numbers: pl.DataFrame, shown: Shown, name: str) -> Grid:
+    """The cells with their errors written in, over a rectangle that holds those too."""
+    used = [*map(int, text.columns), *(column for _, column, _ in shown.errors)]
+    first, height = min(used), max([text.height, *(row + 1 for row, _, _ in shown.errors)])
+
+    def layer(
+        frame: pl.DataFrame, kind: type[pl.DataType], marks: Sequence[tuple[int, int, str | None]]
+    ) -> pl.DataFrame:
+        blank = pl.Series([None], dtype=kind).new_from_index(0, height)
+        columns = dict.fromkeys(range(first, max(used) + 1), blank)
+        columns |= {int(column.name): column.cast(kind).extend_constant(None, height - len(column)) for column in frame}
+        listing = pl.DataFrame(list(marks), {"row": pl.UInt32, "column": pl.Int64, "mark": pl.String}, orient="row")
+        for (number,), cells in listing.filter(pl.col("row") < height).group_by("column"):
+            if number in columns:
+                columns[number] = columns[number].clone().scatter(cells["row"], cells["mark"].cast(kind))
+        return pl.DataFrame({str(number - first): column for number, column in columns.items()}).with_row_index(ROW, 1)
+
+    signs = layer(pl.DataFrame(), pl.String, shown.signs)
+    numbers = layer(numbers, pl.Float64, [(row, column, None) for row, column, _ in shown.errors])
+    for column in {str(column - first) for _, column, sign in shown.signs if sign == LITERAL_PERCENT}:
+        literal = signs[column].eq_missing(LITERAL_PERCENT)
+        numbers = numbers.with_columns((numbers[column] / 100).zip_with(literal, numbers[column]))
+        signs = signs.with_columns(signs[column].replace(LITERAL_PERCENT, "%"))
+    merged = [Range(top, left - first, bottom, right - first) for top, left, bottom, right in shown.merged]
+    return Grid(layer(text, pl.String, shown.errors), name, sheet=Sheet(numbers, signs, merged, first))

@@ -97,7 +97,8 @@ def _likeliest(rows: list[list[str]], score: Callable[[Sequence[str]], int]) -> 
     best = max(range(len(rows)), key=lambda position: (score(rows[position]), filled[position] >= enough, -position))
     # A lone "bank" among numbers is a cell of data, and a lone "Date:" belongs to the title.
     is_data = best > first_full and any(FIGURE.fullmatch(cell) for cell in rows[best]) and score(rows[best]) <= 3
-    return best if score(rows[best]) >= 3 and not is_data else first_full
+    over_row_names = best == first_full - 1 and not rows[best][0]
+    return best if score(rows[best]) >= (1 if over_row_names else 3) and not is_data else first_full
 
 
 def _continues(row: list[str], keys: list[int], top: list[str]) -> bool:

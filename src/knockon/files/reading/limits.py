@@ -1,5 +1,6 @@
 """Limits on input files: far above a real credit register, and refused before the work starts."""
 
+from knockon.files.reading.grid import column_letters
 from knockon.support.errors import TooLargeError
 from knockon.support.memory import require_memory
 
@@ -39,3 +40,12 @@ def check_columns(name: str, columns: int) -> None:
 
 def check_memory(name: str, needed: float) -> None:
     require_memory(needed, f"Reading {name}", _SPLIT)
+
+
+def check_sheet(name: str, rows: int, columns: int) -> None:
+    """A sheet is held as a full rectangle, so one far-off cell can ask for any amount of memory."""
+    if rows * columns > MOST_WORKBOOK_CELLS:
+        raise TooLargeError(
+            f"{name} has a sheet that reaches cell {column_letters(columns - 1)}{rows}, and the limit is "
+            f"{MOST_WORKBOOK_CELLS:,} cells. Delete stray cells, or save the table as CSV."
+        )

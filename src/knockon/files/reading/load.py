@@ -1,39 +1,41 @@
 """A folder, a workbook or a `knockon.toml` to a System."""
 
+import datetime as dt
 import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial, reduce
+from operator import or_
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import polars as pl
 
-from knockon.files.reading import limits
-from knockon.files.reading.decoding import as_utf8
-from knockon.files.reading.merge import filter_rows, merge_agents
-from knockon.files.reading.reader import Reader
+from knockon.files.reading import ids, wide
+from knockon.files.reading.entries import checked, dated
+from knockon.files.reading.files import Files
+from knockon.files.reading.merge import merge_agents
+from knockon.files.reading.reader import read
 from knockon.files.reading.source import Source
+from knockon.files.reading.sources import SETTINGS, Sources, find_sources, tell_unread_parts
+from knockon.files.reading.stacking import stack
+from knockon.files.reading.tabulate import Reading
+from knockon.files.reading.totals import without_agents_totals, without_totals
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import DataError, OptionError
-from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.cells import check_cells
+from knockon.support.wording import Remarks, quoted
 from knockon.system.contents import Contents, History, Input
-from knockon.system.dates import DateForm
+from knockon.system.periods import dates_in
 from knockon.system.prepare import without_rows_of
-from knockon.system.schema import TABLES, TableSpec, header_key
+from knockon.system.schema import TABLES, TableSpec
 from knockon.system.system import System, system_of
 from knockon.system.table import Table
-from knockon.system.text import as_text
-
-if TYPE_CHECKING:
-    from knockon.files.reading.settings import Settings
-
-SETTINGS = "knockon.toml"
-_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
-_ENDINGS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz", ".parquet", ".pq", *_WORKBOOKS)
-
 
 Data = System | str | os.PathLike[str]
+_Readings = Mapping[str, Sequence[Reading]]
+_First = TypeVar("_First")
+_Second = TypeVar("_Second")
 
 
 def as_system(data: Data) -> System:
@@ -43,153 +45,141 @@ def as_system(data: Data) -> System:
 
 
 def load(path: str | os.PathLike[str]) -> System:
-    """Read a folder of tables, a workbook with a sheet for each, a `knockon.toml`, or one file of agents."""
+    """Read a folder of tables, a workbook or zip archive of them, a `knockon.toml`, or one file of agents."""
     path = Path(path).expanduser()
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110  # which raises nothing, whatever the name
         raise DataError(f"There is no folder or file {quoted(path)}. Give a folder that holds agents.csv.")
-    reader = Reader(path if path.is_dir() else path.parent, Remarks())
-    settings_file = path / SETTINGS if path.is_dir() else path
-    settings = (
-        _settings(reader, settings_file.name) if settings_file.suffix == ".toml" and settings_file.exists() else None
-    )
-    sources = _sources(reader, settings) if path.is_dir() or settings else _in_one_file(reader, path.name)
-    if not sources.get("agents"):
-        raise DataError(
-            f"{path} has no table of agents. Add agents.csv (or .parquet, or .xlsx), or name the file in {SETTINGS}."
-        )
-    # The two large tables are read side by side. Parts of each are single-threaded.
-    others = reader.alongside()
-    stacked = partial(_read_others, others, sources)
-    if not any(source.file.lower().endswith(_WORKBOOKS) for source in sources["agents"]):
-        stacked = partial(wait_for, aside(stacked))  # a workbook can serve only one thread
-    entries = [_read_entry(reader, "agents", TABLES["agents"], source) for source in sources["agents"]]
-    agents, left_out = merge_agents(entries, reader.remarks)
-    tables = {"agents": agents, **stacked()}
-    reader.remarks.add(others.remarks)
-    history = History(
-        remarks=reader.remarks,
-        inputs=tuple(reader.inputs),
-        defaults=settings.defaults() if settings else {},
-        made_by=reader.made_by,
-    )
-    system = system_of(Contents.of(without_rows_of(tables, left_out, reader.remarks), history))
+    files, remarks = Files(path if path.is_dir() else path.parent), Remarks()
+    with _explained(path):
+        settings, sources = find_sources(files, path, remarks)
+        if not sources.get("agents"):
+            raise DataError(
+                f"{path} has no table of agents. Add agents.csv (or .parquet, or .xlsx), or name the file in {SETTINGS}."
+            )
+        agents, others = _read_all(files, sources, remarks)
+    tell_unread_parts(files, remarks)
+    history = History(remarks, tuple(files.inputs), settings.defaults() if settings else {}, made_by=files.made_by)
+    system = system_of(_contents(files, agents, others, history))
     for number, step in enumerate(settings.prepare if settings else [], 1):
         try:
             system = getattr(system, step.step)(**step.model_dump(exclude={"step"}, exclude_none=True))
         except OptionError as error:
-            raise OptionError(f"{settings_file.name}, [[prepare]] entry {number}: {error}") from error
+            raise OptionError(f"{SETTINGS}, [[prepare]] entry {number}: {error}") from error
     return system
 
 
 def load_table(path: str | os.PathLike[str], name: str, spec: TableSpec, remarks: Remarks) -> tuple[Table, list[Input]]:
     """A table from a file of its own, such as scenarios, and that file's fingerprint."""
-    reader = Reader(Path(path).parent, remarks)
-    table, _ = _read_entry(reader, name, spec, Source(Path(path).name))
-    return table, reader.inputs
+    files = Files(Path(path).parent)
+    with _explained(path):
+        reading = dated(read(files, name, spec, Source(Path(path).name), remarks), set, remarks)
+    table = stack([reading.with_table(checked(reading, lambda table: table, remarks)[0])], files, remarks)
+    tell_unread_parts(files, remarks)
+    return table, files.inputs
 
 
-def _settings(reader: Reader, file: str) -> "Settings":
-    from knockon.files.reading.settings import parse_settings  # pydantic is slow to import
-
-    content = as_utf8(reader.content(file, limits.MOST_SETTINGS_BYTES), file, None, reader.remarks)
-    return parse_settings(content.decode(), file)
-
-
-def _sources(reader: Reader, settings: "Settings | None") -> dict[str, list[Source]]:
-    """The files that the settings name, and for other tables those that bear the table's name."""
-    sources = {
-        name: [
-            match
-            for entry in getattr(settings, name, [])
-            for source in entry.sources()
-            for match in _expand(reader, source)
-        ]
-        for name in TABLES
-    }
-    used = {source.file for entries in sources.values() for source in entries}
-    files = sorted(path.name for path in reader.folder.iterdir() if path.name.lower().endswith(_ENDINGS))
-    files = [file for file in files if file not in used and not file.startswith(("~$", "."))]
-    for name in TABLES:
-        found = [file for file in files if _table_name(file) == header_key(name)]
-        if len(found) > 1 and not sources[name]:
-            raise DataError(f"{reader.folder} has both {listed(found)}. Keep one, or choose in {SETTINGS}.")
-        sources[name] = sources[name] or [Source(file) for file in found]
-    if not any(sources.values()) and len(books := [file for file in files if file.lower().endswith(_WORKBOOKS)]) == 1:
-        return _in_one_file(reader, books[0])
-    used = {source.file for entries in sources.values() for source in entries}
-    if unused := [file for file in files if file not in used]:
-        tell = reader.remarks.note if settings or sources["exposures"] else reader.remarks.warn
-        tell(f"Not read: {listed(unused)}. To use a file, name it after its table or list it in {SETTINGS}.")
-    return sources
+@contextmanager
+def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise DataError(
+            f"{quoted(error.filename or path)} cannot be read: {error.strerror}. Close it elsewhere, or check its rights."
+        ) from error
 
 
-def _table_name(file: str) -> str:
-    ending = max((ending for ending in _ENDINGS if file.lower().endswith(ending)), key=len)
-    return header_key(file[: -len(ending)])
+def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequence[Reading], _Readings]:
+    """The entries for agents, dated and without their totals, and those of the other tables."""
+
+    def read_tables(names: Sequence[str], remarks: Remarks) -> _Readings:
+        return {name: [read(files, name, TABLES[name], each, remarks) for each in sources[name]] for name in names}
+
+    rest = [name for name, entries in sources.items() if entries and name != "agents"]
+    first, others = _side_by_side(partial(read_tables, ["agents"]), partial(read_tables, rest), remarks)
+    readings = _with_mended_ids({**first, **others}, remarks)
+    others = {name: readings[name] for name in rest}
+    other_dates = cache(lambda: _dates([each for name in rest if name != "curve" for each in others[name]]))
+    agents = [dated(each, other_dates, remarks) for each in readings["agents"]]
+    return [each.with_table(_agents_totals(each, others, remarks)(each.table)) for each in agents], others
 
 
-def _expand(reader: Reader, source: Source) -> list[Source]:
-    if (reader.folder / source.file).exists() or Path(source.file).is_absolute() or not set("*?[") & set(source.file):
-        return [source]
-    files = sorted(path.relative_to(reader.folder).as_posix() for path in reader.folder.glob(source.file))
-    if not files:
-        raise DataError(f"{SETTINGS}: no file matches {quoted(source.file)} in {reader.folder}. Correct the pattern.")
-    return [replace(source, file=file) for file in files]
+def _contents(files: Files, agents: Sequence[Reading], others: _Readings, history: History) -> Contents:
+    """A total among exposures has an id that is no agent's, and matching ids is the costliest part of loading. So
+    totals are looked for only once the tables have been refused as they stand."""
+
+    def assembled(with_totals: bool) -> Contents:
+        remarks = history.remarks.copy()
+        stacking = partial(_stacked_others, files, agents, others, with_totals)
+        merging, stacked = _side_by_side(partial(_merged_agents, agents, others), stacking, remarks)
+        merged, left_out = merging
+        tables = without_rows_of({"agents": merged, **stacked}, left_out, remarks)
+        return Contents.of(tables, replace(history, remarks=remarks))
+
+    with suppress(DataError):
+        return assembled(with_totals=False)
+    return assembled(with_totals=True)
 
 
-def _in_one_file(reader: Reader, file: str) -> dict[str, list[Source]]:
-    if not file.lower().endswith(_WORKBOOKS):
-        if any(
-            _table_name(path.name) == "exposures"
-            for path in reader.folder.iterdir()
-            if path.name.lower().endswith(_ENDINGS)
-        ):
-            reader.remarks.warn(f"Only {file} is read. To use the exposures beside it, give the folder.")
-        return {"agents": [Source(file)]}
-    workbook = reader.workbook(file)
-    sheets = {name: sheet for name in TABLES if (sheet := workbook.sheet_for(name))}
-    if sheets and (unused := [quoted(sheet) for sheet in workbook.sheets if sheet not in sheets.values()]):
-        reader.remarks.note(f"{file}: sheets not read: {listed(unused)}.")
-    return {"agents": [Source(file)]} | {name: [Source(file, sheet=sheet)] for name, sheet in sheets.items()}
+def _side_by_side(
+    first: Callable[[Remarks], _First], second: Callable[[Remarks], _Second], remarks: Remarks
+) -> tuple[_First, _Second]:
+    """Much of the work on a table uses one core. Remarks and errors come in a fixed order all the same."""
+    later = Remarks()
+    other = aside(second, later)
+    outcomes = first(remarks), wait_for(other)
+    remarks.add(later)
+    return outcomes
 
 
-def _read_entry(reader: Reader, name: str, spec: TableSpec, source: Source) -> tuple[Table, Table]:
-    """The rows that are kept, checked; and the ids and dates of those that are left out."""
-    table = reader.read(name, spec, source).opened()
-    table = table.with_frame(
-        table.frame.with_columns(pl.lit(value).alias(column) for column, value in source.set.items())
-    )
-    kept = filter_rows(table, source, reader.remarks)
-    if kept is None:
-        return check_cells(table, spec, reader.remarks, DateForm(source.date_order)), table.with_frame(
-            table.frame.clear()
-        )
-    rest = table.frame.filter(~kept).drop(set(table.columns) - {"id", "date"})
-    if name == "agents":
-        rest = check_cells(
-            table.with_frame(rest.filter(as_text(rest["id"]).is_not_null())),
-            spec,
-            Remarks(),
-            DateForm(source.date_order),
-        ).frame
-    return check_cells(
-        table.with_frame(table.frame.filter(kept)), spec, reader.remarks, DateForm(source.date_order)
-    ), table.with_frame(rest)
-
-
-def _read_others(reader: Reader, sources: dict[str, list[Source]]) -> dict[str, Table]:
+def _with_mended_ids(readings: _Readings, remarks: Remarks) -> _Readings:
+    spellings = cache(lambda: ids.agents_spellings(readings["agents"]))
     return {
-        name: _stack([_read_entry(reader, name, TABLES[name], source)[0] for source in entries])
-        for name, entries in sources.items()
-        if entries and name != "agents"
+        name: [ids.mended(each, spellings(), remarks) if each.source.mend_ids else each for each in entries]
+        for name, entries in readings.items()
     }
 
 
-def _stack(tables: list[Table]) -> Table:
-    filled = [table for table in tables if table.frame.height] or tables[:1]
-    dated = [table for table in filled if "date" in table.columns]
-    if 0 < len(dated) < len(filled):
-        # A table without dates holds for all of them.
-        dates = pl.concat(table.frame.select("date") for table in dated).unique().sort("date")
-        filled = [t if "date" in t.columns else t.with_frame(dates.join(t.frame, how="cross")) for t in filled]
-    return filled[0] if len(filled) == 1 else Table.stack(filled)
+def _dates(readings: Sequence[Reading]) -> set[dt.date]:
+    return {date for each in readings for date in dates_in([each.table], each.source.date_form)}
+
+
+def _agents_totals(reading: Reading, others: _Readings, remarks: Remarks) -> Callable[[Table], Table]:
+    def is_named(wanted: pl.Series) -> pl.Series:
+        columns = (each.table.frame[name] for entries in others.values() for each in entries for name in each.spec.ids)
+        is_unlabelled = any(each.by_position for each in others.get("exposures", []))
+        found = (wanted.is_in(column.filter(column.is_in(wanted.implode())).unique().implode()) for column in columns)
+        return reduce(or_, found, pl.repeat(is_unlabelled, len(wanted), eager=True))
+
+    if reading.is_own:
+        return lambda table: table
+    return lambda table: without_agents_totals(table, reading.spec, is_named, remarks)
+
+
+def _merged_agents(agents: Sequence[Reading], others: _Readings, remarks: Remarks) -> tuple[Table, pl.DataFrame]:
+    entries = [checked(each, _agents_totals(each, others, remarks), remarks) for each in agents]
+    if len(entries) > 1:
+        ids.check_overlap(entries, [each.source.mend_ids is False for each in agents], remarks)
+    return merge_agents(entries, remarks)
+
+
+def _stacked_others(
+    files: Files, agents: Sequence[Reading], others: _Readings, with_totals: bool, remarks: Remarks
+) -> dict[str, Table]:
+    known = pl.concat([each.table.frame["id"] for each in agents])
+    agents_dates = cache(lambda: _dates(agents))
+
+    def finished(reading: Reading) -> Reading:
+        def totals(table: Table) -> Table:
+            if not with_totals or not reading.spec.ids:
+                return table
+            return without_totals(table, reading.spec, known, bool(reading.across), remarks)
+
+        if reading.by_position:
+            reading = reading.with_table(wide.with_agents_in_order(reading.table, known, remarks))
+        reading = dated(reading, agents_dates, remarks)
+        reading = reading.with_table(totals(reading.table))
+        if reading.across and reading.spec is TABLES["exposures"]:
+            wide.require_agents_as_labels(reading.table, reading.across, known, agents[0].table.name)
+        return reading.with_table(checked(reading, totals, remarks)[0])
+
+    return {name: stack([finished(each) for each in entries], files, remarks) for name, entries in others.items()}

@@ -1,45 +1,15 @@
-"""Filtering the rows of an entry, and merging several entries for agents into one table."""
+"""Merging several entries for agents into one table."""
 
 from collections.abc import Sequence
-from functools import reduce
 
 import polars as pl
 
-from knockon.files.reading.source import Source
+from knockon.files.reading.stamps import stamp
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
-from knockon.system.schema import BANK, TABLES, header_key
-from knockon.system.selection import find_column
+from knockon.support.wording import Remarks, counted, quoted
+from knockon.system.schema import BANK, TABLES
 from knockon.system.snapshot import refuse_repeats
 from knockon.system.table import PART, ROW, Table
-from knockon.system.text import as_text
-
-
-def filter_rows(table: Table, source: Source, remarks: Remarks) -> pl.Series | None:
-    """Which rows pass `keep` and `drop`, or None if the entry has neither."""
-    tests = []
-    for key, wanted in (("keep", source.keep), ("drop", source.drop)):
-        for header, values in wanted.items():
-            mapped = [name for name, given in source.columns.items() if header_key(given) == header_key(header)]
-            column = mapped[0] if mapped else find_column(table.frame, header)
-            if column is None:
-                raise DataError(
-                    f"{table.name} has no column {quoted(header)}, which {key} in knockon.toml names."
-                    + (did_you_mean(header, table.columns) or f" It has {listed(table.columns, most=20)}.")
-                )
-            cells = as_text(table.frame[column])
-            texts = [str(value).lower() if isinstance(value, bool) else str(value) for value in values]
-            present = set(cells.filter(cells.is_in(texts)).unique())
-            for text in (text for text in texts if text not in present):
-                hint = did_you_mean(text, cells.drop_nulls().unique().head(1000))
-                remarks.warn(f"{table.name}: no row has {header} {quoted(text)}, which {key} names.{hint}")
-            listed_here = cells.is_in(texts).fill_null(False)
-            tests.append(listed_here if key == "keep" else ~listed_here)
-    if not tests:
-        return None
-    kept = reduce(pl.Series.__and__, tests)
-    remarks.note(f"{table.name}: {counted(int(kept.sum()), 'row')} kept of {len(kept):,}.")
-    return kept
 
 
 def merge_agents(entries: Sequence[tuple[Table, Table]], remarks: Remarks) -> tuple[Table, pl.DataFrame]:
@@ -78,10 +48,12 @@ def merge_agents(entries: Sequence[tuple[Table, Table]], remarks: Remarks) -> tu
                 frame = spread[position].frame
                 present = frame.join(known, on=keys, how="semi")
                 spread[position] = table.with_frame(pl.concat([present, frame.join(known, on="id", how="anti")]))
-    stacked = Table.stack(spread)
+    stacked = Table.stack([kept for kept, _ in entries]).became(Table.stack(spread), "repeated for each date")
     if rejected:
-        stacked = stacked.with_frame(stacked.frame.join(left_out, on=keys, how="anti", maintain_order="left"))
-    return _coalesce(stacked, keys, remarks), left_out
+        marks = left_out.unique().with_columns(__gone=True)
+        gone = stacked.frame.select(keys).join(marks, on=keys, how="left", maintain_order="left")["__gone"]
+        stacked = stacked.without(gone, "that another entry leaves out")
+    return stacked.became(_coalesce(stacked, keys, remarks), "merged with those of another entry"), left_out
 
 
 def _coalesce(table: Table, keys: list[str], remarks: Remarks) -> Table:
@@ -97,7 +69,9 @@ def _coalesce(table: Table, keys: list[str], remarks: Remarks) -> Table:
             f"but {rows.place(1)} gives {quoted(second)}."
         )
         if column in TABLES["agents"].columns and column != "name":
-            raise DataError(f"{problem} Make them agree, or take {column} from one file only.")
+            are_dated = stamp(rows.sources[rows.frame[PART][0]]) != stamp(rows.sources[rows.frame[PART][1]])
+            hint = " If each file is one date of reporting, set date_from_name = true." if are_dated else ""
+            raise DataError(f"{problem} Make them agree, or take {column} from one file only.{hint}")
         remarks.warn(f"{problem} Where files differ in that column, the first is used.")
     merged = table.frame.group_by(keys, maintain_order=True).agg(
         pl.col(ROW, PART).first(), pl.exclude(ROW, PART).drop_nulls().first()

@@ -21,7 +21,7 @@ def with_doubled_quotes(content: bytes) -> bytes:
 
 def escapes_quotes(content: bytes, separator: str) -> bool:
     """Whether the quotes make sense with backslashes as escapes, and not without."""
-    if b'\\"' not in content:
+    if b"\\" not in content or b'\\"' not in content:  # one byte is much the quicker to look for
         return False
     return not _is_well_quoted(content, separator) and _is_well_quoted(with_doubled_quotes(content), separator)
 
@@ -38,12 +38,12 @@ def without_bare_na(content: bytes, separator: str, name: str, remarks: Remarks)
     gap = re.escape(separator).encode()
     bare = rb"NA(?<![^%b\n]NA)(?![^%b\r\n])" % (gap, gap)
     parts = content.split(b'"')
-    outside, count = re.subn(bare, b"", b'"'.join(parts[::2]))
+    outside, count = re.subn(bare, b"\0", b'"'.join(parts[::2]))
     if not count:
         return content
     remarks.note(f"{name}: NA without quotes is read as no value, since the file's text has quotes.")
     parts[::2] = outside.split(b'"')
-    return b'"'.join(parts)
+    return b'"'.join(parts).replace(b"\0", b'""' if separator == " " else b"")  # several spaces count as one
 
 
 def _quotes_all_text(content: bytes, separator: str) -> bool:
@@ -78,9 +78,9 @@ def refuse_swallowed(cells: pl.DataFrame, name: str, separator: str, width: int)
 def _holds_rows(cell: str, separator: str, width: int) -> bool:
     """In prose, a space follows each comma. In a file it seldom does, unless it always does."""
     lines = [line.split(separator) for line in cell.split("\n")]
-    if not any(FIGURE.fullmatch(piece.strip('\\" \r')) for line in lines for piece in line):
-        return False
     gaps = [len(line) - 1 for line in lines]
     tight = [sum(not piece.startswith(" ") for piece in line[1:]) for line in lines]
-    fits_exactly = sum(gaps) == (len(lines) - 1) * (width - 1)
-    return fits_exactly or any(one + next_one >= width - 1 for one, next_one in pairwise(tight))
+    if any(one + next_one >= width - 1 for one, next_one in pairwise(tight)):
+        return True
+    has_figure = any(FIGURE.search(piece) and len(piece.split()) == 1 for line in lines for piece in line)
+    return has_figure and sum(gaps) == (len(lines) - 1) * (width - 1)

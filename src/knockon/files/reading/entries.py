@@ -1,0 +1,119 @@
+"""An entry's table from as it was read to as it is used: dated, filtered, in its units, and checked."""
+
+import datetime as dt
+from collections.abc import Callable, Collection
+from pathlib import PurePath
+
+import polars as pl
+
+from knockon.files.reading import wide
+from knockon.files.reading.filters import filter_rows
+from knockon.files.reading.grid import ERROR, NO_VALUE
+from knockon.files.reading.numerals import MARK_NAMES, tidy
+from knockon.files.reading.stamps import date_in
+from knockon.files.reading.tabulate import Reading
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, counted, quoted
+from knockon.system.cells import check_cells
+from knockon.system.periods import with_date
+from knockon.system.scaling import in_units
+from knockon.system.schema import TABLES
+from knockon.system.table import PART, ROW, WRITTEN, Table
+from knockon.system.text import ROUNDED_ID
+
+
+def dated(reading: Reading, others: Callable[[], Collection[dt.date]], remarks: Remarks) -> Reading:
+    """`others` gives the dates of the tables that it must agree with."""
+    table, source = reading.table, reading.source
+    if not source.date_from_name:
+        may_guess = not source.add_up or "quarter" in map(str.lower, table.columns)
+        return reading.with_table(
+            with_date(table, reading.spec, source.date_form, others, remarks) if may_guess else table
+        )
+    if "date" in table.columns:
+        raise DataError(f"{table.name} has dates of its own. Remove date_from_name from knockon.toml, or the column.")
+    dates = []
+    for shown, path in zip(table.sources, reading.paths, strict=True):
+        sheet = shown.partition(", sheet ")[2]
+        dates.append(date_in([sheet, source.member or "", PurePath(path).name, path], path, shown, source.date_form))
+        remarks.note(f"{shown}: its name gives the date {dates[-1]}.")
+    return reading.with_table(
+        table.with_frame(table.frame.with_columns(pl.Series("date", dates).gather(table.frame[PART])))
+    )
+
+
+def checked(reading: Reading, without_totals: Callable[[Table], Table], remarks: Remarks) -> tuple[Table, Table]:
+    """The rows that are kept, checked; and for agents, the ids and dates of those that are left out."""
+    table, spec, source = reading.table, reading.spec, reading.source
+    rest = table.frame.clear()
+    if (kept := filter_rows(table, source, remarks)) is not None:
+        rest = table.frame.filter(~kept)
+        table = without_totals(table.without(~kept, "that keep or drop leaves out"))
+    left_out = Table(rest.select(name for name in ("id", "date", PART, ROW) if name in rest), table.sources)
+    if spec is TABLES["agents"]:
+        left_out = left_out.with_frame(left_out.frame.filter(rest["id"].is_not_null()))
+        left_out = check_cells(left_out, spec, Remarks(), source.date_form)
+    _refuse_unreadable(reading.with_table(table), remarks)
+    scaled = in_units(table, spec, reading.headers, remarks, reading.titles, source.scale)
+    table = table.became(scaled, "that scale multiplies") if source.scale else scaled
+    if reading.across:
+        table = wide.without_blank_cells(table, spec, remarks)
+    return check_cells(_without_skipped(reading.with_table(table), remarks), spec, remarks, source.date_form), left_out
+
+
+def _refuse_unreadable(reading: Reading, remarks: Remarks) -> None:
+    """A cell that cannot be read is never taken for a blank."""
+    table, spec = reading.table, reading.spec
+    for name in table.columns if not reading.is_own else ():
+        cells = table.written(name)
+        if cells.dtype != pl.String:
+            continue
+        if reading.may_hold_errors and (errors := cells.str.contains(ERROR).fill_null(False)).any():
+            _tell_errors(reading, name, errors, remarks)
+        if WRITTEN + name in table.frame.columns:
+            blank = table.with_frame(table.frame.filter(pl.col(name).is_null() & cells.is_not_null()))
+            blank.refuse(
+                tidy(blank.written(name)).is_not_null(),
+                name,
+                f"is not a number with a decimal {MARK_NAMES[reading.mark]}. Correct it, set decimal in knockon.toml, "
+                'or list it there as a marker for no value, with missing = ["..."].',
+            )
+    if spec is TABLES["agents"] and (ids := table.frame["id"]).str.contains("+", literal=True).any():
+        for row in ids.str.contains(ROUNDED_ID).arg_true().head(1):
+            remarks.warn(
+                f"{table.place(row)}: the id {quoted(ids[row])} looks like one that a spreadsheet has rounded."
+            )
+
+
+def _tell_errors(reading: Reading, name: str, errors: pl.Series, remarks: Remarks) -> None:
+    table, cells = reading.table, reading.table.written(name)
+    # In a text file #N/A is also how some programs write no value, so it may stand where a blank may.
+    may_be_blank = not reading.letters and name not in reading.spec.required
+    grave = errors & (cells != "#N/A") if may_be_blank and WRITTEN + name in table.frame.columns else errors
+    row = (grave if grave.any() else errors).arg_true()[0]
+    is_cell = reading.across and name == list(reading.spec.required)[-1]
+    letter = reading.letters.get(table.frame[reading.across][row] if reading.across and is_cell else name)
+    place = f"{table.place(row)}: {name}" + (f", in cell {letter}{table.frame[ROW][row]}," if letter else "")
+    others = f" The same goes for {counted(int(errors.sum()) - 1, 'other row')}." if errors.sum() > 1 else ""
+    if cells[row] == NO_VALUE:
+        problem = "is a formula with no value. Open the workbook in Excel and save it, so that it is worked out."
+    else:
+        problem = (
+            f"is the error {cells[row]}. Correct it, or if it means no value, set missing = [{quoted(cells[row])}] "
+            "in knockon.toml."
+        )
+    if grave.any() and name in reading.spec.columns:
+        raise DataError(f"{place} {problem}{others}")
+    remarks.warn(f"{place} {problem}{others}")
+
+
+def _without_skipped(reading: Reading, remarks: Remarks) -> Table:
+    table, figure = reading.table, list(reading.spec.required)[-1]
+    if reading.source.skip_amounts and figure not in reading.spec.money:
+        raise DataError(
+            f"{table.name}: skip_amounts is for exposures, trading_book and cds. Remove it from this entry."
+        )
+    for kind in reading.source.skip_amounts:
+        amounts = table.frame[figure]
+        table = table.without(amounts.is_null() if kind == "blank" else amounts < 0, f"with a {kind} amount", remarks)
+    return table
