@@ -53,9 +53,7 @@ def load(path: str | os.PathLike[str]) -> System:
     with _explained(path):
         settings, sources = find_sources(files, path, remarks)
         if not sources.get("agents"):
-            raise DataError(
-                f"{path} has no table of agents. Add agents.csv (or .parquet, or .xlsx), or name the file in {SETTINGS}."
-            )
+            raise DataError(f"{path} has no table of agents. Add agents.csv, or name the file in {SETTINGS}.")
         agents, others = _read_all(files, sources, remarks)
     tell_unread_parts(files, remarks)
     history = History(remarks, tuple(files.inputs), settings.defaults() if settings else {}, made_by=files.made_by)
@@ -83,8 +81,9 @@ def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        place = quoted(error.filename or path)
         raise DataError(
-            f"{quoted(error.filename or path)} cannot be read: {error.strerror}. Close it elsewhere, or check its rights."
+            f"{place} cannot be read: {error.strerror}. Close it elsewhere, or check its rights."
         ) from error
 
 
