@@ -1,25 +1,23 @@
-"""Reading saved tables back, with the types that `run.json` records."""
+"""Reading saved tables back, by the names and with the types that `run.json` records."""
 
+import io
 from collections.abc import Mapping
+from hashlib import sha256
 from pathlib import Path
-from typing import Literal
 
 import polars as pl
 
 from knockon.files.formulas import unescape
-from knockon.files.record import fingerprint
+from knockon.files.reading.excel import Workbook
 from knockon.support.errors import DataError
 from knockon.support.untyped import Json
-from knockon.support.wording import quoted
+from knockon.support.wording import Remarks, listed, quoted
+from knockon.system.table import ROW, Table
 
 WORKBOOK = "results"
 _KINDS = ("String", "Boolean", "Date", "Float64", "Int32", "Int64", "UInt32", "UInt64", "Null")
-_IN_EXCEL: dict[str, Literal["string", "boolean", "date"]] = {
-    "String": "string",
-    "Null": "string",
-    "Boolean": "boolean",
-    "Date": "date",
-}
+_FLAGS = {"true": True, "false": False}
+_RERUN = "Put the original back, or run the analysis again."
 
 
 def describe_tables(tables: Mapping[str, pl.DataFrame]) -> dict[str, dict[str, str]]:
@@ -27,40 +25,71 @@ def describe_tables(tables: Mapping[str, pl.DataFrame]) -> dict[str, dict[str, s
 
 
 def read_tables(folder: Path, record: Json, warnings: list[str]) -> dict[str, pl.DataFrame]:
-    tables = {}
+    tables, remarks = {}, Remarks(warnings)
     for name, kinds in record["tables"].items():
         file = f"{WORKBOOK}.xlsx" if record["format"] == "xlsx" else f"{name}.{record['format']}"
         path = folder / Path(file).name
         if not path.is_file():
             raise DataError(f"{quoted(path)} is missing from this result. Put it back, or run the analysis again.")
-        if fingerprint(path) != record["files"].get(file):
-            warnings.append(f"{file} has been changed since Knockon wrote it.")
-        schema = {column: getattr(pl, kind) if kind in _KINDS else pl.String for column, kind in kinds.items()}
         try:
-            tables[name] = _read(path, name, kinds).select(pl.nth(range(len(schema)))).pipe(_typed, schema)
-        except Exception as error:
-            raise DataError(f"{quoted(path)} no longer holds the table {name} as Knockon wrote it: {error}") from error
+            content = path.read_bytes()
+            table = _read(content, path.name, name, kinds)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, IndexError) as error:
+            raise DataError(f"{quoted(path)} no longer holds the table {name} ({error}). {_RERUN}") from error
+        if sha256(content).hexdigest() != record["files"].get(file):
+            remarks.warn(
+                f"{file} has been changed since Knockon wrote it. Sentences and charts are right only if its rows are "
+                "still in their order."
+            )
+        if missing := [quoted(column) for column in kinds if column not in table.columns]:
+            raise DataError(
+                f"{table.name} no longer has the column{'s' * (len(missing) > 1)} {listed(missing)}. {_RERUN}"
+            )
+        tables[name] = pl.DataFrame([_typed(table, column, kind) for column, kind in kinds.items()])
     return tables
 
 
-def _read(path: Path, name: str, kinds: Mapping[str, str]) -> pl.DataFrame:
-    if path.suffix == ".parquet":
-        return pl.read_parquet(path, glob=False)
-    if path.suffix == ".csv":
-        return pl.DataFrame([unescape(column) for column in pl.read_csv(path, infer_schema=False, glob=False)])
-    import fastexcel
+def _read(content: bytes, file: str, name: str, kinds: Mapping[str, str]) -> Table:
+    if file.endswith(".parquet"):
+        return Table.of(pl.read_parquet(io.BytesIO(content)), file)
+    if file.endswith(".csv"):
+        cells = pl.DataFrame([unescape(text) for text in pl.read_csv(content, has_header=False, infer_schema=False)])
+    else:
+        grid = Workbook(content, file).grid(name, name[:31], Remarks())
+        cells, file = grid.cells.drop(ROW), grid.name
+        if grid.sheet is not None:  # the text of a number has only nine decimals
+            exact = [
+                grid.sheet.numbers[text.name].cast(pl.String).str.strip_suffix(".0").fill_null(text) for text in cells
+            ]
+            cells = pl.DataFrame(exact)
+    headers = [column[0] for column in cells]
+    if twice := [header for header in kinds if headers.count(header) > 1]:
+        raise DataError(f"{file} has two columns called {quoted(twice[0])}. {_RERUN}")
+    return Table.of(pl.DataFrame([column[1:].alias(column[0]) for column in cells if column[0] in kinds]), file, 2)
 
-    types: fastexcel.DTypeMap = {column: _IN_EXCEL.get(kind, "float") for column, kind in kinds.items()}
-    frame: pl.DataFrame = fastexcel.read_excel(path).load_sheet(name, dtypes=types).to_polars()
-    return frame
 
-
-def _typed(frame: pl.DataFrame, schema: Mapping[str, type[pl.DataType]]) -> pl.DataFrame:
-    def convert(column: pl.Series, kind: type[pl.DataType]) -> pl.Series:
-        if column.dtype == pl.String and kind in (pl.Boolean, pl.Date):
-            return column == "true" if kind == pl.Boolean else column.str.to_date("%Y-%m-%d")
-        return column.cast(kind)
-
-    return pl.DataFrame(
-        {name: convert(column, kind) for column, (name, kind) in zip(frame, schema.items(), strict=True)}
-    )
+def _typed(table: Table, name: str, kind: str) -> pl.Series:
+    """A cell that is no longer of its column's type is refused, never taken for a blank or for false."""
+    cells, dtype = table.frame[name], getattr(pl, kind) if kind in _KINDS else pl.String
+    if cells.dtype == dtype:
+        return cells
+    text = cells.cast(pl.String).str.strip_chars()
+    if dtype == pl.Boolean:
+        values, wanted = (
+            text.str.to_lowercase().replace_strict(_FLAGS, default=None, return_dtype=dtype),
+            "true or false",
+        )
+    elif dtype == pl.Date:
+        values, wanted = (
+            text.str.strip_suffix(" 00:00:00").str.to_date("%Y-%m-%d", strict=False),
+            "a date like 2015-12-31",
+        )
+    elif dtype == pl.Null:
+        values, wanted = pl.Series(name, [None] * len(cells)), "blank"
+    else:
+        values, wanted = (
+            text.cast(dtype, strict=False),
+            "a number like 1234.5" if dtype == pl.Float64 else "a whole number",
+        )
+    table.refuse(values.is_null() & (text != ""), name, f"is not {wanted}. {_RERUN}")
+    return values
