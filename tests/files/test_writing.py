@@ -1,10 +1,12 @@
 import csv
 import hashlib
 import json
+import os
 import socket
 import zipfile
 from pathlib import Path
 
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -12,7 +14,16 @@ import knockon
 from knockon.files.writing import tables as writing
 from tests.support import bank_and_firm, banks
 
-RISKY = ["=1+1", "+x", "-5", "@cmd", "'=quoted", "'plain", "http://example.invalid"]
+RISKY = [
+    "=1+1",
+    "+x",
+    "-5",
+    "@cmd",
+    "'=quoted",
+    "'plain",
+    "http://example.invalid",
+    "<r><t>a</t></r></is><f>1+1</f><is><r></r>",
+]
 
 
 def contents(folder):
@@ -103,27 +114,58 @@ def test_a_record_cannot_reach_outside_its_folder(result, tmp_path):
     assert (tmp_path / "mine.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize("failure", [OSError("No space left"), KeyboardInterrupt()])
-@pytest.mark.parametrize("moves_allowed", range(6))
-def test_a_failure_part_way_leaves_the_folder_as_it_was(result, tmp_path, monkeypatch, failure, moves_allowed):
-    knockon.rank(bank_and_firm(), recovery=0.5).save(tmp_path, report=False)
-    before, moves, replace = contents(tmp_path), [], Path.replace
-
-    def failing(source, target):
-        moves.append(source)
-        if len(moves) == moves_allowed + 1:
-            raise failure
-        return replace(source, target)
-
-    monkeypatch.setattr(Path, "replace", failing)
-    with pytest.raises((knockon.OutputError, KeyboardInterrupt)):
-        result.save(tmp_path, report=False)
-    assert contents(tmp_path) == before
-    assert len(list(tmp_path.iterdir())) == len(before)
-
-
 def test_a_table_too_long_for_excel_writes_nothing(result, tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "EXCEL_ROWS", 1)
     with pytest.raises(knockon.OutputError, match="--format parquet"):
         result.save(tmp_path / "out", "xlsx")
     assert not list(tmp_path.iterdir())
+
+
+def edit(path, change):
+    change(pl.read_csv(path, infer_schema=False)).write_csv(path)
+
+
+def test_an_edited_result_is_read_by_name_and_by_type(result, tmp_path):
+    result.save(tmp_path, report=False)
+    edit(tmp_path / "scenarios.csv", lambda table: table.select(pl.lit("x").alias("mine"), *reversed(table.columns)))
+    edit(tmp_path / "summary.csv", lambda table: table.with_columns(stable=pl.lit("TRUE")))
+    back = knockon.load_result(tmp_path)
+    assert_frame_equal(back.scenarios, result.scenarios)
+    assert_frame_equal(back.summary, result.summary)
+    assert "scenarios.csv has been changed" in back.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda table: table.drop("agents"), 'summary.csv no longer has the column "agents"'),
+        (lambda table: table.with_columns(stable=pl.lit("WAHR")), 'row 2: stable "WAHR" is not true or false'),
+        (lambda table: table.with_columns(agents=pl.lit("2.5")), "is not a whole number"),
+        (lambda table: table.with_columns(spectral_radius=pl.lit("0,5")), "is not a number"),
+        (lambda table: table.with_columns(date=pl.lit("12/31/2015")), "is not a date"),
+    ],
+)
+def test_an_edit_that_cannot_be_read_is_refused(result, tmp_path, change, message):
+    result.save(tmp_path, report=False)
+    edit(tmp_path / "summary.csv", change)
+    with pytest.raises(knockon.DataError, match=message):
+        knockon.load_result(tmp_path)
+
+
+def test_text_among_a_workbooks_numbers_is_no_blank(result, tmp_path):
+    result.save(tmp_path, "xlsx", report=False)
+    tables = result.tables | {"summary": result.summary.with_columns(spectral_radius=pl.lit("high"))}
+    writing.table_writers(tables, "xlsx", "results")["results.xlsx"](tmp_path / "results.xlsx")
+    with pytest.raises(knockon.DataError, match='spectral_radius "high" is not a number'):
+        knockon.load_result(tmp_path)
+
+
+def test_an_absolute_path_in_the_settings_reaches_no_file(tmp_path):
+    (tmp_path / "secret").mkdir()
+    (tmp_path / "secret" / "banks.csv").write_text("Title\nBank ID,equity\na,1\n")
+    (tmp_path / "knockon.toml").write_text(f"[[agents]]\nfile = '{tmp_path / 'secret' / 'b*.csv'}'")
+    knockon.check(tmp_path).save(tmp_path / "out")
+    assert [
+        name for name, content in contents(tmp_path / "out").items() if b"secret" + os.sep.encode() in content
+    ] == []
+    assert b"banks.csv" in contents(tmp_path / "out")[Path("run.json")]

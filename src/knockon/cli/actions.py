@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, fields
 from importlib import import_module
 from pathlib import Path
@@ -65,38 +66,41 @@ def analyse(command: str, options: Flags) -> None:
     from knockon.report import front, terminal
 
     report = output.out is not None and not output.no_report
-    if output.out is not None:
-        front.check_destination(command, output.out, output.format, report, output.figures)
     if output.format == "xlsx":
         options["_check_length"] = check_excel_length
-    warm_up()
-    if loading is not None:
-        options["system"] = wait_for(loading)
-    if report:
-        aside(import_module, "altair")
-    result = function(progress=True, **options)
-    if output.out is not None:
-        result.save(output.out, output.format, report=report, figures=output.figures)
+    with ExitStack() as stack:
+        if output.out is not None:
+            stack.enter_context(front.destination(command, output.out, output.format, report, output.figures))
+        warm_up()
+        if loading is not None:
+            options["system"] = wait_for(loading)
+        if report:
+            aside(import_module, "altair")
+        result = function(progress=True, **options)
+        if output.out is not None:
+            result.save(output.out, output.format, report=report, figures=output.figures)
     console = Console(width=None if sys.stdout.isatty() else 120)
-    console.print(terminal.summary(result, console.width))
-    sys.stdout.flush()
+    with console.capture() as summary:
+        console.print(terminal.summary(result, console.width))
+    _show(summary.get())
     # Only `check` exists to say how the data was read. Elsewhere a long list would bury the result.
     _tell("Note", result.notes, None if command == "check" else _MOST_REMARKS)
     _tell("Warning", result.warnings, None if command == "check" else 2 * _MOST_REMARKS)
     if output.out is not None:
-        tell(f"Saved in {output.out}." + (f" Open {output.out / front.REPORT} in a browser." if report else ""))
+        page = output.out / front.REPORT
+        tell(f"Saved in {output.out}." + (f" Open {page} in a browser." if report and page.exists() else ""))
 
 
 def make_data(command: str, options: Flags) -> None:
-    from knockon.files.writing.folder import check_folder
+    from knockon.files.writing.folder import reserved
     from knockon.files.writing.tables import file_names
 
     output = DataOutput(**_take(options, DataOutput))
-    check_folder(output.out, file_names(["agents", "exposures"], output.format, "data"), "data")
-    system: knockon.System = getattr(knockon, command)(**options)
-    system.save(output.out, output.format)
+    with reserved(output.out, file_names(["agents", "exposures"], output.format, "data"), "data"):
+        system: knockon.System = getattr(knockon, command)(**options)
+        system.save(output.out, output.format)
     kind = "synthetic" if command == "generate" else "estimated"
-    print(f"Saved {kind} data in {output.out}: {repr(system).removeprefix('<System: ').removesuffix('>')}.")
+    _show(f"Saved {kind} data in {output.out}: {repr(system).removeprefix('<System: ').removesuffix('>')}.\n")
     _tell("Note", system.notes, _MOST_REMARKS)
     _tell("Warning", system.warnings, None)
 
@@ -105,8 +109,14 @@ def _take(options: Flags, group: type[Output | DataOutput]) -> Flags:
     return {column.name: options.pop(column.name) for column in fields(group) if column.name in options}
 
 
+def _show(text: str) -> None:
+    with suppress(BrokenPipeError):  # a reader such as `head` has seen enough
+        print(text, end="", flush=True)
+
+
 def tell(message: str) -> None:
-    print("".join(letter if letter.isprintable() else " " for letter in message), file=sys.stderr)
+    with suppress(OSError):  # the terminal may be gone
+        print("".join(letter if letter.isprintable() else " " for letter in message), file=sys.stderr)
 
 
 def _tell(kind: str, messages: Iterable[str], most: int | None) -> None:

@@ -3,13 +3,14 @@
 import gc
 import io
 import os
-import signal
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 from knockon.cli.actions import tell
 from knockon.cli.app import build_app
 from knockon.support.errors import ClusterError, DiskError, KnockonError
+from knockon.support.signals import stop_as_on_ctrl_c
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 
@@ -27,11 +28,22 @@ def run(arguments: list[str] | None = None) -> int:
     except MemoryError:
         tell("Error: the machine ran out of memory. Take one --date at a time, or close other programs.")
         return FAILED
+    except OSError as error:
+        tell(f"Error: {error}. Check the disk, and where the output is sent.")
+        return FAILED
     return 0
 
 
+def _open_closed_streams() -> None:
+    """Or the next file that is opened would take a closed one's number, and receive what is printed."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, Path(os.devnull).open(mode, encoding="utf-8"))  # noqa: SIM115
+
+
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop cleans up as Ctrl-C does
+    stop_as_on_ctrl_c()
+    _open_closed_streams()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # an old Windows console cannot show every name
@@ -40,6 +52,6 @@ def main() -> None:
     if status == INTERRUPTED:
         tell("Interrupted. No partial output was left.")
     with suppress(OSError):
-        sys.stdout.flush()
         sys.stderr.flush()
+        sys.stdout.flush()
     os._exit(status)  # without waiting for kernels that are still running, or freeing millions of rows one by one

@@ -17,7 +17,7 @@ def read_record(folder: Path) -> Json | None:
     """The folder's `run.json`, if Knockon wrote it."""
     try:
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         return None
     ours = isinstance(record, dict) and "knockon_version" in record and isinstance(record.get("files"), dict)
     return record if ours else None

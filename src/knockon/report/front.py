@@ -2,12 +2,13 @@
 
 import os
 import textwrap
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
 from knockon.files.record import RECORD
-from knockon.files.writing.folder import check_folder, write_folder, write_record
+from knockon.files.writing.folder import reserved, write_folder, write_record
 from knockon.files.writing.results import WORKBOOK, describe_tables
 from knockon.files.writing.tables import Writers, file_names, table_writers
 from knockon.report.lazy import Chart, alt, charts
@@ -39,12 +40,14 @@ def plot(result: Result, name: str | None) -> Chart:
     return _titled(result, figures[name])
 
 
-def check_destination(command: str, folder: Path, format: str, report: bool, figures: str | None) -> None:
-    """Refuse before the work what `save` would refuse after it."""
+def destination(
+    command: str, folder: Path, format: str, report: bool, figures: str | None
+) -> AbstractContextManager[None]:
+    """Refuses before the work what `save` would refuse after it, and keeps other runs out of the folder."""
     if figures is not None:
         require_choice(figures, PICTURES, "--figures")
     names = file_names(tables_always_in(command), format, WORKBOOK)
-    check_folder(folder, [*names, REPORT] if report else names, "results")
+    return reserved(folder, [*names, REPORT] if report else names, "results")
 
 
 def save(result: Result, folder: str | os.PathLike[str], format: str, report: bool, figures: str | None) -> None:

@@ -7,6 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from knockon.files.record import FORMAT_VERSION, RECORD, read_record
+from knockon.files.swap import finish_saving
 from knockon.files.writing.results import read_tables
 from knockon.running.result import RESULT_CLASSES, Record, Result
 from knockon.support.catalogue import analyses
@@ -17,6 +18,7 @@ from knockon.support.wording import quoted
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """The result that `save`, or a command's `--out`, wrote to this folder."""
     folder = Path(folder)
+    finish_saving(folder)
     saved = read_record(folder)
     if saved is None or saved.get("holds") != "results":
         hint = "It holds data; read that with knockon.load." if saved else f"Give a folder with Knockon's {RECORD}."

@@ -4,12 +4,15 @@ import datetime as dt
 import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import PurePath
 
 _LONGEST_VALUE = 80
 
 
 def quoted(value: object) -> str:
     text = str(value)
+    if isinstance(value, PurePath):  # whose end says most
+        return f'"{text}"' if len(text) <= 3 * _LONGEST_VALUE else f'"…{text[-3 * _LONGEST_VALUE :]}"'
     return f'"{text}"' if len(text) <= _LONGEST_VALUE else f'"{text[:_LONGEST_VALUE]}…"'
 
 

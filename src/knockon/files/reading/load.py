@@ -22,6 +22,7 @@ from knockon.files.reading.sources import SETTINGS, Sources, find_sources, tell_
 from knockon.files.reading.stacking import stack
 from knockon.files.reading.tabulate import Reading
 from knockon.files.reading.totals import without_agents_totals, without_totals
+from knockon.files.swap import finish_saving
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, quoted
@@ -49,7 +50,9 @@ def load(path: str | os.PathLike[str]) -> System:
     path = Path(path).expanduser()
     if not os.path.exists(path):  # noqa: PTH110  # which raises nothing, whatever the name
         raise DataError(f"There is no folder or file {quoted(path)}. Give a folder that holds agents.csv.")
-    files, remarks = Files(path if path.is_dir() else path.parent), Remarks()
+    folder = path if path.is_dir() else path.parent
+    finish_saving(folder)
+    files, remarks = Files(folder), Remarks()
     with _explained(path):
         settings, sources = find_sources(files, path, remarks)
         if not sources.get("agents"):

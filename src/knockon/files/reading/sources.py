@@ -1,9 +1,11 @@
 """Which file holds which table, and which files are not read."""
 
+import os
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING
 
+from knockon.files.lock import LOCK
 from knockon.files.reading import limits
 from knockon.files.reading.decoding import as_utf8
 from knockon.files.reading.files import Files, is_incidental, shown_name
@@ -86,9 +88,14 @@ def _may_hold_a_table(path: Path) -> bool:
     return path.name.lower().endswith(READABLE)
 
 
+def _is_output(path: Path) -> bool:
+    """Or about to be: a command makes its folder before it reads the data."""
+    return read_record(path) is not None or os.path.lexists(path / LOCK)
+
+
 def _tell_unread(files: Files, names: list[str], sources: Sources, has_settings: bool, remarks: Remarks) -> None:
     """Knockon's own record and results are no input."""
-    names = [name for name in names if name != RECORD and read_record(files.folder / name) is None]
+    names = [name for name in names if name != RECORD and not _is_output(files.folder / name)]
     tables = [name for name in names if name.lower().endswith(DATA_ENDINGS) or (files.folder / name).is_dir()]
     lacking = {header_key(table): table for table in TABLES if not sources[table]}
     for name in (name for name in tables if lacking.get(table_key(name)) in ("agents", "exposures")):

@@ -1,10 +1,12 @@
 """Tables to CSV, Parquet or one Excel workbook."""
 
+import io
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import get_args
+from typing import BinaryIO, get_args
 
 import polars as pl
 
@@ -67,11 +69,23 @@ def _write_csv(frame: pl.DataFrame, path: Path) -> None:
     frame = frame.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
     headers = escape(pl.Series(frame.columns))
     columns = [escape(column) if column.dtype == pl.String else column for column in frame]
-    pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(path)
+    with _opened(path) as file:
+        pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(file)
 
 
 def _write_parquet(frame: pl.DataFrame, path: Path) -> None:
-    frame.write_parquet(path, compression="snappy")
+    with _opened(path) as file:
+        frame.write_parquet(file, compression="snappy")
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
+    """polars cannot open a path that is not UTF-8, and has errors of its own for a full disk."""
+    try:
+        with path.open("wb") as file:
+            yield file
+    except pl.exceptions.ComputeError as error:
+        raise OSError(str(error).rpartition("error: ")[2]) from error
 
 
 def _write_workbook(tables: Mapping[str, pl.DataFrame], path: Path) -> None:
@@ -83,12 +97,16 @@ def _write_workbook(tables: Mapping[str, pl.DataFrame], path: Path) -> None:
         "default_date_format": "yyyy-mm-dd",
         "use_zip64": True,
     }
+    # Packed in memory, since a zip file that meets a full disk complains again when it is let go.
+    packed = io.BytesIO()
+    workbook = xlsxwriter.Workbook(packed, options)
     try:
-        with xlsxwriter.Workbook(path, options) as workbook:
-            for name, frame in tables.items():
-                _write_sheet(workbook, name, frame)
+        for name, frame in tables.items():
+            _write_sheet(workbook, name, frame)
+        workbook.close()
     except xlsxwriter.exceptions.FileCreateError as error:
         raise OSError(str(error)) from error
+    path.write_bytes(packed.getbuffer())
 
 
 def _write_sheet(workbook: ExcelWriter, name: str, frame: pl.DataFrame) -> None:
