@@ -14,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import knockon
-from knockon.files.reading import limits
+from knockon.files.reading import batches, limits
+from knockon.files.reading.parquet_sizes import unpacked_size
 
 AGENTS = [
     ["id", "name", "equity"],
@@ -276,6 +277,49 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MOST_FILE_BYTES", 10)
     with pytest.raises(knockon.TooLargeError, match="the limit is"):
         load_agents(tmp_path, "id,equity\na,1\n")
+
+
+def test_bombs_are_refused_before_they_are_unpacked(tmp_path):
+    with pytest.raises(knockon.TooLargeError, match="500 times its size"):
+        load_agents(tmp_path, gzip.compress(b"0" * 10**7) * 4000)  # 40 GB
+    long_ids = pl.select(id=pl.repeat("x" * 40_000, 1).cast(pl.Categorical).gather([0] * 10**6))
+    for frame in (long_ids, pl.select(id=pl.lit("a"), more=pl.repeat(0, 3 * 10**7, dtype=pl.Int8).implode())):
+        frame.write_parquet(packed := io.BytesIO(), statistics=False)
+        with pytest.raises(knockon.TooLargeError, match="500 times its size"):
+            load_agents(tmp_path, packed.getvalue())
+    write_xlsx(tmp_path / "near.xlsx", agents=AGENTS)
+    for far in (b"<row r='1048576'><c r='XFD1048576'>", b'<row r="1048576">' + b"<c/>" * 16383 + b"<c>"):
+        with zipfile.ZipFile(tmp_path / "near.xlsx") as near, zipfile.ZipFile(tmp_path / "far.xlsx", "w") as book:
+            for name in near.namelist():
+                book.writestr(name, near.read(name).replace(b"</sheetData>", far + b"<v>1</v></c></row></sheetData>"))
+        with pytest.raises(knockon.TooLargeError, match="reaches cell XFD1048576"):
+            knockon.load(tmp_path / "far.xlsx")
+
+
+@given(st.lists(st.integers(0, 3), max_size=300), st.integers(1, 50))
+def test_a_parquet_footer_gives_the_number_of_values(lengths, group):
+    frame = pl.DataFrame({"a": lengths, "b": [["x"] * n for n in lengths]}, {"a": pl.Int8, "b": pl.List(pl.String)})
+    frame.write_parquet(packed := io.BytesIO(), row_group_size=group)
+    assert unpacked_size(packed.getvalue())[1] == len(lengths) + sum(max(n, 1) for n in lengths)
+
+
+@given(
+    st.lists(
+        st.lists(st.sampled_from(["", "7", "007", "1,5", "1.234", "64.19", "5%", "x", "NA"]), min_size=2, max_size=2)
+    )
+)
+def test_columns_read_together_are_as_when_read_apart(tmp_path_factory, columns):
+    header = ["id", "equity", *(f"c{number}" for number in range(len(columns)))]
+    text = as_text([header, *zip(["a", "b"], [1, 2], *columns, strict=True)], ";")
+    together = load_agents(tmp_path_factory.mktemp("wide"), text).agents
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(batches, "_CELLS", 1)
+        assert load_agents(tmp_path_factory.mktemp("wide"), text).agents.equals(together)
+
+
+def test_settings_that_are_nested_too_deep(tmp_path):
+    with pytest.raises(knockon.DataError, match=r"knockon\.toml"):
+        load_agents(tmp_path, "id\n", "keep = " + "[" * 5000 + "]" * 5000)
 
 
 def test_a_no_break_space_matches_a_space(tmp_path):

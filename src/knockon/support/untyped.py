@@ -6,6 +6,9 @@ Sparse: TypeAlias = Any  # a SciPy sparse array; CSR unless said otherwise
 PandasFrame: TypeAlias = Any
 NetworkxGraph: TypeAlias = Any
 ExcelWriter: TypeAlias = Any  # a workbook or worksheet of XlsxWriter
+NumbaObject: TypeAlias = Any  # a signature, a context or a compiled function
+Thrift: TypeAlias = Any  # what a Parquet footer holds
+ClickObject: TypeAlias = Any  # of click, or of the copy of it that later versions of Typer hold
 
 Row: TypeAlias = dict[str, Any]  # polars gives no types to the cells of a row
 Json: TypeAlias = dict[str, Any]  # nor does json to what it reads from `run.json`

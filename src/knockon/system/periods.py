@@ -96,8 +96,9 @@ def refuse_added_periods(table: Table, spec: TableSpec, remarks: Remarks) -> Non
     """For a table whose rows add up. An ignored column that looks like a date must not tell those rows apart."""
     for name in (name for name in table.columns if name not in spec.columns):
         key, cells = header_key(name), table.frame[name]
-        sample = as_text(cells.drop_nulls().head(10 * _SAMPLE).unique()).drop_nulls().head(_SAMPLE)
-        if sample.is_empty() or _OF_THE_LOAN.search(key):
+        first_cells = cells.drop_nulls().head(10 * _SAMPLE) if cells.has_nulls() else cells.head(10 * _SAMPLE)
+        sample = [text for cell in dict.fromkeys(first_cells.to_list()) if (text := str(cell).strip())][:_SAMPLE]
+        if not sample or _OF_THE_LOAN.search(key):
             continue
         is_named_so = key in _DATES or _OF_A_PERIOD.search(key)
         alike = sum(bool(looks_like_date(text) or _NO_CLEAR_DATE.fullmatch(text)) for text in sample)

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 BANK, FIRM = "bank", "firm"
 SHORT_TERM_DAYS = 90
@@ -32,7 +32,7 @@ class TableSpec:
     optional: dict[str, Kind] = field(default_factory=dict)
     synonyms: dict[str, str] = field(default_factory=dict)  # each column's, separated by spaces
 
-    @property
+    @cached_property
     def columns(self) -> dict[str, Kind]:
         return {"date": Kind.DATE, **self.required, **self.optional}
 

@@ -98,7 +98,8 @@ class Table:
         return replace(after, account=(*self.account, *lines))
 
     def written(self, column: str) -> pl.Series:
-        return self.frame[WRITTEN + column if WRITTEN + column in self.frame.columns else column]
+        written = self.frame.get_column(WRITTEN + column, default=None)
+        return self.frame[column] if written is None else written
 
     def place(self, index: int) -> str:
         return f"{self.sources[self.frame[PART][index]]}, row {self.frame[ROW][index]}"

@@ -1,9 +1,11 @@
 """Turning a file's columns of text into columns of numbers, where they are that."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import polars as pl
 
+from knockon.files.reading.batches import any_in_each, apart, batches, end_to_end
 from knockon.files.reading.headed import Headed
 from knockon.files.reading.numerals import Mark, choose_mark, parse, proof
 from knockon.files.reading.source import Source
@@ -49,13 +51,15 @@ def with_numbers(
         columns.append(values)
         if not is_plain or stored is not None:
             columns.append(table.frame[name].alias(WRITTEN + name))
-    for name in others:
-        cells = None if stored is None else stored.frame[name]
-        is_text = headed.is_typed and source.decimal is None
-        column = None if is_text else _as_numbers(table.frame[name], unread.frame[name], cells, mark)
-        if column is not None and table.frame[name].str.contains("%", literal=True).any():
-            units.append(Stated(name, table.name, "%", Unit(power=-2)))
-        columns.append(as_text(table.frame[name]) if column is None else column)
+    for names in batches(others, table.frame.height):
+        cells, found = end_to_end(table.frame, names), dict[str, pl.Series]()
+        if not headed.is_typed or source.decimal:
+            numbers = None if stored is None else end_to_end(stored.frame, names).cast(pl.Float64)
+            found = _as_numbers(cells, end_to_end(unread.frame, names), numbers, names, mark)
+        columns += [found.get(text.name, text) for text in apart(as_text(cells), names)]
+        if found:
+            percent = compress(names, any_in_each(cells.str.contains("%", literal=True), names))
+            units += [Stated(name, table.name, "%", Unit(power=-2)) for name in percent if name in found]
     return table.with_frame(table.frame.with_columns(columns)).with_units(units), mark
 
 
@@ -79,13 +83,15 @@ def _without_markers(table: Table, spec: TableSpec, missing: Sequence[str]) -> T
     return table.with_frame(table.frame.with_columns(blanked))
 
 
-def _as_numbers(text: pl.Series, unread: pl.Series, stored: pl.Series | None, mark: Mark) -> pl.Series | None:
-    """For a column that is not one of the table's own. It stays text, so that codes keep their zeros, unless it is
-    numbers that plain text would get wrong later."""
-    if parse(unread.head(50), mark)[1].any() or text.str.starts_with("#").any():
-        return None
+def _as_numbers(
+    text: pl.Series, unread: pl.Series, stored: pl.Series | None, names: Sequence[str], mark: Mark
+) -> dict[str, pl.Series]:
+    """For columns that are not the table's own, end to end. Each stays text, so that codes keep their zeros, unless
+    it is numbers that plain text would get wrong later."""
+    if len(names) == 1 and parse(unread.head(50), mark)[1].any():  # which spares reading millions of names
+        return {}
     values, bad = parse(unread, mark)
     values = values if stored is None else values.fill_null(stored.zip_with(text.is_not_null(), values))
-    plain = as_text(text).cast(pl.Float64, strict=False)
-    differs = (values.ne_missing(plain) & values.is_not_null()).any()
-    return values if differs and not bad.any() else None
+    differs = values.ne_missing(as_text(text).cast(pl.Float64, strict=False)) & values.is_not_null()
+    chosen = any_in_each(differs, names) & ~any_in_each(bad | text.str.starts_with("#"), names)
+    return {column.name: column for column in compress(apart(values, names), chosen)}

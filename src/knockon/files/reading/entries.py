@@ -2,11 +2,13 @@
 
 import datetime as dt
 from collections.abc import Callable, Collection
+from itertools import compress
 from pathlib import PurePath
 
 import polars as pl
 
 from knockon.files.reading import wide
+from knockon.files.reading.batches import any_in_each, apart, batches, end_to_end
 from knockon.files.reading.filters import filter_rows
 from knockon.files.reading.grid import ERROR, NO_VALUE
 from knockon.files.reading.numerals import MARK_NAMES, tidy
@@ -64,20 +66,19 @@ def checked(reading: Reading, without_totals: Callable[[Table], Table], remarks:
 def _refuse_unreadable(reading: Reading, remarks: Remarks) -> None:
     """A cell that cannot be read is never taken for a blank."""
     table, spec = reading.table, reading.spec
-    for name in table.columns if not reading.is_own else ():
-        cells = table.written(name)
-        if cells.dtype != pl.String:
-            continue
-        if reading.may_hold_errors and (errors := cells.str.contains(ERROR).fill_null(False)).any():
-            _tell_errors(reading, name, errors, remarks)
-        if WRITTEN + name in table.frame.columns:
-            blank = table.with_frame(table.frame.filter(pl.col(name).is_null() & cells.is_not_null()))
-            blank.refuse(
-                tidy(blank.written(name)).is_not_null(),
-                name,
-                f"is not a number with a decimal {MARK_NAMES[reading.mark]}. Correct it, set decimal in knockon.toml, "
-                'or list it there as a marker for no value, with missing = ["..."].',
-            )
+    texts = {name: cells.name for name in table.columns if (cells := table.written(name)).dtype == pl.String}
+    for names in batches(list(texts), table.frame.height) if reading.may_hold_errors and not reading.is_own else ():
+        errors = end_to_end(table.frame, [texts[name] for name in names]).str.contains(ERROR).fill_null(False)
+        for column in compress(apart(errors, names), any_in_each(errors, names)):
+            _tell_errors(reading, column.name, column, remarks)
+    for name in (name for name, written in texts.items() if written != name):  # the columns of numbers
+        blank = table.with_frame(table.frame.filter(pl.col(name).is_null() & table.written(name).is_not_null()))
+        blank.refuse(
+            tidy(blank.written(name)).is_not_null(),
+            name,
+            f"is not a number with a decimal {MARK_NAMES[reading.mark]}. Correct it, set decimal in knockon.toml, "
+            'or list it there as a marker for no value, with missing = ["..."].',
+        )
     if spec is TABLES["agents"] and (ids := table.frame["id"]).str.contains("+", literal=True).any():
         for row in ids.str.contains(ROUNDED_ID).arg_true().head(1):
             remarks.warn(

@@ -7,11 +7,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import polars as pl
 
 from knockon.files.reading import limits
+from knockon.files.reading.batches import apart, end_to_end
 from knockon.files.reading.formats import ZIP
-from knockon.files.reading.grid import Grid, Range, Sheet
+from knockon.files.reading.grid import Grid, Range, Sheet, column_names
 from knockon.files.reading.sheets import LITERAL_PERCENT, Looker, Shown, look_into_ods, look_into_xls, look_into_xlsx
 from knockon.support.errors import DataError, KnockonError
 from knockon.support.wording import Remarks, did_you_mean, listed, quoted
@@ -62,11 +64,10 @@ class Workbook:
         # Text rounds numbers to nine decimals, and floats take the text "1.234" for a number. Only cells that are
         # stored as numbers convert to booleans, which tells the two apart.
         values, stored = self._load(sheet, "float"), self._load(sheet, "boolean")
-        numbers = pl.select(
-            pl.when(stored[column].is_not_null() & ~text[column].is_in(["true", "false"])).then(values[column])
-            for column in text.columns
-        )
-        return _as_shown(text, numbers, shown, name)
+        cells, floats, flags = (_end_to_end(frame) for frame in (text, values, stored))
+        is_number = flags.is_not_null() & ~cells.is_in(["true", "false"])
+        numbers = pl.select(pl.when(is_number).then(floats)).to_series()
+        return _as_shown(cells, numbers, list(map(int, text.columns)), shown, name)
 
     def _find(self, sheet: str) -> str:
         found = next((name for name in self.sheets if one_spelling(name) == one_spelling(sheet)), None)
@@ -152,28 +153,32 @@ def _looker(content: bytes, name: str) -> Looker | None:
     return (look_into_ods if "content.xml" in archive.namelist() else look_into_xlsx)(archive, name)
 
 
-def _as_shown(text: pl.DataFrame, numbers: pl.DataFrame, shown: Shown, name: str) -> Grid:
-    """The cells with their errors written in, over a rectangle that holds those too."""
-    used = [*map(int, text.columns), *(column for _, column, _ in shown.errors)]
-    first, height = min(used), max([text.height, *(row + 1 for row, _, _ in shown.errors)])
+def _end_to_end(frame: pl.DataFrame) -> pl.Series:
+    return end_to_end(frame, frame.columns) if frame.width else pl.Series(dtype=pl.String)
 
-    def layer(
-        frame: pl.DataFrame, kind: type[pl.DataType], marks: Sequence[tuple[int, int, str | None]]
-    ) -> pl.DataFrame:
-        blank = pl.Series([None], dtype=kind).new_from_index(0, height)
-        columns = dict.fromkeys(range(first, max(used) + 1), blank)
-        columns |= {int(column.name): column.cast(kind).extend_constant(None, height - len(column)) for column in frame}
-        listing = pl.DataFrame(list(marks), {"row": pl.UInt32, "column": pl.Int64, "mark": pl.String}, orient="row")
-        for (number,), cells in listing.filter(pl.col("row") < height).group_by("column"):
-            if number in columns:
-                columns[number] = columns[number].clone().scatter(cells["row"], cells["mark"].cast(kind))
-        return pl.DataFrame({str(number - first): column for number, column in columns.items()}).with_row_index(ROW, 1)
 
-    signs = layer(pl.DataFrame(), pl.String, shown.signs)
-    numbers = layer(numbers, pl.Float64, [(row, column, None) for row, column, _ in shown.errors])
-    for column in {str(column - first) for _, column, sign in shown.signs if sign == LITERAL_PERCENT}:
-        literal = signs[column].eq_missing(LITERAL_PERCENT)
-        numbers = numbers.with_columns((numbers[column] / 100).zip_with(literal, numbers[column]))
-        signs = signs.with_columns(signs[column].replace(LITERAL_PERCENT, "%"))
+def _as_shown(text: pl.Series, numbers: pl.Series, columns: list[int], shown: Shown, name: str) -> Grid:
+    """The cells with their errors written in, over a rectangle that holds those too. They come column by column."""
+    used, loaded = [*columns, *(column for _, column, _ in shown.errors)], len(text) // max(len(columns), 1)
+    first, height = min(used), max([loaded, *(row + 1 for row, _, _ in shown.errors)])
+    width = max(used) + 1 - first
+    places = np.full((width, height), len(text), np.uint32)  # past the end, where a blank is put
+    places[np.array(columns, int) - first, :loaded] = np.arange(len(text)).reshape(len(columns), loaded)
+    text, numbers = (
+        cells.extend_constant(None, 1).gather(places.ravel()) for cells in (text, numbers.cast(pl.Float64))
+    )
+
+    def marked(marks: Sequence[tuple[int, int, str]]) -> pl.Series:
+        inside = {
+            (at - first) * height + row: mark for row, at, mark in marks if row < height and 0 <= at - first < width
+        }
+        return text.clear(len(text)).scatter(list(inside), list(inside.values())) if inside else text.clear(len(text))
+
+    def layer(cells: pl.Series) -> pl.DataFrame:
+        return pl.DataFrame(apart(cells, column_names(width))).with_row_index(ROW, 1)
+
+    errors, signs = marked(shown.errors), marked(shown.signs)
+    numbers = (numbers / 100).zip_with(signs.eq_missing(LITERAL_PERCENT), numbers).set(errors.is_not_null(), None)
     merged = [Range(top, left - first, bottom, right - first) for top, left, bottom, right in shown.merged]
-    return Grid(layer(text, pl.String, shown.errors), name, sheet=Sheet(numbers, signs, merged, first))
+    sheet = Sheet(layer(numbers), layer(signs.replace(LITERAL_PERCENT, "%")), merged, first)
+    return Grid(layer(errors.fill_null(text)), name, sheet=sheet)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import PurePath
 from urllib.parse import unquote
 
@@ -33,7 +34,7 @@ class Headed:
     by_position: bool = False  # a matrix whose labels 1, 2, ... stand for the agents in order
     may_hold_errors: bool = True  # such as #REF!
 
-    @property
+    @cached_property
     def heads(self) -> list[str]:
         return [choices[0] for choices in self.labels]
 

@@ -1,6 +1,7 @@
 """Finding the header of a Grid, under any titles and over any number of rows."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -69,8 +70,9 @@ def find_header(grid: Grid, spec: TableSpec, source: Source) -> Header:
         own = [choices[0] if choices else "" for choices in _labels(rows[first : last + 1])]
         above = rows[first - 1]
         is_title = sum(map(bool, above)) == 1 and bool(above[0])
+        times = Counter(own)
         if is_title or not any(
-            cell and (not label or own.count(label) > 1) for cell, label in zip(above, own, strict=True)
+            cell and (not label or times[label] > 1) for cell, label in zip(above, own, strict=True)
         ):
             break
         first -= 1
@@ -114,8 +116,8 @@ def _labels(rows: list[list[str]]) -> list[list[str]]:
     for column in zip(*rows, strict=True):
         top = next((level for level, cell in enumerate(column) if cell), 0)
         paths.append([*(paths[-1][:top] if paths else [""] * top), *column[top:]])
-    lowest = [labels[-1] for labels in own if labels]
-    repeated = {label for label in lowest if lowest.count(label) > 1} if len(rows) > 1 else set()
+    lowest = Counter(labels[-1] for labels in own if labels)
+    repeated = {label for label, times in lowest.items() if times > 1} if len(rows) > 1 else set()
     choices = []
     for position, (labels, path) in enumerate(zip(own, paths, strict=True)):
         whole = " ".join(dict.fromkeys(filter(None, path)))

@@ -6,6 +6,7 @@ from typing import Literal
 
 import polars as pl
 
+from knockon.files.reading.batches import any_in_each, batches, end_to_end
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
 from knockon.system.table import Table
@@ -89,17 +90,11 @@ def choose_mark(
         if proofs:
             return next(iter(proofs))
     doubtful = {name: rows for name in numeric if (rows := _with_marks(frame[name]).str.contains(_EITHER)).any()}
-    sample = frame.head(_SAMPLE)
     witnesses = [name for name in others if not _CODE_HEADER.search(name)]
-    if doubtful:
-        witnesses = [name for name in witnesses if not _may_be_codes(sample[name])]
-    shown = [
-        mark
-        for mark in _OTHER
-        if proof(sample, [name for name in witnesses if not parse(sample[name], mark)[1].any()], mark) is not None
-    ]
+    sample = frame.head(_SAMPLE)
+    shown = {mark for names in batches(witnesses, sample.height) for mark in _shown_by(sample, names, bool(doubtful))}
     if len(shown) == 1:
-        return shown[0]
+        return shown.pop()
     for name, rows in doubtful.items():
         if point_because and not frame[name].str.contains(",", literal=True).any():
             row = rows.arg_true()[0]
@@ -117,9 +112,17 @@ def choose_mark(
     return "."
 
 
-def _may_be_codes(text: pl.Series) -> bool:
-    pointed = text.str.strip_chars().filter(text.str.contains(".", literal=True) & ~text.str.contains(_EITHER))
-    return len(pointed) > 0 and pointed.str.contains(_CODE).all()
+def _shown_by(sample: pl.DataFrame, names: Sequence[str], beware_codes: bool) -> list[Mark]:
+    """The marks that these columns prove, if they are numbers all through."""
+    text, shown = tidy(end_to_end(sample, names)), []
+    pointed = text.str.contains(".", literal=True) & ~text.str.contains(_EITHER)
+    may_be_codes = any_in_each(pointed, names) & ~any_in_each(pointed & ~text.str.contains(_CODE), names)
+    for mark, other in _OTHER.items():
+        fits = text.str.contains(_pattern(mark))
+        proves = any_in_each(fits & ~text.str.contains(_pattern(other)), names) & ~any_in_each(~fits, names)
+        if (proves & ~(may_be_codes & beware_codes)).any():
+            shown.append(mark)
+    return shown
 
 
 def _with_marks(text: pl.Series) -> pl.Series:

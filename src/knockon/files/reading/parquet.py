@@ -8,6 +8,7 @@ import polars as pl
 
 from knockon.files.reading import limits
 from knockon.files.reading.headed import Headed
+from knockon.files.reading.parquet_sizes import unpacked_size
 from knockon.support.errors import DataError
 from knockon.system.table import PART, ROW, Table
 from knockon.system.types import plain_column
@@ -33,19 +34,36 @@ def read_parquet(parts: Iterable[tuple[str, bytes]], name: str) -> Headed:
 
 def _read_part(content: bytes, name: str) -> pl.DataFrame:
     try:
-        columns = len(pl.read_parquet_schema(io.BytesIO(content)))
-        limits.check_columns(name, columns)
-        rows = pl.scan_parquet(content).select(pl.len()).collect().item()
-        limits.check_memory(name, 24 * rows * columns)
+        size, values = unpacked_size(content)
+        _check_size(name, content, size, values)
+        limits.check_columns(name, len(pl.read_parquet_schema(io.BytesIO(content))))
         frame = pl.read_parquet(content)
+        # A text that is repeated is stored once, and is held once until something is done with it.
+        _check_size(name, content, sum(map(_text_bytes, frame)), 0)
         index = _index_columns(pl.read_parquet_metadata(io.BytesIO(content)).get("pandas", "{}"))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, ValueError) as error:
         raise DataError(
             f"{name} is a damaged Parquet file, or has a column that cannot be read ({error}). Write it again."
         ) from error
     # pandas stores its index last. A matrix has its labels there, and they belong first.
     first = [column for column in frame if column.name in index or column.name.startswith(_INDEX)]
-    return pl.DataFrame([*first, *(column for column in frame if column.name not in {each.name for each in first})])
+    moved = {column.name for column in first}
+    return pl.DataFrame([*first, *(column for column in frame if column.name not in moved)])
+
+
+def _text_bytes(column: pl.Series) -> int:
+    if column.dtype in (pl.Categorical, pl.Enum):
+        lengths = column.cat.len_bytes()
+    elif column.dtype in (pl.String, pl.Binary):
+        lengths = column.cast(pl.Binary).bin.size()
+    else:
+        return 0
+    return int(lengths.cast(pl.UInt64).sum())
+
+
+def _check_size(name: str, content: bytes, size: int, values: int) -> None:
+    limits.check_unpacked(name, len(content), size, limits.MOST_UNPACKED_BYTES)
+    limits.check_memory(name, size + 20 * values)
 
 
 def _index_columns(metadata: str) -> list[object]:

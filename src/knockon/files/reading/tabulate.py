@@ -57,7 +57,8 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
         table = with_usable_types(table, spec.with_numbers(numeric), remarks)
     keys = [key for key in spec.keys if key in names.values()]
     table = table.with_frame(table.frame.with_columns(as_text(table.frame[key]) for key in keys))
-    headers = {name: headed.labels[at] for at, name in enumerate(final) if name in (*keys, *numeric)}
+    labels_of = dict(zip(final, headed.labels, strict=True))
+    headers = {name: labels_of[name] for name in (*keys, *numeric)}
     table = drop_non_records(table, keys, numeric, None if headed.is_typed else headers, remarks)
     stored = None
     if headed.sheet is not None:
@@ -137,7 +138,7 @@ def _with_stored(table: Table, sheet: Sheet, names: Mapping[str, str], numeric: 
 
     def aligned(layer: pl.DataFrame) -> pl.DataFrame:
         rows = table.frame.select(ROW, PART).join(layer, on=ROW, maintain_order="left")
-        return _renamed(rows.with_columns(pl.lit(None).alias(place) for place in names if place not in rows), names)
+        return _renamed(rows.with_columns(pl.lit(None).alias(place) for place in names.keys() - rows.columns), names)
 
     stored, signs = aligned(sheet.numbers), aligned(sheet.signs)
     shown = []
