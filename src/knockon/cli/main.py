@@ -2,6 +2,7 @@
 
 import gc
 import io
+import logging
 import os
 import sys
 from contextlib import suppress
@@ -10,12 +11,22 @@ from pathlib import Path
 from knockon.cli.actions import tell
 from knockon.cli.app import build_app
 from knockon.support.errors import ClusterError, DiskError, KnockonError
+from knockon.support.notices import LOG
 from knockon.support.signals import stop_as_on_ctrl_c
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 
 
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(f"Warning: {record.getMessage()}")
+
+
+_TO_THE_USER = _Teller()
+
+
 def run(arguments: list[str] | None = None) -> int:
+    LOG.addHandler(_TO_THE_USER)
     try:
         build_app(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="knockon")
     except SystemExit as stop:

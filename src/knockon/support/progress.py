@@ -55,7 +55,7 @@ class Progress:
             def on_start(self, _: object) -> None:
                 if not self.told:
                     self.told = True
-                    print("Compiling the numerical kernels. This is done once, and takes a moment.", file=sys.stderr)
+                    print("Compiling the numerical kernels. This takes a moment.", file=sys.stderr)
 
             def on_end(self, _: object) -> None:
                 pass

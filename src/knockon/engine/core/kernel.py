@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from knockon.support.kernel_cache import KernelCache
 from knockon.support.untyped import Sparse
 
 Floats = NDArray[np.float64]
@@ -28,10 +29,10 @@ def kernel(function: _Function, inline: bool = False) -> _Function:
     Kernels never allocate: callers pass scratch arrays. That lets reference counting be switched off, whose
     atomic updates on shared arrays would otherwise cost more than a scenario does.
     """
-    compile_ = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False, forceinline=inline
-    )
-    return cast(_Function, compile_(function))
+    compile_ = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False, forceinline=inline)
+    compiled = compile_(function)
+    compiled._cache = KernelCache(f"{function.__module__}.{function.__qualname__}")  # noqa: SLF001
+    return cast(_Function, compiled)
 
 
 def inner_kernel(function: _Function) -> _Function:
