@@ -7,7 +7,7 @@ import pytest
 
 import knockon
 from knockon.running.result import picture_of
-from tests.support import skip_or_fail
+from tests.support import banks, skip_or_fail
 
 MARKUP = "<img src=x onerror=alert(1)></script><b>Bank"
 
@@ -90,6 +90,15 @@ def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studi
     assert rings.count() == len(reached) > 0
     assert MARKUP in page.locator("#vg-tooltip-element").inner_text()
     assert page.locator("img, b").count() == 0
+
+
+def test_names_that_javascript_knows_are_drawn_like_any_other(page, studied, tmp_path):
+    names = ["constructor", "__proto__", "toString"]
+    result = knockon.rank(banks(dict.fromkeys(names, 9), *zip(names, names[1:] + names[:1], [1, 2, 3], strict=True)))
+    result.save(tmp_path)
+    page.set_content((tmp_path / "report.html").read_text(encoding="utf-8"))
+    page.wait_for_selector("body[data-ready=true]")
+    assert page.locator("[data-name=ranking] .mark-rect.role-mark path").count() == 3
 
 
 def test_nothing_sticks_out_on_a_phone(page, studied):

@@ -12,6 +12,19 @@ BLUE, ORANGE, ALERT, GREY = PALETTE[0], PALETTE[1], PALETTE[5], "#8a939c"
 WIDTH, HEIGHT = 620, 280
 FIGURES = ".4~g"
 _DASHES = [[1, 0], [6, 3], [2, 2]]
+_CONTROLS = {code: 0x2400 + code for code in range(32)} | dict.fromkeys((0xFFFE, 0xFFFF), 0xFFFD)
+_INHERITED = {
+    *(
+        "constructor",
+        "toString",
+        "toLocaleString",
+        "valueOf",
+        "hasOwnProperty",
+        "isPrototypeOf",
+        "propertyIsEnumerable",
+    ),
+    *("__proto__", "__defineGetter__", "__defineSetter__", "__lookupGetter__", "__lookupSetter__"),
+}
 
 
 Chart = alt.Chart | alt.LayerChart | alt.FacetChart
@@ -22,8 +35,16 @@ class _Channel(TypedDict, total=False):
     scale: alt.Scale
 
 
+def drawable(text: str) -> str:
+    """SVG can hold no control character, so each becomes its picture. Vega looks labels up in plain JavaScript
+    objects, where it finds `constructor` and the like already there; those get an invisible mark."""
+    return text.translate(_CONTROLS) + "\u200b" * (text in _INHERITED)
+
+
 def chart(frame: pl.DataFrame, by_date: bool = True) -> alt.Chart:
     """The page shows only those rows whose `_date` is the chosen one."""
+    texts = ((column, column.drop_nulls().unique()) for column in frame if column.dtype == pl.String)
+    frame = frame.with_columns(column.replace({text: drawable(text) for text in each}) for column, each in texts)
     frame = frame.with_columns(pl.col(pl.Date).cast(pl.String)).fill_nan(None)
     if by_date and "date" in frame.columns:
         frame = frame.rename({"date": "_date"})
@@ -60,9 +81,9 @@ def styled(drawn: Chart) -> Chart:
 
 
 def colours(field: str, values: Sequence[str], title: str | None = None) -> alt.Color:
-    legend = alt.Legend(title=title) if len(values) > 1 else None
+    legend = alt.Legend(title=title and drawable(title)) if len(values) > 1 else None
     repeated = [PALETTE[position % len(PALETTE)] for position in range(len(values))]
-    return alt.Color(f"{field}:N", scale=alt.Scale(domain=list(values), range=repeated), legend=legend)
+    return alt.Color(f"{field}:N", scale=alt.Scale(domain=list(map(drawable, values)), range=repeated), legend=legend)
 
 
 def tips(**titles: str) -> list[alt.Tooltip]:
@@ -102,7 +123,9 @@ def bars(
         )
     )
     if side_by_side and len(parts) > 1:
-        return drawn.encode(yOffset=alt.YOffset("part:N", sort=parts)).properties(height=alt.Step(10))
+        return drawn.encode(yOffset=alt.YOffset("part:N", sort=list(map(drawable, parts)))).properties(
+            height=alt.Step(10)
+        )
     return drawn.properties(height=alt.Step(21))
 
 
@@ -121,7 +144,7 @@ def lines(
     if len(parts) > len(PALETTE):
         dashes = [_DASHES[position // len(PALETTE) % len(_DASHES)] for position in range(len(parts))]
         extra["strokeDash"] = alt.StrokeDash(
-            "part:N", scale=alt.Scale(domain=parts, range=dashes), legend=alt.Legend(title=legend)
+            "part:N", scale=alt.Scale(domain=list(map(drawable, parts)), range=dashes), legend=alt.Legend(title=legend)
         )
     hover = tips(
         part=legend or "Series", **({"when": "Date"} if "when" in long.columns else {"x": "At"}), value="Value"

@@ -2,7 +2,9 @@
 
 import os
 import textwrap
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -14,9 +16,12 @@ from knockon.files.writing.tables import Writers, file_names, table_writers
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Figure, dates_of, view_of
 from knockon.report.phrases import instability
+from knockon.report.renderer import render
 from knockon.running.result import Result, picture_of, record_of, tables_always_in
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
+from knockon.support.notices import LOG
+from knockon.support.untyped import Json
 from knockon.support.validation import require_choice
 
 REPORT = "report.html"
@@ -53,27 +58,49 @@ def destination(
 def save(result: Result, folder: str | os.PathLike[str], format: str, report: bool, figures: str | None) -> None:
     if figures is not None:
         require_choice(figures, PICTURES, "--figures")
-    writers = _writers(result, format, figures)
-    for name, part in result.parts.items():  # each is a whole result of its own
-        own = _writers(part, format, figures)
-        writers |= {f"{name}/{file}": write for file, write in own.items()}
-        writers[f"{name}/{RECORD}"] = partial(_write_record, part, list(own), format)
+    parts = {"": result} | {f"{name}/": part for name, part in result.parts.items()}
+    pictures = _pictures(parts, figures) if figures else {}
+    writers: Writers = {}
+    for prefix, part in parts.items():
+        own = _writers(part, format) | pictures.get(prefix, {})
+        writers |= {prefix + file: write for file, write in own.items()}
+        if prefix:  # each is a whole result of its own
+            writers[prefix + RECORD] = partial(_write_record, part, list(own), format)
     record = _record(result, format)
-    if report:
-        # Drawn while the tables are written, unless charts are too: Altair's settings are not safe across threads.
-        page = partial(_page, result) if figures else partial(wait_for, aside(_page, result))
-        writers[REPORT] = lambda path: path.write_text(page(), encoding="utf-8")
+    if report:  # drawn while the tables are written
+        writers[REPORT] = partial(_write_page, aside(_page, result))
     write_folder(Path(folder), writers, record, "results")
 
 
-def _writers(result: Result, format: str, figures: str | None) -> Writers:
-    view, writers = view_of(result), table_writers(result.tables, format, WORKBOOK)
-    for name, text in getattr(view, "files", lambda _: {})(result).items():
+def _writers(result: Result, format: str) -> Writers:
+    writers = table_writers(result.tables, format, WORKBOOK)
+    for name, text in getattr(view_of(result), "files", lambda _: {})(result).items():
         writers[name] = partial(Path.write_text, data=text, encoding="utf-8")
-    if figures is not None:
-        for figure in view.figures(result):
-            writers[f"figures/{figure.name}.{figures}"] = partial(_write_figure, result, figure)
     return writers
+
+
+def _pictures(parts: Mapping[str, Result], format: str) -> dict[str, Writers]:
+    """For each part, the files of those of its charts that can be drawn."""
+    charts_of: dict[tuple[str, str], Json] = {}
+    for prefix, part in parts.items():
+        with _expendable(f"The charts of {part.command}"):
+            for figure in view_of(part).figures(part):
+                charts_of[prefix, figure.name] = _titled(part, figure).to_dict(validate=False)
+    made = render([(format, chart) for chart in charts_of.values()]) if charts_of else []
+    writers: dict[str, Writers] = {prefix: {} for prefix in parts}
+    for (prefix, name), picture in zip(charts_of, made, strict=True):
+        if picture is not None:
+            writers[prefix][f"figures/{name}.{format}"] = partial(Path.write_bytes, data=picture)
+    return writers
+
+
+@contextmanager
+def _expendable(what: str) -> Iterator[None]:
+    """The tables are saved whatever happens to charts."""
+    try:
+        yield
+    except Exception as error:
+        LOG.warning("%s could not be made (%s: %s). The tables are not affected.", what, type(error).__name__, error)
 
 
 def _record(result: Result, format: str) -> dict[str, object]:
@@ -94,26 +121,24 @@ def _write_record(result: Result, names: list[str], format: str, path: Path) -> 
 
 def _titled(result: Result, figure: Figure) -> Chart:
     made_by = record_of(result).data_made_by or {}
-    subtitle = [*textwrap.wrap(figure.guide, 110), *(["Synthetic data."] if made_by.get("synthetic") else [])]
+    subtitle = [
+        *textwrap.wrap(charts.drawable(figure.guide), 110),
+        *(["Synthetic data."] if made_by.get("synthetic") else []),
+    ]
     with alt.utils.schemapi.debug_mode(False):
         return charts.styled(figure.draw(dates_of(result)[-1:])).properties(
-            title=alt.Title(figure.title, subtitle=subtitle)
+            title=alt.Title(charts.drawable(figure.title), subtitle=subtitle)
         )
 
 
-def _page(result: Result) -> str:
-    from knockon.report.page import render_page
+def _page(result: Result) -> bytes | None:
+    with _expendable(REPORT):
+        from knockon.report.page import render_page
 
-    return render_page(result)
+        return render_page(result).encode(errors="replace")
+    return None
 
 
-def _write_figure(result: Result, figure: Figure, path: Path) -> None:
-    import vl_convert
-
-    spec = _titled(result, figure).to_dict(validate=False)
-    if path.suffix == ".svg":
-        path.write_text(vl_convert.vegalite_to_svg(spec), encoding="utf-8")
-    elif path.suffix == ".png":
-        path.write_bytes(vl_convert.vegalite_to_png(spec, scale=2))
-    else:
-        path.write_bytes(vl_convert.vegalite_to_pdf(spec))
+def _write_page(drawing: Future[bytes | None], path: Path) -> None:
+    if (page := wait_for(drawing)) is not None:
+        path.write_bytes(page)

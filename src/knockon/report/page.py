@@ -10,9 +10,9 @@ from markupsafe import Markup, escape
 from knockon.models.catalogue import MODELS
 from knockon.models.choices import OWN_OPTIONS
 from knockon.report.lazy import alt, charts
-from knockon.report.library import chart_library
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
+from knockon.report.renderer import chart_library
 from knockon.running.result import Result, record_of
 from knockon.support.untyped import Json
 from knockon.support.version import __version__

@@ -83,7 +83,7 @@
     }));
   }
 
-  const charts = all(document, ".chart");
+  const charts = window.vegaEmbed ? all(document, ".chart") : [];
   const dated = charts.filter((chart) => chart.nextElementSibling.textContent.includes('"_date"'));
   selector?.addEventListener("change", () => refresh(dated));
   let width = innerWidth;
