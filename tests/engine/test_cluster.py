@@ -8,13 +8,13 @@ import knockon
 from knockon.support.cluster import Cluster
 
 distributed = pytest.importorskip("distributed")
+OPTIONS = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **OPTIONS) as cluster,
         distributed.Client(cluster) as client,
     ):
         yield client
@@ -44,6 +44,28 @@ def test_a_worker_killed_mid_run_changes_nothing(client, monkeypatch):
     assert left_at_kill[0] > 20
     assert len(sent) <= 3  # once for each stage of the solver, and again if the only copy died; never once a block
     assert_frame_equal(remote, knockon.rank(system).scenarios, rel_tol=1e-12)
+
+
+def test_a_worker_with_another_version_or_none_is_named_at_once(small_economy):
+    changes = {
+        "has Knockon 0.0.1": "import knockon.support.cluster as module; module._version = lambda: '0.0.1'",
+        "lacks Knockon": "import sys; sys.modules['knockon.support'] = None",
+    }
+    with distributed.LocalCluster(n_workers=1, **OPTIONS) as cluster, distributed.Client(cluster) as client:
+        for message, change in changes.items():
+            client.run(exec, change, {})
+            with pytest.raises(knockon.ClusterError, match=f"The worker at .* {message}"):
+                knockon.rank(small_economy, scheduler=client)
+
+
+def test_a_scheduler_with_no_workers(small_economy, monkeypatch, caplog):
+    monkeypatch.setattr("knockon.support.cluster._GRACE_SECONDS", 0.1)
+    with (
+        distributed.LocalCluster(n_workers=0, **OPTIONS) as cluster,
+        pytest.raises(knockon.ClusterError, match="has no workers"),
+    ):
+        knockon.rank(small_economy, scheduler=cluster.scheduler_address)
+    assert "has no workers. Waiting" in caplog.text
 
 
 def test_a_scheduler_that_is_no_address(small_economy):

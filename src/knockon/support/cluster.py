@@ -1,5 +1,6 @@
 """Running tasks on Dask distributed."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from knockon.support.errors import ClusterError, OptionError
+from knockon.support.notices import LOG
 from knockon.support.options import Address
 from knockon.support.version import __version__
 
@@ -15,7 +17,8 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _CONNECT_SECONDS = 10
-_WAIT_FOR_WORKERS_SECONDS = 600
+_GRACE_SECONDS, _RESTART_SECONDS, _WAIT_FOR_WORKERS_SECONDS = 10, 60, 600
+_BATCH_JOBS = {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"}
 _ATTEMPTS = 3
 
 
@@ -29,9 +32,20 @@ class _Parcel(Generic[_Item]):
 def _call(
     function: Callable[[_Shared, _Item], _Result], shared: _Parcel[_Shared], item: _Parcel[_Item], version: str
 ) -> _Result:
-    if version != __version__:
-        raise ClusterError(f"A worker has Knockon {__version__}, and this machine {version}. Install the same on all.")
+    _require_same("A worker", _version(), version)  # it may have joined since they were all asked
     return function(shared.content, item.content)
+
+
+def _version() -> str:
+    from knockon.support.kernel_cache import engine_digest
+
+    return f"{__version__} (engine {engine_digest()[:7]})"
+
+
+def _require_same(who: str, theirs: str | None, ours: str) -> None:
+    if theirs != ours:
+        has = "lacks Knockon" if theirs is None else f"has Knockon {theirs}"
+        raise ClusterError(f"{who} {has}, and this machine has {ours}. Install the same on all.")
 
 
 class Cluster:
@@ -55,6 +69,37 @@ class Cluster:
                 "and give the address that it prints."
             ) from error
         self.client = scheduler
+        try:
+            self._await_workers(_GRACE_SECONDS)
+            self._compare_versions()
+        except BaseException:
+            self.close()
+            raise
+
+    def _await_workers(self, seconds: float) -> None:
+        """In a batch job, or where the client's own cluster has asked for workers, they may be long in coming."""
+        if self.threads:
+            return
+        own = self.client.cluster
+        if getattr(own, "plan", None) or getattr(own, "_adaptive", None) or os.environ.keys() & _BATCH_JOBS:
+            seconds = _WAIT_FOR_WORKERS_SECONDS
+        LOG.warning("The scheduler has no workers. Waiting up to %d seconds for one.", seconds)
+        try:
+            self.client.wait_for_workers(1, timeout=seconds)
+        except TimeoutError as error:
+            raise ClusterError('The scheduler has no workers. Start some with "dask worker ADDRESS".') from error
+
+    def _compare_versions(self) -> None:
+        def installed() -> str | None:  # being local, it is sent whole, and so runs where Knockon is missing
+            try:
+                from knockon.support import cluster, version
+            except ImportError:
+                return None
+            return getattr(cluster, "_version", lambda: version.__version__)()
+
+        _require_same("The scheduler", self.client.run_on_scheduler(installed), _version())
+        for address, theirs in self.client.run(installed).items():
+            _require_same(f"The worker at {address}", theirs, _version())
 
     @property
     def threads(self) -> int:
@@ -79,6 +124,8 @@ class Cluster:
             except (CancelledError, OSError):
                 if self.client.status != "running":
                     break
+            except ImportError as error:
+                raise ClusterError(f"A worker that joined lacks Knockon or a library ({error}). Install it.") from error
             except KilledWorker as error:
                 raise ClusterError(
                     "Each worker that took one of the tasks died. Give the workers more memory (--memory-limit), "
@@ -94,16 +141,13 @@ class Cluster:
         from distributed import Future
 
         client = self.client
-        try:
-            client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS_SECONDS)
-        except TimeoutError as error:
-            raise ClusterError('The scheduler has no workers. Start some with "dask worker ADDRESS".') from error
+        self._await_workers(_RESTART_SECONDS)
         [parcel] = client.scatter([_Parcel(shared)], broadcast=True, hash=False)
         pending: deque[Future[_Result]] = deque()
         ahead = 8 * max(self.threads, 1)
         try:
             for item in items:
-                pending.append(client.submit(_call, function, parcel, _Parcel(item), __version__, pure=False))
+                pending.append(client.submit(_call, function, parcel, _Parcel(item), _version(), pure=False))
                 if len(pending) > ahead:
                     yield pending.popleft().result()
             while pending:
