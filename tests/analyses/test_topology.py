@@ -1,4 +1,4 @@
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import networkx as nx
 import numpy as np
@@ -80,3 +80,10 @@ def test_a_measure_that_cannot_finish_is_skipped_with_a_note(small_economy, monk
     result = knockon.topology(small_economy)
     assert result.agents["betweenness"].count() == 0
     assert any("too large for betweenness" in note for note in result.notes)
+
+
+def test_a_long_chain_has_no_eigenvector_and_says_so(monkeypatch):
+    monkeypatch.setattr(centrality, "_MOST_EIGEN_WORK", 0)
+    ids = [f"b{number}" for number in range(2000)]
+    result = knockon.topology(banks(dict.fromkeys(ids, 1), *((*pair, 1) for pair in pairwise(ids))))
+    assert (result.agents["eigenvector"].count(), "eigenvector, which is left blank" in result.notes[0]) == (0, True)

@@ -1,3 +1,4 @@
+import re
 import signal
 import subprocess
 import sys
@@ -7,9 +8,11 @@ import polars as pl
 import pytest
 
 import knockon
+from knockon.cli.app import build_app
 from knockon.cli.main import run
 from knockon.files.writing import tables as writing
 from knockon.running.run import Run
+from tests.support import bank_and_firm
 
 
 @pytest.fixture(scope="module")
@@ -35,10 +38,16 @@ def test_rank_prints_results_and_saves_what_the_function_returns(data, tmp_path,
     ("arguments", "message"),
     [
         (["rank", "nowhere"], "no folder or file"),
+        (["rank"], "Missing argument"),
+        (["generate"], "Missing option"),
         (["stress", "DATA"], "No shock is given"),
         (["rank", "DATA", "--recovery", "much"], "--recovery"),
         (["rank", "DATA", "--format", "xlsx"], "Add --out"),
         (["rank", "DATA", "--out", "DATA"], "holds data"),
+        (["rank", "DATA", "--threads", "5000"], "--threads is 5,000, and the limit"),
+        (["cycles", "--experiment", "--networks", "1000000000"], "the limit is 100,000"),
+        (["rank", "DATA", "--by", ""], 'no column ""'),
+        (["stress", "DATA", "--default", "B\udce9"], "matches nobody"),
     ],
 )
 def test_bad_input_exits_with_2(data, capsys, arguments, message):
@@ -63,6 +72,29 @@ def test_users_text_is_not_markup_in_the_terminal(tmp_path, capsys):
     assert ("[red]x[/b]" in out, "\x1b" in out) == (True, False)
 
 
+def test_help_shows_no_types_after_flags_and_no_emoji(capsys):
+    for command in [[], *([each.name] for each in build_app().registered_commands)]:
+        assert run([*command, "--help"]) == 0
+        assert not re.search("<bool>|BOOL|[\u2600-\U0010ffff]", capsys.readouterr().out), command
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a file name that is not UTF-8")
+def test_names_that_are_not_utf8(tmp_path):
+    folder = tmp_path / "donn\udce9es"
+    bank_and_firm().save(folder)
+    (folder / "r\udce9sum\udce9.csv").touch()
+    assert run(["rank", str(folder), "--out", str(folder / "r\udce9sultat")]) == 0
+    assert "Not read: r\\xe9sum\\xe9.csv." in knockon.load_result(folder / "r\udce9sultat").notes[0]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
+@pytest.mark.parametrize("output", [">&-", "| true"])
+def test_a_closed_standard_output(tmp_path, output):
+    line = f'set -o pipefail; "$0" -m knockon generate --dates 1 --out "$1" {output}'
+    done = subprocess.run(["bash", "-c", line, sys.executable, tmp_path], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr, knockon.load(tmp_path).agents.height) == (0, "", 514)
+
+
 def test_help_loads_no_heavy_library():
     code = "import sys; from knockon.cli.main import run; run(['--help']); print(*sys.modules, file=sys.stderr)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stderr.split()
@@ -70,12 +102,14 @@ def test_help_loads_no_heavy_library():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_ctrl_c_ends_a_long_run_and_leaves_nothing(tmp_path):
+@pytest.mark.parametrize("stop", ["SIGINT", "SIGHUP"])
+def test_ctrl_c_or_a_hang_up_ends_a_long_run_and_leaves_nothing(tmp_path, stop):
     knockon.generate(banks=20, firms=30_000, dates=1, firm_links=2).save(tmp_path / "data", "parquet")
     marker = tmp_path / "started"
     code = (
         "import pathlib, signal; from knockon.engine.many import ranking; from knockon.cli.main import main\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler); real = ranking._by_rounds\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
+        "real = ranking._by_rounds\n"
         f"ranking._by_rounds = lambda *a: (pathlib.Path({str(marker)!r}).touch(), real(*a))[1]; main()"
     )
     arguments = ["rank", tmp_path / "data", "--rounds", "500", "--out", tmp_path / "out"]
@@ -83,7 +117,9 @@ def test_ctrl_c_ends_a_long_run_and_leaves_nothing(tmp_path):
         while not marker.exists() and process.poll() is None:
             time.sleep(0.05)
         time.sleep(0.3)
-        process.send_signal(signal.SIGINT)
+        for _ in range(3):
+            process.send_signal(getattr(signal, stop))
+            time.sleep(0.002)
         assert "Interrupted" in process.communicate(timeout=120)[1]
     assert process.returncode == 130
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data", "started"]

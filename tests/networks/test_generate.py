@@ -34,3 +34,13 @@ def test_the_radius_is_met(radius):
 @pytest.mark.parametrize(("banks", "firms"), [(2, 0), (2, 1), (3, 5)])
 def test_tiny_economies(banks, firms):
     assert knockon.rank(knockon.generate(banks=banks, firms=firms, dates=1)).scenarios.height == banks + firms
+
+
+def test_a_date_with_no_links_at_all():
+    assert len(knockon.generate(banks=2, firms=0, dates=40, seed=2).dates) == 40
+
+
+@pytest.mark.parametrize("option", ["sectors", "dates"])
+def test_a_billion_is_refused(option):
+    with pytest.raises(knockon.OptionError, match="the limit is"):
+        knockon.generate(**{option: 10**9})

@@ -170,7 +170,7 @@ def _regress(table: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]
 
 
 def _experiment(points: int, networks: int, seed: int, options: CyclesOptions) -> CyclesResult:
-    require_count(networks, "--networks")
+    require_count(networks, "--networks", most=100_000)
     require_count(seed, "--seed", 0)
     if unused := options.keys() - keys_of(RunOptions):
         raise OptionError(f"The experiment makes its own networks. Leave out {listed(sorted(unused))}.")

@@ -122,7 +122,7 @@ def _measure(
         "out_strength": lent.sum(axis=1),
         "degree_centrality": degree / partners,
         "betweenness": or_skipped("betweenness", between) / np.maximum(most_between, 1),
-        "eigenvector": centrality.eigenvector(links),
+        "eigenvector": or_skipped("eigenvector", centrality.eigenvector(links)),
         "clustering": or_skipped(
             "clustering", centrality.clustering(links) if loans is None else centrality.two_mode_clustering(loans)
         ),

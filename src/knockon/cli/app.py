@@ -5,15 +5,34 @@ from inspect import Signature
 from typing import Annotated
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from knockon.cli import actions
 from knockon.cli.declarations import command_options, options_of, summary
 from knockon.cli.flags import WHO_HELP, as_parameter
 from knockon.support.catalogue import analyses, data_makers
-from knockon.support.untyped import Flags
+from knockon.support.untyped import ClickObject, Flags
 from knockon.support.version import __version__
 
 _SET_BY_THE_COMMAND = ("progress", "_check_length")
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: ClickObject) -> list[ClickObject]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: ClickObject) -> list[ClickObject]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+def _with_bare_flags(options: list[ClickObject]) -> list[ClickObject]:
+    """Some versions of Typer put <bool> after a flag that takes no value."""
+    for option in options:
+        if getattr(option, "is_flag", False):
+            option.metavar = ""
+    return options
 
 
 def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
@@ -21,6 +40,7 @@ def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
     when a shell asks for completions, all do."""
     app = typer.Typer(
         name="knockon",
+        cls=_Group,
         help="How a shock spreads between banks and firms, who matters most, and what to do about it.",
         epilog="To try it: knockon demo --out demo",
         no_args_is_help=True,
@@ -40,14 +60,21 @@ def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
 
 def _register(app: typer.Typer, name: str, module: str, action: Callable[[str, Flags], None], output: type) -> None:
     def command(**values: object) -> None:
-        action(name, {key: value for key, value in values.items() if value not in (None, [])})
+        action(name, {key: _as_unicode(value) for key, value in values.items() if value not in (None, [])})
 
     options = command_options(name) | options_of(output.__module__, output.__name__)
     parameters = [as_parameter(option) for key, option in options.items() if key not in _SET_BY_THE_COMMAND]
     command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     takes_who = any("Who" in option.kinds for option in options.values())
-    app.command(name, help=summary(module, name), epilog=WHO_HELP if takes_who else None)(command)
+    app.command(name, cls=_Command, help=summary(module, name), epilog=WHO_HELP if takes_who else None)(command)
+
+
+def _as_unicode(value: object) -> object:
+    """A terminal that is not UTF-8 gives text that nothing can compare or save. A path must keep its bytes."""
+    if isinstance(value, list):
+        return list(map(_as_unicode, value))
+    return value.encode(errors="replace").decode() if isinstance(value, str) else value
 
 
 def _print_version(asked: bool) -> None:

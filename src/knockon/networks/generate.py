@@ -24,6 +24,7 @@ _SECTORS = (
 )  # fmt: skip
 _MATURITIES = ("1m", "3m", "6m", "1y", "2y", "3y", "5y", "10y")
 _LAST_DATE = dt.date(2025, 12, 31)
+_MOST = {"sectors": 100_000, "dates": 504}  # the quarters go back to 1900
 _DORMANT = 0.72  # an interbank link that drifts below this share of its usual amount is closed for the quarter
 _MOST_ECHO = 0.25  # keeps one bank and its largest client from setting the whole system's radius
 _MEMORY = 0.85  # how much of a quarter's deviation lasts into the next
@@ -57,7 +58,7 @@ def generate(
     """
     options: dict[str, object] = dict(locals())
     for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("seed", 0)):
-        require_count(options[option], f"--{option}", least)
+        require_count(options[option], f"--{option}", least, _MOST.get(option))
     require_share(deposits, "--deposits")
     require_positive(radius, "--radius")
     if firm_links != 0:
@@ -125,8 +126,8 @@ def _quarters(
             "capital": capital,
             "rwa": 0.55 * total,
             "lcr": lcr * random.lognormal(0, 0.08, banks),
-            "interbank_claims": np.bincount(now.creditor, interbank, banks)[:banks],
-            "interbank_debts": np.bincount(now.debtor, interbank, banks)[:banks],
+            "interbank_claims": np.bincount(now.creditor, interbank, banks)[:banks].astype(float),
+            "interbank_debts": np.bincount(now.debtor, interbank, banks)[:banks].astype(float),
         }
         of_firms = {
             "total_assets": assets,

@@ -18,7 +18,9 @@ def require_positive(value: object, option: str) -> None:
         raise OptionError(f"{option} is {value!r}. Give a number above 0.")
 
 
-def require_count(value: object, option: str, least: int = 1) -> None:
+def require_count(value: object, option: str, least: int = 1, most: int | None = None) -> None:
+    if most is not None and isinstance(value, Integral) and int(value) > most:
+        raise OptionError(f"{option} is {int(value):,}, and the limit is {most:,}. Give a smaller number.")
     if not (isinstance(value, Integral) and least <= int(value) < 2**62):
         raise OptionError(f"{option} is {value!r}. Give a whole number, {least} or more.")
 

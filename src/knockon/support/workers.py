@@ -29,6 +29,11 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def require_threads(threads: object) -> None:
+    """Each takes memory, and far more than there are cores gain nothing."""
+    require_count(threads, "--threads", most=max(256, 2 * usable_cores()))
+
+
 class Workers:
     def __init__(self, threads: int = 1, cluster: Cluster | None = None, progress: Progress | None = None) -> None:
         self.threads, self.cluster = threads, cluster
@@ -92,7 +97,7 @@ class Workers:
 def spread(options: RunOptions) -> Iterator[Workers]:
     """The workers that the options ask for. They stop when the block is left."""
     threads = usable_cores() if (given := options.get("threads")) is None else given
-    require_count(threads, "--threads")
+    require_threads(threads)
     progress = Progress(options.get("progress", False))
     with ExitStack() as stack:
         cluster = None

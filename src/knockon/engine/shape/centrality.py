@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 CORE, PEER, ISOLATED = range(3)
 MOST_PATH_WORK = 1e9
 MOST_PAIR_WORK = 3e8
+_MOST_EIGEN_WORK = 5e8
 
 
 def undirected(lent: Sparse) -> Sparse:
@@ -54,7 +55,7 @@ def most_two_mode_betweenness(own: int, other: int) -> float:
     ) / 2
 
 
-def eigenvector(links: Sparse) -> Floats:
+def eigenvector(links: Sparse) -> Floats | None:
     """Of length 1. Components that tie for the largest eigenvalue share it."""
     from scipy.sparse import linalg
 
@@ -65,7 +66,11 @@ def eigenvector(links: Sparse) -> Floats:
         values, vectors = np.linalg.eigh(links.toarray())
         top = vectors[:, values > values[-1] * (1 - 1e-9)]
     else:
-        top = linalg.eigsh(links, 1, which="LA", v0=ones, ncv=12)[1]
+        restarts = max(100, int(_MOST_EIGEN_WORK / (links.nnz + 12 * len(ones))))
+        try:
+            top = linalg.eigsh(links, 1, which="LA", v0=ones, ncv=12, maxiter=restarts)[1]
+        except linalg.ArpackError:  # as on a long chain, whose largest eigenvalues nearly tie
+            return None
     vector = np.abs(top @ (ones @ top))
     return np.where(vector > 1e-14 * vector.max(), vector / np.linalg.norm(vector), 0.0)
 
