@@ -44,10 +44,10 @@ CUTS = 10
 class MarginalResult(Result):
     command = "marginal"
     scenarios: pl.DataFrame
-    exposures: pl.DataFrame
+    exposures: pl.DataFrame | None  # None once anonymised, like `cuts`
     agents: pl.DataFrame
     risk_weights: pl.DataFrame | None = None
-    cuts: pl.DataFrame
+    cuts: pl.DataFrame | None
     summary: pl.DataFrame
 
 

@@ -59,7 +59,7 @@ def study(system: Data, **options: Unpack[Options]) -> StudyResult:
         _gather_remarks(survey.found, run.remarks)
         table = pl.DataFrame(rows, dict.fromkeys(("analysis", "status", "reason"), pl.String), orient="row")
         record = replace(run.record({}), options=survey.found["check"].options)
-        return StudyResult(analyses=for_all_dates(table), _parts=survey.found, _record=record)
+        return replace(run.finish(StudyResult(analyses=for_all_dates(table), _parts=survey.found)), _record=record)
 
 
 def demo(*, seed: int = 0, **options: Unpack[Options]) -> StudyResult:

@@ -13,6 +13,7 @@ import knockon
 from knockon.support.background import aside, wait_for
 from knockon.support.options import Format
 from knockon.support.untyped import Flags
+from knockon.support.workers import require_threads, usable_cores
 
 _THREAD_VARIABLES = ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _MOST_REMARKS = 12
@@ -27,12 +28,14 @@ class Output:
         format: `csv`, `parquet` or `xlsx`.
         no_report: Skip report.html.
         figures: Also save each chart, as `svg`, `png` or `pdf`.
+        anonymise: Replace ids and names by random labels, and leave out all that links one agent to another.
     """
 
     out: Path | None = None
     format: Format = "csv"
     no_report: bool = False
     figures: Literal["svg", "png", "pdf"] | None = None
+    anonymise: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,9 @@ def analyse(command: str, options: Flags) -> None:
         if name in options and "out" not in options:
             raise knockon.OptionError(f"--{name} needs a folder to write to. Add --out DIR.")
     output = Output(**_take(options, Output))
-    if options.get("threads", 0) > 0:  # these libraries read the limit once, on import
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(options["threads"])))
+    if "threads" in options:  # these libraries read the limit once, on import
+        require_threads(options["threads"])
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(min(options["threads"], usable_cores()))))
     # Reading files and running kernels leave Python idle, so the slow imports are done meanwhile.
     loading = aside(knockon.load, options["system"]) if "system" in options else None
     function: Callable[..., knockon.Result] = getattr(knockon, command)
@@ -77,13 +81,15 @@ def analyse(command: str, options: Flags) -> None:
         if report:
             aside(import_module, "altair")
         result = function(progress=True, **options)
+        shown = result.anonymised() if output.anonymise else result
         if output.out is not None:
-            result.save(output.out, output.format, report=report, figures=output.figures)
+            shown.save(output.out, output.format, report=report, figures=output.figures)
     console = Console(width=None if sys.stdout.isatty() else 120)
     with console.capture() as summary:
-        console.print(terminal.summary(result, console.width))
+        console.print(terminal.summary(shown, console.width))
     _show(summary.get())
     # Only `check` exists to say how the data was read. Elsewhere a long list would bury the result.
+    # The user who has the data is told everything, even if the result is anonymised.
     _tell("Note", result.notes, None if command == "check" else _MOST_REMARKS)
     _tell("Warning", result.warnings, None if command == "check" else 2 * _MOST_REMARKS)
     if output.out is not None:

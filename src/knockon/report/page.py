@@ -9,6 +9,7 @@ from markupsafe import Markup, escape
 
 from knockon.models.catalogue import MODELS
 from knockon.models.choices import OWN_OPTIONS
+from knockon.report.disclosure import disclosure
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
 from knockon.report.phrases import instability, number
@@ -85,6 +86,7 @@ def render_page(result: Result) -> str:
             settings={
                 name: _setting(value) for name, value in result.options.items() if _is_worth_showing(result, name)
             },
+            disclosure=disclosure(result),
             version=__version__,
             library=chart_library(),
         )

@@ -38,6 +38,7 @@ def summary(result: Result, width: int) -> Group:
 def context(result: Result) -> list[str]:
     dates, made_by = dates_of(result), record_of(result).data_made_by or {}
     parts = ["synthetic data"] if made_by.get("synthetic") else []
+    parts += ["anonymised"] if result.options.get("anonymise") else []
     parts += [f"model {model}"] if (model := result.options.get("model")) else []
     if dates[-1]:
         parts.append(f"at {dates[-1]}" + (f", the last of {len(dates)} dates" if len(dates) > 1 else ""))

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Literal, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Literal, Self, TypeAlias
 
 import polars as pl
 
@@ -35,6 +35,14 @@ class Record:
     notes: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Subjects:
+    """What anonymising must hide: the agents, and all that was said about their files."""
+
+    agents: pl.DataFrame
+    remarks: frozenset[str]
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Tables:
     """A subclass has a field for each table. One is made for each date, and `Run` stacks them."""
@@ -53,6 +61,7 @@ class Result(Tables):
 
     command: ClassVar[str]
     _record: Record = field(default_factory=Record)
+    _subjects: Subjects | None = None
 
     def __init_subclass__(cls) -> None:
         RESULT_CLASSES[cls.command] = cls
@@ -89,6 +98,12 @@ class Result(Tables):
     def to_pandas(self) -> dict[str, PandasFrame]:
         """Each table as a pandas frame, by name."""
         return {name: to_pandas(table) for name, table in self.tables.items()}
+
+    def anonymised(self) -> Self:
+        """A copy to pass on, with no id, name, table of claims, picture of links or file name."""
+        from knockon.running.anonymous import anonymised
+
+        return anonymised(self)
 
     def plot(self, name: str | None = None) -> "alt.TopLevelMixin":
         """The main chart, or another of the report's charts by name."""
@@ -127,6 +142,10 @@ class Result(Tables):
 def record_of(result: Result) -> Record:
     """For Knockon's own modules, like `picture_of`. As methods, they would be part of the public interface."""
     return result._record  # noqa: SLF001
+
+
+def subjects_of(result: Result) -> Subjects | None:
+    return result._subjects  # noqa: SLF001
 
 
 def picture_of(result: Result) -> Picture | None:

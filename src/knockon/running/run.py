@@ -18,7 +18,7 @@ from knockon.models.network import ColumnsUsed, Network, ordered_layers
 from knockon.models.shocks import Shocks
 from knockon.running.dated import Dated, stack, tell_unmatched
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_others, resolve_model
-from knockon.running.result import Record, Result, Tables
+from knockon.running.result import Record, Result, Subjects, Tables
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
 from knockon.support.options import DateOptions, File, Sized, Who
@@ -134,7 +134,9 @@ class Run:
 
     def finish(self, result: _Result, /, **own: object) -> _Result:
         """The result with its record. `own` are the analysis's options, as resolved."""
-        return replace(result, _record=self.record(own))
+        said = self.contents.history.remarks
+        subjects = Subjects(self.contents.agents, frozenset([*said.warnings, *said.notes]))
+        return replace(result, _record=self.record(own), _subjects=subjects)
 
     def record(self, own: Mapping[str, object]) -> Record:
         history, model = self.contents.history, asdict(self.model)

@@ -9,7 +9,7 @@ from pathlib import Path
 from knockon.files.record import FORMAT_VERSION, RECORD, read_record
 from knockon.files.swap import finish_saving
 from knockon.files.writing.results import read_tables
-from knockon.running.result import RESULT_CLASSES, Record, Result
+from knockon.running.result import RESULT_CLASSES, Record, Result, tables_always_in
 from knockon.support.catalogue import analyses
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
@@ -30,6 +30,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     kind = _result_class(saved["command"], folder)
     record = Record(**{column.name: saved[column.name] for column in fields(Record)})
     content: dict[str, object] = {**read_tables(folder, saved, record.warnings)}
+    if record.options.get("anonymise"):
+        content = dict.fromkeys(tables_always_in(saved["command"])) | content
     if saved["parts"]:
         content["_parts"] = {name: load_result(folder / Path(name).name) for name in saved["parts"]}
     return kind(**content, _record=record, _picture=saved["details"].get("picture"))

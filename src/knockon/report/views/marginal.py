@@ -1,3 +1,5 @@
+from functools import partial
+
 import polars as pl
 
 from knockon.analyses.marginal import MarginalResult
@@ -28,7 +30,9 @@ def findings(result: MarginalResult, date: When) -> list[str]:
         shock = f"For the shock ({scenarios['scenario'][0]})"
     else:
         shock = f"Averaged over {counted(scenarios.height, 'scenario')}"
-    sentences = [*_fallen(result, date), f"{shock}, systemic risk is {number(risk)}.", _best_cut(result, date, risk)]
+    sentences = [*_fallen(result, date), f"{shock}, systemic risk is {number(risk)}."]
+    if result.cuts is not None:
+        sentences.append(_best_cut(at(result.cuts, date), risk))
     if result.risk_weights is not None and (weights := at(result.risk_weights, date).drop_nulls("risk_weight")).height:
         weights = weights.filter(by=weights["by"][0])
         high, low = weights.row(0, named=True), weights.row(-1, named=True)
@@ -60,8 +64,8 @@ def _fallen(result: MarginalResult, date: When) -> list[str]:
     return [f"{noun}s in default{average}: {counts}, of {agents:,}."]
 
 
-def _best_cut(result: MarginalResult, date: When, risk: float) -> str:
-    cuts = at(result.cuts, date).filter(pl.col("exact_fall") > 0)
+def _best_cut(tried: pl.DataFrame, risk: float) -> str:
+    cuts = tried.filter(pl.col("exact_fall") > 0)
     if cuts.is_empty():
         return "No cut of one exposure was found that lowers it."
     cut = cuts.row(0, named=True)
@@ -76,17 +80,17 @@ def _best_cut(result: MarginalResult, date: When, risk: float) -> str:
 
 
 def figures(result: MarginalResult) -> list[Figure]:
-    def cuts(dates: Dates) -> Chart:
-        rows = heads(result.cuts, dates, 10).with_columns(label=pl.format("{} → {}", "creditor", "debtor"))
+    def cuts(best: pl.DataFrame, dates: Dates) -> Chart:
+        rows = heads(best, dates, 10).with_columns(label=pl.format("{} → {}", "creditor", "debtor"))
         long = charts.long_form(
             rows, {"exact_fall": "recomputed exactly", "estimated_fall": "estimated from the slope"}
         )
         return charts.bars(long, f"Fall in systemic risk ({RISK_UNIT})", side_by_side=True)
 
     shown = []
-    if result.cuts.height:
+    if result.cuts is not None and result.cuts.height:
         guide = "Creditor → debtor. The two bars differ where the cut changes who defaults, or weakens a loop."
-        shown.append(Figure("cuts", "The best exposures to cut", guide, cuts))
+        shown.append(Figure("cuts", "The best exposures to cut", guide, partial(cuts, result.cuts)))
     if result.risk_weights is not None and result.risk_weights["risk_weight"].count():
         weights = result.risk_weights.select("date", label="group", value="risk_weight")
         shown.append(
@@ -109,7 +113,7 @@ def listings(result: MarginalResult) -> list[Listing]:
         **headings("cut exact_fall estimated_fall risk_after"),
     }
     return [
-        Listing("The best exposures to cut", result.cuts, cuts, in_terminal=True),
+        *([] if result.cuts is None else [Listing("The best exposures to cut", result.cuts, cuts, in_terminal=True)]),
         Listing(
             "Where a unit of buffer does most",
             _buffers(result),

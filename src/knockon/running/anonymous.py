@@ -1,0 +1,142 @@
+"""A result that can be passed on. Text is kept only where it is known to be Knockon's own, or to name nobody."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import TypeVar
+
+import polars as pl
+
+from knockon.running.labels import Labels
+from knockon.running.result import Record, Result, record_of, subjects_of
+from knockon.support.errors import OptionError
+from knockon.support.untyped import Json
+from knockon.support.wording import counted, listed
+
+_Result = TypeVar("_Result", bound=Result)
+_Relabel = Callable[[pl.Series], pl.Series]
+
+BILATERAL = ("alpha", "chains", "cuts", "exposures", "projection")
+# Columns that hold Knockon's own words, layers, or the names of columns.
+_OWN_WORDS = {
+    *("analysis", "base", "buffer_from", "by", "channel", "component", "hit", "layer", "measure", "model", "network"),
+    *("other", "phase", "side", "status", "term", "test", "variable", "weight_from"),
+}
+_OWN_OPTIONS = {
+    *("analysis", "average_by", "balance", "buffer", "by", "channel_off", "channel_on", "date", "insolvent", "layers"),
+    *("method", "model", "models", "receivers", "strategy", "value"),
+}
+_WHO_OPTIONS, _SHOCK_OPTIONS = ("default", "only", "joint", "to"), ("shock", "asset_shock")
+_BLOCKS = ("date", "model", "sample", "network", "measure", "year", "by", "scenario")
+
+
+def anonymised(result: _Result) -> _Result:
+    if result.options.get("anonymise") or result.options.get("experiment"):
+        return result
+    if (subjects := subjects_of(result)) is None:
+        raise OptionError(
+            "A result that was reopened no longer knows every name. Run the analysis again, and anonymise that."
+        )
+    labels = Labels(subjects.agents, [each["name"] for each in record_of(result).inputs])
+    is_safe = cache(lambda message: message not in subjects.remarks and not labels.appear_in(message))
+    return _anonymised(result, labels, is_safe)
+
+
+def _anonymised(result: _Result, labels: Labels, is_safe: Callable[[str], bool]) -> _Result:
+    changes: Json = {}
+    if result.parts:  # before the sentences, which must not name the groups that these hide
+        changes["_parts"] = {name: _anonymised(part, labels, is_safe) for name, part in result.parts.items()}
+    options = _options(result.options, labels)
+    relabel: dict[str, _Relabel] = {
+        "id": labels.agents,
+        **dict.fromkeys(("scenario", "opposite"), _scenarios(result, options, labels)),
+        **dict.fromkeys(("group", "receiver", "sector"), labels.groups),
+        "drivers": lambda names: names.str.replace(r"(?s).+", "agents who are not named here"),
+        "reason": lambda texts: texts.replace({text: "Withheld." for text in texts.drop_nulls() if not is_safe(text)}),
+    }
+    for name, table in result.tables.items():
+        whos = (
+            {"group": lambda groups: groups.replace({who: labels.who(who) for who in groups})}
+            if name == "joint"
+            else {}
+        )
+        is_withheld = name in (*BILATERAL, "reconciliation") or (name == "receivers" and _pairs_agents(result, labels))
+        changes[name] = None if is_withheld else _table(table, relabel | whos)
+    record = record_of(result)
+    warnings, notes = ([text for text in texts if is_safe(text)] for texts in (record.warnings, record.notes))
+    if withheld := len(record.warnings) - len(warnings):
+        warnings.append(f"Withheld, for naming agents or files: {counted(withheld, 'warning')}.")
+    steps: list[Json] = [{"step": step["step"]} for step in record.preparation]
+    changes["_record"] = Record(options, record.seed, [], list(steps), record.data_made_by, warnings, notes)
+    return replace(result, **changes, _picture=None, _subjects=None)
+
+
+def _pairs_agents(result: Result, labels: Labels) -> bool:
+    """One agent's default against what one other bears is a bilateral figure."""
+    receivers = result.receivers["receiver"].unique()
+    return result.options["by"] in (None, "id", "name") and not labels.groups(receivers).equals(receivers)
+
+
+def _options(options: Json, labels: Labels) -> Json:
+    shown = {}
+    for name, value in options.items():
+        if name in _OWN_OPTIONS or not value or isinstance(value, int | float):
+            shown[name] = value
+        elif name in _WHO_OPTIONS:
+            shown[name] = [labels.who(who) for who in value]
+        elif name in _SHOCK_OPTIONS:
+            shown[name] = [f"{labels.who(who)}:{size}" for who, _, size in (text.rpartition(":") for text in value)]
+        elif name == "shift":
+            shown[name] = ["own curve" if any(file in text for file in labels.files) else text for text in value]
+        else:
+            shown[name] = "a table" if name == "scenarios" else None
+    return shown | {"anonymise": True}
+
+
+def _scenarios(result: Result, shown: Json, labels: Labels) -> _Relabel:
+    """What a scenario's name is depends on the analysis."""
+    if "strategy" in shown:
+        return lambda names: names
+    if "shift" in shown:
+        return lambda names: names.replace(dict(zip(result.options["shift"], shown["shift"], strict=True)))
+    if "only" in shown:
+        return labels.agents if shown["by"] in (None, "id") else labels.groups
+    shocks = [*(f"{who} defaults" for who in shown.get("default", [])), *shown.get("shock", [])]
+    shocks += [f"assets of {shock}" for shock in shown.get("asset_shock", [])]
+    if shown.get("scenarios") or not shocks:
+        return labels.scenarios
+    return lambda names: names.replace(names.unique(), [listed(shocks, most=4)])
+
+
+def _table(table: pl.DataFrame, relabel: dict[str, _Relabel]) -> pl.DataFrame:
+    table, hidden = table.drop("name", strict=False), []
+    for column in table.select(pl.col(pl.String)):
+        if column.name not in _OWN_WORDS:
+            shown = relabel[column.name](column) if column.name in relabel else column.clear(len(column))
+            table = table.with_columns(shown.alias(column.name))
+            if column.name != "drivers" and not shown.equals(column):
+                hidden.append(column.name)
+    return _in_no_order(table, hidden) if hidden and table.height else table
+
+
+def _in_no_order(table: pl.DataFrame, hidden: list[str]) -> pl.DataFrame:
+    """Rows that stood in the order of the input, or of the ids, go in that of their labels. An order that follows from
+    the figures stays, since it tells nothing more."""
+    blocks = [name for name in _BLOCKS if name in table.columns and name not in hidden]
+    blocks += ["layer"] if "layer" in table.columns and hidden == ["group"] else []
+
+    def within(values: pl.Expr) -> pl.Expr:
+        return values.over(blocks) if blocks else values
+
+    keys = [within(pl.int_range(pl.len()).min())]
+    for name in (name for name, kind in table.schema.items() if kind.is_numeric()):
+        for figure in (pl.col(name).cast(pl.Float64) * sign for sign in (1, -1)):
+            key = figure.round_sig_figs(10).fill_null(float("inf"))
+            if table.select(within((key >= key.shift()).all()).all()).item():
+                keys.append(key)
+                break
+    if len(keys) > 1 and "first_round" in table.columns:  # which breaks a ranking's ties
+        keys.append(-pl.col("first_round").round_sig_figs(10))
+    for name in hidden:
+        keys += [pl.col(name).str.replace(r"\d+$", ""), pl.col(name).str.len_bytes(), pl.col(name)]
+    return table.sort(keys, nulls_last=True, maintain_order=True)

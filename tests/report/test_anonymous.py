@@ -1,0 +1,147 @@
+"""An anonymised result names nobody, in any file, and keeps every figure."""
+
+import json
+import re
+import zipfile
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.stats import spearmanr
+
+import knockon
+from knockon.cli.main import run
+from knockon.report.disclosure import disclosure
+from knockon.running.anonymous import BILATERAL
+from tests.support import banks
+
+SECRET = re.compile("(?i)secret")
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory, small_economy):
+    """Every id, name, file and rare value has the word in it. So has one sector, which is a firm's name."""
+    folder, own = tmp_path_factory.mktemp("data"), "secret-" + pl.col("id")
+    agents = small_economy.agents.with_columns(
+        id=own,
+        name=pl.when(id="F01").then(pl.lit("Secret Steel")).otherwise("Secret " + pl.col("name")),
+        sector=pl.col("sector").replace("Chemicals", "Secret Steel"),
+        group=pl.lit("Secret Holding"),
+        country=pl.when(id="B02").then(pl.lit("Secretland")).otherwise(pl.lit("Elsewhere")),
+        capital=pl.when(id="B14").then(0).otherwise("capital"),
+    )
+    tables = {
+        "agents": agents,
+        "exposures": small_economy.exposures.with_columns(
+            ("secret-" + pl.col(side)).alias(side) for side in ("creditor", "debtor")
+        ),
+        "trading_book": small_economy.trading_book.with_columns(agent="secret-" + pl.col("agent")),
+        "curve": small_economy.curve,
+        "scenarios": pl.DataFrame(
+            {"scenario": ["Secret run", "secret 2"], "who": ["secret-B01", "all"], "stress": 0.5}
+        ),
+    }
+    for name, table in tables.items():
+        (folder / f"secret_{name}.csv").write_text("A secret title\n" + table.write_csv())
+    entries = "".join(f'[[{name}]]\nfile = "secret_{name}.csv"\n' for name in list(tables)[:4])
+    (folder / "knockon.toml").write_text(entries + '[[prepare]]\nstep = "drop"\nwho = "secret-F60"')
+    return folder
+
+
+def text_of(folder):
+    for path in (path for path in folder.rglob("*") if path.is_file()):
+        if path.suffix == ".xlsx":
+            yield from (
+                (path.name, zipfile.ZipFile(path).read(name).decode()) for name in zipfile.ZipFile(path).namelist()
+            )
+        else:
+            yield path.relative_to(folder).as_posix(), path.read_text(encoding="utf-8")
+
+
+COMMANDS = [
+    "study --buffer-scale 0.5",
+    "check --model liquidity --format xlsx",
+    "rank --by group --receivers country",
+    "rank --receivers id --only name=Secret_Steel --only secret-B01",
+    "rank --samples 2 --balance rest-of-world --only layer=bank",
+    "stress --default secret-B01 --shock country=Secretland:0.2 --asset-shock id=secret-B03:0.01 --explain secret-B02",
+    "stress --scenarios DATA/secret_scenarios.csv --samples 2 --balance scale-claims",
+    "capital --scenarios DATA/secret_scenarios.csv --budget 100 --to secret-B02",
+    "marginal --default secret-B03 --by name",
+    "sweep --by id --only layer=bank --steps 2",
+    "rates --stressed-curve DATA/secret_curve.csv --by country+size",
+    "monitor --continuous --by country --joint country=Secretland",
+    "compare --models debtrank,feedback --average-by country",
+]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_no_file_names_anybody(data, tmp_path, capsys, command):
+    name, *flags = (word.replace("DATA", str(data)).replace("Secret_", "Secret ") for word in command.split())
+    dates = [] if name == "study" else ["--date", "last"]
+    assert run([name, str(data), *flags, *dates, "--anonymise", "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr()
+    assert "could not be" not in printed.err
+    assert SECRET.search(printed.err)  # the user still hears the warnings
+    files = dict(text_of(tmp_path)) | {"the summary": printed.out}
+    assert {
+        file: found[0] for file, text in files.items() if (found := re.search("(?i).{0,60}secret.{0,20}", text))
+    } == {}
+    assert not [file for file in files if file.rpartition("/")[2].removesuffix(".csv") in BILATERAL]
+    assert 'data-name="network"' not in files["report.html"]
+    assert "could not be drawn" not in files["report.html"]
+    assert json.loads(files["run.json"])["details"] == {}
+    assert knockon.load_result(tmp_path).findings == json.loads(files["run.json"])["findings"]
+
+
+def test_figures_and_common_groups_stay(small_economy):
+    study = knockon.study(small_economy, date="last")
+    for name, part in study.anonymised().parts.items():
+        for title, table in part.tables.items():
+            original = study.parts[name].tables[title].drop("name", strict=False)
+            assert table.null_count().equals(original.null_count()), (name, title)
+            figures = original.select(pl.selectors.numeric()).columns
+            assert table.select(pl.col(figures).sort()).equals(original.select(pl.col(figures).sort())), (name, title)
+        if name in ("rank", "stress", "sweep", "capital"):
+            said = [
+                re.sub(r"(Synthetic )?\b([Bb]ank|[Ff]irm) \d+|\b[BF]\d\d\b", "X", " ".join(each.findings))
+                for each in (part, study.parts[name])
+            ]
+            assert said[0] == said[1]
+    assert study.anonymised().parts["sectors"].findings == study.parts["sectors"].findings
+
+
+def test_neither_labels_nor_rows_follow_the_input():
+    """Each bank can be traced by its loss, and the input is in no order of that."""
+    losses = np.random.default_rng(0).permutation(300) + 1
+    system = banks(
+        {f"b{n:03}": 1000 for n in range(301)}, *((f"b{n:03}", "b300", loss) for n, loss in enumerate(losses))
+    )
+    result = knockon.stress(system, default="b300")
+    first, second = (result.anonymised().agents.filter(pl.col("loss") > 0) for _ in range(2))
+    places = np.argsort(losses)[first["loss"].round().cast(pl.Int64) - 1]
+    assert abs(spearmanr(places, first["id"].str.strip_prefix("Bank ").cast(pl.Int64))[0]) < 0.35
+    assert abs(spearmanr(places, range(300))[0]) < 0.35
+    assert not first.equals(second)
+
+
+def test_a_label_is_nobodys_real_name_and_ties_are_still_told():
+    ring = banks({"Bank 1": 2, "Bank 2": 2}, ("Bank 1", "Bank 2", 1), ("Bank 2", "Bank 1", 1))
+    assert knockon.rank(ring).anonymised().findings[0].startswith("The default of Bank no. 1 hurts most (tied with 1")
+
+
+def test_a_reopened_result_cannot_be_anonymised(tmp_path):
+    knockon.rank(banks({"a": 1})).save(tmp_path, report=False)
+    with pytest.raises(knockon.OptionError, match="Run the analysis again"):
+        knockon.load_result(tmp_path).anonymised()
+
+
+def test_a_page_says_what_it_reveals(data, small_economy, tmp_path):
+    by_sector = knockon.rank(data, by="sector", date="last")
+    assert "claims on each other can be worked out" in disclosure(by_sector)
+    assert "can name banks or firms" in disclosure(knockon.rank(banks({"a": 1})))
+    assert "known by its size" in disclosure(by_sector.anonymised())
+    assert disclosure(knockon.check(small_economy)).startswith("Synthetic data. This page names")
+    by_sector.save(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("Confidential.") < page.index("<h1>")
