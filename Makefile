@@ -2,13 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-lowest lint benchmark
 
 demo: $(VENV)/with-all
 	$(BIN)/knockon demo --out demo
 
 test: $(VENV)/with-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+# Each run-time dependency at its lower bound, with everything else at its newest.
+test-lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	sed -n '/^dependencies/,/^all /p' pyproject.toml | grep -oE '[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' \
+		| sed -E 's/(\[.*\])?>=/==/' > $(VENV)-lowest/lowest.txt
+	$(VENV)-lowest/bin/pip install --quiet --no-compile --constraint $(VENV)-lowest/lowest.txt --editable ".[dev]"
+	touch $(VENV)-lowest/with-dev
+	$(MAKE) test VENV=$(VENV)-lowest
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
