@@ -45,11 +45,12 @@ def test_a_cell_that_swallows_rows_is_caught(tmp_path, rows):
         ('"id","equity","country"\n"B1",10,NA\n"B2",NA,"NA"\n', [None, "NA"]),
         ('id,equity,country\n"B1",10,NA\r\n"B2",20,"x,NA,y"\r\n', [None, "x,NA,y"]),
         ('"id" "equity" "country"\n"1" "B1" NA "NA"\n"2" "B2" 20 NA\n', ["NA", None]),
+        ('id,equity,country\n1,10,NA\n2,20,"a ""b"""\n', ["NA", 'a "b"']),
         ('id,equity,country\nB1,10,NA\nB2,20,"x"\n', ["NA", "x"]),
     ],
 )
 def test_na_is_no_value_only_among_quoted_text(tmp_path, text, countries):
-    system = load(tmp_path, agents_csv=text)
+    system = load(tmp_path, agents_csv=text, exposures_csv=None)
     assert system.agents["country"].to_list() == countries
     assert ("NA without quotes" in told(system)) == (None in countries)
 

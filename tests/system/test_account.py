@@ -3,6 +3,7 @@
 import pytest
 
 import knockon
+from knockon.system.account import row_ranges
 from tests.support import assert_reconciles, banks
 
 
@@ -60,6 +61,10 @@ def test_an_error_at_one_date_names_it():
     system = knockon.System({"date": ["2016Q1", "2016Q2"], "id": ["a", "a"], "equity": [None, 1]})
     with pytest.raises(knockon.DataError, match=r"At 2016-03-31: .* has no buffer"):
         knockon.check(system)
+
+
+def test_rows_are_named_in_ranges_and_the_rest_are_counted():
+    assert row_ranges([1, 2, 4, 6, 8, 10, 12, 14, 15, 16]) == "rows 1–2, 4, 6, 8, 10, 12 and 3 more"
 
 
 def test_a_self_loan_must_be_an_agents():

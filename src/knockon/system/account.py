@@ -48,9 +48,10 @@ def _finite(column: pl.Series) -> pl.Series:
 def row_ranges(rows: pl.Series | Sequence[int]) -> str:
     numbers = pl.Series(rows, dtype=pl.Int64).unique().sort()
     firsts, lasts = numbers.filter(numbers.diff().ne_missing(1)), numbers.filter(numbers.diff(-1).ne_missing(-1))
-    pairs = zip(firsts.head(_MOST_RANGES), lasts.head(_MOST_RANGES), strict=True)
+    pairs = list(zip(firsts.head(_MOST_RANGES), lasts.head(_MOST_RANGES), strict=True))
+    others = len(numbers) - sum(last - first + 1 for first, last in pairs)
     spans = [str(first) if first == last else f"{first}–{last}" for first, last in pairs]
-    return f"{'row' if len(numbers) == 1 else 'rows'} {listed(spans, len(firsts), _MOST_RANGES)}"
+    return f"{'row' if len(numbers) == 1 else 'rows'} {listed(spans, len(spans) + others, _MOST_RANGES)}"
 
 
 def reconcile(name: str, lines: Sequence[Line], used: pl.DataFrame) -> pl.DataFrame:

@@ -48,7 +48,8 @@ def without_bare_na(content: bytes, separator: str, name: str, remarks: Remarks)
 
 def _quotes_all_text(content: bytes, separator: str) -> bool:
     head = content[:_HEAD_BYTES] if len(content) <= _HEAD_BYTES else content[:_HEAD_BYTES].rpartition(b"\n")[0]
-    parts, gap = head.split(b'"'), re.escape(separator).encode()
+    # A cell that holds a quote needs its quotes, as one with a separator does.
+    parts, gap = head.replace(b'""', separator.encode()).split(b'"'), re.escape(separator).encode()
     needless = any(text and not re.search(rb"[%b\n]" % gap, text) for text in parts[1::2])
     rows = b"0".join(parts[::2]).partition(b"\n")[2]
     return needless and all(map(_NEEDS_NO_QUOTES.fullmatch, re.split(rb"[%b\r\n]" % gap, rows)))
