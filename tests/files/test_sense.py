@@ -170,6 +170,10 @@ def test_totals_among_exposures(tmp_path, text):
     assert_reconciles(knockon.check(system))
 
 
+def test_a_record_above_the_header_is_a_warning(tmp_path):
+    assert "row 1 looks like a record" in load(tmp_path, exposures_csv="B2,B1,7\n" + EXPOSURES).warnings[0]
+
+
 def test_a_total_that_does_not_add_up_is_a_warning(tmp_path):
     assert "is not the sum of the other rows" in load(tmp_path, exposures_csv=EXPOSURES + "Total,,9\n").warnings[0]
 
@@ -181,6 +185,9 @@ def test_a_total_that_does_not_add_up_is_a_warning(tmp_path):
         (HEADER + "B1,B2,2\nB1,Total SA,3\n", 'debtor "Total SA" is not in'),
         (EXPOSURES + "debtor,creditor,amount\nB1,B2,1\n", '"amount" is not a number'),
         ("creditor/debtor,B1,B9\nB1,0,0\nB2,4,0\n", 'the column label "B9" is not an id in agents.csv'),
+        ("creditor/debtor,B1,B2\nB1,0,5\nB1,0,4\n", 'row 3: creditor "B1" is already in exposures.csv, row 2'),
+        ("when," + HEADER + "42004,B1,B2,4\n42369,B1,B2,5\n", "would be added up"),
+        ("quarter," + HEADER + "201504,B1,B2,4\n", "could end in a quarter or a month"),
         (EXPOSURES + "B2;B1;4\n", "row 3 has 1 cell, and the header has 3"),
     ],
 )

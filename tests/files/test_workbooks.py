@@ -96,6 +96,11 @@ def test_units_in_number_formats(tmp_path, formats, message):
             load(tmp_path, agents_xlsx=workbook(show, data=BANKS))
 
 
+def test_an_id_that_is_too_long_for_a_number(tmp_path):
+    with pytest.raises(knockon.DataError, match=r"row 4: id .* has lost digits"):
+        load(tmp_path, agents_xlsx=workbook(data=[*BANKS, [10**19 + 1, 5]]))
+
+
 def hide(book):
     sheet(book, 1).hide()
 

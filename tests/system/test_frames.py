@@ -56,6 +56,7 @@ def test_groups_that_may_be_none_or_the_same_are_named():
         ("Ativo (R$ mil)", 0, 1e3, "BRL"),
         ("Equity in millions of euros", 0, 1e6, "EUR"),
         ("Amount (TEUR)", 0, 1e3, "EUR"),
+        ("Amount (k)", 0, 1e3, None),
         ("Amount (GBP)", 0, 1, "GBP"),
         ("Amount (EUR, unknown)", 0, None, "EUR"),
     ],

@@ -84,6 +84,8 @@ def dates_among(texts: Iterable[str], form: DateForm) -> set[dt.date]:
 
 def looks_like_date(text: str) -> bool:
     """For a column that is not known to hold dates, so a number that could be any code or amount does not."""
+    if re.fullmatch(r"[34][0-9]{4}", text):  # Excel's count of days, if it comes to the end of a month
+        return (_DAY_ZERO["excel"] + dt.timedelta(int(text) + 1)).day == 1
     if is_number(text) and not re.fullmatch(r"(19|20)\d\d([1-4]|\d\d|\d{4})?", _bare(text)):
         return False
     try:

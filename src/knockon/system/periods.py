@@ -60,6 +60,11 @@ def with_date(
             is_period = spec is TABLES["curve"] or (spec is not SCENARIOS and _agree(dates, others()))
         if not is_period:
             return table
+    elif form.numbers is None:
+        quarters = as_text(cells).str.contains(r"^[0-9]{4}0[1-4]$")
+        if quarters.all():
+            problem = 'could end in a quarter or a month. Set date_numbers = "quarter" or "month" in knockon.toml.'
+            table.refuse(quarters & ~as_text(cells).str.ends_with("3"), headers[0], problem)
     subject = (
         f"column {quoted(headers[0])} is" if len(headers) == 1 else f"columns {listed(list(map(quoted, headers)))} are"
     )

@@ -71,7 +71,7 @@ def with_usable_types(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
             )
         elif kind is Kind.ID and column.dtype.is_float():
             rounded = column.abs() > _WHOLE_UP_TO[column.dtype.base_type()]
-            table.refuse(rounded, name, f"has lost digits, as a {column.dtype}. Store ids as text.")
+            table.refuse(rounded, name, "is too long for a number, and has lost digits. Store ids as text.")
     return table.with_frame(frame)
 
 

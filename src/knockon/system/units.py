@@ -24,7 +24,7 @@ _SIZES = {
     **dict.fromkeys(["billion", "billions", "bn", "bln", "mrd", "milliards", "bilhões", "bilhoes"], 1e9),
     **dict.fromkeys(["trillion", "trillions", "tn", "trn"], 1e12),
 }
-_BESIDE_A_CURRENCY = {"k": 1e3, "m": 1e6, "mm": 1e6, "b": 1e9}  # alone, "(k)" is more often a column's letter
+_BESIDE_A_CURRENCY = {"k": 1e3, "m": 1e6, "mm": 1e6, "b": 1e9}
 _POWERS = {"%": -2, "pct": -2, "percent": -2, "percentage": -2, "cent": -2, "bp": -4, "bps": -4, "basis": -4}
 _FILLERS = {"in", "of", "em", "de", "en", "per", "points", "mil", "p", "a"}
 _UNIT_WORDS = {*_CURRENCIES, *_SIZES, *_BESIDE_A_CURRENCY, *_POWERS, *_FILLERS}
@@ -56,6 +56,8 @@ def stated_unit(labels: Iterable[str]) -> tuple[str, Unit] | None:
     for label in labels:
         text = _FIGURE.sub("figure", re.sub(r"\b1[.,' ]?000\b", "000", label[:300].casefold()))
         brackets = [_words(inside) for inside in re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)]
+        if brackets in ([["k"]], [["m"]]):  # among other brackets, it is more likely a column's letter
+            return label, Unit(size=_BESIDE_A_CURRENCY[brackets[0][0]])
         for words in (*brackets, _last_words(_words(text))):
             if (unit := _unit(words)) != Unit():
                 return label, unit

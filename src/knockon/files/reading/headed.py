@@ -54,6 +54,12 @@ def under_header(grid: Grid, header: Header, remarks: Remarks, body: pl.DataFram
     used = [column for column in range(grid.width) if header.labels[column] or as_text(body[str(column)]).count()]
     table = Table.of(body[[ROW, *map(str, used)]], grid.name).with_lines(*top.account).opened()
     labels = [header.labels[column] or [""] for column in used]
+    for row, cells in enumerate(above):
+        if len(used) > 1 and all(cells[column] for column in used) and any(map(FIGURE.fullmatch, cells)):
+            remarks.warn(
+                f"{grid.name}, row {grid.cells[ROW][row]} looks like a record, but is above the header and is skipped."
+            )
+            break
     titles = [cell for row in above for cell in row if cell]
     headed = Headed(table, labels, titles, grid.separator, grid.sheet, frozenset(merged))
     if grid.separator is not None:

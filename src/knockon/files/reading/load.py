@@ -182,6 +182,8 @@ def _stacked_others(
         reading = reading.with_table(totals(reading.table))
         if reading.across and reading.spec is TABLES["exposures"]:
             wide.require_agents_as_labels(reading.table, reading.across, known, agents[0].table.name)
+            if not reading.source.add_up:
+                wide.refuse_repeated_rows(reading.table, reading.across)
         return reading.with_table(checked(reading, totals, remarks)[0])
 
     return {name: stack([finished(each) for each in entries], files, remarks) for name, entries in others.items()}

@@ -63,6 +63,9 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     stored = None
     if headed.sheet is not None:
         table, stored = _with_stored(table, headed.sheet, renamed, numeric)
+        with_usable_types(
+            stored.with_frame(stored.frame[[ROW, PART, *keys]]), spec, remarks
+        )  # for ids that are rounded
         for name in (renamed[place] for place in sorted(headed.merged) if renamed.get(place) in numeric):
             what = quoted(headed.heads[final.index(name)])
             remarks.warn(f"{table.name}: cells are merged in column {what}, and each is given the whole figure.")

@@ -13,7 +13,7 @@ from knockon.system.account import Line
 from knockon.system.convert import sides
 from knockon.system.dates import maturity_years
 from knockon.system.schema import TABLES, TableSpec, header_key
-from knockon.system.snapshot import nearest_id
+from knockon.system.snapshot import nearest_id, refuse_repeats
 from knockon.system.table import PART, ROW, Table
 from knockon.system.types import is_plain
 
@@ -70,6 +70,12 @@ def require_agents_as_labels(table: Table, across: str, ids: pl.Series, agents: 
                 hint += _UNLABELLED
             others = f" The same goes for {counted(len(unknown) - 1, 'other label')}." if len(unknown) > 1 else ""
             raise DataError(f"{place} {quoted(unknown[0])} is not an id in {agents}.{hint}{others}")
+
+
+def refuse_repeated_rows(table: Table, across: str) -> None:
+    """A second row with one label is most likely of a second matrix, for another date."""
+    keys = [sides(across, "rows")[1], *(["date"] if "date" in table.columns else [])]
+    refuse_repeats(table.with_frame(table.frame.unique([PART, ROW], maintain_order=True).drop_nulls(keys)), keys)
 
 
 def with_agents_in_order(table: Table, ids: pl.Series, remarks: Remarks) -> Table:
