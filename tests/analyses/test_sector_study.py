@@ -199,3 +199,17 @@ def test_a_sweep_starts_from_those_who_fail_at_once():
     result = knockon.sweep(system, steps=4, insolvent="fail")
     assert result.curves["risk_bank"].to_list() == pytest.approx([0.5, 0.75, 1, 1, 1])
     assert result.critical_points.select("level", "id").rows() == [(0.5, "a")]
+
+
+def test_gaps_that_are_all_the_same_have_no_t_test():
+    ring = banks(
+        dict.fromkeys("abc", 10),
+        ("a", "b", 3),
+        ("b", "c", 3),
+        ("c", "a", 3),
+        ("b", "a", 2),
+        ("c", "b", 2),
+        ("a", "c", 2),
+    )
+    gaps = knockon.compare(ring, models="debtrank-original,debtrank").gaps
+    assert (gaps["increase_percent"][0] > 0, gaps["t_test_p"].count()) == (True, 0)

@@ -184,7 +184,8 @@ def _gap(base: Floats, other: Floats) -> dict[str, float | None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about small samples, which `scenarios` shows
             wilcoxon = stats.wilcoxon(difference[difference != 0], alternative="greater").pvalue
-            t_test = stats.ttest_1samp(difference, 0.0, alternative="greater").pvalue
+            if np.ptp(difference) > 1e-9 * np.abs(difference).max():  # or it would divide by rounding noise
+                t_test = stats.ttest_1samp(difference, 0.0, alternative="greater").pvalue
     return {
         "base_mean": base.mean(),
         "mean": other.mean(),
