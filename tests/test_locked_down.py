@@ -88,6 +88,16 @@ def test_a_changed_chart_library_reaches_no_page(tmp_path, monkeypatch):
     assert len(true) > 500_000
 
 
+@linux
+def test_a_user_with_no_home_gets_a_page(tmp_path):
+    code = (
+        "import os, pwd, sys; os.environ.pop('HOME', None); pwd.getpwuid = {}.__getitem__; import knockon\n"
+        "knockon.topology(knockon.generate(banks=5, firms=0, dates=1)).save(sys.argv[1])"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
+    assert "vegaEmbed" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_a_control_character_in_a_name_is_drawn(tmp_path):
     knockon.rank(banks({"a\x01": 1, "b": 1}, ("b", "a\x01", 1))).save(tmp_path, report=False, figures="svg")
     assert "a␁" in (tmp_path / "figures" / "ranking.svg").read_text(encoding="utf-8")

@@ -1,7 +1,14 @@
 """Altair takes a second to import, and a terminal summary needs no chart. Views draw through this instead."""
 
+import os
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+try:
+    Path.home()
+except RuntimeError:  # Altair cannot be imported without a home, though it writes nothing there
+    os.environ["USERPROFILE" if os.name == "nt" else "HOME"] = os.devnull
 
 
 class _Lazy:
