@@ -46,6 +46,11 @@ class TableSpec:
         return self.ids or ["maturity"]
 
     @property
+    def figure(self) -> str:
+        """The column that a row is about, which fills the cells of a wide table."""
+        return list(self.required)[-1]
+
+    @property
     def adds_up(self) -> bool:
         """Whether rows for the same agents are summed."""
         return 0 < len(self.ids) < len(self.required)

@@ -35,8 +35,7 @@ def dated(reading: Reading, others: Callable[[], Collection[dt.date]], remarks: 
     if "date" in table.columns:
         raise DataError(f"{table.name} has dates of its own. Remove date_from_name from knockon.toml, or the column.")
     dates = []
-    for shown, path in zip(table.sources, reading.paths, strict=True):
-        sheet = shown.partition(", sheet ")[2]
+    for shown, path, sheet in zip(table.sources, reading.paths, reading.sheets, strict=True):
         dates.append(date_in([sheet, source.member or "", PurePath(path).name, path], path, shown, source.date_form))
         remarks.note(f"{shown}: its name gives the date {dates[-1]}.")
     return reading.with_table(
@@ -92,7 +91,7 @@ def _tell_errors(reading: Reading, name: str, errors: pl.Series, remarks: Remark
     may_be_blank = not reading.letters and name not in reading.spec.required
     grave = errors & (cells != "#N/A") if may_be_blank and WRITTEN + name in table.frame.columns else errors
     row = (grave if grave.any() else errors).arg_true()[0]
-    is_cell = reading.across and name == list(reading.spec.required)[-1]
+    is_cell = reading.across and name == reading.spec.figure
     letter = reading.letters.get(table.frame[reading.across][row] if reading.across and is_cell else name)
     place = f"{table.place(row)}: {name}" + (f", in cell {letter}{table.frame[ROW][row]}," if letter else "")
     others = f" The same goes for {counted(int(errors.sum()) - 1, 'other row')}." if errors.sum() > 1 else ""
@@ -109,7 +108,7 @@ def _tell_errors(reading: Reading, name: str, errors: pl.Series, remarks: Remark
 
 
 def _without_skipped(reading: Reading, remarks: Remarks) -> Table:
-    table, figure = reading.table, list(reading.spec.required)[-1]
+    table, figure = reading.table, reading.spec.figure
     if reading.source.skip_amounts and figure not in reading.spec.money:
         raise DataError(
             f"{table.name}: skip_amounts is for exposures, trading_book and cds. Remove it from this entry."

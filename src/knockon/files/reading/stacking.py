@@ -53,8 +53,8 @@ def _at_all(table: Table, dates: pl.DataFrame) -> Table:
 
 def _stamps(reading: Reading) -> list[str]:
     return [
-        stamp(f"{path} {reading.source.member or ''} {shown.partition(', sheet ')[2]}")
-        for path, shown in zip(reading.paths, reading.table.sources, strict=True)
+        stamp(f"{path} {reading.source.member or ''} {sheet}")
+        for path, sheet in zip(reading.paths, reading.sheets, strict=True)
     ]
 
 
@@ -65,8 +65,7 @@ def _read_once(readings: Sequence[Reading], files: Files, remarks: Remarks) -> l
     for reading in readings:
         table, source, now = reading.table, reading.source, {}
         constants = {name: value for name, value in source.set.items() if name in reading.spec.columns}
-        for part, (path, period) in enumerate(zip(reading.paths, _stamps(reading), strict=True)):
-            sheet = table.sources[part].partition(", sheet ")[2]
+        for part, (path, sheet, period) in enumerate(zip(reading.paths, reading.sheets, _stamps(reading), strict=True)):
             place = (files.digest(path), source.member, sheet, period, partitions(path))
             own_file = (files.folder / path).resolve() if source.add_up else None
             key = repr((place, own_file, sorted(source.columns.items()), sorted(constants.items()), source.rows))

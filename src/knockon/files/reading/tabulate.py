@@ -40,6 +40,11 @@ class Reading:
     paths: Sequence[str] = ()  # the file of each part
     is_own: bool = False
 
+    @property
+    def sheets(self) -> list[str]:
+        """The sheet of each part, as messages name it. Empty where the file is no workbook."""
+        return [shown.partition(", sheet ")[2] for shown in self.table.sources]
+
     def with_table(self, table: Table) -> "Reading":
         return replace(self, table=table)
 
@@ -75,7 +80,7 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     def shaped(cells: Table) -> Table:
         twins = copies(source.columns, spec).items()
         if across:
-            return wide.lengthen(cells, labels, across, list(spec.required)[-1])
+            return wide.lengthen(cells, labels, across, spec.figure)
         return cells.with_frame(cells.frame.with_columns(cells.frame[first].alias(name) for name, first in twins))
 
     table, mark = with_numbers(shaped(table), stored and shaped(stored), spec, source, headed, remarks)

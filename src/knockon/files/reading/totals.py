@@ -106,7 +106,7 @@ def _continues_series(label: str | None, ids: pl.Series) -> bool:
 
 def without_totals(table: Table, spec: TableSpec, agents: pl.Series, is_wide: bool, remarks: Remarks) -> Table:
     """For a table of exposures or positions. A row between agents is a record, whatever it adds up to."""
-    frame, figure = table.frame, list(spec.required)[-1]
+    frame, figure = table.frame, spec.figure
     unknown = {name: ~frame[name].is_in(agents.implode()).fill_null(False) for name in spec.ids}
     if not (suspects := reduce(or_, unknown.values())).any():
         return table

@@ -111,7 +111,7 @@ def across(spec: TableSpec, labels: Sequence[str], source: Source) -> str:
 
 def without_blank_cells(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
     """A blank, a dash or a zero means that there is no such position. A word such as NA means that nobody knows."""
-    figure = list(spec.required)[-1]
+    figure = spec.figure
     if (written := table.written(figure)).dtype == pl.String:
         unknown = table.frame[figure].is_null() & written.str.contains(r"[^-–—\s]").fill_null(False)
         if spec is TABLES["exposures"]:
