@@ -29,6 +29,11 @@ def listed(values: Sequence[object], total: int | None = None, most: int = 10) -
     return " and ".join([", ".join(shown[:-1]), shown[-1]]) if len(shown) > 1 else "".join(shown)
 
 
+def same_goes_for(others: int, noun: str) -> str:
+    """A sentence to append to a fault that is named once, or nothing."""
+    return f" The same goes for {counted(others, f'other {noun}')}." if others else ""
+
+
 def did_you_mean(value: str, choices: Iterable[str]) -> str:
     """A sentence to append, or nothing."""
     folded = {choice.casefold(): choice for choice in choices}

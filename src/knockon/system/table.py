@@ -8,7 +8,7 @@ import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.untyped import PandasFrame
-from knockon.support.wording import Remarks, counted, quoted
+from knockon.support.wording import Remarks, counted, quoted, same_goes_for
 from knockon.system.account import Line, row_ranges, sums_of
 from knockon.system.units import Stated
 
@@ -114,7 +114,7 @@ class Table:
             shown = f" {value:.15g}"
         else:
             shown = "" if value is None else f" {quoted(value)}"
-        others = f" The same goes for {counted(len(rows) - 1, 'other row')}." if len(rows) > 1 else ""
+        others = same_goes_for(len(rows) - 1, "row")
         raise DataError(f"{self.place(rows[0])}: {column}{shown} {problem}{others}")
 
 

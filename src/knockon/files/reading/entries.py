@@ -15,7 +15,7 @@ from knockon.files.reading.numerals import MARK_NAMES, tidy
 from knockon.files.reading.stamps import date_in
 from knockon.files.reading.tabulate import Reading
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, counted, quoted
+from knockon.support.wording import Remarks, quoted, same_goes_for
 from knockon.system.cells import check_cells
 from knockon.system.periods import with_date
 from knockon.system.scaling import in_units
@@ -94,7 +94,7 @@ def _tell_errors(reading: Reading, name: str, errors: pl.Series, remarks: Remark
     is_cell = reading.across and name == reading.spec.figure
     letter = reading.letters.get(table.frame[reading.across][row] if reading.across and is_cell else name)
     place = f"{table.place(row)}: {name}" + (f", in cell {letter}{table.frame[ROW][row]}," if letter else "")
-    others = f" The same goes for {counted(int(errors.sum()) - 1, 'other row')}." if errors.sum() > 1 else ""
+    others = same_goes_for(int(errors.sum()) - 1, "row")
     if cells[row] == NO_VALUE:
         problem = "is a formula with no value. Open the workbook in Excel and save it, so that it is worked out."
     else:

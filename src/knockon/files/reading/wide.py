@@ -8,7 +8,7 @@ from knockon.files.reading.grid import FIGURE
 from knockon.files.reading.layout import corner_side
 from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, counted, listed, quoted
+from knockon.support.wording import Remarks, counted, listed, quoted, same_goes_for
 from knockon.system.account import Line
 from knockon.system.convert import sides
 from knockon.system.dates import maturity_years
@@ -68,7 +68,7 @@ def require_agents_as_labels(table: Table, across: str, ids: pl.Series, agents: 
             hint = nearest_id(unknown[0], ids.drop_nulls()) or " Add it there, or remove it here."
             if FIGURE.fullmatch(table.frame[rows][0] or ""):
                 hint += _UNLABELLED
-            others = f" The same goes for {counted(len(unknown) - 1, 'other label')}." if len(unknown) > 1 else ""
+            others = same_goes_for(len(unknown) - 1, "label")
             raise DataError(f"{place} {quoted(unknown[0])} is not an id in {agents}.{hint}{others}")
 
 
