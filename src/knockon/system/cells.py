@@ -56,6 +56,13 @@ def check_cells(table: Table, spec: TableSpec, remarks: Remarks, form: dates.Dat
     return table
 
 
+def as_numbers(table: Table, name: str) -> Table:
+    """With this column as numbers. Any text stays beside it, for its units and for messages."""
+    column = table.frame[name]
+    written = [column.alias(WRITTEN + name)] if column.dtype == pl.String else []
+    return table.with_frame(table.frame.with_columns(numbers(table, name), *written))
+
+
 def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
     column = table.frame[name]
     if column.dtype.is_numeric():

@@ -3,13 +3,13 @@
 import polars as pl
 
 from knockon.support.wording import Remarks
-from knockon.system.cells import check_cells, numbers
+from knockon.system.cells import as_numbers, check_cells
 from knockon.system.dates import DateForm
 from knockon.system.headers import match_headers, own_names, require_columns
 from knockon.system.periods import dates_in, refuse_added_periods, with_date
 from knockon.system.scaling import in_units
 from knockon.system.schema import NUMERIC, TableSpec
-from knockon.system.table import WRITTEN, Frame, Table, as_frame
+from knockon.system.table import Frame, Table, as_frame
 from knockon.system.types import plain_column, with_usable_types
 
 
@@ -21,8 +21,7 @@ def checked_frame(data: Frame, name: str, spec: TableSpec, remarks: Remarks, age
     table = with_usable_types(Table.of(frame_named, name), spec, remarks)
     require_columns(spec, table.columns, name)
     for column in (column for column in table.columns if spec.columns.get(column) in NUMERIC):
-        written = [table.frame[column].alias(WRITTEN + column)] if table.frame[column].dtype == pl.String else []
-        table = table.with_frame(table.frame.with_columns(numbers(table, column), *written))
+        table = as_numbers(table, column)
     table = in_units(table, spec, {new: [frame.columns[position]] for position, new in names.items()}, remarks)
     table = check_cells(
         with_date(table, spec, DateForm(), lambda: dates_in([agents] if agents else []), remarks), spec, remarks

@@ -15,7 +15,7 @@ from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.account import Line, sums_of
-from knockon.system.cells import numbers
+from knockon.system.cells import as_numbers
 from knockon.system.headers import copies, match_headers, own_names, require_columns
 from knockon.system.schema import NUMERIC, TABLES, TableSpec
 from knockon.system.table import PART, ROW, WRITTEN, Table
@@ -172,8 +172,7 @@ def _with_constants(table: Table, spec: TableSpec, source: Source, remarks: Rema
         if name in spec.keys:
             table = table.with_frame(table.frame.with_columns(as_text(table.frame[name])))
         elif spec.columns.get(name) in NUMERIC:
-            written = [table.frame[name].alias(WRITTEN + name)] if isinstance(value, str) else []
-            table = table.with_frame(table.frame.with_columns(numbers(table, name), *written))
+            table = as_numbers(table, name)
     if unknown := [name for name in source.scale if name not in table.columns or spec.columns.get(name) not in NUMERIC]:
         have = [name for name in table.columns if spec.columns.get(name) in NUMERIC]
         raise DataError(
