@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -49,6 +49,12 @@ class Applied(NamedTuple):
         return matrix
 
 
+def shocks_in_words(options: Mapping[str, Sequence[str]]) -> list[str]:
+    """A phrase for each shock among a result's options."""
+    words = {"default": "{} defaults", "shock": "{}", "asset_shock": "assets of {}"}
+    return [phrase.format(shock) for option, phrase in words.items() for shock in options.get(option, [])]
+
+
 @dataclass(frozen=True)
 class Shocks:
     """Flags make one scenario. With a table of scenarios, they are added to each of those."""
@@ -90,17 +96,18 @@ class Shocks:
     def names(self) -> list[str]:
         if self.table is not None:
             return self.table["scenario"].unique(maintain_order=True).to_list()
-        words = {"--default": "{} defaults", "--shock": "{}:{:g}", "--asset-shock": "assets of {}:{:g}"}
-        return [listed([words[flag.option].format(flag.who, flag.size) for flag in self.flags], most=4)]
+        return [listed(shocks_in_words(self._as_options("g")), most=4)]
 
     def describe(self) -> dict[str, object]:
         """For `run.json`."""
         source = self.inputs[0]["name"] if self.inputs else "a data frame"
+        return {**self._as_options(""), "scenarios": None if self.table is None else source}
+
+    def _as_options(self, form: str) -> dict[str, list[str]]:
         return {
             "default": [flag.who for flag in self.flags if flag.option == "--default"],
-            "shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--shock"],
-            "asset_shock": [f"{flag.who}:{flag.size}" for flag in self.flags if flag.option == "--asset-shock"],
-            "scenarios": None if self.table is None else source,
+            "shock": [f"{flag.who}:{flag.size:{form}}" for flag in self.flags if flag.option == "--shock"],
+            "asset_shock": [f"{flag.who}:{flag.size:{form}}" for flag in self.flags if flag.option == "--asset-shock"],
         }
 
     def _whos(self) -> list[tuple[str, list[str]]]:

@@ -1,12 +1,13 @@
 """A result that can be passed on. Text is kept only where it is known to be Knockon's own, or to name nobody."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import TypeVar
 
 import polars as pl
 
+from knockon.models.shocks import shocks_in_words
 from knockon.running.labels import Labels
 from knockon.running.result import Record, Result, record_of, subjects_of
 from knockon.support.errors import OptionError
@@ -66,8 +67,8 @@ def _anonymised(result: _Result, labels: Labels, is_safe: Callable[[str], bool])
     warnings, notes = ([text for text in texts if is_safe(text)] for texts in (record.warnings, record.notes))
     if withheld := len(record.warnings) - len(warnings):
         warnings.append(f"Withheld, for naming agents or files: {counted(withheld, 'warning')}.")
-    steps: list[Json] = [{"step": step["step"]} for step in record.preparation]
-    changes["_record"] = Record(options, record.seed, [], list(steps), record.data_made_by, warnings, notes)
+    steps: list[Mapping[str, object]] = [{"step": step["step"]} for step in record.preparation]
+    changes["_record"] = Record(options, record.seed, [], steps, record.data_made_by, warnings, notes)
     return replace(result, **changes, _picture=None, _subjects=None)
 
 
@@ -101,8 +102,7 @@ def _scenarios(result: Result, shown: Json, labels: Labels) -> _Relabel:
         return lambda names: names.replace(dict(zip(result.options["shift"], shown["shift"], strict=True)))
     if "only" in shown:
         return labels.agents if shown["by"] in (None, "id") else labels.groups
-    shocks = [*(f"{who} defaults" for who in shown.get("default", [])), *shown.get("shock", [])]
-    shocks += [f"assets of {shock}" for shock in shown.get("asset_shock", [])]
+    shocks = shocks_in_words(shown)
     if shown.get("scenarios") or not shocks:
         return labels.scenarios
     return lambda names: names.replace(names.unique(), [listed(shocks, most=4)])

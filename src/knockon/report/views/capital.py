@@ -1,6 +1,7 @@
 import polars as pl
 
 from knockon.analyses.capital import CapitalResult
+from knockon.models.shocks import shocks_in_words
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
 from knockon.report.phrases import RISK_UNIT, agents_of, mean_count, number, percent
@@ -55,8 +56,7 @@ def findings(result: CapitalResult, date: When) -> list[str]:
 
 def _effect(result: CapitalResult, row: Row) -> list[str]:
     options = result.options
-    named = [*(f"{who} defaults" for who in options["default"]), *options["shock"]]
-    named += [*(f"assets of {shock}" for shock in options["asset_shock"]), *filter(None, [options["scenarios"]])]
+    named = [*shocks_in_words(options), *filter(None, [options["scenarios"]])]
     # A result saved by the first release has systemic risk alone.
     before, after, by_size = (
         row.get(f"objective_{when}", row[f"risk_{when}"]) for when in ("before", "after", "by_size")
