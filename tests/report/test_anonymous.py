@@ -130,6 +130,16 @@ def test_a_label_is_nobodys_real_name_and_ties_are_still_told():
     assert knockon.rank(ring).anonymised().findings[0].startswith("The default of Bank no. 1 hurts most (tied with 1")
 
 
+def test_a_group_is_hidden_though_another_column_repeats_it():
+    ids, groups = list("abcdef"), ["Acme"] * 3 + ["Borg"] * 3
+    system = knockon.System(
+        {"id": ids, "equity": [10] * 6, "total_assets": [100] * 6, "group": groups, "parent": groups},
+        {"creditor": ids, "debtor": [*ids[1:], "a"], "amount": [3] * 6},
+    )
+    for by in ("group", "parent"):
+        assert sorted(knockon.rank(system, by=by).anonymised().scenarios["scenario"]) == ["Group 1", "Group 2"]
+
+
 def test_a_reopened_result_cannot_be_anonymised(tmp_path):
     knockon.rank(banks({"a": 1})).save(tmp_path, report=False)
     with pytest.raises(knockon.OptionError, match="Run the analysis again"):

@@ -37,7 +37,7 @@ class Labels:
         return labels.fill_null(self._numbered("Other", ids, ids.filter(labels.is_null())))
 
     def groups(self, values: pl.Series) -> pl.Series:
-        """A sector or a country stays, unless few agents have it or it is an agent's name."""
+        """A sector or a country stays, unless few agents have it or it is the name of an agent or a group."""
         distinct = values.drop_nulls().unique()
         parts = distinct.str.split(", ")  # of columns that are crossed
         common = self._common(pl.concat([distinct, parts.explode().drop_nulls()]))
@@ -64,6 +64,8 @@ class Labels:
 
     def _common(self, values: pl.Series) -> pl.Series:
         found = [values.filter(values.is_in(self._agents["layer"].unique().implode()))]
+        if "group" in self._agents.columns:  # another column, such as a parent's name, may repeat it
+            values = values.filter(_may_stay(values, as_text(self._agents["group"]).unique()))
         for column in (column for column in self._agents if column.name not in _NAMING and len(values)):
             if not column.dtype.is_float() or values.cast(pl.Float64, strict=False).count():
                 holders = self._agents.select("id", value=as_text(column)).filter(
@@ -73,8 +75,7 @@ class Labels:
                     holders.group_by("value").agg(pl.col("id").n_unique()).filter(pl.col("id") >= _CROWD)["value"]
                 )
         common = pl.concat(found).unique()
-        # A code such as 10 may be a sector's as well as a bank's, and tells nothing about that bank.
-        return common.filter(~common.is_in(self._names.implode()) | common.str.contains(r"^\d{1,2}$"))
+        return common.filter(_may_stay(common, self._names))
 
     def _numbered(self, kind: str, values: pl.Series, hidden: pl.Series) -> pl.Series:
         known = self._others[kind]
@@ -85,3 +86,8 @@ class Labels:
 
     def _seed(self) -> int:
         return int(self._random.integers(2**63))
+
+
+def _may_stay(values: pl.Series, names: pl.Series) -> pl.Series:
+    """A code such as 10 may be a sector's as well as a bank's, and tells nothing about that bank."""
+    return ~values.is_in(names.implode()) | values.str.contains(r"^\d{1,2}$")
