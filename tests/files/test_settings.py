@@ -89,6 +89,13 @@ def test_mistakes_are_named(tmp_path, settings, message):
         load(tmp_path, settings, agents="id,equity\na,1\n", other="id,equity\na,2\n")
 
 
+def test_a_failed_step_names_the_settings_that_were_given(tmp_path):
+    (tmp_path / "agents.csv").write_text("id,equity\na,1\n")
+    (tmp_path / "other.toml").write_text('[[prepare]]\nstep = "keep"\nwho = "z"')
+    with pytest.raises(knockon.OptionError, match=r"^other.toml, \[\[prepare\]\] entry 1"):
+        knockon.load(tmp_path / "other.toml")
+
+
 def test_files_that_are_not_read_are_named(tmp_path):
     (tmp_path / "agents.csv").write_text("id,equity\na,1\n")
     (tmp_path / "exposure.csv").write_text("creditor,debtor,amount\n")

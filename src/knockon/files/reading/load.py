@@ -14,7 +14,7 @@ import polars as pl
 
 from knockon.files.reading import ids, wide
 from knockon.files.reading.entries import checked, dated
-from knockon.files.reading.files import Files
+from knockon.files.reading.files import Files, shown_name
 from knockon.files.reading.merge import merge_agents
 from knockon.files.reading.reader import read
 from knockon.files.reading.source import Source
@@ -65,7 +65,8 @@ def load(path: str | os.PathLike[str]) -> System:
         try:
             system = getattr(system, step.step)(**step.model_dump(exclude={"step"}, exclude_none=True))
         except OptionError as error:
-            raise OptionError(f"{SETTINGS}, [[prepare]] entry {number}: {error}") from error
+            file = SETTINGS if path == folder else shown_name(path.name)
+            raise OptionError(f"{file}, [[prepare]] entry {number}: {error}") from error
     return system
 
 
