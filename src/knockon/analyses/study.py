@@ -12,7 +12,7 @@ from knockon.models.model import Model
 from knockon.networks.generate import generate
 from knockon.running.averages import for_all_dates
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of
-from knockon.running.result import Result
+from knockon.running.result import Result, record_of
 from knockon.running.run import Run, start
 from knockon.running.steps import Step, Survey
 from knockon.support.catalogue import analyses
@@ -58,8 +58,8 @@ def study(system: Data, **options: Unpack[Options]) -> StudyResult:
                 run.remarks.warn(f"{name} failed. {reason}")
         _gather_remarks(survey.found, run.remarks)
         table = pl.DataFrame(rows, dict.fromkeys(("analysis", "status", "reason"), pl.String), orient="row")
-        record = replace(run.record({}), options=survey.found["check"].options)
-        return replace(run.finish(StudyResult(analyses=for_all_dates(table), _parts=survey.found)), _record=record)
+        result = run.finish(StudyResult(analyses=for_all_dates(table), _parts=survey.found))
+        return replace(result, _record=replace(record_of(result), options=survey.found["check"].options))
 
 
 def demo(*, seed: int = 0, **options: Unpack[Options]) -> StudyResult:

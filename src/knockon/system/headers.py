@@ -37,8 +37,9 @@ def match_headers(
         return bool(columns)
 
     mapping = mapping or {}
+    copied = copies(mapping, spec)
     for name, header in mapping.items():
-        if name not in copies(mapping, spec) and not claim(name, header_key(header), keys, header):
+        if name not in copied and not claim(name, header_key(header), keys, header):
             every = [choice for choices in headers for choice in choices]
             raise DataError(
                 f"{source} has no column {quoted(header)}, which knockon.toml names for {name}."

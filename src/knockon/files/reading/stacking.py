@@ -26,7 +26,8 @@ def stack(readings: Sequence[Reading], files: Files, remarks: Remarks) -> Table:
         each.table.frame.select("date") for each in readings if "date" in each.table.columns and each.table.frame.height
     ]
     if dates and len(readings) > 1:
-        readings = [each.with_table(_at_all(each.table, pl.concat(dates).unique().sort("date"))) for each in readings]
+        every_date = pl.concat(dates).unique().sort("date")
+        readings = [each.with_table(_at_all(each.table, every_date)) for each in readings]
     table, spec = Table.stack([each.table for each in readings]), readings[0].spec
     if not dates:
         table = table.with_frame(table.frame.drop("date", strict=False))

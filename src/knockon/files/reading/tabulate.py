@@ -76,9 +76,9 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
             remarks.warn(f"{table.name}: cells are merged in column {what}, and each is given the whole figure.")
     across = wide.across(spec, headed.heads, source) if spread else None
     labels = {final[position]: one_spelling(headed.heads[position]) for position in spread}
+    twins = copies(source.columns, spec).items()
 
     def shaped(cells: Table) -> Table:
-        twins = copies(source.columns, spec).items()
         if across:
             return wide.lengthen(cells, labels, across, spec.figure)
         return cells.with_frame(cells.frame.with_columns(cells.frame[first].alias(name) for name, first in twins))
@@ -86,7 +86,7 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     table, mark = with_numbers(shaped(table), stored and shaped(stored), spec, source, headed, remarks)
     table = _with_constants(table, spec, source, remarks)
     table = table.with_lines(Line(table.name, None, 0, sums_of(table.frame)))
-    headers |= {name: headers[first] for name, first in copies(source.columns, spec).items() if first in headers}
+    headers |= {name: headers[first] for name, first in twins if first in headers}
     letters = {}
     if headed.sheet is not None:
         first = headed.sheet.first_column

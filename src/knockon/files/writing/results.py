@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from functools import cached_property, lru_cache
 from hashlib import sha256
 from pathlib import Path
 
@@ -20,23 +21,34 @@ _FLAGS = {"true": True, "false": False}
 _RERUN = "Put the original back, or run the analysis again."
 
 
+class _SavedFile:
+    def __init__(self, path: Path) -> None:
+        self.name, self.content = path.name, path.read_bytes()
+        self.digest = sha256(self.content).hexdigest()
+
+    @cached_property
+    def workbook(self) -> Workbook:
+        return Workbook(self.content, self.name)
+
+
 def describe_tables(tables: Mapping[str, pl.DataFrame]) -> dict[str, dict[str, str]]:
     return {name: {column: str(kind) for column, kind in table.schema.items()} for name, table in tables.items()}
 
 
 def read_tables(folder: Path, record: Json, warnings: list[str]) -> dict[str, pl.DataFrame]:
     tables, remarks = {}, Remarks(warnings)
+    opened = lru_cache(maxsize=1)(_SavedFile)  # a workbook holds all the tables
     for name, kinds in record["tables"].items():
         file = f"{WORKBOOK}.xlsx" if record["format"] == "xlsx" else f"{name}.{record['format']}"
         path = folder / Path(file).name
         if not path.is_file():
             raise DataError(f"{quoted(path)} is missing from this result. Put it back, or run the analysis again.")
         try:
-            content = path.read_bytes()
-            table = _read(content, path.name, name, kinds)
+            saved = opened(path)
+            table = _read(saved, name, kinds)
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError, IndexError) as error:
             raise DataError(f"{quoted(path)} no longer holds the table {name} ({error}). {_RERUN}") from error
-        if sha256(content).hexdigest() != record["files"].get(file):
+        if saved.digest != record["files"].get(file):
             remarks.warn(
                 f"{file} has been changed since Knockon wrote it. Sentences and charts are right only if its rows are "
                 "still in their order."
@@ -49,13 +61,14 @@ def read_tables(folder: Path, record: Json, warnings: list[str]) -> dict[str, pl
     return tables
 
 
-def _read(content: bytes, file: str, name: str, kinds: Mapping[str, str]) -> Table:
+def _read(saved: _SavedFile, name: str, kinds: Mapping[str, str]) -> Table:
+    content, file = saved.content, saved.name
     if file.endswith(".parquet"):
         return Table.of(pl.read_parquet(io.BytesIO(content)), file)
     if file.endswith(".csv"):
         cells = pl.DataFrame([unescape(text) for text in pl.read_csv(content, has_header=False, infer_schema=False)])
     else:
-        grid = Workbook(content, file).grid(name, name[:31], Remarks())
+        grid = saved.workbook.grid(name, name[:31], Remarks())
         cells, file = grid.cells.drop(ROW), grid.name
         if grid.sheet is not None:  # the text of a number has only nine decimals
             exact = [
@@ -75,21 +88,15 @@ def _typed(table: Table, name: str, kind: str) -> pl.Series:
         return cells
     text = cells.cast(pl.String).str.strip_chars()
     if dtype == pl.Boolean:
-        values, wanted = (
-            text.str.to_lowercase().replace_strict(_FLAGS, default=None, return_dtype=dtype),
-            "true or false",
-        )
+        values = text.str.to_lowercase().replace_strict(_FLAGS, default=None, return_dtype=dtype)
+        wanted = "true or false"
     elif dtype == pl.Date:
-        values, wanted = (
-            text.str.strip_suffix(" 00:00:00").str.to_date("%Y-%m-%d", strict=False),
-            "a date like 2015-12-31",
-        )
+        values = text.str.strip_suffix(" 00:00:00").str.to_date("%Y-%m-%d", strict=False)
+        wanted = "a date like 2015-12-31"
     elif dtype == pl.Null:
         values, wanted = pl.Series(name, [None] * len(cells)), "blank"
     else:
-        values, wanted = (
-            text.cast(dtype, strict=False),
-            "a number like 1234.5" if dtype == pl.Float64 else "a whole number",
-        )
+        values = text.cast(dtype, strict=False)
+        wanted = "a number like 1234.5" if dtype == pl.Float64 else "a whole number"
     table.refuse(values.is_null() & (text != ""), name, f"is not {wanted}. {_RERUN}")
     return values
