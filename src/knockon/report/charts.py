@@ -38,7 +38,7 @@ class _Channel(TypedDict, total=False):
 def drawable(text: str) -> str:
     """SVG can hold no control character, so each becomes its picture. Vega looks labels up in plain JavaScript
     objects, where it finds `constructor` and the like already there; those get an invisible mark."""
-    return text.translate(_CONTROLS) + "\u200b" * (text in _INHERITED)
+    return text.translate(_CONTROLS) + ("\u200b" if text in _INHERITED else "")
 
 
 def chart(frame: pl.DataFrame, by_date: bool = True) -> alt.Chart:

@@ -38,8 +38,10 @@ def with_numbers(
     if stored is not None:
         as_typed = [pl.when(stored.frame[name].is_null()).then(name) for name in (*numeric, *others)]
         unread = table.with_frame(table.frame.with_columns(as_typed))
-    doubt = "commas separate the columns" if headed.separator == "," else "programs write Parquet" * headed.is_typed
-    mark = source.decimal or choose_mark(unread, numeric, [] if headed.is_typed else others, doubt, remarks)
+    point_because = "programs write Parquet" if headed.is_typed else ""
+    if headed.separator == ",":
+        point_because = "commas separate the columns"
+    mark = source.decimal or choose_mark(unread, numeric, [] if headed.is_typed else others, point_because, remarks)
     plain = unread.frame.select(pl.col(name).cast(pl.Float64, strict=False) for name in numeric if mark == ".")
     columns, units = typed, list(table.units)
     for name in numeric:

@@ -56,7 +56,8 @@ class Delimited:
             text = replace(text, content=with_doubled_quotes(content))
         if not source.header_rows and _has_row_names(text, score):
             remarks.note(f"{name}: each row has one cell more than the header, so the first is taken as a row name.")
-            text = replace(text, content=b'""' * (source.quotes != "none") + text.separator.encode() + text.content)
+            blank_header = b"" if source.quotes == "none" else b'""'
+            text = replace(text, content=blank_header + text.separator.encode() + text.content)
         if source.quotes != "none":
             text = replace(text, content=without_bare_na(text.content, text.separator, name, remarks))
         return text

@@ -87,7 +87,8 @@ class Workbook:
         if named and visible and len(spare) < len(filled):  # among other tables, it may as well be notes
             raise self._must_choose([named, *visible], f"and the one called {quoted(named)} is hidden")
         if len(choices := visible or ([named] if named else spare)) != 1:
-            raise self._must_choose(choices, f"and none {'that is visible ' * bool(named)}is called {quoted(table)}")
+            none = "none that is visible" if named else "none"
+            raise self._must_choose(choices, f"and {none} is called {quoted(table)}")
         if not visible:
             remarks.warn(f"{self.name}: the sheet {quoted(choices[0])} is hidden, and is read for want of another.")
         return choices[0]

@@ -81,7 +81,7 @@ def _without_unlabelled(
             continue
         may_be_chance = not is_sure and peers.height <= _FEW
         if is_named(pl.Series([label], dtype=pl.String))[0]:
-            why = "other tables name it" * (not may_be_chance)
+            why = "" if may_be_chance else "other tables name it"
         elif may_be_chance and _continues_series(label, peers["id"]):
             why = "its id is like the others, and that may be chance"
         else:

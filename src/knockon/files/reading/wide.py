@@ -35,7 +35,7 @@ def refuse_unstated_matrix(table: Table, labels: Sequence[str]) -> None:
         raise DataError(
             f"{table.name} looks like a matrix, but does not say whether its rows lend or borrow. Replace its corner "
             f'{quoted(labels[0])} by "creditor/debtor" (rows lend) or "debtor/creditor", or set rows = "creditor" or '
-            'rows = "debtor" in knockon.toml.' + _UNLABELLED * is_bare
+            'rows = "debtor" in knockon.toml.' + (_UNLABELLED if is_bare else "")
         )
 
 
