@@ -83,6 +83,7 @@ def test_names_that_are_not_utf8(tmp_path):
     folder = tmp_path / "donn\udce9es"
     bank_and_firm().save(folder)
     (folder / "r\udce9sum\udce9.csv").touch()
+    (folder / "made, and not yet locked").mkdir()
     assert run(["rank", str(folder), "--out", str(folder / "r\udce9sultat")]) == 0
     assert "Not read: r\\xe9sum\\xe9.csv." in knockon.load_result(folder / "r\udce9sultat").notes[0]
 

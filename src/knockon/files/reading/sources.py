@@ -1,6 +1,7 @@
 """Which file holds which table, and which files are not read."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING
@@ -89,7 +90,10 @@ def _may_hold_a_table(path: Path) -> bool:
 
 
 def _is_output(path: Path) -> bool:
-    """Or about to be: a command makes its folder before it reads the data."""
+    """Or about to be: a command makes its folder, and then locks it, while it reads the data."""
+    with suppress(OSError):
+        if all(is_incidental(entry.name) for entry in path.iterdir()):
+            return True
     return read_record(path) is not None or os.path.lexists(path / LOCK)
 
 
