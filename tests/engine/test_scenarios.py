@@ -63,6 +63,7 @@ def prepare(matrix, layer, seed, rule=Rule.DIFFERENTIAL, rounds=None, failed=())
     weight = random.dirichlet(np.ones(len(layer))) * (random.random(len(layer)) < 0.9)
     buffer = random.lognormal(size=len(layer))
     aggregator = Aggregator(indices(layer), weight, indices(layer), buffer, buffer @ matrix, 2, 2)
+    aggregator = aggregator.watching(np.flatnonzero(random.random(len(layer)) < 0.6))
     return Dynamics(parts, spectrum(parts), rule, rounds, common, 3.0), aggregator
 
 
@@ -75,9 +76,10 @@ def some_shocks(seed, size, singles):
 
 def assert_matches_plain_rule(matrix, dynamics, aggregator, shocks):
     totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shocks)), aggregator, Workers())
-    plain = PLAIN[dynamics.rule]
-    for row, shock in enumerate(np.minimum(shocks + dynamics.common, 1)):
-        added = plain(matrix, shock, dynamics.rounds)
+    plain, starts = PLAIN[dynamics.rule], np.minimum(shocks + dynamics.common, 1)
+    all_added = np.array([plain(matrix, shock, dynamics.rounds) for shock in starts])
+    assert_harm(totals, aggregator, shocks > 0, starts, all_added)
+    for row, (shock, added) in enumerate(zip(starts, all_added, strict=True)):
         weighted = aggregator.weight * added
         close = assert_exact if dynamics.rule == Rule.DIFFERENTIAL and not dynamics.common.any() else assert_near
         close(totals.systemic_risk[row], weighted.sum())
@@ -95,6 +97,16 @@ def assert_matches_plain_rule(matrix, dynamics, aggregator, shocks):
                 assert totals.converged[row] == (further == 0)
         else:
             assert totals.converged[row]
+
+
+def assert_harm(totals, aggregator, shocked, starts, added):
+    watched = aggregator.watch.agents
+    taken, harm = (added * ~shocked)[:, watched], totals.harm
+    assert_near(harm.total / len(starts), taken.mean(axis=0))
+    assert_near(harm.worst, taken.max(axis=0))
+    assert_near(np.where(harm.worst_scenario < 0, 0, taken[harm.worst_scenario, range(len(watched))]), harm.worst)
+    assert list(harm.defaults) == list((taken >= reference.AT_DEFAULT).sum(axis=0))
+    assert_near(totals.own_loss / 100, (added * shocked)[:, watched] @ aggregator.buffer[watched] / 100)
 
 
 def passed_on(matrix, dynamics, shock):

@@ -1,11 +1,12 @@
-"""What is kept of a scenario: a few sums, never a stress for every agent."""
+"""What is kept of a scenario: a few sums and the stress of a few agents, never a stress for every agent."""
 
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, inner_kernel
+from knockon.engine.core.graph import places
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices, inner_kernel
 
 
 class Rule(IntEnum):
@@ -14,6 +15,30 @@ class Rule(IntEnum):
     THRESHOLD = 2
     NONLINEAR = 3
     CLEARING = 4
+
+
+class Watch(NamedTuple):
+    """The agents whose own stress is wanted from each scenario, such as the banks."""
+
+    agents: Ints  # -1 for one that is not in the part of the network at hand
+    column: Ints  # each agent's position among them, or -1; empty if there are none
+
+    @staticmethod
+    def of(agents: Ints, size: int) -> "Watch":
+        return Watch(indices(agents), places(agents, size) if len(agents) else indices([]))
+
+    def among(self, agents: Ints) -> "Watch":
+        if len(self.agents) == 0:
+            return self
+        column, inside = self.column[agents], np.full(len(self.agents), -1, np.int32)
+        inside[column[column >= 0]] = np.flatnonzero(column >= 0)
+        return Watch(inside, column)
+
+    def pick(self, values: Floats) -> Floats:
+        """The watched agents' rows, with zeros for those that are not here."""
+        picked = np.zeros((len(self.agents), *values.shape[1:]))
+        picked[self.agents >= 0] = values[self.agents[self.agents >= 0]]
+        return picked
 
 
 class Aggregator(NamedTuple):
@@ -27,6 +52,7 @@ class Aggregator(NamedTuple):
     onward: Floats  # what a unit that each agent passes on costs all others together: Σ_i e_i V_ij
     cells: int
     layers: int
+    watch: Watch = Watch.of(indices([]), 0)
 
     @property
     def width(self) -> int:
@@ -38,8 +64,11 @@ class Aggregator(NamedTuple):
     def among(self, agents: Ints) -> "Aggregator":
         if len(agents) == len(self.cell):
             return self
-        cell, weight, layer = self.cell[agents], self.weight[agents], self.layer[agents]
-        return Aggregator(cell, weight, layer, self.buffer[agents], self.onward[agents], self.cells, self.layers)
+        own = (values[agents] for values in (self.cell, self.weight, self.layer, self.buffer, self.onward))
+        return Aggregator._make([*own, self.cells, self.layers, self.watch.among(agents)])
+
+    def watching(self, agents: Ints) -> "Aggregator":
+        return self._replace(watch=Watch.of(agents, len(self.cell)))
 
     def sums(self, added: Floats) -> Floats:
         risks = np.bincount(self.cell, self.weight * added, self.cells)
@@ -70,17 +99,34 @@ class Outcomes(NamedTuple):
 
     sums: Floats
     at_default: Ints  # agents that end at 1, wherever they started
-    finished: Mask
+    finished: Mask  # if not, the rest of the row means nothing, and another solver must try
+    stopped: Mask  # by the limit on rounds, with more loss to come
+    stress: Floats  # of each watched agent
 
     @staticmethod
     def blank(scenarios: int, aggregator: Aggregator) -> "Outcomes":
         return Outcomes(
-            np.zeros((scenarios, aggregator.width)), np.zeros(scenarios, np.int64), np.zeros(scenarios, bool)
+            sums=np.zeros((scenarios, aggregator.width)),
+            at_default=np.zeros(scenarios, np.int64),
+            finished=np.zeros(scenarios, np.bool_),
+            stopped=np.zeros(scenarios, np.bool_),
+            stress=np.zeros((scenarios, len(aggregator.watch.agents))),
         )
 
     def put(self, scenarios: Ints | slice, part: "Outcomes") -> None:
         for whole, values in zip(self, part, strict=True):
             whole[scenarios] = values
+
+    def unwatched(self) -> "Outcomes":
+        return self._replace(stress=self.stress[:, :0].copy())
+
+    def settle(self, scenario: int, aggregator: Aggregator, start: Floats, added: Floats, passed: Floats) -> None:
+        """From a scenario that was solved in full. `passed` is what counts towards the loss passed on."""
+        self.sums[scenario] = aggregator.sums(added)
+        self.sums[scenario, -1] = (aggregator.onward * passed).sum()
+        self.at_default[scenario] = np.count_nonzero(start + added >= 1 - TIE)
+        self.stress[scenario] = aggregator.watch.pick(start + added)
+        self.finished[scenario] = True
 
 
 def scenario_count(shocks: Rows) -> int:

@@ -22,8 +22,8 @@ from knockon.engine.core.kernel import (
     row_dot,
 )
 from knockon.engine.core.linear import eliminate
-from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, subtract, total_loss, total_risk
-from knockon.engine.many.leaves import ActiveSet, activate, activate_capped_leaves, deactivate_all
+from knockon.engine.core.outcomes import Aggregator, Outcomes, Watch, accumulate, subtract, total_loss, total_risk
+from knockon.engine.many.leaves import ActiveSet, activate, activate_capped_leaves, deactivate_all, watch_uncapped
 from knockon.engine.many.push import PushedColumns, push_from
 from knockon.engine.many.reduction import Reduction
 
@@ -89,6 +89,8 @@ def _solve_each(
             error_ratio = _GIVE_UP
             if _settle(reduction, cutoff, active, pushed, scratch):
                 error_ratio = _write_outcome(reduction, aggregator, active, pushed, scratch, outcomes, scenario)
+            if error_ratio <= 1 and outcomes.stress.shape[1]:
+                error_ratio = _watch(reduction, aggregator.watch, active, pushed, scratch, outcomes.stress[scenario])
             deactivate_all(active)
             outcomes.finished[scenario] = error_ratio <= 1
             if error_ratio <= 1 or error_ratio == _GIVE_UP:
@@ -281,6 +283,31 @@ def _write_outcome(
         _times_allowed(total_loss(aggregator, errors), _RELATIVE * total_loss(aggregator, sums)),
         _times_allowed(errors[len(errors) - 1], _RELATIVE * sums[len(sums) - 1]),
     )
+
+
+@inner_kernel
+def _watch(
+    reduction: Reduction, watch: Watch, active: ActiveSet, pushed: PushedColumns, scratch: _Scratch, stress: Floats
+) -> float:
+    """Write the watched agents' stress, and return its error bound as a multiple of what is allowed."""
+    watch_uncapped(reduction.leaves, watch, scratch.level, scratch.level, stress)
+    unfollowed = 0.0
+    for position in range(active.number[0]):
+        agent, net = active.agents[position], active.start[position] - scratch.overflow[position]
+        if watch.column[agent] >= 0 and reduction.leaves.slot[agent] < 0:
+            stress[watch.column[agent]] += net
+        unfollowed += (active.start[position] + scratch.overflow[position]) * pushed.left[position]
+        for entry in range(pushed.starts[position], pushed.starts[position + 1]):
+            if watch.column[pushed.agents[entry]] >= 0:
+                stress[watch.column[pushed.agents[entry]]] += net * pushed.stress[entry]
+    if unfollowed == 0:
+        return 0.0
+    # What was not followed is missing at linked leaves, and so from the overflows of those that are capped.
+    gain = reduction.links.watched_gain
+    for position in range(active.number[0]):
+        if scratch.overflow[position] > 0:
+            gain += reduction.links.gain[active.agents[position]] * scratch.response[position].sum()
+    return unfollowed * gain / _ABSOLUTE
 
 
 @inner_kernel

@@ -6,6 +6,7 @@ defaults, `hub_policy_iteration` those with many, and `gauss_seidel` whatever is
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scena
 from knockon.engine.core.split import Split
 from knockon.engine.many import hub_policy_iteration
 from knockon.engine.many.active_set import solve_few
-from knockon.engine.many.blocks import solve_in_blocks
+from knockon.engine.many.blocks import Solve, Stage
 from knockon.engine.many.gauss_seidel import GaussSeidel, lanes_for
 from knockon.engine.many.reduction import Reduction, reduce
 from knockon.engine.one.policy_iteration import descend
@@ -35,17 +36,17 @@ class BaseState(NamedTuple):
     split: Split  # among the alive
 
 
-def fixed_points(
-    split: Split, unstable: Ints, shocks: Rows, common: Floats, aggregator: Aggregator, workers: Workers
-) -> Outcomes:
-    """Each scenario's limit. Shocks are positive, and come on top of the `common` shock."""
-    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
-    for base in base_states(split, unstable, shocks, common):
-        part = _around(base, aggregator.among(base.agents), workers)
-        if len(base.scenarios) == scenario_count(shocks):
-            return part
-        outcomes.put(base.scenarios, part)
-    return outcomes
+def stages_around(base: BaseState, aggregator: Aggregator, workers: Workers) -> Iterator[Stage]:
+    """The solvers for a base state's scenarios, cheapest first. They take shocks to the whole network."""
+    size, alive = len(aggregator.cell), base.agents[base.alive]
+    stages = _stable_stages(base.split, base.room[base.alive], aggregator.among(alive), len(base.scenarios), workers)
+    if len(base.agents) == size and (base.room == 1).all():
+        return stages
+    added, room = np.zeros(size), np.ones(size)
+    added[base.agents], room[base.agents] = base.added, base.room
+    fallen = len(base.agents) - len(alive)
+    frame = _Frame(aggregator, places(alive, size), room[alive], room, added, aggregator.sums(added), fallen)
+    return (stage._replace(solve=partial(frame.solve, stage.solve)) for stage in stages)
 
 
 def base_states(split: Split, unstable: Ints, shocks: Rows, common: Floats) -> Iterator[BaseState]:
@@ -93,17 +94,26 @@ def _group_by_collapse(graph: Graph, unstable: Ints, shocks: Rows) -> Iterator[I
     yield from np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
 
 
-def _around(base: BaseState, aggregator: Aggregator, workers: Workers) -> Outcomes:
-    shocks, added, room, alive = base.shocks, base.added, base.room, base.alive
-    if (room == 1).all():
-        return _solve_stable(base.split, room, shocks, aggregator, workers)
-    living = select(shocks, np.arange(scenario_count(shocks)), places(alive, len(room)))
-    np.minimum(living.values, room[alive][living.columns], out=living.values)
-    outcomes = _solve_stable(base.split, room[alive], living, aggregator.among(alive), workers)
-    outcomes.at_default[:] += len(room) - len(alive)
-    outcomes.sums[:] += aggregator.sums(added)
-    _remove_overlap(shocks, room, added, aggregator, outcomes.sums, np.empty(aggregator.width))
-    return outcomes
+class _Frame(NamedTuple):
+    """A base state within the whole network."""
+
+    aggregator: Aggregator
+    place: Ints  # among the alive
+    living_room: Floats
+    room: Floats
+    added: Floats
+    sums: Floats
+    at_default: int
+
+    def solve(self, among_alive: Solve, shocks: Rows) -> Outcomes:
+        living = select(shocks, np.arange(scenario_count(shocks)), self.place)
+        np.minimum(living.values, self.living_room[living.columns], out=living.values)
+        outcomes = among_alive(living)
+        outcomes.at_default[:] += self.at_default
+        outcomes.sums[:] += self.sums
+        outcomes.stress[:] += 1 - self.aggregator.watch.pick(self.room)
+        _remove_overlap(shocks, self.room, self.added, self.aggregator, outcomes.sums, np.empty(len(self.sums)))
+        return outcomes
 
 
 @kernel
@@ -126,21 +136,22 @@ class _Reduced(NamedTuple):
     descend_on_hubs: bool
 
 
-def _solve_stable(split: Split, room: Floats, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
-    count, graph = scenario_count(shocks), split.graph
-    outcomes = Outcomes.blank(count, aggregator)
-    outcomes.finished[:] = np.diff(shocks.starts) == 0
-    if outcomes.finished.all():
-        return outcomes
-    reduction = reduce(split, room, aggregator, count, workers)
-    if reduction is not None:
+def _stable_stages(
+    split: Split, room: Floats, aggregator: Aggregator, scenarios: int, workers: Workers
+) -> Iterator[Stage]:
+    graph = split.graph
+    if graph.size == 0:
+        yield Stage(partial(_nobody_left, aggregator), 25_000)
+        return
+    if (reduction := reduce(split, room, aggregator, scenarios, workers)) is not None:
         reduced = _Reduced(reduction, aggregator, hub_policy_iteration.beats_sweeps(reduction, graph.links))
-        block = _block(len(reduction.links.hits.values), graph.size)
-        solve_in_blocks(_solve_reduced, reduced, shocks, block, outcomes, workers)
-    if not outcomes.finished.all():
-        solve_in_blocks(
-            GaussSeidel.solve, GaussSeidel.of(split, room, aggregator), shocks, lanes_for(graph.size), outcomes, workers
-        )
+        yield Stage(partial(_solve_reduced, reduced), _block(len(reduction.links.hits.values), graph.size))
+    yield Stage(GaussSeidel.of(split, room, aggregator).solve, lanes_for(graph.size))
+
+
+def _nobody_left(aggregator: Aggregator, shocks: Rows) -> Outcomes:
+    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
+    outcomes.finished[:] = True
     return outcomes
 
 

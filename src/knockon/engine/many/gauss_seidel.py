@@ -49,9 +49,8 @@ class GaussSeidel:
         for scenario in np.flatnonzero(~outcomes.finished).tolist():
             start = shock_vector(shocks, scenario, len(self.room))
             added = added_stress(self.split, start, self.room - start)
-            outcomes.sums[scenario] = self.aggregator.sums(added)
+            outcomes.settle(scenario, self.aggregator, start, added, added)
             outcomes.at_default[scenario] = np.count_nonzero(start + added >= self.room - TIE)
-            outcomes.finished[scenario] = True
         return outcomes
 
     def _sweep(self, shocks: Rows, amplification: Floats, outcomes: Outcomes) -> None:
@@ -69,7 +68,8 @@ class GaussSeidel:
                         enough = np.minimum(enough, _RELATIVE * total / slope)
                 outcomes.finished[:] = rise <= enough
                 if outcomes.finished.all():
-                    return
+                    break
+        outcomes.stress[:] = self.aggregator.watch.pick(level).T
 
 
 def propagate(hit_by: Rows, start: Floats) -> Floats | None:

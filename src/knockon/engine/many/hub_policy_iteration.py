@@ -31,6 +31,7 @@ from knockon.engine.many.leaves import (
     deactivate_all,
     load_shock,
     sum_hubs_and_leaves,
+    watch_hubs_and_leaves,
 )
 from knockon.engine.many.reduction import Reduction
 
@@ -88,6 +89,10 @@ def _solve_each(
             sums = outcomes.sums[scenario]
             outcomes.at_default[scenario] = sum_hubs_and_leaves(
                 leaves, aggregator, active, scratch.start, scratch.inflow, scratch.level, sums, scratch.excess
+            )
+            stress = outcomes.stress[scenario]
+            watch_hubs_and_leaves(
+                leaves, aggregator.watch, active, scratch.start, scratch.inflow, scratch.level, stress
             )
             outcomes.finished[scenario] = True
         deactivate_all(active)

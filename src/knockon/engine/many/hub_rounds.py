@@ -20,6 +20,7 @@ from knockon.engine.many.leaves import (
     describe_leaves,
     load_shock,
     sum_hubs_and_leaves,
+    watch_hubs_and_leaves,
 )
 from knockon.engine.one.rounds import NOTHING_MORE
 
@@ -46,6 +47,7 @@ class HubStepper(NamedTuple):
     delayed: Floats
     responses: Floats  # rounds × hubs × hubs: the new hub stress so many rounds after a unit arrives at a hub
     sums: Floats  # rounds × hubs × sums: all that this unit has added by then
+    seen: Floats  # rounds × hubs × watched agents: the same for their stress
     peak: Floats  # for each hub, the nearest that this unit brings any hub to its safe level
     rounds: int
     common: Rows
@@ -60,7 +62,9 @@ class HubStepper(NamedTuple):
         hubs = len(split.hubs)
         leaves = describe_leaves(split, split.from_hubs, split.to_hubs, np.ones(split.graph.size), aggregator)
         direct, delayed = floats(split.among_hubs().T), floats(split.through(split.eliminated).T)
-        tabulate = len(common.values) == 0 and rounds <= 200 and rounds * hubs**2 <= _MOST_TABULATED
+        watched = aggregator.watch.agents
+        cells = rounds * hubs * max(hubs, len(watched))
+        tabulate = len(common.values) == 0 and rounds <= 200 and cells <= _MOST_TABULATED
         responses = np.zeros((rounds + 1 if tabulate else 0, hubs, hubs))
         with np.errstate(over="ignore", invalid="ignore"):  # an overflow only turns the look-up off
             for lag in range(len(responses)):
@@ -70,8 +74,10 @@ class HubStepper(NamedTuple):
             sums = responses @ aggregator.among(split.hubs).table()
             sums[1:] += responses[:-1] @ leaves.leaf_sums
             peak = np.nan_to_num((responses.sum(axis=0) / leaves.safe_level).max(axis=1, initial=0.0), nan=np.inf)
-            sums = sums.cumsum(axis=0)
-        return HubStepper(leaves, direct, delayed, responses, floats(sums), peak, rounds, common, aggregator)
+            seen = responses @ np.equal.outer(split.hubs, watched)
+            seen[1:] += responses[:-1] @ split.from_hubs.matrix(hubs)[watched].toarray().T
+            sums, seen = floats(sums.cumsum(axis=0)), floats(seen.cumsum(axis=0))
+        return HubStepper(leaves, direct, delayed, responses, sums, seen, peak, rounds, common, aggregator)
 
     def solve(self, shocks: Rows) -> Outcomes:
         outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
@@ -104,16 +110,18 @@ def _run_each(stepper: HubStepper, shocks: Rows, outcomes: Outcomes, active: Act
             and row_dot(leaves.to_hubs, shocks.columns[entry], stepper.peak) < 1
         ):
             _look_up(stepper, shocks.columns[entry], sums, scratch)
+            _look_up_watched(stepper, shocks.columns[entry], outcomes.stress[scenario], scratch)
             outcomes.at_default[scenario] = 1
         else:
             clear(scratch.start)
             load_shock(leaves, stepper.common, 0, active, scratch.start)
             load_shock(leaves, shocks, scenario, active, scratch.start)
-            outcomes.at_default[scenario] = _step(stepper, active, sums, scratch)
+            outcomes.at_default[scenario] = _step(stepper, active, sums, outcomes.stress[scenario], scratch)
             deactivate_all(active)
         sums[-1] = scratch.before[-1]  # what arrives in the last round is not passed on
         loss = total_loss(stepper.aggregator, sums)
-        outcomes.finished[scenario] = total_loss(stepper.aggregator, scratch.further) - loss <= NOTHING_MORE * loss
+        outcomes.stopped[scenario] = total_loss(stepper.aggregator, scratch.further) - loss > NOTHING_MORE * loss
+        outcomes.finished[scenario] = True
 
 
 @kernel
@@ -135,6 +143,20 @@ def _look_up(stepper: HubStepper, leaf: int, sums: Floats, scratch: _Scratch) ->
 
 
 @kernel
+def _look_up_watched(stepper: HubStepper, leaf: int, stress: Floats, scratch: _Scratch) -> None:
+    if len(stress) == 0:
+        return
+    to_hubs, rounds = stepper.leaves.to_hubs, stepper.rounds
+    for entry in range(to_hubs.starts[leaf], to_hubs.starts[leaf + 1]):
+        hub, share = to_hubs.columns[entry], to_hubs.values[entry]
+        add_scaled(stepper.seen[rounds - 1, hub], share, stress)
+        for round_ in range(2, rounds):
+            add_scaled(stepper.seen[rounds - 1 - round_, hub], -share * scratch.overflow[round_], stress)
+    if stepper.aggregator.watch.column[leaf] >= 0:
+        stress[stepper.aggregator.watch.column[leaf]] = 1.0
+
+
+@kernel
 def _sum_responses(stepper: HubStepper, leaf: int, rounds: int, sums: Floats, scratch: _Scratch) -> None:
     to_hubs, excess = stepper.leaves.to_hubs, scratch.excess
     clear(sums)
@@ -150,7 +172,7 @@ def _sum_responses(stepper: HubStepper, leaf: int, rounds: int, sums: Floats, sc
 
 
 @kernel
-def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, scratch: _Scratch) -> int:
+def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, stress: Floats, scratch: _Scratch) -> int:
     leaves, start, inflow = stepper.leaves, scratch.start, scratch.inflow
     level, earlier = scratch.level, scratch.earlier
     copy_into(start, level)
@@ -173,6 +195,7 @@ def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, scratch: _Scratc
             )
             if round_ == stepper.rounds:
                 at_default = count
+                watch_hubs_and_leaves(leaves, stepper.aggregator.watch, active, start, inflow, level, stress)
         still += 1
         for hub in range(len(level)):
             earlier[hub] = level[hub]

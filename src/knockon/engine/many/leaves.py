@@ -18,7 +18,7 @@ from knockon.engine.core.kernel import (
     kernel,
     row_dot,
 )
-from knockon.engine.core.outcomes import Aggregator, accumulate, subtract
+from knockon.engine.core.outcomes import Aggregator, Watch, accumulate, subtract
 from knockon.engine.core.split import Split
 
 
@@ -158,6 +158,35 @@ def sum_hubs_and_leaves(
         at_default += overflow >= -TIE
     subtract(sums, excess)
     return at_default
+
+
+@inner_kernel
+def watch_uncapped(leaves: Leaves, watch: Watch, hub_level: Floats, felt: Floats, stress: Floats) -> None:
+    """Fill in the watched agents' stress, where leaves have only felt hub stress of `felt`."""
+    for column, agent in enumerate(watch.agents):
+        if agent >= 0:
+            hub = leaves.slot[agent]
+            stress[column] = hub_level[hub] if hub >= 0 else row_dot(leaves.from_hubs, agent, felt)
+
+
+@kernel
+def watch_hubs_and_leaves(
+    leaves: Leaves,
+    watch: Watch,
+    active: ActiveSet,
+    hub_start: Floats,
+    hub_inflow: Floats,
+    level: Floats,
+    stress: Floats,
+) -> None:
+    """The watched agents' stress, in the state that `sum_hubs_and_leaves` sums."""
+    watch_uncapped(leaves, watch, hub_inflow, level, stress)
+    for column, agent in enumerate(watch.agents):
+        if agent >= 0:
+            hub, position = leaves.slot[agent], active.position[agent] - 1
+            start = active.start[position] if position >= 0 else 0.0
+            reached = max(stress[column], 0.0) + (hub_start[hub] if hub >= 0 else start)
+            stress[column] = min(reached, leaves.room[agent])
 
 
 @kernel

@@ -1,16 +1,18 @@
 """Many scenarios, any rule: the one door to the solvers for those who need only each scenario's totals."""
 
-from functools import cache, partial
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
-from knockon.engine.many.blocks import solve_in_blocks
+from knockon.engine.many.blocks import Ledger, Solve, Stage
 from knockon.engine.many.first_round import first_rounds
-from knockon.engine.many.fixed_points import fixed_points
+from knockon.engine.many.fixed_points import base_states, stages_around
+from knockon.engine.many.harm import Harm
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.one import clearing, newton
 from knockon.engine.one.dynamics import Dynamics
@@ -33,6 +35,8 @@ class Totals(NamedTuple):
     gross_loss: Floats
     defaults: Ints
     converged: Mask
+    harm: Harm | None = None  # to the watched agents
+    own_loss: Floats | None = None  # what is added to the loss of those of them that are shocked
 
     @property
     def systemic_risk(self) -> Floats:
@@ -43,18 +47,15 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, work
     """Shocks must be above 0 and at most 1."""
     split, rule, common = dynamics.split, dynamics.rule, dynamics.common
     get_first = partial(first_rounds, split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator)
-    first_round = cache(workers.meanwhile(get_first) if scenario_count(shocks) > _WORTH_A_THREAD else get_first)
+    first_round = workers.meanwhile(get_first) if scenario_count(shocks) > _WORTH_A_THREAD else get_first
+    ledger = Ledger(shocks, common, aggregator, workers)
+    sums_added_stress_alone = rule == Rule.DIFFERENTIAL and (dynamics.rounds is None or HubStepper.suits(split))
     if rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
-        outcomes = fixed_points(split, dynamics.spectrum.unstable, shocks, common, aggregator, workers)
-        outcomes.sums[:, -1] += first_round().passed_on  # the solvers sum added stress alone
-    elif rule == Rule.DIFFERENTIAL and dynamics.rounds is not None and HubStepper.suits(split):
-        outcomes = _on_hubs(dynamics, dynamics.rounds, shocks, aggregator, workers)
-        outcomes.sums[:, -1] += first_round().passed_on
-    elif rule == Rule.CLEARING:
-        outcomes = _by_clearing(dynamics, shocks, aggregator, first_round().at_default, workers)
+        for base in base_states(split, dynamics.spectrum.unstable, shocks, common):
+            ledger.run(stages_around(base, aggregator, workers), base.scenarios)
     else:
-        outcomes = _by_rounds(dynamics, shocks, aggregator, workers)
-    first = first_round()
+        ledger.run(_stages(dynamics, aggregator))
+    first, outcomes = first_round(), ledger.outcomes
     return Totals(
         direct=first.direct,
         direct_loss=first.direct_loss,
@@ -62,35 +63,39 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, work
         first_round=first.first_round,
         risks=aggregator.risks(outcomes.sums),
         losses=aggregator.losses(outcomes.sums),
-        gross_loss=outcomes.sums[:, -1],
+        gross_loss=outcomes.sums[:, -1] + (first.passed_on if sums_added_stress_alone else 0.0),
         defaults=outcomes.at_default - first.at_default,
-        converged=outcomes.finished,
+        converged=~outcomes.stopped,
+        harm=ledger.harm,
+        own_loss=ledger.own_loss,
     )
 
 
-def _on_hubs(dynamics: Dynamics, rounds: int, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
-    stepper = HubStepper.of(dynamics.split, rounds, _as_row(dynamics.common), aggregator)
-    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
-    solve_in_blocks(
-        HubStepper.solve, stepper, shocks, _block(len(dynamics.split.hubs) ** 2 * rounds / 20), outcomes, workers
-    )
-    return outcomes
+def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
+    """For all but the limit of the differential rule."""
+    split, rule, rounds, common = dynamics.split, dynamics.rule, dynamics.rounds, dynamics.common
+    if dynamics.books is not None:
+        if dynamics.books.all_solvent:
+            one_round = _by_rounds(dynamics._replace(rule=Rule.THRESHOLD, rounds=1), aggregator)
+            yield one_round._replace(solve=partial(_unless_more_fail, one_round.solve, common))
+        yield Stage(partial(clearing.solve, (dynamics.books, common, aggregator)), 20)
+    elif rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
+        stepper = HubStepper.of(split, rounds, _as_row(common), aggregator)
+        yield Stage(stepper.solve, _block(len(split.hubs) ** 2 * rounds / 20))
+    else:
+        yield _by_rounds(dynamics, aggregator)
+        # Only the non-linear rule can outlast its rounds.
+        yield Stage(partial(newton.solve, (split.graph, dynamics.nonlinearity, common, aggregator)), 1)
 
 
-def _by_rounds(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
-    split, rule, rounds = dynamics.split, dynamics.rule, dynamics.rounds
-    common, outcomes = _as_row(dynamics.common), Outcomes.blank(scenario_count(shocks), aggregator)
+def _by_rounds(dynamics: Dynamics, aggregator: Aggregator) -> Stage:
+    graph, rule, rounds, common = dynamics.split.graph, dynamics.rule, dynamics.rounds, _as_row(dynamics.common)
     stepper = Stepper(
-        split.graph.hits, int(rule), dynamics.most_rounds, common, aggregator, dynamics.nonlinearity, rounds is None
+        graph.hits, int(rule), dynamics.most_rounds, common, aggregator, dynamics.nonlinearity, rounds is None
     )
     # Only agents that are hit can pass stress on, so only their links count.
-    onward = np.diff(split.graph.hits.starts)[np.diff(split.graph.hit_by.starts) > 0].sum()
-    visits = _VISITS_TO_A_LINK.get(rule, rounds or 50)
-    solve_in_blocks(Stepper.solve, stepper, shocks, _block(onward * visits), outcomes, workers)
-    if rule == Rule.NONLINEAR and rounds is None:
-        shared = (split.graph, dynamics.nonlinearity, dynamics.common, aggregator)
-        solve_in_blocks(newton.solve, shared, shocks, 1, outcomes, workers)
-    return outcomes
+    onward = np.diff(graph.hits.starts)[np.diff(graph.hit_by.starts) > 0].sum()
+    return Stage(stepper.solve, _block(onward * _VISITS_TO_A_LINK.get(rule, rounds or 50)))
 
 
 def _as_row(vector: Floats) -> Rows:
@@ -102,12 +107,10 @@ def _block(work: float) -> int:
     return int(np.clip(1e8 / (work + 1), 1, 25_000))
 
 
-def _by_clearing(
-    dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, at_start: Ints, workers: Workers
-) -> Outcomes:
+def _unless_more_fail(one_round: Solve, common: Floats, shocks: Rows) -> Outcomes:
     """Where nobody fails but those told to, clearing is one round of the threshold rule."""
-    outcomes = _by_rounds(dynamics._replace(rule=Rule.THRESHOLD, rounds=1), shocks, aggregator, workers)
-    assert dynamics.books is not None
-    outcomes.finished[:] = (outcomes.at_default == at_start) & dynamics.books.all_solvent
-    solve_in_blocks(clearing.solve, (dynamics.books, dynamics.common, aggregator), shocks, 20, outcomes, workers)
+    outcomes, before = one_round(shocks), common[shocks.columns]
+    told = np.concatenate([[0], ((before < 1 - TIE) & (before + shocks.values >= 1 - TIE)).cumsum()])
+    outcomes.finished[:] = outcomes.at_default == np.count_nonzero(common >= 1 - TIE) + np.diff(told[shocks.starts])
+    outcomes.stopped[:] = False
     return outcomes

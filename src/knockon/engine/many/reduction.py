@@ -37,6 +37,7 @@ class Links(NamedTuple):
     hits: Rows
     gain: Floats  # the row sums of N − I
     most_gain: float
+    watched_gain: float  # the most among the watched agents
     hub_gain: Floats  # the row sums of `from_hubs`
 
 
@@ -56,7 +57,7 @@ def reduce(split: Split, room: Floats, aggregator: Aggregator, scenarios: int, w
     if len(linked) and 2 * scenarios < hubs:
         return None
     from_hubs, to_hubs, unit_sums = split.from_hubs, split.to_hubs, np.zeros((len(room), aggregator.width))
-    links = Links(split.linked, Rows.of(sparse.csr_array((len(room), len(room)))), np.zeros(0), 0.0, np.zeros(0))
+    links = Links(split.linked, Rows.of(sparse.csr_array((len(room), len(room)))), np.zeros(0), 0.0, 0.0, np.zeros(0))
     if len(linked):
         followed = _follow_links(split, linked, aggregator, workers)
         if followed is None:
@@ -99,7 +100,8 @@ def _follow_links(
     every_gain[linked] = gain[:, 0]
     same = np.where(split.linked, np.arange(size, dtype=np.int32), np.int32(-1))
     hits = select(split.graph.hits, same, same)
-    links = Links(split.linked, hits, every_gain, float(gain.max()), floats(from_hubs.sum(axis=1)))
+    watched_gain = float(aggregator.watch.pick(every_gain).max(initial=0.0))
+    links = Links(split.linked, hits, every_gain, float(gain.max()), watched_gain, floats(from_hubs.sum(axis=1)))
     return Rows.of(from_hubs), Rows.of(to_hubs), unit_sums, links
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from knockon.engine.core import linear
-from knockon.engine.core.kernel import TIE, Floats, Rows
+from knockon.engine.core.kernel import Floats, Rows
 from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
 from knockon.support.untyped import Sparse
 
@@ -58,9 +58,5 @@ def solve(shared: tuple[Books, Floats, Aggregator], shocks: Rows) -> Outcomes:
     for scenario in range(len(outcomes.finished)):
         initial = np.minimum(common + shock_vector(shocks, scenario, len(common)), 1.0)
         *_, unpaid = books.rounds(np.where(initial >= 1, np.inf, initial))
-        added = books.added_stress(initial, unpaid)
-        outcomes.sums[scenario] = aggregator.sums(added)
-        outcomes.sums[scenario, -1] = (aggregator.onward * unpaid).sum()
-        outcomes.at_default[scenario] = np.count_nonzero(initial + added >= 1 - TIE)
-    outcomes.finished[:] = True
+        outcomes.settle(scenario, aggregator, initial, books.added_stress(initial, unpaid), unpaid)
     return outcomes

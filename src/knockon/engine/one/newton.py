@@ -55,8 +55,5 @@ def solve(shared: tuple[Graph, float, Floats, Aggregator], shocks: Rows) -> Outc
     for scenario in range(len(outcomes.finished)):
         start = np.minimum(common + shock_vector(shocks, scenario, graph.size), 1.0)
         added = nonlinear_limit(graph, start, steepness)
-        outcomes.sums[scenario] = aggregator.sums(added)
-        outcomes.sums[scenario, -1] = (aggregator.onward * passed_on(start + added, steepness)).sum()
-        outcomes.at_default[scenario] = np.count_nonzero(start + added >= 1 - TIE)
-    outcomes.finished[:] = True
+        outcomes.settle(scenario, aggregator, start, added, passed_on(start + added, steepness))
     return outcomes

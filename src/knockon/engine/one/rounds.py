@@ -79,14 +79,16 @@ def _run_each(stepper: Stepper, shocks: Rows, outcomes: Outcomes, frontier: Fron
             advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, sums)
             done += 1
         outcomes.at_default[scenario] = frontier.counts[AT_DEFAULT]
+        for column, agent in enumerate(stepper.aggregator.watch.agents):
+            outcomes.stress[scenario, column] = frontier.stress[agent]
         if stepper.to_the_end:
             outcomes.finished[scenario] = frontier.counts[SENDERS] == 0
             continue
         clear(further)
         advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, further)
-        outcomes.finished[scenario] = total_loss(stepper.aggregator, further) <= NOTHING_MORE * total_loss(
-            stepper.aggregator, sums
-        )
+        outcomes.finished[scenario] = True
+        loss = total_loss(stepper.aggregator, sums)
+        outcomes.stopped[scenario] = total_loss(stepper.aggregator, further) > NOTHING_MORE * loss
 
 
 @kernel
