@@ -45,12 +45,13 @@ class Watched(NamedTuple):
         """Over the finished scenarios. Also gives what each adds to the loss of the watched agents that it shocks."""
         harm, own_loss = Harm.blank(len(self.common)), np.zeros(len(outcomes.finished))
         if len(self.common):
-            _tally(self, shocks, outcomes, harm, own_loss)
+            _tally(self, shocks, outcomes, harm, own_loss, self.common.copy())
         return harm, own_loss
 
 
 @kernel
-def _tally(watched: Watched, shocks: Rows, outcomes: Outcomes, harm: Harm, own_loss: Floats) -> None:
+def _tally(watched: Watched, shocks: Rows, outcomes: Outcomes, harm: Harm, own_loss: Floats, notable: Floats) -> None:
+    """Stress that is not above `notable` is neither a default nor the worst so far."""
     common = watched.common
     total, defaults, worst, worst_scenario = harm
     for scenario in range(len(own_loss)):
@@ -63,10 +64,13 @@ def _tally(watched: Watched, shocks: Rows, outcomes: Outcomes, harm: Harm, own_l
                 added = min(stress[column], 1.0) - common[column] - shocks.values[entry]
                 own_loss[scenario] += watched.buffer[column] * max(added, 0.0)
                 stress[column] = common[column]
+        news = 0
         for column in range(len(stress)):  # with no branch, so that it is vectorised
-            added = max(min(stress[column], 1.0) - common[column], 0.0)
-            is_worse = added > worst[column] * _WORSE
-            total[column] += added
+            total[column] += stress[column] - common[column]
+            news += stress[column] > notable[column]
+        for column in range(len(stress) if news else 0):
+            added = min(stress[column], 1.0) - common[column]
             defaults[column] += (stress[column] >= 1 - TIE) & (common[column] < 1 - TIE)
-            worst[column] = added if is_worse else worst[column]
-            worst_scenario[column] = scenario if is_worse else worst_scenario[column]
+            if added > worst[column] * _WORSE:
+                worst[column], worst_scenario[column] = added, scenario
+                notable[column] = min(common[column] + added, 1 - 2 * TIE)

@@ -13,6 +13,7 @@ from knockon.engine.core.kernel import (
     add_row,
     add_scaled,
     clear,
+    copy_into,
     indices,
     inner_kernel,
     kernel,
@@ -32,6 +33,7 @@ class Leaves(NamedTuple):
     thresholds: Rows  # for each hub, the leaves that can default, sorted by the hub stress below which they cannot
     safe_level: Floats  # the hub stress below which neither the hub nor any of its leaves can default
     leaf_sums: Floats  # hubs × sums: what a unit of hub stress adds among the leaves
+    watches_hubs: bool  # the watched agents are just the hubs, as the banks of a register are
 
 
 class ActiveSet(NamedTuple):
@@ -66,7 +68,8 @@ def describe_leaves(
     )
     leaf_sums = np.zeros((hubs, aggregator.width))
     _sum_over_leaves(from_hubs, aggregator, leaf_sums)
-    return Leaves(split.hubs, split.slot, from_hubs, to_hubs, room, margin, thresholds, safe_level, leaf_sums)
+    same = np.array_equal(aggregator.watch.agents, split.hubs)
+    return Leaves(split.hubs, split.slot, from_hubs, to_hubs, room, margin, thresholds, safe_level, leaf_sums, same)
 
 
 @kernel
@@ -163,6 +166,9 @@ def sum_hubs_and_leaves(
 @inner_kernel
 def watch_uncapped(leaves: Leaves, watch: Watch, hub_level: Floats, felt: Floats, stress: Floats) -> None:
     """Fill in the watched agents' stress, where leaves have only felt hub stress of `felt`."""
+    if leaves.watches_hubs:
+        copy_into(hub_level, stress)
+        return
     for column, agent in enumerate(watch.agents):
         if agent >= 0:
             hub = leaves.slot[agent]
