@@ -36,6 +36,51 @@ def test_every_column_matches_the_plain_model(model, seed, layers, strength, rec
         assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize("model", reference.RULES)
+@given(seeds, st.sampled_from([0.1, 0.8]), st.sampled_from([1, 0.3]), st.sampled_from([None, "sector"]))
+def test_harm_done_and_harm_taken(model, seed, strength, level, column):
+    case = Case.draw(seed, strength=strength)
+    result = knockon.rank(case.system, model=model, level=level, by=column)
+    names, buffer, is_bank = sorted(result.scenarios["scenario"]), case.column("buffer"), case.column("layer") == "bank"
+    shocked = np.array([case.column(column or "id") == name for name in names])
+    added = np.array([reference.RULES[model](case.matrix(model), level * row) for row in shocked])
+    index = {
+        name: 100 * (buffer @ (row * others)) / (buffer @ others) if others.any() else None
+        for name, row, others in zip(names, added, is_bank & ~shocked, strict=True)
+    }
+    assert by(result.scenarios, "scenario", "contagion_index") == pytest.approx(index, abs=1e-7)
+    assert by(result.scenarios, "scenario", "systemic_risk") == pytest.approx(
+        dict(zip(names, added @ case.weights, strict=True))
+    )
+    assert sorted(result.banks["id"]) == list(case.column("id")[is_bank])
+    for bank in result.banks.rows(named=True):
+        own = case.ids.index(bank["id"])
+        taken = {name: row[own] for name, row, hit in zip(names, added, shocked, strict=True) if not hit[own]}
+        worst = [name for name, stress in taken.items() if 0 < stress >= max(taken.values()) * (1 - 1e-9)]
+        mean = 100 * np.mean(list(taken.values())) if taken else None
+        assert bank["vulnerability_index"] == pytest.approx(mean, abs=1e-7)
+        assert bank["hazard"] == sum(stress >= reference.AT_DEFAULT for stress in taken.values())
+        assert bank["worst_scenario"] == min(worst, default=None)
+
+
+def test_a_tie_for_the_worst_scenario_goes_by_id_whatever_the_order_of_rows():
+    result = knockon.rank(banks({"z": 1, "y": 1, "a": 1}, ("a", "z", 2), ("a", "y", 3)))
+    assert result.banks.row(0)[1:] == ("a", 100, 2, "y", 1, 2)
+    assert result.findings[-1] == (
+        "The most vulnerable bank is a: it loses 100% of its buffer on average over the 2 scenarios that do not shock "
+        "it. a is brought down most often, in 2 scenarios."
+    )
+
+
+def test_a_level_under_clearing_is_a_loss_and_not_a_refusal_to_pay():
+    system = banks({"a": 1, "b": 1}, ("a", "b", 5), total_assets=[10, 10])
+    result = knockon.rank(system, model="clearing", level=0.5)
+    assert (result.scenarios["loss"].to_list(), result.channels["loss"].sum()) == ([0, 0], 0)
+    assert result.findings == ["No loss of 50% spreads any stress under this model."]
+    with pytest.raises(knockon.OptionError, match="--level is 30"):
+        knockon.rank(system, level=30)
+
+
 @given(seeds)
 def test_groups_and_receivers(seed):
     case = Case.draw(seed)

@@ -26,8 +26,10 @@ from knockon.support.options import (
     DateOptions,
     ModelKeys,
     Names,
+    Share,
     Who,
 )
+from knockon.support.validation import require_part
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.text import as_text
@@ -55,6 +57,7 @@ def compare(
     models: Names | Sequence[str | Model] = ("one-way", "feedback"),
     by: Column | None = None,
     only: Who | None = None,
+    level: Share = 1.0,
     average_by: Column | None = None,
     **options: Unpack[CompareOptions],
 ) -> CompareResult:
@@ -65,9 +68,10 @@ def compare(
 
     Args:
         models: The models to compare. The first is the base. `debtrank:bank` is that model on the banks alone.
-        by, only: As for `rank`.
+        by, only, level: As for `rank`.
         average_by: Also find the gaps within each value of this column, such as size.
     """
+    require_part(level, "--level")
     with start(system, options, CompareOptions) as run:
         listing = [models] if isinstance(models, str) else models
         given = [one for part in listing for one in ([part] if isinstance(part, Model) else comma_separated(part))]
@@ -85,7 +89,7 @@ def compare(
         frames = []
         for label, model in labelled.items():
             own = replace(run, model=model)
-            table = own.over_dates(partial(_compare_date, selection, columns)).scenarios
+            table = own.over_dates(partial(_compare_date, selection, level, columns)).scenarios
             frames.append(table.select("date", pl.lit(label).alias("model"), pl.exclude("date")))
             run.columns = own.columns
         scenarios = pl.concat(frames, how="diagonal").sort("date", maintain_order=True).pipe(money_last)
@@ -94,7 +98,8 @@ def compare(
         result = CompareResult(
             scenarios=scenarios, gaps=gaps, over_dates=_over_dates(gaps) if len(run.dates) > 1 else None
         )
-        return run.finish(result, models=list(labelled), **selection._asdict(), average_by=next(iter(columns), None))
+        chosen_by = {**selection._asdict(), "level": level, "average_by": next(iter(columns), None)}
+        return run.finish(result, models=list(labelled), **chosen_by)
 
 
 def _named(options: Model, text: str) -> Model:
@@ -102,8 +107,10 @@ def _named(options: Model, text: str) -> Model:
     return replace(renamed(options, name), layers=layer or options.layers)
 
 
-def _compare_date(selection: Selection, columns: list[str], network: Network, workers: Workers) -> Ranking:
-    table = Ranked.of(network, selection, [], workers).tables().scenarios
+def _compare_date(
+    selection: Selection, level: float, columns: list[str], network: Network, workers: Workers
+) -> Ranking:
+    table = Ranked.of(network, selection, level, [], workers).tables().scenarios
     if network.model.rounds is None and is_differential(network.model) and not network.dynamics.spectrum.stable:
         network.remarks.warn(
             f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. "

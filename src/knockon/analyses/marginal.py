@@ -31,7 +31,7 @@ from knockon.support.options import (
     Sized,
     Who,
 )
-from knockon.support.validation import require_positive, require_share
+from knockon.support.validation import require_part
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
 from knockon.system.table import Frame
@@ -77,8 +77,7 @@ def marginal(
         by: The borrowers' column for the risk weights, if not sector.
         cut: The share of an exposure that a cut removes.
     """
-    require_positive(cut, "--cut")
-    require_share(cut, "--cut")
+    require_part(cut, "--cut")
     with start(system, options) as run:
         require_limit(run.model, "marginal")
         shocks = run.shocks(default, shock, asset_shock, scenarios)

@@ -32,6 +32,7 @@ from knockon.support.options import (
     Share,
     Who,
 )
+from knockon.support.validation import require_part
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
@@ -47,6 +48,7 @@ class RankResult(Result):
     receivers: pl.DataFrame | None = None
     yearly: pl.DataFrame | None = None
     channels: pl.DataFrame | None = None
+    banks: pl.DataFrame | None = None
     summary: pl.DataFrame
 
 
@@ -55,6 +57,7 @@ def rank(
     *,
     by: Column | None = None,
     only: Who | None = None,
+    level: Share = 1.0,
     receivers: Columns | None = None,
     samples: int | None = None,
     method: Method | None = None,
@@ -70,35 +73,37 @@ def rank(
     Args:
         by: Default groups that share a value in this column, such as sector.
         only: Default only these. All others still take part.
+        level: Start each at this stress, the share of its buffer that it loses, instead of in default.
         receivers: Also split each risk by this column of those who bear it.
         samples, method, balance, density, seed: As for `stress`.
     """
+    require_part(level, "--level")
     sampling = Sampling.of(samples, method, balance, density, seed)
     with start(system, options) as run:
         selection, columns = Selection.of(run, by, only), group_columns(run.agents, receivers, "--receivers")
-        count = selection.count(run)
+        count, own = selection.count(run), {**selection._asdict(), "level": level}
         if sampling is not None:
             if columns:
                 raise OptionError("--receivers and --samples do not go together. Leave one out.")
-            return with_bands(
-                run, sampling, count, partial(_rank_sample, selection), analysis="rank", **selection._asdict()
-            )
+            return with_bands(run, sampling, count, partial(_rank_sample, selection, level), analysis="rank", **own)
         cells = run.agents.select(list({"layer", *columns})).n_unique() if columns else 0
         run.expect(
             f"Ranking {count:,} scenarios" + (f" for {cells:,} receivers" if columns else ""),
-            {"scenarios": (count, 13 + 2 * len(run.layers)), "receivers": (count * cells, 6)},
+            {"scenarios": (count, 14 + 2 * len(run.layers)), "receivers": (count * cells, 6)},
             "Take one --date at a time, rank fewer with --only or --by, or use fewer --receivers.",
             sums=cells,
         )
-        result = run.over_dates(partial(_rank_date, selection, columns))
+        result = run.over_dates(partial(_rank_date, selection, level, columns))
         if selection.by and len(run.dates) > 1:
             result = replace(result, yearly=yearly_ranks(result.scenarios, "scenario", [f"risk_{run.layers[0]}"]))
-        return run.finish(result, **selection._asdict(), receivers=", ".join(columns) or None)
+        return run.finish(result, **own, receivers=", ".join(columns) or None)
 
 
-def _rank_date(selection: Selection, columns: list[str], network: Network, workers: Workers) -> RankResult:
+def _rank_date(
+    selection: Selection, level: float, columns: list[str], network: Network, workers: Workers
+) -> RankResult:
     network.unmatched.update(unmatched_whos(network.agents, selection.only))
-    ranked = Ranked.of(network, selection, columns, workers)
+    ranked = Ranked.of(network, selection, level, columns, workers)
     worst = workers.meanwhile(partial(_channels_of_worst, ranked))
     ranking = ranked.tables()
     summary, picture = summary_table(network), draw_later(network)
@@ -108,6 +113,7 @@ def _rank_date(selection: Selection, columns: list[str], network: Network, worke
         scenarios=ranking.scenarios,
         receivers=ranking.receivers,
         channels=channels,
+        banks=ranking.banks,
         summary=summary,
         _picture=picture,
     )
@@ -118,10 +124,10 @@ def _channels_of_worst(ranked: Ranked) -> tuple[pl.DataFrame, list[str]]:
     return channels_table(ranked.network, worst), surprises(ranked.network, [path for _, path in worst])
 
 
-def _rank_sample(selection: Selection, network: Network, workers: Workers) -> Sample:
+def _rank_sample(selection: Selection, level: float, network: Network, workers: Workers) -> Sample:
     """`agents` lists only those that contagion brings to default."""
     network.unmatched.update(unmatched_whos(network.agents, selection.only))
-    ranked = Ranked.of(network, selection, [], workers)
+    ranked = Ranked.of(network, selection, level, [], workers)
     table, groups = ranked.tables().scenarios, ranked.groups
     if network.size > _MOST_AGENTS_TRACKED:
         network.remarks.note(
@@ -133,7 +139,7 @@ def _rank_sample(selection: Selection, network: Network, workers: Workers) -> Sa
     shocks = select(groups.shocks, scenarios, everyone)
     each = network.aggregator.by_cell(everyone, network.size, np.ones(network.size))
     added = run_scenarios(network.dynamics, shocks, each, workers).risks
-    scenario, agent = np.nonzero(added >= 1 - TIE)
+    scenario, agent = np.nonzero((added > 0) & (shocks.matrix(network.size).toarray() + added >= 1 - TIE))
     fallen = identities(network.agents)[agent].select(groups.names["scenario"][scenarios[scenario]], pl.all())
     return Sample(table, fallen.with_columns(defaulted=True))
 

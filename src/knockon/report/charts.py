@@ -225,6 +225,20 @@ def points(frame: pl.DataFrame, x: alt.X, y: alt.Y, legend: str | None = None, b
     return drawn
 
 
+def apart(named: pl.DataFrame, everyone: pl.DataFrame) -> pl.DataFrame:
+    """Of the points that deserve a name, those whose name would not run into an earlier one. `is_right` marks those
+    in the right half, whose name must go to their left."""
+    sizes = everyone.group_by("date").agg(wide=pl.col("x").max(), high=pl.col("value").max())
+    named = named.join(sizes, on="date", nulls_equal=True, maintain_order="left").with_row_index()
+    pairs = named.join(named, on="date", nulls_equal=True).filter(
+        pl.col("index") > pl.col("index_right"),
+        (pl.col("x") - pl.col("x_right")).abs() <= 0.5 * pl.col("wide"),
+        (pl.col("value") - pl.col("value_right")).abs() <= 0.05 * pl.col("high"),
+    )
+    named = named.join(pairs, on="index", how="anti", maintain_order="left")
+    return named.select("date", "label", "x", "value", is_right=pl.col("x") > 0.7 * pl.col("wide"))
+
+
 def upward(title: str, **options: Unpack[_Channel]) -> alt.Y:
     """The vertical axis, for the field `value`."""
     return alt.Y("value:Q", title=title, **options)

@@ -18,28 +18,32 @@ from knockon.system.text import as_text
 
 @dataclass(frozen=True)
 class Groups:
-    """One scenario for each agent or group, in which its members default."""
+    """One scenario for each agent or group, in which its members default. They are in order of name, so that the order
+    of the input's rows settles no tie."""
 
     names: dict[str, pl.Series]  # `scenario`, and `name` where known
     shocks: Rows
 
     @staticmethod
-    def of(network: Network, by: str | None, only: list[str]) -> "Groups":
+    def of(network: Network, by: str | None, only: list[str], level: float = 1.0) -> "Groups":
         agents = network.agents
         chosen: Mask = matches_any(agents, only).to_numpy() if only else np.ones(network.size, np.bool_)
         if by is None or by == "id":
             members = indices(np.flatnonzero(chosen))
             named = agents.select(name for name in ("id", "name") if name in agents.columns)
             named = (named[members] if only else named).rename({"id": "scenario"})
+            if not named["scenario"].is_sorted():
+                order = named["scenario"].arg_sort()
+                named, members = named[order], members[order.to_numpy()]
             starts = np.arange(len(members) + 1, dtype=np.int32)
-            return Groups(named.to_dict(), Rows(starts, members, np.ones(len(members))))
+            return Groups(named.to_dict(), Rows(starts, members, np.full(len(members), level)))
         names, group = group_codes(agents[by], chosen)
         if blank := int((chosen & (group < 0)).sum()):
             network.remarks.note(f"{by} is blank for {counted(blank, 'agent')}, which form no group.")
         members = np.flatnonzero(group >= 0)
         members = members[np.argsort(group[members], kind="stable")]
         starts = np.concatenate([[0], np.bincount(group[members], minlength=len(names)).cumsum()])
-        return Groups({"scenario": names}, Rows(indices(starts), indices(members), np.ones(len(members))))
+        return Groups({"scenario": names}, Rows(indices(starts), indices(members), np.full(len(members), level)))
 
     @property
     def count(self) -> int:

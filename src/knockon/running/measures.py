@@ -10,7 +10,7 @@ from knockon.models.choices import is_differential
 from knockon.models.network import Network
 from knockon.support.wording import listed
 
-MONEY = pl.selectors.matches("^(direct_loss|direct_defaults|gross_loss|loss_.*)$")
+MONEY = pl.selectors.matches("^(direct_loss|direct_defaults|gross_loss|loss_.*|contagion_index)$")
 _DRIVERS_NAMED = 5
 
 

@@ -12,6 +12,7 @@ from knockon.engine.many.ranking import Totals, run_scenarios
 from knockon.engine.one.path import Path, follow
 from knockon.models.network import Network
 from knockon.running.groups import Groups, Receivers
+from knockon.running.harm import banks_table, banks_to_watch, contagion_index
 from knockon.running.measures import scenarios_table
 from knockon.running.result import Tables
 from knockon.running.run import Run
@@ -51,6 +52,7 @@ class Selection(NamedTuple):
 class Ranking(Tables):
     scenarios: pl.DataFrame
     receivers: pl.DataFrame | None = None
+    banks: pl.DataFrame | None = None
 
 
 class Ranked(NamedTuple):
@@ -61,49 +63,50 @@ class Ranked(NamedTuple):
     receivers: Receivers | None
     totals: Totals  # with a cell for each layer
     by_receiver: Floats
+    banks: Ints
 
     @staticmethod
-    def of(network: Network, selection: Selection, columns: list[str], workers: Workers) -> "Ranked":
-        groups = Groups.of(network, *selection)
+    def of(network: Network, selection: Selection, level: float, columns: list[str], workers: Workers) -> "Ranked":
+        groups, banks = Groups.of(network, *selection, float(level)), banks_to_watch(network)
         receivers = Receivers.of(network, columns) if columns else None
         aggregator = receivers.aggregator if receivers else network.aggregator
-        totals = run_scenarios(network.dynamics, groups.shocks, aggregator, workers)
+        totals = run_scenarios(network.dynamics, groups.shocks, aggregator.watching(banks), workers)
         by_cell = totals.risks
         if receivers:
             by_layer = [by_cell[:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]
             totals = totals._replace(risks=np.column_stack(by_layer))
-        return Ranked(network, groups, receivers, totals, by_cell)
+        return Ranked(network, groups, receivers, totals, by_cell, banks)
 
     def tables(self) -> Ranking:
         status = pl.Series(["stopped", "converged"]).gather(self.totals.converged.astype(np.uint32))
         table = scenarios_table(self.network, self.groups.names, self.totals, status)
-        order = worst_first(table)
-        if self.receivers is None:
-            return Ranking(scenarios=table[order])
-        split = _receivers_table(self.receivers, table["scenario"], self.by_receiver, self.totals.risks, order)
-        return Ranking(scenarios=table[order], receivers=split)
+        of_banks = self.network, self.groups, self.banks, self.totals
+        table = table.with_columns(contagion_index=pl.Series(contagion_index(*of_banks), nan_to_null=True))
+        order, split = worst_first(self.totals.systemic_risk), None
+        if self.receivers is not None:
+            split = _receivers_table(self.receivers, table["scenario"], self.by_receiver, self.totals.risks, order)
+        return Ranking(scenarios=table[order], receivers=split, banks=banks_table(*of_banks))
 
     def worst_in_full(self) -> list[tuple[str, Path]]:
         """The scenario that ranks first, if there is any."""
         network, risk = self.network, self.totals.systemic_risk
         if len(risk) == 0:
             return []
-        worst = np.flatnonzero(risk == risk.max())
-        names = self.groups.names["scenario"][worst]
-        shock = shock_vector(self.groups.shocks, int(worst[names.arg_sort()[0]]), network.size)
+        worst = int(risk.argmax())
+        shock = shock_vector(self.groups.shocks, worst, network.size)
         if network.dynamics.books is not None:
-            shock[shock > 0] = np.inf
-        return [(names.sort()[0], follow(network.dynamics, shock, network.aggregator, listing=False))]
+            shock[shock >= 1] = np.inf
+        path = follow(network.dynamics, shock, network.aggregator, listing=False)
+        return [(self.groups.names["scenario"][worst], path)]
 
 
-def worst_first(table: pl.DataFrame, column: str = "systemic_risk") -> Ints:
-    """Ties go by id, so that the order of the input's rows plays no part. Only ties pay for comparing text."""
-    risk = table[column].to_numpy()
+def worst_first(risk: Floats) -> Ints:
+    """Ties keep their order. A stable sort of all the scenarios would take several times as long."""
     order = np.argsort(-risk)
     same = risk[order][1:] == risk[order][:-1]
     if len(tied := np.flatnonzero(np.concatenate([same, [False]]) | np.concatenate([[False], same]))):
-        ties = table.select(column, "scenario")[order[tied]].with_columns(row=order[tied])
-        order[tied] = ties.sort(column, "scenario", descending=[True, False])["row"].to_numpy()
+        rows = np.sort(order[tied])
+        order[tied] = rows[np.argsort(-risk[rows], kind="stable")]
     return order
 
 

@@ -13,6 +13,12 @@ def require_share(value: object, option: str) -> None:
         raise OptionError(f"{option} is {value!r}. Give a share from 0 to 1, such as 0.4 for 40%.")
 
 
+def require_part(value: object, option: str) -> None:
+    """A share that is not 0."""
+    require_positive(value, option)
+    require_share(value, option)
+
+
 def require_positive(value: object, option: str) -> None:
     if not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise OptionError(f"{option} is {value!r}. Give a number above 0.")

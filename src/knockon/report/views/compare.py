@@ -3,7 +3,7 @@ import polars as pl
 from knockon.analyses.compare import CompareResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, headings, heads, labelled
-from knockon.report.phrases import RISK_UNIT, number, percent
+from knockon.report.phrases import RISK_UNIT, blow, number, percent
 from knockon.support.wording import counted
 
 _MEASURES = {"systemic_risk": "systemic risk", "risk_bank": "risk to banks"}
@@ -20,6 +20,7 @@ def _measure(result: CompareResult) -> str:
 
 def findings(result: CompareResult, date: When) -> list[str]:
     sentences, measure = [], _measure(result)
+    kind = "default scenario" if blow(result) == "default" else "scenario"
     for row in at(result.gaps, date).filter(pl.col("group").is_null(), measure=measure).iter_rows(named=True):
         change = row["increase_percent"]
         if not change:
@@ -33,7 +34,7 @@ def findings(result: CompareResult, date: When) -> list[str]:
         )
         sentences.append(
             f"Under {row['model']}, the mean {_MEASURES[measure]} is {number(row['mean'])}, {how} under {row['base']}, "
-            f"over {counted(row['scenarios'], 'default scenario')}{tests}."
+            f"over {counted(row['scenarios'], kind)}{tests}."
         )
     return sentences or ["The models have no scenario in common."]
 
@@ -74,15 +75,13 @@ def figures(result: CompareResult) -> list[Figure]:
     shown = [
         Figure(
             "models",
-            "The riskiest defaults under each model",
+            "The riskiest scenarios under each model",
             "Bars of one group differ only by the model.",
             side_by_side,
         )
     ]
     if len(dates_of(result)) > 1:
-        shown.append(
-            Figure("levels", "Mean risk over time", "Averaged over all default scenarios at each date.", levels)
-        )
+        shown.append(Figure("levels", "Mean risk over time", "Averaged over all scenarios at each date.", levels))
         shown.append(
             Figure("increase", f"What {base} leaves out", "Above 0, the first model gives less risk.", increase)
         )

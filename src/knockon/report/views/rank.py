@@ -2,11 +2,12 @@ import numpy as np
 import polars as pl
 
 from knockon.analyses.rank import RankResult
+from knockon.report import harm
 from knockon.report.lazy import Chart, charts
 from knockon.report.losses import TELL_APART, contagion_losses, saturated, saturation
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
-from knockon.report.phrases import RISK_UNIT, agents_of, number, plural, tied
+from knockon.report.phrases import RISK_UNIT, agents_of, blow, blow_to, number, plural, tied
 from knockon.running.result import picture_of
 from knockon.support.wording import counted, listed
 
@@ -16,7 +17,8 @@ _DISTRIBUTION_FROM = 60
 
 
 def title(result: RankResult) -> str:
-    return f"Which {result.options['by']}'s default hurts most" if result.options["by"] else "Whose default hurts most"
+    whose = f"Which {result.options['by']}'s" if result.options["by"] else "Whose"
+    return f"{whose} {blow(result)} hurts most"
 
 
 def findings(result: RankResult, date: When) -> list[str]:
@@ -24,13 +26,14 @@ def findings(result: RankResult, date: When) -> list[str]:
     top = labelled(scenarios.head(3), "scenario").rows(named=True)
     if not top or top[0]["systemic_risk"] == 0:
         if scenarios["loss"].sum() > 0:
-            return ["No default has any systemic risk, since those who lose by contagion have no weight."]
-        return ["No default spreads any stress under this model."]
+            return [f"No {blow(result)} has any systemic risk, since those who lose by contagion have no weight."]
+        return [f"No {blow(result)} spreads any stress under this model."]
     worst, noun = top[0], agents_of(layers_of(scenarios))
     who = f"the {by} {worst['label']}" if by else worst["label"]
-    further = f", and brings down {counted(worst['defaults'], f'more {noun}')}" if worst["defaults"] else ""
+    more = "more " if worst.get("direct_defaults", 1) else ""
+    further = f", and brings down {counted(worst['defaults'], more + noun)}" if worst["defaults"] else ""
     sentences = [
-        f"The default of {who} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a systemic "
+        f"{blow_to(result, who)} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a systemic "
         f"risk of {number(worst['systemic_risk'])}{further}. {contagion_losses(result, date, worst)}",
         *saturation(result, date, scenarios, TELL_APART),
     ]
@@ -41,7 +44,7 @@ def findings(result: RankResult, date: When) -> list[str]:
             f"Of {counted(scenarios.height, 'scenario')}, "
             f"{counted(cascades, 'causes', 'cause') if cascades else 'none causes'} further defaults."
         )
-    return sentences
+    return sentences + harm.findings(result, date)
 
 
 def figures(result: RankResult) -> list[Figure]:
@@ -79,13 +82,13 @@ def figures(result: RankResult) -> list[Figure]:
     shown = [
         Figure(
             "ranking",
-            "Systemic risk of each default",
-            "A longer bar is more stress passed on to others, beyond the default itself.",
+            f"Systemic risk of each {blow(result)}",
+            f"A longer bar is more stress passed on to others, beyond the {blow(result)} itself.",
             ranking,
         )
     ]
     if not result.summary["stable"].all() or any(saturated(at(scenarios, date)) for date in dates_of(result)):
-        guide = "Where the limits nearly tie, what each default does at once still tells them apart."
+        guide = f"Where the limits nearly tie, what each {blow(result)} does at once still tells them apart."
         shown.append(Figure("first_round", "The first round alone", guide, first_round))
     if len(dates_of(result)) > 1:
         shown.append(
@@ -99,7 +102,7 @@ def figures(result: RankResult) -> list[Figure]:
     if at(scenarios, dates_of(result)[-1]).height >= _DISTRIBUTION_FROM and scenarios["systemic_risk"][0] > 0:
         guide = "Both axes are logarithmic. Scenarios that spread no stress are left out."
         shown.append(Figure("distribution", "All scenarios", guide, distribution))
-    return shown + _receiver_figures(result) + network_figures(picture_of(result))
+    return shown + harm.figures(result) + _receiver_figures(result) + network_figures(picture_of(result))
 
 
 def _bins(risks: pl.Series) -> pl.DataFrame:
@@ -136,7 +139,7 @@ def _receiver_figures(result: RankResult) -> list[Figure]:
 
     title = f"Which {plural(str(layer))} bear it, by {column}"
     history = Figure(
-        "receiver_history", f"{title}, over time", "For the default that ranks first at the last date.", over_time
+        "receiver_history", f"{title}, over time", "For the scenario that ranks first at the last date.", over_time
     )
     shown = [
         Figure(
@@ -165,6 +168,7 @@ def scenario_columns(scenarios: pl.DataFrame) -> dict[str, str]:
         "first_round": "First round",
         "loss": "Loss by contagion",
         "defaults": "Further defaults",
+        "contagion_index": "Contagion index",
         **({"status": "Status"} if (scenarios["status"] != "converged").any() else {}),
     }
 
@@ -174,7 +178,7 @@ def listings(result: RankResult) -> list[Listing]:
     columns = {"scenario": by.capitalize() if by else "Id", "name": "Name", **scenario_columns(result.scenarios)}
     by_year = f"Rank by year, in risk to {plural(layers_of(result.scenarios)[0])}"
     yearly = [] if result.yearly is None else [yearly_listing(by_year, result.yearly, "scenario")]
-    return [Listing("Ranking", result.scenarios, columns, in_terminal=True), *yearly]
+    return [Listing("Ranking", result.scenarios, columns, in_terminal=True), *harm.listings(result), *yearly]
 
 
 def yearly_listing(title: str, ranks: pl.DataFrame, key: str) -> Listing:
