@@ -36,7 +36,7 @@ from knockon.support.options import (
     ValueKeys,
 )
 from knockon.support.untyped import Sparse
-from knockon.support.validation import require_choice, require_positive, require_share
+from knockon.support.validation import require_choice, require_part
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import short_term_amounts
@@ -94,8 +94,7 @@ def correlated(
     strategies = comma_separated(strategy) or list(STRATEGIES)
     for name in strategies:
         require_choice(name, STRATEGIES, "--strategy")
-    require_positive(target, "--target")
-    require_share(target, "--target")
+    require_part(target, "--target")
     own = DEFAULTS.copy()
     if options.get("model") == "clearing":
         del own["cap_vulnerability"]

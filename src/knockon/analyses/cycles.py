@@ -20,7 +20,7 @@ from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.running import regression
 from knockon.running.averages import averages, for_all_dates, group_columns, identities
-from knockon.running.options import keys_of
+from knockon.running.options import RECOVERY_OPTIONS, keys_of
 from knockon.running.result import Record, Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
@@ -215,4 +215,4 @@ def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, in
     return rows
 
 
-STUDY = [Step(needs=(Need.INTERBANK,), carries={*keys_of(BufferKeys), "value", "recovery"})]
+STUDY = [Step(needs=(Need.INTERBANK,), carries={*keys_of(BufferKeys), *RECOVERY_OPTIONS, "value"})]

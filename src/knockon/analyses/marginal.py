@@ -132,12 +132,19 @@ def _marginal_date(
 
 def _changes_to_v(network: Network, share: float) -> tuple[Cuts, Cuts]:
     """Each pair's part in V that moves with its amount, and what cutting this share of it takes off V."""
-    pairs = network.pairs
-    credit, funding = vulnerabilities(replace(network, model=replace(network.model, cap_vulnerability=False)), pairs)
+    pairs, claims = network.pairs, network.claims
+    uncapped_network = replace(network, model=replace(network.model, cap_vulnerability=False))
+    credit, funding = vulnerabilities(uncapped_network, pairs)
     moving, cut = [credit, funding], [share * credit, share * funding]
+    if claims.averted is not None:  # collateral stays as it is, so a change falls on the unsecured part
+        whole = (claims.credit + claims.averted) * (claims.credit > 0)
+        moving[0], cut[0] = (
+            vulnerabilities(uncapped_network, pairs._replace(credit=network.by_pair(change)))[0]
+            for change in (whole, np.minimum(share * whole, claims.credit))
+        )
     if network.model.cap_vulnerability and len(credit):
-        whole = network.matrix_of(pairs, credit, funding)
-        for side, uncapped in enumerate((whole[pairs.creditor, pairs.debtor], whole[pairs.debtor, pairs.creditor])):
+        both = network.matrix_of(pairs, credit, funding)
+        for side, uncapped in enumerate((both[pairs.creditor, pairs.debtor], both[pairs.debtor, pairs.creditor])):
             moving[side] = moving[side] * (uncapped < 1)
             cut[side] = np.maximum(cut[side] - np.maximum(uncapped - 1, 0.0), 0.0)
     return Cuts(pairs.creditor, pairs.debtor, *moving), Cuts(pairs.creditor, pairs.debtor, *cut)

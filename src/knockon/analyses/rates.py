@@ -23,7 +23,7 @@ from knockon.running.averages import group_columns, identities, over_dates
 from knockon.running.groups import Receivers
 from knockon.running.lenders import lenders_over_dates, lenders_table
 from knockon.running.measures import MONEY, summary_table
-from knockon.running.options import Options, keys_of
+from knockon.running.options import RECOVERY_OPTIONS, Options, keys_of
 from knockon.running.paths import Followed, expect_stress, follow_all
 from knockon.running.picture import draw_later
 from knockon.running.result import Result
@@ -263,5 +263,5 @@ def _groups_over_dates(groups: pl.DataFrame) -> pl.DataFrame:
 
 
 # Its model is its own, so only the options that mean the same under that carry over.
-_CARRIED = {*keys_of(BufferKeys), "layers", "recovery", "value", "alpha"}
+_CARRIED = {*keys_of(BufferKeys), *RECOVERY_OPTIONS, "layers", "value", "alpha"}
 STUDY = [Step(needs=(Need.BOOK, Need.CURVE), call=lambda _: partial(rates, sweep=True), carries=_CARRIED)]

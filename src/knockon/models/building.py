@@ -13,6 +13,7 @@ from knockon.models.choices import channel_is_on, kind_of, named_column
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
 from knockon.models.network import Claims, ColumnsUsed, Network, layer_codes
+from knockon.models.recovery import at_stake
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.snapshot import Snapshot
@@ -25,7 +26,7 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Ne
     remarks, table = Remarks(), snapshot.tables["agents"]
     layer = layer_codes(table.frame["layer"], layers)
     members = {name: inside for code, name in enumerate(layers) if (inside := layer == code).any()}
-    buffer, buffer_columns = choose_buffers(table, members, model)
+    buffer, buffer_columns = choose_buffers(table, members, model, remarks)
     claims, alpha = _claims(snapshot, model, layers, layer, buffer, remarks)
     insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, remarks)
     kept = (layer >= 0) & ~insolvent if model.insolvent == "drop" else layer >= 0
@@ -68,12 +69,11 @@ def _claims(
     amount = snapshot.exposures["amount"].to_numpy()
     pair = (layer[creditor] + 1) * (len(layers) + 1) + layer[debtor] + 1
 
-    def by_channel(side: str, share: float) -> Floats:
+    def by_channel(side: str, amounts: Floats) -> Floats:
         passes = np.array([[channel_is_on(model, side, lender, borrower) for borrower in layers] for lender in layers])
-        at_stake: Floats = amount * np.pad(share * passes, (1, 0)).ravel()[pair]
-        return at_stake
+        return amounts * np.pad(passes, (1, 0)).ravel()[pair]
 
-    funding, alpha = by_channel(FUNDING, 1.0 if model.alpha is None else model.alpha), None
+    funding, alpha = by_channel(FUNDING, amount if model.alpha is None else model.alpha * amount), None
     if model.alpha and not funding.any():
         remarks.warn(f"--alpha has no effect: under {model.name}, no exposure here carries stress by funding.")
     if kind_of(model).short_term_funding and funding.any():
@@ -82,7 +82,8 @@ def _claims(
         funding *= share
     elif "alpha" in snapshot.exposures.columns and funding.any():
         remarks.note(f"The column alpha is for the model liquidity, and is not used under {model.name}.")
-    claims = Claims(creditor, debtor, amount, by_channel(CREDIT, 1 - model.recovery), funding)
+    credit = at_stake(snapshot, model, remarks)
+    claims = Claims(creditor, debtor, amount, by_channel(CREDIT, credit.loss), funding, credit.averted)
     in_use = (amount > 0) & (layer >= 0)[creditor] & (layer >= 0)[debtor] if layer.min() < 0 else amount > 0
     return claims.where(in_use), alpha
 

@@ -71,7 +71,7 @@ def by_channel(network: Network, path: Path) -> list[Arrival]:
     claims, layers = network.claims, network.layers
     pair = network.layer[claims.creditor] * len(layers) + network.layer[claims.debtor]
     pair = pair.astype(np.intp)  # or bincount would convert it on every call
-    sides = zip((CREDIT, FUNDING), claims[:2], claims[3:], flows(network, path), strict=True)
+    sides = zip((CREDIT, FUNDING), claims[:2], claims[3:5], flows(network, path), strict=True)
     rows = []
     for side, hit, at_stake, flow in sides:
         risks, losses = (np.bincount(pair, size[hit] * flow) for size in (network.weight, network.buffer))

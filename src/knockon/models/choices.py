@@ -7,13 +7,13 @@ from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS, Kind
 from knockon.models.model import EVERY, Model
 from knockon.support.errors import OptionError
-from knockon.support.options import ByLayer
+from knockon.support.options import ByLayer, CreditKeys
 from knockon.support.validation import flag
 from knockon.support.wording import listed
 from knockon.system.selection import as_list
 
 OWN_OPTIONS = {"nonlinearity": "debtrank-nonlinear", "external_recovery": "clearing", "network_recovery": "clearing"}
-_NOT_FOR_CLEARING = ("recovery", "rounds", "cap_vulnerability", "channel_on", "channel_off")
+_NOT_FOR_CLEARING = (*CreditKeys.__annotations__, "rounds", "channel_on", "channel_off")
 
 
 def kind_of(model: Model) -> Kind:

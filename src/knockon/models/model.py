@@ -1,13 +1,13 @@
 """A Model: which channels carry stress, what absorbs it, and how it spreads."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import get_args
 
 from knockon.models.catalogue import CREDIT, FUNDING, MODELS
 from knockon.support.errors import OptionError
-from knockon.support.options import ByLayer, Channels, Insolvent, Names, Share
-from knockon.support.validation import require_choice, require_count, require_positive, require_share
+from knockon.support.options import ByLayer, Channels, Column, Insolvent, Names, Share, ShareOrColumn
+from knockon.support.validation import flag, read_number, require_choice, require_count, require_positive, require_share
 from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.selection import as_list
 
@@ -22,9 +22,15 @@ class Model:
         name: `feedback`, `one-way`, `liquidity`, `debtrank`, `debtrank-original`, `debtrank-nonlinear`,
             `default-cascade` or `clearing`.
         recovery: The share of a claim that is recovered when its debtor defaults.
+        recovery_from: Take each recovery from this column of the exposures, or else of the debtor. A blank takes
+            `recovery`.
+        lgd_from: The same for a column of losses given default, which are 1 less the recovery.
+        collateral_from: This column of the exposures is an amount that comes off each claim first.
         rounds: Stop after this many rounds, instead of at the limit.
         buffer: The column that absorbs losses, such as `equity` or `firm=equity`.
         buffer_scale: Multiply every buffer by this.
+        minimum_ratio: The capital ratio that a bank must keep, or a column of them. Its buffer is its capital above
+            that. By default 8% of rwa, or else 3% of total assets, which leaves the buffer as it is.
         value: Weigh agents by a column, or by `equal`, `claims` or `debts`.
         cap_vulnerability: No one counterparty takes more than the whole buffer.
         insolvent: Agents with no buffer: `drop` them, let them `fail` at the start, or stop with an `error`.
@@ -41,9 +47,13 @@ class Model:
     name: str = "feedback"
     _: KW_ONLY
     recovery: Share = 0.0
+    recovery_from: Column | None = None
+    lgd_from: Column | None = None
+    collateral_from: Column | None = None
     rounds: int | None = None
     buffer: ByLayer | None = None
     buffer_scale: float = 1.0
+    minimum_ratio: ShareOrColumn | None = None
     value: ByLayer | None = None
     cap_vulnerability: bool = False
     insolvent: Insolvent = "drop"
@@ -60,6 +70,11 @@ class Model:
             hint = did_you_mean(str(self.name), MODELS) or f" The models are {listed(list(MODELS))}."
             raise OptionError(f"--model {quoted(self.name)} is unknown.{hint}")
         require_share(self.recovery, "--recovery")
+        if self.recovery_from is not None and self.lgd_from is not None:
+            raise OptionError("--recovery-from and --lgd-from each set the recovery. Give only one.")
+        for option in ("recovery_from", "lgd_from", "collateral_from"):
+            if (name := getattr(self, option)) is not None and not (isinstance(name, str) and name.strip()):
+                raise OptionError(f"{flag(option)} is {name!r}. Give the name of a column.")
         if self.alpha is not None:
             require_share(self.alpha, "--alpha")
         if self.rounds is not None:
@@ -71,6 +86,7 @@ class Model:
         if self.nonlinearity != 0:
             require_positive(self.nonlinearity, "--nonlinearity")
         normal = {
+            "minimum_ratio": _number_or_name(self.minimum_ratio, "--minimum-ratio", require_share),
             "rounds": None if self.rounds is None else int(self.rounds),
             "buffer": _by_layer(self.buffer, "--buffer"),
             "value": _by_layer(self.value, "--value"),
@@ -88,6 +104,18 @@ class Model:
 
 def comma_separated(values: object) -> list[str]:
     return [part.strip() for value in as_list(values) for part in value.split(",") if part.strip()]
+
+
+def _number_or_name(
+    given: float | str | None, option: str, require: Callable[[object, str], None]
+) -> float | str | None:
+    """The command line gives either as text."""
+    if isinstance(given, str) and (number := read_number(given)) is not None:
+        given = number
+    if given is None or (isinstance(given, str) and given.strip()):
+        return given
+    require(given, option)
+    return float(given)
 
 
 def _by_layer(choices: ByLayer | None, option: str) -> tuple[str, ...] | None:

@@ -36,9 +36,10 @@ class Claims(NamedTuple):
     amount: Floats
     credit: Floats  # what the creditor loses if the debtor defaults
     funding: Floats  # what the debtor loses if the creditor defaults
+    averted: Floats | None = None  # what collateral takes off `credit`
 
     def where(self, chosen: Mask) -> "Claims":
-        return self if chosen.all() else Claims._make(values[chosen] for values in self)
+        return self if chosen.all() else Claims._make(None if values is None else values[chosen] for values in self)
 
 
 class ColumnsUsed(NamedTuple):
@@ -113,12 +114,17 @@ class Network:
     @cached_property
     def pairs(self) -> Claims:
         """The claims with one row for each creditor and debtor."""
-        keys, pair = np.unique(
-            self.claims.creditor.astype(np.int64) * self.size + self.claims.debtor, return_inverse=True
-        )
-        sums = (np.bincount(pair, values, len(keys)).astype(float) for values in self.claims[2:])
-        creditor, debtor = np.divmod(keys, self.size)
-        return Claims(indices(creditor), indices(debtor), *sums)
+        creditor, debtor = np.divmod(self._pairing[0], self.size)
+        return Claims(indices(creditor), indices(debtor), *map(self.by_pair, self.claims[2:5]))
+
+    def by_pair(self, values: Floats) -> Floats:
+        """A figure of each claim, added up as in `pairs`."""
+        keys, pair = self._pairing
+        return np.bincount(pair, values, len(keys)).astype(float)
+
+    @cached_property
+    def _pairing(self) -> tuple[Ints, Ints]:
+        return np.unique(self.claims.creditor.astype(np.int64) * self.size + self.claims.debtor, return_inverse=True)
 
     def without_feedback(self) -> "Network | None":
         """With nothing passing from banks to other layers; None if nothing does."""

@@ -7,7 +7,7 @@ from typing import TypedDict, cast
 from knockon.models.choices import renamed
 from knockon.models.model import Model
 from knockon.support.errors import OptionError
-from knockon.support.options import DateOptions, ModelKeys
+from knockon.support.options import CreditKeys, DateOptions, ModelKeys
 from knockon.support.validation import flag
 from knockon.support.wording import did_you_mean, quoted
 
@@ -25,6 +25,7 @@ def keys_of(group: type) -> frozenset[str]:
 
 
 MODEL_OPTIONS = keys_of(ModelChoice) | keys_of(ModelKeys)
+RECOVERY_OPTIONS = keys_of(CreditKeys) - {"cap_vulnerability"}
 
 
 def refuse_others(options: Mapping[str, object], takes: type) -> None:
@@ -38,6 +39,8 @@ def refuse_others(options: Mapping[str, object], takes: type) -> None:
 
 def resolve_model(given: Mapping[str, object], own: Mapping[str, object], stored: Mapping[str, object]) -> Model:
     """Options come from the call, then from the analysis's own defaults, then from `knockon.toml`."""
+    if given.get("recovery_from") or given.get("lgd_from"):  # either overrides both
+        given = {"recovery_from": None, "lgd_from": None, **given}
     if isinstance(chosen := given.get("model"), Model):
         return replace(chosen, **_model_keys(given))
     name = str(chosen or own.get("model") or stored.get("model", Model.name))

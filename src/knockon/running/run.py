@@ -15,6 +15,7 @@ from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
 from knockon.models.network import ColumnsUsed, Network, ordered_layers
+from knockon.models.recovery import point_to_columns
 from knockon.models.shocks import Shocks
 from knockon.running.dated import Dated, stack, tell_unmatched
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_others, resolve_model
@@ -197,4 +198,6 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
         )
         snapshots = contents.at(options.get("date") or history.defaults.get("date"))
         remarks, check_length = history.remarks.copy(), options.get("_check_length")
+        if "lgd_from" in keys and model.name != "clearing":
+            point_to_columns(snapshots[-1], model, remarks)
         yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs))

@@ -17,12 +17,14 @@ Share: TypeAlias = float  # from 0 to 1
 Risk: TypeAlias = float
 File: TypeAlias = str | os.PathLike[str]
 Column: TypeAlias = str  # of the agents
+ShareOrColumn: TypeAlias = float | str  # one for all agents, or a column of theirs
 Texts: TypeAlias = str | Sequence[str]
 Columns: TypeAlias = Texts
 Channels: TypeAlias = Texts
 Names: TypeAlias = Texts  # each of which may be several, with commas between them
 Who: TypeAlias = str | Iterable[str]
 Sized: TypeAlias = str | Iterable[str] | Mapping[str, float]
+Amounts: TypeAlias = Sized
 ByLayer: TypeAlias = str | Sequence[str] | Mapping[str, str]
 Dates: TypeAlias = dt.date | str | Iterable[dt.date | str]
 Insolvent: TypeAlias = Literal["drop", "fail", "error"]
@@ -49,14 +51,19 @@ class DateOptions(RunOptions, total=False):
 
     Model:
         date: Use only this date, or `last`.
+
+    Output:
+        unit: Label every amount with this, such as `EUR million`.
     """
 
     date: Dates | None
+    unit: str | None
 
 
 class BufferKeys(TypedDict, total=False):
     buffer: ByLayer | None
     buffer_scale: float
+    minimum_ratio: ShareOrColumn | None
     insolvent: Insolvent
 
 
@@ -70,6 +77,9 @@ class ValueKeys(TypedDict, total=False):
 
 class CreditKeys(TypedDict, total=False):
     recovery: Share
+    recovery_from: Column | None
+    lgd_from: Column | None
+    collateral_from: Column | None
     cap_vulnerability: bool
 
 
@@ -91,4 +101,5 @@ class StoredOptions(ModelKeys, total=False):
     """`[options]` of `knockon.toml`."""
 
     model: str
+    unit: str
     date: str | dt.date | list[str | dt.date]

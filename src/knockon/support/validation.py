@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Integral, Real
 
 from knockon.support.errors import OptionError
@@ -35,6 +36,15 @@ def require_choice(value: object, choices: Iterable[str], option: str) -> None:
     if value not in (choices := list(choices)):
         hint = did_you_mean(str(value), choices) or f" Give one of {', '.join(choices)}."
         raise OptionError(f"{option} {quoted(value)} is unknown.{hint}")
+
+
+def read_number(text: str) -> float | None:
+    """A finite number, which may be a percentage; None for anything else."""
+    try:
+        number = float(Decimal(text.strip().removesuffix("%")).scaleb(-2 if text.strip().endswith("%") else 0))
+    except (ArithmeticError, ValueError):
+        return None
+    return number if math.isfinite(number) else None
 
 
 def flag(keyword: str) -> str:

@@ -9,7 +9,7 @@ from knockon.system import dates
 from knockon.system.headers import require_columns
 from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import WRITTEN, Table
-from knockon.system.text import as_text, tell_doubtful_groups
+from knockon.system.text import MISSING, as_text, tell_doubtful_groups
 
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "x", "secured"), True),
@@ -61,6 +61,14 @@ def as_numbers(table: Table, name: str) -> Table:
     column = table.frame[name]
     written = [column.alias(WRITTEN + name)] if column.dtype == pl.String else []
     return table.with_frame(table.frame.with_columns(numbers(table, name), *written))
+
+
+def with_blanks(table: Table, column: str) -> Table:
+    """For a column that turns out to hold numbers, where NA and the like mean no value."""
+    if table.frame[column].dtype != pl.String:
+        return table
+    cells = pl.col(column)
+    return table.with_frame(table.frame.with_columns(pl.when(~cells.str.to_lowercase().is_in(MISSING)).then(cells)))
 
 
 def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:

@@ -6,7 +6,7 @@ import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
-from knockon.system.cells import mark_high_rates
+from knockon.system.cells import mark_high_rates, numbers, with_blanks
 from knockon.system.schema import NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import WRITTEN, Table
 from knockon.system.text import as_text
@@ -46,6 +46,10 @@ def in_units(
         if spec.columns[name] is Kind.RATE:
             values = mark_high_rates(values, name in scale or percent)
         columns.append(values)
+    for name in (name for name in scale if name not in spec.columns):  # such as collateral
+        columns.append(numbers(with_blanks(table, name), name) * scale[name])
+        stated.append(Stated(name, table.name, "scale", Unit()))  # so that its header is not applied as well
+        remarks.note(f"{table.name}: {name} is multiplied by {scale[name]:g}.")
     return table.with_frame(table.frame.with_columns(columns)).with_units(stated)
 
 

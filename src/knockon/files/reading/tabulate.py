@@ -17,7 +17,7 @@ from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.account import Line, sums_of
 from knockon.system.cells import as_numbers
 from knockon.system.headers import copies, match_headers, own_names, require_columns
-from knockon.system.schema import NUMERIC, TABLES, TableSpec
+from knockon.system.schema import NUMERIC, TABLES, Kind, TableSpec
 from knockon.system.table import PART, ROW, WRITTEN, Table
 from knockon.system.text import as_text, one_spelling
 from knockon.system.types import with_usable_types
@@ -173,7 +173,8 @@ def _with_constants(table: Table, spec: TableSpec, source: Source, remarks: Rema
             table = table.with_frame(table.frame.with_columns(as_text(table.frame[name])))
         elif spec.columns.get(name) in NUMERIC:
             table = as_numbers(table, name)
-    if unknown := [name for name in source.scale if name not in table.columns or spec.columns.get(name) not in NUMERIC]:
+    scalable = [name for name in table.columns if spec.columns.get(name, Kind.NUMBER) in NUMERIC]
+    if unknown := [name for name in source.scale if name not in scalable]:
         have = [name for name in table.columns if spec.columns.get(name) in NUMERIC]
         raise DataError(
             f"{table.name}: scale in knockon.toml names {quoted(unknown[0])}, but the columns of numbers are "
