@@ -13,7 +13,7 @@ from knockon.engine.decisions.stabilising import stabilise as least_to_stabilise
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks
+from knockon.models.shocks import Given, Shocks
 from knockon.running.averages import identities
 from knockon.running.measures import summary_table
 from knockon.running.options import Options
@@ -24,6 +24,7 @@ from knockon.running.steps import Need, Step, Survey
 from knockon.support.errors import OptionError
 from knockon.support.options import (
     Amount,
+    Amounts,
     File,
     Risk,
     Sized,
@@ -66,13 +67,14 @@ def capital(
     default: Who | None = None,
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
+    loss: Amounts | None = None,
     scenarios: File | Frame | None = None,
     **options: Unpack[Options],
 ) -> CapitalResult:
     """Where does capital do most good?
 
     Searches for the injections that leave the least risk, averaged over the scenarios: systemic risk, plus the direct
-    effect of any asset shock. The problem is not convex, so the answer is the best found.
+    effect of any shock that is an amount. The problem is not convex, so the answer is the best found.
 
     Give one of `budget`, `target` and `stabilise`.
 
@@ -81,7 +83,7 @@ def capital(
         target: Find the least capital that brings the risk down to this.
         stabilise: Find the least capital that brings the spectral radius under 1. Needs no shock.
         to: Who may receive, if not the banks.
-        default, shock, asset_shock, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, scenarios: As for `stress`.
     """
     if (budget is not None) + (target is not None) + stabilise != 1:
         raise OptionError("Give one goal: --budget AMOUNT, --target RISK or --stabilise.")
@@ -93,7 +95,7 @@ def capital(
             raise OptionError("capital does not work with --cap-vulnerability. Leave it out.")
         settings = _Settings(budget, target, stabilise, as_list(to) or [f"layer={BANK}"])
         require_matches(run.agents, settings.to, "--to")
-        shocks = (run.shocks_if_any if stabilise else run.shocks)(default, shock, asset_shock, scenarios)
+        shocks = (run.shocks_if_any if stabilise else run.shocks)(Given(default, shock, asset_shock, loss, scenarios))
         result = run.over_dates(partial(_capital_date, settings, shocks))
         return run.finish(result, **settings._asdict(), **(shocks.describe() if shocks else {}))
 

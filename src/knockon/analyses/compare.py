@@ -15,6 +15,7 @@ from knockon.models.choices import is_differential, renamed
 from knockon.models.model import Model, comma_separated
 from knockon.models.network import Network
 from knockon.running.averages import for_all_dates, group_columns
+from knockon.running.groups import Groups
 from knockon.running.measures import money_last
 from knockon.running.ranking import Ranked, Ranking, Selection
 from knockon.running.result import Result
@@ -110,7 +111,7 @@ def _named(options: Model, text: str) -> Model:
 def _compare_date(
     selection: Selection, level: float, columns: list[str], network: Network, workers: Workers
 ) -> Ranking:
-    table = Ranked.of(network, selection, level, [], workers).tables().scenarios
+    table = Ranked.of(network, Groups.of(network, *selection, level), [], workers).tables().scenarios
     if network.model.rounds is None and is_differential(network.model) and not network.dynamics.spectrum.stable:
         network.remarks.warn(
             f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. "

@@ -15,7 +15,7 @@ from knockon.files.reading.load import Data
 from knockon.models.channels import vulnerabilities
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks
+from knockon.models.shocks import Given, Shocks
 from knockon.running.averages import group_columns, identities
 from knockon.running.measures import summary_table
 from knockon.running.options import Options
@@ -25,6 +25,7 @@ from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError
 from knockon.support.options import (
+    Amounts,
     Column,
     File,
     Share,
@@ -63,6 +64,7 @@ def marginal(
     default: Who | None = None,
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
+    loss: Amounts | None = None,
     scenarios: File | Frame | None = None,
     by: Column | None = None,
     cut: Share = 1.0,
@@ -73,14 +75,14 @@ def marginal(
     The slope of systemic risk in each exposure and each buffer, and the ten exposures that are best to cut.
 
     Args:
-        default, shock, asset_shock, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, scenarios: As for `stress`.
         by: The borrowers' column for the risk weights, if not sector.
         cut: The share of an exposure that a cut removes.
     """
     require_part(cut, "--cut")
     with start(system, options) as run:
         require_limit(run.model, "marginal")
-        shocks = run.shocks(default, shock, asset_shock, scenarios)
+        shocks = run.shocks(Given(default, shock, asset_shock, loss, scenarios))
         columns = group_columns(run.agents, by, usual=["sector"])
         expect_stress(run, len(shocks.names))
         pairs = len(shocks.names) * sum(snapshot.exposures.height for snapshot in run.snapshots)
@@ -104,9 +106,9 @@ def _marginal_date(
     pairs, ids = network.pairs, network.agents["id"]
     moving, cuts = _changes_to_v(network, share)
     slopes, bounds, guesses = [], np.zeros(len(pairs.amount)), np.zeros(len(pairs.amount))
-    for path in paths:
+    for scenario, path in enumerate(paths):
         value = sensitivities(dynamics.split, path.initial, path.initial + path.added, network.weight)
-        slopes.append(_slopes(network, moving, applied.amounts, path, value))
+        slopes.append(_slopes(network, moving, applied.amounts[[scenario]].toarray()[0], path, value))
         bound, guess = prospects(dynamics, path, cuts, network.weight, value)
         bounds += bound / len(paths)
         guesses += guess / len(paths)

@@ -9,12 +9,14 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.graph import select
-from knockon.engine.core.kernel import TIE
+from knockon.engine.core.kernel import TIE, Ints
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.networks.reconstruct import Balance, Method
 from knockon.running.averages import group_columns, identities, yearly_ranks
+from knockon.running.groups import Groups
+from knockon.running.harm import banks_table, banks_to_watch, contagion_index
 from knockon.running.measures import summary_table
 from knockon.running.options import Options
 from knockon.running.paths import channels_table
@@ -99,13 +101,20 @@ def rank(
         return run.finish(result, **own, receivers=", ".join(columns) or None)
 
 
+def _ranked(
+    selection: Selection, level: float, columns: list[str], network: Network, workers: Workers
+) -> tuple[Ranked, Ints]:
+    network.unmatched.update(unmatched_whos(network.agents, selection.only))
+    banks = banks_to_watch(network)
+    return Ranked.of(network, Groups.of(network, *selection, level), columns, workers, banks), banks
+
+
 def _rank_date(
     selection: Selection, level: float, columns: list[str], network: Network, workers: Workers
 ) -> RankResult:
-    network.unmatched.update(unmatched_whos(network.agents, selection.only))
-    ranked = Ranked.of(network, selection, level, columns, workers)
+    ranked, banks = _ranked(selection, level, columns, network, workers)
     worst = workers.meanwhile(partial(_channels_of_worst, ranked))
-    ranking = ranked.tables()
+    ranking = ranked.tables(contagion_index(network, ranked.groups, banks, ranked.totals))
     summary, picture = summary_table(network), draw_later(network)
     channels, warnings = worst()
     network.remarks.add(Remarks(warnings))
@@ -113,7 +122,7 @@ def _rank_date(
         scenarios=ranking.scenarios,
         receivers=ranking.receivers,
         channels=channels,
-        banks=ranking.banks,
+        banks=banks_table(network, ranked.groups, banks, ranked.totals),
         summary=summary,
         _picture=picture,
     )
@@ -126,9 +135,9 @@ def _channels_of_worst(ranked: Ranked) -> tuple[pl.DataFrame, list[str]]:
 
 def _rank_sample(selection: Selection, level: float, network: Network, workers: Workers) -> Sample:
     """`agents` lists only those that contagion brings to default."""
-    network.unmatched.update(unmatched_whos(network.agents, selection.only))
-    ranked = Ranked.of(network, selection, level, [], workers)
-    table, groups = ranked.tables().scenarios, ranked.groups
+    ranked, banks = _ranked(selection, level, [], network, workers)
+    groups = ranked.groups
+    table = ranked.tables(contagion_index(network, groups, banks, ranked.totals)).scenarios
     if network.size > _MOST_AGENTS_TRACKED:
         network.remarks.note(
             f"Each agent's chance of default is found for up to {_MOST_AGENTS_TRACKED:,} agents. Use stress."

@@ -16,7 +16,7 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks
+from knockon.models.shocks import Given, Shocks
 from knockon.running.averages import identities
 from knockon.running.groups import Groups, at_levels
 from knockon.running.measures import summary_table
@@ -27,6 +27,7 @@ from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError
 from knockon.support.options import (
+    Amounts,
     Column,
     File,
     Risk,
@@ -73,6 +74,7 @@ def reverse(
     default: Who | None = None,
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
+    loss: Amounts | None = None,
     scenarios: File | Frame | None = None,
     **options: Unpack[Options],
 ) -> ReverseResult:
@@ -85,7 +87,7 @@ def reverse(
         target: The systemic risk to reach.
         by: Shock groups that share a value in this column, if not in sector or layer.
         only: Shock and default only these.
-        default, shock, asset_shock, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, scenarios: As for `stress`.
     """
     require_positive(target, "--target")
     with start(system, options) as run:
@@ -94,7 +96,7 @@ def reverse(
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
         selection = Selection.of(run, by or ("sector" if has_sectors else "layer"), only)
-        shocks = run.shocks_if_any(default, shock, asset_shock, scenarios)
+        shocks = run.shocks_if_any(Given(default, shock, asset_shock, loss, scenarios))
         if shocks is not None and len(shocks.names) > 1:
             raise OptionError(f"reverse starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
         result = run.over_dates(partial(_reverse_date, selection, target, shocks))

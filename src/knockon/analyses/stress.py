@@ -10,7 +10,7 @@ import polars as pl
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks
+from knockon.models.shocks import Given, Shocks
 from knockon.networks.reconstruct import Balance, Method
 from knockon.running.chains import chains_table
 from knockon.running.measures import summary_table, warn_if_unstable
@@ -23,6 +23,7 @@ from knockon.running.sampling import BandsResult, Sample, Sampling, with_bands
 from knockon.running.steps import Need, Step, Survey
 from knockon.support.errors import OptionError
 from knockon.support.options import (
+    Amounts,
     File,
     Share,
     Sized,
@@ -52,6 +53,7 @@ def stress(
     default: Who | None = None,
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
+    loss: Amounts | None = None,
     scenarios: File | Frame | None = None,
     explain: str | None = None,
     samples: int | None = None,
@@ -72,7 +74,8 @@ def stress(
         default: These agents default.
         shock: They lose this share of their buffer.
         asset_shock: They lose this share of their assets outside the network.
-        scenarios: A table with the columns `scenario`, `who` and `stress`.
+        loss: Each of them loses this amount, such as its loss in a solvency stress test.
+        scenarios: A table with the columns `scenario`, `who`, and `stress` or `loss`.
 
     Networks from totals:
         samples: Give error bands over this many networks, estimated from the agents' totals.
@@ -81,7 +84,7 @@ def stress(
     """
     sampling = Sampling.of(samples, method, balance, density, seed)
     with start(system, options) as run:
-        shocks = run.shocks(default, shock, asset_shock, scenarios)
+        shocks = run.shocks(Given(default, shock, asset_shock, loss, scenarios))
         expect_stress(run, len(shocks.names))
         if explain is not None:
             _check_explain(run, explain, sampling)

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats
+from knockon.support.errors import OptionError
 from knockon.support.wording import Remarks, quoted
 from knockon.system.cells import numbers, with_blanks
 from knockon.system.scaling import refuse_percentages
@@ -12,7 +13,9 @@ from knockon.system.selection import find_column, require_column
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
 from knockon.system.text import as_text
-from knockon.system.units import Stated, refuse_mixed, stated_unit
+from knockon.system.units import Stated, clash, refuse_mixed, stated_unit
+
+_LONGEST_UNIT = 40
 
 
 def shares_in(table: Table, column: str, remarks: Remarks) -> Floats:
@@ -23,7 +26,11 @@ def shares_in(table: Table, column: str, remarks: Remarks) -> Floats:
         cells, values = table.frame[column], numbers(table, column)
         has_sign = as_text(cells).str.ends_with("%").fill_null(False)
         table = table.with_frame(table.frame.with_columns(values.zip_with(has_sign, values / 10 ** -said[1].power)))
-        remarks.note(f"{table.name}: {quoted(column)} is divided by {10 ** -said[1].power:,}, as its header says.")
+        told = f"{table.name}: {quoted(column)} is divided by {10 ** -said[1].power:,}, as its header says."
+        if (values > 1).any() or has_sign.any():
+            remarks.note(told)
+        else:
+            remarks.warn(f"{told} But no cell is above 1. If they are shares already, take the unit off the header.")
     return numbers(table, column, Kind.SHARE).to_numpy()
 
 
@@ -40,6 +47,23 @@ def stated_amounts(snapshot: Snapshot) -> list[Stated]:
     return [
         each for name, table in snapshot.tables.items() for each in table.units if each.column in TABLES[name].money
     ]
+
+
+def checked_unit(unit: object, snapshot: Snapshot, remarks: Remarks) -> str | None:
+    """It is only a label, so it must not say other than the files do."""
+    if unit is None:
+        return None
+    if not isinstance(unit, str) or not 0 < len(unit.strip()) <= _LONGEST_UNIT:
+        raise OptionError(f'--unit is {quoted(unit)}. Give up to {_LONGEST_UNIT} letters, such as "EUR million".')
+    if said := stated_unit([unit]):
+        for stated in stated_amounts(snapshot):
+            if clash(stated.unit, said[1]):
+                remarks.warn(
+                    f"--unit is {quoted(unit)}, but {stated.place} has {quoted(stated.words)}. "
+                    "The unit only labels amounts, and converts none."
+                )
+                break
+    return unit.strip()
 
 
 def number_or_column(agents: Table, given: float | str, option: str, remarks: Remarks) -> Floats:

@@ -1,35 +1,51 @@
 """The shocks that a user describes, as starting stress for each agent."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Mask, Rows
+from knockon.engine.core.kernel import Floats, Rows
 from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.choices import is_differential, kind_of
+from knockon.models.named import stated_amounts
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError
-from knockon.support.options import File, Sized, Who
+from knockon.support.options import Amounts, File, Sized, Who
 from knockon.support.untyped import Sparse
-from knockon.support.wording import Remarks, listed, quoted
+from knockon.support.validation import flag, read_number
+from knockon.support.wording import Remarks, listed, quoted, same_goes_for
 from knockon.system.contents import Input
 from knockon.system.frames import checked_frame
 from knockon.system.schema import SCENARIOS
 from knockon.system.selection import as_list, matches, require_matches
-from knockon.system.snapshot import find_rows
-from knockon.system.table import Frame
+from knockon.system.snapshot import Snapshot, find_rows
+from knockon.system.table import Frame, Table
+from knockon.system.units import refuse_mixed
+
+_SHARE = "WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%"
+_SIZED = {"shock": _SHARE, "asset_shock": _SHARE, "loss": "WHO:AMOUNT. Write it like B1:1500.5, in the data's unit"}
+
+
+class Given(NamedTuple):
+    """The options that describe a shock, as an analysis takes them."""
+
+    default: Who | None = None
+    shock: Sized | None = None
+    asset_shock: Sized | None = None
+    loss: Amounts | None = None
+    scenarios: File | Frame | None = None
 
 
 class Shock(NamedTuple):
-    option: str
+    option: str  # a field of `Given`
     who: str
     size: float
 
@@ -38,21 +54,24 @@ class Applied(NamedTuple):
     """Shocks on one network, in buffers. Matrices are scenarios × agents."""
 
     shares: Sparse  # stays this share of a buffer of any size
-    amounts: Floats  # stays this much money, in every scenario
+    amounts: Sparse  # stays this much money
     stress: Sparse  # both together, as the engine takes them
 
     @property
     def direct(self) -> Sparse:
         """Both together as a loss. Only an amount can take more than the buffer."""
-        matrix = self.shares + repeated_row(self.amounts, self.shares.shape[0])
-        np.minimum(matrix.data, 1 + np.maximum(self.amounts[matrix.indices], 0.0), out=matrix.data)
-        return matrix
+        past_all = (self.shares + self.amounts.minimum(0.0)).tocsr()
+        past_all.data = np.maximum(past_all.data - 1, 0.0)
+        return self.shares + self.amounts - past_all
 
 
 def shocks_in_words(options: Mapping[str, Sequence[str]]) -> list[str]:
     """A phrase for each shock among a result's options."""
     words = {"default": "{} defaults", "shock": "{}", "asset_shock": "assets of {}"}
-    return [phrase.format(shock) for option, phrase in words.items() for shock in options.get(option, [])]
+    phrases = [phrase.format(shock) for option, phrase in words.items() for shock in options.get(option, [])]
+    for who, _, amount in (text.rpartition(":") for text in options.get("loss", [])):
+        phrases.append(f"{who} {'gains' if float(amount) < 0 else 'loses'} {abs(float(amount)):,.12g}")
+    return phrases
 
 
 @dataclass(frozen=True)
@@ -60,42 +79,28 @@ class Shocks:
     """Flags make one scenario. With a table of scenarios, they are added to each of those."""
 
     flags: tuple[Shock, ...]
-    table: pl.DataFrame | None
+    table: Table | None
     inputs: tuple[Input, ...] = ()
 
     @staticmethod
-    def parse(
-        default: Who | None,
-        shock: Sized | None,
-        asset_shock: Sized | None,
-        scenarios: File | Frame | None,
-        remarks: Remarks,
-    ) -> "Shocks":
-        flags = [Shock("--default", who.strip(), 1.0) for who in as_list(default)]
-        flags += _sized(shock, "--shock") + _sized(asset_shock, "--asset-shock")
-        if scenarios is None:
+    def parse(given: Given, remarks: Remarks) -> "Shocks":
+        flags = [Shock("default", who.strip(), 1.0) for who in as_list(given.default)]
+        flags += [each for option in _SIZED for each in _sized(getattr(given, option), option)]
+        if given.scenarios is None:
             if not flags:
                 raise OptionError(
-                    "No shock is given. Use --default WHO, --shock WHO:0.3, --asset-shock or --scenarios."
+                    "No shock is given. Use --default WHO, --shock WHO:0.3, --loss WHO:AMOUNT, --asset-shock or "
+                    "--scenarios."
                 )
             return Shocks(tuple(flags), None)
-        if isinstance(scenarios, str | os.PathLike):
-            table, inputs = load_table(scenarios, "scenarios", SCENARIOS, remarks)
-        else:
-            table, inputs = checked_frame(scenarios, "scenarios", SCENARIOS, remarks), []
-        if table.frame.is_empty():
-            raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who and stress.")
-        table.refuse(
-            table.frame["stress"] > 1, "stress", "is above 1. Give a share of the buffer, such as 0.3 for 30%."
-        )
         if flags:
             remarks.note("The shocks given as options are added to every scenario of the table.")
-        return Shocks(tuple(flags), table.data, tuple(inputs))
+        return Shocks(tuple(flags), *_read_scenarios(given.scenarios, remarks))
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         if self.table is not None:
-            return self.table["scenario"].unique(maintain_order=True).to_list()
+            return self.table.frame["scenario"].unique(maintain_order=True).to_list()
         return [listed(shocks_in_words(self._as_options("g")), most=4)]
 
     def describe(self) -> dict[str, object]:
@@ -104,37 +109,40 @@ class Shocks:
         return {**self._as_options(""), "scenarios": None if self.table is None else source}
 
     def _as_options(self, form: str) -> dict[str, list[str]]:
-        return {
-            "default": [flag.who for flag in self.flags if flag.option == "--default"],
-            "shock": [f"{flag.who}:{flag.size:{form}}" for flag in self.flags if flag.option == "--shock"],
-            "asset_shock": [f"{flag.who}:{flag.size:{form}}" for flag in self.flags if flag.option == "--asset-shock"],
-        }
+        options: dict[str, list[str]] = {option: [] for option in ("default", *_SIZED)}
+        for option, who, size in self.flags:
+            options[option].append(who if option == "default" else f"{who}:{size:{'' if option == 'loss' else form}}")
+        return options
 
-    def _whos(self) -> list[tuple[str, list[str]]]:
-        """Each option with the WHOs that it names."""
-        named = [(flag.option, [flag.who]) for flag in self.flags]
-        return named + ([] if self.table is None else [("--scenarios: who", self.table["who"].unique().to_list())])
-
-    def check(self, agents: pl.DataFrame) -> None:
-        for option, whos in self._whos():
-            require_matches(agents, whos, option)
+    def check(self, agents: pl.DataFrame, snapshot: Snapshot) -> None:
+        for option, who, _ in self.flags:
+            require_matches(agents, [who], flag(option))
+        if self.table is not None:
+            require_matches(agents, self.table.frame["who"].unique().to_list(), "--scenarios: who")
+            refuse_mixed([*stated_amounts(snapshot), *self.table.units])
 
     def on(self, network: Network) -> Applied:
-        row, amounts = np.zeros(network.size), np.zeros(network.size)
-        for flag in self.flags:
-            chosen = matches(network.agents, flag.who).to_numpy()
+        row, money = np.zeros(network.size), np.zeros(network.size)
+        for option, who, size in self.flags:
+            chosen = matches(network.agents, who).to_numpy()
             if not chosen.any():
-                network.unmatched.add(flag.who)
-            if flag.option == "--asset-shock":
-                amounts += flag.size * _outside_leverage(network, chosen)
+                network.unmatched.add(who)
+            if option == "asset_shock":
+                chosen = chosen & ~network.failed
+                money += size * chosen * network.outside_assets(chosen, "--asset-shock")
+            elif option == "loss":
+                money += size * chosen
             else:
-                row += flag.size * chosen
-        shares = repeated_row(row, len(self.names))
+                row += size * chosen
+        shares, losses = repeated_row(row, len(self.names)), repeated_row(money, len(self.names))
         if self.table is not None:
-            shares = shares + self._from_table(self.table, network)
+            own_shares, own_losses = self._from_table(self.table.data, network)
+            shares, losses = shares + own_shares, losses + own_losses
+        amounts = _in_buffers(losses, network)
         return Applied(shares, amounts, _starting_stress(shares, amounts, network))
 
-    def _from_table(self, table: pl.DataFrame, network: Network) -> Sparse:
+    def _from_table(self, table: pl.DataFrame, network: Network) -> list[Sparse]:
+        """Its shares, and its amounts."""
         names = pl.Series(self.names)
         if "date" in table.columns:
             table = table.filter(pl.col("date") == network.date) if network.date else table
@@ -149,17 +157,37 @@ class Shocks:
             network.size
         )
         cells = (find_rows(table["scenario"], names).to_numpy(), find_rows(table["who"], whos).to_numpy())
-        sizes = sparse.csr_array((table["stress"].to_numpy(), cells), shape=(len(names), len(whos)))
         network.unmatched.update(whos.filter(np.diff(starts) == 0))
-        return sizes @ membership
+        nothing = pl.zeros(table.height, eager=True)
+        sizes = (table.get_column(name, default=nothing).fill_null(0.0).to_numpy() for name in SCENARIOS.either)
+        return [sparse.csr_array((size, cells), shape=(len(names), len(whos))) @ membership for size in sizes]
 
 
-def _starting_stress(shares: Sparse, amounts: Floats, network: Network) -> Sparse:
+def _read_scenarios(given: File | Frame, remarks: Remarks) -> tuple[Table, tuple[Input, ...]]:
+    if isinstance(given, str | os.PathLike):
+        table, inputs = load_table(given, "scenarios", SCENARIOS, remarks)
+    else:
+        table, inputs = checked_frame(given, "scenarios", SCENARIOS, remarks), []
+    frame = table.frame
+    if frame.is_empty():
+        raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who, and stress or loss.")
+    if "stress" in frame.columns:
+        remedy = "Give a share of the buffer, such as 0.3 for 30%, or put amounts in a column loss."
+        table.refuse(frame["stress"] > 1, "stress", f"is above 1. {remedy}")
+        if "loss" in frame.columns and len(both := (frame["stress"] * frame["loss"] != 0).arg_true()):
+            remarks.warn(
+                f"{table.place(both[0])} has both a stress and a loss, which are added up."
+                f"{same_goes_for(len(both) - 1, 'row')} If they are one shock, remove a column."
+            )
+    return table, tuple(inputs)
+
+
+def _starting_stress(shares: Sparse, amounts: Sparse, network: Network) -> Sparse:
     """Shocks stop at 1, but for clearing: there a loss past the buffer falls on creditors, and infinity is default."""
     matrix, is_clearing = shares.copy(), kind_of(network.model).rule == Rule.CLEARING
     if is_clearing:
         matrix.data[matrix.data >= 1] = np.inf
-    matrix = matrix + repeated_row(amounts, matrix.shape[0])
+    matrix = matrix + amounts
     np.minimum(matrix.data, np.inf if is_clearing else 1.0, out=matrix.data)
     matrix.eliminate_zeros()
     if (matrix.data < 0).any() and not is_differential(network.model):
@@ -175,25 +203,23 @@ def _sized(given: Sized | None, option: str) -> list[Shock]:
     texts = [f"{who}:{size}" for who, size in given.items()] if isinstance(given, Mapping) else as_list(given)
     shocks = []
     for text in texts:
-        who, _, size = (part.strip() for part in text.rpartition(":"))
-        try:
-            share = float(size.removesuffix("%")) / (100 if size.endswith("%") else 1)
-        except ValueError:
-            share = math.nan
-        if not who or not -math.inf < share <= 1:
-            raise OptionError(
-                f"{option} {quoted(text)} is not WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%."
-            )
-        shocks.append(Shock(option, who, share))
+        who, _, written = (part.strip() for part in text.rpartition(":"))
+        size = read_number(written)
+        if not who or size is None or ("%" in written if option == "loss" else size > 1):
+            raise OptionError(f"{flag(option)} {quoted(text)} is not {_SIZED[option]}.")
+        shocks.append(Shock(option, who, size))
     return shocks
 
 
-def _outside_leverage(network: Network, chosen: Mask) -> Floats:
-    chosen = chosen & ~network.failed
-    if (bare := chosen & (network.buffer == 0)).any():
+def _in_buffers(losses: Sparse, network: Network) -> Sparse:
+    """Those in default from the start have nothing left to lose."""
+    losses.eliminate_zeros()
+    hit = np.bincount(losses.indices, minlength=network.size) > 0
+    if (bare := hit & (network.buffer == 0) & ~network.failed).any():
         raise DataError(
-            f"--asset-shock: {named_agents(network.agents, bare)} have no buffer to set the loss against. "
+            f"There is no buffer to set the loss against, for {named_agents(network.agents, bare)}. "
             "Give them one, or leave them out of the shock."
         )
-    outside = network.outside_assets(chosen, "--asset-shock")
-    return np.divide(outside, network.buffer, out=np.zeros(network.size), where=chosen)
+    buffer = network.buffer[losses.indices]
+    losses.data = np.divide(losses.data, buffer, out=np.zeros(losses.nnz), where=buffer > 0)
+    return losses

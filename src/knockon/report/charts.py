@@ -116,7 +116,9 @@ def bars(
         .mark_bar()
         .encode(
             y=alt.Y("label:N", sort=alt.EncodingSortField("place", op="min"), title=None, axis=alt.Axis(ticks=False)),
-            x=alt.X("value:Q", title=unit, axis=alt.Axis(format=format, tickCount=6), scale=alt.Scale(nice=False)),
+            x=alt.X(
+                "value:Q", title=drawable(unit), axis=alt.Axis(format=format, tickCount=6), scale=alt.Scale(nice=False)
+            ),
             color=colours("part", parts, legend),
             order=alt.Order("stack:Q"),
             tooltip=tips(label="Name", **({"part": legend or "Part"} if len(parts) > 1 else {}), value="Value"),
@@ -169,7 +171,7 @@ def over_time(long: pl.DataFrame, unit: str, legend: str | None = None, **y: Unp
 
 def across(title: str, **options: Unpack[_Channel]) -> alt.X:
     """The horizontal axis, for the field `x`."""
-    return alt.X("x:Q", title=title, **(_Channel(axis=alt.Axis(tickCount=8)) | options))
+    return alt.X("x:Q", title=drawable(title), **(_Channel(axis=alt.Axis(tickCount=8)) | options))
 
 
 def rule_at(value: float, axis: str = "y") -> alt.Chart:

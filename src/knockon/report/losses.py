@@ -7,7 +7,7 @@ import polars as pl
 from knockon.engine.core.kernel import TIE
 from knockon.models.catalogue import FUNDING
 from knockon.report.parts import When, at, first, labelled, largest, layers_of
-from knockon.report.phrases import agents_of, instability, number, percent, plural
+from knockon.report.phrases import agents_of, instability, money, percent, plural
 from knockon.running.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
@@ -41,7 +41,7 @@ def amounts(result: Result, date: When, by_layer: Mapping[str, float]) -> str:
         is_assets = result.options["buffer"].get(layer) == "total_assets" and result.options["buffer_scale"] == 1
         base = f"{'their' if many else 'its'} {'total assets' if is_assets else 'buffers'}"
         share = percent(abs(amount) / summary[f"buffer_{layer}"])
-        parts.append(f"{plural(layer)} {verb} {number(abs(amount))} ({share} of {base})")
+        parts.append(f"{plural(layer)} {verb} {money(result, abs(amount))} ({share} of {base})")
     return listed(parts) or "nothing is lost"
 
 
@@ -68,7 +68,7 @@ def _withdrawn(result: Result, date: When, scenario: str, losses: Mapping[str, f
     parts = []
     for layer, amount in channels.group_by("layer", maintain_order=True).agg(pl.col("loss").sum()).rows():
         is_all = abs(amount - losses[layer]) <= 1e-9 * abs(amount)
-        part = "all" if is_all else number(amount if losses[layer] > 0 else -amount)
+        part = "all" if is_all else money(result, amount if losses[layer] > 0 else -amount)
         parts.append(f"{part} of {_whose(layer)} {'loss' if losses[layer] > 0 else 'gain'}")
     if not parts:
         return ""

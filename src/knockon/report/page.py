@@ -11,7 +11,7 @@ from knockon.models.catalogue import MODELS
 from knockon.models.choices import OWN_OPTIONS
 from knockon.report.disclosure import disclosure
 from knockon.report.lazy import alt, charts
-from knockon.report.parts import Dates, Figure, Listing, at, dates_of, view_of
+from knockon.report.parts import Dates, Figure, Listing, at, dates_of, listings_of, view_of
 from knockon.report.phrases import instability, number
 from knockon.report.renderer import chart_library
 from knockon.running.result import Result, record_of
@@ -103,7 +103,7 @@ def render_fragment(result: Result) -> str:
             title=view.title(result),
             alert=instability(result, date),
             findings=view.findings(result, date),
-            tables=[_table(listing, [date], 10) for listing in view.listings(result) if listing.in_terminal],
+            tables=[_table(listing, [date], 10) for listing in listings_of(result) if listing.in_terminal],
             warnings=result.warnings,
         )
     )
@@ -141,7 +141,7 @@ def _section(result: Result, dates: Dates, all_rows: int, drawn: list[str]) -> _
             _Statement(str(date or ""), instability(result, date), view.findings(result, date)) for date in dates
         ],
         figures=[_Exhibit(figure, specification(figure, dates)) for figure in figures],
-        tables=[_table(listing, dates, rows) for listing in view.listings(result)],
+        tables=[_table(listing, dates, rows) for listing in listings_of(result)],
     )
 
 

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Protocol, TypeVar, cast
 
@@ -15,6 +15,10 @@ from knockon.support.untyped import Row
 When = dt.date | None  # None for undated data
 Dates = Sequence[When]
 _Result = TypeVar("_Result", bound=Result, contravariant=True)
+_AMOUNTS = {
+    *("amount", "book_gain", "buffer", "capital_lost", "claims", "cut", "debts", "direct_loss", "gross_loss"),
+    *("injection", "loss", "pays", "short_term", "shortfall"),
+}
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,18 @@ class View(Protocol[_Result]):
 
 def view_of(result: _Result) -> View[_Result]:
     return cast(View[_Result], import_module(f"knockon.report.views.{result.command}"))
+
+
+def listings_of(result: Result) -> list[Listing]:
+    """The view's listings, with the unit over each column of amounts."""
+    listings = view_of(result).listings(result)
+    if not (unit := result.options.get("unit")):
+        return listings
+
+    def headed(columns: Mapping[str, str]) -> dict[str, str]:
+        return {name: f"{heading} ({unit})" if name in _AMOUNTS else heading for name, heading in columns.items()}
+
+    return [replace(listing, columns=headed(listing.columns)) for listing in listings]
 
 
 def dates_of(result: Result) -> list[When]:

@@ -13,6 +13,7 @@ from knockon.support.wording import counted
 from knockon.system.schema import BANK, FIRM
 
 RISK_UNIT = "weighted mean stress"
+_NO_UNIT = "the data's currency"
 
 
 def number(value: object) -> str:
@@ -26,6 +27,15 @@ def number(value: object) -> str:
     if isinstance(value, int) or value == 0 or 1000 <= abs(value) < 1e15:
         return f"{value + 0:,.0f}"
     return f"{value:#.4g}".rstrip(".") if 1e-4 <= abs(value) < 1000 else f"{value:.2e}"
+
+
+def money(result: Result, amount: float) -> str:
+    return " ".join(filter(None, [number(amount), result.options.get("unit")]))
+
+
+def in_unit(result: Result, title: str) -> str:
+    """For an axis."""
+    return f"{title} ({result.options.get('unit') or _NO_UNIT})"
 
 
 def mean_count(count: float) -> str:

@@ -8,7 +8,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from knockon.report.parts import Listing, When, at, dates_of, view_of
+from knockon.report.parts import Listing, When, at, dates_of, listings_of, view_of
 from knockon.report.phrases import instability, number
 from knockon.running.result import Result, record_of
 
@@ -29,7 +29,7 @@ def summary(result: Result, width: int) -> Group:
         plain(f"{view.title(result)} ({', '.join(context(result))})" if context(result) else view.title(result), "bold")
     )
     lines += map(plain, view.findings(result, dates[-1]))
-    for listing in view.listings(result):
+    for listing in listings_of(result):
         if listing.in_terminal and (shown := listing.shown(dates[-1:], _ROWS)).height:
             lines += ["", _table(listing, shown, dates[-1], width)]
     return Group(*lines)

@@ -28,7 +28,7 @@ _OWN_OPTIONS = {
     *("method", "model", "models", "receivers", "strategy", "value"),
     *("collateral_from", "lgd_from", "minimum_ratio", "recovery_from", "unit"),
 }
-_WHO_OPTIONS, _SHOCK_OPTIONS = ("default", "only", "joint", "to"), ("shock", "asset_shock")
+_WHO_OPTIONS, _SHOCK_OPTIONS = ("default", "only", "joint", "to"), ("shock", "asset_shock", "loss")
 _BLOCKS = ("date", "model", "sample", "network", "measure", "year", "by", "scenario")
 
 

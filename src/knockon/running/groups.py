@@ -36,14 +36,14 @@ class Groups:
                 order = named["scenario"].arg_sort()
                 named, members = named[order], members[order.to_numpy()]
             starts = np.arange(len(members) + 1, dtype=np.int32)
-            return Groups(named.to_dict(), Rows(starts, members, np.full(len(members), level)))
+            return Groups(named.to_dict(), Rows(starts, members, np.full(len(members), float(level))))
         names, group = group_codes(agents[by], chosen)
         if blank := int((chosen & (group < 0)).sum()):
             network.remarks.note(f"{by} is blank for {counted(blank, 'agent')}, which form no group.")
         members = np.flatnonzero(group >= 0)
         members = members[np.argsort(group[members], kind="stable")]
         starts = np.concatenate([[0], np.bincount(group[members], minlength=len(names)).cumsum()])
-        return Groups({"scenario": names}, Rows(indices(starts), indices(members), np.full(len(members), level)))
+        return Groups({"scenario": names}, Rows(indices(starts), indices(members), np.full(len(members), float(level))))
 
     @property
     def count(self) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import Floats, Ints
+from knockon.engine.core.kernel import Ints
 from knockon.engine.many.ranking import Totals
 from knockon.models.network import Network
 from knockon.running.averages import identities
@@ -24,15 +24,16 @@ def banks_to_watch(network: Network) -> Ints:
     return banks[:0]
 
 
-def contagion_index(network: Network, groups: Groups, banks: Ints, totals: Totals) -> Floats:
-    """NaN where a scenario leaves no bank with a buffer unshocked."""
+def contagion_index(network: Network, groups: Groups, banks: Ints, totals: Totals) -> pl.Series:
+    """Blank where a scenario leaves no bank with a buffer unshocked."""
     if len(banks) == 0 or totals.own_loss is None:
-        return np.full(groups.count, np.nan)
+        return pl.repeat(None, groups.count, dtype=pl.Float64, eager=True).alias("contagion_index")
     members = groups.shocks._replace(values=np.ones(len(groups.shocks.values))).matrix(network.size)
     buffer = network.buffer * network.inside(BANK)
     has_others = members @ (buffer > 0) < np.count_nonzero(buffer)
     loss = np.maximum(totals.losses[:, network.layers.index(BANK)] - totals.own_loss, 0.0)
-    return np.divide(100 * loss, buffer.sum() - members @ buffer, out=np.full(groups.count, np.nan), where=has_others)
+    index = np.divide(100 * loss, buffer.sum() - members @ buffer, out=np.full(groups.count, np.nan), where=has_others)
+    return pl.Series("contagion_index", index, nan_to_null=True)
 
 
 def banks_table(network: Network, groups: Groups, banks: Ints, totals: Totals) -> pl.DataFrame | None:

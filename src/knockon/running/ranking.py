@@ -7,12 +7,11 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints
-from knockon.engine.core.outcomes import shock_vector
+from knockon.engine.core.outcomes import NOBODY, shock_vector
 from knockon.engine.many.ranking import Totals, run_scenarios
 from knockon.engine.one.path import Path, follow
 from knockon.models.network import Network
 from knockon.running.groups import Groups, Receivers
-from knockon.running.harm import banks_table, banks_to_watch, contagion_index
 from knockon.running.measures import scenarios_table
 from knockon.running.result import Tables
 from knockon.running.run import Run
@@ -52,7 +51,6 @@ class Selection(NamedTuple):
 class Ranking(Tables):
     scenarios: pl.DataFrame
     receivers: pl.DataFrame | None = None
-    banks: pl.DataFrame | None = None
 
 
 class Ranked(NamedTuple):
@@ -63,11 +61,10 @@ class Ranked(NamedTuple):
     receivers: Receivers | None
     totals: Totals  # with a cell for each layer
     by_receiver: Floats
-    banks: Ints
 
     @staticmethod
-    def of(network: Network, selection: Selection, level: float, columns: list[str], workers: Workers) -> "Ranked":
-        groups, banks = Groups.of(network, *selection, float(level)), banks_to_watch(network)
+    def of(network: Network, groups: Groups, columns: list[str], workers: Workers, banks: Ints = NOBODY) -> "Ranked":
+        """`banks` are watched."""
         receivers = Receivers.of(network, columns) if columns else None
         aggregator = receivers.aggregator if receivers else network.aggregator
         totals = run_scenarios(network.dynamics, groups.shocks, aggregator.watching(banks), workers)
@@ -75,17 +72,17 @@ class Ranked(NamedTuple):
         if receivers:
             by_layer = [by_cell[:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]
             totals = totals._replace(risks=np.column_stack(by_layer))
-        return Ranked(network, groups, receivers, totals, by_cell, banks)
+        return Ranked(network, groups, receivers, totals, by_cell)
 
-    def tables(self) -> Ranking:
+    def tables(self, *more: pl.Series) -> Ranking:
+        """With `more` columns for the scenarios."""
         status = pl.Series(["stopped", "converged"]).gather(self.totals.converged.astype(np.uint32))
         table = scenarios_table(self.network, self.groups.names, self.totals, status)
-        of_banks = self.network, self.groups, self.banks, self.totals
-        table = table.with_columns(contagion_index=pl.Series(contagion_index(*of_banks), nan_to_null=True))
-        order, split = worst_first(self.totals.systemic_risk), None
-        if self.receivers is not None:
-            split = _receivers_table(self.receivers, table["scenario"], self.by_receiver, self.totals.risks, order)
-        return Ranking(scenarios=table[order], receivers=split, banks=banks_table(*of_banks))
+        table, order = table.with_columns(more), worst_first(self.totals.systemic_risk)
+        if self.receivers is None:
+            return Ranking(scenarios=table[order])
+        split = _receivers_table(self.receivers, table["scenario"], self.by_receiver, self.totals.risks, order)
+        return Ranking(scenarios=table[order], receivers=split)
 
     def worst_in_full(self) -> list[tuple[str, Path]]:
         """The scenario that ranks first, if there is any."""

@@ -4,13 +4,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
 from knockon.engine.decisions.allocation import allocate
 from knockon.engine.decisions.injections import Condensed
 from knockon.engine.many.ranking import run_scenarios
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, repeated_row
+from knockon.models.shocks import Shocks
 from knockon.support.errors import OptionError
 from knockon.support.workers import Workers
 
@@ -32,7 +33,7 @@ def by_size(network: Network, receives: Mask) -> Floats:
 
 
 class Rescue:
-    """Injections run over all agents. Weights stay as they were, and an asset loss stays the same amount.
+    """Injections run over all agents. Weights stay as they were, and a loss given as an amount stays the same amount.
 
     Contagion alone would be the wrong thing to minimise: a bank that the shock itself kills adds nothing to it.
     """
@@ -40,25 +41,24 @@ class Rescue:
     def __init__(self, network: Network, shocks: Shocks, receives: Mask, workers: Workers) -> None:
         self._network, self._receives, self._workers = network, receives, workers
         self._shares, self._amounts, _ = shocks.on(network)
-        if (self._shares.data < 0).any() or (self._amounts < 0).any():
+        if (self._shares.data < 0).any() or (self._amounts.data < 0).any():
             raise OptionError("capital works on losses, and this shock has gains. Leave those out.")
-        self.has_amounts = bool(self._amounts.any())
+        self.has_amounts = bool(self._amounts.data.any())
         self.by_size = by_size(network, receives)
         self._searched = self._shortlist(receives)
         self._scenarios, fixed_effects = [], []
         for row in range(self._shares.shape[0]):
             fixed = np.minimum(self._shares[[row]].toarray()[0] + network.dynamics.common, 1.0)
             fixed_effects.append((network.weight * fixed).sum())
-            self._scenarios.append(
-                Condensed.of(network.dynamics.split, fixed, self._amounts, network.weight, self._searched)
-            )
+            amounts = self._amounts[[row]].toarray()[0]
+            self._scenarios.append(Condensed.of(network.dynamics.split, fixed, amounts, network.weight, self._searched))
         self._fixed_effect = np.array(fixed_effects)
 
     def effect(self, injection: Floats) -> Effect:
         """Exactly, as `stress` would find it."""
         network = replace(self._network, lost=-injection)
         dilution = np.divide(network.buffer, network.buffer_left, out=np.ones(network.size), where=network.buffer > 0)
-        shocks = self._shares + repeated_row(self._amounts * dilution, self._shares.shape[0])
+        shocks = self._shares + self._amounts @ sparse.diags_array(dilution)
         np.minimum(shocks.data, 1.0, out=shocks.data)
         totals = run_scenarios(network.dynamics, Rows.without_zeros(shocks), network.aggregator, self._workers)
         risk = float(totals.systemic_risk.mean())
@@ -113,7 +113,7 @@ class Rescue:
         """In order of id. Of very many receivers, those whose stress could matter most for their size."""
         network, rows = self._network, np.flatnonzero(receives)
         if len(rows) > _MOST_SEARCHED:
-            start = np.minimum(self._shares.mean(axis=0) + self._amounts + network.failed, 1.0)
+            start = np.minimum((self._shares + self._amounts).mean(axis=0) + network.failed, 1.0)
             matrix = network.vulnerability
             stress = np.minimum(start + matrix @ np.minimum(start + matrix @ start, 1.0), 1.0)
             promise = stress * (network.weight + network.weight @ matrix) / np.sqrt(np.maximum(network.buffer, 1e-300))

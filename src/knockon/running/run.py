@@ -14,21 +14,21 @@ from knockon.models.building import build_network
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
+from knockon.models.named import checked_unit
 from knockon.models.network import ColumnsUsed, Network, ordered_layers
 from knockon.models.recovery import point_to_columns
-from knockon.models.shocks import Shocks
+from knockon.models.shocks import Given, Shocks
 from knockon.running.dated import Dated, stack, tell_unmatched
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_others, resolve_model
 from knockon.running.result import Record, Result, Subjects, Tables
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
-from knockon.support.options import DateOptions, File, Sized, Who
+from knockon.support.options import DateOptions
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, spread
 from knockon.system.contents import Contents, Input
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import contents_of
-from knockon.system.table import Frame
 
 _Output = TypeVar("_Output")
 _Tables = TypeVar("_Tables", bound=Tables)
@@ -51,6 +51,7 @@ class Run:
     takes: frozenset[str]  # the options that play a part
     check_length: Callable[[str, int], None] | None
     inputs: list[Input]
+    unit: str | None
     columns: dict[str, ColumnsUsed] = field(default_factory=dict)
     seed: int | None = None
 
@@ -88,20 +89,14 @@ class Run:
         size = f"{counted(agents, 'agent')} and {counted(exposures, 'exposure')}"
         require_memory(working + _BYTES_PER_CELL * cells, f"{job}, on {size},", remedy)
 
-    def shocks(
-        self, default: Who | None, shock: Sized | None, asset_shock: Sized | None, scenarios: File | Frame | None
-    ) -> Shocks:
-        shocks = Shocks.parse(default, shock, asset_shock, scenarios, self.remarks)
-        shocks.check(self.agents)
+    def shocks(self, given: Given) -> Shocks:
+        shocks = Shocks.parse(given, self.remarks)
+        shocks.check(self.agents, self.snapshots[-1])
         self.inputs += shocks.inputs
         return shocks
 
-    def shocks_if_any(
-        self, default: Who | None, shock: Sized | None, asset_shock: Sized | None, scenarios: File | Frame | None
-    ) -> Shocks | None:
-        if all(option is None for option in (default, shock, asset_shock, scenarios)):
-            return None
-        return self.shocks(default, shock, asset_shock, scenarios)
+    def shocks_if_any(self, given: Given) -> Shocks | None:
+        return None if all(option is None for option in given) else self.shocks(given)
 
     def network(self, snapshot: Snapshot) -> Network:
         return build_network(self._with_history(snapshot), self.model, self.layers)
@@ -148,6 +143,7 @@ class Run:
             "layers": self.layers,
             "buffer": {layer: used.buffer for layer, used in self.columns.items()},
             "value": {layer: used.value for layer, used in self.columns.items()},
+            "unit": self.unit,
             "date": [str(date) for date in self.dates if date],
             "threads": self.workers.threads,
             "scheduler": self.workers.cluster is not None,  # its address would name a host
@@ -198,6 +194,7 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
         )
         snapshots = contents.at(options.get("date") or history.defaults.get("date"))
         remarks, check_length = history.remarks.copy(), options.get("_check_length")
+        unit = checked_unit(options.get("unit") or history.defaults.get("unit"), snapshots[-1], remarks)
         if "lgd_from" in keys and model.name != "clearing":
             point_to_columns(snapshots[-1], model, remarks)
-        yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs))
+        yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit)

@@ -50,6 +50,9 @@ def check_cells(table: Table, spec: TableSpec, remarks: Remarks, form: dates.Dat
     if "date" in frame.columns and frame["date"].null_count() == frame.height:
         frame = frame.drop("date")
     table = table.with_frame(frame)
+    if either := [name for name in spec.either if name in frame.columns]:
+        blank = frame.select(pl.all_horizontal(pl.col(either).is_null())).to_series()
+        table.refuse(blank, either[0], f"is blank. Fill in {' or '.join(either)}, or remove the row.")
     if "short_term" in spec.optional and "short_term" in frame.columns:
         too_much = frame["short_term"] > frame["amount"] * (1 + 1e-9)
         table.refuse(too_much, "short_term", "is more than the amount. It is the part of the amount that is due soon.")

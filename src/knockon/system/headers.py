@@ -79,11 +79,13 @@ def copies(mapping: Mapping[str, str], spec: TableSpec) -> dict[str, str]:
 
 
 def require_columns(spec: TableSpec, columns: Sequence[str], source: str) -> None:
-    for name in spec.required:
-        if name not in columns:
+    for name in (*spec.required, *spec.either[:1]):
+        choices = spec.either if name in spec.either else [name]
+        if not set(choices) & set(columns):
             spare = [column for column in columns if column not in spec.columns]
             raise DataError(
-                f"{source} has no column {quoted(name)}; it has {_headers([[column] for column in columns])}."
+                f"{source} has no column {' or '.join(map(quoted, choices))}; "
+                f"it has {_headers([[column] for column in columns])}."
                 f"{did_you_mean(name, spare)} Rename one, or map it in knockon.toml with "
                 f'columns = {{ {name} = "..." }}.'
             )

@@ -31,6 +31,7 @@ class TableSpec:
     required: dict[str, Kind]
     optional: dict[str, Kind] = field(default_factory=dict)
     synonyms: dict[str, str] = field(default_factory=dict)  # each column's, separated by spaces
+    either: tuple[str, ...] = ()  # optional columns, of which each row needs one
 
     @cached_property
     def columns(self) -> dict[str, Kind]:
@@ -53,7 +54,7 @@ class TableSpec:
     @property
     def adds_up(self) -> bool:
         """Whether rows for the same agents are summed."""
-        return 0 < len(self.ids) < len(self.required)
+        return 0 < len(self.ids) < len(self.required) + len(self.either)
 
     @property
     def money(self) -> list[str]:
@@ -143,8 +144,10 @@ TABLES = {
 }
 
 SCENARIOS = TableSpec(
-    required={"scenario": Kind.ID, "who": Kind.ID, "stress": Kind.NUMBER},
-    synonyms={"who": "id agent", "stress": "shock"},
+    required={"scenario": Kind.ID, "who": Kind.ID},
+    optional={"stress": Kind.NUMBER, "loss": Kind.NUMBER},
+    synonyms={"who": "id agent bank bank_id lei", "stress": "shock"},
+    either=("stress", "loss"),
 )
 
 

@@ -93,16 +93,17 @@ def _is_whole(word: str, words: Sequence[str]) -> bool:
     return {"cent": "per", "basis": "points"}.get(word, word) in words
 
 
+def clash(one: Unit, other: Unit) -> str | None:
+    if one.currencies and other.currencies and not one.currencies & other.currencies:
+        return "two currencies"
+    return "two units" if one.size and other.size and one.size != other.size else None
+
+
 def refuse_mixed(stated: Sequence[Stated]) -> None:
     seen: list[Stated] = []
     for second in {each.unit: each for each in reversed(stated)}.values():
         for first in seen:
-            one, other = first.unit, second.unit
-            if one.currencies and other.currencies and not one.currencies & other.currencies:
-                problem = "two currencies"
-            elif one.size and other.size and one.size != other.size:
-                problem = "two units"
-            else:
+            if not (problem := clash(first.unit, second.unit)):
                 continue
             earlier, later = sorted((first, second), key=stated.index)
             factor = f"{later.unit.size / earlier.unit.size:g}" if later.unit.size and earlier.unit.size else "..."

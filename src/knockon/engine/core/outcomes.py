@@ -8,6 +8,8 @@ import numpy as np
 from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices, inner_kernel
 
+NOBODY = indices([])
+
 
 class Rule(IntEnum):
     DIFFERENTIAL = 0
@@ -25,7 +27,7 @@ class Watch(NamedTuple):
 
     @staticmethod
     def of(agents: Ints, size: int) -> "Watch":
-        return Watch(indices(agents), places(agents, size) if len(agents) else indices([]))
+        return Watch(indices(agents), places(agents, size) if len(agents) else NOBODY)
 
     def among(self, agents: Ints) -> "Watch":
         if len(self.agents) == 0:
@@ -52,7 +54,7 @@ class Aggregator(NamedTuple):
     onward: Floats  # what a unit that each agent passes on costs all others together: Σ_i e_i V_ij
     cells: int
     layers: int
-    watch: Watch = Watch.of(indices([]), 0)
+    watch: Watch = Watch.of(NOBODY, 0)
 
     @property
     def width(self) -> int:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.graph import select
-from knockon.engine.core.kernel import Floats, Ints, Rows, indices
-from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, scenario_range
+from knockon.engine.core.kernel import Floats, Ints, Rows
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, scenario_count, scenario_range
 from knockon.engine.many.harm import Harm, Watched
 from knockon.support.workers import Workers, spans
 
@@ -28,7 +28,7 @@ class Ledger:
     def __init__(self, shocks: Rows, common: Floats, aggregator: Aggregator, workers: Workers) -> None:
         self._shocks, self._workers, self._watched = shocks, workers, Watched.of(aggregator, common)
         self._everyone = np.arange(len(common), dtype=np.int32)
-        self.outcomes = Outcomes.blank(scenario_count(shocks), aggregator.watching(indices([])))
+        self.outcomes = Outcomes.blank(scenario_count(shocks), aggregator.watching(NOBODY))
         self.harm = Harm.blank(len(aggregator.watch.agents))
         self.own_loss = np.zeros(scenario_count(shocks))
 

@@ -4,7 +4,7 @@ from knockon.analyses.capital import CapitalResult
 from knockon.models.shocks import shocks_in_words
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
-from knockon.report.phrases import RISK_UNIT, agents_of, mean_count, number, percent
+from knockon.report.phrases import RISK_UNIT, agents_of, in_unit, mean_count, money, number, percent
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 
@@ -35,7 +35,7 @@ def findings(result: CapitalResult, date: When) -> list[str]:
     sentences = []
     if options["stabilise"]:
         sentences.append(
-            f"Capital of {number(row['capital'])} brings the spectral radius from {row['radius_before']:.3f} to "
+            f"Capital of {money(result, row['capital'])} brings the spectral radius from {row['radius_before']:.3f} to "
             f"{row['radius_after']:.3f}."
         )
     if "risk_before" in row:
@@ -62,13 +62,14 @@ def _effect(result: CapitalResult, row: Row) -> list[str]:
         row.get(f"objective_{when}", row[f"risk_{when}"]) for when in ("before", "after", "by_size")
     )
     shock = f"the shock ({listed(named, most=3)})"
-    if options["asset_shock"] and "objective_before" in row:
-        risk = f"the risk of {shock}, counting the asset shock's direct effect as well as contagion,"
+    if _counts_direct(result):
+        amounts = "the asset shock's" if options["asset_shock"] and not options.get("loss") else "the given losses'"
+        risk = f"the risk of {shock}, counting {amounts} direct effect as well as contagion,"
     else:
         risk = f"the systemic risk of {shock}"
     if row["capital"] > 0:
         sentence = (
-            f"Capital of {number(row['capital'])} takes {risk} from {number(before)} to {number(after)}. "
+            f"Capital of {money(result, row['capital'])} takes {risk} from {number(before)} to {number(after)}. "
             f"Given in proportion to {_basis(result)}, it would leave {number(by_size)}."
         )
     elif options["target"] is not None:
@@ -107,14 +108,12 @@ def figures(result: CapitalResult) -> list[Figure]:
         )
         risk = "Direct effect and contagion" if _counts_direct(result) else "Systemic risk"
         unit = "Spectral radius" if radius else f"{risk} ({RISK_UNIT})"
-        lines = charts.lines(long, charts.across("Capital (the data's currency)"), unit, points=True)
+        lines = charts.lines(long, charts.across(in_unit(result, "Capital")), unit, points=True)
         return lines + charts.rule_at(1) if radius else lines
 
     def injections(dates: Dates) -> Chart:
         top = labelled(heads(_given(result), dates, 15), "id")
-        return charts.bars(
-            top.select("date", "label", value="injection"), "Injection (the data's currency)", format=",~r"
-        )
+        return charts.bars(top.select("date", "label", value="injection"), in_unit(result, "Injection"), format=",~r")
 
     return [
         Figure(

@@ -4,7 +4,7 @@ from knockon.analyses.correlated import CorrelatedResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, group_listings, headings, heads, largest
-from knockon.report.phrases import number, percent, tied
+from knockon.report.phrases import money, number, percent, tied
 from knockon.running.result import picture_of
 from knockon.support.wording import counted
 
@@ -36,7 +36,7 @@ def findings(result: CorrelatedResult, date: When) -> list[str]:
     return [
         f"Under {row['scenario']}, the most harmful strategy{tied(scenarios['mean_rise'], row['mean_rise'])}, "
         f"the default of {counted(row['firms'], 'firm')} costs banks "
-        f"{number(row['capital_lost'])} ({percent(row['capital_lost_percent'] / 100)} of their buffers), "
+        f"{money(result, row['capital_lost'])} ({percent(row['capital_lost_percent'] / 100)} of their buffers), "
         f"and raises the mean score by {number(row['mean_rise'])}.",
         f"It hits {rises[0]}, and {rises[1]}.{share}{spent}",
     ]

@@ -5,7 +5,7 @@ import polars as pl
 from knockon.analyses.determinants import EFFECTS, REGRESSORS, DeterminantsResult
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, Listing, When, dates_of, first, headings
-from knockon.report.phrases import RISK_UNIT
+from knockon.report.phrases import RISK_UNIT, in_unit
 from knockon.report.regressions import as_latex, correlation_listings, journal_table
 from knockon.report.views.rank import yearly_listing
 from knockon.running.regression import FEWEST_CLUSTERS
@@ -14,7 +14,6 @@ from knockon.support.wording import counted, listed
 
 _FEW_SECTORS = 10
 _UNITS = {
-    "loans": "Loans from banks (the data's currency)",
     "firm_concentration": "Firms' concentration on lenders (Herfindahl index)",
     "bank_concentration": "Banks' concentration on sectors (Herfindahl index)",
     "diffusion": "Banks' weighted diffusion influence",
@@ -75,7 +74,11 @@ def figures(result: DeterminantsResult) -> list[Figure]:
             value=line["intercept"] + line["slope"] * pl.col("x")
         )
         across, up = (
-            charts.across(_UNITS[line["variable"]], scale=alt.Scale(zero=False), axis=alt.Axis(tickCount=6)),
+            charts.across(
+                _UNITS.get(line["variable"]) or in_unit(result, "Loans from banks"),
+                scale=alt.Scale(zero=False),
+                axis=alt.Axis(tickCount=6),
+            ),
             charts.upward(f"Riskiness ({RISK_UNIT})"),
         )
         fitted = charts.chart(ends).mark_line(color=charts.ALERT).encode(x=across, y=up)

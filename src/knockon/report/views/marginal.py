@@ -6,7 +6,7 @@ from knockon.analyses.marginal import MarginalResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.losses import has_amounts
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
-from knockon.report.phrases import RISK_UNIT, agents_of, mean_count, number, percent, tied
+from knockon.report.phrases import RISK_UNIT, agents_of, mean_count, money, number, percent, tied
 from knockon.support.wording import counted
 
 
@@ -32,7 +32,7 @@ def findings(result: MarginalResult, date: When) -> list[str]:
         shock = f"Averaged over {counted(scenarios.height, 'scenario')}"
     sentences = [*_fallen(result, date), f"{shock}, systemic risk is {number(risk)}."]
     if result.cuts is not None:
-        sentences.append(_best_cut(at(result.cuts, date), risk))
+        sentences.append(_best_cut(result, at(result.cuts, date), risk))
     if result.risk_weights is not None and (weights := at(result.risk_weights, date).drop_nulls("risk_weight")).height:
         weights = weights.filter(by=weights["by"][0])
         high, low = weights.row(0, named=True), weights.row(-1, named=True)
@@ -64,7 +64,7 @@ def _fallen(result: MarginalResult, date: When) -> list[str]:
     return [f"{noun}s in default{average}: {counts}, of {agents:,}."]
 
 
-def _best_cut(tried: pl.DataFrame, risk: float) -> str:
+def _best_cut(result: MarginalResult, tried: pl.DataFrame, risk: float) -> str:
     cuts = tried.filter(pl.col("exact_fall") > 0)
     if cuts.is_empty():
         return "No cut of one exposure was found that lowers it."
@@ -72,7 +72,8 @@ def _best_cut(tried: pl.DataFrame, risk: float) -> str:
     fall = percent(cut["exact_fall"] / risk) if risk > 0 else number(cut["exact_fall"])
     sentence = (
         f"that of {cut['creditor_label']} to {cut['debtor_label']}"
-        f"{tied(cuts['exact_fall'], cut['exact_fall'])}: taking {number(cut['cut'])} off it lowers the risk by {fall}."
+        f"{tied(cuts['exact_fall'], cut['exact_fall'])}: "
+        f"taking {money(result, cut['cut'])} off it lowers the risk by {fall}."
     )
     if cut.get("proven"):
         return f"The best exposure to cut is {sentence}"
