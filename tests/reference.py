@@ -87,3 +87,13 @@ def radius(matrix):
 
 def new_defaults(shock, added):
     return int(((shock + added >= AT_DEFAULT) & (shock < AT_DEFAULT)).sum())
+
+
+def funding_cascade(vulnerability, withdrawals, shock, buffer, surplus, haircut, saleable, rounds=None):
+    """`withdrawals` is borrowers × lenders. Returns each agent's loss, not capped, and who fails."""
+    failed, loss = shock >= AT_DEFAULT, np.zeros(len(shock))
+    for _ in range(rounds or len(shock) + 1):
+        need = np.maximum(0, withdrawals @ failed - surplus) / (1 - haircut)
+        loss = buffer * (vulnerability @ failed) + haircut * np.minimum(need, saleable)
+        failed = (shock + loss / buffer >= AT_DEFAULT) | (need > saleable)
+    return loss, failed

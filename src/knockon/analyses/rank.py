@@ -10,7 +10,7 @@ import polars as pl
 
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Ints
-from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.many.ranking import follow_watched
 from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.networks.reconstruct import Balance, Method
@@ -146,9 +146,9 @@ def _rank_sample(selection: Selection, level: float, network: Network, workers: 
     cascading = groups.names["scenario"].is_in(table.filter(pl.col("defaults") > 0)["scenario"].implode())
     everyone, scenarios = np.arange(network.size, dtype=np.int32), cascading.arg_true().to_numpy()
     shocks = select(groups.shocks, scenarios, everyone)
-    each = network.aggregator.by_cell(everyone, network.size, np.ones(network.size))
-    added = run_scenarios(network.dynamics, shocks, each, workers).risks
-    scenario, agent = np.nonzero((added > 0) & (shocks.matrix(network.size).toarray() + added >= 1 - TIE))
+    ends = follow_watched(network.dynamics, shocks, network.aggregator.watching(everyone), workers)
+    at_start = shocks.matrix(network.size).toarray() + network.dynamics.common >= 1 - TIE
+    scenario, agent = np.nonzero(((ends.stress >= 1 - TIE) | ends.illiquid) & ~at_start)
     fallen = identities(network.agents)[agent].select(groups.names["scenario"][scenarios[scenario]], pl.all())
     return Sample(table, fallen.with_columns(defaulted=True))
 

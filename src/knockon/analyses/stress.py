@@ -126,7 +126,7 @@ def _stress_sample(shocks: Shocks, network: Network, workers: Workers) -> Sample
     paths = follow_all(network, applied.stress, workers, listing=False)
     followed = Followed.of(network, shocks.names, paths, applied.direct)
     warn_if_unstable(network)
-    return Sample(followed.scenarios(), followed.agents().drop("default_round"))
+    return Sample(followed.scenarios(), followed.agents().drop("default_round", "cause", strict=False))
 
 
 def _worst_default(survey: Survey) -> Callable[..., Result]:

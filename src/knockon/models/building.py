@@ -9,7 +9,7 @@ from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import Floats, Ints, Mask, indices
 from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
 from knockon.models.catalogue import CREDIT, FUNDING
-from knockon.models.choices import channel_is_on, kind_of, named_column
+from knockon.models.choices import channel_is_on, fixed_alpha, kind_of, named_column
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
 from knockon.models.network import Claims, ColumnsUsed, Network, layer_codes
@@ -73,14 +73,15 @@ def _claims(
         passes = np.array([[channel_is_on(model, side, lender, borrower) for borrower in layers] for lender in layers])
         return amounts * np.pad(passes, (1, 0)).ravel()[pair]
 
-    funding, alpha = by_channel(FUNDING, amount if model.alpha is None else model.alpha * amount), None
+    for_all = fixed_alpha(model)
+    funding, alpha = by_channel(FUNDING, amount if for_all is None else for_all * amount), None
     if model.alpha and not funding.any():
         remarks.warn(f"--alpha has no effect: under {model.name}, no exposure here carries stress by funding.")
     if kind_of(model).short_term_funding and funding.any():
         gone = (buffer <= 0) & (model.insolvent == "drop")
         share, alpha = funding_shares(snapshot, model, (funding > 0) & ~gone[debtor] & ~gone[creditor], remarks)
         funding *= share
-    elif "alpha" in snapshot.exposures.columns and funding.any():
+    if model.name != "liquidity" and "alpha" in snapshot.exposures.columns and funding.any():
         remarks.note(f"The column alpha is for the model liquidity, and is not used under {model.name}.")
     credit = at_stake(snapshot, model, remarks)
     claims = Claims(creditor, debtor, amount, by_channel(CREDIT, credit.loss), funding, credit.averted)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from knockon.engine.core.outcomes import Rule
 from knockon.system.schema import BANK
 
-CREDIT, FUNDING = "credit", "funding"
+CREDIT, FUNDING, SALES = "credit", "funding", "sales"
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,8 @@ class Kind:
     passes: Callable[[str, str, str], bool]  # (side, creditor's layer, debtor's layer): is that channel on?
     description: str
     equity_buffers: bool = False  # every layer's buffer is its net worth
-    short_term_funding: bool = False  # funding is the short-term part, times the α of `liquidity`
+    short_term_funding: bool = False  # funding is the short-term part, times α
+    usual_alpha: float | None = None  # if α is one number for all
 
 
 def _credit_only(side: str, creditor: str, debtor: str) -> bool:
@@ -52,4 +53,11 @@ MODELS = {
     "debtrank-nonlinear": Kind(Rule.NONLINEAR, _credit_only, "Credit losses, passed on more steeply near default"),
     "clearing": Kind(Rule.CLEARING, _credit_only, "Debtors pay what they can, pro rata", equity_buffers=True),
     "default-cascade": Kind(Rule.THRESHOLD, _credit_only, "Credit losses, passed on only by those who default"),
+    "funding-cascade": Kind(
+        Rule.FUNDING,
+        _all,
+        "Credit losses and withdrawn short-term funding, passed on only by those who fail",
+        usual_alpha=0.35,
+        short_term_funding=True,
+    ),
 }

@@ -1,12 +1,13 @@
 """By which channel each agent's stress arrived."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats
 from knockon.engine.one.path import Path
-from knockon.models.catalogue import CREDIT, FUNDING
+from knockon.models.catalogue import CREDIT, FUNDING, SALES
 from knockon.models.network import Claims, Network
 from knockon.system.schema import BANK, FIRM
 
@@ -37,23 +38,36 @@ def vulnerabilities(network: Network, claims: Claims) -> tuple[Floats, Floats]:
     return credit, funding
 
 
-def flows(network: Network, path: Path) -> tuple[Floats, Floats]:
-    """The stress that each claim brought its creditor and its debtor. An agent's flows add up to its added stress."""
-    claims = network.claims
+class Flows(NamedTuple):
+    """The stress that each claim brought its creditor and its debtor, and that selling assets brought each agent."""
+
+    credit: Floats
+    funding: Floats
+    sales: Floats | None
+
+
+def gross_flows(network: Network, path: Path) -> Flows:
+    claims = network.as_losses
     credit, funding = vulnerabilities(network, claims)
-    parts = [
-        (claims.creditor, credit * path.passed[claims.debtor]),
-        (claims.debtor, funding * path.passed[claims.creditor]),
-    ]
+    return Flows(credit * path.passed[claims.debtor], funding * path.passed[claims.creditor], path.by_sales)
+
+
+def flows(network: Network, path: Path) -> Flows:
+    """An agent's flows add up to its added stress."""
+    (credit, funding, sales), claims = gross_flows(network, path), network.claims
     capped = path.initial + path.added >= 1 - TIE
     if not capped.any():
-        return parts[0][1], parts[1][1]
+        return Flows(credit, funding, sales)
     # An agent at default took only part of its losses, and none of any gains. That part is split pro rata.
     if (path.passed < 0).any():
-        parts = [(hit, np.where(capped[hit], np.maximum(flow, 0.0), flow)) for hit, flow in parts]
-    arriving = np.bincount(*parts[0], network.size) + np.bincount(*parts[1], network.size)
+        credit = np.where(capped[claims.creditor], np.maximum(credit, 0.0), credit)
+        funding = np.where(capped[claims.debtor], np.maximum(funding, 0.0), funding)
+    arriving = np.bincount(claims.creditor, credit, network.size) + np.bincount(claims.debtor, funding, network.size)
+    arriving = arriving if sales is None else arriving + sales
     taken = np.divide(path.added, arriving, out=np.ones(network.size), where=capped & (arriving > 0))
-    return parts[0][1] * taken[claims.creditor], parts[1][1] * taken[claims.debtor]
+    return Flows(
+        credit * taken[claims.creditor], funding * taken[claims.debtor], None if sales is None else sales * taken
+    )
 
 
 class Arrival(NamedTuple):
@@ -61,22 +75,27 @@ class Arrival(NamedTuple):
 
     layer: str
     channel: str
-    risk: float
-    loss: float
     side: str
+    sums: list[float]
 
 
-def by_channel(network: Network, path: Path) -> list[Arrival]:
-    """For each channel that some exposure uses."""
-    claims, layers = network.claims, network.layers
+def by_channel(network: Network, found: Flows, sizes: Sequence[Floats]) -> list[Arrival]:
+    """For each channel that is in use, the stress that it brought, summed over the agents by each of these sizes."""
+    claims, layers = network.as_losses, network.layers
     pair = network.layer[claims.creditor] * len(layers) + network.layer[claims.debtor]
     pair = pair.astype(np.intp)  # or bincount would convert it on every call
-    sides = zip((CREDIT, FUNDING), claims[:2], claims[3:5], flows(network, path), strict=True)
     rows = []
-    for side, hit, at_stake, flow in sides:
-        risks, losses = (np.bincount(pair, size[hit] * flow) for size in (network.weight, network.buffer))
+    for side, hit, at_stake, flow in (
+        (CREDIT, claims.creditor, claims.credit, found.credit),
+        (FUNDING, claims.debtor, claims.funding, found.funding),
+    ):
+        sums = [np.bincount(pair, size[hit] * flow) for size in sizes]
         for code in np.flatnonzero(np.bincount(pair, at_stake)):
             creditor, debtor = (layers[part] for part in divmod(int(code), len(layers)))
             layer, name = creditor if side == CREDIT else debtor, channel_name(side, creditor, debtor)
-            rows.append(Arrival(layer, name, float(risks[code]), float(losses[code]), side))
+            rows.append(Arrival(layer, name, side, [float(each[code]) for each in sums]))
+    if found.sales is not None:
+        sums = [np.bincount(network.layer, size * found.sales) for size in sizes]
+        for code in np.unique(network.layer[claims.debtor[network.claims.funding > 0]]):
+            rows.append(Arrival(layers[code], "sales for cash", SALES, [float(each[code]) for each in sums]))
     return sorted(rows, key=lambda row: layers.index(row.layer))

@@ -12,7 +12,12 @@ from knockon.support.validation import flag
 from knockon.support.wording import listed
 from knockon.system.selection import as_list
 
-OWN_OPTIONS = {"nonlinearity": "debtrank-nonlinear", "external_recovery": "clearing", "network_recovery": "clearing"}
+OWN_OPTIONS = {
+    "haircut": "funding-cascade",
+    "nonlinearity": "debtrank-nonlinear",
+    "external_recovery": "clearing",
+    "network_recovery": "clearing",
+}
 _NOT_FOR_CLEARING = (*CreditKeys.__annotations__, "rounds", "channel_on", "channel_off")
 
 
@@ -26,7 +31,11 @@ def is_differential(model: Model) -> bool:
 
 def needs_history(model: Model) -> bool:
     """Whether α depends on who lent at earlier dates."""
-    return kind_of(model).short_term_funding and model.alpha is None
+    return kind_of(model).short_term_funding and fixed_alpha(model) is None
+
+
+def fixed_alpha(model: Model) -> float | None:
+    return kind_of(model).usual_alpha if model.alpha is None else model.alpha
 
 
 def renamed(model: Model, name: str) -> Model:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Mask
 from knockon.models.balances import column_values, named_agents
+from knockon.models.choices import fixed_alpha
 from knockon.models.model import Model
 from knockon.models.network import layer_codes
 from knockon.support.errors import DataError
@@ -49,12 +50,12 @@ def with_history(snapshot: Snapshot, snapshots: Sequence[Snapshot]) -> Snapshot:
 def funding_shares(
     snapshot: Snapshot, model: Model, in_use: Mask, remarks: Remarks
 ) -> tuple[Floats, pl.DataFrame | None]:
-    """α times each exposure's short-term share, and the table of α's parts. Under --alpha, just that share."""
+    """α times each exposure's short-term share, and the table of α's parts. With one α for all, just that share."""
     exposures, agents = snapshot.exposures, snapshot.tables["agents"]
     amount, quiet = exposures["amount"].to_numpy(), Remarks()
     short_term = short_term_amounts(snapshot, quiet)
     share = np.divide(short_term, amount, out=amount * 0, where=amount > 0)
-    if model.alpha is not None:
+    if fixed_alpha(model) is not None:
         remarks.add(quiet)
         return share, None
     creditor, debtor = snapshot.positions["creditor"], snapshot.positions["debtor"]

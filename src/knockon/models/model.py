@@ -20,7 +20,7 @@ class Model:
 
     Attributes:
         name: `feedback`, `one-way`, `liquidity`, `debtrank`, `debtrank-original`, `debtrank-nonlinear`,
-            `default-cascade` or `clearing`.
+            `default-cascade`, `funding-cascade` or `clearing`.
         recovery: The share of a claim that is recovered when its debtor defaults.
         recovery_from: Take each recovery from this column of the exposures, or else of the debtor. A blank takes
             `recovery`.
@@ -34,7 +34,9 @@ class Model:
         value: Weigh agents by a column, or by `equal`, `claims` or `debts`.
         cap_vulnerability: No one counterparty takes more than the whole buffer.
         insolvent: Agents with no buffer: `drop` them, let them `fail` at the start, or stop with an `error`.
-        alpha: The share of funding that a creditor in default withdraws.
+        alpha: The share of funding that a creditor in default withdraws. Under `funding-cascade`, 0.35 by default.
+        haircut: Under `funding-cascade`, the share of its value that an asset loses when it is sold for cash. By
+            default the agents' column `haircut`, or else 0.5.
         layers: Use only these layers.
         channel_on: Add a channel: `credit` or `funding`, alone or with the creditor's and the debtor's layer, such
             as `funding:firm:firm`.
@@ -58,6 +60,7 @@ class Model:
     cap_vulnerability: bool = False
     insolvent: Insolvent = "drop"
     alpha: Share | None = None
+    haircut: Share | None = None
     layers: Names | None = None
     channel_on: Channels = ()
     channel_off: Channels = ()
@@ -75,8 +78,9 @@ class Model:
         for option in ("recovery_from", "lgd_from", "collateral_from"):
             if (name := getattr(self, option)) is not None and not (isinstance(name, str) and name.strip()):
                 raise OptionError(f"{flag(option)} is {name!r}. Give the name of a column.")
-        if self.alpha is not None:
-            require_share(self.alpha, "--alpha")
+        for option in ("alpha", "haircut"):
+            if (share := getattr(self, option)) is not None:
+                require_share(share, flag(option))
         if self.rounds is not None:
             require_count(self.rounds, "--rounds")
         require_positive(self.buffer_scale, "--buffer-scale")

@@ -17,7 +17,9 @@ from knockon.engine.core.spectrum import spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one.clearing import Books
 from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.funding import Funding
 from knockon.models.balances import column_values, named_agents
+from knockon.models.cash import funding_of
 from knockon.models.choices import kind_of
 from knockon.models.model import Model
 from knockon.support.errors import DataError
@@ -80,8 +82,15 @@ class Network:
         return len(self.layer)
 
     @cached_property
+    def as_losses(self) -> Claims:
+        """The claims as V holds them. In the funding cascade a withdrawal is a need for cash, and no loss in itself."""
+        if kind_of(self.model).rule == Rule.FUNDING:
+            return self.claims._replace(funding=np.zeros(len(self.claims.funding)))
+        return self.claims
+
+    @cached_property
     def vulnerability(self) -> Sparse:
-        matrix = self.matrix_of(self.claims, self.claims.credit, self.claims.funding)
+        matrix = self.matrix_of(self.claims, self.as_losses.credit, self.as_losses.funding)
         links = np.diff(matrix.indptr)
         matrix.data /= np.repeat(self.buffer_left, links)
         if self.model.cap_vulnerability:
@@ -99,9 +108,15 @@ class Network:
             else kind_of(model).rule
         )
         books = self._books() if rule == Rule.CLEARING else None
+        funding = self._funding() if rule == Rule.FUNDING else None
         return Dynamics(
-            split, spectrum(split), rule, model.rounds, floats(self.failed), float(model.nonlinearity), books
+            split, spectrum(split), rule, model.rounds, floats(self.failed), float(model.nonlinearity), books, funding
         )
+
+    def _funding(self) -> Funding:
+        lent = self.claims.where(self.claims.funding > 0)
+        withdrawals = sparse.csr_array((lent.funding, lent[:2]), (self.size, self.size))
+        return funding_of(self.snapshot, self.table, self.model, withdrawals, self.buffer_left, self.remarks)
 
     @property
     def exhausted(self) -> Mask:

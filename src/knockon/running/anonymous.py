@@ -20,7 +20,20 @@ _Relabel = Callable[[pl.Series], pl.Series]
 BILATERAL = ("alpha", "chains", "cuts", "exposures", "projection")
 # Columns that hold Knockon's own words, layers, or the names of columns.
 _OWN_WORDS = {
-    *("analysis", "base", "buffer_from", "by", "channel", "component", "hit", "layer", "measure", "model", "network"),
+    *(
+        "analysis",
+        "base",
+        "buffer_from",
+        "by",
+        "cause",
+        "channel",
+        "component",
+        "hit",
+        "layer",
+        "measure",
+        "model",
+        "network",
+    ),
     *("other", "phase", "side", "status", "term", "test", "variable", "weight_from"),
 }
 _OWN_OPTIONS = {

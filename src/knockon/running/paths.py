@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import TIE, Ints, Rows
+from knockon.engine.core.kernel import TIE, Ints, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
 from knockon.engine.many.ranking import Totals
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import Path, follow
-from knockon.models.channels import by_channel
+from knockon.models.channels import by_channel, flows
 from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.running.measures import money_last, risk_columns, scenarios_table
@@ -62,8 +62,8 @@ class Followed:
             first_round=np.array([path.first_round for path in paths]),
             risks=aggregator.risks(sums),
             losses=aggregator.losses(sums),
-            gross_loss=np.array([(aggregator.onward * path.passed).sum() for path in paths]),
-            defaults=np.array([np.count_nonzero(path.initial + path.added >= 1 - TIE) for path in paths]) - at_start,
+            gross_loss=np.array([_gross_loss(aggregator, path) for path in paths]),
+            defaults=np.array([np.count_nonzero(path.failed) for path in paths]) - at_start,
             converged=(status == "converged").to_numpy(),
         )
         table = scenarios_table(network, {"scenario": pl.Series(self.names, dtype=pl.String)}, totals, status)
@@ -79,11 +79,10 @@ class Followed:
         buffer, hit_by = network.buffer[rows], network.vulnerability if only is None else network.vulnerability[only]
         for scenario, (name, path) in enumerate(self):
             direct = shock_vector(Rows.of(self.direct), scenario, network.size)[rows]
-            gross = np.where(np.isnan(path.added[rows]), np.nan, buffer * (hit_by @ path.passed))
-            table = _agents_table(network, name, path, rows)
-            tables.append(
-                table.with_columns(direct_loss=buffer * direct, gross_loss=pl.Series(gross, nan_to_null=True))
-            )
+            arriving = hit_by @ path.passed + (0.0 if path.by_sales is None else path.by_sales[rows])
+            gross = pl.Series(np.where(np.isnan(path.added[rows]), np.nan, buffer * arriving), nan_to_null=True)
+            table = _agents_table(network, name, path, rows).with_columns(direct_loss=buffer * direct, gross_loss=gross)
+            tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
         return pl.concat(tables)
 
     def rounds(self) -> pl.DataFrame:
@@ -94,8 +93,23 @@ class Followed:
         return channels_table(self.network, chosen)
 
 
+def _gross_loss(aggregator: Aggregator, path: Path) -> float:
+    on_sales = 0.0 if path.by_sales is None else (aggregator.buffer * path.by_sales).sum()
+    return float((aggregator.onward * path.passed).sum() + on_sales)
+
+
+def _with_cause(agents: pl.DataFrame, illiquid: Mask) -> pl.DataFrame:
+    for_cash = pl.lit(pl.Series(illiquid))
+    cause = pl.when("defaulted").then(pl.lit("insolvent")).when(for_cash).then(pl.lit("illiquid"))
+    return agents.with_columns(pl.col("defaulted") | for_cash, cause=cause)
+
+
 def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.DataFrame:
-    rows = [(name, *row) for name, path in paths for row in by_channel(network, path)]
+    rows = [
+        (name, layer, channel, *sums, side)
+        for name, path in paths
+        for layer, channel, side, sums in by_channel(network, flows(network, path), (network.weight, network.buffer))
+    ]
     texts, figures = (
         dict.fromkeys(("scenario", "layer", "channel"), pl.String),
         dict.fromkeys(("risk", "loss"), pl.Float64),

@@ -10,7 +10,7 @@ import polars as pl
 
 from knockon.engine.core.graph import places, select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
-from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.many.ranking import follow_watched
 from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.support.untyped import Sparse
@@ -92,10 +92,8 @@ def sketch(agents: pl.DataFrame, shown: Ints, links: Sparse, size: Floats, date:
 def _reach(network: Network, shown: Ints) -> list[list[float]]:
     """The stress that each shown agent's default adds to each other one, through the whole network."""
     count = len(shown)
-    cell = places(shown, network.size)
-    cell[cell < 0] = count
     shocks = Rows(indices(np.arange(count + 1)), shown, np.ones(count))
-    aggregator = network.aggregator.by_cell(cell, count + 1, np.ones(network.size))
-    stress = run_scenarios(network.dynamics, shocks, aggregator, Workers()).risks[:, :count]
+    stress = follow_watched(network.dynamics, shocks, network.aggregator.watching(shown), Workers()).stress
+    stress = (stress - network.dynamics.common[shown]) * (1 - np.eye(count))
     stress[stress < np.sort(stress, axis=1)[:, [-min(count, _MOST_REACHED)]]] = 0.0
     return [[int(a), int(b), round(float(stress[a, b]), 3)] for a, b in np.argwhere(stress >= _FAINTEST_REACH)]

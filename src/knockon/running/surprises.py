@@ -10,7 +10,7 @@ from knockon.models.network import Network
 
 def surprises(network: Network, paths: Sequence[Path]) -> list[str]:
     warnings, exposures = [], network.claims.amount.sum()
-    if network.claims.funding.any() and any(
+    if network.as_losses.funding.any() and any(
         (network.buffer * path.added).sum() > exposures * (1 + TIE) for path in paths
     ):
         warnings.append(

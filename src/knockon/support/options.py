@@ -86,6 +86,7 @@ class CreditKeys(TypedDict, total=False):
 class RuleKeys(TypedDict, total=False):
     rounds: int | None
     alpha: Share | None
+    haircut: Share | None
     channel_on: Channels
     channel_off: Channels
     nonlinearity: float

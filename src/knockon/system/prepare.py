@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -10,11 +11,11 @@ from numpy.typing import NDArray
 
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
-from knockon.system.cells import numbers
+from knockon.system.cells import numbers, with_blanks
 from knockon.system.contents import Contents
 from knockon.system.netting import ALL_TOTALS, MARKET_TOTALS, groups_that_may_lend_within, netted
 from knockon.system.schema import BANK, NUMERIC, TABLES
-from knockon.system.selection import matches_any, require_column, require_matches
+from knockon.system.selection import find_column, matches_any, require_column, require_matches
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import PART, ROW, Table
 from knockon.system.text import as_text
@@ -22,6 +23,7 @@ from knockon.system.text import as_text
 Tables = Mapping[str, Table]
 
 _ADDITIVE = [name for name, kind in TABLES["agents"].optional.items() if kind in NUMERIC and name != "lcr"]
+_ADDITIVE_IF_NUMBERS = ("liquidity_surplus", "saleable_assets")  # which are checked only when a model uses them
 
 
 def keep(contents: Contents, remarks: Remarks, who: list[str]) -> Tables:
@@ -80,7 +82,10 @@ def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None
     if layer is not None:
         require_matches(table.frame, [f"layer={layer}"], "consolidate")
     table = _net_of_loans_within(contents, by, layer, remarks)
-    agents = table.frame.with_columns(numbers(table, column) for column in add)
+    for column in filter(None, (find_column(table.frame, name) for name in _ADDITIVE_IF_NUMBERS)):
+        with suppress(DataError):
+            add = [*add, numbers(with_blanks(table, column), column).name]
+    agents = table.frame.with_columns(numbers(with_blanks(table, column), column) for column in dict.fromkeys(add))
     group = _group_of(agents, by, layer)
     agents = agents.with_columns(__member=group.is_not_null(), __new=group.fill_null(agents["id"]))
     dated = ["date"] if "date" in agents.columns else []

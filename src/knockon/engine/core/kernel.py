@@ -52,6 +52,10 @@ class Rows(NamedTuple):
         return Rows(indices(matrix.indptr), indices(matrix.indices), floats(matrix.data))
 
     @staticmethod
+    def of_one(vector: Floats) -> "Rows":
+        return Rows.of(sparse.csr_array(vector[None, :]))
+
+    @staticmethod
     def without_zeros(matrix: Sparse) -> "Rows":
         if not matrix.data.all():
             matrix = matrix.copy()  # it may share its indices with another

@@ -17,6 +17,7 @@ class Rule(IntEnum):
     THRESHOLD = 2
     NONLINEAR = 3
     CLEARING = 4
+    FUNDING = 5
 
 
 class Watch(NamedTuple):
@@ -60,8 +61,8 @@ class Aggregator(NamedTuple):
     def width(self) -> int:
         return self.cells + self.layers + 1
 
-    def by_cell(self, cell: Ints, cells: int, weight: Floats | None = None) -> "Aggregator":
-        return self._replace(cell=cell, cells=cells, weight=self.weight if weight is None else weight)
+    def by_cell(self, cell: Ints, cells: int) -> "Aggregator":
+        return self._replace(cell=cell, cells=cells)
 
     def among(self, agents: Ints) -> "Aggregator":
         if len(agents) == len(self.cell):
@@ -104,6 +105,7 @@ class Outcomes(NamedTuple):
     finished: Mask  # if not, the rest of the row means nothing, and another solver must try
     stopped: Mask  # by the limit on rounds, with more loss to come
     stress: Floats  # of each watched agent
+    illiquid: Mask  # those of them that fail with stress below 1; no columns under a rule where none can
 
     @staticmethod
     def blank(scenarios: int, aggregator: Aggregator) -> "Outcomes":
@@ -113,14 +115,16 @@ class Outcomes(NamedTuple):
             finished=np.zeros(scenarios, np.bool_),
             stopped=np.zeros(scenarios, np.bool_),
             stress=np.zeros((scenarios, len(aggregator.watch.agents))),
+            illiquid=np.zeros((scenarios, 0), np.bool_),
         )
 
     def put(self, scenarios: Ints | slice, part: "Outcomes") -> None:
         for whole, values in zip(self, part, strict=True):
-            whole[scenarios] = values
+            if values.size:
+                whole[scenarios] = values
 
     def unwatched(self) -> "Outcomes":
-        return self._replace(stress=self.stress[:, :0].copy())
+        return self._replace(stress=self.stress[:, :0].copy(), illiquid=self.illiquid[:, :0].copy())
 
     def settle(self, scenario: int, aggregator: Aggregator, start: Floats, added: Floats, passed: Floats) -> None:
         """From a scenario that was solved in full. `passed` is what counts towards the loss passed on."""

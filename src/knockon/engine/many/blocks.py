@@ -23,14 +23,17 @@ class Stage(NamedTuple):
 
 
 class Ledger:
-    """The outcomes of a job. The watched agents' stress is too much to keep, so each block's goes into `harm`."""
+    """The outcomes of a job. Unless it keeps the watched agents' stress, each block's goes into `harm` instead."""
 
-    def __init__(self, shocks: Rows, common: Floats, aggregator: Aggregator, workers: Workers) -> None:
-        self._shocks, self._workers, self._watched = shocks, workers, Watched.of(aggregator, common)
-        self._everyone = np.arange(len(common), dtype=np.int32)
-        self.outcomes = Outcomes.blank(scenario_count(shocks), aggregator.watching(NOBODY))
-        self.harm = Harm.blank(len(aggregator.watch.agents))
-        self.own_loss = np.zeros(scenario_count(shocks))
+    def __init__(
+        self, shocks: Rows, common: Floats, aggregator: Aggregator, workers: Workers, keeps_stress: bool = False
+    ) -> None:
+        self.shocks, self.aggregator, self.workers = shocks, aggregator, workers
+        self._watched = None if keeps_stress else Watched.of(aggregator, common)
+        self._everyone, count = np.arange(len(common), dtype=np.int32), scenario_count(shocks)
+        outcomes = Outcomes.blank(count, aggregator if keeps_stress else aggregator.watching(NOBODY))
+        self.outcomes = outcomes._replace(illiquid=np.zeros(outcomes.stress.shape, np.bool_))
+        self.harm, self.own_loss = Harm.blank(len(aggregator.watch.agents)), np.zeros(count)
 
     def run(self, stages: Iterator[Stage], scenarios: Ints | None = None) -> None:
         """Each stage takes what those before it left. One that is not needed is never prepared."""
@@ -41,18 +44,19 @@ class Ledger:
 
     def _run(self, stage: Stage, left: Ints) -> None:
         is_all = len(left) == len(self.own_loss)
-        shocks = self._shocks if is_all else select(self._shocks, left, self._everyone)
+        shocks = self.shocks if is_all else select(self.shocks, left, self._everyone)
         blocks = spans(len(left), min(stage.block, _MOST_WATCHED_AT_ONCE // (len(self.harm.total) + 1) + 1))
         items = [scenario_range(shocks, span) for span in blocks]
-        parts = self._workers.map(_solve_block, (stage.solve, self._watched), items, "Scenarios")
-        for span, (outcomes, harm, own_loss) in zip(blocks, parts, strict=True):
+        parts = self.workers.map(_solve_block, (stage.solve, self._watched), items, "Scenarios")
+        for span, (outcomes, tally) in zip(blocks, parts, strict=True):
             rows = span if is_all else left[span]
             self.outcomes.put(rows, outcomes)
-            self.own_loss[rows] = own_loss
-            self.harm.add(harm, left[span])
+            if tally is not None:
+                harm, self.own_loss[rows] = tally
+                self.harm.add(harm, left[span])
 
 
-def _solve_block(shared: tuple[Solve, Watched], shocks: Rows) -> tuple[Outcomes, Harm, Floats]:
+def _solve_block(shared: tuple[Solve, Watched | None], shocks: Rows) -> tuple[Outcomes, tuple[Harm, Floats] | None]:
     solve, watched = shared
     outcomes = solve(shocks)
-    return outcomes.unwatched(), *watched.tally(shocks, outcomes)
+    return (outcomes, None) if watched is None else (outcomes.unwatched(), watched.tally(shocks, outcomes))

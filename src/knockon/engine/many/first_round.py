@@ -22,7 +22,7 @@ def first_rounds(
 ) -> FirstRounds:
     """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
     count = scenario_count(shocks)
-    if rule in (Rule.THRESHOLD, Rule.CLEARING):
+    if rule in (Rule.THRESHOLD, Rule.CLEARING, Rule.FUNDING):
         steepness = np.inf
     else:
         steepness = nonlinearity if rule == Rule.NONLINEAR else 0.0

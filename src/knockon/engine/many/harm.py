@@ -57,13 +57,17 @@ def _tally(watched: Watched, shocks: Rows, outcomes: Outcomes, harm: Harm, own_l
     for scenario in range(len(own_loss)):
         if not outcomes.finished[scenario]:
             continue
-        stress = outcomes.stress[scenario]
+        stress, illiquid = outcomes.stress[scenario], outcomes.illiquid[scenario]
         for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
             column = watched.watch.column[shocks.columns[entry]]
             if column >= 0:
                 added = min(stress[column], 1.0) - common[column] - shocks.values[entry]
                 own_loss[scenario] += watched.buffer[column] * max(added, 0.0)
                 stress[column] = common[column]
+                if len(illiquid):
+                    illiquid[column] = False
+        for column in range(len(illiquid)):
+            defaults[column] += illiquid[column]
         news = 0
         for column in range(len(stress)):  # with no branch, so that it is vectorised
             total[column] += stress[column] - common[column]

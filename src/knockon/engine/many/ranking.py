@@ -5,10 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Rule, scenario_count
 from knockon.engine.many.blocks import Ledger, Solve, Stage
 from knockon.engine.many.first_round import first_rounds
 from knockon.engine.many.fixed_points import base_states, stages_around
@@ -49,13 +48,11 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, work
     get_first = partial(first_rounds, split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator)
     first_round = workers.meanwhile(get_first) if scenario_count(shocks) > _WORTH_A_THREAD else get_first
     ledger = Ledger(shocks, common, aggregator, workers)
+    outcomes, first = _solve(dynamics, ledger), first_round()
+    if dynamics.funding is not None:  # whose first round is not linear in the shock
+        one_round = _solve(dynamics._replace(rounds=1), Ledger(shocks, common, aggregator.watching(NOBODY), workers))
+        first = first._replace(first_round=aggregator.risks(one_round.sums).sum(axis=1))
     sums_added_stress_alone = rule == Rule.DIFFERENTIAL and (dynamics.rounds is None or HubStepper.suits(split))
-    if rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
-        for base in base_states(split, dynamics.spectrum.unstable, shocks, common):
-            ledger.run(stages_around(base, aggregator, workers), base.scenarios)
-    else:
-        ledger.run(_stages(dynamics, aggregator))
-    first, outcomes = first_round(), ledger.outcomes
     return Totals(
         direct=first.direct,
         direct_loss=first.direct_loss,
@@ -71,6 +68,20 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, work
     )
 
 
+def follow_watched(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
+    """For a job small enough to keep each watched agent's stress in each scenario."""
+    return _solve(dynamics, Ledger(shocks, dynamics.common, aggregator, workers, keeps_stress=True))
+
+
+def _solve(dynamics: Dynamics, ledger: Ledger) -> Outcomes:
+    if dynamics.rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
+        for base in base_states(dynamics.split, dynamics.spectrum.unstable, ledger.shocks, dynamics.common):
+            ledger.run(stages_around(base, ledger.aggregator, ledger.workers), base.scenarios)
+    else:
+        ledger.run(_stages(dynamics, ledger.aggregator))
+    return ledger.outcomes
+
+
 def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
     """For all but the limit of the differential rule."""
     split, rule, rounds, common = dynamics.split, dynamics.rule, dynamics.rounds, dynamics.common
@@ -79,8 +90,11 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
             one_round = _by_rounds(dynamics._replace(rule=Rule.THRESHOLD, rounds=1), aggregator)
             yield one_round._replace(solve=partial(_unless_more_fail, one_round.solve, common))
         yield Stage(partial(clearing.solve, (dynamics.books, common, aggregator)), 20)
+    elif dynamics.funding is not None:
+        links = split.graph.links + len(dynamics.funding.withdrawals.values)
+        yield Stage(dynamics.funding_stepper(dynamics.funding, aggregator).solve, _block(links / 1000))
     elif rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
-        stepper = HubStepper.of(split, rounds, _as_row(common), aggregator)
+        stepper = HubStepper.of(split, rounds, Rows.of_one(common), aggregator)
         yield Stage(stepper.solve, _block(len(split.hubs) ** 2 * rounds / 20))
     else:
         yield _by_rounds(dynamics, aggregator)
@@ -89,17 +103,13 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
 
 
 def _by_rounds(dynamics: Dynamics, aggregator: Aggregator) -> Stage:
-    graph, rule, rounds, common = dynamics.split.graph, dynamics.rule, dynamics.rounds, _as_row(dynamics.common)
+    graph, rule, rounds, common = dynamics.split.graph, dynamics.rule, dynamics.rounds, Rows.of_one(dynamics.common)
     stepper = Stepper(
         graph.hits, int(rule), dynamics.most_rounds, common, aggregator, dynamics.nonlinearity, rounds is None
     )
     # Only agents that are hit can pass stress on, so only their links count.
     onward = np.diff(graph.hits.starts)[np.diff(graph.hit_by.starts) > 0].sum()
     return Stage(stepper.solve, _block(onward * _VISITS_TO_A_LINK.get(rule, rounds or 50)))
-
-
-def _as_row(vector: Floats) -> Rows:
-    return Rows.of(sparse.csr_array(vector[None, :]))
 
 
 def _block(work: float) -> int:

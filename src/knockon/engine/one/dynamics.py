@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from knockon.engine.core.kernel import Floats
-from knockon.engine.core.outcomes import Rule
+from knockon.engine.core.kernel import Floats, Rows
+from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one import newton
 from knockon.engine.one.clearing import Books
+from knockon.engine.one.funding import Funding, FundingStepper
 
 
 class Dynamics(NamedTuple):
@@ -18,10 +19,14 @@ class Dynamics(NamedTuple):
     common: Floats  # the stress with which every scenario starts
     nonlinearity: float = 0.0
     books: Books | None = None  # under clearing
+    funding: Funding | None = None  # under the funding cascade
 
     @property
     def most_rounds(self) -> int:
-        """For running the rule itself. Under the single-hit and threshold rules, each agent passes stress on once."""
+        """For running the rule itself. Under all but two rules, each agent passes stress on once."""
         if self.rounds is not None:
             return self.rounds
         return newton.ROUNDS_FIRST if self.rule == Rule.NONLINEAR else self.split.graph.size + 1
+
+    def funding_stepper(self, funding: Funding, aggregator: Aggregator) -> FundingStepper:
+        return FundingStepper(self.split.graph.hits, funding, self.most_rounds, Rows.of_one(self.common), aggregator)

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one import clearing, newton
 from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.funding import FundingStepper
 from knockon.engine.one.policy_iteration import added_stress
 from knockon.engine.one.rounds import AT_DEFAULT, NOTHING_MORE, SENDERS, Frontier, advance, advance_all, begin
 
@@ -41,6 +41,13 @@ class Path:
     first_round: float = 0.0
     rounds: list[Round] = field(default_factory=list)
     last_default: int | None = 0  # None if defaults were still to come when the rounds ended
+    by_sales: Floats | None = None  # the stress that comes from selling assets, and not through V; not capped
+    illiquid: Mask | None = None  # who fails with stress below 1, under a rule where one can
+
+    @property
+    def failed(self) -> Mask:
+        at_default: Mask = self.initial + self.added >= 1 - TIE
+        return at_default if self.illiquid is None else at_default | self.illiquid
 
 
 def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: bool = True) -> Path:
@@ -49,6 +56,8 @@ def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: b
     initial = np.where(dynamics.common >= 1, 1.0, np.minimum(dynamics.common + shock, 1.0))
     if dynamics.books is not None:
         return _follow_clearing(dynamics, dynamics.books, initial, shock, aggregator)
+    if dynamics.funding is not None:
+        return _follow_funding(dynamics.funding_stepper(dynamics.funding, aggregator), initial, shock)
     runner = _RoundRunner(dynamics, initial, aggregator, listing)
     path = runner.path
     if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None:
@@ -80,18 +89,43 @@ def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: b
 def _follow_clearing(
     dynamics: Dynamics, books: clearing.Books, initial: Floats, shock: Floats, aggregator: Aggregator
 ) -> Path:
-    """A round is one step of the fictitious default algorithm. Payments have no spectral radius."""
+    """A round is one step of the fictitious default algorithm."""
+    path = _at_start(initial, aggregator)
+    for unpaid in books.rounds(np.where(dynamics.common >= 1, np.inf, shock)):
+        path.passed, path.added = unpaid, books.added_stress(initial, unpaid)
+        _list_round(path, aggregator)
+    return path
+
+
+def _follow_funding(stepper: FundingStepper, initial: Floats, shock: Floats) -> Path:
+    path, aggregator = _at_start(initial, stepper.aggregator), stepper.aggregator
+    for number, (passed, cascade) in enumerate(stepper.each_round(Rows.of_one(shock))):
+        added = cascade.stress - initial
+        if number == stepper.rounds:
+            loses_more = aggregator.buffer @ (added - path.added) > NOTHING_MORE * (aggregator.buffer @ path.added)
+            if loses_more or (cascade.failed > passed).any():
+                path.status, path.last_default = "stopped", None
+            break
+        path.passed, path.added, path.by_sales = floats(passed), added, cascade.by_sales.copy()
+        path.illiquid = cascade.failed & (cascade.stress < 1)
+        _list_round(path, aggregator)
+    return path
+
+
+def _at_start(initial: Floats, aggregator: Aggregator) -> Path:
     path = Path(initial, np.zeros(len(initial)), np.where(initial >= 1 - TIE, 0, -1), np.zeros(len(initial)))
     path.rounds.append(Round(0, np.zeros(aggregator.width), 0, np.nan))
-    for number, unpaid in enumerate(books.rounds(np.where(dynamics.common >= 1, np.inf, shock)), 1):
-        path.passed, path.added = unpaid, books.added_stress(initial, unpaid)
-        fallen = (initial + path.added >= 1 - TIE) & (path.default_round < 0)
-        path.default_round[fallen] = number
-        if fallen.any():
-            path.last_default = number
-        path.rounds.append(Round(number, aggregator.sums(path.added), int(fallen.sum()), np.nan))
-    path.first_round = float(aggregator.risks(path.rounds[1].sums).sum())
     return path
+
+
+def _list_round(path: Path, aggregator: Aggregator) -> None:
+    """For a rule that has no spectral radius."""
+    number, fallen = len(path.rounds), path.failed & (path.default_round < 0)
+    path.default_round[fallen] = number
+    if fallen.any():
+        path.last_default = number
+    path.rounds.append(Round(number, aggregator.sums(path.added), int(fallen.sum()), np.nan))
+    path.first_round = float(aggregator.risks(path.rounds[1].sums).sum())
 
 
 class _RoundRunner:
@@ -108,8 +142,7 @@ class _RoundRunner:
         self._has_gains = bool((initial < 0).any())
         self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
         self.number, self.sums, self.bounded = 0, np.zeros(aggregator.width), True
-        no_shock = Rows.of(sparse.csr_array((1, size)))
-        begin(int(dynamics.rule), no_shock, Rows.of(sparse.csr_array(initial[None, :])), 0, self._frontier)
+        begin(int(dynamics.rule), Rows.of_one(np.zeros(0)), Rows.of_one(initial), 0, self._frontier)
         self._list(self.at_default)
 
     @property

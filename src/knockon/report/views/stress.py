@@ -65,6 +65,9 @@ def _contagion(result: StressResult, date: When, row: Row) -> str:
     if not fallen and row["loss"] == 0 and row["systemic_risk"] == 0:
         return "Contagion adds no loss to that."
     defaults = f"Contagion then brings down {fallen}." if fallen else "Contagion brings down nobody."
+    has_causes = "cause" in result.agents.columns
+    if has_causes and (illiquid := head_count(result, date, row["scenario"], pl.col("cause") == "illiquid")):
+        defaults += f" {'The' if illiquid == fallen else f'For {illiquid}, the'} cause is want of cash alone."
     return f"{defaults} {contagion_losses(result, date, row)}"
 
 
@@ -155,6 +158,7 @@ def listings(result: StressResult) -> list[Listing]:
         "loss": "By contagion",
         "pays": "Pays",
         "defaulted": "Default",
+        "cause": "Cause",
     }
     waves = worst_rows(result, result.rounds).filter(pl.col("new_defaults") > 0)
     wave_columns = {
