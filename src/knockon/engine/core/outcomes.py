@@ -104,6 +104,7 @@ class Outcomes(NamedTuple):
     at_default: Ints  # agents that end at 1, wherever they started
     finished: Mask  # if not, the rest of the row means nothing, and another solver must try
     stopped: Mask  # by the limit on rounds, with more loss to come
+    first_round: Floats  # only under the funding cascade, whose first round is not linear in the shock
     stress: Floats  # of each watched agent
     illiquid: Mask  # those of them that fail with stress below 1; no columns under a rule where none can
 
@@ -114,6 +115,7 @@ class Outcomes(NamedTuple):
             at_default=np.zeros(scenarios, np.int64),
             finished=np.zeros(scenarios, np.bool_),
             stopped=np.zeros(scenarios, np.bool_),
+            first_round=np.zeros(scenarios),
             stress=np.zeros((scenarios, len(aggregator.watch.agents))),
             illiquid=np.zeros((scenarios, 0), np.bool_),
         )

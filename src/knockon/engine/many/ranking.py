@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
-from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Rule, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
 from knockon.engine.many.blocks import Ledger, Solve, Stage
 from knockon.engine.many.first_round import first_rounds
 from knockon.engine.many.fixed_points import base_states, stages_around
@@ -49,15 +49,12 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, work
     first_round = workers.meanwhile(get_first) if scenario_count(shocks) > _WORTH_A_THREAD else get_first
     ledger = Ledger(shocks, common, aggregator, workers)
     outcomes, first = _solve(dynamics, ledger), first_round()
-    if dynamics.funding is not None:  # whose first round is not linear in the shock
-        one_round = _solve(dynamics._replace(rounds=1), Ledger(shocks, common, aggregator.watching(NOBODY), workers))
-        first = first._replace(first_round=aggregator.risks(one_round.sums).sum(axis=1))
     sums_added_stress_alone = rule == Rule.DIFFERENTIAL and (dynamics.rounds is None or HubStepper.suits(split))
     return Totals(
         direct=first.direct,
         direct_loss=first.direct_loss,
         direct_defaults=first.at_default,
-        first_round=first.first_round,
+        first_round=first.first_round if dynamics.funding is None else outcomes.first_round,
         risks=aggregator.risks(outcomes.sums),
         losses=aggregator.losses(outcomes.sums),
         gross_loss=outcomes.sums[:, -1] + (first.passed_on if sums_added_stress_alone else 0.0),

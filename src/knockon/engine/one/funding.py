@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Watch, accumulate_taken, scenario_count, total_loss
+from knockon.engine.core.outcomes import (
+    Aggregator,
+    Outcomes,
+    Watch,
+    accumulate_taken,
+    scenario_count,
+    total_loss,
+    total_risk,
+)
 from knockon.engine.one.rounds import NOTHING_MORE
 
 _SENT, _FAILED, _TOUCHED = range(3)
@@ -80,6 +88,8 @@ def _run_each(stepper: FundingStepper, shocks: Rows, outcomes: Outcomes, cascade
         while counts[_SENT] < counts[_FAILED] and done < stepper.rounds:
             _advance(stepper, cascade, sums)
             done += 1
+            if done == 1:
+                outcomes.first_round[scenario] = total_risk(aggregator, sums)
         failed = counts[_FAILED]
         outcomes.at_default[scenario], outcomes.finished[scenario] = failed, True
         if len(aggregator.watch.agents):
