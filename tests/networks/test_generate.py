@@ -44,3 +44,21 @@ def test_a_date_with_no_links_at_all():
 def test_a_billion_is_refused(option):
     with pytest.raises(knockon.OptionError, match="the limit is"):
         knockon.generate(**{option: 10**9})
+
+
+def test_extras_change_nothing_else_and_can_all_be_used():
+    options = {"banks": 14, "firms": 400, "dates": 2, "seed": 5}
+    plain, full = knockon.generate(**options), knockon.generate(**options, add="all")
+    for name in ("agents", "exposures", "trading_book", "curve"):
+        assert getattr(full, name).select(getattr(plain, name).columns).equals(getattr(plain, name))
+    assert knockon.generate(**options, add=["pd"]).agents["pd"].equals(full.agents["pd"])
+    assert full.agents["pd"].mean() == pytest.approx(0.02, rel=0.05)
+    assert (full.cds["buyer"] != full.cds["seller"]).all()
+    assert (full.exposures["collateral"] > full.exposures["amount"]).any()
+    failures = knockon.stress(
+        full, default="B01", model="funding-cascade", lgd_from="lgd", collateral_from="collateral"
+    )
+    assert set(failures.agents["cause"]) == {"insolvent", "illiquid", None}
+    assert knockon.generate(banks=2, firms=0, dates=1, add="all").cds.is_empty()
+    with pytest.raises(knockon.OptionError, match='Did you mean "lgd"'):
+        knockon.generate(add="lgds")

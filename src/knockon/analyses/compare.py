@@ -12,7 +12,7 @@ import polars as pl
 from knockon.engine.core.kernel import Floats
 from knockon.files.reading.load import Data
 from knockon.models.choices import is_differential, renamed
-from knockon.models.model import Model, comma_separated
+from knockon.models.model import Model
 from knockon.models.network import Network
 from knockon.running.averages import for_all_dates, group_columns
 from knockon.running.groups import Groups
@@ -33,6 +33,7 @@ from knockon.support.options import (
 from knockon.support.validation import require_part
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
+from knockon.system.selection import comma_separated
 from knockon.system.text import as_text
 
 _NO_DIFFERENCE = 1e-11

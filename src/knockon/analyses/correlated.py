@@ -14,7 +14,6 @@ from knockon.engine.shape import centrality
 from knockon.files.reading.load import Data
 from knockon.models.balances import column_values
 from knockon.models.lending import Lending, id_order
-from knockon.models.model import comma_separated
 from knockon.models.network import Network
 from knockon.running.averages import averages, group_columns, identities
 from knockon.running.dated import stack
@@ -39,6 +38,7 @@ from knockon.support.untyped import Sparse
 from knockon.support.validation import require_choice, require_part
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK, FIRM
+from knockon.system.selection import comma_separated
 from knockon.system.snapshot import short_term_amounts
 
 DEFAULTS: Options = {"model": "debtrank-original", "cap_vulnerability": True, "value": "claims"}

@@ -9,7 +9,7 @@ from knockon.support.errors import OptionError
 from knockon.support.options import ByLayer, Channels, Column, Insolvent, Names, Share, ShareOrColumn
 from knockon.support.validation import flag, read_number, require_choice, require_count, require_positive, require_share
 from knockon.support.wording import did_you_mean, listed, quoted
-from knockon.system.selection import as_list
+from knockon.system.selection import as_list, comma_separated
 
 EVERY = "*"
 
@@ -104,10 +104,6 @@ class Model:
     def __repr__(self) -> str:
         changed = [f.name for f in fields(self)[1:] if getattr(self, f.name) != f.default]
         return f"Model({', '.join([repr(self.name), *(f'{name}={getattr(self, name)!r}' for name in changed)])})"
-
-
-def comma_separated(values: object) -> list[str]:
-    return [part.strip() for value in as_list(values) for part in value.split(",") if part.strip()]
 
 
 def _number_or_name(

@@ -6,16 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 from scipy import sparse
 
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
+from knockon.networks.extras import EXTRAS, Tables, with_extras
 from knockon.support.memory import require_memory
-from knockon.support.options import Share
+from knockon.support.options import Names, Share
 from knockon.support.untyped import Sparse
-from knockon.support.validation import require_count, require_positive, require_share
+from knockon.support.validation import require_choice, require_count, require_positive, require_share
 from knockon.system.contents import History, Maker
 from knockon.system.dates import maturity_years
 from knockon.system.schema import BANK, FIRM
+from knockon.system.selection import comma_separated
 from knockon.system.system import System, contents_of, system_of
 
 _SECTORS = (
@@ -39,6 +42,7 @@ def generate(
     deposits: Share = 1 / 3,
     firm_links: float = 0.0,
     radius: float = 0.8,
+    add: Names | None = None,
     seed: int = 0,
 ) -> System:
     """Make a synthetic economy.
@@ -54,11 +58,18 @@ def generate(
         firm_links: The mean number of other firms to which a firm gives credit.
         radius: The spectral radius under `feedback` at the last date; banks' buffers are scaled to meet it.
             Earlier dates are a little lower. At 1 or more the system is unstable.
+        add: Also make `lgd` or `collateral` for exposures, `pd` for firms, the `liquidity` columns of
+            `funding-cascade`, `swaps`, or `all` of those.
         seed: Seeds the random draws.
     """
     options: dict[str, object] = dict(locals())
     for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("seed", 0)):
         require_count(options[option], f"--{option}", least, _MOST.get(option))
+    extras = comma_separated(options.pop("add"))
+    for name in extras:
+        require_choice(name, (*EXTRAS, "all"), "--add")
+    if extras := [name for name in EXTRAS if {name, "all"} & set(extras)]:
+        options["add"] = extras
     require_share(deposits, "--deposits")
     require_positive(radius, "--radius")
     if firm_links != 0:
@@ -67,7 +78,13 @@ def generate(
     require_memory(needed, f"Generating {banks + firms:,} agents at {dates:,} dates", "Ask for fewer --dates.")
     random = np.random.default_rng(seed)
     economy = Economy.draw(random, banks, firms, sectors, deposits, firm_links)
-    quarters = list(_quarters(random, economy, dates, sectors, radius))
+    quarters = [
+        {
+            name: table.select(pl.lit(date).alias("date"), pl.all())
+            for name, table in with_extras(tables, economy, live, extras, seed).items()
+        }
+        for date, tables, live in _quarters(random, economy, dates, sectors, radius)
+    ]
     system = System(**{name: pl.concat(quarter[name] for quarter in quarters) for name in quarters[0]}).classify_size()
     made_by: Maker = {"command": "generate", "synthetic": True, "seed": seed, "options": options}
     return system_of(replace(contents_of(system), history=History(made_by=made_by)))
@@ -87,7 +104,8 @@ class _Drift:
 
 def _quarters(
     random: np.random.Generator, economy: Economy, dates: int, sectors: int, radius: float
-) -> Iterator[dict[str, pl.DataFrame]]:
+) -> Iterator[tuple[dt.date, Tables, NDArray[np.bool_]]]:
+    """Each with the mask of the links that are open."""
     banks, firms, links = economy.banks, len(economy.sector), economy.links
     who = _identities(economy, sectors)
     link_drift, sector_drift = _Drift(random, len(links.amount), 0.25), _Drift(random, sectors, 0.15)
@@ -148,7 +166,7 @@ def _quarters(
             ),
             "curve": _curve(0.10 * float(rate_drift()[0])),
         }
-        yield {name: table.select(pl.lit(date).alias("date"), pl.all()) for name, table in tables.items()}
+        yield date, tables, live
 
 
 def _identities(economy: Economy, sectors: int) -> pl.DataFrame:

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from knockon.models.model import comma_separated
 from knockon.support.options import Columns
-from knockon.system.selection import require_column
+from knockon.system.selection import comma_separated, require_column
 from knockon.system.text import as_text
 
 

@@ -20,6 +20,10 @@ def as_list(values: object) -> list[str]:
     return [one_spelling(str(value)) for value in values]
 
 
+def comma_separated(values: object) -> list[str]:
+    return [part.strip() for value in as_list(values) for part in value.split(",") if part.strip()]
+
+
 def find_column(frame: pl.DataFrame, name: str) -> str | None:
     """The column of that name, in any case and spacing."""
     if not name.strip():

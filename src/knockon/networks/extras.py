@@ -1,0 +1,56 @@
+"""What `generate` adds on request. Each part has a random stream of its own, so none changes the rest."""
+
+from collections.abc import Collection
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from knockon.networks.economy import Array, Economy
+
+EXTRAS = ("lgd", "collateral", "pd", "liquidity", "swaps")
+_MEAN_PD = 0.02
+Tables = dict[str, pl.DataFrame]
+
+
+def with_extras(tables: Tables, economy: Economy, live: NDArray[np.bool_], names: Collection[str], seed: int) -> Tables:
+    """One quarter's tables. The draws are the same at every date. `live` marks the links that are open."""
+    streams = {name: np.random.default_rng([seed, 1 + EXTRAS.index(name)]) for name in names}
+    agents, exposures, links = tables["agents"], tables["exposures"], economy.links
+    is_loan = (links.creditor < economy.banks) & (links.debtor >= economy.banks)
+    if random := streams.get("lgd"):
+        lgd = np.where(is_loan, random.beta(4.5, 5.5, len(live)), random.beta(6, 4, len(live)))
+        exposures = exposures.with_columns(lgd=lgd[live].round(3))
+    if random := streams.get("collateral"):
+        cover = random.uniform(0.2, 1.2, len(live)) * (is_loan & (random.random(len(live)) < 0.4))
+        exposures = exposures.with_columns(collateral=(exposures["amount"] * cover[live]).round(2))
+    if random := streams.get("pd"):
+        agents = agents.with_columns(pd=pl.Series(_default_chances(random, economy), nan_to_null=True))
+    if random := streams.get("liquidity"):
+        assets, size = agents["total_assets"].to_numpy(), agents.height
+        agents = agents.with_columns(
+            liquidity_surplus=(assets * random.beta(1, 120, size)).round(2),
+            saleable_assets=(assets * random.beta(2, 18, size)).round(2),
+            haircut=random.beta(3, 7, size).round(2),
+        )
+    swaps = {"cds": _swaps(streams["swaps"], economy, agents["id"], is_loan)} if "swaps" in streams else {}
+    return {**tables, "agents": agents, "exposures": exposures, **swaps}
+
+
+def _default_chances(random: np.random.Generator, economy: Economy) -> Array:
+    """For firms, by sector and by chance. Banks fail only through others."""
+    risk = random.lognormal(0, 0.3, economy.sector.max(initial=0) + 1)[economy.sector]
+    risk *= random.lognormal(0, 0.9, len(risk))
+    chances = np.clip(_MEAN_PD * risk * len(risk) / max(risk.sum(), 1e-9), 0.0003, 0.5).round(4)
+    return np.concatenate([np.full(economy.banks, np.nan), chances])
+
+
+def _swaps(random: np.random.Generator, economy: Economy, ids: pl.Series, is_loan: NDArray[np.bool_]) -> pl.DataFrame:
+    """Lenders buy protection on the largest loans, from other banks of the core."""
+    links = economy.links
+    hedged = np.flatnonzero(is_loan)[np.argsort(-links.amount[is_loan], kind="stable")[: 2 * economy.banks]]
+    buyer, seller = links.creditor[hedged], random.integers(economy.core, size=len(hedged))
+    seller = np.where(seller == buyer, (seller + 1) % economy.core, seller)
+    notional = np.maximum((links.amount[hedged] * random.uniform(0.2, 0.8, len(hedged))).round(2), 0.01)
+    sides = {"buyer": buyer, "seller": seller, "reference": links.debtor[hedged]}
+    return pl.DataFrame({**{side: ids.gather(rows) for side, rows in sides.items()}, "notional": notional})
