@@ -94,3 +94,12 @@ def test_the_unit_labels_amounts_and_stays_text(tmp_path):
     assert "1.000 t" in knockon.capital(tmp_path, loss="a:4", budget=1, unit="t").findings[0]
     stated = knockon.System({"id": ["a"], "equity (EUR thousand)": [1]})
     assert knockon.check(stated, unit="EUR million").warnings[0].startswith('--unit is "EUR million", but agents has')
+
+
+def test_losses_in_the_data_folder_are_not_said_to_be_unread(tmp_path):
+    banks({"a": 10}).save(tmp_path)
+    for name in ("losses", "secret"):
+        (tmp_path / f"{name}.csv").write_text("scenario,bank,loss\nx,a,1\n")
+    result = knockon.stress(tmp_path, scenarios=tmp_path / "losses.csv")
+    assert result.notes[0].startswith("Not read: secret.csv. ")
+    assert "secret" not in str(result.anonymised().notes)

@@ -10,6 +10,7 @@ from typing import TypeVar
 import polars as pl
 
 from knockon.files.reading.load import Data, as_system
+from knockon.files.reading.sources import not_read
 from knockon.models.building import build_network
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
@@ -92,11 +93,23 @@ class Run:
     def shocks(self, given: Given) -> Shocks:
         shocks = Shocks.parse(given, self.remarks)
         shocks.check(self.agents, self.snapshots[-1])
-        self.inputs += shocks.inputs
+        self.also_read(shocks.inputs)
         return shocks
 
     def shocks_if_any(self, given: Given) -> Shocks | None:
         return None if all(option is None for option in given) else self.shocks(given)
+
+    def also_read(self, inputs: Sequence[Input]) -> None:
+        """A file that an option names may be one that the data folder was said to leave unread."""
+        told = not_read(self._unread())
+        self.inputs += inputs
+        for messages in (self.remarks.notes, self.remarks.warnings):
+            if told in messages:
+                at = messages.index(told)
+                messages[at : at + 1] = [not_read(self._unread())] if self._unread() else []
+
+    def _unread(self) -> list[str]:
+        return [name for name in self.contents.history.unread if all(name != each["name"] for each in self.inputs)]
 
     def network(self, snapshot: Snapshot) -> Network:
         return build_network(self._with_history(snapshot), self.model, self.layers)
@@ -131,7 +144,7 @@ class Run:
     def finish(self, result: _Result, /, **own: object) -> _Result:
         """The result with its record. `own` are the analysis's options, as resolved."""
         said = self.contents.history.remarks
-        subjects = Subjects(self.contents.agents, frozenset([*said.warnings, *said.notes]))
+        subjects = Subjects(self.contents.agents, frozenset([*said.warnings, *said.notes, not_read(self._unread())]))
         return replace(result, _record=self.record(own), _subjects=subjects)
 
     def record(self, own: Mapping[str, object]) -> Record:

@@ -43,6 +43,7 @@ class History:
     defaults: StoredOptions = field(default_factory=StoredOptions)
     steps: tuple[Mapping[str, object], ...] = ()
     made_by: Maker | None = None
+    unread: tuple[str, ...] = ()  # the folder's other files
 
 
 @dataclass(frozen=True)

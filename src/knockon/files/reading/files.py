@@ -34,6 +34,7 @@ class Files:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self.unread: list[str] = []
         self._record = read_record(folder) or {"files": {}}
         self._digests: dict[str, Future[str]] = {}
         self._workbooks: dict[str, Workbook] = {}

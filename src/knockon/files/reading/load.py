@@ -59,7 +59,8 @@ def load(path: str | os.PathLike[str]) -> System:
             raise DataError(f"{path} has no table of agents. Add agents.csv, or name the file in {SETTINGS}.")
         agents, others = _read_all(files, sources, remarks)
     tell_unread_parts(files, remarks)
-    history = History(remarks, tuple(files.inputs), settings.defaults() if settings else {}, made_by=files.made_by)
+    defaults = settings.defaults() if settings else {}
+    history = History(remarks, tuple(files.inputs), defaults, made_by=files.made_by, unread=tuple(files.unread))
     system = system_of(_contents(files, agents, others, history))
     for number, step in enumerate(settings.prepare if settings else [], 1):
         try:

@@ -1,6 +1,7 @@
 """Which file holds which table, and which files are not read."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePath
@@ -40,6 +41,10 @@ def find_sources(files: Files, path: Path, remarks: Remarks) -> tuple["Settings 
     file = path.name if path != files.folder else next(iter(beside), None)
     settings = None if file is None else _settings(files, file, remarks)
     return settings, _in_folder(files, [name for name in names if name != file], settings, remarks)
+
+
+def not_read(names: Sequence[str]) -> str:
+    return f"Not read: {listed(names, most=30)}. To use a file, name it after its table or list it in {SETTINGS}."
 
 
 def tell_unread_parts(files: Files, remarks: Remarks) -> None:
@@ -109,8 +114,8 @@ def _tell_unread(files: Files, names: list[str], sources: Sources, has_settings:
     if names:
         is_missed = any(table_key(name) in lacking or name.lower().startswith(SETTINGS) for name in names)
         tell = remarks.warn if is_missed or (tables and not has_settings and not sources["exposures"]) else remarks.note
-        shown = listed([shown_name(name) for name in names], most=30)
-        tell(f"Not read: {shown}. To use a file, name it after its table or list it in {SETTINGS}.")
+        files.unread += map(shown_name, names)
+        tell(not_read(files.unread))
 
 
 def _expand(files: Files, source: Source) -> list[Source]:

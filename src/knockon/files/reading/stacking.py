@@ -41,7 +41,7 @@ def stack(readings: Sequence[Reading], files: Files, remarks: Remarks) -> Table:
         refuse_added_periods(doubted, spec, remarks)
         _refuse_dated_files(doubted, readings, remarks)
     if spec.adds_up and (unused := [quoted(name) for name in table.columns if name not in spec.columns]):
-        remarks.note(f"{table.name}: not used, unless an option names it: {listed(unused)}.")
+        remarks.note(f"{table.name}: used only where an option names it: {listed(unused)}.")
     return table
 
 
