@@ -17,7 +17,7 @@ def system():
 def test_debtrank_on_the_banks_alone_is_compared_over_dates(system):
     options = {"only": "layer=bank", "value": "bank=debts"}
     result = knockon.compare(system, models="debtrank:bank,debtrank,feedback", average_by="size", **options)
-    alone = knockon.rank(system, model="debtrank", layers="bank", **options).scenarios
+    alone = knockon.rank(system, model="debtrank", layers="bank", **options).scenarios.drop("contagion_index")
     assert result.scenarios.filter(model="debtrank:bank").select(alone.columns).equals(alone)
     keys = {"model": "feedback", "measure": "systemic_risk", "group": "large"}
     dated, row = result.gaps.filter(**keys), result.over_dates.filter(**keys).row(0, named=True)

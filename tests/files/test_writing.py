@@ -78,6 +78,7 @@ def test_a_new_run_replaces_only_knockons_own_files(result, tmp_path):
     result.save(tmp_path, report=False)
     result.save(tmp_path, "parquet", report=False)
     assert sorted(map(str, contents(tmp_path))) == [
+        "banks.parquet",
         "channels.parquet",
         "notes.txt",
         "run.json",

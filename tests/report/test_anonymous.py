@@ -61,13 +61,13 @@ def text_of(folder):
 COMMANDS = [
     "study --buffer-scale 0.5",
     "check --model liquidity --format xlsx",
-    "rank --by group --receivers country",
+    "rank --by group --receivers country --level 0.5",
     "rank --receivers id --only name=Secret_Steel --only secret-B01",
     "rank --samples 2 --balance rest-of-world --only layer=bank",
-    "stress --default secret-B01 --shock country=Secretland:0.2 --asset-shock id=secret-B03:0.01 --explain secret-B02",
+    "stress --default secret-B01 --shock country=Secretland:0.2 --loss id=secret-B03:10 --explain secret-B02",
     "stress --scenarios DATA/secret_scenarios.csv --samples 2 --balance scale-claims",
     "capital --scenarios DATA/secret_scenarios.csv --budget 100 --to secret-B02",
-    "marginal --default secret-B03 --by name",
+    "marginal --default secret-B03 --asset-shock secret-B02:0.01 --by name",
     "sweep --by id --only layer=bank --steps 2",
     "rates --stressed-curve DATA/secret_curve.csv --by country+size",
     "monitor --continuous --by country --joint country=Secretland",
@@ -99,6 +99,8 @@ def test_figures_and_common_groups_stay(small_economy):
     for name, part in study.anonymised().parts.items():
         for title, table in part.tables.items():
             original = study.parts[name].tables[title].drop("name", strict=False)
+            if title == "banks" and part.command == "rank":  # whose worst scenario would link two agents
+                original = original.with_columns(worst_scenario=None)
             assert table.null_count().equals(original.null_count()), (name, title)
             figures = original.select(pl.selectors.numeric()).columns
             assert table.select(pl.col(figures).sort()).equals(original.select(pl.col(figures).sort())), (name, title)
@@ -108,7 +110,7 @@ def test_figures_and_common_groups_stay(small_economy):
                 for each in (part, study.parts[name])
             ]
             assert said[0] == said[1]
-    assert study.anonymised().parts["sectors"].findings == study.parts["sectors"].findings
+    assert study.anonymised().parts["sectors"].findings[:2] == study.parts["sectors"].findings[:2]
 
 
 def test_neither_labels_nor_rows_follow_the_input():

@@ -70,7 +70,7 @@ def test_stress(system):
     fallen = agents.filter("defaulted", pl.col("initial") < 1)
     assert fallen["layer"].to_list() == ["bank"] * fallen.height
     unnamed = [fallen.height - 3] if fallen.height > 3 else []
-    opening, contagion, weighted, channel, last = result.findings
+    opening, contagion, _, _, weighted, channel, last = result.findings  # test_ratios.py has the other two
     assert_says(opening, 0.05, 1, *amounts_and_shares(agents, "direct_loss", totals))
     assert_says(
         contagion, fallen.height, *unnamed, *amounts_and_shares(agents, "loss", totals), *withdrawn(result.channels)
@@ -97,7 +97,7 @@ def test_rates(system):
         result.agents.filter(scenario="+10%"),
         system.agents.group_by("layer").agg(pl.col("equity").sum()).sort("layer")["equity"],
     )
-    books, contagion, asymmetry, line = result.findings
+    books, contagion, asymmetry, line, _, _ = result.findings
     lost = -result.repricing.filter(scenario="+10%")["gain"].sum()
     assert_says(books, 0.1, lost, lost / totals[0])
     assert_says(
@@ -251,7 +251,7 @@ def test_the_share_of_buffers_is_not_the_weighted_mean():
 
 def test_when_the_shock_fails_everybody_that_comes_first():
     system, shock = knockon.generate(dates=1).keep("layer=bank"), {"asset_shock": "all:0.3"}
-    opening, contagion, _ = knockon.stress(system, **shock).findings
+    opening, contagion, *_ = knockon.stress(system, **shock).findings
     assert re.search(r"all 123 banks \(.*\) default at once. Directly, banks lose [\d,]+ \(\d{3}% of their", opening)
     assert "nobody standing" in contagion
     assert knockon.marginal(system, **shock).findings[0].startswith("Everybody defaults at once")

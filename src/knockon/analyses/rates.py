@@ -17,7 +17,6 @@ from knockon.files.reading.load import Data
 from knockon.models import curves
 from knockon.models.building import NO_EXPOSURES
 from knockon.models.choices import is_differential, kind_of
-from knockon.models.model import comma_separated
 from knockon.models.network import Network
 from knockon.running.averages import group_columns, identities, over_dates
 from knockon.running.groups import Receivers
@@ -38,7 +37,7 @@ from knockon.support.options import (
 )
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
-from knockon.system.selection import as_list, find_column
+from knockon.system.selection import as_list, comma_separated, find_column
 
 DEFAULTS: Options = {"model": "liquidity"}
 SWEEP = tuple(size for size in range(-90, 101, 10) if size)
@@ -62,6 +61,8 @@ class RatesResult(Result):
     lenders_over_dates: pl.DataFrame | None = None
     alpha: pl.DataFrame | None = None
     summary: pl.DataFrame
+    ratios: pl.DataFrame | None = None
+    waterfall: pl.DataFrame | None = None
 
 
 class _Settings(NamedTuple):
@@ -109,7 +110,7 @@ def rates(
         if stressed_curve is not None:
             own, inputs = curves.stressed_curve(stressed_curve, run.remarks)
             shifts.insert(0, own)
-            run.inputs += inputs
+            run.also_read(inputs)
         if not shifts:
             raise OptionError(
                 "No rate move is given. Use --shift=+10%, --shift=+100bp, --stressed-curve FILE or --sweep."
@@ -156,7 +157,7 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
     if not in_full:
         network.remarks.note(
             "With so many agents and shifts, agents lists only those with a trading book, "
-            "there are no rounds, and channels has only the main shift."
+            "there are no rounds, and channels and waterfall have only the main shift."
         )
     paths = follow_all(network, shocks, workers) if in_full else _follow_ends(network, shocks, workers)
     followed = Followed.of(network, names, paths, direct)
@@ -173,12 +174,16 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
     groups = pl.concat(
         workers.map_here(partial(_split, network, names, paths, holders), [("layer", ["layer"]), *settings.by.items()])
     )
+    listed, in_detail = (None, None) if in_full else (holders, settings.main)
+    agents = followed.agents(listed)
     return RatesResult(
         scenarios=scenarios,
-        agents=followed.agents(None if in_full else holders),
+        agents=agents,
+        ratios=followed.ratios(agents, listed),
+        waterfall=followed.waterfall(listed, in_detail),
         summary=summary_table(network),
         rounds=followed.rounds() if in_full else None,
-        channels=followed.channels(None if in_full else settings.main),
+        channels=followed.channels(in_detail),
         repricing=repricing,
         groups=groups,
         asymmetry=_asymmetry(groups, settings.shifts),

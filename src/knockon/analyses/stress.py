@@ -45,6 +45,8 @@ class StressResult(Result):
     channels: pl.DataFrame
     chains: pl.DataFrame | None = None
     summary: pl.DataFrame
+    ratios: pl.DataFrame | None = None
+    waterfall: pl.DataFrame | None = None
 
 
 def stress(
@@ -65,7 +67,7 @@ def stress(
 ) -> StressResult | BandsResult:
     """Who is hurt by this shock?
 
-    Follows it through the network, round by round and to its limit.
+    Follows it through the network, round by round and to its limit, and gives capital ratios before and after.
 
     Args:
         explain: Trace the strongest chains from the shock to the agent with this id.
@@ -110,13 +112,16 @@ def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers:
         network.unmatched.update(unmatched_whos(network.agents, [f"id={explain}"]))
         chains = chains_table(network, explain, shocks.names, paths)
     followed = Followed.of(network, shocks.names, paths, applied.direct)
+    agents = followed.agents()
     return StressResult(
         scenarios=followed.scenarios(),
-        agents=followed.agents(),
+        agents=agents,
         rounds=followed.rounds(),
         channels=followed.channels(),
         chains=chains,
         summary=summary_table(network),
+        ratios=followed.ratios(agents),
+        waterfall=followed.waterfall(),
         _picture=draw_later(network),
     )
 
@@ -126,7 +131,7 @@ def _stress_sample(shocks: Shocks, network: Network, workers: Workers) -> Sample
     paths = follow_all(network, applied.stress, workers, listing=False)
     followed = Followed.of(network, shocks.names, paths, applied.direct)
     warn_if_unstable(network)
-    return Sample(followed.scenarios(), followed.agents().drop("default_round", "cause", strict=False))
+    return Sample(followed.scenarios(), followed.agents().drop("default_round", "breach", "cause", strict=False))
 
 
 def _worst_default(survey: Survey) -> Callable[..., Result]:

@@ -19,6 +19,15 @@ class Kind:
     usual_alpha: float | None = None  # if α is one number for all
 
 
+# What each rule means, for a reader who knows none of the models.
+_IN_STEP = "A claim loses value as its debtor's buffer is used up, even if the debtor does not fail"
+RULES_IN_WORDS = {
+    Rule.DIFFERENTIAL: f"{_IN_STEP}: with half the buffer gone, creditors bear half of what a default would cost them.",
+    Rule.SINGLE_HIT: f"{_IN_STEP}, but only for the debtor's first losses.",
+    Rule.NONLINEAR: f"{_IN_STEP}, and faster as default nears.",
+}
+
+
 def _credit_only(side: str, creditor: str, debtor: str) -> bool:
     return side == CREDIT
 

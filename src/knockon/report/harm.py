@@ -4,7 +4,7 @@ import polars as pl
 
 from knockon.analyses.rank import RankResult
 from knockon.report.lazy import Chart, alt, charts
-from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled, largest
+from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
 from knockon.report.phrases import blow, percent, tied
 from knockon.support.wording import counted
 
@@ -28,7 +28,7 @@ def findings(result: RankResult, date: When) -> list[str]:
         f"The most vulnerable bank is {top['label']}{tied(banks['vulnerability_index'], index)}: it loses "
         f"{percent(index / 100)} of its buffer {over} shock it."
     )
-    often = labelled(largest(banks, "hazard"), "id").row(0, named=True)
+    often = labelled(banks.filter(pl.col("hazard") == pl.col("hazard").max()).head(200), "id").row(0, named=True)
     if not often["hazard"]:
         return [f"{sentence} No bank is brought down by a shock to others."]
     return [

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jinja2
 from markupsafe import Markup, escape
 
-from knockon.models.catalogue import MODELS
+from knockon.models.catalogue import MODELS, RULES_IN_WORDS
 from knockon.models.choices import OWN_OPTIONS
 from knockon.report.disclosure import disclosure
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, listings_of, view_of
-from knockon.report.phrases import instability, number
+from knockon.report.phrases import buffers_in_words, instability, number
 from knockon.report.renderer import chart_library
 from knockon.running.result import Result, record_of
 from knockon.support.untyped import Json
@@ -81,6 +81,8 @@ def render_page(result: Result) -> str:
             earlier_dates=len(dates_of(result)) - len(dates),
             made_by=record_of(result).data_made_by or {},
             model=MODELS.get(result.options.get("model", "")),
+            rules=RULES_IN_WORDS,
+            buffers=buffers_in_words(result),
             result=result,
             record=record_of(result),
             settings={

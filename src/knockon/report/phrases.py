@@ -9,7 +9,7 @@ from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS
 from knockon.report.parts import When, first
 from knockon.running.result import Result
-from knockon.support.wording import counted
+from knockon.support.wording import counted, listed
 from knockon.system.schema import BANK, FIRM
 
 RISK_UNIT = "weighted mean stress"
@@ -68,6 +68,15 @@ def blow(result: Result) -> str:
 def blow_to(result: Result, who: str) -> str:
     """To open a sentence."""
     return f"The default of {who}" if blow(result) == "default" else f"A {blow(result)} of the buffer of {who}"
+
+
+def buffers_in_words(result: Result) -> str:
+    used = {layer: column for layer, column in (result.options.get("buffer") or {}).items() if column}
+    if not (parts := [f"{column} for {plural(layer)}" for layer, column in used.items()]):
+        return ""
+    scale = result.options.get("buffer_scale", 1)
+    times = "" if scale == 1 else f", times {scale:g}"
+    return f"A buffer is what can be lost before default: {listed(parts, most=4)}{times}."
 
 
 def tied(values: pl.Series, top: float) -> str:

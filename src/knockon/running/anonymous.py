@@ -35,6 +35,7 @@ _OWN_WORDS = {
         "network",
     ),
     *("other", "phase", "side", "status", "term", "test", "variable", "weight_from"),
+    *("breach", "capital_from", "denominator_from"),
 }
 _OWN_OPTIONS = {
     *("analysis", "average_by", "balance", "buffer", "by", "channel_off", "channel_on", "date", "insolvent", "layers"),

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import TIE, Ints, Mask, Rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
 from knockon.engine.many.ranking import Totals
 from knockon.engine.one.dynamics import Dynamics
@@ -15,6 +16,7 @@ from knockon.models.channels import by_channel, flows
 from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.running.measures import money_last, risk_columns, scenarios_table
+from knockon.running.ratios import Capital
 from knockon.running.run import Run
 from knockon.running.surprises import surprises
 from knockon.support.untyped import Sparse
@@ -25,7 +27,7 @@ from knockon.support.workers import Workers, spans
 def expect_stress(run: Run, scenarios: int) -> None:
     rows = scenarios * int(run.agents["layer"].is_in(run.layers).sum())
     remedy = "It lists every agent in every scenario. Give fewer scenarios, take one --date, or use rank."
-    run.expect(f"Stressing with {scenarios:,} scenarios", {"agents": (rows, 8)}, remedy)
+    run.expect(f"Stressing with {scenarios:,} scenarios", {"agents": (rows, 14)}, remedy)
 
 
 @dataclass(frozen=True)
@@ -77,13 +79,33 @@ class Followed:
         network, tables = self.network, []
         rows = slice(None) if only is None else only
         buffer, hit_by = network.buffer[rows], network.vulnerability if only is None else network.vulnerability[only]
-        for scenario, (name, path) in enumerate(self):
-            direct = shock_vector(Rows.of(self.direct), scenario, network.size)[rows]
+        for name, path, direct in self._with_direct_losses():
             arriving = hit_by @ path.passed + (0.0 if path.by_sales is None else path.by_sales[rows])
-            gross = pl.Series(np.where(np.isnan(path.added[rows]), np.nan, buffer * arriving), nan_to_null=True)
-            table = _agents_table(network, name, path, rows).with_columns(direct_loss=buffer * direct, gross_loss=gross)
+            gross = np.where(np.isnan(path.added[rows]), np.nan, buffer * arriving)
+            losses = pl.DataFrame({"direct_loss": direct[rows], "gross_loss": gross}, nan_to_null=True)
+            table = _agents_table(network, name, path, rows).hstack(losses)
+            table = table.hstack(self._capital.columns(rows, direct[rows], gross))
             tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
         return pl.concat(tables)
+
+    def ratios(self, agents: pl.DataFrame, only: Ints | None = None) -> pl.DataFrame | None:
+        """From what `agents` gave for the same rows."""
+        return self._capital.ratios(agents, slice(None) if only is None else only)
+
+    def waterfall(self, only: Ints | None = None, scenario: str | None = None) -> pl.DataFrame | None:
+        chosen = (
+            each for each in self._with_direct_losses() if each[1].status != "diverged" and scenario in (None, each[0])
+        )
+        return self._capital.waterfall(chosen, slice(None) if only is None else only)
+
+    @cached_property
+    def _capital(self) -> Capital:
+        return Capital.of(self.network)
+
+    def _with_direct_losses(self) -> Iterator[tuple[str, Path, Floats]]:
+        direct, network = Rows.of(self.direct), self.network
+        for scenario, (name, path) in enumerate(self):
+            yield name, path, network.buffer * shock_vector(direct, scenario, network.size)
 
     def rounds(self) -> pl.DataFrame:
         return pl.concat(_rounds_table(self.network, name, path) for name, path in self).fill_nan(None)

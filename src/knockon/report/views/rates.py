@@ -3,6 +3,7 @@ from functools import partial
 import polars as pl
 
 from knockon.analyses.rates import LINEAR_WITHIN, RatesResult, main_shift
+from knockon.report import ratios
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import contagion_losses, direct_losses, has_amounts
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, first, headings, heads, largest, layers_of
@@ -63,7 +64,7 @@ def findings(result: RatesResult, date: When) -> list[str]:
             "From −90% to +100%, the response "
             f"{where if edges else f'stays within {LINEAR_WITHIN:.0%} of a straight line'}."
         )
-    return sentences
+    return sentences + ratios.findings(result, date, main)
 
 
 def figures(result: RatesResult) -> list[Figure]:
@@ -111,6 +112,7 @@ def figures(result: RatesResult) -> list[Figure]:
                 spread,
             )
         )
+    shown += ratios.figures(result, lambda table: table.filter(scenario=main), f" after {main}")
     for column in result.options["by"]:
         rows = largest(own.filter(by=column).with_columns(size=pl.col("total").abs()), "size")
         if (rows["size"] > 0).any():
@@ -250,6 +252,7 @@ def listings(result: RatesResult) -> list[Listing]:
             headings("id name loss", share="Share of buffer"),
             in_terminal=result.sweep is None,
         ),
+        *ratios.listings(result, lambda table: table.filter(scenario=main), in_terminal=False),
         *_listings_over_dates(result, main),
         *alpha_listings(result.alpha),
     ]

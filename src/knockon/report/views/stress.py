@@ -1,7 +1,9 @@
+from functools import partial
+
 import polars as pl
 
 from knockon.analyses.stress import StressResult
-from knockon.report import chains
+from knockon.report import chains, ratios
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import STARTS_IN_DEFAULT, all_lost, contagion_losses, direct_losses, has_amounts, head_count
 from knockon.report.network import network_figures
@@ -42,11 +44,11 @@ def findings(result: StressResult, date: When) -> list[str]:
     sentences.append(f"{opening} {fallen or 'nobody'} {'default' if count > 1 else 'defaults'} at once.")
     if has_amounts(result):
         sentences[0] += f" Directly, {direct_losses(result, date, name)}."
-    sentences.append(_contagion(result, date, row))
+    sentences += [_contagion(result, date, row), *ratios.findings(result, date, name)]
     layers = ", summed over the layers" if len(layers_of(scenarios)) > 1 else ""
     sentences.append(
-        f"As a weighted mean stress{layers}, the direct effect is {number(row['direct'])}, and the systemic risk that "
-        f"contagion adds is {number(row['systemic_risk'])}."
+        f"As a weighted mean stress (the share of its buffer that each loses){layers}, the direct effect is "
+        f"{number(row['direct'])}, and the systemic risk that contagion adds is {number(row['systemic_risk'])}."
     )
     channels = at(result.channels, date).filter(scenario=name)
     if channels.height > 1 and (channels["risk"] >= 0).all() and row["systemic_risk"] > 0:
@@ -121,6 +123,7 @@ def figures(result: StressResult) -> list[Figure]:
         )
 
     shown = [] if result.chains is None else chains.figures(result, worst_rows(result, result.chains))
+    shown += ratios.figures(result, partial(worst_rows, result), which)
     if several or not (result.agents["loss"] != 0).any():
         shown.append(
             Figure("ranking", "The scenarios", "Each bar is the shock's own effect, plus what contagion adds.", ranking)
@@ -175,6 +178,7 @@ def listings(result: StressResult) -> list[Listing]:
         **scenario_columns(result.scenarios),
     }
     return [
+        *ratios.listings(result, partial(worst_rows, result), in_terminal=True),
         Listing("Scenarios", largest(result.scenarios, "total"), scenarios, in_terminal=True),
         Listing("Largest losses", hardest_hit(result), agents, in_terminal=True),
         Listing("Waves of defaults", waves, wave_columns, in_terminal=True),

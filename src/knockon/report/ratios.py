@@ -1,0 +1,217 @@
+"""Capital ratios in a stress test: how far they fall, by which channel, and who breaches the minimum."""
+
+from collections.abc import Callable
+
+import polars as pl
+
+from knockon.analyses.rates import RatesResult
+from knockon.analyses.stress import StressResult
+from knockon.models.catalogue import FUNDING
+from knockon.report.lazy import Chart, alt, charts
+from knockon.report.parts import Figure, Listing, When, at, first, headings, heads, labelled, largest
+from knockon.report.phrases import agents_of, money, plural, tied
+from knockon.running.ratios import DIRECT
+from knockon.support.untyped import Row
+from knockon.support.wording import counted, listed
+from knockon.system.schema import BANK
+
+Tested = StressResult | RatesResult
+Chosen = Callable[[pl.DataFrame], pl.DataFrame]  # a table's rows for each date's main scenario
+
+_MOST_BANKS, _MOST_NAMED = 60, 5
+_WORDS = {"rwa": "risk-weighted assets", "total_assets": "total assets"}
+_STAGES = {"before": "before the shock", "shock": "through the shock", "contagion": "only through contagion"}
+_SHOCK, _CONTAGION = "the shock", "contagion"
+
+
+def _of_layer(result: Tested, table: pl.DataFrame | None) -> pl.DataFrame:
+    """The rows of the first layer that has a minimum: the banks, if there are any."""
+    if table is None or result.ratios is None or result.ratios.is_empty():
+        return pl.DataFrame(schema={"date": pl.Date, "scenario": pl.String})
+    return table.filter(layer=result.ratios["layer"][0])
+
+
+def _ratio(share: float, places: int = 2) -> str:
+    return f"{share + 0:,.{places}%}".replace("-", "−")
+
+
+def _points(share: float) -> str:
+    return f"{100 * abs(share):,.2f}" if abs(share) >= 1e-4 else f"{100 * abs(share):.1g}"
+
+
+def _what(row: Row) -> str:
+    return f"{row['capital_from']} over {_WORDS[row['denominator_from']]}"
+
+
+def findings(result: Tested, date: When, scenario: str) -> list[str]:
+    if (row := first(_of_layer(result, result.ratios).filter(scenario=scenario), date)) is None:
+        return []
+    agents = at(result.agents, date).filter(pl.col("ratio_after").is_not_null(), scenario=scenario, layer=row["layer"])
+    steps = at(_of_layer(result, result.waterfall), date).filter(scenario=scenario)
+    capped = float(agents["loss"].sum())
+    return [_fall(result, row, steps, capped), f"{_minimum(result, row, agents)} {_breaches(result, row, agents)}"]
+
+
+def _fall(result: Tested, row: Row, steps: pl.DataFrame, capped: float) -> str:
+    before, direct, after = (row[f"ratio_{when}"] for when in ("before", "direct", "after"))
+    sentence = f"The capital ratio of {plural(row['layer'])} ({_what(row)}) is {_ratio(before)} before the shock"
+    contagion = steps.filter(pl.col("channel") != DIRECT)
+    if (fall := float(contagion["fall"].sum())) == 0:
+        sentence += f" and {_ratio(direct)} after it. Contagion does not change it."
+    else:
+        sentence += (
+            f", {_ratio(direct)} after it, and {_ratio(after)} after contagion. "
+            f"So contagion {'takes' if fall > 0 else 'gives'} {_points(fall)} percentage points."
+        )
+        if (loss := float(contagion["loss"].sum())) > capped + 1e-6 * abs(capped):
+            sentence += f" That is {money(result, loss)}, since a ratio also counts losses past the buffer."
+        if (withdrawn := float(contagion.filter(side=FUNDING)["fall"].sum())) > 0 < fall:
+            sentence += f" Withdrawn funding, which this model counts as a loss, takes {_points(withdrawn)}."
+    if row["left_out"]:
+        others = counted(row["left_out"], agents_of([row["layer"]]))
+        sentence += f" These figures cover {row['agents']:,}, and leave out {others} with no buffer or no ratio."
+    return sentence
+
+
+def _minimum(result: Tested, row: Row, agents: pl.DataFrame) -> str:
+    low, high = agents.select(low=pl.col("minimum_ratio").min(), high=pl.col("minimum_ratio").max()).row(0)
+    if low < high:
+        return f"Each has its own minimum, from {100 * low:.4g}% to {100 * high:.4g}%."
+    if result.options["minimum_ratio"] is None:
+        return f"The minimum is taken to be Basel's {100 * low:.4g}%; --minimum-ratio sets another."
+    return f"The minimum is {100 * low:.4g}%."
+
+
+def _breaches(result: Tested, row: Row, agents: pl.DataFrame) -> str:
+    noun, counts = agents_of([row["layer"]]), {words: row[f"breaches_{when}"] for when, words in _STAGES.items()}
+    if not (total := sum(counts.values())):
+        gaps = agents.with_columns(gap=-_headroom())
+        nearest = labelled(largest(gaps, "gap", 3), "id").row(0, named=True)
+        who = f"{nearest['label']} comes nearest{tied(gaps['gap'], nearest['gap'])}"
+        return f"No {noun} breaches it in the end. {who}, at {_ratio(nearest['ratio_after'])}."
+    split = [f"{count:,} {words}" for words, count in counts.items() if count]
+    how = f": {listed(split)}" if len(split) > 1 else f", {next(words for words, count in counts.items() if count)}"
+    sentence = f"Of {counted(row['agents'], noun)}, {counted(total, 'breaches', 'breach')} it{how}."
+    if row["shortfall"] > 0:
+        sentence += f" In all, {money(result, row['shortfall'])} of capital is missing"
+        is_more = row["shortfall"] > row["shortfall_direct"] * (1 + 1e-9)
+        alone = money(result, row["shortfall_direct"]) if row["shortfall_direct"] > 1e-9 * row["shortfall"] else "none"
+        sentence += f", against {alone} without contagion." if is_more else "."
+    late = labelled(largest(agents.filter(breach="contagion"), "shortfall", _MOST_NAMED), "id")
+    if late.is_empty():
+        return f"{sentence} None breaches it only through contagion."
+    named = [
+        f"{label} ({f'short by {money(result, short)}' if short else 'just at it'})"
+        for label, short in late.select("label", "shortfall").rows()
+    ]
+    return f"{sentence} Only through contagion: {listed(named, row['breaches_contagion'])}."
+
+
+def _headroom() -> pl.Expr:
+    return pl.col("ratio_after") - pl.col("minimum_ratio")
+
+
+def _nearest(result: Tested, chosen: Chosen) -> pl.DataFrame:
+    """Those furthest below their minimum first."""
+    agents = chosen(_of_layer(result, result.agents)).filter(pl.col("ratio_after").is_not_null())
+    return largest(agents.with_columns(gap=-_headroom()), "gap")
+
+
+def figures(result: Tested, chosen: Chosen, which: str) -> list[Figure]:
+    if (ratios := _of_layer(result, result.ratios)).is_empty() or chosen(ratios).is_empty():
+        return []
+    row = ratios.row(-1, named=True)
+    whose, unit = plural(row["layer"]), _what(row).capitalize()
+    one = agents_of([row["layer"]])
+    some = (
+        f" It shows the {_MOST_BANKS} that end nearest to it or furthest below." if row["agents"] > _MOST_BANKS else ""
+    )
+    return [
+        Figure(
+            "waterfall",
+            f"The capital ratio of {whose}, step by step{which}",
+            "From the top: the ratio today, what the shock takes, and what each channel of contagion takes.",
+            lambda dates: _waterfall(heads(chosen(_of_layer(result, result.waterfall)), dates, 30), unit),
+        ),
+        Figure(
+            "ratios",
+            f"Each {one} against its minimum{which}",
+            f"Each ratio starts at the circle and ends at the dot. The black tick is the minimum.{some}",
+            lambda dates: _falls(labelled(heads(_nearest(result, chosen), dates, _MOST_BANKS), "id"), unit),
+        ),
+    ]
+
+
+def _axis(unit: str) -> alt.X:
+    scale = alt.Scale(zero=False, nice=False, padding=48)
+    return alt.X("from:Q", title=unit, scale=scale, axis=alt.Axis(format="~%", tickCount=7))
+
+
+def _rows() -> alt.Y:
+    return alt.Y("label:N", sort=alt.EncodingSortField("place", op="min"), title=None, axis=alt.Axis(ticks=False))
+
+
+def _waterfall(steps: pl.DataFrame, unit: str) -> Chart:
+    rows: list[tuple[object, ...]] = []
+    for own in steps.partition_by("date", maintain_order=True):
+        date, start, end = own["date"][0], own["ratio"][0] + own["fall"][0], own["ratio"][-1]
+        rows.append((date, 0, "Before", None, start, start, _ratio(start)))
+        for place, step in enumerate(own.rows(named=True), 1):
+            is_direct, fall = step["channel"] == DIRECT, step["fall"]
+            channel = step["channel"].replace(" default", " losses")  # which need not come from a default
+            label, part = ("The shock", _SHOCK) if is_direct else (channel.capitalize(), _CONTAGION)
+            text = f"{'−' if fall > 0 else '+'}{_points(fall)} points" if fall else "no change"
+            rows.append((date, place, label, part, step["ratio"] + fall, step["ratio"], text))
+        rows.append((date, 1000, "After", None, end, end, _ratio(end)))
+    kinds = {"date": pl.Date, "place": pl.Int64, "label": pl.String, "part": pl.String}
+    frame = pl.DataFrame(rows, kinds | {"from": pl.Float64, "to": pl.Float64, "text": pl.String}, orient="row")
+    base = charts.chart(frame.with_columns(right=pl.max_horizontal("from", "to"))).encode(y=_rows())
+    bars = base.transform_filter("datum.part").mark_bar(size=18)
+    levels = base.transform_filter("!datum.part").mark_tick(color="#222", thickness=3, size=22, opacity=1)
+    return alt.layer(
+        bars.encode(x=_axis(unit), x2="to:Q", color=charts.colours("part", [_SHOCK, _CONTAGION])),
+        levels.encode(x="from:Q"),
+        base.mark_text(align="left", dx=6, fontSize=11, color="#222").encode(x="right:Q", text="text:N"),
+    ).properties(height=alt.Step(28))
+
+
+def _falls(banks: pl.DataFrame, unit: str) -> Chart:
+    figures = ("ratio_before", "ratio_direct", "ratio_after", "minimum_ratio")
+    banks = banks.select("date", "label", *figures).with_row_index("place")
+    parts = {_SHOCK: figures[:2], _CONTAGION: figures[1:3]}
+    spans = pl.concat(
+        banks.with_columns(pl.col(start).alias("from"), to=end, part=pl.lit(part))
+        for part, (start, end) in parts.items()
+    )
+    titles = ("Before", "After the shock", "After contagion", "Minimum")
+    tips = [alt.Tooltip(f"{name}:Q", title=title, format=".2%") for name, title in zip(figures, titles, strict=True)]
+    base = charts.chart(spans).encode(y=_rows(), tooltip=[*charts.tips(label="Name"), *tips])
+    once = base.transform_filter(alt.datum.part == _SHOCK)
+    return alt.layer(
+        base.mark_bar(size=8).encode(x=_axis(unit), x2="to:Q", color=charts.colours("part", list(parts))),
+        once.mark_tick(color="#222", thickness=2, size=14, opacity=1).encode(x="minimum_ratio:Q"),
+        once.mark_point(color="#555", fill="white", size=22, strokeWidth=1, opacity=1).encode(x="ratio_before:Q"),
+        once.mark_circle(color="#222", size=14, opacity=1).encode(x="ratio_after:Q"),
+    ).properties(height=alt.Step(15))
+
+
+def listings(result: Tested, chosen: Chosen, in_terminal: bool) -> list[Listing]:
+    if (ratios := _of_layer(result, result.ratios)).is_empty():
+        return []
+    in_percent = pl.selectors.starts_with("ratio_", "minimum_ratio") * 100
+    levels = {"ratio_before": "Before, %", "ratio_direct": "After the shock, %", "ratio_after": "After contagion, %"}
+    counts = {f"breaches_{when}": f"Breach {words}" for when, words in _STAGES.items()}
+    layer = ratios["layer"][0]
+    whole = Listing(
+        f"The capital ratio of {plural(layer)} in each scenario",
+        largest(ratios.with_columns(in_percent, low=-pl.col("ratio_after")), "low"),
+        headings("scenario") | levels | counts | headings("shortfall"),
+        in_terminal=in_terminal,
+    )
+    each = Listing(
+        f"{'Banks' if layer == BANK else 'Agents'} against their minimum, lowest first",
+        _nearest(result, chosen).with_columns(in_percent, pl.col("breach").replace(_STAGES)),
+        headings("id name") | levels | headings("", minimum_ratio="Minimum, %") | headings("shortfall breach"),
+        in_terminal=in_terminal,
+    )
+    return [whole, each] if ratios["scenario"].n_unique() > 1 else [each]
