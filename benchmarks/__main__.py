@@ -7,6 +7,7 @@ from knockon.support.workers import usable_cores
 SUITES = {
     "banks": banks.run,
     "register": register.run,
+    "supervision": register.run_supervision,
     "linked": register.run_linked,
     "loading": register.run_loading,
     "monitor": analyses.run_monitor,

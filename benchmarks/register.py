@@ -64,6 +64,27 @@ def run():
     _rank("rank every agent, with deposits, unstable", register(deposits=1 / 3, radius=1.6), 1000)
 
 
+def run_supervision():
+    """The best of interleaved runs, since the differences are about as large as the noise."""
+    system = register(add="lgd,collateral,liquidity")
+    options = {
+        "plain": {},
+        "secured": {"lgd_from": "lgd", "collateral_from": "collateral"},
+        "default": {"model": "default-cascade"},
+        "funding": {"model": "funding-cascade"},
+    }
+    runs = [
+        {name: timed(partial(knockon.rank, system, **own), 1)[0] for name, own in options.items()} for _ in range(5)
+    ]
+    best = {name: min(run[name] for run in runs) for name in options}
+    for label, slow, fast, target in (
+        ("rank with LGD and collateral by exposure, against without", "secured", "plain", 1.2),
+        ("rank --model funding-cascade, against default-cascade", "funding", "default", 2),
+    ):
+        show(label, best[slow] / best[fast], "times", target, detail=f"{best[slow]:.2f} s against {best[fast]:.2f} s")
+    check_sample(network_of(system, **options["secured"]), knockon.rank(system, **options["secured"]).scenarios)
+
+
 def run_tenfold():
     times, peaks = [], []
     for firms in (1_000_000, 10_000_000):
