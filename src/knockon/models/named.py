@@ -7,8 +7,9 @@ from knockon.engine.core.kernel import Floats
 from knockon.support.errors import OptionError
 from knockon.support.wording import Remarks, quoted
 from knockon.system.cells import numbers, with_blanks
+from knockon.system.contents import stated_amounts
 from knockon.system.scaling import refuse_percentages
-from knockon.system.schema import TABLES, Kind, without_unit
+from knockon.system.schema import Kind, without_unit
 from knockon.system.selection import find_column, require_column
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
@@ -39,14 +40,8 @@ def amounts_in(table: Table, column: str, snapshot: Snapshot) -> Floats:
     refuse_percentages(table, column)
     is_converted = any(each.column == column for each in table.units)
     if (said := stated_unit([column])) and not is_converted:
-        refuse_mixed([*stated_amounts(snapshot), Stated(column, table.name, *said)])
+        refuse_mixed([*stated_amounts(snapshot.tables), Stated(column, table.name, *said)])
     return numbers(with_blanks(table, column), column, Kind.AMOUNT).to_numpy()
-
-
-def stated_amounts(snapshot: Snapshot) -> list[Stated]:
-    return [
-        each for name, table in snapshot.tables.items() for each in table.units if each.column in TABLES[name].money
-    ]
 
 
 def checked_unit(unit: object, snapshot: Snapshot, remarks: Remarks) -> str | None:
@@ -56,7 +51,7 @@ def checked_unit(unit: object, snapshot: Snapshot, remarks: Remarks) -> str | No
     if not isinstance(unit, str) or not 0 < len(unit.strip()) <= _LONGEST_UNIT:
         raise OptionError(f'--unit is {quoted(unit)}. Give up to {_LONGEST_UNIT} letters, such as "EUR million".')
     if said := stated_unit([unit]):
-        for stated in stated_amounts(snapshot):
+        for stated in stated_amounts(snapshot.tables):
             if clash(stated.unit, said[1]):
                 remarks.warn(
                     f"--unit is {quoted(unit)}, but {stated.place} has {quoted(stated.words)}. "

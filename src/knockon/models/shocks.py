@@ -15,14 +15,13 @@ from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.choices import is_differential, kind_of
-from knockon.models.named import stated_amounts
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError
 from knockon.support.options import Amounts, File, Sized, Who
 from knockon.support.untyped import Sparse
 from knockon.support.validation import flag, read_number
 from knockon.support.wording import Remarks, listed, quoted, same_goes_for
-from knockon.system.contents import Input
+from knockon.system.contents import Input, stated_amounts
 from knockon.system.frames import checked_frame
 from knockon.system.schema import SCENARIOS
 from knockon.system.selection import as_list, matches, require_matches
@@ -119,7 +118,7 @@ class Shocks:
             require_matches(agents, [who], flag(option))
         if self.table is not None:
             require_matches(agents, self.table.frame["who"].unique().to_list(), "--scenarios: who")
-            refuse_mixed([*stated_amounts(snapshot), *self.table.units])
+            refuse_mixed([*stated_amounts(snapshot.tables), *self.table.units])
 
     def on(self, network: Network) -> Applied:
         row, money = np.zeros(network.size), np.zeros(network.size)

@@ -10,6 +10,7 @@ from knockon.networks.economy import Array, Economy
 
 EXTRAS = ("lgd", "collateral", "pd", "liquidity", "swaps")
 _MEAN_PD = 0.02
+_ASSETS_EACH = 20
 Tables = dict[str, pl.DataFrame]
 
 
@@ -35,6 +36,33 @@ def with_extras(tables: Tables, economy: Economy, live: NDArray[np.bool_], names
         )
     swaps = {"cds": _swaps(streams["swaps"], economy, agents["id"], is_loan)} if "swaps" in streams else {}
     return {**tables, "agents": agents, "exposures": exposures, **swaps}
+
+
+def market(agents: pl.DataFrame, exposures: pl.DataFrame, economy: Economy, assets: int, seed: int) -> Tables:
+    """Banks' holdings, within their assets outside the network. A few assets are held by most, and most by a few."""
+    random, banks = np.random.default_rng([seed, 0, assets]), economy.banks
+    popularity, variety = (
+        np.arange(1, assets + 1) ** -0.8,
+        np.minimum(1 + random.poisson(_ASSETS_EACH - 1, banks), assets),
+    )
+    held = [random.choice(assets, count, replace=False, p=popularity / popularity.sum()) for count in variety]
+    bank, asset = np.arange(banks).repeat(variety), np.concatenate(held)
+    weight = random.lognormal(0, 0.8, len(bank)) * np.sqrt(popularity[asset])
+    own = agents.head(banks).join(
+        exposures.group_by(id="creditor").agg(pl.col("amount").sum()), on="id", how="left", maintain_order="left"
+    )
+    total, claims = own["total_assets"].to_numpy(), own["amount"].fill_null(0.0).to_numpy()
+    portfolio = np.minimum(total * random.uniform(0.1, 0.3, banks), 0.9 * (total - claims))
+    amount = (portfolio[bank] * weight / np.bincount(bank, weight)[bank]).round(2)
+    number = pl.int_range(1, assets + 1, eager=True).cast(pl.String).str.zfill(len(str(assets)))
+    volume = np.maximum(np.bincount(asset, amount, assets) * random.uniform(0.03, 0.15, assets), 1.0)
+    figures = {"volatility": random.uniform(0.002, 0.012, assets).round(4), "daily_volume": volume.round(2)}
+    return {
+        "holdings": pl.DataFrame(
+            {"agent": agents["id"].gather(bank), "asset": "A" + number.gather(asset), "amount": amount}
+        ),
+        "assets": pl.DataFrame({"asset": "A" + number, "name": "Synthetic asset " + number, **figures}),
+    }
 
 
 def _default_chances(random: np.random.Generator, economy: Economy) -> Array:

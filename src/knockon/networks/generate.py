@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
-from knockon.networks.extras import EXTRAS, Tables, with_extras
+from knockon.networks.extras import EXTRAS, Tables, market, with_extras
 from knockon.support.memory import require_memory
 from knockon.support.options import Names, Share
 from knockon.support.untyped import Sparse
@@ -27,7 +27,7 @@ _SECTORS = (
 )  # fmt: skip
 _MATURITIES = ("1m", "3m", "6m", "1y", "2y", "3y", "5y", "10y")
 _LAST_DATE = dt.date(2025, 12, 31)
-_MOST = {"sectors": 100_000, "dates": 504}  # the quarters go back to 1900
+_MOST = {"sectors": 100_000, "assets": 100_000, "dates": 504}  # the quarters go back to 1900
 _DORMANT = 0.72  # an interbank link that drifts below this share of its usual amount is closed for the quarter
 _MOST_ECHO = 0.25  # keeps one bank and its largest client from setting the whole system's radius
 _MEMORY = 0.85  # how much of a quarter's deviation lasts into the next
@@ -43,6 +43,7 @@ def generate(
     firm_links: float = 0.0,
     radius: float = 0.8,
     add: Names | None = None,
+    assets: int = 0,
     seed: int = 0,
 ) -> System:
     """Make a synthetic economy.
@@ -60,11 +61,14 @@ def generate(
             Earlier dates are a little lower. At 1 or more the system is unstable.
         add: Also make `lgd` or `collateral` for exposures, `pd` for firms, the `liquidity` columns of
             `funding-cascade`, `swaps`, or `all` of those.
+        assets: The number of assets that banks hold, for fire sales.
         seed: Seeds the random draws.
     """
     options: dict[str, object] = dict(locals())
-    for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("seed", 0)):
+    for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("assets", 0), ("seed", 0)):
         require_count(options[option], f"--{option}", least, _MOST.get(option))
+    if not assets:  # so that the record of an economy without them stays as it was
+        del options["assets"]
     extras = comma_separated(options.pop("add"))
     for name in extras:
         require_choice(name, (*EXTRAS, "all"), "--add")
@@ -78,13 +82,12 @@ def generate(
     require_memory(needed, f"Generating {banks + firms:,} agents at {dates:,} dates", "Ask for fewer --dates.")
     random = np.random.default_rng(seed)
     economy = Economy.draw(random, banks, firms, sectors, deposits, firm_links)
-    quarters = [
-        {
-            name: table.select(pl.lit(date).alias("date"), pl.all())
-            for name, table in with_extras(tables, economy, live, extras, seed).items()
-        }
-        for date, tables, live in _quarters(random, economy, dates, sectors, radius)
-    ]
+    quarters = []
+    for date, plain, live in _quarters(random, economy, dates, sectors, radius):
+        tables = with_extras(plain, economy, live, extras, seed)
+        if assets:
+            tables |= market(plain["agents"], plain["exposures"], economy, assets, seed)
+        quarters.append({name: table.select(pl.lit(date).alias("date"), pl.all()) for name, table in tables.items()})
     system = System(**{name: pl.concat(quarter[name] for quarter in quarters) for name in quarters[0]}).classify_size()
     made_by: Maker = {"command": "generate", "synthetic": True, "seed": seed, "options": options}
     return system_of(replace(contents_of(system), history=History(made_by=made_by)))

@@ -10,7 +10,7 @@ from knockon.engine.core.kernel import Mask
 from knockon.system.account import reconcile
 from knockon.system.contents import Contents
 from knockon.system.schema import TABLES
-from knockon.system.snapshot import Snapshot
+from knockon.system.snapshot import Snapshot, position_key
 
 
 def reconciliation(contents: Contents, taking_part: Mapping[dt.date | None, Mask]) -> pl.DataFrame:
@@ -33,5 +33,5 @@ def _rows_of(name: str, snapshot: Snapshot, taking_part: Mask) -> Mask:
         return taking_part
     rows = np.ones(snapshot.tables[name].frame.height, np.bool_)
     for column in TABLES[name].ids:
-        rows &= taking_part[snapshot.positions[column]]
+        rows &= taking_part[snapshot.positions[position_key(name, column)]]
     return rows

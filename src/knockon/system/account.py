@@ -13,6 +13,7 @@ MEASURES = {
     "agents": ("total_assets", "equity", "capital", "buffer"),
     "exposures": ("amount",),
     "trading_book": ("net_exposure",),
+    "holdings": ("amount",),
     "cds": ("notional",),
 }
 _SUMMED = {name for names in MEASURES.values() for name in names}

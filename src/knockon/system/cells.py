@@ -59,11 +59,12 @@ def check_cells(table: Table, spec: TableSpec, remarks: Remarks, form: dates.Dat
     return table
 
 
-def as_numbers(table: Table, name: str) -> Table:
+def as_numbers(table: Table, name: str, spec: TableSpec) -> Table:
     """With this column as numbers. Any text stays beside it, for its units and for messages."""
     column = table.frame[name]
     written = [column.alias(WRITTEN + name)] if column.dtype == pl.String else []
-    return table.with_frame(table.frame.with_columns(numbers(table, name), *written))
+    kind = Kind.DEPTH if spec.columns[name] is Kind.DEPTH else Kind.NUMBER  # other limits wait for its unit
+    return table.with_frame(table.frame.with_columns(numbers(table, name, kind), *written))
 
 
 def with_blanks(table: Table, column: str) -> Table:
@@ -85,9 +86,16 @@ def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
         values = values.zip_with(~text.str.ends_with("%").fill_null(False), values / 100)
     values = values.fill_nan(None)
     table = table.with_frame(table.frame.with_columns(values))
+    if kind is Kind.DEPTH:
+        table.refuse(
+            values <= 0, name, "is 0 or less. Give an amount above 0, or inf where sales never move the price."
+        )
+        return values
     table.refuse(values.is_infinite(), name, "is infinite. Give a finite number.")
     if kind in (Kind.AMOUNT, Kind.SHARE):
         remedies = {"amount": "To show a debt the other way, swap creditor and debtor,", "notional": "Give 0 or more,"}
+        if "asset" in table.columns and "creditor" not in table.columns:
+            remedies["amount"] = "Short positions are not modelled. Give 0 or more,"
         remedy = f"{remedies[name]} {_SKIP.format('negative')}" if name in remedies else "Give 0 or more."
         table.refuse(values < 0, name, f"is negative. {remedy}")
     if kind is Kind.SHARE:

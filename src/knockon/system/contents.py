@@ -11,11 +11,12 @@ from knockon.support.errors import OptionError
 from knockon.support.options import Dates, StoredOptions
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.dates import date_option
+from knockon.system.market import with_market_table
 from knockon.system.scaling import tell_mixed_labels
-from knockon.system.schema import BANK, TABLES
+from knockon.system.schema import BANK, MARKET, TABLES
 from knockon.system.snapshot import Snapshot, match_ids, require_agents, split_by_date
 from knockon.system.table import Table
-from knockon.system.units import refuse_mixed
+from knockon.system.units import Stated, refuse_mixed
 
 
 class Input(TypedDict):
@@ -44,6 +45,7 @@ class History:
     steps: tuple[Mapping[str, object], ...] = ()
     made_by: Maker | None = None
     unread: tuple[str, ...] = ()  # the folder's other files
+    misfits: Mapping[str, str] = field(default_factory=dict)  # why `assets` or `holdings` could not be used
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,9 @@ class Contents:
     @staticmethod
     def of(checked: Mapping[str, Table], history: History) -> "Contents":
         """From tables whose cells have been checked."""
-        tables = dict(checked)
+        tables = {name: table for name, table in checked.items() if name not in MARKET}
         require_agents(tables["agents"])
-        refuse_mixed([each for name in tables for each in tables[name].units if each.column in TABLES[name].money])
+        refuse_mixed(stated_amounts(tables))
         if not history.steps:  # which would only repeat it
             tell_mixed_labels([(table, TABLES[name]) for name, table in tables.items()], history.remarks)
         if "layer" not in tables["agents"].columns:
@@ -65,10 +67,19 @@ class Contents:
         empty = pl.DataFrame(schema={"creditor": pl.String, "debtor": pl.String, "amount": pl.Float64})
         exposures = tables.get("exposures", Table.of(empty, "exposures"))
         tables["exposures"] = _without_harmless(exposures, tables["agents"], history.remarks)
-        for name, table in tables.items():
-            if "date" in table.columns and not table.frame["date"].is_sorted():
-                tables[name] = table.with_frame(table.frame.sort("date", maintain_order=True))
-        return Contents(tables, split_by_date(tables, history.remarks), history)
+        tables = {name: _in_order_of_date(table) for name, table in tables.items()}
+        contents = Contents(tables, split_by_date(tables, history.remarks), history)
+        for name in (name for name in MARKET if name in checked):
+            contents = contents.with_market(name, checked[name], history.remarks)
+        return contents
+
+    def with_market(self, name: str, table: Table, remarks: Remarks) -> "Contents":
+        """With `assets`, or after that with `holdings`."""
+        tables = {**self.tables, name: _in_order_of_date(table)}
+        refuse_mixed(stated_amounts(tables))
+        if name == "holdings" and not self.history.steps:
+            tell_mixed_labels([(table, TABLES[name]) for name, table in tables.items() if name != "assets"], remarks)
+        return Contents(tables, with_market_table(self.snapshots, name, tables[name], remarks), self.history)
 
     def followed_by(self, tables: Mapping[str, Table], history: History, reason: str) -> "Contents":
         """What a step makes of these contents, with its changes entered in each table's account."""
@@ -100,6 +111,16 @@ class Contents:
         if len(snapshots) > 1:
             raise OptionError(f"The system has several dates. Choose one of {listed(self.dates)} with date=.")
         return snapshots[0]
+
+
+def stated_amounts(tables: Mapping[str, Table]) -> list[Stated]:
+    return [each for name, table in tables.items() for each in table.units if each.column in TABLES[name].money]
+
+
+def _in_order_of_date(table: Table) -> Table:
+    if "date" not in table.columns or table.frame["date"].is_sorted():
+        return table
+    return table.with_frame(table.frame.sort("date", maintain_order=True))
 
 
 def _without_harmless(exposures: Table, agents: Table, remarks: Remarks) -> Table:

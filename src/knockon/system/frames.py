@@ -5,10 +5,10 @@ import polars as pl
 from knockon.support.wording import Remarks
 from knockon.system.cells import as_numbers, check_cells
 from knockon.system.dates import DateForm
-from knockon.system.headers import match_headers, own_names, require_columns
+from knockon.system.headers import holdings_matrix, match_headers, own_names, require_columns
 from knockon.system.periods import dates_in, refuse_added_periods, with_date
 from knockon.system.scaling import in_units
-from knockon.system.schema import NUMERIC, TableSpec
+from knockon.system.schema import NUMERIC, TABLES, TableSpec
 from knockon.system.table import Frame, Table, as_frame
 from knockon.system.types import plain_column, with_usable_types
 
@@ -16,12 +16,14 @@ from knockon.system.types import plain_column, with_usable_types
 def checked_frame(data: Frame, name: str, spec: TableSpec, remarks: Remarks, agents: Table | None = None) -> Table:
     frame = as_frame(data, name)
     names = match_headers(spec, [[header] for header in frame.columns], name, remarks)
+    if spec is TABLES["holdings"] and (matrix := holdings_matrix(frame.columns, names, frame)):
+        return checked_frame(_lengthened(frame, *matrix), name, spec, remarks, agents)
     final = own_names(frame.columns, names, spec)
     frame_named = pl.DataFrame([plain_column(column).alias(new) for column, new in zip(frame, final, strict=True)])
     table = with_usable_types(Table.of(frame_named, name), spec, remarks)
     require_columns(spec, table.columns, name)
     for column in (column for column in table.columns if spec.columns.get(column) in NUMERIC):
-        table = as_numbers(table, column)
+        table = as_numbers(table, column, spec)
     table = in_units(table, spec, {new: [frame.columns[position]] for position, new in names.items()}, remarks)
     table = check_cells(
         with_date(table, spec, DateForm(), lambda: dates_in([agents] if agents else []), remarks), spec, remarks
@@ -29,3 +31,16 @@ def checked_frame(data: Frame, name: str, spec: TableSpec, remarks: Remarks, age
     if spec.adds_up:
         refuse_added_periods(table, spec, remarks)
     return table.opened()
+
+
+def _lengthened(frame: pl.DataFrame, names: dict[int, str], spread: list[int], across: str) -> pl.DataFrame:
+    """A row for each cell of a matrix that is neither blank nor 0."""
+    keys = [frame[:, position].alias(name) for position, name in names.items()]
+    parts = (
+        pl.DataFrame([*keys, frame[:, position].alias("amount")]).with_columns(
+            pl.lit(frame.columns[position]).alias(across)
+        )
+        for position in spread
+    )
+    long, amount = pl.concat(parts, how="vertical_relaxed"), pl.col("amount").cast(pl.Float64, strict=False)
+    return long.filter(pl.col("amount").is_not_null(), amount.is_null() | (amount.fill_nan(0) != 0))

@@ -1,10 +1,14 @@
 """Deciding which of a table's columns is which."""
 
+import re
 from collections.abc import Mapping, Sequence
+
+import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, did_you_mean, listed, quoted
 from knockon.system.schema import TableSpec, header_key, without_unit
+from knockon.system.text import MISSING
 
 
 def match_headers(
@@ -55,6 +59,30 @@ def match_headers(
             header = next(headers[column][0] for column, given in found.items() if given == name)
             remarks.note(f"{source}: column {quoted(header)} is read as {name}.")
     return found
+
+
+def holdings_matrix(
+    headers: Sequence[str], names: Mapping[int, str], cells: pl.DataFrame
+) -> tuple[dict[int, str], list[int], str] | None:
+    """If holdings have a column for each asset, or for each agent: the names of the key columns, the positions of the
+    others, and what those are. `names` is what `match_headers` found."""
+    sides = [name for name in names.values() if name in ("agent", "asset")]
+    if "amount" in names.values() or len(sides) > 1 or not headers:
+        return None
+    keys = dict(names)
+    if not sides:
+        first = next((position for position in range(len(headers)) if position not in keys), 0)
+        keys[first] = "asset" if header_key(re.split(r"[\\/]", headers[first])[0]).startswith("asset") else "agent"
+    spread = [at for at, header in enumerate(headers) if at not in keys and not header_key(header).endswith("name")]
+    sample = (cells[:20, position] for position in spread[:50])
+    texts = (column.drop_nulls() for column in sample if column.dtype == pl.String)
+    if not spread or any(len(text) and text.str.contains(r"^\pL{2}").all() and not _no_values(text) for text in texts):
+        return None
+    return keys, spread, "asset" if "agent" in keys.values() else "agent"
+
+
+def _no_values(cells: pl.Series) -> bool:
+    return bool(cells.str.to_lowercase().is_in(MISSING).all())
 
 
 def own_names(headers: Sequence[str], names: Mapping[int, str], spec: TableSpec) -> list[str]:

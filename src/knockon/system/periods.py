@@ -56,6 +56,8 @@ def with_date(
             is_period = table.frame["id"].drop_nulls().is_duplicated().any() or (
                 len(texts) == 1 and _agree(dates, others())
             )
+        elif spec is TABLES["assets"]:  # and so is a bond's year of issue
+            is_period = table.frame["asset"].drop_nulls().is_duplicated().any()
         else:  # a scenario's year is in the future
             is_period = spec is TABLES["curve"] or (spec is not SCENARIOS and _agree(dates, others()))
         if not is_period:
@@ -131,8 +133,7 @@ def periods_mixed(table: Table, periods: pl.Series) -> bool:
 
 def periods_added(table: Table, spec: TableSpec, periods: pl.Series) -> tuple[int, int] | None:
     """Two rows that would be added up, though they are of different periods."""
-    keys = [name for name in (*spec.ids, "maturity") if name in spec.columns]
-    return _first_mixed(table, keys, periods) if periods_mixed(table, periods) else None
+    return _first_mixed(table, [*spec.ids, *spec.terms], periods) if periods_mixed(table, periods) else None
 
 
 def _first_mixed(table: Table, keys: list[str], periods: pl.Series) -> tuple[int, int] | None:

@@ -17,13 +17,14 @@ class Kind(Enum):
     NUMBER = auto()
     AMOUNT = auto()  # a number that is not negative
     SHARE = auto()  # from 0 to 1
+    DEPTH = auto()  # an amount above 0, which may be infinite
     RATE = auto()
     FLAG = auto()
     MATURITY = auto()
     DATE = auto()
 
 
-NUMERIC = (Kind.NUMBER, Kind.AMOUNT, Kind.SHARE, Kind.RATE)
+NUMERIC = (Kind.NUMBER, Kind.AMOUNT, Kind.SHARE, Kind.DEPTH, Kind.RATE)
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,12 @@ class TableSpec:
     @property
     def keys(self) -> list[str]:
         """The columns that tell a row of data from a title or a footer."""
-        return self.ids or ["maturity"]
+        return self.ids or self.terms
+
+    @property
+    def terms(self) -> list[str]:
+        """What a row is of, besides agents: a maturity or an asset."""
+        return [name for name, kind in self.required.items() if kind in (Kind.MATURITY, Kind.TEXT)]
 
     @property
     def figure(self) -> str:
@@ -59,9 +65,8 @@ class TableSpec:
     @property
     def money(self) -> list[str]:
         """The columns that must share one unit. `value` only weighs agents against each other, so it need not."""
-        return [
-            name for name, kind in self.columns.items() if kind in (Kind.NUMBER, Kind.AMOUNT) and name not in _NOT_MONEY
-        ]
+        kinds = (Kind.NUMBER, Kind.AMOUNT, Kind.DEPTH)
+        return [name for name, kind in self.columns.items() if kind in kinds and name not in _NOT_MONEY]
 
     def with_numbers(self, names: Iterable[str]) -> "TableSpec":
         """With these as columns of numbers too, as the columns of a wide table are."""
@@ -74,6 +79,7 @@ class TableSpec:
 _NOT_MONEY = ("lcr", "value", "maturity_days", "stress")
 _DATE_SYNONYMS = "reporting_date reference_date report_date as_of as_of_date period"
 _MATURITY_SYNONYMS = "tenor term bucket"
+_ASSET_SYNONYMS = "asset_id asset_class isin security instrument market"
 
 TABLES = {
     "agents": TableSpec(
@@ -141,7 +147,27 @@ TABLES = {
             "notional": "amount",
         },
     ),
+    "assets": TableSpec(
+        required={"asset": Kind.TEXT},
+        optional={"name": Kind.TEXT, "volatility": Kind.SHARE, "daily_volume": Kind.DEPTH, "depth": Kind.DEPTH},
+        synonyms={
+            "asset": f"{_ASSET_SYNONYMS} id",
+            "volatility": "daily_volatility",
+            "daily_volume": "average_daily_volume adv",
+            "depth": "market_depth",
+        },
+    ),
+    "holdings": TableSpec(
+        required={"agent": Kind.ID, "asset": Kind.TEXT, "amount": Kind.AMOUNT},
+        synonyms={
+            "agent": "agent_id holder bank bank_id lei id",
+            "asset": _ASSET_SYNONYMS,
+            "amount": "market_value holding position value exposure",
+        },
+    ),
 }
+# A folder may hold files of these names that have nothing to do with Knockon. So they never affect the other tables.
+MARKET = ("assets", "holdings")
 
 SCENARIOS = TableSpec(
     required={"scenario": Kind.ID, "who": Kind.ID},

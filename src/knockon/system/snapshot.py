@@ -36,6 +36,11 @@ class Snapshot:
         return self.tables["exposures"].frame
 
 
+def position_key(table: str, column: str) -> str:
+    """For `positions`. Two tables have a column `agent`."""
+    return "holder" if table == "holdings" else column
+
+
 def known_short_term(snapshot: Snapshot) -> pl.Series:
     """From `short_term`, else from `maturity_days`, else null."""
     frame = snapshot.exposures
@@ -57,7 +62,7 @@ def short_term_amounts(snapshot: Snapshot, remarks: Remarks) -> NDArray[np.float
 
 def split_by_date(tables: Mapping[str, Table], remarks: Remarks) -> list[Snapshot]:
     """Dated tables must be sorted by date. The agents' dates are the system's, if they have any."""
-    parts = {name: dict(_runs(table)) for name, table in tables.items() if "date" in table.columns}
+    parts = {name: dict(by_date(table)) for name, table in tables.items() if "date" in table.columns}
     leading = ["agents"] if "agents" in parts else [name for name in parts if name != "curve"] or list(parts)
     dates = sorted({date for name in leading for date in parts[name]})
     for name in parts.keys() - {"curve"}:
@@ -121,7 +126,7 @@ def nearest_id(value: str, ids: pl.Series) -> str:
     return did_you_mean(value, ids.head(_MOST_COMPARED))
 
 
-def _runs(table: Table) -> Iterator[tuple[dt.date, pl.DataFrame]]:
+def by_date(table: Table) -> Iterator[tuple[dt.date, pl.DataFrame]]:
     first = 0
     for length, date in table.frame["date"].rle().struct.unnest().iter_rows():
         yield date, table.frame.slice(first, length)

@@ -23,7 +23,7 @@ _Keys = ParamSpec("_Keys")
 
 
 class System:
-    """Agents, their exposures, and optional trading books, yield curve and credit default swaps.
+    """Agents, their exposures, and optional trading books, yield curve, credit default swaps and holdings of assets.
 
     Each table is a polars or pandas frame, or a dict of columns; docs/data.md lists the columns. Methods that
     prepare the data return a new System.
@@ -37,8 +37,11 @@ class System:
         trading_book: Frame | None = None,
         curve: Frame | None = None,
         cds: Frame | None = None,
+        holdings: Frame | None = None,
+        assets: Frame | None = None,
     ) -> None:
         given = {"agents": agents, "exposures": exposures, "trading_book": trading_book, "curve": curve, "cds": cds}
+        given |= {"assets": assets, "holdings": holdings}
         history, tables = History(), dict[str, Table]()
         for name, data in given.items():
             if data is not None or name == "agents":
@@ -88,6 +91,14 @@ class System:
     @property
     def cds(self) -> pl.DataFrame | None:
         return self._optional("cds")
+
+    @property
+    def holdings(self) -> pl.DataFrame | None:
+        return self._optional("holdings")
+
+    @property
+    def assets(self) -> pl.DataFrame | None:
+        return self._optional("assets")
 
     @property
     def dates(self) -> list[dt.date]:

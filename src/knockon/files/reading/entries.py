@@ -111,7 +111,7 @@ def _without_skipped(reading: Reading, remarks: Remarks) -> Table:
     table, figure = reading.table, reading.spec.figure
     if reading.source.skip_amounts and figure not in reading.spec.money:
         raise DataError(
-            f"{table.name}: skip_amounts is for exposures, trading_book and cds. Remove it from this entry."
+            f"{table.name}: skip_amounts is for exposures, trading_book, cds and holdings. Remove it from this entry."
         )
     for kind in reading.source.skip_amounts:
         amounts = table.frame[figure]

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache, partial, reduce
 from operator import or_
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import polars as pl
 
@@ -21,15 +21,15 @@ from knockon.files.reading.source import Source
 from knockon.files.reading.sources import SETTINGS, Sources, find_sources, tell_unread_parts
 from knockon.files.reading.stacking import stack
 from knockon.files.reading.tabulate import Reading
-from knockon.files.reading.totals import without_agents_totals, without_totals
+from knockon.files.reading.totals import without_agents_totals, without_asset_totals, without_totals
 from knockon.files.swap import finish_saving
 from knockon.support.background import aside, wait_for
-from knockon.support.errors import DataError, OptionError
-from knockon.support.wording import Remarks, quoted
+from knockon.support.errors import DataError, KnockonError, OptionError
+from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.contents import Contents, History, Input
 from knockon.system.periods import dates_in
 from knockon.system.prepare import without_rows_of
-from knockon.system.schema import TABLES, TableSpec
+from knockon.system.schema import MARKET, TABLES, TableSpec
 from knockon.system.system import System, system_of
 from knockon.system.table import Table
 
@@ -58,10 +58,14 @@ def load(path: str | os.PathLike[str]) -> System:
         if not sources.get("agents"):
             raise DataError(f"{path} has no table of agents. Add agents.csv, or name the file in {SETTINGS}.")
         agents, others = _read_all(files, sources, remarks)
-    tell_unread_parts(files, remarks)
-    defaults = settings.defaults() if settings else {}
-    history = History(remarks, tuple(files.inputs), defaults, made_by=files.made_by, unread=tuple(files.unread))
-    system = system_of(_contents(files, agents, others, history))
+    history = History(remarks, defaults=settings.defaults() if settings else {}, unread=tuple(files.unread))
+    contents, left_out = _contents(files, agents, others, history)
+    for name in (name for name in MARKET if sources.get(name)):
+        is_named = settings is not None and bool(getattr(settings, name))
+        contents = _with_market(contents, _Entries(files, name, sources[name], agents, left_out), is_named)
+    tell_unread_parts(files, contents.history.remarks)
+    history = replace(contents.history, inputs=tuple(files.inputs), made_by=files.made_by)
+    system = system_of(replace(contents, history=history))
     for number, step in enumerate(settings.prepare if settings else [], 1):
         try:
             system = getattr(system, step.step)(**step.model_dump(exclude={"step"}, exclude_none=True))
@@ -98,30 +102,74 @@ def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequenc
     def read_tables(names: Sequence[str], remarks: Remarks) -> _Readings:
         return {name: [read(files, name, TABLES[name], each, remarks) for each in sources[name]] for name in names}
 
-    rest = [name for name, entries in sources.items() if entries and name != "agents"]
+    rest = [name for name, entries in sources.items() if entries and name not in ("agents", *MARKET)]
     first, others = _side_by_side(partial(read_tables, ["agents"]), partial(read_tables, rest), remarks)
-    readings = _with_mended_ids({**first, **others}, remarks)
+    readings = _with_mended_ids({**first, **others}, first["agents"], remarks)
     others = {name: readings[name] for name in rest}
     other_dates = cache(lambda: _dates([each for name in rest if name != "curve" for each in others[name]]))
     agents = [dated(each, other_dates, remarks) for each in readings["agents"]]
     return [each.with_table(_agents_totals(each, others, remarks)(each.table)) for each in agents], others
 
 
-def _contents(files: Files, agents: Sequence[Reading], others: _Readings, history: History) -> Contents:
-    """A total among exposures has an id that is no agent's, and matching ids is the costliest part of loading. So
-    totals are looked for only once the tables have been refused as they stand."""
+def _contents(
+    files: Files, agents: Sequence[Reading], others: _Readings, history: History
+) -> tuple[Contents, pl.DataFrame]:
+    """With the agents that are left out.
 
-    def assembled(with_totals: bool) -> Contents:
+    A total among exposures has an id that is no agent's, and matching ids is the costliest part of loading. So totals
+    are looked for only once the tables have been refused as they stand.
+    """
+
+    def assembled(with_totals: bool) -> tuple[Contents, pl.DataFrame]:
         remarks = history.remarks.copy()
         stacking = partial(_stacked_others, files, agents, others, with_totals)
         merging, stacked = _side_by_side(partial(_merged_agents, agents, others), stacking, remarks)
         merged, left_out = merging
         tables = without_rows_of({"agents": merged, **stacked}, left_out, remarks)
-        return Contents.of(tables, replace(history, remarks=remarks))
+        return Contents.of(tables, replace(history, remarks=remarks)), left_out
 
     with suppress(DataError):
         return assembled(with_totals=False)
     return assembled(with_totals=True)
+
+
+class _Entries(NamedTuple):
+    """Those of `assets` or of `holdings`."""
+
+    files: Files
+    name: str
+    sources: list[Source]
+    agents: Sequence[Reading]
+    left_out: pl.DataFrame
+
+
+def _with_market(contents: Contents, entries: _Entries, is_named: bool) -> Contents:
+    """A file that merely has the table's name may be anything. If it does not fit, the error waits for fire sales."""
+    history, name, said = contents.history, entries.name, Remarks()
+    try:
+        if len(entries.sources) > 1 and not is_named:
+            both = listed([shown_name(source.file) for source in entries.sources])
+            raise DataError(f"The folder has both {both}. Keep one, or choose in {SETTINGS}.")
+        with _explained(entries.sources[0].file):
+            contents = contents.with_market(name, _market_table(contents, entries, said), said)
+    except KnockonError as error:
+        if is_named:
+            raise
+        history.remarks.note(f"The table {name} is not used, and fire sales would stop at this: {error}")
+        return replace(contents, history=replace(history, misfits={**history.misfits, name: str(error)}))
+    history.remarks.add(said)
+    return contents
+
+
+def _market_table(contents: Contents, entries: _Entries, remarks: Remarks) -> Table:
+    files, name, sources, agents, left_out = entries
+    readings = [read(files, name, TABLES[name], source, remarks) for source in sources]
+    if name == "holdings":
+        known = contents.tables["assets"].frame["asset"] if "assets" in contents.tables else None
+        readings = [each.with_table(without_asset_totals(each.table, known, remarks)) for each in readings]
+    others = _with_mended_ids({name: readings}, agents, remarks)
+    table = _stacked_others(files, agents, others, True, remarks)[name]
+    return without_rows_of({"agents": contents.tables["agents"], name: table}, left_out, remarks)[name]
 
 
 def _side_by_side(
@@ -135,8 +183,8 @@ def _side_by_side(
     return outcomes
 
 
-def _with_mended_ids(readings: _Readings, remarks: Remarks) -> _Readings:
-    spellings = cache(lambda: ids.agents_spellings(readings["agents"]))
+def _with_mended_ids(readings: _Readings, agents: Sequence[Reading], remarks: Remarks) -> _Readings:
+    spellings = cache(lambda: ids.agents_spellings(agents))
     return {
         name: [ids.mended(each, spellings(), remarks) if each.source.mend_ids else each for each in entries]
         for name, entries in readings.items()
@@ -184,8 +232,8 @@ def _stacked_others(
         reading = reading.with_table(totals(reading.table))
         if reading.across and reading.spec is TABLES["exposures"]:
             wide.require_agents_as_labels(reading.table, reading.across, known, agents[0].table.name)
-            if not reading.source.add_up:
-                wide.refuse_repeated_rows(reading.table, reading.across)
+        if reading.across and reading.across != "maturity" and not reading.source.add_up:
+            wide.refuse_repeated_rows(reading.table, reading.spec, reading.across)
         return reading.with_table(checked(reading, totals, remarks)[0])
 
     return {name: stack([finished(each) for each in entries], files, remarks) for name, entries in others.items()}

@@ -104,6 +104,8 @@ class Settings(_Section):
     trading_book: list[Entry] = []
     curve: list[Entry] = []
     cds: list[Entry] = []
+    holdings: list[Entry] = []
+    assets: list[Entry] = []
     prepare: list[Annotated[_Step, Field(discriminator="step")]] = []
     options: _Options = _Options()  # type: ignore[valid-type]
 

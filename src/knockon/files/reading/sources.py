@@ -16,7 +16,7 @@ from knockon.files.reading.source import Source
 from knockon.files.record import RECORD, read_record
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.schema import TABLES, header_key
+from knockon.system.schema import MARKET, TABLES, header_key
 
 if TYPE_CHECKING:
     from knockon.files.reading.settings import Settings
@@ -69,12 +69,12 @@ def _in_folder(files: Files, names: list[str], settings: "Settings | None", rema
         found = [name for name in readable if table_key(name) == header_key(table)]
         # A folder or an archive is often where the plain file came from.
         found = [name for name in found if (files.folder / name).is_file() and name[-4:].lower() != ".zip"] or found
-        if len(found) > 1:
+        if len(found) > 1 and table not in MARKET:  # for those, it is no error until they are needed
             raise DataError(f"{files.folder} has both {listed(found)}. Keep one, or choose in {SETTINGS}.")
         sources[table] = [Source(name) for name in found]
     for endings in (WORKBOOKS, ".zip"):
         if (
-            not any(sources.values())
+            not any(entries for table, entries in sources.items() if table not in MARKET)
             and len(whole := [name for name in readable if name.lower().endswith(endings)]) == 1
         ):
             sources |= _in_one_file(files, whole[0], [], remarks)

@@ -16,7 +16,7 @@ from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.account import Line, sums_of
 from knockon.system.cells import as_numbers
-from knockon.system.headers import copies, match_headers, own_names, require_columns
+from knockon.system.headers import copies, holdings_matrix, match_headers, own_names, require_columns
 from knockon.system.schema import NUMERIC, TABLES, Kind, TableSpec
 from knockon.system.table import PART, ROW, WRITTEN, Table
 from knockon.system.text import as_text, one_spelling
@@ -60,7 +60,7 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     table = table.with_frame(_renamed(table.frame, renamed))
     if headed.is_typed:
         table = with_usable_types(table, spec.with_numbers(numeric), remarks)
-    keys = [key for key in spec.keys if key in names.values()]
+    keys = [key for key in spec.keys if key in names.values()] or [key for key in spec.terms if key in names.values()]
     table = table.with_frame(table.frame.with_columns(as_text(table.frame[key]) for key in keys))
     labels_of = dict(zip(final, headed.labels, strict=True))
     headers = {name: labels_of[name] for name in (*keys, *numeric)}
@@ -74,7 +74,7 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
         for name in (renamed[place] for place in sorted(headed.merged) if renamed.get(place) in numeric):
             what = quoted(headed.heads[final.index(name)])
             remarks.warn(f"{table.name}: cells are merged in column {what}, and each is given the whole figure.")
-    across = wide.across(spec, headed.heads, source) if spread else None
+    across = wide.across(spec, names.values()) if spread else None
     labels = {final[position]: one_spelling(headed.heads[position]) for position in spread}
     twins = copies(source.columns, spec).items()
 
@@ -127,6 +127,9 @@ def _name_columns(
         names = {position: name for position, name in names.items() if name != "net_exposure"}
         require_columns(spec, [*names.values(), *source.set, "maturity", "net_exposure"], table.name)
         return names, dict.fromkeys(position for position in spread if position not in names)
+    if spec is TABLES["holdings"] and (matrix := holdings_matrix(heads, names, table.data)):
+        wide.require_distinct_labels(heads, matrix[1], table.name)
+        return matrix[0], dict.fromkeys(matrix[1])
     if spec is TABLES["exposures"] and not {"creditor", "debtor"} <= set(present) and "amount" not in present:
         wide.refuse_unstated_matrix(table, heads)
     found = [names.get(position, f"{head} " if head in spec.columns else head) for position, head in enumerate(heads)]
@@ -172,7 +175,7 @@ def _with_constants(table: Table, spec: TableSpec, source: Source, remarks: Rema
         if name in spec.keys:
             table = table.with_frame(table.frame.with_columns(as_text(table.frame[name])))
         elif spec.columns.get(name) in NUMERIC:
-            table = as_numbers(table, name)
+            table = as_numbers(table, name, spec)
     scalable = [name for name in table.columns if spec.columns.get(name, Kind.NUMBER) in NUMERIC]
     if unknown := [name for name in source.scale if name not in scalable]:
         have = [name for name in table.columns if spec.columns.get(name) in NUMERIC]

@@ -111,13 +111,12 @@ def without_totals(table: Table, spec: TableSpec, agents: pl.Series, is_wide: bo
     if not (suspects := reduce(or_, unknown.values())).any():
         return table
     dated = [name for name in table.columns if name == "date"]
-    term = [name for name in spec.required if name == "maturity"]
     blank = [frame[name].is_null() for name in spec.ids]
     by_sum = _adds_up(frame, suspects, [figure], [dated, []], least=2) & reduce(and_, unknown.values())
     sections = [dated, [], [_ABOVE], [_BELOW], [_SO_FAR]]
     for name in spec.ids:  # a margin: its every row is the sum of those with the same counterparty
         rest = [other for other in spec.ids if other != name]
-        sections.append([*dated, *term, *rest])
+        sections.append([*dated, *spec.terms, *rest])
         own = reduce(and_, [unknown[name], *(~unknown[other] for other in rest)])
         fits = _adds_up(frame, suspects, [figure], sections[-1:], least=2, zeros_count=True)
         rows = frame.select(name, figure, fits=fits).filter(own).drop_nulls(name)
@@ -196,3 +195,16 @@ def _adds_up(
         test = pl.col("__suspect") & enough & (summed(pl.lit(1)) >= least)
         found |= frame.with_columns(__suspect=suspects).select(test).to_series().fill_null(False)
     return found
+
+
+def without_asset_totals(holdings: Table, known: pl.Series | None, remarks: Remarks) -> Table:
+    """An agent's total over its assets, as in a matrix's last column. An asset that is `known` is never one."""
+    frame, assets = holdings.frame, holdings.frame["asset"]
+    labelled = (assets.str.contains(_MAY_BE_TOTAL) | assets.is_null()).fill_null(False)
+    if known is not None:
+        labelled &= ~assets.is_in(known.implode()).fill_null(False)
+    if not labelled.any():
+        return holdings
+    section = [name for name in ("date", "agent") if name in holdings.columns]
+    adds_up = _adds_up(frame, labelled, ["amount"], [section], least=1, zeros_count=True)
+    return _without_labelled(holdings, adds_up, labelled & assets.str.contains(_TOTAL).fill_null(False), remarks)

@@ -1,4 +1,4 @@
-"""Tables with a column for each counterparty or maturity, turned into one row for each cell."""
+"""Tables with a column for each counterparty, maturity or asset, turned into one row for each cell."""
 
 from collections.abc import Collection, Sequence
 
@@ -44,9 +44,15 @@ def matrix_columns(labels: Sequence[str], side: str, name: str) -> tuple[dict[in
     dates = [position for position, label in enumerate(labels) if header_key(label) in _DATE_HEADERS]
     names = dict.fromkeys(dates[:1], "date")
     names[next(position for position in range(len(labels) + 1) if position not in names)] = side
-    cells, seen = [position for position in range(len(labels)) if position not in names], set()
+    cells = [position for position in range(len(labels)) if position not in names]
     if not cells:
         raise DataError(f"{name} has no column of amounts, as a matrix needs. Check its separator, or remove rows.")
+    require_distinct_labels(labels, cells, name)
+    return names, dict.fromkeys(cells)
+
+
+def require_distinct_labels(labels: Sequence[str], cells: Sequence[int], name: str) -> None:
+    seen = set()
     for position in cells:
         if not labels[position] or labels[position] in seen:
             hint = _UNLABELLED if FIGURE.fullmatch(labels[position]) else ""
@@ -54,7 +60,6 @@ def matrix_columns(labels: Sequence[str], side: str, name: str) -> tuple[dict[in
                 f"{name}: column {position + 1} is headed {quoted(labels[position])}. Give each its own id.{hint}"
             )
         seen.add(labels[position])
-    return names, dict.fromkeys(cells)
 
 
 def require_agents_as_labels(table: Table, across: str, ids: pl.Series, agents: str) -> None:
@@ -72,9 +77,9 @@ def require_agents_as_labels(table: Table, across: str, ids: pl.Series, agents: 
             raise DataError(f"{place} {quoted(unknown[0])} is not an id in {agents}.{hint}{others}")
 
 
-def refuse_repeated_rows(table: Table, across: str) -> None:
+def refuse_repeated_rows(table: Table, spec: TableSpec, across: str) -> None:
     """A second row with one label is most likely of a second matrix, for another date."""
-    keys = [sides(across, "rows")[1], *(["date"] if "date" in table.columns else [])]
+    keys = [name for name in (*spec.ids, *spec.terms, "date") if name != across and name in table.columns]
     refuse_repeats(table.with_frame(table.frame.unique([PART, ROW], maintain_order=True).drop_nulls(keys)), keys)
 
 
@@ -104,9 +109,9 @@ def lengthen(table: Table, labels: dict[str, str], label_column: str, value_colu
     return table.with_frame(long.sort(PART, ROW, maintain_order=True)).with_lines(added)
 
 
-def across(spec: TableSpec, labels: Sequence[str], source: Source) -> str:
+def across(spec: TableSpec, named: Collection[str]) -> str:
     """The column that a wide table's headers become."""
-    return sides(matrix_side(labels, source) or "", "rows")[1] if spec is TABLES["exposures"] else "maturity"
+    return next(name for name in (*spec.terms, *spec.ids) if name not in named)
 
 
 def without_blank_cells(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
