@@ -97,3 +97,41 @@ def funding_cascade(vulnerability, withdrawals, shock, buffer, surplus, haircut,
         loss = buffer * (vulnerability @ failed) + haircut * np.minimum(need, saleable)
         failed = (shock + loss / buffer >= AT_DEFAULT) | (need > saleable)
     return loss, failed
+
+
+def discounts(market, stress, before):
+    """What the holders' sales do to prices, and the share that each sells."""
+    needed = market["gearing"] * stress - market["headroom"]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = np.where(needed > 0, np.minimum(needed / (market["holdings"] @ (1 - before)).clip(0), 1), 0)
+    shares = np.where(stress >= AT_DEFAULT, 1, shares)
+    sold = shares @ market["holdings"]
+    by_impact = {"sqrt": np.sqrt(sold), "linear": sold, "exponential": sold}[market["impact"]] * market["steepness"]
+    return -np.expm1(-by_impact) if market["impact"] == "exponential" else np.minimum(by_impact, 1), shares
+
+
+def fire_sales(vulnerability, shock, market, threshold=False):
+    """Plain iteration on stress and prices together. Returns all that arrives at each agent, and the discounts."""
+    arriving, prices = np.zeros(len(shock)), np.zeros(len(market["steepness"]))
+    for _ in range(10**6):
+        stress = np.minimum(shock + arriving, 1)
+        following = discounts(market, stress, prices)[0]
+        now = (
+            vulnerability @ (stress >= AT_DEFAULT if threshold else stress)
+            + market["holdings"] @ following / market["buffer"]
+        )
+        if (now <= arriving * (1 + 1e-15)).all() and (following <= prices * (1 + 1e-15)).all():
+            return now, following
+        arriving, prices = now, following
+    raise AssertionError("Plain iteration did not settle.")
+
+
+def panic(vulnerability, shock, market, rule):
+    """From everybody selling everything, with the network at its own limit under each set of prices."""
+    prices = discounts(market, np.ones(len(shock)), np.zeros(len(market["steepness"])))[0]
+    while True:
+        start = np.minimum(shock + market["holdings"] @ prices / market["buffer"], 1)
+        following = discounts(market, start + rule(vulnerability, start), prices)[0]
+        if (following >= prices - 1e-15).all():
+            return following
+        prices = following

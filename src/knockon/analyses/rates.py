@@ -12,7 +12,7 @@ from scipy import sparse
 from knockon.engine.core.kernel import TIE, Ints, Rows
 from knockon.engine.core.outcomes import Rule, shock_vector
 from knockon.engine.many.hub_gains import HubFollower
-from knockon.engine.one.path import Path
+from knockon.engine.one.history import Path
 from knockon.files.reading.load import Data
 from knockon.models import curves
 from knockon.models.building import NO_EXPOSURES

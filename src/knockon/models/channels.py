@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats
-from knockon.engine.one.path import Path
+from knockon.engine.one.history import Path
 from knockon.models.catalogue import CREDIT, FUNDING, SALES
 from knockon.models.network import Claims, Network
 from knockon.system.schema import BANK, FIRM

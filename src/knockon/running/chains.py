@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.decisions.slopes import strongest_chains
-from knockon.engine.one.path import Path
+from knockon.engine.one.history import Path
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.channels import channel_name, flows
 from knockon.models.network import Network

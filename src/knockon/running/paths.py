@@ -11,7 +11,8 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
 from knockon.engine.many.ranking import Totals
 from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.path import Path, follow
+from knockon.engine.one.history import Path
+from knockon.engine.one.path import follow
 from knockon.models.channels import by_channel, flows
 from knockon.models.network import Network
 from knockon.running.averages import identities

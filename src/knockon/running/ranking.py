@@ -9,7 +9,8 @@ import polars as pl
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.core.outcomes import NOBODY, shock_vector
 from knockon.engine.many.ranking import Totals, run_scenarios
-from knockon.engine.one.path import Path, follow
+from knockon.engine.one.history import Path
+from knockon.engine.one.path import follow
 from knockon.models.network import Network
 from knockon.running.groups import Groups, Receivers
 from knockon.running.measures import scenarios_table

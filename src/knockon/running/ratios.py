@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask
-from knockon.engine.one.path import Path
+from knockon.engine.one.history import Path
 from knockon.models.balances import MINIMUM_RATIO, column_values, minimum_ratios
 from knockon.models.channels import by_channel, gross_flows
 from knockon.models.network import Network

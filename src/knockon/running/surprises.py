@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from knockon.engine.core.kernel import TIE
-from knockon.engine.one.path import Path
+from knockon.engine.one.history import Path
 from knockon.models.balances import column_values
 from knockon.models.network import Network
 

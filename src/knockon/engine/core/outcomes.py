@@ -1,5 +1,6 @@
 """What is kept of a scenario: a few sums and the stress of a few agents, never a stress for every agent."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -56,6 +57,12 @@ class Aggregator(NamedTuple):
     cells: int
     layers: int
     watch: Watch = Watch.of(NOBODY, 0)
+
+    @staticmethod
+    def of_nothing(size: int) -> "Aggregator":
+        """For a job that wants only the watched agents."""
+        cell, zeros = np.zeros(size, np.int32), np.zeros(size)
+        return Aggregator(cell, zeros, cell, zeros, zeros, 1, 1)
 
     @property
     def width(self) -> int:
@@ -135,6 +142,9 @@ class Outcomes(NamedTuple):
         self.at_default[scenario] = np.count_nonzero(start + added >= 1 - TIE)
         self.stress[scenario] = aggregator.watch.pick(start + added)
         self.finished[scenario] = True
+
+
+Solve = Callable[[Rows], Outcomes]
 
 
 def scenario_count(shocks: Rows) -> int:

@@ -17,7 +17,8 @@ from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vecto
 from knockon.engine.core.split import Split
 from knockon.engine.decisions.slopes import sensitivities
 from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.path import Path, follow
+from knockon.engine.one.history import Path
+from knockon.engine.one.path import follow
 from knockon.engine.one.policy_iteration import added_stress
 from knockon.support.workers import Workers
 

@@ -29,6 +29,7 @@ from knockon.engine.many.reduction import Reduction
 
 MOST_ACTIVE = 48
 MOST_LINKED_ACTIVE = 400  # higher, since the alternative is to sweep the whole network
+_FEW_SHOCKS = 3
 _FIRST_CUTOFF = 1e-7
 _ABSOLUTE = 3e-10
 _RELATIVE = 3e-7
@@ -44,6 +45,8 @@ class _Scratch(NamedTuple):
     matrix: Floats
     vector: Floats
     level: Floats  # of the hubs
+    ambient: Floats  # the part of it that comes from small shocks to hubs, which need not be active for that
+    ambient_sums: Floats
     overflow_sums: Floats  # what the overflows take off the sums
     errors: Floats  # a bound on each sum's error
 
@@ -61,6 +64,8 @@ def solve_few(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outcom
         matrix=np.empty((most, most)),
         vector=np.empty(most),
         level=np.empty(hubs),
+        ambient=np.zeros(hubs),
+        ambient_sums=np.zeros(aggregator.width),
         overflow_sums=np.empty(aggregator.width),
         errors=np.empty(aggregator.width),
     )
@@ -80,12 +85,19 @@ def _solve_each(
 ) -> None:
     for scenario in range(len(outcomes.finished)):
         first, last = shocks.starts[scenario], shocks.starts[scenario + 1]
-        if last - first > len(scratch.excess):
+        if last - first > len(scratch.excess) + len(scratch.level):
             continue
-        cutoff = _FIRST_CUTOFF
-        for _ in range(4):
+        has_ambient, cutoff = last - first > _FEW_SHOCKS, _FIRST_CUTOFF
+        for attempt in range(4):
             for entry in range(first, last):
-                activate(active, shocks.columns[entry], shocks.values[entry])
+                agent, shock = shocks.columns[entry], shocks.values[entry]
+                hub = reduction.leaves.slot[agent]
+                if not has_ambient or hub < 0 or shock >= reduction.leaves.room[agent] - TIE:
+                    activate(active, agent, shock)
+                elif attempt == 0:
+                    add_scaled(reduction.hub_response[hub], shock, scratch.ambient)
+                    scratch.ambient[hub] += shock
+                    add_scaled(reduction.unit_sums[agent], shock, scratch.ambient_sums)
             error_ratio = _GIVE_UP
             if _settle(reduction, cutoff, active, pushed, scratch):
                 error_ratio = _write_outcome(reduction, aggregator, active, pushed, scratch, outcomes, scenario)
@@ -96,6 +108,9 @@ def _solve_each(
             if error_ratio <= 1 or error_ratio == _GIVE_UP:
                 break
             cutoff /= 2 * error_ratio
+        if has_ambient:
+            clear(scratch.ambient)
+            clear(scratch.ambient_sums)
 
 
 @kernel
@@ -117,7 +132,7 @@ def _settle(reduction: Reduction, cutoff: float, active: ActiveSet, pushed: Push
         _fill_active_inverse(reduction, active, pushed, scratch)
         if not _find_overflows(scratch, count):
             return False
-        clear(level)
+        copy_into(scratch.ambient, level)
         for position in range(count):
             net, hub = active.start[position] - scratch.overflow[position], leaves.slot[active.agents[position]]
             add_scaled(scratch.response[position], net, level)
@@ -177,10 +192,12 @@ def _fill_active_inverse(reduction: Reduction, active: ActiveSet, pushed: Pushed
                 if hit >= 0:
                     active_inverse[hit, source] += pushed.stress[entry]
     for hit in range(count):
-        arriving = 0.0
+        agent = active.agents[hit]
+        hub = leaves.slot[agent]
+        arriving = scratch.ambient[hub] if hub >= 0 else row_dot(from_hubs, agent, scratch.ambient)
         for source in range(count):
             arriving += active_inverse[hit, source] * active.start[source]
-        scratch.excess[hit] = arriving - (leaves.room[active.agents[hit]] - active.start[hit])
+        scratch.excess[hit] = arriving - (leaves.room[agent] - active.start[hit])
 
 
 @kernel
@@ -245,7 +262,7 @@ def _write_outcome(
 ) -> float:
     """Write the outcome, and return its error bound as a multiple of what is allowed."""
     sums, count, errors = outcomes.sums[scenario], active.number[0], scratch.errors
-    clear(sums)
+    copy_into(scratch.ambient_sums, sums)
     clear(errors)
     clear(scratch.overflow_sums)
     unfollowed = 0.0

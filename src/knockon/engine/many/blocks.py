@@ -1,17 +1,16 @@
 """Handing scenarios to the solvers in blocks, and keeping what comes back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import Floats, Ints, Rows
-from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, scenario_count, scenario_range
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Solve, scenario_count, scenario_range
 from knockon.engine.many.harm import Harm, Watched
 from knockon.support.workers import Workers, spans
 
-Solve = Callable[[Rows], Outcomes]
 _MOST_WATCHED_AT_ONCE = 2_000_000  # scenarios × watched agents in a block
 
 
@@ -20,6 +19,9 @@ class Stage(NamedTuple):
 
     solve: Solve
     block: int  # how many scenarios make a short call
+
+
+Jobs = Iterator[tuple[Ints, Iterator[Stage]]]  # scenarios, each with the stages that can solve them
 
 
 class Ledger:
@@ -35,10 +37,9 @@ class Ledger:
         self.outcomes = outcomes._replace(illiquid=np.zeros(outcomes.stress.shape, np.bool_))
         self.harm, self.own_loss = Harm.blank(len(aggregator.watch.agents)), np.zeros(count)
 
-    def run(self, stages: Iterator[Stage], scenarios: Ints | None = None) -> None:
+    def run(self, stages: Iterator[Stage], scenarios: Ints) -> None:
         """Each stage takes what those before it left. One that is not needed is never prepared."""
-        finished = self.outcomes.finished
-        left = np.flatnonzero(~finished) if scenarios is None else scenarios
+        finished, left = self.outcomes.finished, scenarios
         while len(left := left[~finished[left]]) and (stage := next(stages, None)):
             self._run(stage, left)
 

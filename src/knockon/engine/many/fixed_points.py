@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.graph import Graph, places, select, walk
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, clear, indices, kernel
-from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, subtract
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, indices, kernel
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Solve, accumulate, scenario_count, subtract
 from knockon.engine.core.split import Split
 from knockon.engine.many import hub_policy_iteration
 from knockon.engine.many.active_set import solve_few
-from knockon.engine.many.blocks import Solve, Stage
+from knockon.engine.many.blocks import Stage
 from knockon.engine.many.gauss_seidel import GaussSeidel, lanes_for
 from knockon.engine.many.reduction import Reduction, reduce
 from knockon.engine.one.policy_iteration import descend
@@ -36,20 +36,32 @@ class BaseState(NamedTuple):
     split: Split  # among the alive
 
 
-def stages_around(base: BaseState, aggregator: Aggregator, workers: Workers) -> Iterator[Stage]:
-    """The solvers for a base state's scenarios, cheapest first. They take shocks to the whole network."""
+def stages_around(
+    base: BaseState, common: Floats, aggregator: Aggregator, scenarios: int, workers: Workers
+) -> Iterator[Stage]:
+    """The solvers for about this many scenarios, cheapest first. They take the whole network's shocks."""
     size, alive = len(aggregator.cell), base.agents[base.alive]
-    stages = _stable_stages(base.split, base.room[base.alive], aggregator.among(alive), len(base.scenarios), workers)
+    stages = _stable_stages(base.split, base.room[base.alive], aggregator.among(alive), scenarios, workers)
     if len(base.agents) == size and (base.room == 1).all():
         return stages
-    added, room = np.zeros(size), np.ones(size)
-    added[base.agents], room[base.agents] = base.added, base.room
-    fallen = len(base.agents) - len(alive)
-    frame = _Frame(aggregator, places(alive, size), room[alive], room, added, aggregator.sums(added), fallen)
+    added, room, outside = np.zeros(size), np.ones(size), np.ones(size, np.bool_)
+    added[base.agents], room[base.agents], outside[base.agents] = base.added, base.room, False
+    frame = _Frame(
+        aggregator=aggregator,
+        place=places(alive, size),
+        living_room=room[alive],
+        room=room,
+        added=added,
+        outside=outside if outside.any() else None,
+        sums=aggregator.sums(added),
+        stress=aggregator.watch.pick(np.minimum(common + added, 1.0)),
+        at_default=len(base.agents) - len(alive),
+    )
     return (stage._replace(solve=partial(frame.solve, stage.solve)) for stage in stages)
 
 
-def base_states(split: Split, unstable: Ints, shocks: Rows, common: Floats) -> Iterator[BaseState]:
+def base_states(split: Split, unstable: Ints, shocks: Rows, common: Floats, also: Ints = NOBODY) -> Iterator[BaseState]:
+    """`also` are agents that may be shocked later. They are taken in unless they reach a further unstable component."""
     graph = split.graph
     everyone = np.arange(graph.size, dtype=np.int32)
     for scenarios in _group_by_collapse(graph, unstable, shocks):
@@ -60,6 +72,8 @@ def base_states(split: Split, unstable: Ints, shocks: Rows, common: Floats) -> I
         agents, part = everyone, split
         # Unstable components that these scenarios never reach must stay out of the linear algebra.
         reached = graph.reach(np.concatenate([own.columns, np.flatnonzero(common)]))
+        if len(also) and (wider := reached | graph.reach(also))[unstable].sum() == reached[unstable].sum():
+            reached = wider
         if not reached[unstable].all() or 2 * reached.sum() < graph.size:
             agents = indices(np.flatnonzero(reached))
             part = Split.of(graph.among(agents))
@@ -102,7 +116,9 @@ class _Frame(NamedTuple):
     living_room: Floats
     room: Floats
     added: Floats
+    outside: Mask | None  # agents that the base state does not cover
     sums: Floats
+    stress: Floats  # of the watched agents
     at_default: int
 
     def solve(self, among_alive: Solve, shocks: Rows) -> Outcomes:
@@ -111,7 +127,10 @@ class _Frame(NamedTuple):
         outcomes = among_alive(living)
         outcomes.at_default[:] += self.at_default
         outcomes.sums[:] += self.sums
-        outcomes.stress[:] += 1 - self.aggregator.watch.pick(self.room)
+        outcomes.stress[:] += self.stress
+        if self.outside is not None:
+            strays = np.flatnonzero(self.outside[shocks.columns])
+            outcomes.finished[np.searchsorted(shocks.starts, strays, "right") - 1] = False
         _remove_overlap(shocks, self.room, self.added, self.aggregator, outcomes.sums, np.empty(len(self.sums)))
         return outcomes
 

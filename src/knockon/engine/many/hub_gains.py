@@ -13,7 +13,8 @@ from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.many.hub_rounds import HubStepper, hub_inflow
 from knockon.engine.many.leaves import ActiveSet, activate_capped_leaves
 from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.path import Path, follow
+from knockon.engine.one.history import Path
+from knockon.engine.one.path import follow
 
 _MOST_ROUNDS = 3000
 _SETTLED = 1e-14

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
-from knockon.engine.many.blocks import Ledger, Solve, Stage
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Rule, Solve, scenario_count
+from knockon.engine.many.blocks import Jobs, Ledger, Stage
+from knockon.engine.many.fire_sales import with_sales
 from knockon.engine.many.first_round import first_rounds
 from knockon.engine.many.fixed_points import base_states, stages_around
 from knockon.engine.many.harm import Harm
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.one import clearing, newton
 from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.rounds import Stepper
 from knockon.support.workers import Workers
 
 _WORTH_A_THREAD = 20_000  # scenarios
+_TRIALS = 5  # of prices in one scenario, roughly
 _VISITS_TO_A_LINK = {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}  # in one scenario, roughly
 
 
@@ -71,12 +72,26 @@ def follow_watched(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, wor
 
 
 def _solve(dynamics: Dynamics, ledger: Ledger) -> Outcomes:
-    if dynamics.rule == Rule.DIFFERENTIAL and dynamics.rounds is None:
-        for base in base_states(dynamics.split, dynamics.spectrum.unstable, ledger.shocks, dynamics.common):
-            ledger.run(stages_around(base, ledger.aggregator, ledger.workers), base.scenarios)
+    plan = partial(_plan, workers=ledger.workers)
+    if dynamics.market is None:
+        jobs = plan(dynamics, ledger.shocks, ledger.aggregator)
     else:
-        ledger.run(_stages(dynamics, ledger.aggregator))
+        jobs = with_sales(plan, dynamics, dynamics.market, ledger.shocks, ledger.aggregator)
+    for scenarios, stages in jobs:
+        ledger.run(stages, scenarios)
     return ledger.outcomes
+
+
+def _plan(
+    dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, holders: Ints = NOBODY, *, workers: Workers
+) -> Jobs:
+    """For the network alone. Any `holders` will be shocked too, by fire sales, over several trials."""
+    if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None:
+        yield np.arange(scenario_count(shocks)), _stages(dynamics, aggregator)
+        return
+    for base in base_states(dynamics.split, dynamics.spectrum.unstable, shocks, dynamics.common, holders):
+        calls = len(base.scenarios) * (_TRIALS if len(holders) else 1)
+        yield base.scenarios, stages_around(base, dynamics.common, aggregator, calls, workers)
 
 
 def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
@@ -100,13 +115,12 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
 
 
 def _by_rounds(dynamics: Dynamics, aggregator: Aggregator) -> Stage:
-    graph, rule, rounds, common = dynamics.split.graph, dynamics.rule, dynamics.rounds, Rows.of_one(dynamics.common)
-    stepper = Stepper(
-        graph.hits, int(rule), dynamics.most_rounds, common, aggregator, dynamics.nonlinearity, rounds is None
-    )
+    graph = dynamics.split.graph
     # Only agents that are hit can pass stress on, so only their links count.
     onward = np.diff(graph.hits.starts)[np.diff(graph.hit_by.starts) > 0].sum()
-    return Stage(stepper.solve, _block(onward * _VISITS_TO_A_LINK.get(rule, rounds or 50)))
+    return Stage(
+        dynamics.stepper(aggregator).solve, _block(onward * _VISITS_TO_A_LINK.get(dynamics.rule, dynamics.rounds or 50))
+    )
 
 
 def _block(work: float) -> int:

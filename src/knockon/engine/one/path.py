@@ -1,53 +1,22 @@
 """One scenario in full: every agent's final stress, and the rounds that lead there."""
 
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
-
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
+from knockon.engine.core.kernel import TIE, Floats, Rows, floats
+from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one import clearing, newton
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.funding import FundingStepper
+from knockon.engine.one.history import Path, Round, RoundRunner
 from knockon.engine.one.policy_iteration import added_stress
-from knockon.engine.one.rounds import AT_DEFAULT, NOTHING_MORE, SENDERS, Frontier, advance, advance_all, begin
-
-Status = Literal["converged", "stopped", "diverged"]
+from knockon.engine.one.rounds import NOTHING_MORE
 
 MOST_ROUNDS = 200_000
 _MOST_LINK_VISITS = 4e9
-EVERY_ROUND_UNTIL = 200  # later rounds are listed only if they bring defaults
 _NEAR_LIMIT = 1e-4  # the listing ends once no more than this share of the loss is still to come
-_BOUNDLESS = 1e15
-
-
-class Round(NamedTuple):
-    number: int
-    sums: Floats  # all that has been added so far
-    new_defaults: int
-    radius: float  # of V among those still standing
-
-
-@dataclass
-class Path:
-    initial: Floats
-    added: Floats
-    default_round: Ints  # -1 for an agent that defaults in no listed round
-    passed: Floats  # all that each agent has passed on; under clearing, the share of its debts left unpaid
-    status: Status = "converged"
-    first_round: float = 0.0
-    rounds: list[Round] = field(default_factory=list)
-    last_default: int | None = 0  # None if defaults were still to come when the rounds ended
-    by_sales: Floats | None = None  # the stress that comes from selling assets, and not through V; not capped
-    illiquid: Mask | None = None  # who fails with stress below 1, under a rule where one can
-
-    @property
-    def failed(self) -> Mask:
-        at_default: Mask = self.initial + self.added >= 1 - TIE
-        return at_default if self.illiquid is None else at_default | self.illiquid
 
 
 def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: bool = True) -> Path:
@@ -58,18 +27,21 @@ def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: b
         return _follow_clearing(dynamics, dynamics.books, initial, shock, aggregator)
     if dynamics.funding is not None:
         return _follow_funding(dynamics.funding_stepper(dynamics.funding, aggregator), initial, shock)
-    runner = _RoundRunner(dynamics, initial, aggregator, listing)
+    runner = RoundRunner(dynamics, initial, aggregator, listing)
     path = runner.path
-    if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None:
+    if dynamics.market is None and (dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None):
         _run_the_rule(runner, dynamics, aggregator)
         return path
 
     most = max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
-    if (initial < 0).any():
-        _settle_with_gains(runner, split, most)
+    if dynamics.market is not None:
+        _settle_with_sales(path, dynamics, dynamics.market, shock, aggregator)
     else:
-        path.added = added_stress(split, initial, 1 - initial)
-    path.passed = initial + path.added
+        if (initial < 0).any():
+            _settle_with_gains(runner, split, most)
+        else:
+            path.added = added_stress(split, initial, 1 - initial)
+        path.passed = initial + path.added
     if path.status == "converged":
         at_default = np.count_nonzero(initial + path.added >= 1 - TIE)
         loss = (aggregator.buffer * path.added).sum()
@@ -128,82 +100,7 @@ def _list_round(path: Path, aggregator: Aggregator) -> None:
     path.first_round = float(aggregator.risks(path.rounds[1].sums).sum())
 
 
-class _RoundRunner:
-    """Runs the rounds, and writes them into a Path."""
-
-    def __init__(self, dynamics: Dynamics, initial: Floats, aggregator: Aggregator, listing: bool) -> None:
-        size = len(initial)
-        self._dynamics, self._aggregator, self._frontier = (
-            dynamics,
-            aggregator,
-            Frontier.blank(size, dynamics.nonlinearity),
-        )
-        self._radius, self._scratch = dynamics.spectrum.radius if listing else 0.0, np.empty(size)
-        self._has_gains = bool((initial < 0).any())
-        self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
-        self.number, self.sums, self.bounded = 0, np.zeros(aggregator.width), True
-        begin(int(dynamics.rule), Rows.of_one(np.zeros(0)), Rows.of_one(initial), 0, self._frontier)
-        self._list(self.at_default)
-
-    @property
-    def moving(self) -> bool:
-        return bool(self._frontier.counts[SENDERS])
-
-    @property
-    def at_default(self) -> int:
-        return int(self._frontier.counts[AT_DEFAULT])
-
-    @property
-    def stress(self) -> Floats:
-        return self._frontier.stress
-
-    @property
-    def added(self) -> Floats:
-        return self.stress - self.path.initial
-
-    def sending(self) -> Floats:
-        count, vector = self._frontier.counts[SENDERS], np.zeros(len(self.stress))
-        vector[self._frontier.senders[:count]] = self._frontier.sending[:count]
-        return vector
-
-    def step(self) -> None:
-        before = self.at_default
-        graph, rule = self._dynamics.split.graph, int(self._dynamics.rule)
-        if 4 * self._frontier.counts[SENDERS] > graph.size:
-            advance_all(graph.hit_by, rule, self._aggregator, self._frontier, self._scratch, self.sums)
-        else:
-            advance(graph.hits, rule, self._aggregator, self._frontier, self.sums)
-        self.number += 1
-        self.bounded = not self._has_gains or self.stress.min() > -_BOUNDLESS
-        if self.number == 1:
-            self.path.first_round = float(self._aggregator.risks(self.sums).sum())
-        if self.at_default > before:
-            self.path.last_default = self.number
-        if self.at_default > before or (self.number <= EVERY_ROUND_UNTIL and self._changed()):
-            self._list(self.at_default - before)
-
-    def peek(self) -> float:
-        """The loss that one more round would move, in either direction."""
-        arriving = self._dynamics.split.graph.matrix @ self.sending()
-        return float((self._aggregator.buffer * np.abs(np.minimum(arriving, 1 - self.stress)))[self.stress < 1].sum())
-
-    def close(self) -> None:
-        if self._changed() and self.path.rounds[-1].number < self.number:
-            self._list(0)
-
-    def _changed(self) -> bool:
-        return self.moving or not np.array_equal(self.sums[:-1], self.path.rounds[-1].sums[:-1])
-
-    def _list(self, new_defaults: int) -> None:
-        if new_defaults:
-            standing = self.stress < 1
-            self.path.default_round[~standing & (self.path.default_round < 0)] = self.number
-            if self._radius > 0:
-                self._radius = spectrum(self._dynamics.split, standing).radius
-        self.path.rounds.append(Round(self.number, self.sums.copy(), new_defaults, self._radius))
-
-
-def _run_the_rule(runner: _RoundRunner, dynamics: Dynamics, aggregator: Aggregator) -> None:
+def _run_the_rule(runner: RoundRunner, dynamics: Dynamics, aggregator: Aggregator) -> None:
     path = runner.path
     while runner.moving and runner.bounded and runner.number < dynamics.most_rounds:
         path.passed += runner.sending()
@@ -221,7 +118,15 @@ def _run_the_rule(runner: _RoundRunner, dynamics: Dynamics, aggregator: Aggregat
         path.status, path.last_default = "stopped", None
 
 
-def _settle_with_gains(runner: _RoundRunner, split: Split, most: int) -> None:
+def _settle_with_sales(path: Path, dynamics: Dynamics, market: Market, shock: Floats, aggregator: Aggregator) -> None:
+    path.discounts, is_settled = dynamics.discounts(market, shock)
+    path.by_sales = market.spread(market.stress_from(path.discounts), len(shock))
+    end = follow(dynamics._replace(market=None), shock + path.by_sales, aggregator, listing=False)
+    path.added, path.passed = np.minimum(path.by_sales, 1 - path.initial) + end.added, end.passed
+    path.status = "converged" if is_settled else "stopped"
+
+
+def _settle_with_gains(runner: RoundRunner, split: Split, most: int) -> None:
     """Run whole rounds, since order matters, until the rest of the way can be solved for at once."""
     path, next_try = runner.path, 1
     while runner.moving and runner.bounded and runner.number < most:

@@ -10,6 +10,7 @@ import numpy as np
 
 from knockon.engine.core.kernel import STILL_CAPPED, Floats, Ints, Mask, Rows, floats, kernel, row_dot
 from knockon.engine.core.linear import UnstableError
+from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
 from knockon.engine.core.split import Split
 
 
@@ -17,6 +18,16 @@ def added_stress(split: Split, start: Floats, room: Floats) -> Floats:
     """What contagion adds to `start`, when no agent can take more than its `room` on top of it."""
     inflow = split.graph.matrix @ start
     return descend(split, inflow, room, np.flatnonzero(inflow))
+
+
+def solve(shared: tuple[Split, Floats, Aggregator], shocks: Rows) -> Outcomes:
+    split, common, aggregator = shared
+    outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
+    for scenario in range(len(outcomes.finished)):
+        start = np.minimum(common + shock_vector(shocks, scenario, len(common)), 1.0)
+        added = added_stress(split, start, 1 - start)
+        outcomes.settle(scenario, aggregator, start, added, added)
+    return outcomes
 
 
 def descend(split: Split, inflow: Floats, room: Floats, sources: Ints) -> Floats:

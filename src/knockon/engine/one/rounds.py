@@ -120,7 +120,10 @@ def advance(hits: Rows, rule: int, aggregator: Aggregator, frontier: Frontier, s
 def advance_all(
     hit_by: Rows, rule: int, aggregator: Aggregator, frontier: Frontier, sent: Floats, sums: Floats
 ) -> None:
-    """The same round, visiting every agent in order, which is quicker when most are passing stress on."""
+    """The same round, visiting every agent in order, which is quicker when most are passing stress on.
+
+    Any inflow that is waiting in the frontier arrives with it.
+    """
     clear(sent)
     for position in range(frontier.counts[SENDERS]):
         sender, sending = frontier.senders[position], frontier.sending[position]
@@ -128,7 +131,7 @@ def advance_all(
         sums[len(sums) - 1] += aggregator.onward[sender] * sending
     frontier.counts[SENDERS] = 0
     for agent in range(len(sent)):
-        frontier.inflow[agent] = row_dot(hit_by, agent, sent)
+        frontier.inflow[agent] += row_dot(hit_by, agent, sent)
     for agent in range(len(sent)):
         accumulate_taken(aggregator, agent, _absorb(rule, agent, frontier), sums)
 

@@ -1,0 +1,112 @@
+"""Fire sales: how much each holder sells, and what that does to prices."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, clear, inner_kernel, kernel, row_dot
+
+AT_THE_LIMIT = 1e-12  # an excess below this share of the headroom is rounding, and must not start a sale
+
+
+class Impact(IntEnum):
+    SQRT = 0
+    LINEAR = 1
+    EXPONENTIAL = 2
+
+
+_SQRT, _LINEAR = int(Impact.SQRT), int(Impact.LINEAR)
+
+
+class Market(NamedTuple):
+    """All but `impact` and `steepness` run over the holders."""
+
+    holders: Ints
+    holdings: Rows  # × assets, at their starting prices
+    value: Floats  # of all of them
+    buffer: Floats  # 0 for one that is in default from the start
+    headroom: Floats  # how much more it could hold within its limit; below 0 if it must sell at once
+    gearing: Floats  # how much of that a stress of 1 takes
+    impact: int
+    steepness: Floats  # for each asset: the discount is this times what is sold, or its root
+
+    @property
+    def assets(self) -> int:
+        return len(self.steepness)
+
+    @property
+    def triggers(self) -> Floats:
+        """The stress below which each sells nothing."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.fmin(self.headroom / self.gearing, 1 - 2 * TIE)
+
+    def stress_from(self, discounts: Floats) -> Floats:
+        """For each holder, and not capped."""
+        loss = self.holdings.matrix(self.assets) @ discounts
+        return np.divide(loss, self.buffer, out=np.zeros(len(loss)), where=self.buffer > 0)
+
+    def spread(self, values: Floats, size: int) -> Floats:
+        """The holders' figures among all agents."""
+        whole = np.zeros(size)
+        whole[self.holders] = values
+        return whole
+
+    def respond(self, stress: Floats, discounts: Floats) -> tuple[Floats, Floats, Floats]:
+        """From every agent's stress: the share that each holder sells, the amount of each asset, and new discounts."""
+        shares, sold = np.empty(len(self.holders)), np.empty(self.assets)
+        sell(self, stress[self.holders], discounts, shares, np.empty(len(shares)), sold)
+        return shares, sold, self.discounts_for(sold)
+
+    def discounts_for(self, sold: Floats) -> Floats:
+        discounts = np.empty(self.assets)
+        _each_discount(self, sold, discounts)
+        return discounts
+
+
+@inner_kernel
+def excess(market: Market, holder: int, stress: float) -> float:
+    """How much it must sell to get back to its limit."""
+    over = market.gearing[holder] * stress - market.headroom[holder]
+    return over if over > AT_THE_LIMIT * market.headroom[holder] else 0.0
+
+
+@kernel
+def sell(market: Market, stress: Floats, discounts: Floats, shares: Floats, worth: Floats, sold: Floats) -> None:
+    """From the holders' stress. `worth` is the marked value of the holdings, for those who sell a part."""
+    clear(sold)
+    for holder in range(len(stress)):
+        share, needed = 1.0, excess(market, holder, stress[holder])
+        if stress[holder] < 1 - TIE:
+            share = 0.0
+            if needed > 0:
+                worth[holder] = market.value[holder] - row_dot(market.holdings, holder, discounts)
+                share = needed / worth[holder] if needed < worth[holder] else 1.0
+        shares[holder] = share
+        if share > 0:
+            add_row(market.holdings, holder, share, sold)
+
+
+@inner_kernel
+def discount(market: Market, asset: int, sold: float) -> float:
+    if market.impact == _SQRT:
+        return min(market.steepness[asset] * float(np.sqrt(sold)), 1.0)
+    if market.impact == _LINEAR:
+        return min(market.steepness[asset] * sold, 1.0)
+    return -float(np.expm1(-market.steepness[asset] * sold))
+
+
+@inner_kernel
+def discount_slope(market: Market, asset: int, sold: float) -> float:
+    level = discount(market, asset, sold)
+    if level == 0 or level == 1:
+        return 0.0
+    if market.impact == _SQRT:
+        return level / (2 * sold)
+    return float(market.steepness[asset] * (1.0 if market.impact == _LINEAR else 1 - level))
+
+
+@kernel
+def _each_discount(market: Market, sold: Floats, discounts: Floats) -> None:
+    for asset in range(len(sold)):
+        discounts[asset] = discount(market, asset, sold[asset])

@@ -1,0 +1,160 @@
+"""Fire sales on top of any solver for the network: the losses from given prices are one more shock to it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, inner_kernel, kernel, row_dot
+from knockon.engine.core.market import Market
+from knockon.engine.core.outcomes import Aggregator, Outcomes, Solve, accumulate_taken, scenario_count
+from knockon.engine.one.prices import Search
+
+
+class Selling(NamedTuple):
+    """The aggregator must watch every holder. `network` has the losses at `floor` in its common stress already."""
+
+    network: Solve
+    market: Market
+    aggregator: Aggregator
+    common: Floats  # without those losses
+    floor: Floats  # discounts that every scenario is sure to reach
+    counts_start: bool  # whether `network` counts what the shock itself passes on
+    tolerance: float
+    most_steps: int
+
+    def solve(self, shocks: Rows) -> Outcomes:
+        return self.search(shocks)[0]
+
+    def search(self, shocks: Rows, ceiling: Floats | None = None) -> tuple[Outcomes, Floats]:
+        """Also gives the discounts of the scenarios in which anybody sells. From a `ceiling`, the search goes down."""
+        market, columns = self.market, self.aggregator.watch.column[self.market.holders]
+        if ceiling is None:
+            outcomes = self.network(shocks)
+            selling = np.zeros(len(outcomes.finished), np.bool_)
+            _mark_sellers(outcomes, columns, market.triggers, selling)
+        else:
+            outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
+            selling = ~outcomes.finished
+        scenarios = indices(np.flatnonzero(selling))
+        start = np.tile(self.floor if ceiling is None else ceiling, (len(scenarios), 1))
+        search = Search.starting(start, len(columns), self.tolerance, downward=ceiling is not None)
+        holders = _Holders.of(self, columns)
+        outcomes.finished[scenarios], rows = False, indices(np.arange(len(scenarios)))
+        for number in range(self.most_steps):
+            if len(rows) == 0:
+                break
+            if number == 0 and ceiling is None:
+                found = Outcomes._make(values[scenarios] for values in outcomes)._replace(finished=selling[scenarios])
+            else:
+                found = self.network(_with_marks(market, holders, shocks, scenarios[rows], search.trial[rows]))
+            stress = found.stress if holders.are_the_watched else np.take(found.stress, columns, axis=1)
+            done = search.advance(market, rows, stress, found.at_default) & found.finished
+            outcomes.put(scenarios[rows[done]], Outcomes._make(values[done] for values in found))
+            rows = rows[found.finished & ~done]
+        _count_marks(
+            market,
+            holders,
+            self.aggregator,
+            self.common,
+            self.counts_start,
+            shocks,
+            scenarios,
+            search.point,
+            outcomes.sums,
+        )
+        return outcomes, search.point
+
+
+class _Holders(NamedTuple):
+    at_floor: Floats  # the stress that each has from the discounts at the floor
+    column: Ints  # of each agent among the watched
+    holder: Ints  # of each watched agent, or -1
+    shock: Floats  # scratch space, which is zero between uses
+    are_the_watched: bool
+
+    @staticmethod
+    def of(selling: Selling, columns: Ints) -> "_Holders":
+        market, watch = selling.market, selling.aggregator.watch
+        holder = np.full(len(watch.agents), -1, np.int32)
+        holder[columns] = np.arange(len(columns))
+        same = np.array_equal(watch.agents, market.holders)
+        return _Holders(market.stress_from(selling.floor), watch.column, holder, np.zeros(len(columns)), same)
+
+
+@kernel
+def _mark_sellers(outcomes: Outcomes, columns: Ints, triggers: Floats, selling: Mask) -> None:
+    for scenario in range(len(selling)):
+        stress, sellers = outcomes.stress[scenario], 0
+        for holder in range(len(columns)):
+            sellers += stress[columns[holder]] > triggers[holder]
+        selling[scenario] = outcomes.finished[scenario] and sellers > 0
+
+
+def _with_marks(market: Market, holders: _Holders, shocks: Rows, scenarios: Ints, discounts: Floats) -> Rows:
+    """These scenarios' shocks, plus what the discounts cost each holder beyond the floor."""
+    most = int(np.diff(shocks.starts)[scenarios].sum()) + len(scenarios) * len(market.holders)
+    marked = Rows(np.zeros(len(scenarios) + 1, np.int32), np.empty(most, np.int32), np.empty(most))
+    _mark(market, holders, shocks, scenarios, discounts, marked)
+    return Rows(marked.starts, marked.columns[: marked.starts[-1]], marked.values[: marked.starts[-1]])
+
+
+@kernel
+def _mark(market: Market, holders: _Holders, shocks: Rows, scenarios: Ints, discounts: Floats, marked: Rows) -> None:
+    count = 0
+    for position, scenario in enumerate(scenarios):
+        for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
+            holder = _holder(holders, shocks.columns[entry])
+            if holder >= 0:
+                holders.shock[holder] = shocks.values[entry]
+            else:
+                marked.columns[count], marked.values[count] = shocks.columns[entry], shocks.values[entry]
+                count += 1
+        for holder, agent in enumerate(market.holders):
+            stress = holders.shock[holder] + max(
+                _marked(market, holder, discounts[position]) - holders.at_floor[holder], 0.0
+            )
+            holders.shock[holder] = 0.0
+            if stress > 0:
+                marked.columns[count], marked.values[count] = agent, min(stress, 1.0)
+                count += 1
+        marked.starts[position + 1] = count
+
+
+@inner_kernel
+def _holder(holders: _Holders, agent: int) -> int:
+    column = holders.column[agent]
+    return holders.holder[column] if column >= 0 else -1
+
+
+@inner_kernel
+def _marked(market: Market, holder: int, discounts: Floats) -> float:
+    return row_dot(market.holdings, holder, discounts) / market.buffer[holder] if market.buffer[holder] > 0 else 0.0
+
+
+@kernel
+def _count_marks(
+    market: Market,
+    holders: _Holders,
+    aggregator: Aggregator,
+    common: Floats,
+    counts_start: bool,
+    shocks: Rows,
+    scenarios: Ints,
+    discounts: Floats,
+    sums: Floats,
+) -> None:
+    """The network took them for part of the shock, and they are contagion."""
+    for position, scenario in enumerate(scenarios):
+        for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
+            holder = _holder(holders, shocks.columns[entry])
+            if holder >= 0:
+                holders.shock[holder] = shocks.values[entry]
+        own = sums[scenario]
+        for holder, agent in enumerate(market.holders):
+            stress = _marked(market, holder, discounts[position])
+            taken = min(stress, max(1 - common[agent] - holders.shock[holder], 0.0))
+            holders.shock[holder] = 0.0
+            accumulate_taken(aggregator, agent, taken, own)
+            own[len(own) - 1] += market.buffer[holder] * stress + (
+                0.0 if counts_start else aggregator.onward[agent] * taken
+            )
