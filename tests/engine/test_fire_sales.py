@@ -79,9 +79,10 @@ def test_many_scenarios(way, seed, shape, radius, impact, limits, with_failure):
         assert_ranks_as_plain_iteration(*case(seed, shape, radius, impact, limits, failed=[0] * with_failure), seed)
 
 
-@given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 2.0]), IMPACTS, LIMITS)
-def test_many_scenarios_under_the_threshold_rule(seed, shape, radius, impact, limits):
-    assert_ranks_as_plain_iteration(*case(seed, shape, radius, impact, limits, Rule.THRESHOLD), seed)
+@given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 2.0]), IMPACTS, LIMITS, st.sampled_from([2, 120]))
+def test_many_scenarios_under_the_threshold_rule(seed, shape, radius, impact, limits, steps):
+    with forcing([(fire_sales, "_MOST_STEPS", steps)]):
+        assert_ranks_as_plain_iteration(*case(seed, shape, radius, impact, limits, Rule.THRESHOLD), seed)
 
 
 @given(seeds, st.sampled_from(SHAPES), IMPACTS, LIMITS, st.sampled_from([Rule.DIFFERENTIAL, Rule.THRESHOLD]))

@@ -26,6 +26,7 @@ from knockon.support.options import (
     Amount,
     Amounts,
     File,
+    Prices,
     Risk,
     Sized,
     Who,
@@ -68,6 +69,7 @@ def capital(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     **options: Unpack[Options],
 ) -> CapitalResult:
@@ -83,7 +85,7 @@ def capital(
         target: Find the least capital that brings the risk down to this.
         stabilise: Find the least capital that brings the spectral radius under 1. Needs no shock.
         to: Who may receive, if not the banks.
-        default, shock, asset_shock, loss, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
     """
     if (budget is not None) + (target is not None) + stabilise != 1:
         raise OptionError("Give one goal: --budget AMOUNT, --target RISK or --stabilise.")
@@ -95,7 +97,9 @@ def capital(
             raise OptionError("capital does not work with --cap-vulnerability. Leave it out.")
         settings = _Settings(budget, target, stabilise, as_list(to) or [f"layer={BANK}"])
         require_matches(run.agents, settings.to, "--to")
-        shocks = (run.shocks_if_any if stabilise else run.shocks)(Given(default, shock, asset_shock, loss, scenarios))
+        shocks = (run.shocks_if_any if stabilise else run.shocks)(
+            Given(default, shock, asset_shock, loss, price_shock, scenarios)
+        )
         result = run.over_dates(partial(_capital_date, settings, shocks))
         return run.finish(result, **settings._asdict(), **(shocks.describe() if shocks else {}))
 

@@ -13,7 +13,7 @@ from knockon.models.network import Network
 from knockon.running.averages import for_all_dates, identities
 from knockon.running.dated import Dated, stack
 from knockon.running.measures import summary_table
-from knockon.running.options import Options
+from knockon.running.options import SaleOptions
 from knockon.running.picture import draw_later
 from knockon.running.reconciliation import reconciliation
 from knockon.running.result import Result
@@ -36,9 +36,9 @@ class CheckResult(Result):
     reconciliation: pl.DataFrame | None = None
 
 
-def check(system: Data, **options: Unpack[Options]) -> CheckResult:
+def check(system: Data, **options: Unpack[SaleOptions]) -> CheckResult:
     """What was read, what is odd, and is the system stable?"""
-    with start(system, options) as run:
+    with start(system, options, SaleOptions) as run:
         run.expect("Checking", {}, "Choose fewer layers with --layers.")
         parts = run.at_each_date(_check_date)
         result = stack([Dated(part.date, part.output[0], part.remarks) for part in parts])

@@ -15,9 +15,8 @@ from knockon.models.choices import is_differential, renamed
 from knockon.models.model import Model
 from knockon.models.network import Network
 from knockon.running.averages import for_all_dates, group_columns
-from knockon.running.groups import Groups
 from knockon.running.measures import money_last
-from knockon.running.ranking import Ranked, Ranking, Selection
+from knockon.running.ranking import Blows, Ranked, Ranking
 from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
@@ -27,10 +26,10 @@ from knockon.support.options import (
     DateOptions,
     ModelKeys,
     Names,
+    Prices,
     Share,
     Who,
 )
-from knockon.support.validation import require_part
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.selection import comma_separated
@@ -60,6 +59,7 @@ def compare(
     by: Column | None = None,
     only: Who | None = None,
     level: Share = 1.0,
+    price_shock: Prices | None = None,
     average_by: Column | None = None,
     **options: Unpack[CompareOptions],
 ) -> CompareResult:
@@ -70,10 +70,9 @@ def compare(
 
     Args:
         models: The models to compare. The first is the base. `debtrank:bank` is that model on the banks alone.
-        by, only, level: As for `rank`.
+        by, only, level, price_shock: As for `rank`.
         average_by: Also find the gaps within each value of this column, such as size.
     """
-    require_part(level, "--level")
     with start(system, options, CompareOptions) as run:
         listing = [models] if isinstance(models, str) else models
         given = [one for part in listing for one in ([part] if isinstance(part, Model) else comma_separated(part))]
@@ -83,15 +82,18 @@ def compare(
         labelled = {repr(one) if one is model and names.count(name) > 1 else name: model for one, name, model in pairs}
         if len(labelled) < 2:
             raise OptionError("--models needs two or more different models, such as one-way,feedback.")
-        selection, columns = Selection.of(run, by, only), group_columns(run.agents, average_by, "--average-by")[:1]
-        rows = selection.count(run) * len(chosen)
+        blows = Blows.of(run, by, only, level, price_shock)
+        rows, columns = (
+            blows.selection.count(run) * len(chosen),
+            group_columns(run.agents, average_by, "--average-by")[:1],
+        )
         run.expect(
             f"Comparing {rows:,} scenarios", {"scenarios": (rows, 19)}, "Take one --date at a time, or use --by."
         )
         frames = []
         for label, model in labelled.items():
             own = replace(run, model=model)
-            table = own.over_dates(partial(_compare_date, selection, level, columns)).scenarios
+            table = own.over_dates(partial(_compare_date, blows, columns)).scenarios
             frames.append(table.select("date", pl.lit(label).alias("model"), pl.exclude("date")))
             run.columns = own.columns
         scenarios = pl.concat(frames, how="diagonal").sort("date", maintain_order=True).pipe(money_last)
@@ -100,8 +102,8 @@ def compare(
         result = CompareResult(
             scenarios=scenarios, gaps=gaps, over_dates=_over_dates(gaps) if len(run.dates) > 1 else None
         )
-        chosen_by = {**selection._asdict(), "level": level, "average_by": next(iter(columns), None)}
-        return run.finish(result, models=list(labelled), **chosen_by)
+        own_options = {**blows.describe(), "level": level, "average_by": next(iter(columns), None)}
+        return run.finish(result, models=list(labelled), **own_options)
 
 
 def _named(options: Model, text: str) -> Model:
@@ -109,10 +111,8 @@ def _named(options: Model, text: str) -> Model:
     return replace(renamed(options, name), layers=layer or options.layers)
 
 
-def _compare_date(
-    selection: Selection, level: float, columns: list[str], network: Network, workers: Workers
-) -> Ranking:
-    table = Ranked.of(network, Groups.of(network, *selection, level), [], workers).tables().scenarios
+def _compare_date(blows: Blows, columns: list[str], network: Network, workers: Workers) -> Ranking:
+    table = Ranked.of(*blows.on(network), [], workers).tables().scenarios
     if network.model.rounds is None and is_differential(network.model) and not network.dynamics.spectrum.stable:
         network.remarks.warn(
             f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. "
@@ -120,7 +120,7 @@ def _compare_date(
         )
     for column in columns:
         members = pl.DataFrame(
-            {"scenario": as_text(network.agents[selection.by or "id"]), "group": as_text(network.agents[column])}
+            {"scenario": as_text(network.agents[blows.selection.by or "id"]), "group": as_text(network.agents[column])}
         )
         shared = members.group_by("scenario").agg(
             pl.when(pl.col("group").n_unique() == 1).then(pl.col("group").first())
@@ -207,7 +207,11 @@ def _gap(base: Floats, other: Floats) -> dict[str, float | None]:
 def _usual_pair(survey: Survey) -> Callable[..., Result]:
     if survey.meets(Need.LOANS):
         return partial(compare, by="sector" if survey.meets(Need.SECTORS) else None)
-    return partial(compare, models=["debtrank-original", "debtrank"], average_by=survey.size)
+    return partial(
+        compare,
+        models=["default-cascade" if survey.model.fire_sales else "debtrank-original", "debtrank"],
+        average_by=survey.size,
+    )
 
 
 STUDY = [Step(needs=(Need.EXPOSURES,), call=_usual_pair)]

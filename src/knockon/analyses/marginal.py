@@ -28,6 +28,7 @@ from knockon.support.options import (
     Amounts,
     Column,
     File,
+    Prices,
     Share,
     Sized,
     Who,
@@ -65,6 +66,7 @@ def marginal(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     by: Column | None = None,
     cut: Share = 1.0,
@@ -75,14 +77,14 @@ def marginal(
     The slope of systemic risk in each exposure and each buffer, and the ten exposures that are best to cut.
 
     Args:
-        default, shock, asset_shock, loss, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
         by: The borrowers' column for the risk weights, if not sector.
         cut: The share of an exposure that a cut removes.
     """
     require_part(cut, "--cut")
     with start(system, options) as run:
         require_limit(run.model, "marginal")
-        shocks = run.shocks(Given(default, shock, asset_shock, loss, scenarios))
+        shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios))
         columns = group_columns(run.agents, by, usual=["sector"])
         expect_stress(run, len(shocks.names))
         pairs = len(shocks.names) * sum(snapshot.exposures.height for snapshot in run.snapshots)

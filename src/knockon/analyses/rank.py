@@ -15,13 +15,12 @@ from knockon.files.reading.load import Data
 from knockon.models.network import Network
 from knockon.networks.reconstruct import Balance, Method
 from knockon.running.averages import group_columns, identities, yearly_ranks
-from knockon.running.groups import Groups
 from knockon.running.harm import banks_table, banks_to_watch, contagion_index
 from knockon.running.measures import summary_table
-from knockon.running.options import Options
+from knockon.running.options import SaleOptions
 from knockon.running.paths import channels_table
 from knockon.running.picture import draw_later
-from knockon.running.ranking import Ranked, Selection
+from knockon.running.ranking import Blows, Ranked
 from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.sampling import BandsResult, Sample, Sampling, with_bands
@@ -31,10 +30,10 @@ from knockon.support.errors import OptionError
 from knockon.support.options import (
     Column,
     Columns,
+    Prices,
     Share,
     Who,
 )
-from knockon.support.validation import require_part
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
@@ -60,13 +59,14 @@ def rank(
     by: Column | None = None,
     only: Who | None = None,
     level: Share = 1.0,
+    price_shock: Prices | None = None,
     receivers: Columns | None = None,
     samples: int | None = None,
     method: Method | None = None,
     balance: Balance | None = None,
     density: Share | None = None,
     seed: int | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SaleOptions],
 ) -> RankResult | BandsResult:
     """Whose default hurts most?
 
@@ -76,18 +76,20 @@ def rank(
         by: Default groups that share a value in this column, such as sector.
         only: Default only these. All others still take part.
         level: Start each at this stress, the share of its buffer that it loses, instead of in default.
+        price_shock: Every scenario starts with the price of this asset down by this share.
         receivers: Also split each risk by this column of those who bear it.
         samples, method, balance, density, seed: As for `stress`.
     """
-    require_part(level, "--level")
     sampling = Sampling.of(samples, method, balance, density, seed)
-    with start(system, options) as run:
-        selection, columns = Selection.of(run, by, only), group_columns(run.agents, receivers, "--receivers")
-        count, own = selection.count(run), {**selection._asdict(), "level": level}
+    with start(system, options, SaleOptions) as run:
+        blows = Blows.of(run, by, only, level, price_shock)
+        count, columns = blows.selection.count(run), group_columns(run.agents, receivers, "--receivers")
         if sampling is not None:
             if columns:
                 raise OptionError("--receivers and --samples do not go together. Leave one out.")
-            return with_bands(run, sampling, count, partial(_rank_sample, selection, level), analysis="rank", **own)
+            return with_bands(
+                run, sampling, count, partial(_rank_sample, blows), analysis="rank", **blows.describe(), level=level
+            )
         cells = run.agents.select(list({"layer", *columns})).n_unique() if columns else 0
         run.expect(
             f"Ranking {count:,} scenarios" + (f" for {cells:,} receivers" if columns else ""),
@@ -95,24 +97,21 @@ def rank(
             "Take one --date at a time, rank fewer with --only or --by, or use fewer --receivers.",
             sums=cells,
         )
-        result = run.over_dates(partial(_rank_date, selection, level, columns))
-        if selection.by and len(run.dates) > 1:
+        result = run.over_dates(partial(_rank_date, blows, columns))
+        if by and len(run.dates) > 1:
             result = replace(result, yearly=yearly_ranks(result.scenarios, "scenario", [f"risk_{run.layers[0]}"]))
-        return run.finish(result, **own, receivers=", ".join(columns) or None)
+        return run.finish(result, **blows.describe(), level=level, receivers=", ".join(columns) or None)
 
 
-def _ranked(
-    selection: Selection, level: float, columns: list[str], network: Network, workers: Workers
-) -> tuple[Ranked, Ints]:
-    network.unmatched.update(unmatched_whos(network.agents, selection.only))
+def _ranked(blows: Blows, columns: list[str], network: Network, workers: Workers) -> tuple[Ranked, Ints]:
+    network.unmatched.update(unmatched_whos(network.agents, blows.selection.only))
     banks = banks_to_watch(network)
-    return Ranked.of(network, Groups.of(network, *selection, level), columns, workers, banks), banks
+    return Ranked.of(*blows.on(network), columns, workers, banks), banks
 
 
-def _rank_date(
-    selection: Selection, level: float, columns: list[str], network: Network, workers: Workers
-) -> RankResult:
-    ranked, banks = _ranked(selection, level, columns, network, workers)
+def _rank_date(blows: Blows, columns: list[str], network: Network, workers: Workers) -> RankResult:
+    ranked, banks = _ranked(blows, columns, network, workers)
+    network = ranked.network
     worst = workers.meanwhile(partial(_channels_of_worst, ranked))
     ranking = ranked.tables(contagion_index(network, ranked.groups, banks, ranked.totals))
     summary, picture = summary_table(network), draw_later(network)
@@ -133,10 +132,10 @@ def _channels_of_worst(ranked: Ranked) -> tuple[pl.DataFrame, list[str]]:
     return channels_table(ranked.network, worst), surprises(ranked.network, [path for _, path in worst])
 
 
-def _rank_sample(selection: Selection, level: float, network: Network, workers: Workers) -> Sample:
+def _rank_sample(blows: Blows, network: Network, workers: Workers) -> Sample:
     """`agents` lists only those that contagion brings to default."""
-    ranked, banks = _ranked(selection, level, [], network, workers)
-    groups = ranked.groups
+    ranked, banks = _ranked(blows, [], network, workers)
+    network, groups = ranked.network, ranked.groups
     table = ranked.tables(contagion_index(network, groups, banks, ranked.totals)).scenarios
     if network.size > _MOST_AGENTS_TRACKED:
         network.remarks.note(

@@ -16,11 +16,11 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Given, Shocks
+from knockon.models.shocks import Given, Shocks, starting_from
 from knockon.running.averages import identities
 from knockon.running.groups import Groups, at_levels
 from knockon.running.measures import summary_table
-from knockon.running.options import Options
+from knockon.running.options import SaleOptions
 from knockon.running.ranking import Selection
 from knockon.running.result import Result
 from knockon.running.run import start
@@ -30,6 +30,7 @@ from knockon.support.options import (
     Amounts,
     Column,
     File,
+    Prices,
     Risk,
     Sized,
     Who,
@@ -75,8 +76,9 @@ def reverse(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SaleOptions],
 ) -> ReverseResult:
     """What is the smallest shock that reaches this risk?
 
@@ -87,16 +89,17 @@ def reverse(
         target: The systemic risk to reach.
         by: Shock groups that share a value in this column, if not in sector or layer.
         only: Shock and default only these.
-        default, shock, asset_shock, loss, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
     """
     require_positive(target, "--target")
-    with start(system, options) as run:
-        require_limit(run.model, "reverse")
+    with start(system, options, SaleOptions) as run:
+        if not run.model.fire_sales:  # which let a shock short of default matter under the threshold rule too
+            require_limit(run.model, "reverse")
         has_sectors = (
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
         selection = Selection.of(run, by or ("sector" if has_sectors else "layer"), only)
-        shocks = run.shocks_if_any(Given(default, shock, asset_shock, loss, scenarios))
+        shocks = run.shocks_if_any(Given(default, shock, asset_shock, loss, price_shock, scenarios))
         if shocks is not None and len(shocks.names) > 1:
             raise OptionError(f"reverse starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
         result = run.over_dates(partial(_reverse_date, selection, target, shocks))
@@ -106,12 +109,8 @@ def reverse(
 def _reverse_date(
     selection: Selection, target: float, shocks: Shocks | None, network: Network, workers: Workers
 ) -> ReverseResult:
+    network = starting_from(shocks, network, "reverse")
     dynamics = network.dynamics
-    if shocks is not None:
-        matrix = shocks.on(network).stress
-        if (matrix.data < 0).any():
-            raise OptionError("reverse works on losses, and this shock has gains. Leave those out.")
-        dynamics = dynamics._replace(common=np.minimum(dynamics.common + matrix.toarray()[0], 1.0))
     trial, groups = _Trial(dynamics, network.aggregator, workers), Groups.of(network, *selection)
     level, risk = _smallest_levels(trial, groups, target)
     reached = risk >= target

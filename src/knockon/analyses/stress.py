@@ -1,7 +1,7 @@
 """Who is hurt by this shock?"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Unpack
 
@@ -14,17 +14,19 @@ from knockon.models.shocks import Given, Shocks
 from knockon.networks.reconstruct import Balance, Method
 from knockon.running.chains import chains_table
 from knockon.running.measures import summary_table, warn_if_unstable
-from knockon.running.options import Options
+from knockon.running.options import SaleOptions
 from knockon.running.paths import Followed, expect_stress, follow_all
 from knockon.running.picture import draw_later
 from knockon.running.result import Result
 from knockon.running.run import Run, start
+from knockon.running.sales import Sales, overlaps_table
 from knockon.running.sampling import BandsResult, Sample, Sampling, with_bands
 from knockon.running.steps import Need, Step, Survey
 from knockon.support.errors import OptionError
 from knockon.support.options import (
     Amounts,
     File,
+    Prices,
     Share,
     Sized,
     Who,
@@ -47,6 +49,9 @@ class StressResult(Result):
     summary: pl.DataFrame
     ratios: pl.DataFrame | None = None
     waterfall: pl.DataFrame | None = None
+    assets: pl.DataFrame | None = None
+    effects: pl.DataFrame | None = None
+    overlaps: pl.DataFrame | None = None
 
 
 def stress(
@@ -56,6 +61,7 @@ def stress(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     explain: str | None = None,
     samples: int | None = None,
@@ -63,7 +69,7 @@ def stress(
     balance: Balance | None = None,
     density: Share | None = None,
     seed: int | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SaleOptions],
 ) -> StressResult | BandsResult:
     """Who is hurt by this shock?
 
@@ -77,6 +83,7 @@ def stress(
         shock: They lose this share of their buffer.
         asset_shock: They lose this share of their assets outside the network.
         loss: Each of them loses this amount, such as its loss in a solvency stress test.
+        price_shock: The price of this asset falls by this share, and its holders lose that at once.
         scenarios: A table with the columns `scenario`, `who`, and `stress` or `loss`.
 
     Networks from totals:
@@ -85,8 +92,8 @@ def stress(
         balance, density, seed: As for `reconstruct`.
     """
     sampling = Sampling.of(samples, method, balance, density, seed)
-    with start(system, options) as run:
-        shocks = run.shocks(Given(default, shock, asset_shock, loss, scenarios))
+    with start(system, options, SaleOptions) as run:
+        shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios))
         expect_stress(run, len(shocks.names))
         if explain is not None:
             _check_explain(run, explain, sampling)
@@ -99,6 +106,8 @@ def stress(
 
 def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
     require_limit(run.model, "--explain")
+    if run.model.fire_sales:
+        raise OptionError("--explain traces chains of exposures, which fire sales do not follow. Leave one out.")
     if sampling is not None:
         raise OptionError("--explain traces one network. Leave --samples out.")
     if not (run.agents["id"] == id).any():
@@ -106,14 +115,14 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
 
 
 def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers: Workers) -> StressResult:
-    applied, chains = shocks.on(network), None
+    applied, network, chains = shocks.on(network), shocks.priced(network), None
     paths = follow_all(network, applied.stress, workers)
     if explain is not None:
         network.unmatched.update(unmatched_whos(network.agents, [f"id={explain}"]))
         chains = chains_table(network, explain, shocks.names, paths)
     followed = Followed.of(network, shocks.names, paths, applied.direct)
     agents = followed.agents()
-    return StressResult(
+    result = StressResult(
         scenarios=followed.scenarios(),
         agents=agents,
         rounds=followed.rounds(),
@@ -124,14 +133,25 @@ def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers:
         waterfall=followed.waterfall(),
         _picture=draw_later(network),
     )
+    if (market := network.dynamics.market) is None:
+        return result
+    sales = Sales(followed, market)
+    return replace(
+        result,
+        agents=sales.agents(agents),
+        assets=sales.assets(workers),
+        effects=sales.effects(applied.stress, workers),
+        overlaps=overlaps_table(network, market),
+    )
 
 
 def _stress_sample(shocks: Shocks, network: Network, workers: Workers) -> Sample:
-    applied = shocks.on(network)
+    applied, network = shocks.on(network), shocks.priced(network)
     paths = follow_all(network, applied.stress, workers, listing=False)
     followed = Followed.of(network, shocks.names, paths, applied.direct)
     warn_if_unstable(network)
-    return Sample(followed.scenarios(), followed.agents().drop("default_round", "breach", "cause", strict=False))
+    agents, market = followed.agents().drop("default_round", "breach", "cause", strict=False), network.dynamics.market
+    return Sample(followed.scenarios(), agents if market is None else Sales(followed, market).agents(agents))
 
 
 def _worst_default(survey: Survey) -> Callable[..., Result]:
@@ -141,4 +161,13 @@ def _worst_default(survey: Survey) -> Callable[..., Result]:
     return partial(stress, default=f"{column}={last['scenario'][0]}")
 
 
-STUDY = [Step(needs=(Need.EXPOSURES,), call=_worst_default, last_date_only=True)]
+def _with_fire_sales(survey: Survey) -> Callable[..., Result]:
+    if "rank" in survey.found:
+        return _worst_default(survey)
+    return partial(stress, shock=survey.broad_shock)
+
+
+STUDY = [
+    Step(needs=(Need.EXPOSURES,), call=_worst_default, last_date_only=True),
+    Step(name="fire_sales", needs=(Need.MARKET, Need.SELLING), call=_with_fire_sales, last_date_only=True, sells=True),
+]

@@ -8,10 +8,11 @@ from typing import Unpack, get_args
 import polars as pl
 
 from knockon.files.reading.load import Data
+from knockon.models.choices import SALE_OPTIONS
 from knockon.models.model import Model
 from knockon.networks.generate import generate
 from knockon.running.averages import for_all_dates
-from knockon.running.options import MODEL_OPTIONS, Options, keys_of
+from knockon.running.options import MODEL_OPTIONS, SaleOptions, keys_of
 from knockon.running.result import Result, record_of
 from knockon.running.run import Run, start
 from knockon.running.steps import Step, Survey
@@ -22,6 +23,8 @@ from knockon.support.options import (
 )
 from knockon.support.wording import Remarks, listed
 from knockon.system.system import system_of
+
+_DEMO_ASSETS = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -35,12 +38,12 @@ class StudyResult(Result):
         return dict(self._parts)
 
 
-def study(system: Data, **options: Unpack[Options]) -> StudyResult:
+def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
     """Everything that this data supports, in one report.
 
     Each analysis takes those options that apply to it. One that fails does not lose the others.
     """
-    with start(system, options) as run:
+    with start(system, options, SaleOptions) as run:
         survey, rows = Survey(run), list[tuple[str, str, str | None]]()
         for name, analysis, step in run.workers.track(_steps(), "Analyses"):
             if lacking := [survey.in_words(need) for need in step.needs if not survey.meets(need)]:
@@ -62,13 +65,13 @@ def study(system: Data, **options: Unpack[Options]) -> StudyResult:
         return replace(result, _record=replace(record_of(result), options=survey.found["check"].options))
 
 
-def demo(*, seed: int = 0, **options: Unpack[Options]) -> StudyResult:
+def demo(*, seed: int = 0, **options: Unpack[SaleOptions]) -> StudyResult:
     """A study of a synthetic economy.
 
     Args:
         seed: As for `generate`.
     """
-    return study(generate(seed=seed), **options)
+    return study(generate(assets=_DEMO_ASSETS, seed=seed), **options)
 
 
 def _steps() -> list[tuple[str, Callable[..., Result], Step]]:
@@ -80,11 +83,15 @@ def _steps() -> list[tuple[str, Callable[..., Result], Step]]:
     ]
 
 
-def _carried(run: Run, options: Options, analysis: Callable[..., Result], step: Step) -> dict[str, object]:
+def _carried(run: Run, options: SaleOptions, analysis: Callable[..., Result], step: Step) -> dict[str, object]:
     """The study's options, as one step gets them."""
     (group,) = get_args(analysis.__annotations__["options"])
     chosen = {name: getattr(run.model, name) for name in keys_of(ModelKeys)}
     given = {"model": run.model.name} | {name: value for name, value in chosen.items() if value != getattr(Model, name)}
+    if step.sells:
+        given["fire_sales"] = True
+    elif not run.model.fire_sales:
+        given = {name: value for name, value in given.items() if name not in SALE_OPTIONS}
     carried: dict[str, object] = {
         name: value for name, value in given.items() if name in keys_of(group) and name in step.carries
     }

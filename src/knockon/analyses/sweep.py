@@ -17,13 +17,14 @@ from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.running.groups import Groups, at_levels
 from knockon.running.measures import risk_columns, summary_table
-from knockon.running.options import Options
-from knockon.running.ranking import Selection
+from knockon.running.options import SaleOptions
+from knockon.running.ranking import Blows
 from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.options import (
     Column,
+    Prices,
     Who,
 )
 from knockon.support.validation import require_count
@@ -49,7 +50,13 @@ class _Line(NamedTuple):
 
 
 def sweep(
-    system: Data, *, by: Column = "sector", only: Who | None = None, steps: int = 100, **options: Unpack[Options]
+    system: Data,
+    *,
+    by: Column = "sector",
+    only: Who | None = None,
+    steps: int = 100,
+    price_shock: Prices | None = None,
+    **options: Unpack[SaleOptions],
 ) -> SweepResult:
     """Where are the tipping points?
 
@@ -59,18 +66,19 @@ def sweep(
         by: Shock groups that share a value in this column.
         only: Shock only these.
         steps: Steps of the grid from 0 to 1. Kinks are added to it.
+        price_shock: As for `rank`.
     """
     require_count(steps, "--steps")
-    with start(system, options) as run:
-        selection = Selection.of(run, by, only)
-        rows = selection.count(run) * (steps + 1)
+    with start(system, options, SaleOptions) as run:
+        blows = Blows.of(run, by, only, 1.0, price_shock)
+        rows = blows.selection.count(run) * (steps + 1)
         run.expect(f"A sweep of {rows:,} points", {"curves": (2 * rows, 8)}, "Use fewer --steps or groups.")
-        result = run.over_dates(partial(_sweep_date, selection, np.linspace(0, 1, steps + 1)))
-        return run.finish(result, **selection._asdict(), steps=steps)
+        result = run.over_dates(partial(_sweep_date, blows, np.linspace(0, 1, steps + 1)))
+        return run.finish(result, **blows.describe(), steps=steps)
 
 
-def _sweep_date(selection: Selection, grid: Floats, network: Network, workers: Workers) -> SweepResult:
-    groups = Groups.of(network, *selection)
+def _sweep_date(blows: Blows, grid: Floats, network: Network, workers: Workers) -> SweepResult:
+    network, groups = blows.on(network)
     exact = _exact(network, groups, workers)
     result = SweepResult(
         curves=_curves_table(network, groups, exact, grid, workers),
@@ -104,6 +112,9 @@ def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Cur
         )
         network.remarks.warn(f"{why}, {grid_alone}.")
         return None
+    if dynamics.market is not None:
+        network.remarks.warn(f"With fire sales the risk is not piecewise linear, {grid_alone}.")
+        return None
     found = kinks.curves(dynamics, groups.shocks, network.aggregator, workers)
     if found is None:
         network.remarks.warn(f"The network is too large or too near critical to follow every kink, {grid_alone}.")
@@ -116,7 +127,7 @@ def _curves_table(
     """Amplification is the slope of the first layer's risk, which is that of banks wherever there are any."""
     dynamics = network.dynamics
     at_zero = np.zeros(len(network.layers))
-    if dynamics.common.any():
+    if dynamics.common.any() and exact is not None:
         at_zero = run_scenarios(
             dynamics, Rows.of(sparse.csr_array((1, network.size))), network.aggregator, workers
         ).risks[0]

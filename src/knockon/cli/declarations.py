@@ -70,7 +70,7 @@ def command_options(name: str) -> dict[str, Option]:
     options = dict(options_of(module, name))
     for key, option in of_model.items():
         if key in options and options[key].help is None:
-            options[key] = replace(option, section="Model")
+            options[key] = replace(option, section=option.section or "Model")
     if isinstance(own := _definitions(module).get("DEFAULTS"), ast.expr):
         for key, value in ast.literal_eval(own).items():
             options[key] = replace(options[key], default=_shown(value))

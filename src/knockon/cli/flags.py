@@ -28,6 +28,7 @@ _READINGS = {
     "Address": _Reading(str, "ADDRESS"),
     "Column": _Reading(str, "COLUMN"),
     "ShareOrColumn": _Reading(str, "SHARE|COLUMN"),
+    "NumberOrColumn": _Reading(str, "X|COLUMN"),
     "Columns": _Reading(list[str], "COLUMN"),
     "Channels": _Reading(list[str], "CHANNEL"),
     "Texts": _Reading(list[str]),
@@ -35,6 +36,7 @@ _READINGS = {
     "Who": _Reading(list[str], "WHO"),
     "Sized": _Reading(list[str], "WHO:SHARE"),
     "Amounts": _Reading(list[str], "WHO:AMOUNT"),
+    "Prices": _Reading(list[str], "ASSET:SHARE"),
     "ByLayer": _Reading(list[str], "[LAYER=]COLUMN"),
     "Dates": _Reading(list[str], "DATE"),
 }

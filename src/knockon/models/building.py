@@ -7,12 +7,14 @@ import polars as pl
 
 from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import Floats, Ints, Mask, indices
+from knockon.engine.core.outcomes import NOBODY
 from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.choices import channel_is_on, fixed_alpha, kind_of, named_column
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
 from knockon.models.network import Claims, ColumnsUsed, Network, layer_codes
+from knockon.models.portfolios import holders_in
 from knockon.models.recovery import at_stake
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, listed, quoted
@@ -28,7 +30,8 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Ne
     members = {name: inside for code, name in enumerate(layers) if (inside := layer == code).any()}
     buffer, buffer_columns = choose_buffers(table, members, model, remarks)
     claims, alpha = _claims(snapshot, model, layers, layer, buffer, remarks)
-    insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, remarks)
+    holders = holders_in(snapshot) if model.fire_sales else NOBODY
+    insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, holders[layer[holders] >= 0], remarks)
     kept = (layer >= 0) & ~insolvent if model.insolvent == "drop" else layer >= 0
     rows = np.flatnonzero(kept)
     if len(rows) == 0:
@@ -54,7 +57,7 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Ne
     columns = {name: ColumnsUsed(buffer_columns[name], weight_columns[name]) for name in members}
     for name, used in columns.items():
         remarks.note(f"Layer {name}: the buffer is {used.buffer or 'not given'}, and weights are by {used.value}.")
-    if len(claims.amount) == 0:
+    if len(claims.amount) == 0 and not model.fire_sales:
         remarks.warn(NO_EXPOSURES)
     buffer = np.where(buffer > 0, buffer, 0.0)
     return Network(
@@ -96,6 +99,7 @@ def _insolvent(
     buffer: Floats,
     columns: dict[str, str | None],
     claims: Claims,
+    holders: Ints,
     remarks: Remarks,
 ) -> Mask:
     """Agents whose buffer is zero or less, or is blank though some channel can hit them."""
@@ -104,6 +108,7 @@ def _insolvent(
         live = claims.where(~spent[claims.creditor] & ~spent[claims.debtor]) if model.insolvent == "drop" else claims
         can_be_hit = np.zeros(len(buffer), np.bool_)
         can_be_hit[live.creditor[live.credit > 0]] = can_be_hit[live.debtor[live.funding > 0]] = True
+        can_be_hit[holders] = True
         blank &= can_be_hit
     for name, inside in members.items():
         if columns[name] is None and ((blank & inside).any() or not any(columns.values())):

@@ -11,6 +11,7 @@ from knockon.models.catalogue import CREDIT, FUNDING, SALES
 from knockon.models.network import Claims, Network
 from knockon.system.schema import BANK, FIRM
 
+FIRE_SALES = "fire sales"
 _NAMES = {
     (CREDIT, BANK, FIRM): "loan default",
     (CREDIT, FIRM, BANK): "deposit default",
@@ -96,6 +97,9 @@ def by_channel(network: Network, found: Flows, sizes: Sequence[Floats]) -> list[
             rows.append(Arrival(layer, name, side, [float(each[code]) for each in sums]))
     if found.sales is not None:
         sums = [np.bincount(network.layer, size * found.sales) for size in sizes]
-        for code in np.unique(network.layer[claims.debtor[network.claims.funding > 0]]):
-            rows.append(Arrival(layers[code], "sales for cash", SALES, [float(each[code]) for each in sums]))
+        name, sellers = "sales for cash", claims.debtor[network.claims.funding > 0]
+        if (market := network.dynamics.market) is not None:
+            name, sellers = FIRE_SALES, market.holders
+        for own in np.flatnonzero(np.bincount(network.layer[sellers])).tolist():
+            rows.append(Arrival(layers[own], name, SALES, [float(each[own]) for each in sums]))
     return sorted(rows, key=lambda row: layers.index(row.layer))

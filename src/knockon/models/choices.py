@@ -7,7 +7,7 @@ from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS, Kind
 from knockon.models.model import EVERY, Model
 from knockon.support.errors import OptionError
-from knockon.support.options import ByLayer, CreditKeys
+from knockon.support.options import ByLayer, CreditKeys, SaleKeys
 from knockon.support.validation import flag
 from knockon.support.wording import listed
 from knockon.system.selection import as_list
@@ -18,6 +18,8 @@ OWN_OPTIONS = {
     "external_recovery": "clearing",
     "network_recovery": "clearing",
 }
+SALE_OPTIONS = tuple(SaleKeys.__annotations__)
+_WITH_SALES = (Rule.DIFFERENTIAL, Rule.THRESHOLD)
 _NOT_FOR_CLEARING = (*CreditKeys.__annotations__, "rounds", "channel_on", "channel_off")
 
 
@@ -77,6 +79,7 @@ def refuse_unused(model: Model) -> None:
     for option, owner in OWN_OPTIONS.items():
         if model.name != owner and getattr(model, option) != getattr(Model, option):
             raise OptionError(f"{flag(option)} is for the model {owner}. Add --model {owner}, or leave it out.")
+    _refuse_unfit_sales(model)
     if model.name != "clearing":
         return
     for option in _NOT_FOR_CLEARING:
@@ -85,6 +88,21 @@ def refuse_unused(model: Model) -> None:
                 f"{flag(option)} does not apply to clearing, where payments follow from the balance sheets. "
                 "Leave it out; --external-recovery and --network-recovery set what default costs."
             )
+
+
+def takes_fire_sales(model: Model) -> bool:
+    return kind_of(model).rule in _WITH_SALES and model.rounds is None
+
+
+def _refuse_unfit_sales(model: Model) -> None:
+    if model.fire_sales and kind_of(model).rule not in _WITH_SALES:
+        usable = [name for name, kind in MODELS.items() if kind.rule in _WITH_SALES]
+        raise OptionError(f"--fire-sales does not work with {model.name}. It does with {listed(usable)}.")
+    if model.fire_sales and model.rounds is not None:
+        raise OptionError("--fire-sales finds where prices come to rest. Leave --rounds out.")
+    for option in SALE_OPTIONS:
+        if not model.fire_sales and getattr(model, option) != getattr(Model, option):
+            raise OptionError(f"{flag(option)} is for fire sales. Add --fire-sales, or leave it out.")
 
 
 def require_limit(model: Model, what: str) -> None:

@@ -1,12 +1,24 @@
 """A Model: which channels carry stress, what absorbs it, and how it spreads."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Real
 from typing import get_args
 
 from knockon.models.catalogue import CREDIT, FUNDING, MODELS
 from knockon.support.errors import OptionError
-from knockon.support.options import ByLayer, Channels, Column, Insolvent, Names, Share, ShareOrColumn
+from knockon.support.options import (
+    ByLayer,
+    Channels,
+    Column,
+    Impact,
+    Insolvent,
+    Names,
+    NumberOrColumn,
+    Share,
+    ShareOrColumn,
+)
 from knockon.support.validation import flag, read_number, require_choice, require_count, require_positive, require_share
 from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.selection import as_list, comma_separated
@@ -44,6 +56,14 @@ class Model:
         nonlinearity: The steepness of `debtrank-nonlinear`.
         external_recovery: Under `clearing`, the share of its outside assets that a failed agent can pay out.
         network_recovery: The same for what it receives from the network.
+
+    Fire sales:
+        fire_sales: Holders that are over their limit on leverage sell assets, which lowers prices for all.
+        impact: How sales move prices: `sqrt`, `linear` or `exponential`. By default `sqrt` if the assets have a
+            volatility and a daily volume, and else `linear`.
+        impact_scale: The factor of the impact `sqrt`.
+        max_leverage: The limit on total assets over equity, or a column of them.
+        strict_leverage: One that is over its limit before any shock sells at once, instead of keeping its leverage.
     """
 
     name: str = "feedback"
@@ -67,6 +87,11 @@ class Model:
     nonlinearity: float = 1.0
     external_recovery: Share = 1.0
     network_recovery: Share = 1.0
+    fire_sales: bool = False
+    impact: Impact | None = None
+    impact_scale: float = 1.5
+    max_leverage: NumberOrColumn = 33.0
+    strict_leverage: bool = False
 
     def __post_init__(self) -> None:
         if self.name not in MODELS:
@@ -89,8 +114,15 @@ class Model:
         require_share(self.network_recovery, "--network-recovery")
         if self.nonlinearity != 0:
             require_positive(self.nonlinearity, "--nonlinearity")
+        if self.impact is not None:
+            require_choice(self.impact, get_args(Impact), "--impact")
+        if self.impact_scale != 0:
+            require_positive(self.impact_scale, "--impact-scale")
         normal = {
-            "minimum_ratio": _number_or_name(self.minimum_ratio, "--minimum-ratio", require_share),
+            "max_leverage": _number_or_name(self.max_leverage, "--max-leverage", _require_leverage),
+            "minimum_ratio": None
+            if self.minimum_ratio is None
+            else _number_or_name(self.minimum_ratio, "--minimum-ratio", require_share),
             "rounds": None if self.rounds is None else int(self.rounds),
             "buffer": _by_layer(self.buffer, "--buffer"),
             "value": _by_layer(self.value, "--value"),
@@ -106,16 +138,19 @@ class Model:
         return f"Model({', '.join([repr(self.name), *(f'{name}={getattr(self, name)!r}' for name in changed)])})"
 
 
-def _number_or_name(
-    given: float | str | None, option: str, require: Callable[[object, str], None]
-) -> float | str | None:
+def _number_or_name(given: float | str, option: str, require: Callable[[object, str], None]) -> float | str:
     """The command line gives either as text."""
     if isinstance(given, str) and (number := read_number(given)) is not None:
         given = number
-    if given is None or (isinstance(given, str) and given.strip()):
+    if isinstance(given, str) and given.strip():
         return given
     require(given, option)
     return float(given)
+
+
+def _require_leverage(value: object, option: str) -> None:
+    if not (isinstance(value, Real) and 1 <= float(value) < math.inf):
+        raise OptionError(f"{option} is {value!r}. Give total assets over equity, such as 33 for a ratio of 3%.")
 
 
 def _by_layer(choices: ByLayer | None, option: str) -> tuple[str, ...] | None:

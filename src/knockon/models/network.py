@@ -22,6 +22,7 @@ from knockon.models.balances import column_values, named_agents
 from knockon.models.cash import funding_of
 from knockon.models.choices import kind_of
 from knockon.models.model import Model
+from knockon.models.portfolios import Portfolios
 from knockon.support.errors import DataError
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
@@ -67,6 +68,8 @@ class Network:
     remarks: Remarks
     alpha: pl.DataFrame | None = None  # under `liquidity`: each exposure's α and its parts
     lost: Floats | None = None  # capital taken off the buffers beforehand, or given if negative
+    earlier: Floats | None = None  # a loss that every scenario starts from, in buffers and not capped
+    cheaper: Floats | None = None  # the share by which each asset's price has fallen already
     unmatched: set[str] = field(default_factory=set)  # the WHOs that turned out to mean nobody here
 
     @property
@@ -109,9 +112,16 @@ class Network:
         )
         books = self._books() if rule == Rule.CLEARING else None
         funding = self._funding() if rule == Rule.FUNDING else None
+        market = self.portfolios.market(self.table, self.buffer, model, self.remarks) if model.fire_sales else None
+        common = floats(self.failed) if self.earlier is None else np.minimum(self.failed + self.earlier, 1.0)
         return Dynamics(
-            split, spectrum(split), rule, model.rounds, floats(self.failed), float(model.nonlinearity), books, funding
+            split, spectrum(split), rule, model.rounds, common, float(model.nonlinearity), books, funding, market
         )
+
+    @cached_property
+    def portfolios(self) -> Portfolios:
+        portfolios = Portfolios.of(self.snapshot, self.table, self.rows, self.remarks)
+        return portfolios if self.cheaper is None else portfolios.cheaper(self.cheaper)
 
     def _funding(self) -> Funding:
         lent = self.claims.where(self.claims.funding > 0)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,21 +16,28 @@ from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Network
+from knockon.models.portfolios import assets_in, require_tables
 from knockon.support.errors import DataError, OptionError
-from knockon.support.options import Amounts, File, Sized, Who
+from knockon.support.options import Amounts, File, Prices, Sized, Who
 from knockon.support.untyped import Sparse
 from knockon.support.validation import flag, read_number
 from knockon.support.wording import Remarks, listed, quoted, same_goes_for
-from knockon.system.contents import Input, stated_amounts
+from knockon.system.contents import Contents, Input, stated_amounts
 from knockon.system.frames import checked_frame
 from knockon.system.schema import SCENARIOS
 from knockon.system.selection import as_list, matches, require_matches
-from knockon.system.snapshot import Snapshot, find_rows
+from knockon.system.snapshot import find_rows, nearest_id
 from knockon.system.table import Frame, Table
 from knockon.system.units import refuse_mixed
 
 _SHARE = "WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%"
-_SIZED = {"shock": _SHARE, "asset_shock": _SHARE, "loss": "WHO:AMOUNT. Write it like B1:1500.5, in the data's unit"}
+_PRICE = "ASSET:SHARE with a share of at most 1. Write it like DE:0.2 for a fall of 20%"
+_SIZED = {
+    "price_shock": _PRICE,
+    "shock": _SHARE,
+    "asset_shock": _SHARE,
+    "loss": "WHO:AMOUNT. Write it like B1:1500.5, in the data's unit",
+}
 
 
 class Given(NamedTuple):
@@ -40,6 +47,7 @@ class Given(NamedTuple):
     shock: Sized | None = None
     asset_shock: Sized | None = None
     loss: Amounts | None = None
+    price_shock: Prices | None = None
     scenarios: File | Frame | None = None
 
 
@@ -66,7 +74,7 @@ class Applied(NamedTuple):
 
 def shocks_in_words(options: Mapping[str, Sequence[str]]) -> list[str]:
     """A phrase for each shock among a result's options."""
-    words = {"default": "{} defaults", "shock": "{}", "asset_shock": "assets of {}"}
+    words = {"default": "{} defaults", "shock": "{}", "asset_shock": "assets of {}", "price_shock": "price of {}"}
     phrases = [phrase.format(shock) for option, phrase in words.items() for shock in options.get(option, [])]
     for who, _, amount in (text.rpartition(":") for text in options.get("loss", [])):
         phrases.append(f"{who} {'gains' if float(amount) < 0 else 'loses'} {abs(float(amount)):,.12g}")
@@ -113,16 +121,32 @@ class Shocks:
             options[option].append(who if option == "default" else f"{who}:{size:{'' if option == 'loss' else form}}")
         return options
 
-    def check(self, agents: pl.DataFrame, snapshot: Snapshot) -> None:
+    def check(self, agents: pl.DataFrame, contents: Contents) -> None:
         for option, who, _ in self.flags:
-            require_matches(agents, [who], flag(option))
+            if option == "price_shock":
+                _require_asset(contents, who)
+            else:
+                require_matches(agents, [who], flag(option))
         if self.table is not None:
             require_matches(agents, self.table.frame["who"].unique().to_list(), "--scenarios: who")
-            refuse_mixed([*stated_amounts(snapshot.tables), *self.table.units])
+            refuse_mixed([*stated_amounts(contents.tables), *self.table.units])
+
+    def priced(self, network: Network) -> Network:
+        """With its holdings revalued. The loss from that is what `on` gives for the network as it was."""
+        fall = self._fall_in_prices(network)
+        return network if fall is None else replace(network, cheaper=fall)
+
+    def _fall_in_prices(self, network: Network) -> Floats | None:
+        if not (flags := [each for each in self.flags if each.option == "price_shock"]):
+            return None
+        assets = _as_agents(network.portfolios.assets)
+        return np.minimum(sum(size * matches(assets, who).to_numpy() for _, who, size in flags), 1.0)
 
     def on(self, network: Network) -> Applied:
         row, money = np.zeros(network.size), np.zeros(network.size)
-        for option, who, size in self.flags:
+        if (fall := self._fall_in_prices(network)) is not None:
+            money += network.portfolios.amounts @ fall
+        for option, who, size in (each for each in self.flags if each.option != "price_shock"):
             chosen = matches(network.agents, who).to_numpy()
             if not chosen.any():
                 network.unmatched.add(who)
@@ -162,6 +186,19 @@ class Shocks:
         return [sparse.csr_array((size, cells), shape=(len(names), len(whos))) @ membership for size in sizes]
 
 
+def _as_agents(assets: Table) -> pl.DataFrame:
+    """So that they can be chosen as a WHO chooses agents."""
+    return assets.data.with_columns(id="asset")
+
+
+def _require_asset(contents: Contents, who: str) -> None:
+    require_tables(contents, "--price-shock", "holdings")
+    assets = pl.concat(_as_agents(assets_in(snapshot)) for snapshot in contents.snapshots)
+    if not matches(assets, who).any():
+        hint = nearest_id(who, assets["id"].unique()) or " Give an asset, COLUMN=VALUE of the table assets, or all."
+        raise OptionError(f"--price-shock {quoted(who)} matches no asset that anybody holds.{hint}")
+
+
 def _read_scenarios(given: File | Frame, remarks: Remarks) -> tuple[Table, tuple[Input, ...]]:
     if isinstance(given, str | os.PathLike):
         table, inputs = load_table(given, "scenarios", SCENARIOS, remarks)
@@ -191,6 +228,11 @@ def _starting_stress(shares: Sparse, amounts: Sparse, network: Network) -> Spars
     matrix.eliminate_zeros()
     if (matrix.data < 0).any() and not is_differential(network.model):
         raise OptionError(f"A shock below 0 is a gain, which {network.model.name} cannot spread. Use --model debtrank.")
+    if (matrix.data < 0).any() and network.model.fire_sales:
+        raise OptionError(
+            "A shock below 0 is a gain, and fire sales are solved for losses only. Set gains to 0, or leave out "
+            "--fire-sales."
+        )
     return matrix
 
 
@@ -222,3 +264,15 @@ def _in_buffers(losses: Sparse, network: Network) -> Sparse:
     buffer = network.buffer[losses.indices]
     losses.data = np.divide(losses.data, buffer, out=np.zeros(losses.nnz), where=buffer > 0)
     return losses
+
+
+def starting_from(shocks: Shocks | None, network: Network, command: str) -> Network:
+    """With this one scenario behind it, so that every other starts from there."""
+    if shocks is None:
+        return network
+    if kind_of(network.model).rule == Rule.CLEARING:
+        raise OptionError("Under clearing, only stress takes --price-shock. Leave it out, or choose another model.")
+    direct = shocks.on(network).direct.toarray()[0]
+    if (direct < 0).any():
+        raise OptionError(f"{command} works on losses, and this shock has gains. Leave those out.")
+    return replace(shocks.priced(network), earlier=direct)

@@ -8,7 +8,7 @@ import jinja2
 from markupsafe import Markup, escape
 
 from knockon.models.catalogue import MODELS, RULES_IN_WORDS
-from knockon.models.choices import OWN_OPTIONS
+from knockon.models.choices import OWN_OPTIONS, SALE_OPTIONS
 from knockon.report.disclosure import disclosure
 from knockon.report.lazy import alt, charts
 from knockon.report.parts import Dates, Figure, Listing, at, dates_of, listings_of, view_of
@@ -166,6 +166,8 @@ def _table(listing: Listing, dates: Dates, most: int) -> _Table:
 
 def _is_worth_showing(result: Result, option: str) -> bool:
     """Not if it is empty, or belongs to another model."""
+    if option in SALE_OPTIONS and not result.options.get("fire_sales"):
+        return False
     model = result.options.get("model")
     return bool(_setting(result.options[option])) and OWN_OPTIONS.get(option, model) == model
 

@@ -14,10 +14,12 @@ from knockon.support.untyped import Row
 
 When = dt.date | None  # None for undated data
 Dates = Sequence[When]
+Chosen = Callable[[pl.DataFrame], pl.DataFrame]  # a table's rows for each date's main scenario
 _Result = TypeVar("_Result", bound=Result, contravariant=True)
 _AMOUNTS = {
     *("amount", "book_gain", "buffer", "capital_lost", "claims", "cut", "debts", "direct_loss", "gross_loss"),
     *("injection", "loss", "pays", "short_term", "shortfall"),
+    *("both", "fire_sale_loss", "held", "interaction", "network", "overlap", "sales", "sold"),
 }
 
 
@@ -71,10 +73,13 @@ def listings_of(result: Result) -> list[Listing]:
     if not (unit := result.options.get("unit")):
         return listings
 
-    def headed(columns: Mapping[str, str]) -> dict[str, str]:
-        return {name: f"{heading} ({unit})" if name in _AMOUNTS else heading for name, heading in columns.items()}
+    def headed(listing: Listing) -> dict[str, str]:
+        amounts = _AMOUNTS & set(listing.frame.select(pl.selectors.float()).columns)
+        return {
+            name: f"{heading} ({unit})" if name in amounts else heading for name, heading in listing.columns.items()
+        }
 
-    return [replace(listing, columns=headed(listing.columns)) for listing in listings]
+    return [replace(listing, columns=headed(listing)) for listing in listings]
 
 
 def dates_of(result: Result) -> list[When]:
@@ -98,7 +103,7 @@ def largest(frame: pl.DataFrame, column: str, most: int = 200) -> pl.DataFrame:
         if frame.height and frame["date"][0] != frame["date"][-1]
         else [frame]
     )
-    keys = [column, *(name for name in ("id", "scenario") if name in frame.columns and name != column)]
+    keys = [column, *(name for name in ("id", "asset", "scenario") if name in frame.columns and name != column)]
     rising = [False] + [True] * (len(keys) - 1)
     return pl.concat(
         part.top_k(most, by=keys, reverse=rising).sort(keys, descending=[not up for up in rising], nulls_last=True)

@@ -1,14 +1,12 @@
 """Capital ratios in a stress test: how far they fall, by which channel, and who breaches the minimum."""
 
-from collections.abc import Callable
-
 import polars as pl
 
 from knockon.analyses.rates import RatesResult
 from knockon.analyses.stress import StressResult
 from knockon.models.catalogue import FUNDING
 from knockon.report.lazy import Chart, alt, charts
-from knockon.report.parts import Figure, Listing, When, at, first, headings, heads, labelled, largest
+from knockon.report.parts import Chosen, Figure, Listing, When, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import agents_of, money, plural, tied
 from knockon.running.ratios import DIRECT
 from knockon.support.untyped import Row
@@ -16,7 +14,6 @@ from knockon.support.wording import counted, listed
 from knockon.system.schema import BANK
 
 Tested = StressResult | RatesResult
-Chosen = Callable[[pl.DataFrame], pl.DataFrame]  # a table's rows for each date's main scenario
 
 _MOST_BANKS, _MOST_NAMED = 60, 5
 _WORDS = {"rwa": "risk-weighted assets", "total_assets": "total assets"}

@@ -40,6 +40,7 @@ def context(result: Result) -> list[str]:
     parts = ["synthetic data"] if made_by.get("synthetic") else []
     parts += ["anonymised"] if result.options.get("anonymise") else []
     parts += [f"model {model}"] if (model := result.options.get("model")) else []
+    parts += ["with fire sales"] if result.options.get("fire_sales") and result.command != "stress" else []
     if dates[-1]:
         parts.append(f"at {dates[-1]}" + (f", the last of {len(dates)} dates" if len(dates) > 1 else ""))
     return parts

@@ -17,7 +17,7 @@ from knockon.support.wording import counted, listed
 _Result = TypeVar("_Result", bound=Result)
 _Relabel = Callable[[pl.Series], pl.Series]
 
-BILATERAL = ("alpha", "chains", "cuts", "exposures", "projection")
+BILATERAL = ("alpha", "chains", "cuts", "exposures", "overlaps", "projection")
 # Columns that hold Knockon's own words, layers, or the names of columns.
 _OWN_WORDS = {
     *(
@@ -40,7 +40,7 @@ _OWN_WORDS = {
 _OWN_OPTIONS = {
     *("analysis", "average_by", "balance", "buffer", "by", "channel_off", "channel_on", "date", "insolvent", "layers"),
     *("method", "model", "models", "receivers", "strategy", "value"),
-    *("collateral_from", "lgd_from", "minimum_ratio", "recovery_from", "unit"),
+    *("collateral_from", "lgd_from", "minimum_ratio", "recovery_from", "unit", "impact", "max_leverage"),
 }
 _WHO_OPTIONS, _SHOCK_OPTIONS = ("default", "only", "joint", "to"), ("shock", "asset_shock", "loss")
 _BLOCKS = ("date", "model", "sample", "network", "measure", "year", "by", "scenario")
@@ -67,6 +67,7 @@ def _anonymised(result: _Result, labels: Labels, is_safe: Callable[[str], bool])
         "id": labels.agents,
         **dict.fromkeys(("scenario", "opposite"), _scenarios(result, options, labels)),
         **dict.fromkeys(("group", "receiver", "sector"), labels.groups),
+        "asset": labels.assets,
         "drivers": lambda names: names.str.replace(r"(?s).+", "agents who are not named here"),
         "reason": lambda texts: texts.replace({text: "Withheld." for text in texts.drop_nulls() if not is_safe(text)}),
     }
@@ -102,6 +103,11 @@ def _options(options: Json, labels: Labels) -> Json:
             shown[name] = [labels.who(who) for who in value]
         elif name in _SHOCK_OPTIONS:
             shown[name] = [f"{labels.who(who)}:{size}" for who, _, size in (text.rpartition(":") for text in value)]
+        elif name == "price_shock":
+            parts = (text.rpartition(":") for text in value)
+            shown[name] = [
+                f"{who if who == 'all' else labels.assets(pl.Series([who]))[0]}:{size}" for who, _, size in parts
+            ]
         elif name == "shift":
             shown[name] = ["own curve" if any(file in text for file in labels.files) else text for text in value]
         else:
@@ -137,7 +143,7 @@ def _table(table: pl.DataFrame, relabel: dict[str, _Relabel]) -> pl.DataFrame:
 def _in_no_order(table: pl.DataFrame, hidden: list[str]) -> pl.DataFrame:
     """Rows that stood in the order of the input, or of the ids, go in that of their labels. An order that follows from
     the figures stays, since it tells nothing more."""
-    blocks = [name for name in _BLOCKS if name in table.columns and name not in hidden]
+    blocks = [name for name in _BLOCKS if name in table.select(~pl.selectors.float()).columns and name not in hidden]
     blocks += ["layer"] if "layer" in table.columns and hidden == ["group"] else []
 
     def within(values: pl.Expr) -> pl.Expr:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.kernel import Ints
+from knockon.engine.core.kernel import TIE, Ints
 from knockon.engine.many.ranking import Totals
 from knockon.models.network import Network
 from knockon.running.averages import identities
@@ -41,7 +41,7 @@ def banks_table(network: Network, groups: Groups, banks: Ints, totals: Totals) -
     if len(banks) == 0 or (harm := totals.harm) is None:
         return None
     shocked = np.bincount(groups.shocks.columns, minlength=network.size)[banks]
-    scenarios = np.where(network.failed[banks], 0, groups.count - shocked)
+    scenarios = np.where(network.dynamics.common[banks] >= 1 - TIE, 0, groups.count - shocked)
     worst = pl.Series(harm.worst_scenario).replace(-1, None)
     return (
         identities(network.agents)[banks]

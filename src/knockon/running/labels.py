@@ -28,13 +28,17 @@ class Labels:
         if labels["label"].is_in(self._names.implode()).any():  # a label must not seem to be a real "Bank 7"
             labels = everyone.select("id", label=pl.format("{} no. {}", kind, number))
         self._of_agents = labels
-        self._others: dict[str, dict[str, str]] = {"Group": {}, "Scenario": {}, "Other": {}}
+        self._others: dict[str, dict[str, str]] = {"Asset": {}, "Group": {}, "Scenario": {}, "Other": {}}
 
     def agents(self, ids: pl.Series) -> pl.Series:
         labels = ids.replace_strict(
             self._of_agents["id"], self._of_agents["label"], default=None, return_dtype=pl.String
         )
         return labels.fill_null(self._numbered("Other", ids, ids.filter(labels.is_null())))
+
+    def assets(self, names: pl.Series) -> pl.Series:
+        """An asset may be a bank's own bond."""
+        return self._numbered("Asset", names, names)
 
     def groups(self, values: pl.Series) -> pl.Series:
         """A sector or a country stays, unless few agents have it or it is the name of an agent or a group."""
@@ -58,7 +62,9 @@ class Labels:
 
     def appear_in(self, text: str) -> bool:
         """Whether a sentence may name anybody or any file. Values from the data stand in quotes, or as whole words."""
-        secrets = pl.concat([self._names, pl.Series([*self.files, *self._others["Group"]], dtype=pl.String)])
+        secrets = pl.concat(
+            [self._names, pl.Series([*self.files, *self._others["Group"], *self._others["Asset"]], dtype=pl.String)]
+        )
         found = secrets.filter(pl.select(pl.lit(text).str.contains(pl.lit(secrets), literal=True)).to_series())
         return '"' in text or any(re.search(rf"(?<!\w){re.escape(secret)}(?!\w)", text) for secret in found)
 

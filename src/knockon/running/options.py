@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypedDict, cast
+from typing import NoReturn, TypedDict, cast
 
-from knockon.models.choices import renamed
+from knockon.models.choices import SALE_OPTIONS, renamed
 from knockon.models.model import Model
 from knockon.support.errors import OptionError
-from knockon.support.options import CreditKeys, DateOptions, ModelKeys
+from knockon.support.options import CreditKeys, DateOptions, ModelKeys, NetworkKeys, SaleKeys
 from knockon.support.validation import flag
 from knockon.support.wording import did_you_mean, quoted
 
@@ -16,8 +16,12 @@ class ModelChoice(TypedDict, total=False):
     model: Model | str
 
 
-class Options(ModelChoice, ModelKeys, DateOptions):
+class Options(ModelChoice, NetworkKeys, DateOptions):
     """What most analyses take. The keywords of `Model` override the model's own."""
+
+
+class SaleOptions(Options, SaleKeys):
+    """For one that can have fire sales too."""
 
 
 def keys_of(group: type) -> frozenset[str]:
@@ -30,11 +34,19 @@ RECOVERY_OPTIONS = keys_of(CreditKeys) - {"cap_vulnerability"}
 
 def refuse_others(options: Mapping[str, object], takes: type) -> None:
     for name in options:
-        if name not in keys_of(Options):
+        if name not in keys_of(SaleOptions):
             known = sorted(key for key in keys_of(takes) if not key.startswith("_"))
             raise OptionError(f"There is no option {quoted(name)}.{did_you_mean(name, known)}")
         if name not in keys_of(takes):
+            if name in SALE_OPTIONS:
+                refuse_fire_sales()
             raise OptionError(f"{flag(name)} plays no part in this analysis. Leave it out.")
+
+
+def refuse_fire_sales() -> NoReturn:
+    raise OptionError(
+        "This analysis cannot take --fire-sales. Leave it out, or use stress, rank, compare, sweep or reverse."
+    )
 
 
 def resolve_model(given: Mapping[str, object], own: Mapping[str, object], stored: Mapping[str, object]) -> Model:
@@ -43,6 +55,10 @@ def resolve_model(given: Mapping[str, object], own: Mapping[str, object], stored
         given = {"recovery_from": None, "lgd_from": None, **given}
     if isinstance(chosen := given.get("model"), Model):
         return replace(chosen, **_model_keys(given))
+    if not given.get(
+        "fire_sales", stored.get("fire_sales")
+    ):  # their settings can wait in the file until they are asked for
+        stored = {name: value for name, value in stored.items() if name not in SALE_OPTIONS}
     name = str(chosen or own.get("model") or stored.get("model", Model.name))
     return replace(renamed(Model(name, **_model_keys({**stored, **own})), name), **_model_keys(given))
 

@@ -16,7 +16,7 @@ from knockon.engine.one.path import follow
 from knockon.models.channels import by_channel, flows
 from knockon.models.network import Network
 from knockon.running.averages import identities
-from knockon.running.measures import money_last, risk_columns, scenarios_table
+from knockon.running.measures import STILL_FALLING, money_last, risk_columns, scenarios_table
 from knockon.running.ratios import Capital
 from knockon.running.run import Run
 from knockon.running.surprises import surprises
@@ -159,6 +159,8 @@ def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Pat
         "stopped": "Gains and losses still swing in {}. The figures are those of the last round listed, not a limit.",
         "converged": "In {}, some defaults come later than the rounds listed. The final figures do include them.",
     }
+    if network.model.fire_sales:
+        problems["stopped"] = STILL_FALLING
     for status, problem in problems.items():
         named = [quoted(n) for n, p in zip(names, paths, strict=True) if p.status == status and p.last_default is None]
         if named and (status != "stopped" or network.model.rounds is None):

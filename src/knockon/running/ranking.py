@@ -12,12 +12,15 @@ from knockon.engine.many.ranking import Totals, run_scenarios
 from knockon.engine.one.history import Path
 from knockon.engine.one.path import follow
 from knockon.models.network import Network
+from knockon.models.shocks import Shocks, starting_from
 from knockon.running.groups import Groups, Receivers
-from knockon.running.measures import scenarios_table
+from knockon.running.measures import STILL_FALLING, scenarios_table
 from knockon.running.result import Tables
 from knockon.running.run import Run
 from knockon.support.errors import OptionError
-from knockon.support.options import Who
+from knockon.support.options import Prices, Who
+from knockon.support.validation import require_part
+from knockon.support.wording import counted
 from knockon.support.workers import Workers
 from knockon.system.selection import as_list, matches_any, require_column, require_matches
 
@@ -48,6 +51,26 @@ class Selection(NamedTuple):
         return total if self.by else max(total, 1)
 
 
+class Blows(NamedTuple):
+    """What a ranking's scenarios are."""
+
+    selection: Selection
+    level: float
+    prices: Shocks | None
+
+    @staticmethod
+    def of(run: Run, by: str | None, only: Who | None, level: float, price_shock: Prices | None) -> "Blows":
+        require_part(level, "--level")
+        return Blows(Selection.of(run, by, only), level, run.prices(price_shock))
+
+    def describe(self) -> dict[str, object]:
+        prices = [] if self.prices is None else self.prices.describe()["price_shock"]
+        return {**self.selection._asdict(), "price_shock": prices}
+
+    def on(self, network: Network) -> tuple[Network, Groups]:
+        return starting_from(self.prices, network, "A ranking"), Groups.of(network, *self.selection, self.level)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Ranking(Tables):
     scenarios: pl.DataFrame
@@ -69,6 +92,11 @@ class Ranked(NamedTuple):
         receivers = Receivers.of(network, columns) if columns else None
         aggregator = receivers.aggregator if receivers else network.aggregator
         totals = run_scenarios(network.dynamics, groups.shocks, aggregator.watching(banks), workers)
+        if network.earlier is not None:  # an amount is not capped at the buffer
+            shocked = groups.shocks.matrix(network.size) @ network.buffer
+            totals = totals._replace(direct_loss=shocked + network.earlier @ network.buffer)
+        if network.model.fire_sales and not totals.converged.all():
+            network.remarks.warn(STILL_FALLING.format(counted(int((~totals.converged).sum()), "scenario")))
         by_cell = totals.risks
         if receivers:
             by_layer = [by_cell[:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]

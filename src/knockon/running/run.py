@@ -17,14 +17,15 @@ from knockon.models.liquidity import with_history
 from knockon.models.model import Model
 from knockon.models.named import checked_unit
 from knockon.models.network import ColumnsUsed, Network, ordered_layers
+from knockon.models.portfolios import assets_in, impact_of, require_tables
 from knockon.models.recovery import point_to_columns
 from knockon.models.shocks import Given, Shocks
 from knockon.running.dated import Dated, stack, tell_unmatched
-from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_others, resolve_model
+from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_fire_sales, refuse_others, resolve_model
 from knockon.running.result import Record, Result, Subjects, Tables
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
-from knockon.support.options import DateOptions
+from knockon.support.options import DateOptions, Prices
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, spread
 from knockon.system.contents import Contents, Input
@@ -92,12 +93,19 @@ class Run:
 
     def shocks(self, given: Given) -> Shocks:
         shocks = Shocks.parse(given, self.remarks)
-        shocks.check(self.agents, self.snapshots[-1])
+        shocks.check(self.agents, self.contents)
         self.also_read(shocks.inputs)
         return shocks
 
     def shocks_if_any(self, given: Given) -> Shocks | None:
         return None if all(option is None for option in given) else self.shocks(given)
+
+    def prices(self, price_shock: Prices | None) -> Shocks | None:
+        """For an analysis that makes its own scenarios."""
+        if not price_shock:
+            return None
+        self.remarks.note("Every scenario starts from the price shock, so each figure includes what that sets off.")
+        return self.shocks(Given(price_shock=price_shock))
 
     def also_read(self, inputs: Sequence[Input]) -> None:
         """A file that an option names may be one that the data folder was said to leave unread."""
@@ -119,9 +127,14 @@ class Run:
         return stack(self.at_each_date(analyse))
 
     def at_each_date(self, analyse: Callable[[Network, Workers], _Output]) -> list[Dated[_Output]]:
-        refuse_unused(self.model)
+        self.check_model()
         snapshots = [self._with_history(snapshot) for snapshot in self.snapshots]
         return self.at_each_snapshot(partial(_on_network, analyse, self.model, self.layers), snapshots)
+
+    def check_model(self) -> None:
+        refuse_unused(self.model)
+        if self.model.fire_sales:
+            require_tables(self.contents, "--fire-sales", "holdings", "assets")
 
     def at_each_snapshot(
         self, analyse: Callable[[Snapshot, Workers], Dated[_Output]], snapshots: Sequence[Snapshot]
@@ -154,6 +167,7 @@ class Run:
             "model": model.pop("name"),
             **model,
             "layers": self.layers,
+            "impact": impact_of(assets_in(self.snapshots[-1]), self.model) if self.model.fire_sales else None,
             "buffer": {layer: used.buffer for layer, used in self.columns.items()},
             "value": {layer: used.value for layer, used in self.columns.items()},
             "unit": self.unit,
@@ -207,6 +221,10 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
         )
         snapshots = contents.at(options.get("date") or history.defaults.get("date"))
         remarks, check_length = history.remarks.copy(), options.get("_check_length")
+        if model.fire_sales and "fire_sales" not in keys:
+            refuse_fire_sales()
+        if history.defaults.get("fire_sales") and "fire_sales" not in keys and "model" in keys:
+            remarks.warn("This analysis cannot take fire sales, so fire_sales in knockon.toml is not used.")
         unit = checked_unit(options.get("unit") or history.defaults.get("unit"), snapshots[-1], remarks)
         if "lgd_from" in keys and model.name != "clearing":
             point_to_columns(snapshots[-1], model, remarks)

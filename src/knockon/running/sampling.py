@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from knockon.models.building import build_network
-from knockon.models.choices import needs_history, refuse_unused
+from knockon.models.choices import needs_history
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
 from knockon.models.network import Network
@@ -81,7 +81,7 @@ class _Job(NamedTuple):
 def with_bands(run: Run, sampling: Sampling, scenarios: int, analyse: Analysis, /, **own: object) -> BandsResult:
     rows = scenarios * sampling.samples
     run.expect(f"{sampling.samples:,} samples", {"samples": (rows, 17)}, "Use fewer --samples, or take one --date.")
-    refuse_unused(run.model)
+    run.check_model()
     if needs_history(run.model) and len(run.contents.dates) > 1:
         run.remarks.note("Each date's networks are drawn on their own, so lending history is that date's alone.")
     parts = run.at_each_snapshot(partial(_bands_at, _Job(sampling, analyse, run.model, run.layers)), run.snapshots)

@@ -6,11 +6,11 @@ from enum import Enum
 
 import polars as pl
 
-from knockon.models.choices import is_differential
+from knockon.models.choices import is_differential, takes_fire_sales
 from knockon.running.options import MODEL_OPTIONS
 from knockon.running.result import Result
 from knockon.running.run import Run
-from knockon.system.schema import BANK, FIRM
+from knockon.system.schema import BANK, FIRM, MARKET
 
 _MOST_AGENTS_TO_SEARCH = 100_000
 _BROAD_SHOCK = 0.1
@@ -25,6 +25,8 @@ class Need(Enum):
     SECTORS = "a column sector in agents"
     BOOK = "a table trading_book with agent, maturity and net_exposure"
     CURVE = "a table curve with maturity and rate (or run rates with --rate)"
+    MARKET = "the tables holdings and assets"
+    SELLING = "a differential or threshold model, run to its limit"
     LIMIT = "a differential model, run to its limit"
     SMALL = f"at most {_MOST_AGENTS_TO_SEARCH:,} agents (or run it on its own)"
 
@@ -36,7 +38,7 @@ class Survey:
         self.found: dict[str, Result] = {}
         self._agents = run.agents.filter(pl.col("layer").is_in(run.layers))
         self._layers, self._last = run.layers, run.snapshots[-1]
-        self.last_date = self._last.date
+        self.last_date, self.model = self._last.date, run.model
         self.size = "size" if self.has_columns("size", layer=BANK) else None
         self._met = {
             Need.EXPOSURES: self._last.exposures["amount"].sum() > 0,
@@ -45,6 +47,8 @@ class Survey:
             Need.SECTORS: self.has_columns("sector"),
             Need.BOOK: "trading_book" in run.contents.tables,
             Need.CURVE: "curve" in run.contents.tables,
+            Need.MARKET: all(name in run.contents.tables for name in MARKET),
+            Need.SELLING: takes_fire_sales(run.model),
             Need.LIMIT: is_differential(run.model) and run.model.rounds is None,
             Need.SMALL: self._last.agents.height <= _MOST_AGENTS_TO_SEARCH,
         }
@@ -82,4 +86,5 @@ class Step:
     call: Callable[[Survey], Callable[..., Result]] | None = None  # the analysis, with its own options bound
     name: str | None = None  # of the folder, if not the analysis's
     last_date_only: bool = False
+    sells: bool = False  # it has fire sales, whether or not the study does
     carries: Collection[str] = MODEL_OPTIONS  # the study's model options that carry over, if the analysis takes them

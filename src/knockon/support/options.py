@@ -18,6 +18,7 @@ Risk: TypeAlias = float
 File: TypeAlias = str | os.PathLike[str]
 Column: TypeAlias = str  # of the agents
 ShareOrColumn: TypeAlias = float | str  # one for all agents, or a column of theirs
+NumberOrColumn: TypeAlias = ShareOrColumn
 Texts: TypeAlias = str | Sequence[str]
 Columns: TypeAlias = Texts
 Channels: TypeAlias = Texts
@@ -25,9 +26,11 @@ Names: TypeAlias = Texts  # each of which may be several, with commas between th
 Who: TypeAlias = str | Iterable[str]
 Sized: TypeAlias = str | Iterable[str] | Mapping[str, float]
 Amounts: TypeAlias = Sized
+Prices: TypeAlias = Sized
 ByLayer: TypeAlias = str | Sequence[str] | Mapping[str, str]
 Dates: TypeAlias = dt.date | str | Iterable[dt.date | str]
 Insolvent: TypeAlias = Literal["drop", "fail", "error"]
+Impact: TypeAlias = Literal["sqrt", "linear", "exponential"]
 Format: TypeAlias = Literal["csv", "parquet", "xlsx"]
 Address: TypeAlias = "str | Client"
 
@@ -94,7 +97,19 @@ class RuleKeys(TypedDict, total=False):
     network_recovery: Share
 
 
-class ModelKeys(CreditKeys, ValueKeys, BufferKeys, LayerKeys, RuleKeys):
+class NetworkKeys(CreditKeys, ValueKeys, BufferKeys, LayerKeys, RuleKeys):
+    """Those of a model with no fire sales."""
+
+
+class SaleKeys(TypedDict, total=False):
+    fire_sales: bool
+    impact: Impact | None
+    impact_scale: float
+    max_leverage: NumberOrColumn
+    strict_leverage: bool
+
+
+class ModelKeys(NetworkKeys, SaleKeys):
     """Every keyword of `Model`."""
 
 

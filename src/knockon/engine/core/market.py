@@ -5,7 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, clear, inner_kernel, kernel, row_dot
+from knockon.engine.core.kernel import (
+    TIE,
+    Floats,
+    Ints,
+    Rows,
+    add_row,
+    clear,
+    floats,
+    indices,
+    inner_kernel,
+    kernel,
+    row_dot,
+)
 
 AT_THE_LIMIT = 1e-12  # an excess below this share of the headroom is rounding, and must not start a sale
 
@@ -58,9 +70,10 @@ class Market(NamedTuple):
         sell(self, stress[self.holders], discounts, shares, np.empty(len(shares)), sold)
         return shares, sold, self.discounts_for(sold)
 
-    def discounts_for(self, sold: Floats) -> Floats:
-        discounts = np.empty(self.assets)
-        _each_discount(self, sold, discounts)
+    def discounts_for(self, sold: Floats, assets: Ints | None = None) -> Floats:
+        """Of each asset in turn, or of these."""
+        discounts = np.empty(len(sold))
+        _each_discount(self, indices(np.arange(self.assets) if assets is None else assets), floats(sold), discounts)
         return discounts
 
 
@@ -107,6 +120,6 @@ def discount_slope(market: Market, asset: int, sold: float) -> float:
 
 
 @kernel
-def _each_discount(market: Market, sold: Floats, discounts: Floats) -> None:
-    for asset in range(len(sold)):
-        discounts[asset] = discount(market, asset, sold[asset])
+def _each_discount(market: Market, assets: Ints, sold: Floats, discounts: Floats) -> None:
+    for position, asset in enumerate(assets):
+        discounts[position] = discount(market, asset, sold[position])

@@ -110,7 +110,7 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
         yield Stage(stepper.solve, _block(len(split.hubs) ** 2 * rounds / 20))
     else:
         yield _by_rounds(dynamics, aggregator)
-        # Only the non-linear rule can outlast its rounds.
+    if rule == Rule.NONLINEAR:  # the only one that can outlast its rounds
         yield Stage(partial(newton.solve, (split.graph, dynamics.nonlinearity, common, aggregator)), 1)
 
 

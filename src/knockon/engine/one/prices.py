@@ -17,6 +17,7 @@ _ROUNDING = 2e-15
 _NOTHING = 1e-22  # a discount on its way down to 0
 _SHORT_OF_IT = 0.98  # a leap's share of the way that seems to be left
 _FIRST_REACH = 16.0
+_PATIENCE = 12
 
 
 class Search(NamedTuple):
@@ -29,6 +30,7 @@ class Search(NamedTuple):
     shares: Floats  # that the holders sell there
     worth: Floats  # of the holdings of those who sell a part
     at_default: Ints
+    waited: Ints  # plain steps since the last leap
     leap: Floats  # how many steps the trial is from the point
     reach: Floats  # the most that the next leap may be
     closing: Floats  # the least share by which a step shrinks, as last seen
@@ -41,7 +43,7 @@ class Search(NamedTuple):
         count = len(start)
         point, step, sold = np.zeros((3, *start.shape))
         shares, worth = np.empty((2, count, holders))
-        state = np.zeros(count, np.int64), np.zeros(count), np.full(count, _FIRST_REACH), np.zeros(count)
+        state = *np.zeros((2, count), np.int64), np.zeros(count), np.full(count, _FIRST_REACH), np.zeros(count)
         return Search(start, point, step, sold, shares, worth, *state, -1.0 if downward else 1.0, tolerance)
 
     def advance(self, market: Market, rows: Ints, stress: Floats, at_default: Ints) -> Mask:
@@ -97,9 +99,11 @@ def _keep(search: Search, market: Market, row: int, scratch: _Scratch) -> bool:
         search.closing[row] = slowest
     if largest == 0 or largest <= search.tolerance * search.closing[row]:
         return True
-    leap = 1.0
-    if was_one_step and slowest > -np.inf:
-        caution = fastest + (fastest - slowest) / 4  # steps that shrink at different rates have not yet lined up
+    leap, spread = 1.0, fastest - slowest
+    search.waited[row] = search.waited[row] + 1 if was_one_step else 0
+    # Steps that shrink at different rates have not yet lined up, unless they are in separate markets.
+    if was_one_step and spread < np.inf and (spread <= abs(fastest) / 4 or search.waited[row] > _PATIENCE):
+        caution = fastest + min(spread, abs(fastest)) / 4
         leap = min(most, _SHORT_OF_IT / caution) if caution > 0 else most
     _aim(search, row, leap if leap > 1.05 else 1.0)
     return False

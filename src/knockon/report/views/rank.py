@@ -2,12 +2,13 @@ import numpy as np
 import polars as pl
 
 from knockon.analyses.rank import RankResult
+from knockon.models.channels import FIRE_SALES
 from knockon.report import harm
 from knockon.report.lazy import Chart, charts
 from knockon.report.losses import TELL_APART, contagion_losses, saturated, saturation
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
-from knockon.report.phrases import RISK_UNIT, agents_of, blow, blow_to, number, plural, tied
+from knockon.report.phrases import RISK_UNIT, agents_of, blow, blow_to, money, number, plural, tied
 from knockon.running.result import picture_of
 from knockon.support.wording import counted, listed
 
@@ -34,7 +35,8 @@ def findings(result: RankResult, date: When) -> list[str]:
     further = f", and brings down {counted(worst['defaults'], more + noun)}" if worst["defaults"] else ""
     sentences = [
         f"{blow_to(result, who)} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a systemic "
-        f"risk of {number(worst['systemic_risk'])}{further}. {contagion_losses(result, date, worst)}",
+        f"risk of {number(worst['systemic_risk'])}{further}. {contagion_losses(result, date, worst)}"
+        + _by_fire_sales(result, date),
         *saturation(result, date, scenarios, TELL_APART),
     ]
     if others := [f"{row['label']} ({number(row['systemic_risk'])})" for row in top[1:]]:
@@ -45,6 +47,14 @@ def findings(result: RankResult, date: When) -> list[str]:
             f"{counted(cascades, 'causes', 'cause') if cascades else 'none causes'} further defaults."
         )
     return sentences + harm.findings(result, date)
+
+
+def _by_fire_sales(result: RankResult, date: When) -> str:
+    if not result.options.get("fire_sales") or result.channels is None:
+        return ""
+    if (loss := float(at(result.channels, date).filter(channel=FIRE_SALES)["loss"].sum())) == 0:
+        return " None of that comes from fire sales."
+    return f" Falling prices in fire sales make up {money(result, loss)} of the loss."
 
 
 def figures(result: RankResult) -> list[Figure]:

@@ -3,7 +3,7 @@ from functools import partial
 import polars as pl
 
 from knockon.analyses.stress import StressResult
-from knockon.report import chains, ratios
+from knockon.report import chains, ratios, sales
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import STARTS_IN_DEFAULT, all_lost, contagion_losses, direct_losses, has_amounts, head_count
 from knockon.report.network import network_figures
@@ -18,7 +18,7 @@ _BARS = 15
 
 
 def title(result: StressResult) -> str:
-    return "Who is hurt by the shock"
+    return "Who is hurt by the shock" + (", with fire sales" if result.options.get("fire_sales") else "")
 
 
 def worst_rows(result: StressResult, table: pl.DataFrame) -> pl.DataFrame:
@@ -45,6 +45,7 @@ def findings(result: StressResult, date: When) -> list[str]:
     if has_amounts(result):
         sentences[0] += f" Directly, {direct_losses(result, date, name)}."
     sentences += [_contagion(result, date, row), *ratios.findings(result, date, name)]
+    sentences += sales.findings(result, date, name)
     layers = ", summed over the layers" if len(layers_of(scenarios)) > 1 else ""
     sentences.append(
         f"As a weighted mean stress (the share of its buffer that each loses){layers}, the direct effect is "
@@ -124,6 +125,7 @@ def figures(result: StressResult) -> list[Figure]:
 
     shown = [] if result.chains is None else chains.figures(result, worst_rows(result, result.chains))
     shown += ratios.figures(result, partial(worst_rows, result), which)
+    shown += sales.figures(result, partial(worst_rows, result), which)
     if several or not (result.agents["loss"] != 0).any():
         shown.append(
             Figure("ranking", "The scenarios", "Each bar is the shock's own effect, plus what contagion adds.", ranking)
@@ -179,6 +181,7 @@ def listings(result: StressResult) -> list[Listing]:
     }
     return [
         *ratios.listings(result, partial(worst_rows, result), in_terminal=True),
+        *sales.listings(result, partial(worst_rows, result)),
         Listing("Scenarios", largest(result.scenarios, "total"), scenarios, in_terminal=True),
         Listing("Largest losses", hardest_hit(result), agents, in_terminal=True),
         Listing("Waves of defaults", waves, wave_columns, in_terminal=True),
