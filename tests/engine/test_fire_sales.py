@@ -44,10 +44,15 @@ def random_market(seed, layer, buffer, impact, limits):
 
 def as_market(plain):
     holders = indices(np.flatnonzero(plain["holdings"].any(axis=1)))
-    holdings = plain["holdings"][holders]
-    own = (plain[name][holders] for name in ("buffer", "headroom", "gearing"))
-    impact = int(Impact[plain["impact"].upper()])
-    return Market(holders, Rows.of(sparse.csr_array(holdings)), holdings.sum(axis=1), *own, impact, plain["steepness"])
+    limits = tuple(plain[name][holders] for name in ("buffer", "headroom", "gearing"))
+    holdings = sparse.csr_array(plain["holdings"][holders])
+    return Market.of(holders, holdings, limits, Impact[plain["impact"].upper()], plain["steepness"])
+
+
+def prices(dynamics, aggregator, shock, in_a_panic=False):
+    found = fire_sales.Sellers(dynamics, dynamics.market, aggregator, Workers()).prices(Rows.of_one(shock), in_a_panic)
+    assert not found.stopped[0]
+    return found.discounts[0]
 
 
 def case(seed, shape, radius, impact, limits, rule=Rule.DIFFERENTIAL, failed=()):
@@ -75,13 +80,13 @@ def assert_ranks_as_plain_iteration(matrix, dynamics, aggregator, plain, seed):
 @settings(max_examples=settings().max_examples // 2)
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.1, 0.6, 1.5]), IMPACTS, LIMITS, st.booleans())
 def test_many_scenarios(way, seed, shape, radius, impact, limits, with_failure):
-    with forcing(WAYS[way]):
+    with forcing([*WAYS[way], (fire_sales, "_WORTH_A_FLOOR", 0)]):
         assert_ranks_as_plain_iteration(*case(seed, shape, radius, impact, limits, failed=[0] * with_failure), seed)
 
 
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 2.0]), IMPACTS, LIMITS, st.sampled_from([2, 120]))
 def test_many_scenarios_under_the_threshold_rule(seed, shape, radius, impact, limits, steps):
-    with forcing([(fire_sales, "_MOST_STEPS", steps)]):
+    with forcing([(fire_sales, "_MOST_STEPS", steps), (fire_sales, "_WORTH_A_FLOOR", 0)]):
         assert_ranks_as_plain_iteration(*case(seed, shape, radius, impact, limits, Rule.THRESHOLD), seed)
 
 
@@ -90,25 +95,22 @@ def test_one_scenario_its_rounds_and_its_panic(seed, shape, impact, limits, rule
     matrix, dynamics, aggregator, plain = case(seed, shape, 0.5, impact, limits, rule)
     shock = some_shocks(seed, len(matrix), 0)[0] / 2
     arriving, discounts = reference.fire_sales(matrix, shock, plain, rule == Rule.THRESHOLD)
-    path, added = follow(dynamics, shock, aggregator), np.minimum(arriving, 1 - shock)
+    path = follow(dynamics, shock, aggregator, discounts=prices(dynamics, aggregator, shock))
+    added = np.minimum(arriving, 1 - shock)
     assert_near(path.added, added)
     np.testing.assert_allclose(path.discounts, discounts, rtol=1e-9, atol=1e-15)
     assert sum(round_.new_defaults for round_ in path.rounds[1:]) == reference.new_defaults(shock, added)
     assert aggregator.losses(path.rounds[-1].sums).sum() == pytest.approx(aggregator.buffer @ added, rel=1.1e-4)
     limit = reference.threshold if rule == Rule.THRESHOLD else reference.differential
-    worst, is_settled = dynamics.discounts(dynamics.market, shock, in_a_panic=True)
-    assert is_settled
-    assert_near(worst, reference.panic(matrix, shock, plain, limit))
+    assert_near(prices(dynamics, aggregator, shock, in_a_panic=True), reference.panic(matrix, shock, plain, limit))
 
 
 def lone_holder(gain, shock, in_a_panic=False):
     """At its limit, with δ = gain · (shock + δ) / (1 − δ) until it has sold all."""
     plain = {"holdings": np.ones((1, 1)), "buffer": np.ones(1), "gearing": np.full(1, 2.0), "headroom": np.zeros(1)}
     market = as_market(plain | {"impact": "linear", "steepness": np.array([gain / 2])})
-    dynamics = prepare(np.zeros((1, 1)), np.zeros(1, int), 0)[0]
-    discounts, is_settled = dynamics.discounts(market, np.array([shock]), in_a_panic)
-    assert is_settled
-    return discounts[0]
+    dynamics, aggregator = prepare(np.zeros((1, 1)), np.zeros(1, int), 0)
+    return prices(dynamics._replace(market=market), aggregator, np.array([shock]), in_a_panic)[0]
 
 
 @pytest.mark.parametrize("gain", [0.5, 0.99, 0.9999])

@@ -112,7 +112,7 @@ def _ranked(blows: Blows, columns: list[str], network: Network, workers: Workers
 def _rank_date(blows: Blows, columns: list[str], network: Network, workers: Workers) -> RankResult:
     ranked, banks = _ranked(blows, columns, network, workers)
     network = ranked.network
-    worst = workers.meanwhile(partial(_channels_of_worst, ranked))
+    worst = workers.meanwhile(partial(_channels_of_worst, ranked, workers.one_thread()))
     ranking = ranked.tables(contagion_index(network, ranked.groups, banks, ranked.totals))
     summary, picture = summary_table(network), draw_later(network)
     channels, warnings = worst()
@@ -127,8 +127,8 @@ def _rank_date(blows: Blows, columns: list[str], network: Network, workers: Work
     )
 
 
-def _channels_of_worst(ranked: Ranked) -> tuple[pl.DataFrame, list[str]]:
-    worst = ranked.worst_in_full()
+def _channels_of_worst(ranked: Ranked, workers: Workers) -> tuple[pl.DataFrame, list[str]]:
+    worst = ranked.worst_in_full(workers)
     return channels_table(ranked.network, worst), surprises(ranked.network, [path for _, path in worst])
 
 

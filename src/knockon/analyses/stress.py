@@ -139,7 +139,7 @@ def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers:
     return replace(
         result,
         agents=sales.agents(agents),
-        assets=sales.assets(workers),
+        assets=sales.assets(applied.stress, workers),
         effects=sales.effects(applied.stress, workers),
         overlaps=overlaps_table(network, market),
     )

@@ -78,10 +78,8 @@ class Portfolios(NamedTuple):
         own = agents.with_frame(agents.frame[holders])
         headroom, limit = _limits(own, buffer[holders] > 0, model, remarks)
         impact, steepness = _impact(self.assets, model, remarks)
-        holdings, gearing = self.amounts[holders], (limit - 1) * buffer[holders]
-        return Market(
-            holders, Rows.of(holdings), holdings.sum(axis=1), buffer[holders], headroom, gearing, int(impact), steepness
-        )
+        limits = buffer[holders], headroom, (limit - 1) * buffer[holders]
+        return Market.of(holders, self.amounts[holders], limits, impact, steepness)
 
 
 def _limits(holders: Table, standing: Mask, model: Model, remarks: Remarks) -> tuple[Floats, Floats]:

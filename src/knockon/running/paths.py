@@ -9,6 +9,7 @@ import polars as pl
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
+from knockon.engine.many.fire_sales import Sellers
 from knockon.engine.many.ranking import Totals
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
@@ -142,15 +143,35 @@ def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.Da
 
 def follow_all(network: Network, shocks: Sparse, workers: Workers, listing: bool = True) -> list[Path]:
     rows = Rows.of(shocks)
-    blocks = [scenario_range(rows, span) for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)]
+    prices = None if (sellers := sellers_of(network, workers)) is None else sellers.prices(rows)
+    blocks = [
+        (scenario_range(rows, span), None if prices is None else prices.discounts[span])
+        for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)
+    ]
     parts = workers.map(_follow_block, (network.dynamics, network.aggregator, listing), blocks, "Scenarios")
-    return [path for part in parts for path in part]
+    paths = [path for part in parts for path in part]
+    for scenario in [] if prices is None else np.flatnonzero(prices.stopped):
+        paths[scenario].status, paths[scenario].last_default = "stopped", None
+    return paths
 
 
-def _follow_block(shared: tuple[Dynamics, Aggregator, bool], shocks: Rows) -> list[Path]:
-    dynamics, aggregator, listing = shared
-    vectors = (shock_vector(shocks, row, len(aggregator.cell)) for row in range(scenario_count(shocks)))
-    return [follow(dynamics, vector, aggregator, listing) for vector in vectors]
+def sellers_of(network: Network, workers: Workers) -> Sellers | None:
+    market = network.dynamics.market
+    return None if market is None else Sellers(network.dynamics, market, network.aggregator, workers)
+
+
+def _follow_block(shared: tuple[Dynamics, Aggregator, bool], block: tuple[Rows, Floats | None]) -> list[Path]:
+    (dynamics, aggregator, listing), (shocks, discounts) = shared, block
+    return [
+        follow(
+            dynamics,
+            shock_vector(shocks, row, len(aggregator.cell)),
+            aggregator,
+            listing,
+            None if discounts is None else discounts[row],
+        )
+        for row in range(scenario_count(shocks))
+    ]
 
 
 def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Path]) -> None:

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.core.outcomes import NOBODY, shock_vector
 from knockon.engine.many.ranking import Totals, run_scenarios
 from knockon.engine.one.history import Path
-from knockon.engine.one.path import follow
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, starting_from
 from knockon.running.groups import Groups, Receivers
 from knockon.running.measures import STILL_FALLING, scenarios_table
+from knockon.running.paths import follow_all
 from knockon.running.result import Tables
 from knockon.running.run import Run
 from knockon.support.errors import OptionError
@@ -113,7 +114,7 @@ class Ranked(NamedTuple):
         split = _receivers_table(self.receivers, table["scenario"], self.by_receiver, self.totals.risks, order)
         return Ranking(scenarios=table[order], receivers=split)
 
-    def worst_in_full(self) -> list[tuple[str, Path]]:
+    def worst_in_full(self, workers: Workers) -> list[tuple[str, Path]]:
         """The scenario that ranks first, if there is any."""
         network, risk = self.network, self.totals.systemic_risk
         if len(risk) == 0:
@@ -122,7 +123,7 @@ class Ranked(NamedTuple):
         shock = shock_vector(self.groups.shocks, worst, network.size)
         if network.dynamics.books is not None:
             shock[shock >= 1] = np.inf
-        path = follow(network.dynamics, shock, network.aggregator, listing=False)
+        [path] = follow_all(network, sparse.csr_array(shock[None, :]), workers, listing=False)
         return [(self.groups.names["scenario"][worst], path)]
 
 

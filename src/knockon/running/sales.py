@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints
+from knockon.engine.core.kernel import Floats, Ints, Rows
 from knockon.engine.core.market import Market
-from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.many.fire_sales import Sellers
 from knockon.engine.one.history import Path
 from knockon.models.network import Network
 from knockon.running.paths import Followed, follow_all
@@ -38,12 +38,13 @@ class Sales(NamedTuple):
         losses = [network.buffer * path.by_sales for path in paths if path.by_sales is not None]
         return agents.with_columns(sold=np.concatenate(sold), fire_sale_loss=np.concatenate(losses))
 
-    def assets(self, workers: Workers) -> pl.DataFrame:
+    def assets(self, shocks: Sparse, workers: Workers) -> pl.DataFrame:
         network, tables, unsettled = self.followed.network, [], []
         known = network.portfolios.assets.frame.select(pl.selectors.by_name("asset", "name", require_all=False))
-        starts = [path.initial for path in self.followed.paths]
-        panics = workers.map(_panic, (network.dynamics, self.market), starts, "Panics")
-        for (name, path), (panic, is_settled) in zip(self.followed, panics, strict=True):
+        panics = Sellers(network.dynamics, self.market, network.aggregator, workers).prices(
+            Rows.of(shocks), in_a_panic=True
+        )
+        for (name, path), panic, is_settled in zip(self.followed, panics.discounts, ~panics.stopped, strict=True):
             assert path.discounts is not None
             # Where the two are one fixed point, they differ only by how near each search came.
             panic = np.where(panic > path.discounts * (1 + 1e-7) + 1e-12, panic, path.discounts)
@@ -77,11 +78,6 @@ class Sales(NamedTuple):
         rest = pl.col("both") - pl.col("network") - pl.col("sales")
         table = pl.DataFrame({"scenario": self.followed.names, **losses})
         return table.with_columns(interaction=pl.when(rest.abs() > 1e-9 * pl.col("both")).then(rest).otherwise(0.0))
-
-
-def _panic(shared: tuple[Dynamics, Market], start: Floats) -> tuple[Floats, bool]:
-    dynamics, market = shared
-    return dynamics.discounts(market, start, in_a_panic=True)
 
 
 def overlaps_table(network: Network, market: Market) -> pl.DataFrame:

@@ -10,14 +10,13 @@ from knockon.engine.core.kernel import (
     Floats,
     Ints,
     Rows,
-    add_row,
-    clear,
     floats,
     indices,
     inner_kernel,
     kernel,
-    row_dot,
 )
+from knockon.engine.core.linear import each_times
+from knockon.support.untyped import Sparse
 
 AT_THE_LIMIT = 1e-12  # an excess below this share of the headroom is rounding, and must not start a sale
 
@@ -32,16 +31,25 @@ _SQRT, _LINEAR = int(Impact.SQRT), int(Impact.LINEAR)
 
 
 class Market(NamedTuple):
-    """All but `impact` and `steepness` run over the holders."""
+    """Arrays run over the holders, unless they say otherwise."""
 
     holders: Ints
     holdings: Rows  # × assets, at their starting prices
+    held_by: Rows  # the same, by asset
     value: Floats  # of all of them
     buffer: Floats  # 0 for one that is in default from the start
     headroom: Floats  # how much more it could hold within its limit; below 0 if it must sell at once
     gearing: Floats  # how much of that a stress of 1 takes
     impact: int
     steepness: Floats  # for each asset: the discount is this times what is sold, or its root
+
+    @staticmethod
+    def of(
+        holders: Ints, holdings: Sparse, limits: tuple[Floats, Floats, Floats], impact: Impact, steepness: Floats
+    ) -> "Market":
+        """`limits` are the buffer, the headroom and the gearing."""
+        both_ways = Rows.of(holdings), Rows.of(holdings.T.tocsr())
+        return Market(indices(holders), *both_ways, holdings.sum(axis=1), *limits, int(impact), floats(steepness))
 
     @property
     def assets(self) -> int:
@@ -66,9 +74,15 @@ class Market(NamedTuple):
 
     def respond(self, stress: Floats, discounts: Floats) -> tuple[Floats, Floats, Floats]:
         """From every agent's stress: the share that each holder sells, the amount of each asset, and new discounts."""
-        shares, sold = np.empty(len(self.holders)), np.empty(self.assets)
-        sell(self, stress[self.holders], discounts, shares, np.empty(len(shares)), sold)
+        shares = self.shares(stress[None, self.holders], each_times(self.holdings, discounts[None]))[0]
+        sold = self.held_by.matrix(len(shares)) @ shares
         return shares, sold, self.discounts_for(sold)
+
+    def shares(self, stress: Floats, losses: Floats) -> Floats:
+        """What each holder sells, from its stress and its loss on its holdings. Each has a row for each scenario."""
+        shares = np.empty(losses.shape)
+        _each_share(self, floats(stress), losses, shares)
+        return shares
 
     def discounts_for(self, sold: Floats, assets: Ints | None = None) -> Floats:
         """Of each asset in turn, or of these."""
@@ -85,19 +99,12 @@ def excess(market: Market, holder: int, stress: float) -> float:
 
 
 @kernel
-def sell(market: Market, stress: Floats, discounts: Floats, shares: Floats, worth: Floats, sold: Floats) -> None:
-    """From the holders' stress. `worth` is the marked value of the holdings, for those who sell a part."""
-    clear(sold)
-    for holder in range(len(stress)):
-        share, needed = 1.0, excess(market, holder, stress[holder])
-        if stress[holder] < 1 - TIE:
-            share = 0.0
-            if needed > 0:
-                worth[holder] = market.value[holder] - row_dot(market.holdings, holder, discounts)
-                share = needed / worth[holder] if needed < worth[holder] else 1.0
-        shares[holder] = share
-        if share > 0:
-            add_row(market.holdings, holder, share, sold)
+def _each_share(market: Market, stress: Floats, losses: Floats, shares: Floats) -> None:
+    for row in range(len(shares)):
+        for holder in range(shares.shape[1]):
+            needed, worth = excess(market, holder, stress[row, holder]), market.value[holder] - losses[row, holder]
+            share = needed / worth if needed < worth else 1.0
+            shares[row, holder] = 1.0 if stress[row, holder] >= 1 - TIE else share if needed > 0 else 0.0
 
 
 @inner_kernel

@@ -58,12 +58,6 @@ class Aggregator(NamedTuple):
     layers: int
     watch: Watch = Watch.of(NOBODY, 0)
 
-    @staticmethod
-    def of_nothing(size: int) -> "Aggregator":
-        """For a job that wants only the watched agents."""
-        cell, zeros = np.zeros(size, np.int32), np.zeros(size)
-        return Aggregator(cell, zeros, cell, zeros, zeros, 1, 1)
-
     @property
     def width(self) -> int:
         return self.cells + self.layers + 1
@@ -110,10 +104,11 @@ class Outcomes(NamedTuple):
     sums: Floats
     at_default: Ints  # agents that end at 1, wherever they started
     finished: Mask  # if not, the rest of the row means nothing, and another solver must try
-    stopped: Mask  # by the limit on rounds, with more loss to come
+    stopped: Mask  # by a limit on rounds or steps, with more loss to come
     first_round: Floats  # only under the funding cascade, whose first round is not linear in the shock
     stress: Floats  # of each watched agent
     illiquid: Mask  # those of them that fail with stress below 1; no columns under a rule where none can
+    discounts: Floats  # of each asset; no columns without fire sales
 
     @staticmethod
     def blank(scenarios: int, aggregator: Aggregator) -> "Outcomes":
@@ -125,15 +120,21 @@ class Outcomes(NamedTuple):
             first_round=np.zeros(scenarios),
             stress=np.zeros((scenarios, len(aggregator.watch.agents))),
             illiquid=np.zeros((scenarios, 0), np.bool_),
+            discounts=np.zeros((scenarios, 0)),
         )
 
     def put(self, scenarios: Ints | slice, part: "Outcomes") -> None:
         for whole, values in zip(self, part, strict=True):
-            if values.size:
+            if values.size and whole.size:
                 whole[scenarios] = values
 
+    def only(self, scenarios: Ints | Mask) -> "Outcomes":
+        return Outcomes._make(values[scenarios] for values in self)
+
     def unwatched(self) -> "Outcomes":
-        return self._replace(stress=self.stress[:, :0].copy(), illiquid=self.illiquid[:, :0].copy())
+        """Without the columns for each agent or asset."""
+        nothing = np.zeros((len(self.finished), 0))
+        return self._replace(stress=nothing, illiquid=nothing > 0, discounts=nothing)
 
     def settle(self, scenario: int, aggregator: Aggregator, start: Floats, added: Floats, passed: Floats) -> None:
         """From a scenario that was solved in full. `passed` is what counts towards the loss passed on."""

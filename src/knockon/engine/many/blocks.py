@@ -9,6 +9,7 @@ from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import Floats, Ints, Rows
 from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Solve, scenario_count, scenario_range
 from knockon.engine.many.harm import Harm, Watched
+from knockon.engine.one.dynamics import Dynamics
 from knockon.support.workers import Workers, spans
 
 _MOST_WATCHED_AT_ONCE = 2_000_000  # scenarios × watched agents in a block
@@ -25,30 +26,32 @@ Jobs = Iterator[tuple[Ints, Iterator[Stage]]]  # scenarios, each with the stages
 
 
 class Ledger:
-    """The outcomes of a job. Unless it keeps the watched agents' stress, each block's goes into `harm` instead."""
+    """The outcomes of a job. Unless it is kept in full, each block's watched stress goes into `harm` instead."""
 
     def __init__(
-        self, shocks: Rows, common: Floats, aggregator: Aggregator, workers: Workers, keeps_stress: bool = False
+        self, dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers, in_full: bool
     ) -> None:
-        self.shocks, self.aggregator, self.workers = shocks, aggregator, workers
-        self._watched = None if keeps_stress else Watched.of(aggregator, common)
-        self._everyone, count = np.arange(len(common), dtype=np.int32), scenario_count(shocks)
-        outcomes = Outcomes.blank(count, aggregator if keeps_stress else aggregator.watching(NOBODY))
-        self.outcomes = outcomes._replace(illiquid=np.zeros(outcomes.stress.shape, np.bool_))
+        self._shocks, self._workers = shocks, workers
+        self._watched = None if in_full else Watched.of(aggregator, dynamics.common)
+        self._everyone, count = np.arange(len(dynamics.common), dtype=np.int32), scenario_count(shocks)
+        outcomes = Outcomes.blank(count, aggregator if in_full else aggregator.watching(NOBODY))
+        assets = dynamics.market.assets if in_full and dynamics.market is not None else 0
+        self.outcomes = outcomes._replace(illiquid=outcomes.stress > 0, discounts=np.zeros((count, assets)))
         self.harm, self.own_loss = Harm.blank(len(aggregator.watch.agents)), np.zeros(count)
 
-    def run(self, stages: Iterator[Stage], scenarios: Ints) -> None:
+    def run(self, jobs: Jobs) -> Outcomes:
         """Each stage takes what those before it left. One that is not needed is never prepared."""
-        finished, left = self.outcomes.finished, scenarios
-        while len(left := left[~finished[left]]) and (stage := next(stages, None)):
-            self._run(stage, left)
+        for left, stages in jobs:
+            while len(left := left[~self.outcomes.finished[left]]):
+                self._run(next(stages), left)
+        return self.outcomes
 
     def _run(self, stage: Stage, left: Ints) -> None:
         is_all = len(left) == len(self.own_loss)
-        shocks = self.shocks if is_all else select(self.shocks, left, self._everyone)
+        shocks = self._shocks if is_all else select(self._shocks, left, self._everyone)
         blocks = spans(len(left), min(stage.block, _MOST_WATCHED_AT_ONCE // (len(self.harm.total) + 1) + 1))
         items = [scenario_range(shocks, span) for span in blocks]
-        parts = self.workers.map(_solve_block, (stage.solve, self._watched), items, "Scenarios")
+        parts = self._workers.map(_solve_block, (stage.solve, self._watched), items, "Scenarios")
         for span, (outcomes, tally) in zip(blocks, parts, strict=True):
             rows = span if is_all else left[span]
             self.outcomes.put(rows, outcomes)

@@ -1,77 +1,101 @@
-"""Many scenarios with fire sales: each of the network's solvers is given a search for prices."""
+"""Scenarios with fire sales: each of the network's solvers is given a search for prices."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from knockon.engine.core.graph import Graph, select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
 from knockon.engine.core.market import Market
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
-from knockon.engine.many.blocks import Jobs, Stage
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Rule, scenario_count
+from knockon.engine.many.blocks import Jobs, Ledger, Stage
+from knockon.engine.many.plan import plan
+from knockon.engine.one import policy_iteration
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.sales import Selling
+from knockon.support.workers import Workers
 
-Plan = Callable[[Dynamics, Rows, Aggregator, Ints], Jobs]
-
-_TOLERANCE = 1e-10  # of a discount, in relative terms, which is also the most that it can move a stress
-_MOST_STEPS = 120
+# Of a discount, in relative terms. By concavity that is also the most by which it can move a stress.
+_FOR_TOTALS, _FOR_PRICES = 1e-10, 1e-13
+_MOST_STEPS, _MOST_SURE_STEPS = 120, 5000
 _MOST_AT_ONCE = 600_000  # scenarios × (holders + assets)
+_WORTH_A_FLOOR = 20  # scenarios
 _VANISHING, _VANISHED = 1e-70, 1e-25
 
 
-def with_sales(plan: Plan, dynamics: Dynamics, market: Market, shocks: Rows, aggregator: Aggregator) -> Jobs:
-    """`plan` gives the solvers for the network alone."""
-    watched, size = aggregator.watch.agents, len(dynamics.common)
+class Sellers(NamedTuple):
+    dynamics: Dynamics
+    market: Market
+    aggregator: Aggregator
+    workers: Workers
+
+    def prices(self, shocks: Rows, in_a_panic: bool = False) -> Outcomes:
+        """With each scenario's discounts: those of the least fixed point, or in a panic of the greatest."""
+        alone, market = self._replace(aggregator=self.aggregator.watching(NOBODY)), self.market
+        ceiling = market.discounts_for(market.holdings.matrix(market.assets).sum(axis=0)) if in_a_panic else None
+        ledger = Ledger(self.dynamics, shocks, alone.aggregator, self.workers, in_full=True)
+        return ledger.run(_from_floor(alone, shocks, np.zeros(market.assets), _FOR_PRICES, ceiling))
+
+    def plan(self, shocks: Rows) -> Jobs:
+        everyone = np.arange(len(self.dynamics.common), dtype=np.int32)
+        for scenarios, floor in self._floors(shocks):
+            own = shocks if len(scenarios) == scenario_count(shocks) else select(shocks, scenarios, everyone)
+            for part, stages in _from_floor(self, own, floor, _FOR_TOTALS):
+                yield scenarios[part], stages
+
+    def _floors(self, shocks: Rows) -> Iterator[tuple[Ints, Floats]]:
+        """Groups of scenarios, each with discounts that they are all sure to reach.
+
+        Where the smallest shock sets off sales, as when a holder is at its limit, nearly all scenarios end just above
+        one state. That is found once, from a vanishing shock to one holder, for all the scenarios that reach it.
+        """
+        dynamics, holders, triggers = self.dynamics, self.market.holders, self.market.triggers
+        graph, everyone = dynamics.split.graph, np.arange(scenario_count(shocks))
+        is_touchy = dynamics.common.any() or (triggers <= 0).any() or not dynamics.spectrum.stable
+        if not is_touchy or len(everyone) < _WORTH_A_FLOOR or len(holders) == 0:
+            yield everyone, np.zeros(self.market.assets)
+            return
+        pivot = holders[np.lexsort((np.diff(graph.hit_by.starts)[holders], triggers == 0))[-1:]]
+        floor, higher = self.prices(Rows(np.array([0, 0, 1], np.int32), pivot, np.array([_VANISHING]))).discounts
+        higher = np.where(higher > _VANISHED, np.maximum(higher, floor), floor)
+        if dynamics.rule != Rule.DIFFERENTIAL or (higher <= floor * (1 + _FOR_TOTALS)).all():
+            yield everyone, floor
+            return
+        upstream = Graph(graph.hits, graph.hit_by, graph.layer).reach(pivot, dynamics.common < 1 - TIE)
+        reaches = shocks.matrix(graph.size) @ upstream > 0
+        yield from ((everyone[chosen], own) for chosen, own in ((reaches, higher), (~reaches, floor)) if chosen.any())
+
+
+def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float, ceiling: Floats | None = None) -> Jobs:
+    dynamics, market, aggregator, workers = sellers
+    watched, is_threshold = aggregator.watch.agents, dynamics.rule == Rule.THRESHOLD
     wider = aggregator.watching(np.concatenate([watched, np.setdiff1d(market.holders, watched)]))
-    sure, most = dynamics.selling(market, wider), _MOST_AT_ONCE // (len(market.holders) + market.assets + 1) + 1
+    common = np.minimum(dynamics.common + market.spread(market.stress_from(floor), len(dynamics.common)), 1.0)
+    at_floor, most = (
+        dynamics._replace(market=None, common=common),
+        _MOST_AT_ONCE // (len(market.holders) + market.assets + 1),
+    )
+    sure = (
+        at_floor.stepper(wider).solve
+        if is_threshold
+        else partial(policy_iteration.solve, (dynamics.split, common, wider))
+    )
+    selling = Selling(sure, market, wider, dynamics.common, floor, is_threshold, tolerance, _MOST_SURE_STEPS, ceiling)
 
-    def selling(stages: Iterator[Stage], floor: Floats) -> Iterator[Stage]:
+    def with_search(stages: Iterator[Stage]) -> Iterator[Stage]:
         for network, block in stages:
-            search = sure._replace(network=network, floor=floor, tolerance=_TOLERANCE, most_steps=_MOST_STEPS)
-            yield Stage(partial(_solve, search, len(watched), False), min(block, most))
-        yield Stage(partial(_solve, sure, len(watched), True), 1)
+            quick = selling._replace(network=network, most_steps=_MOST_STEPS)
+            yield Stage(partial(_solve, quick, len(watched), False), min(block, most + 1))
+        yield Stage(partial(_solve, selling, len(watched), True), 1)
 
-    for scenarios, floor in _floors(dynamics, market, shocks):
-        common = np.minimum(dynamics.common + market.spread(market.stress_from(floor), size), 1.0)
-        own = (
-            shocks
-            if len(scenarios) == scenario_count(shocks)
-            else select(shocks, scenarios, np.arange(size, dtype=np.int32))
-        )
-        for part, stages in plan(dynamics._replace(market=None, common=common), own, wider, market.holders):
-            yield scenarios[part], selling(stages, floor)
+    for scenarios, stages in plan(at_floor, shocks, wider, workers, market.holders):
+        yield scenarios, with_search(stages)
 
 
 def _solve(selling: Selling, watched: int, is_last: bool, shocks: Rows) -> Outcomes:
     outcomes = selling.solve(shocks)
-    if is_last:
-        outcomes.stopped[:], outcomes.finished[:] = ~outcomes.finished, True
+    if not is_last:
+        outcomes.finished[:] &= ~outcomes.stopped
     return outcomes._replace(stress=np.ascontiguousarray(outcomes.stress[:, :watched]))
-
-
-def _floors(dynamics: Dynamics, market: Market, shocks: Rows) -> Iterator[tuple[Ints, Floats]]:
-    """Groups of scenarios, each with discounts that they are all sure to reach.
-
-    Where the smallest shock sets off sales, as when a holder is at its limit, nearly all scenarios end just above one
-    state. That is found once, from a vanishing shock to one holder, for all the scenarios that reach that holder.
-    """
-    size, everyone = len(dynamics.common), np.arange(scenario_count(shocks))
-    floor, triggers = np.zeros(market.assets), market.triggers
-    if dynamics.common.any() or (triggers < 0).any():
-        floor = dynamics.discounts(market, np.zeros(size))[0]
-    is_touchy = (triggers == 0).any() or not dynamics.spectrum.stable
-    if dynamics.rule != Rule.DIFFERENTIAL or not is_touchy or len(market.holders) == 0:
-        yield everyone, floor
-        return
-    graph, standing = dynamics.split.graph, dynamics.common < 1 - TIE
-    pivot = market.holders[np.lexsort((np.diff(graph.hit_by.starts)[market.holders], triggers == 0))[-1:]]
-    higher = dynamics.discounts(market, np.where(np.arange(size) == pivot, _VANISHING, 0.0))[0]
-    higher = np.where(higher > _VANISHED, np.maximum(higher, floor), floor)
-    if (higher <= floor * (1 + _TOLERANCE)).all():
-        yield everyone, floor
-        return
-    upstream = Graph(graph.hits, graph.hit_by, graph.layer).reach(pivot, standing)
-    reaches = shocks.matrix(size) @ upstream > 0
-    yield from ((everyone[chosen], own) for chosen, own in ((reaches, higher), (~reaches, floor)) if chosen.any())

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Rows, add_scaled, clear, floats, inner_kernel, kernel
-from knockon.engine.core.linear import UnstableError
+from knockon.engine.core.kernel import TIE, Floats, Rows, clear, floats, kernel
+from knockon.engine.core.linear import UnstableError, gather
 from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, shock_vector
 from knockon.engine.core.split import Split
 from knockon.engine.one.policy_iteration import added_stress
@@ -55,7 +55,7 @@ class GaussSeidel:
 
     def _sweep(self, shocks: Rows, amplification: Floats, outcomes: Outcomes) -> None:
         graph, lanes = self.split.graph, scenario_count(shocks)
-        start = floats(shocks.matrix(graph.size).T.toarray(order="C"))
+        start = floats(shocks.matrix(graph.size).toarray().T)
         level, rise, scratch = start.copy(), np.empty(lanes), np.empty(lanes)
         enough = np.full(lanes, _ABSOLUTE / amplification.max())
         per_rise = self.aggregator.totals(self.aggregator.sums(amplification))
@@ -88,13 +88,6 @@ def _batch(links: int, lanes: int) -> int:
     return int(np.clip(5e8 // (links * lanes + 1), 1, 100))
 
 
-@inner_kernel
-def _gather(hit_by: Rows, agent: int, level: Floats, inflow: Floats) -> None:
-    clear(inflow)
-    for entry in range(hit_by.starts[agent], hit_by.starts[agent + 1]):
-        add_scaled(level[hit_by.columns[entry]], hit_by.values[entry], inflow)
-
-
 @kernel
 def _sweep(
     hit_by: Rows,
@@ -110,7 +103,7 @@ def _sweep(
     for _ in range(sweeps):
         clear(rise)
         for agent in range(len(room)):
-            _gather(hit_by, agent, level, inflow)
+            gather(hit_by, agent, level, inflow)
             cap, levels, starts = room[agent], level[agent], start[agent]
             for lane in range(len(inflow)):
                 reached = min(cap, starts[lane] + inflow[lane])
@@ -132,7 +125,7 @@ def _measure(
         clear(outcomes.sums[lane])
         outcomes.at_default[lane] = 0
     for agent in range(len(room)):
-        _gather(hit_by, agent, level, inflow)
+        gather(hit_by, agent, level, inflow)
         for lane in range(len(inflow)):
             left = room[agent] - start[agent, lane]
             accumulate(aggregator, agent, min(left, inflow[lane]), outcomes.sums[lane])

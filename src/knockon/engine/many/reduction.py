@@ -56,6 +56,10 @@ def reduce(split: Split, room: Floats, aggregator: Aggregator, scenarios: int, w
         return None
     if len(linked) and 2 * scenarios < hubs:
         return None
+    if (
+        2 * aggregator.watch.pick(floats(split.linked)).sum() > split.graph.size
+    ):  # each push would have to cover them all
+        return None
     from_hubs, to_hubs, unit_sums = split.from_hubs, split.to_hubs, np.zeros((len(room), aggregator.width))
     links = Links(split.linked, Rows.of(sparse.csr_array((len(room), len(room)))), np.zeros(0), 0.0, 0.0, np.zeros(0))
     if len(linked):

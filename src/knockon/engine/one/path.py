@@ -19,8 +19,13 @@ _MOST_LINK_VISITS = 4e9
 _NEAR_LIMIT = 1e-4  # the listing ends once no more than this share of the loss is still to come
 
 
-def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: bool = True) -> Path:
-    """Only the differential rule may be given gains. Without `listing`, only the end and first round are found."""
+def follow(
+    dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: bool = True, discounts: Floats | None = None
+) -> Path:
+    """Only the differential rule may be given gains. Without `listing`, only the end and first round are found.
+
+    Under fire sales, `discounts` are those at which prices come to rest.
+    """
     split, graph = dynamics.split, dynamics.split.graph
     initial = np.where(dynamics.common >= 1, 1.0, np.minimum(dynamics.common + shock, 1.0))
     if dynamics.books is not None:
@@ -35,6 +40,7 @@ def follow(dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: b
 
     most = max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
     if dynamics.market is not None:
+        path.discounts = discounts
         _settle_with_sales(path, dynamics, dynamics.market, shock, aggregator)
     else:
         if (initial < 0).any():
@@ -119,11 +125,10 @@ def _run_the_rule(runner: RoundRunner, dynamics: Dynamics, aggregator: Aggregato
 
 
 def _settle_with_sales(path: Path, dynamics: Dynamics, market: Market, shock: Floats, aggregator: Aggregator) -> None:
-    path.discounts, is_settled = dynamics.discounts(market, shock)
+    assert path.discounts is not None
     path.by_sales = market.spread(market.stress_from(path.discounts), len(shock))
     end = follow(dynamics._replace(market=None), shock + path.by_sales, aggregator, listing=False)
     path.added, path.passed = np.minimum(path.by_sales, 1 - path.initial) + end.added, end.passed
-    path.status = "converged" if is_settled else "stopped"
 
 
 def _settle_with_gains(runner: RoundRunner, split: Split, most: int) -> None:

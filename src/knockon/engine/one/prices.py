@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, add_row, clear, copy_into, inner_kernel, kernel, row_dot
-from knockon.engine.core.market import Market, discount, discount_slope, excess, sell
+from knockon.engine.core.kernel import Floats, Ints, Mask, copy_into, indices, inner_kernel, kernel
+from knockon.engine.core.linear import each_times
+from knockon.engine.core.market import Market, discount, discount_slope, excess
 
 _ROUNDING = 2e-15
 _NOTHING = 1e-22  # a discount on its way down to 0
@@ -28,7 +29,7 @@ class Search(NamedTuple):
     step: Floats  # T less those, in the direction of the search
     sold: Floats  # there
     shares: Floats  # that the holders sell there
-    worth: Floats  # of the holdings of those who sell a part
+    losses: Floats  # on their holdings there
     at_default: Ints
     waited: Ints  # plain steps since the last leap
     leap: Floats  # how many steps the trial is from the point
@@ -41,54 +42,102 @@ class Search(NamedTuple):
     def starting(start: Floats, holders: int, tolerance: float, downward: bool = False) -> "Search":
         """`start` must be at or below the least fixed point, or going down, at or above the greatest."""
         count = len(start)
-        point, step, sold = np.zeros((3, *start.shape))
-        shares, worth = np.empty((2, count, holders))
-        state = *np.zeros((2, count), np.int64), np.zeros(count), np.full(count, _FIRST_REACH), np.zeros(count)
-        return Search(start, point, step, sold, shares, worth, *state, -1.0 if downward else 1.0, tolerance)
+        return Search(
+            trial=start,
+            point=np.zeros(start.shape),
+            step=np.zeros(start.shape),
+            sold=np.zeros(start.shape),
+            shares=np.empty((count, holders)),
+            losses=np.zeros((count, holders)),
+            at_default=np.zeros(count, np.int64),
+            waited=np.zeros(count, np.int64),
+            leap=np.zeros(count),
+            reach=np.full(count, _FIRST_REACH),
+            closing=np.zeros(count),
+            direction=-1.0 if downward else 1.0,
+            tolerance=tolerance,
+        )
 
-    def advance(self, market: Market, rows: Ints, stress: Floats, at_default: Ints) -> Mask:
-        """Given the holders' stress under these rows' trials, set their next. True for a trial that is the answer."""
-        done = np.zeros(len(rows), np.bool_)
-        scratch = _Scratch(*np.empty((2, len(market.holders))), *np.empty((2, market.assets)))
-        _advance_each(self, market, rows, stress, at_default, done, scratch)
+    def advance(self, market: Market, rows: Ints, stress: Floats, losses: Floats, at_default: Ints) -> Mask:
+        """Set the next trial of these rows, from what their last did to the holders. True where that is the answer."""
+        shares = market.shares(stress, losses)
+        tried = _Tried(stress, losses, shares, each_times(market.held_by, shares), at_default)
+        leaping = indices(np.flatnonzero(self.leap[rows] > 1))
+        is_kept, done = np.ones(len(rows), np.bool_), np.zeros(len(rows), np.bool_)
+        least_sold = np.empty((0, market.assets))
+        if self.direction > 0 and len(leaping):
+            least_shares = np.empty((len(leaping), shares.shape[1]))
+            _tangent_shares(self, market, rows, leaping, tried, least_shares)
+            least_sold = each_times(market.held_by, least_shares)
+        _judge_leaps(self, market, rows, leaping, tried, least_sold, is_kept)
+        _advance_each(self, market, rows, tried, is_kept, done)
         return done
 
 
-class _Scratch(NamedTuple):
+class _Tried(NamedTuple):
+    stress: Floats
+    losses: Floats
     shares: Floats
-    worth: Floats
     sold: Floats
-    bound: Floats
+    at_default: Ints
 
 
 @kernel
-def _advance_each(
-    search: Search, market: Market, rows: Ints, stress: Floats, at_default: Ints, done: Mask, scratch: _Scratch
+def _tangent_shares(search: Search, market: Market, rows: Ints, leaping: Ints, tried: _Tried, least: Floats) -> None:
+    for number, position in enumerate(leaping):
+        shares, losses = search.shares[rows[position]], search.losses[rows[position]]
+        for holder in range(len(shares)):
+            share, fall = shares[holder], tried.losses[position, holder] - losses[holder]
+            needed = excess(market, holder, tried.stress[position, holder])
+            tangent = min((needed + share * fall) / (market.value[holder] - losses[holder]), 1.0)
+            least[number, holder] = tangent if 0 < share < 1 else share
+
+
+@kernel
+def _judge_leaps(
+    search: Search, market: Market, rows: Ints, leaping: Ints, tried: _Tried, least_sold: Floats, is_kept: Mask
 ) -> None:
+    """With the same defaults, stress is linear along a leap. Sales are convex in it, and prices concave in those. So
+    the tangent of the one bounds T from below, and that of the other from above."""
+    for number, position in enumerate(leaping):
+        row = rows[position]
+        pushes_on = tried.at_default[position] == search.at_default[row]
+        for asset, sold in enumerate(search.sold[row]):
+            if search.direction > 0:
+                bound = discount(market, asset, least_sold[number, asset])
+            else:
+                more = tried.sold[position, asset] - sold
+                bound = discount(market, asset, sold) + discount_slope(market, asset, sold) * more
+            pushes_on &= search.step[row, asset] == 0 or search.direction * (bound - search.trial[row, asset]) >= 0
+        for holder in range(tried.shares.shape[1] if search.direction < 0 else 0):
+            pushes_on &= search.shares[row, holder] < 1 or tried.shares[position, holder] == 1
+        is_kept[position] = pushes_on
+        search.reach[row] = (
+            max(search.reach[row], 4 * search.leap[row]) if pushes_on else max(search.leap[row] / 4, 2.0)
+        )
+
+
+@kernel
+def _advance_each(search: Search, market: Market, rows: Ints, tried: _Tried, is_kept: Mask, done: Mask) -> None:
     for position, row in enumerate(rows):
-        sell(market, stress[position], search.trial[row], scratch.shares, scratch.worth, scratch.sold)
-        if search.leap[row] > 1:
-            same = at_default[position] == search.at_default[row]
-            if not (same and _pushes_on(search, market, row, stress[position], scratch)):
-                search.reach[row] = max(search.leap[row] / 4, 2.0)
-                _aim(search, row, 1.0)
-                continue
-            search.reach[row] = max(search.reach[row], 4 * search.leap[row])
-        search.at_default[row] = at_default[position]
-        done[position] = _keep(search, market, row, scratch)
+        if not is_kept[position]:
+            _aim(search, row, 1.0)
+            continue
+        search.at_default[row] = tried.at_default[position]
+        copy_into(search.trial[row], search.point[row])
+        copy_into(tried.sold[position], search.sold[row])
+        copy_into(tried.shares[position], search.shares[row])
+        copy_into(tried.losses[position], search.losses[row])
+        done[position] = _step_from_point(search, market, row)
 
 
 @inner_kernel
-def _keep(search: Search, market: Market, row: int, scratch: _Scratch) -> bool:
+def _step_from_point(search: Search, market: Market, row: int) -> bool:
     point, step, was_one_step = search.point[row], search.step[row], search.leap[row] == 1
-    copy_into(search.trial[row], point)
-    copy_into(scratch.sold, search.sold[row])
-    copy_into(scratch.shares, search.shares[row])
-    copy_into(scratch.worth, search.worth[row])
     slowest, fastest, largest, most = np.inf, -np.inf, 0.0, search.reach[row]
     for asset in range(len(point)):
         before = step[asset]
-        step[asset] = search.direction * (discount(market, asset, scratch.sold[asset]) - point[asset])
+        step[asset] = search.direction * (discount(market, asset, search.sold[row, asset]) - point[asset])
         if step[asset] <= _ROUNDING * point[asset] or (search.direction < 0 and point[asset] < _NOTHING):
             step[asset] = 0.0
             continue
@@ -114,33 +163,3 @@ def _aim(search: Search, row: int, leap: float) -> None:
     search.leap[row] = leap
     for asset in range(search.point.shape[1]):
         search.trial[row, asset] = search.point[row, asset] + search.direction * leap * search.step[row, asset]
-
-
-@inner_kernel
-def _pushes_on(search: Search, market: Market, row: int, stress: Floats, scratch: _Scratch) -> bool:
-    """With the same defaults, stress is linear along the leap. Sales are convex in it, and prices concave in those. So
-    the tangent of the one bounds T from below, and that of the other from above."""
-    trial, shares, bound = search.trial[row], search.shares[row], scratch.bound
-    if search.direction > 0:
-        clear(bound)
-        for holder in range(len(shares)):
-            share = shares[holder]
-            if 0 < share < 1:
-                worth = search.worth[row, holder]
-                fall = worth - (market.value[holder] - row_dot(market.holdings, holder, trial))
-                share = min((excess(market, holder, stress[holder]) + share * fall) / worth, 1.0)
-            if share > 0:
-                add_row(market.holdings, holder, share, bound)
-        for asset in range(len(bound)):
-            bound[asset] = discount(market, asset, bound[asset])
-    else:
-        for holder in range(len(shares)):
-            if shares[holder] == 1 and scratch.shares[holder] < 1:
-                return False
-        for asset, sold in enumerate(search.sold[row]):
-            more = scratch.sold[asset] - sold
-            bound[asset] = discount(market, asset, sold) + discount_slope(market, asset, sold) * more
-    for asset in range(len(bound)):
-        if search.step[row, asset] > 0 and search.direction * (bound[asset] - trial[asset]) < 0:
-            return False
-    return True

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, inner_kernel, kernel, row_dot
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, inner_kernel, kernel
+from knockon.engine.core.linear import each_times
 from knockon.engine.core.market import Market
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Solve, accumulate_taken, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Outcomes, Solve, accumulate_taken
 from knockon.engine.one.prices import Search
 
 
@@ -20,37 +21,33 @@ class Selling(NamedTuple):
     floor: Floats  # discounts that every scenario is sure to reach
     counts_start: bool  # whether `network` counts what the shock itself passes on
     tolerance: float
-    most_steps: int
+    most_steps: int  # after which a scenario is `stopped`
+    ceiling: Floats | None = None  # from which to search down, for the greatest fixed point
 
     def solve(self, shocks: Rows) -> Outcomes:
-        return self.search(shocks)[0]
-
-    def search(self, shocks: Rows, ceiling: Floats | None = None) -> tuple[Outcomes, Floats]:
-        """Also gives the discounts of the scenarios in which anybody sells. From a `ceiling`, the search goes down."""
         market, columns = self.market, self.aggregator.watch.column[self.market.holders]
-        if ceiling is None:
-            outcomes = self.network(shocks)
-            selling = np.zeros(len(outcomes.finished), np.bool_)
-            _mark_sellers(outcomes, columns, market.triggers, selling)
-        else:
-            outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
-            selling = ~outcomes.finished
+        outcomes, holders = self.network(shocks), _Holders.of(self, columns)
+        selling = outcomes.finished.copy()
+        if self.ceiling is None:
+            _keep_sellers(outcomes.stress, columns, market.triggers, selling)
         scenarios = indices(np.flatnonzero(selling))
-        start = np.tile(self.floor if ceiling is None else ceiling, (len(scenarios), 1))
-        search = Search.starting(start, len(columns), self.tolerance, downward=ceiling is not None)
-        holders = _Holders.of(self, columns)
-        outcomes.finished[scenarios], rows = False, indices(np.arange(len(scenarios)))
+        start = np.tile(self.floor if self.ceiling is None else self.ceiling, (len(scenarios), 1))
+        search = Search.starting(start, len(columns), self.tolerance, downward=self.ceiling is not None)
+        rows = indices(np.arange(len(scenarios)))
         for number in range(self.most_steps):
             if len(rows) == 0:
                 break
-            if number == 0 and ceiling is None:
-                found = Outcomes._make(values[scenarios] for values in outcomes)._replace(finished=selling[scenarios])
+            losses = each_times(market.holdings, search.trial[rows])
+            if number == 0 and self.ceiling is None:
+                found = outcomes.only(scenarios)
             else:
-                found = self.network(_with_marks(market, holders, shocks, scenarios[rows], search.trial[rows]))
+                found = self.network(_with_marks(market, holders, shocks, scenarios[rows], losses))
             stress = found.stress if holders.are_the_watched else np.take(found.stress, columns, axis=1)
-            done = search.advance(market, rows, stress, found.at_default) & found.finished
-            outcomes.put(scenarios[rows[done]], Outcomes._make(values[done] for values in found))
-            rows = rows[found.finished & ~done]
+            done = search.advance(market, rows, stress, losses, found.at_default)
+            is_last = number == self.most_steps - 1
+            leaving = done | ~found.finished | is_last
+            outcomes.put(scenarios[rows[leaving]], found._replace(stopped=~done).only(leaving))
+            rows = rows[~leaving]
         _count_marks(
             market,
             holders,
@@ -59,10 +56,12 @@ class Selling(NamedTuple):
             self.counts_start,
             shocks,
             scenarios,
-            search.point,
+            search.losses,
             outcomes.sums,
         )
-        return outcomes, search.point
+        discounts = np.zeros((len(selling), market.assets))
+        discounts[scenarios] = search.point
+        return outcomes._replace(discounts=discounts)
 
 
 class _Holders(NamedTuple):
@@ -82,24 +81,24 @@ class _Holders(NamedTuple):
 
 
 @kernel
-def _mark_sellers(outcomes: Outcomes, columns: Ints, triggers: Floats, selling: Mask) -> None:
+def _keep_sellers(stress: Floats, columns: Ints, triggers: Floats, selling: Mask) -> None:
     for scenario in range(len(selling)):
-        stress, sellers = outcomes.stress[scenario], 0
+        sellers = 0
         for holder in range(len(columns)):
-            sellers += stress[columns[holder]] > triggers[holder]
-        selling[scenario] = outcomes.finished[scenario] and sellers > 0
+            sellers += stress[scenario, columns[holder]] > triggers[holder]
+        selling[scenario] &= sellers > 0
 
 
-def _with_marks(market: Market, holders: _Holders, shocks: Rows, scenarios: Ints, discounts: Floats) -> Rows:
-    """These scenarios' shocks, plus what the discounts cost each holder beyond the floor."""
+def _with_marks(market: Market, holders: _Holders, shocks: Rows, scenarios: Ints, losses: Floats) -> Rows:
+    """These scenarios' shocks, plus the holders' losses beyond those at the floor."""
     most = int(np.diff(shocks.starts)[scenarios].sum()) + len(scenarios) * len(market.holders)
     marked = Rows(np.zeros(len(scenarios) + 1, np.int32), np.empty(most, np.int32), np.empty(most))
-    _mark(market, holders, shocks, scenarios, discounts, marked)
+    _mark(market, holders, shocks, scenarios, losses, marked)
     return Rows(marked.starts, marked.columns[: marked.starts[-1]], marked.values[: marked.starts[-1]])
 
 
 @kernel
-def _mark(market: Market, holders: _Holders, shocks: Rows, scenarios: Ints, discounts: Floats, marked: Rows) -> None:
+def _mark(market: Market, holders: _Holders, shocks: Rows, scenarios: Ints, losses: Floats, marked: Rows) -> None:
     count = 0
     for position, scenario in enumerate(scenarios):
         for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
@@ -111,7 +110,7 @@ def _mark(market: Market, holders: _Holders, shocks: Rows, scenarios: Ints, disc
                 count += 1
         for holder, agent in enumerate(market.holders):
             stress = holders.shock[holder] + max(
-                _marked(market, holder, discounts[position]) - holders.at_floor[holder], 0.0
+                _marked(market, holder, losses[position]) - holders.at_floor[holder], 0.0
             )
             holders.shock[holder] = 0.0
             if stress > 0:
@@ -127,8 +126,8 @@ def _holder(holders: _Holders, agent: int) -> int:
 
 
 @inner_kernel
-def _marked(market: Market, holder: int, discounts: Floats) -> float:
-    return row_dot(market.holdings, holder, discounts) / market.buffer[holder] if market.buffer[holder] > 0 else 0.0
+def _marked(market: Market, holder: int, losses: Floats) -> float:
+    return losses[holder] / market.buffer[holder] if market.buffer[holder] > 0 else 0.0
 
 
 @kernel
@@ -140,7 +139,7 @@ def _count_marks(
     counts_start: bool,
     shocks: Rows,
     scenarios: Ints,
-    discounts: Floats,
+    losses: Floats,
     sums: Floats,
 ) -> None:
     """The network took them for part of the shock, and they are contagion."""
@@ -151,7 +150,7 @@ def _count_marks(
                 holders.shock[holder] = shocks.values[entry]
         own = sums[scenario]
         for holder, agent in enumerate(market.holders):
-            stress = _marked(market, holder, discounts[position])
+            stress = _marked(market, holder, losses[position])
             taken = min(stress, max(1 - common[agent] - holders.shock[holder], 0.0))
             holders.shock[holder] = 0.0
             accumulate_taken(aggregator, agent, taken, own)
