@@ -108,10 +108,10 @@ def test_ctrl_c_or_a_hang_up_ends_a_long_run_and_leaves_nothing(tmp_path, stop):
     knockon.generate(banks=20, firms=30_000, dates=1, firm_links=2).save(tmp_path / "data", "parquet")
     marker = tmp_path / "started"
     code = (
-        "import pathlib, signal; from knockon.engine.many import ranking; from knockon.cli.main import main\n"
+        "import pathlib, signal; from knockon.engine.many import plan; from knockon.cli.main import main\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler); signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"
-        "real = ranking._by_rounds\n"
-        f"ranking._by_rounds = lambda *a: (pathlib.Path({str(marker)!r}).touch(), real(*a))[1]; main()"
+        "real = plan._by_rounds\n"
+        f"plan._by_rounds = lambda *a: (pathlib.Path({str(marker)!r}).touch(), real(*a))[1]; main()"
     )
     arguments = ["rank", tmp_path / "data", "--rounds", "500", "--out", tmp_path / "out"]
     with subprocess.Popen([sys.executable, "-c", code, *arguments], stderr=subprocess.PIPE, text=True) as process:

@@ -80,7 +80,7 @@ def assert_ranks_as_plain_iteration(matrix, dynamics, aggregator, plain, seed):
 @settings(max_examples=settings().max_examples // 2)
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.1, 0.6, 1.5]), IMPACTS, LIMITS, st.booleans())
 def test_many_scenarios(way, seed, shape, radius, impact, limits, with_failure):
-    with forcing([*WAYS[way], (fire_sales, "_WORTH_A_FLOOR", 0)]):
+    with forcing([*WAYS[way], (fire_sales, "_WORTH_A_FLOOR", 0), (fire_sales, "_WORTH_A_GUIDE", 0)]):
         assert_ranks_as_plain_iteration(*case(seed, shape, radius, impact, limits, failed=[0] * with_failure), seed)
 
 

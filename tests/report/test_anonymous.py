@@ -37,13 +37,19 @@ def data(tmp_path_factory, small_economy):
         ),
         "trading_book": small_economy.trading_book.with_columns(agent="secret-" + pl.col("agent")),
         "curve": small_economy.curve,
+        "holdings": small_economy.holdings.with_columns(
+            ("secret-" + pl.col(key)).alias(key) for key in ("agent", "asset")
+        ),
+        "assets": small_economy.assets.with_columns(
+            asset="secret-" + pl.col("asset"), name="Secret " + pl.col("asset")
+        ),
         "scenarios": pl.DataFrame(
             {"scenario": ["Secret run", "secret 2"], "who": ["secret-B01", "all"], "stress": 0.5}
         ),
     }
     for name, table in tables.items():
         (folder / f"secret_{name}.csv").write_text("A secret title\n" + table.write_csv())
-    entries = "".join(f'[[{name}]]\nfile = "secret_{name}.csv"\n' for name in list(tables)[:4])
+    entries = "".join(f'[[{name}]]\nfile = "secret_{name}.csv"\n' for name in list(tables)[:6])
     (folder / "knockon.toml").write_text(entries + '[[prepare]]\nstep = "drop"\nwho = "secret-F60"')
     return folder
 
@@ -65,6 +71,7 @@ COMMANDS = [
     "rank --receivers id --only name=Secret_Steel --only secret-B01",
     "rank --samples 2 --balance rest-of-world --only layer=bank",
     "stress --default secret-B01 --shock country=Secretland:0.2 --loss id=secret-B03:10 --explain secret-B02",
+    "stress --fire-sales --max-leverage 12 --price-shock secret-A1:0.1 --price-shock name=Secret_A2:0.1",
     "stress --scenarios DATA/secret_scenarios.csv --samples 2 --balance scale-claims",
     "capital --scenarios DATA/secret_scenarios.csv --budget 100 --to secret-B02",
     "marginal --default secret-B03 --asset-shock secret-B02:0.01 --by name",

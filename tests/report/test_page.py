@@ -27,6 +27,11 @@ def browser():
 @pytest.fixture(scope="module")
 def studied(tmp_path_factory, small_economy):
     tables = {name: getattr(small_economy, name) for name in ("exposures", "trading_book", "curve")}
+    hostile = pl.col("asset").replace("A1", "</script><b>")
+    tables |= {
+        name: getattr(small_economy, name).with_columns(hostile).drop("name", strict=False)
+        for name in ("holdings", "assets")
+    }
     agents = small_economy.agents.with_columns(
         pl.col("name").replace("Synthetic bank 01", MARKUP), pl.col("sector") + "</script>"
     )
@@ -55,7 +60,7 @@ def open_report(page, studied):
 def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studied):
     result = studied[0]
     open_report(page, studied)
-    assert result.analyses["status"].to_list() == ["done"] * 15
+    assert result.analyses["status"].to_list() == ["done"] * 16
     marks = page.eval_on_selector_all(
         ".chart", "charts => charts.map(chart => chart.querySelectorAll('.role-mark > *').length)"
     )

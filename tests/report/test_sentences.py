@@ -231,7 +231,7 @@ def test_a_study_repeats_its_parts_and_says_what_changed(dated):
     before, after = (ranked.scenarios.filter(date=date).sort("scenario")["systemic_risk"] for date in dated.dates[-2:])
     mover = (after - before).abs().arg_max()
     assert_says(
-        result.findings[-1],
+        next(sentence for sentence in result.findings if sentence.startswith("Since")),
         *ranked.summary["spectral_radius"],
         abs(after.sum() / before.sum() - 1),
         before[mover],

@@ -28,10 +28,11 @@ CALLS = {
     "marginal": ("marginal", {"shock": "all:0.1"}),
     "capital": ("capital", {"stabilise": True, "buffer_scale": 0.5}),
     "reverse": ("reverse", {"target": 0.05, "date": "last"}),
+    "fire sales": ("stress", {"default": "B01", "fire_sales": True, "price_shock": "A1:0.05", "unit": "EUR"}),
 }
 
 
-@pytest.mark.parametrize(("case", "format"), list(zip(CALLS, ["csv", "parquet", "xlsx", "csv"] * 4, strict=True)))
+@pytest.mark.parametrize(("case", "format"), list(zip(CALLS, ["csv", "parquet", "xlsx", "csv"] * 5, strict=False)))
 def test_a_result_is_shown_saved_and_reopened(small_economy, tmp_path, case, format):
     command, options = CALLS[case]
     result = getattr(knockon, command)(small_economy, **options)

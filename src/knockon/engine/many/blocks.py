@@ -20,6 +20,7 @@ class Stage(NamedTuple):
 
     solve: Solve
     block: int  # how many scenarios make a short call
+    is_exact: bool = True  # to rounding, and not only to the accuracy that is promised
 
 
 Jobs = Iterator[tuple[Ints, Iterator[Stage]]]  # scenarios, each with the stages that can solve them

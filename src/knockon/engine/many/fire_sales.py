@@ -20,8 +20,10 @@ from knockon.support.workers import Workers
 # Of a discount, in relative terms. By concavity that is also the most by which it can move a stress.
 _FOR_TOTALS, _FOR_PRICES = 1e-10, 1e-13
 _MOST_STEPS, _MOST_SURE_STEPS = 120, 5000
+_LEAST_CLOSING = 0.03
 _MOST_AT_ONCE = 600_000  # scenarios × (holders + assets)
 _WORTH_A_FLOOR = 20  # scenarios
+_WORTH_A_GUIDE = 2  # scenarios for each asset
 _VANISHING, _VANISHED = 1e-70, 1e-25
 
 
@@ -84,14 +86,18 @@ def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float,
     )
     selling = Selling(sure, market, wider, dynamics.common, floor, is_threshold, tolerance, _MOST_SURE_STEPS, ceiling)
 
-    def with_search(stages: Iterator[Stage]) -> Iterator[Stage]:
-        for network, block in stages:
-            quick = selling._replace(network=network, most_steps=_MOST_STEPS)
-            yield Stage(partial(_solve, quick, len(watched), False), min(block, most + 1))
+    def with_search(stages: Iterator[Stage], is_guided: bool) -> Iterator[Stage]:
+        for network, block, is_exact in stages:
+            quick, block = selling._replace(network=network, most_steps=_MOST_STEPS), min(block, most + 1)
+            if not is_exact:
+                quick = quick._replace(least_closing=_LEAST_CLOSING)
+            elif is_guided:
+                quick = quick.guided(block)
+            yield Stage(partial(_solve, quick, len(watched), False), block)
         yield Stage(partial(_solve, selling, len(watched), True), 1)
 
     for scenarios, stages in plan(at_floor, shocks, wider, workers, market.holders):
-        yield scenarios, with_search(stages)
+        yield scenarios, with_search(stages, bool(floor.any()) and len(scenarios) > _WORTH_A_GUIDE * market.assets)
 
 
 def _solve(selling: Selling, watched: int, is_last: bool, shocks: Rows) -> Outcomes:

@@ -164,8 +164,9 @@ def _stable_stages(
         return
     if (reduction := reduce(split, room, aggregator, scenarios, workers)) is not None:
         reduced = _Reduced(reduction, aggregator, hub_policy_iteration.beats_sweeps(reduction, graph.links))
-        yield Stage(partial(_solve_reduced, reduced), _block(len(reduction.links.hits.values), graph.size))
-    yield Stage(GaussSeidel.of(split, room, aggregator).solve, lanes_for(graph.size))
+        links = len(reduction.links.hits.values)
+        yield Stage(partial(_solve_reduced, reduced), _block(links, graph.size), is_exact=links == 0)
+    yield Stage(GaussSeidel.of(split, room, aggregator).solve, lanes_for(graph.size), is_exact=False)
 
 
 def _nobody_left(aggregator: Aggregator, shocks: Rows) -> Outcomes:

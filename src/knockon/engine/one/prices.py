@@ -1,24 +1,33 @@
 """The search for the discounts that bring about the very sales that cause them.
 
 T takes discounts to the network's limit under them, and that to the discounts that its sales cause. It is monotone, so
-its steps rise to the least fixed point, or fall to the greatest. Where they creep, the search leaps along the last
-step. A leap is kept only if a bound on T, which is concave along the leap (convex, going down), still pushes on at its
-end. Then T does so all along it, and no fixed point was passed.
+its steps rise to the least fixed point, or fall to the greatest. To save steps the search leaps: along the last step,
+or as a `Guide` suggests. A leap is kept only if a bound on T, which is concave along it (convex, going down), still
+pushes on at its end. Then T does so all along it, and no fixed point was passed.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, copy_into, indices, inner_kernel, kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, add_scaled, clear, copy_into, indices, inner_kernel, kernel
 from knockon.engine.core.linear import each_times
 from knockon.engine.core.market import Market, discount, discount_slope, excess
 
 _ROUNDING = 2e-15
+_ABOVE_NOISE = 1e-8
 _NOTHING = 1e-22  # a discount on its way down to 0
 _SHORT_OF_IT = 0.98  # a leap's share of the way that seems to be left
 _FIRST_REACH = 16.0
 _PATIENCE = 12
+_LEAST_SHORT = 1e-5
+
+
+class Guide(NamedTuple):
+    """T's slope at discounts just above which most scenarios end. It only aims leaps, so it need not be exact."""
+
+    floor: Floats
+    rest: Floats  # row a: all that follows from a unit step in asset a, that step included. No rows if not known
 
 
 class Search(NamedTuple):
@@ -35,11 +44,13 @@ class Search(NamedTuple):
     leap: Floats  # how many steps the trial is from the point
     reach: Floats  # the most that the next leap may be
     closing: Floats  # the least share by which a step shrinks, as last seen
+    doubt: Floats  # how far a guided leap falls short, as a multiple of the usual; infinite once the guide has failed
+    guide: Guide
     direction: float
     tolerance: float
 
     @staticmethod
-    def starting(start: Floats, holders: int, tolerance: float, downward: bool = False) -> "Search":
+    def starting(start: Floats, holders: int, guide: Guide, tolerance: float, downward: bool) -> "Search":
         """`start` must be at or below the least fixed point, or going down, at or above the greatest."""
         count = len(start)
         return Search(
@@ -54,6 +65,8 @@ class Search(NamedTuple):
             leap=np.zeros(count),
             reach=np.full(count, _FIRST_REACH),
             closing=np.zeros(count),
+            doubt=np.full(count, 1.0 if len(guide.rest) else np.inf),
+            guide=guide,
             direction=-1.0 if downward else 1.0,
             tolerance=tolerance,
         )
@@ -103,12 +116,13 @@ def _judge_leaps(
         row = rows[position]
         pushes_on = tried.at_default[position] == search.at_default[row]
         for asset, sold in enumerate(search.sold[row]):
+            trial = search.trial[row, asset]
             if search.direction > 0:
                 bound = discount(market, asset, least_sold[number, asset])
             else:
                 more = tried.sold[position, asset] - sold
                 bound = discount(market, asset, sold) + discount_slope(market, asset, sold) * more
-            pushes_on &= search.step[row, asset] == 0 or search.direction * (bound - search.trial[row, asset]) >= 0
+            pushes_on &= trial == search.point[row, asset] or search.direction * (bound - trial) >= 0
         for holder in range(tried.shares.shape[1] if search.direction < 0 else 0):
             pushes_on &= search.shares[row, holder] < 1 or tried.shares[position, holder] == 1
         is_kept[position] = pushes_on
@@ -121,6 +135,7 @@ def _judge_leaps(
 def _advance_each(search: Search, market: Market, rows: Ints, tried: _Tried, is_kept: Mask, done: Mask) -> None:
     for position, row in enumerate(rows):
         if not is_kept[position]:
+            search.doubt[row] *= 8
             _aim(search, row, 1.0)
             continue
         search.at_default[row] = tried.at_default[position]
@@ -144,7 +159,13 @@ def _step_from_point(search: Search, market: Market, row: int) -> bool:
         slowest, fastest = min(slowest, 1 - step[asset] / before), max(fastest, 1 - step[asset] / before)
         largest = max(largest, step[asset] / point[asset])
         most = min(most, _SHORT_OF_IT * (1 - point[asset] if search.direction > 0 else point[asset]) / step[asset])
-    if was_one_step:
+    if search.doubt[row] < np.inf and largest > 0:
+        has_misled = search.leap[row] > 1 and slowest < 0.25
+        left = np.inf if has_misled else _aim_by_guide(search, row)
+        if left < np.inf:
+            return left <= search.tolerance / 4
+        search.doubt[row] = np.inf
+    if was_one_step and largest > 0 and (largest > _ABOVE_NOISE or search.closing[row] <= 0):
         search.closing[row] = slowest
     if largest == 0 or largest <= search.tolerance * search.closing[row]:
         return True
@@ -156,6 +177,28 @@ def _step_from_point(search: Search, market: Market, row: int) -> bool:
         leap = min(most, _SHORT_OF_IT / caution) if caution > 0 else most
     _aim(search, row, leap if leap > 1.05 else 1.0)
     return False
+
+
+@inner_kernel
+def _aim_by_guide(search: Search, row: int) -> float:
+    """Returns the way that seems to be left, relative to the discounts; infinite if the guide is of no use here."""
+    point, trial, floor = search.point[row], search.trial[row], search.guide.floor
+    clear(trial)
+    for asset, step in enumerate(search.step[row]):
+        if step > 0:
+            add_scaled(search.guide.rest[asset], step, trial)
+    left = drift = 0.0
+    for asset in range(len(point)):
+        if trial[asset] > 0:
+            left = max(left, trial[asset] / point[asset])
+            drift = max(drift, (point[asset] + trial[asset] - floor[asset]) / min(floor[asset], 1 - floor[asset]))
+    short = search.doubt[row] * max(2 * drift, _LEAST_SHORT)  # the slope changes as prices move off the floor
+    if not short < 0.5:
+        return np.inf
+    search.leap[row] = 2.0
+    for asset in range(len(point)):
+        trial[asset] = point[asset] + (1 - short) * trial[asset]
+    return left
 
 
 @inner_kernel

@@ -5,10 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, inner_kernel, kernel
-from knockon.engine.core.linear import each_times
+from knockon.engine.core.linear import UnstableError, each_times, resolvent
 from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Solve, accumulate_taken
-from knockon.engine.one.prices import Search
+from knockon.engine.one.prices import Guide, Search
+from knockon.support.workers import spans
+
+_NUDGE = 1e-7
+_NO_SHOCK = Rows.of_one(np.zeros(0))
 
 
 class Selling(NamedTuple):
@@ -23,6 +27,30 @@ class Selling(NamedTuple):
     tolerance: float
     most_steps: int  # after which a scenario is `stopped`
     ceiling: Floats | None = None  # from which to search down, for the greatest fixed point
+    least_closing: float = 0.0  # a slower spiral is `stopped` too, since it would magnify the error of `network`
+    rest: Floats = np.zeros((0, 0))  # as for a `Guide`
+
+    def guided(self, block: int) -> "Selling":
+        """With a guide, from a small fall in each price beyond the floor. That costs about a trial for each asset."""
+        market, columns = self.market, self.aggregator.watch.column[self.market.holders]
+        nudges, holders, moved = (
+            np.where(self.floor > 0, _NUDGE * self.floor, 0.0),
+            _Holders.of(self, columns),
+            list[Floats](),
+        )
+        trials = self.floor + np.vstack([np.zeros(market.assets), np.diag(nudges)])
+        for span in spans(len(trials), block):
+            losses = each_times(market.holdings, trials[span])
+            found = self.network(_with_marks(market, holders, _NO_SHOCK, np.zeros(len(losses), np.int32), losses))
+            if not found.finished.all():
+                return self
+            sold = each_times(market.held_by, market.shares(found.stress[:, columns], losses))
+            moved += map(market.discounts_for, sold)
+        slope = np.maximum(np.array(moved[1:]) - moved[0], 0.0) / np.maximum(nudges, 1e-300)[:, None]
+        try:
+            return self._replace(rest=resolvent(slope)) if slope.any() else self
+        except UnstableError:
+            return self
 
     def solve(self, shocks: Rows) -> Outcomes:
         market, columns = self.market, self.aggregator.watch.column[self.market.holders]
@@ -32,7 +60,9 @@ class Selling(NamedTuple):
             _keep_sellers(outcomes.stress, columns, market.triggers, selling)
         scenarios = indices(np.flatnonzero(selling))
         start = np.tile(self.floor if self.ceiling is None else self.ceiling, (len(scenarios), 1))
-        search = Search.starting(start, len(columns), self.tolerance, downward=self.ceiling is not None)
+        search = Search.starting(
+            start, len(columns), Guide(self.floor, self.rest), self.tolerance, self.ceiling is not None
+        )
         rows = indices(np.arange(len(scenarios)))
         for number in range(self.most_steps):
             if len(rows) == 0:
@@ -59,6 +89,7 @@ class Selling(NamedTuple):
             search.losses,
             outcomes.sums,
         )
+        outcomes.stopped[scenarios] |= (search.closing > 0) & (search.closing < self.least_closing)
         discounts = np.zeros((len(selling), market.assets))
         discounts[scenarios] = search.point
         return outcomes._replace(discounts=discounts)
