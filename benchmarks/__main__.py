@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import analyses, banks, register
+from benchmarks import analyses, banks, fire_sales, register
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
 
@@ -8,6 +8,7 @@ SUITES = {
     "banks": banks.run,
     "register": register.run,
     "supervision": register.run_supervision,
+    "fire-sales": fire_sales.run,
     "linked": register.run_linked,
     "loading": register.run_loading,
     "monitor": analyses.run_monitor,

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 
+from knockon.running.options import SaleOptions
 from knockon.running.run import start
 
 MISSED = []
@@ -42,7 +43,7 @@ def show(label, value, unit, at_most=None, at_least=None, detail=""):
 
 
 def network_of(system, **options):
-    with start(system, options) as run:
+    with start(system, options, SaleOptions) as run:
         return run.network(run.snapshots[-1])
 
 
