@@ -177,6 +177,16 @@ def test_compare_sweep_and_reverse_agree_with_stress():
         assert risk("s1", level * (1 - 1e-6), model=model) < target <= risk("s1", level * (1 + 1e-6), model=model)
 
 
+@pytest.mark.parametrize("fall", [0.05, 0.6])
+def test_a_ranking_under_clearing_starts_from_a_price_shock_too(fall):
+    system, options = Held(4).system(), {"model": "clearing", "price_shock": {"all": fall}}
+    row = knockon.rank(system, **options).scenarios.row(0, named=True)
+    expected = knockon.stress(system, default=row["scenario"], **options).scenarios.select(
+        "direct_loss", "gross_loss", "defaults"
+    )
+    assert [row[name] for name in expected.columns] == pytest.approx(expected.row(0))
+
+
 @pytest.mark.parametrize(
     ("analysis", "options", "message"),
     [
@@ -189,7 +199,6 @@ def test_compare_sweep_and_reverse_agree_with_stress():
         ("rank", {"impact": "linear", **SALES}, "--impact linear needs depth in assets"),
         ("rank", {"max_leverage": 0.03, **SALES}, "--max-leverage is 0.03. Give total assets over equity"),
         ("rank", {"max_leverage": "low", **SALES}, "row 2: low 0.03 is below 1"),
-        ("rank", {"price_shock": "x:0.1", "model": "clearing"}, "only stress takes --price-shock"),
         ("stress", {"shock": "a:-0.1", **SALES}, "fire sales are solved for losses only"),
         ("stress", {"default": "a", "explain": "b", **SALES}, "--explain traces chains of exposures"),
         ("stress", {"price_shock": "X:0.1"}, 'matches no asset that anybody holds. Did you mean "x"'),

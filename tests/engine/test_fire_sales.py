@@ -14,7 +14,16 @@ from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.one.path import follow
 from knockon.support.workers import Workers
 from tests import reference
-from tests.engine.test_scenarios import SOLVERS, assert_amount, assert_harm, assert_near, forcing, prepare, some_shocks
+from tests.engine.test_scenarios import (
+    SOLVERS,
+    assert_all_arrives,
+    assert_amount,
+    assert_harm,
+    assert_near,
+    forcing,
+    prepare,
+    some_shocks,
+)
 from tests.support import SHAPES, random_matrix, seeds
 
 IMPACTS = st.sampled_from(["sqrt", "linear", "exponential"])
@@ -73,6 +82,7 @@ def assert_ranks_as_plain_iteration(matrix, dynamics, aggregator, plain, seed):
     assert_amount(totals.losses.sum(axis=1), added @ aggregator.buffer)
     assert_amount(totals.gross_loss, arriving @ aggregator.buffer)
     assert list(totals.defaults) == list(map(reference.new_defaults, starts, added))
+    assert_all_arrives(dynamics, aggregator, shocks, arriving)
     assert_harm(totals, aggregator, shocks > 0, starts, added)
 
 

@@ -17,7 +17,7 @@ from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
 from knockon.engine.many.hub_rounds import HubStepper
-from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.many.ranking import follow_watched, run_scenarios
 from knockon.engine.one import newton
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import follow
@@ -79,6 +79,7 @@ def assert_matches_plain_rule(matrix, dynamics, aggregator, shocks):
     plain, starts = PLAIN[dynamics.rule], np.minimum(shocks + dynamics.common, 1)
     all_added = np.array([plain(matrix, shock, dynamics.rounds) for shock in starts])
     assert_harm(totals, aggregator, shocks > 0, starts, all_added)
+    assert_all_arrives(dynamics, aggregator, shocks, [matrix @ passed_on(matrix, dynamics, shock) for shock in starts])
     for row, (shock, added) in enumerate(zip(starts, all_added, strict=True)):
         weighted = aggregator.weight * added
         close = assert_exact if dynamics.rule == Rule.DIFFERENTIAL and not dynamics.common.any() else assert_near
@@ -97,6 +98,14 @@ def assert_matches_plain_rule(matrix, dynamics, aggregator, shocks):
                 assert totals.converged[row] == (further == 0)
         else:
             assert totals.converged[row]
+
+
+def assert_all_arrives(dynamics, aggregator, shocks, arriving):
+    """The watched agents' stress, which is not capped."""
+    watched = aggregator.watch.agents
+    found = follow_watched(dynamics, Rows.of(sparse.csr_array(shocks)), aggregator.watching(watched, True), Workers())
+    expected = np.minimum(shocks + dynamics.common, 1) + arriving
+    np.testing.assert_allclose(found.stress, expected[:, watched], rtol=1e-9, atol=1e-9)
 
 
 def assert_harm(totals, aggregator, shocked, starts, added):

@@ -45,6 +45,13 @@ class Claims(NamedTuple):
         return self if chosen.all() else Claims._make(None if values is None else values[chosen] for values in self)
 
 
+class Earlier(NamedTuple):
+    """A shock that every scenario starts from, in buffers."""
+
+    stress: Floats  # as the engine takes it
+    loss: Floats
+
+
 class ColumnsUsed(NamedTuple):
     """Where a layer's buffers and weights came from."""
 
@@ -68,7 +75,7 @@ class Network:
     remarks: Remarks
     alpha: pl.DataFrame | None = None  # under `liquidity`: each exposure's α and its parts
     lost: Floats | None = None  # capital taken off the buffers beforehand, or given if negative
-    earlier: Floats | None = None  # a loss that every scenario starts from, in buffers and not capped
+    earlier: Earlier | None = None
     cheaper: Floats | None = None  # the share by which each asset's price has fallen already
     unmatched: set[str] = field(default_factory=set)  # the WHOs that turned out to mean nobody here
 
@@ -113,7 +120,7 @@ class Network:
         books = self._books() if rule == Rule.CLEARING else None
         funding = self._funding() if rule == Rule.FUNDING else None
         market = self.portfolios.market(self.table, self.buffer, model, self.remarks) if model.fire_sales else None
-        common = floats(self.failed) if self.earlier is None else np.minimum(self.failed + self.earlier, 1.0)
+        common = floats(self.failed) if self.earlier is None else np.minimum(self.failed + self.earlier.stress, 1.0)
         return Dynamics(
             split, spectrum(split), rule, model.rounds, common, float(model.nonlinearity), books, funding, market
         )
@@ -201,7 +208,8 @@ class Network:
         self._refuse(short, "total_assets less the buffer is below the debts in exposures", "Clearing")
         outside = np.where(known, outside - (0.0 if self.lost is None else self.lost), debts)
         recoveries = self.model.external_recovery, self.model.network_recovery
-        return Books(owed, outside, np.maximum(owes, debts), self.buffer_left, *recoveries)
+        common = np.where(self.failed, np.inf, 0.0 if self.earlier is None else self.earlier.stress)
+        return Books(owed, outside, np.maximum(owes, debts), self.buffer_left, *recoveries, common)
 
     @cached_property
     def aggregator(self) -> Aggregator:

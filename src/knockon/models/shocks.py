@@ -15,7 +15,7 @@ from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.choices import is_differential, kind_of
-from knockon.models.network import Network
+from knockon.models.network import Earlier, Network
 from knockon.models.portfolios import assets_in, require_tables
 from knockon.support.errors import DataError, OptionError
 from knockon.support.options import Amounts, File, Prices, Sized, Who
@@ -270,9 +270,7 @@ def starting_from(shocks: Shocks | None, network: Network, command: str) -> Netw
     """With this one scenario behind it, so that every other starts from there."""
     if shocks is None:
         return network
-    if kind_of(network.model).rule == Rule.CLEARING:
-        raise OptionError("Under clearing, only stress takes --price-shock. Leave it out, or choose another model.")
-    direct = shocks.on(network).direct.toarray()[0]
-    if (direct < 0).any():
+    applied = shocks.on(network)
+    if (applied.stress.data < 0).any():
         raise OptionError(f"{command} works on losses, and this shock has gains. Leave those out.")
-    return replace(shocks.priced(network), earlier=direct)
+    return replace(shocks.priced(network), earlier=Earlier(applied.stress.toarray()[0], applied.direct.toarray()[0]))

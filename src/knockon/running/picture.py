@@ -94,6 +94,6 @@ def _reach(network: Network, shown: Ints) -> list[list[float]]:
     count = len(shown)
     shocks = Rows(indices(np.arange(count + 1)), shown, np.ones(count))
     stress = follow_watched(network.dynamics, shocks, network.aggregator.watching(shown), Workers()).stress
-    stress = (stress - network.dynamics.common[shown]) * (1 - np.eye(count))
+    stress = (np.minimum(stress, 1.0) - network.dynamics.common[shown]) * (1 - np.eye(count))
     stress[stress < np.sort(stress, axis=1)[:, [-min(count, _MOST_REACHED)]]] = 0.0
     return [[int(a), int(b), round(float(stress[a, b]), 3)] for a, b in np.argwhere(stress >= _FAINTEST_REACH)]

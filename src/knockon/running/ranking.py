@@ -95,7 +95,7 @@ class Ranked(NamedTuple):
         totals = run_scenarios(network.dynamics, groups.shocks, aggregator.watching(banks), workers)
         if network.earlier is not None:  # an amount is not capped at the buffer
             shocked = groups.shocks.matrix(network.size) @ network.buffer
-            totals = totals._replace(direct_loss=shocked + network.earlier @ network.buffer)
+            totals = totals._replace(direct_loss=shocked + network.earlier.loss @ network.buffer)
         if network.model.fire_sales and not totals.converged.all():
             network.remarks.warn(STILL_FALLING.format(counted(int((~totals.converged).sum()), "scenario")))
         by_cell = totals.risks

@@ -26,6 +26,7 @@ class Watch(NamedTuple):
 
     agents: Ints  # -1 for one that is not in the part of the network at hand
     column: Ints  # each agent's position among them, or -1; empty if there are none
+    past_default: bool = False  # whether all that arrives must be counted even at one that every scenario brings down
 
     @staticmethod
     def of(agents: Ints, size: int) -> "Watch":
@@ -36,7 +37,7 @@ class Watch(NamedTuple):
             return self
         column, inside = self.column[agents], np.full(len(self.agents), -1, np.int32)
         inside[column[column >= 0]] = np.flatnonzero(column >= 0)
-        return Watch(inside, column)
+        return Watch(inside, column, self.past_default)
 
     def pick(self, values: Floats) -> Floats:
         """The watched agents' rows, with zeros for those that are not here."""
@@ -71,8 +72,8 @@ class Aggregator(NamedTuple):
         own = (values[agents] for values in (self.cell, self.weight, self.layer, self.buffer, self.onward))
         return Aggregator._make([*own, self.cells, self.layers, self.watch.among(agents)])
 
-    def watching(self, agents: Ints) -> "Aggregator":
-        return self._replace(watch=Watch.of(agents, len(self.cell)))
+    def watching(self, agents: Ints, past_default: bool = False) -> "Aggregator":
+        return self._replace(watch=Watch.of(agents, len(self.cell))._replace(past_default=past_default))
 
     def sums(self, added: Floats) -> Floats:
         risks = np.bincount(self.cell, self.weight * added, self.cells)
@@ -106,7 +107,7 @@ class Outcomes(NamedTuple):
     finished: Mask  # if not, the rest of the row means nothing, and another solver must try
     stopped: Mask  # by a limit on rounds or steps, with more loss to come
     first_round: Floats  # only under the funding cascade, whose first round is not linear in the shock
-    stress: Floats  # of each watched agent
+    stress: Floats  # of each watched agent: its start and all that arrives, so it may be above 1
     illiquid: Mask  # those of them that fail with stress below 1; no columns under a rule where none can
     discounts: Floats  # of each asset; no columns without fire sales
 
@@ -136,12 +137,14 @@ class Outcomes(NamedTuple):
         nothing = np.zeros((len(self.finished), 0))
         return self._replace(stress=nothing, illiquid=nothing > 0, discounts=nothing)
 
-    def settle(self, scenario: int, aggregator: Aggregator, start: Floats, added: Floats, passed: Floats) -> None:
+    def settle(
+        self, scenario: int, aggregator: Aggregator, start: Floats, added: Floats, passed: Floats, arriving: Floats
+    ) -> None:
         """From a scenario that was solved in full. `passed` is what counts towards the loss passed on."""
         self.sums[scenario] = aggregator.sums(added)
         self.sums[scenario, -1] = (aggregator.onward * passed).sum()
         self.at_default[scenario] = np.count_nonzero(start + added >= 1 - TIE)
-        self.stress[scenario] = aggregator.watch.pick(start + added)
+        self.stress[scenario] = aggregator.watch.pick(start + arriving)
         self.finished[scenario] = True
 
 

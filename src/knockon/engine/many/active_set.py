@@ -311,8 +311,9 @@ def _watch(
     unfollowed = 0.0
     for position in range(active.number[0]):
         agent, net = active.agents[position], active.start[position] - scratch.overflow[position]
-        if watch.column[agent] >= 0 and reduction.leaves.slot[agent] < 0:
-            stress[watch.column[agent]] += net
+        if watch.column[agent] >= 0:  # a hub's level has its start already, but not its overflow
+            is_hub = reduction.leaves.slot[agent] >= 0
+            stress[watch.column[agent]] += scratch.overflow[position] if is_hub else active.start[position]
         unfollowed += (active.start[position] + scratch.overflow[position]) * pushed.left[position]
         for entry in range(pushed.starts[position], pushed.starts[position + 1]):
             if watch.column[pushed.agents[entry]] >= 0:

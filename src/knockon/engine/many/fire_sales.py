@@ -32,6 +32,7 @@ class Sellers(NamedTuple):
     market: Market
     aggregator: Aggregator
     workers: Workers
+    times: int = 1  # as for `plan`
 
     def prices(self, shocks: Rows, in_a_panic: bool = False) -> Outcomes:
         """With each scenario's discounts: those of the least fixed point, or in a panic of the greatest."""
@@ -71,9 +72,11 @@ class Sellers(NamedTuple):
 
 
 def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float, ceiling: Floats | None = None) -> Jobs:
-    dynamics, market, aggregator, workers = sellers
+    dynamics, market, aggregator, workers, times = sellers
     watched, is_threshold = aggregator.watch.agents, dynamics.rule == Rule.THRESHOLD
-    wider = aggregator.watching(np.concatenate([watched, np.setdiff1d(market.holders, watched)]))
+    wider = aggregator.watching(
+        np.concatenate([watched, np.setdiff1d(market.holders, watched)]), aggregator.watch.past_default
+    )
     common = np.minimum(dynamics.common + market.spread(market.stress_from(floor), len(dynamics.common)), 1.0)
     at_floor, most = (
         dynamics._replace(market=None, common=common),
@@ -96,7 +99,7 @@ def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float,
             yield Stage(partial(_solve, quick, len(watched), False), block)
         yield Stage(partial(_solve, selling, len(watched), True), 1)
 
-    for scenarios, stages in plan(at_floor, shocks, wider, workers, market.holders):
+    for scenarios, stages in plan(at_floor, shocks, wider, workers, times, market.holders):
         yield scenarios, with_search(stages, bool(floor.any()) and len(scenarios) > _WORTH_A_GUIDE * market.assets)
 
 

@@ -10,9 +10,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from knockon.engine.core.graph import Graph, places, select, walk
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, indices, kernel
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, floats, indices, kernel
 from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Solve, accumulate, scenario_count, subtract
 from knockon.engine.core.split import Split
 from knockon.engine.many import hub_policy_iteration
@@ -22,6 +23,8 @@ from knockon.engine.many.gauss_seidel import GaussSeidel, lanes_for
 from knockon.engine.many.reduction import Reduction, reduce
 from knockon.engine.one.policy_iteration import descend
 from knockon.support.workers import Workers
+
+_BOUNDLESS = 1e200
 
 
 class BaseState(NamedTuple):
@@ -37,26 +40,39 @@ class BaseState(NamedTuple):
 
 
 def stages_around(
-    base: BaseState, common: Floats, aggregator: Aggregator, scenarios: int, workers: Workers
+    base: BaseState, graph: Graph, common: Floats, aggregator: Aggregator, scenarios: int, workers: Workers
 ) -> Iterator[Stage]:
-    """The solvers for about this many scenarios, cheapest first. They take the whole network's shocks."""
-    size, alive = len(aggregator.cell), base.agents[base.alive]
-    stages = _stable_stages(base.split, base.room[base.alive], aggregator.among(alive), scenarios, workers)
+    """The solvers for about this many scenarios, cheapest first. They take shocks to the whole `graph`."""
+    size, alive, watch = graph.size, base.agents[base.alive], aggregator.watch
     if len(base.agents) == size and (base.room == 1).all():
-        return stages
+        return _stable_stages(base.split, base.room, aggregator, scenarios, workers)
     added, room, outside = np.zeros(size), np.ones(size), np.ones(size, np.bool_)
     added[base.agents], room[base.agents], outside[base.agents] = base.added, base.room, False
+    fallen = watch.agents[room[watch.agents] <= TIE] if watch.past_default else NOBODY
+    inner, split, counted = alive, base.split, aggregator
+    if len(fallen):  # they stay in, to take all that arrives, but pass nothing on and add to no sum
+        inner, is_alive = np.union1d(alive, fallen), floats(room > TIE)
+        part = graph.among(inner)
+        passing = Rows.without_zeros((part.matrix @ sparse.diags_array(is_alive[inner])).tocsr()).matrix(len(inner))
+        split = Split.of(Graph.of(passing, part.layer))
+        counted = aggregator._replace(
+            weight=aggregator.weight * is_alive,
+            buffer=aggregator.buffer * is_alive,
+            onward=aggregator.onward * is_alive,
+        )
+    inner_room = np.where(room[inner] > TIE, room[inner], _BOUNDLESS)
     frame = _Frame(
         aggregator=aggregator,
-        place=places(alive, size),
-        living_room=room[alive],
+        place=np.where(room > TIE, places(inner, size), np.int32(-1)),
+        living_room=inner_room,
         room=room,
         added=added,
         outside=outside if outside.any() else None,
         sums=aggregator.sums(added),
-        stress=aggregator.watch.pick(np.minimum(common + added, 1.0)),
+        stress=watch.pick(common + graph.matrix @ (common + added) if watch.past_default else common + added),
         at_default=len(base.agents) - len(alive),
     )
+    stages = _stable_stages(split, inner_room, counted.among(inner), scenarios, workers)
     return (stage._replace(solve=partial(frame.solve, stage.solve)) for stage in stages)
 
 
@@ -131,22 +147,25 @@ class _Frame(NamedTuple):
         if self.outside is not None:
             strays = np.flatnonzero(self.outside[shocks.columns])
             outcomes.finished[np.searchsorted(shocks.starts, strays, "right") - 1] = False
-        _remove_overlap(shocks, self.room, self.added, self.aggregator, outcomes.sums, np.empty(len(self.sums)))
+        _remove_overlap(shocks, self.room, self.added, self.aggregator, outcomes, np.empty(len(self.sums)))
         return outcomes
 
 
 @kernel
 def _remove_overlap(
-    shocks: Rows, room: Floats, added: Floats, aggregator: Aggregator, sums: Floats, overlaps: Floats
+    shocks: Rows, room: Floats, added: Floats, aggregator: Aggregator, outcomes: Outcomes, overlaps: Floats
 ) -> None:
     """Stress that an agent is given at the start is not contagion, even if the base state holds it too."""
-    for scenario in range(len(sums)):
+    for scenario in range(len(outcomes.sums)):
         clear(overlaps)
         for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
             agent = shocks.columns[entry]
             overlap = min(max(shocks.values[entry] - room[agent], 0.0), added[agent])
-            accumulate(aggregator, agent, overlap, overlaps)
-        subtract(sums[scenario], overlaps)
+            if overlap > 0:
+                accumulate(aggregator, agent, overlap, overlaps)
+                if aggregator.watch.past_default and aggregator.watch.column[agent] >= 0:
+                    outcomes.stress[scenario, aggregator.watch.column[agent]] += overlap
+        subtract(outcomes.sums[scenario], overlaps)
 
 
 class _Reduced(NamedTuple):

@@ -49,7 +49,7 @@ class GaussSeidel:
         for scenario in np.flatnonzero(~outcomes.finished).tolist():
             start = shock_vector(shocks, scenario, len(self.room))
             added = added_stress(self.split, start, self.room - start)
-            outcomes.settle(scenario, self.aggregator, start, added, added)
+            outcomes.settle(scenario, self.aggregator, start, added, added, self.split.graph.matrix @ (start + added))
             outcomes.at_default[scenario] = np.count_nonzero(start + added >= self.room - TIE)
         return outcomes
 
@@ -68,8 +68,7 @@ class GaussSeidel:
                         enough = np.minimum(enough, _RELATIVE * total / slope)
                 outcomes.finished[:] = rise <= enough
                 if outcomes.finished.all():
-                    break
-        outcomes.stress[:] = self.aggregator.watch.pick(level).T
+                    return
 
 
 def propagate(hit_by: Rows, start: Floats) -> Floats | None:
@@ -130,3 +129,6 @@ def _measure(
             left = room[agent] - start[agent, lane]
             accumulate(aggregator, agent, min(left, inflow[lane]), outcomes.sums[lane])
             outcomes.at_default[lane] += inflow[lane] >= left - TIE
+        column = aggregator.watch.column[agent] if len(aggregator.watch.agents) else -1
+        for lane in range(len(inflow) if column >= 0 else 0):
+            outcomes.stress[lane, column] = start[agent, lane] + inflow[lane]

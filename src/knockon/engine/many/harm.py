@@ -70,7 +70,7 @@ def _tally(watched: Watched, shocks: Rows, outcomes: Outcomes, harm: Harm, own_l
             defaults[column] += illiquid[column]
         news = 0
         for column in range(len(stress)):  # with no branch, so that it is vectorised
-            total[column] += stress[column] - common[column]
+            total[column] += min(stress[column], 1.0) - common[column]
             news += stress[column] > notable[column]
         for column in range(len(stress) if news else 0):
             added = min(stress[column], 1.0) - common[column]

@@ -1,7 +1,8 @@
 """Scenarios in which many leaves are shocked or default: descent on the hubs alone.
 
 A leaf at its cap carries no more stress between its hubs, so its paths are taken out of `hub_matrix`. The cost is a
-few small dense solves, plus a little for each such leaf. The rest of the leaves are never visited.
+few small dense solves, plus a little for each such leaf. The rest of the leaves are never visited. One that starts at
+its cap is *gone*: it is taken out once, and not at each step.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from knockon.engine.core.kernel import (
     add_scaled,
     clear,
     copy_into,
+    inner_kernel,
     kernel,
     row_dot,
 )
@@ -25,11 +27,12 @@ from knockon.engine.core.linear import eliminate
 from knockon.engine.core.outcomes import Aggregator, Outcomes
 from knockon.engine.many.leaves import (
     ActiveSet,
+    Leaves,
+    activate,
     activate_capped_leaves,
     add_active_flow,
     any_active,
     deactivate_all,
-    load_shock,
     sum_hubs_and_leaves,
     watch_hubs_and_leaves,
 )
@@ -43,6 +46,8 @@ class _Scratch(NamedTuple):
     held: Mask
     free: Ints
     capped: Mask  # by position among the active agents
+    without_gone: Floats  # `hub_matrix` less their paths
+    from_gone: Floats  # what they pass to the hubs
     hub_matrix: Floats
     matrix: Floats
     vector: Floats
@@ -63,6 +68,8 @@ def solve_many(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outco
         held=np.empty(hubs, np.bool_),
         free=np.empty(hubs, np.int32),
         capped=np.empty(size, np.bool_),
+        without_gone=np.empty((hubs, hubs)),
+        from_gone=np.empty(hubs),
         hub_matrix=np.empty((hubs, hubs)),
         matrix=np.empty((hubs, hubs)),
         vector=np.empty(hubs),
@@ -79,13 +86,12 @@ def _solve_each(
     for scenario in range(len(outcomes.finished)):
         if outcomes.finished[scenario]:
             continue
-        clear(scratch.start)
-        load_shock(leaves, shocks, scenario, active, scratch.start)
-        _start_above(reduction, active, scratch)
-        solved = _descend(reduction, active, scratch)
+        gone = _load(reduction, shocks, scenario, active, scratch)
+        _start_above(reduction, active, gone, scratch)
+        solved = _descend(reduction, active, gone, scratch)
         shocked = active.number[0]
         activate_capped_leaves(leaves, scratch.level, active, len(leaves.room))
-        if solved and (active.number[0] == shocked or _descend(reduction, active, scratch)):
+        if solved and (active.number[0] == shocked or _descend(reduction, active, gone, scratch)):
             sums = outcomes.sums[scenario]
             outcomes.at_default[scenario] = sum_hubs_and_leaves(
                 leaves, aggregator, active, scratch.start, scratch.inflow, scratch.level, sums, scratch.excess
@@ -99,11 +105,45 @@ def _solve_each(
 
 
 @kernel
-def _start_above(reduction: Reduction, active: ActiveSet, scratch: _Scratch) -> None:
+def _load(reduction: Reduction, shocks: Rows, scenario: int, active: ActiveSet, scratch: _Scratch) -> int:
+    """Returns how many leaves are gone. They come first in the active set."""
+    leaves, entries = reduction.leaves, range(shocks.starts[scenario], shocks.starts[scenario + 1])
+    clear(scratch.start)
+    clear(scratch.from_gone)
+    for hub in range(len(scratch.start)):
+        copy_into(reduction.hub_matrix[hub], scratch.without_gone[hub])
+    for entry in entries:
+        leaf, room = shocks.columns[entry], leaves.room[shocks.columns[entry]]
+        if shocks.values[entry] >= room and leaves.slot[leaf] < 0:
+            activate(active, leaf, room)
+    gone = active.number[0]
+    for position in range(gone):
+        _take_out(leaves, active.agents[position], active.start[position], scratch.from_gone, scratch.without_gone)
+    for entry in entries if gone < len(entries) else range(0):
+        agent, shock = shocks.columns[entry], min(shocks.values[entry], leaves.room[shocks.columns[entry]])
+        if leaves.slot[agent] >= 0:
+            scratch.start[leaves.slot[agent]] = shock
+        elif active.position[agent] == 0:
+            activate(active, agent, shock)
+    return int(gone)
+
+
+@inner_kernel
+def _take_out(leaves: Leaves, leaf: int, room: float, arriving: Floats, hub_matrix: Floats) -> None:
+    """A leaf at its cap passes on its whole room, and nothing more."""
+    for entry in range(leaves.to_hubs.starts[leaf], leaves.to_hubs.starts[leaf + 1]):
+        hub, share = leaves.to_hubs.columns[entry], leaves.to_hubs.values[entry]
+        arriving[hub] += share * room
+        add_row(leaves.from_hubs, leaf, -share, hub_matrix[hub])
+
+
+@kernel
+def _start_above(reduction: Reduction, active: ActiveSet, gone: int, scratch: _Scratch) -> None:
     """The limit if nobody were capped, cut off at the caps."""
     leaves, arriving, level = reduction.leaves, scratch.vector, scratch.level
     copy_into(scratch.start, arriving)
-    for position in range(active.number[0]):
+    add_scaled(scratch.from_gone, 1.0, arriving)
+    for position in range(gone, active.number[0]):
         add_row(leaves.to_hubs, active.agents[position], active.start[position], arriving)
     copy_into(arriving, level)
     for hub in range(len(level)):
@@ -113,26 +153,26 @@ def _start_above(reduction: Reduction, active: ActiveSet, scratch: _Scratch) -> 
 
 
 @kernel
-def _descend(reduction: Reduction, active: ActiveSet, scratch: _Scratch) -> bool:
-    if any_active(active, reduction.links.linked):
+def _descend(reduction: Reduction, active: ActiveSet, gone: int, scratch: _Scratch) -> bool:
+    if len(reduction.links.hits.values) and any_active(active, reduction.links.linked):
         return False
     leaves, level, inflow = reduction.leaves, scratch.level, scratch.inflow
     for hub in range(len(level)):
         scratch.held[hub] = True
-    for position in range(active.number[0]):
+    for position in range(gone, active.number[0]):
         scratch.capped[position] = True
     capped_before = -1
     while True:
         for hub in range(len(level)):
-            inflow[hub] = 0.0
+            inflow[hub] = scratch.from_gone[hub]
             for source in range(len(level)):
-                inflow[hub] += reduction.hub_matrix[hub, source] * level[source]
-        add_active_flow(leaves, active, level, inflow)
+                inflow[hub] += scratch.without_gone[hub, source] * level[source]
+        add_active_flow(leaves, active, gone, level, inflow)
         capped = 0
         for hub, agent in enumerate(leaves.hubs):
             scratch.held[hub] &= scratch.start[hub] + inflow[hub] >= leaves.room[agent] * STILL_CAPPED
             capped += scratch.held[hub]
-        for position in range(active.number[0]):
+        for position in range(gone, active.number[0]):
             leaf = active.agents[position]
             if scratch.capped[position]:
                 reached = active.start[position] + row_dot(leaves.from_hubs, leaf, level)
@@ -141,27 +181,27 @@ def _descend(reduction: Reduction, active: ActiveSet, scratch: _Scratch) -> bool
         if capped == capped_before:
             return True
         capped_before = capped
-        if not _solve_released(reduction, active, scratch):
+        if not _solve_released(leaves, active, gone, scratch):
             return False
 
 
 @kernel
-def _solve_released(reduction: Reduction, active: ActiveSet, scratch: _Scratch) -> bool:
-    leaves, level, hub_matrix, arriving = reduction.leaves, scratch.level, scratch.hub_matrix, scratch.inflow
-    to_hubs, size = leaves.to_hubs, 0
+def _solve_released(leaves: Leaves, active: ActiveSet, gone: int, scratch: _Scratch) -> bool:
+    level, hub_matrix, arriving, size = scratch.level, scratch.hub_matrix, scratch.inflow, 0
     copy_into(scratch.start, arriving)
+    add_scaled(scratch.from_gone, 1.0, arriving)
     for hub, agent in enumerate(leaves.hubs):
-        copy_into(reduction.hub_matrix[hub], hub_matrix[hub])
+        copy_into(scratch.without_gone[hub], hub_matrix[hub])
         level[hub] = leaves.room[agent] if scratch.held[hub] else 0.0
         if not scratch.held[hub]:
             scratch.free[size] = hub
             size += 1
-    for position in range(active.number[0]):
+    for position in range(gone, active.number[0]):
         leaf = active.agents[position]
-        add_row(to_hubs, leaf, leaves.room[leaf] if scratch.capped[position] else active.start[position], arriving)
         if scratch.capped[position]:
-            for entry in range(to_hubs.starts[leaf], to_hubs.starts[leaf + 1]):
-                add_row(leaves.from_hubs, leaf, -to_hubs.values[entry], hub_matrix[to_hubs.columns[entry]])
+            _take_out(leaves, leaf, leaves.room[leaf], arriving, hub_matrix)
+        else:
+            add_row(leaves.to_hubs, leaf, active.start[position], arriving)
     for row in range(size):
         hub = scratch.free[row]
         scratch.vector[row] = arriving[hub]

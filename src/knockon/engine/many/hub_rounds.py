@@ -153,7 +153,7 @@ def _look_up_watched(stepper: HubStepper, leaf: int, stress: Floats, scratch: _S
         for round_ in range(2, rounds):
             add_scaled(stepper.seen[rounds - 1 - round_, hub], -share * scratch.overflow[round_], stress)
     if stepper.aggregator.watch.column[leaf] >= 0:
-        stress[stepper.aggregator.watch.column[leaf]] = 1.0
+        stress[stepper.aggregator.watch.column[leaf]] += 1.0
 
 
 @kernel
@@ -214,4 +214,4 @@ def hub_inflow(stepper: HubStepper, active: ActiveSet, level: Floats, earlier: F
             add_scaled(stepper.direct[hub], level[hub], inflow)
         if earlier[hub] != 0:
             add_scaled(stepper.delayed[hub], earlier[hub], inflow)
-    add_active_flow(stepper.leaves, active, earlier, inflow)
+    add_active_flow(stepper.leaves, active, 0, earlier, inflow)

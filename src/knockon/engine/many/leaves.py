@@ -126,9 +126,9 @@ def load_shock(leaves: Leaves, shocks: Rows, scenario: int, active: ActiveSet, h
 
 
 @kernel
-def add_active_flow(leaves: Leaves, active: ActiveSet, level: Floats, inflow: Floats) -> None:
-    """Correct the hubs' inflow, which treats leaves as unshocked and uncapped, for the active ones."""
-    for position in range(active.number[0]):
+def add_active_flow(leaves: Leaves, active: ActiveSet, first: int, level: Floats, inflow: Floats) -> None:
+    """Correct the hubs' inflow, which treats leaves as unshocked and uncapped, for the active ones from `first` on."""
+    for position in range(first, active.number[0]):
         leaf = active.agents[position]
         correction = min(active.start[position], leaves.room[leaf] - row_dot(leaves.from_hubs, leaf, level))
         add_row(leaves.to_hubs, leaf, correction, inflow)
@@ -191,8 +191,7 @@ def watch_hubs_and_leaves(
         if agent >= 0:
             hub, position = leaves.slot[agent], active.position[agent] - 1
             start = active.start[position] if position >= 0 else 0.0
-            reached = max(stress[column], 0.0) + (hub_start[hub] if hub >= 0 else start)
-            stress[column] = min(reached, leaves.room[agent])
+            stress[column] = max(stress[column], 0.0) + (hub_start[hub] if hub >= 0 else start)
 
 
 @kernel

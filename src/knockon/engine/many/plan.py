@@ -18,14 +18,16 @@ _TRIALS = 5  # of prices in one scenario, roughly
 _VISITS_TO_A_LINK = {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}  # in one scenario, roughly
 
 
-def plan(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers, holders: Ints = NOBODY) -> Jobs:
-    """Any `holders` will be shocked too, by fire sales, over several trials."""
+def plan(
+    dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers, times: int = 1, holders: Ints = NOBODY
+) -> Jobs:
+    """Each scenario stands for `times` like it. Fire sales will shock any `holders` too, in several trials."""
     if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None:
         yield np.arange(scenario_count(shocks)), _stages(dynamics, aggregator)
         return
     for base in base_states(dynamics.split, dynamics.spectrum.unstable, shocks, dynamics.common, holders):
-        calls = len(base.scenarios) * (_TRIALS if len(holders) else 1)
-        yield base.scenarios, stages_around(base, dynamics.common, aggregator, calls, workers)
+        calls = len(base.scenarios) * times * (_TRIALS if len(holders) else 1)
+        yield base.scenarios, stages_around(base, dynamics.split.graph, dynamics.common, aggregator, calls, workers)
 
 
 def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:

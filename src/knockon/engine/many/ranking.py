@@ -43,7 +43,7 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, work
     get_first = partial(first_rounds, split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator)
     first_round = workers.meanwhile(get_first) if scenario_count(shocks) > _WORTH_A_THREAD else get_first
     ledger = Ledger(dynamics, shocks, aggregator, workers, in_full=False)
-    outcomes, first = ledger.run(_jobs(dynamics, shocks, aggregator, workers)), first_round()
+    outcomes, first = ledger.run(jobs_for(dynamics, shocks, aggregator, workers)), first_round()
     sums_added_stress_alone = rule == Rule.DIFFERENTIAL and (dynamics.rounds is None or HubStepper.suits(split))
     return Totals(
         direct=first.direct,
@@ -62,10 +62,12 @@ def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, work
 
 def follow_watched(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Outcomes:
     """For a job small enough to keep each watched agent's stress in each scenario."""
-    return Ledger(dynamics, shocks, aggregator, workers, in_full=True).run(_jobs(dynamics, shocks, aggregator, workers))
+    return Ledger(dynamics, shocks, aggregator, workers, in_full=True).run(
+        jobs_for(dynamics, shocks, aggregator, workers)
+    )
 
 
-def _jobs(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Jobs:
+def jobs_for(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers, times: int = 1) -> Jobs:
     if dynamics.market is None:
-        return plan(dynamics, shocks, aggregator, workers)
-    return Sellers(dynamics, dynamics.market, aggregator, workers).plan(shocks)
+        return plan(dynamics, shocks, aggregator, workers, times)
+    return Sellers(dynamics, dynamics.market, aggregator, workers, times).plan(shocks)

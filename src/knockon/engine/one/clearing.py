@@ -20,16 +20,20 @@ class Books:
     buffer: Floats
     external_recovery: float
     network_recovery: float
+    common: Floats  # a shock that every scenario starts with
 
     @property
     def all_solvent(self) -> bool:
-        return bool((self.outside + self.claims.sum(axis=1) >= self.owes).all())
+        """Before any shock, but for those who are told to default."""
+        is_untouched = (self.common == 0) | np.isinf(self.common)
+        return bool(is_untouched.all() and (self.outside + self.claims.sum(axis=1) >= self.owes).all())
 
     def rounds(self, shock: Floats) -> Iterator[Floats]:
         """The share of its debts that each agent leaves unpaid, step by step.
 
         A shock is a loss in buffers, which may be above 1. An infinite one tells the agent to pay nothing.
         """
+        shock = shock + self.common
         told = np.isinf(shock)
         outside = np.maximum(self.outside - np.where(told, 0.0, shock) * self.buffer, 0.0)
         paid, failing = 1.0 - told, np.zeros(len(shock), np.bool_)
@@ -45,10 +49,9 @@ class Books:
             paid[failing] = np.minimum(linear.solve(share[:, failing].tocsr(), sure), paid[failing])
             yield 1 - paid
 
-    def added_stress(self, initial: Floats, unpaid: Floats) -> Floats:
+    def arriving(self, unpaid: Floats) -> Floats:
         loss = self.claims @ unpaid
-        added: Floats = np.minimum(1 - initial, np.divide(loss, self.buffer, out=loss * 0, where=self.buffer > 0))
-        return added
+        return np.divide(loss, self.buffer, out=loss * 0, where=self.buffer > 0)
 
 
 def solve(shared: tuple[Books, Floats, Aggregator], shocks: Rows) -> Outcomes:
@@ -56,7 +59,8 @@ def solve(shared: tuple[Books, Floats, Aggregator], shocks: Rows) -> Outcomes:
     books, common, aggregator = shared
     outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
     for scenario in range(len(outcomes.finished)):
-        initial = np.minimum(common + shock_vector(shocks, scenario, len(common)), 1.0)
-        *_, unpaid = books.rounds(np.where(initial >= 1, np.inf, initial))
-        outcomes.settle(scenario, aggregator, initial, books.added_stress(initial, unpaid), unpaid)
+        shock = shock_vector(shocks, scenario, len(common))
+        *_, unpaid = books.rounds(np.where(shock >= 1, np.inf, shock))
+        initial, arriving = np.minimum(common + shock, 1.0), books.arriving(unpaid)
+        outcomes.settle(scenario, aggregator, initial, np.minimum(arriving, 1 - initial), unpaid, arriving)
     return outcomes

@@ -32,6 +32,7 @@ class Cascade(NamedTuple):
     """A scenario between two rounds."""
 
     stress: Floats
+    overflow: Floats  # what has arrived past default
     withdrawn: Floats
     by_sales: Floats  # the stress that selling has cost, not capped
     failed: Mask
@@ -44,6 +45,7 @@ class Cascade(NamedTuple):
     def blank(size: int) -> "Cascade":
         return Cascade(
             stress=np.zeros(size),
+            overflow=np.zeros(size),
             withdrawn=np.zeros(size),
             by_sales=np.zeros(size),
             failed=np.zeros(size, np.bool_),
@@ -106,19 +108,20 @@ def _watch(watch: Watch, cascade: Cascade, stress: Floats, illiquid: Mask) -> No
     for agent in cascade.touched[: cascade.counts[_TOUCHED]]:
         column = watch.column[agent]
         if column >= 0:
-            stress[column] = cascade.stress[agent]
+            stress[column] = cascade.stress[agent] + cascade.overflow[agent]
             illiquid[column] = cascade.failed[agent] & (cascade.stress[agent] < 1)
 
 
 @kernel
 def _begin(stepper: FundingStepper, shocks: Rows, scenario: int, cascade: Cascade, unused_sums: Floats) -> None:
     for agent in cascade.touched[: cascade.counts[_TOUCHED]]:
-        cascade.stress[agent] = cascade.withdrawn[agent] = cascade.by_sales[agent] = 0.0
+        cascade.stress[agent] = cascade.overflow[agent] = cascade.withdrawn[agent] = cascade.by_sales[agent] = 0.0
         cascade.failed[agent] = cascade.is_touched[agent] = False
     cascade.counts[_SENT] = cascade.counts[_FAILED] = cascade.counts[_TOUCHED] = 0
     for rows, row in ((stepper.common, 0), (shocks, scenario)):
         for entry in range(rows.starts[row], rows.starts[row + 1]):
             _take(stepper.aggregator, rows.columns[entry], rows.values[entry], False, cascade, unused_sums)
+            cascade.overflow[rows.columns[entry]] = 0.0
 
 
 @kernel
@@ -159,6 +162,8 @@ def _take(aggregator: Aggregator, agent: int, stress: float, is_illiquid: bool, 
     before = cascade.stress[agent]
     is_insolvent = before + stress >= 1 - TIE
     cascade.stress[agent] = 1.0 if is_insolvent else before + stress
+    if is_insolvent:
+        cascade.overflow[agent] += max(before + stress - 1, 0.0)
     accumulate_taken(aggregator, agent, 1 - before if is_insolvent else stress, sums)
     if (is_insolvent or is_illiquid) and not cascade.failed[agent]:
         cascade.failed[agent] = True

@@ -55,5 +55,6 @@ def solve(shared: tuple[Graph, float, Floats, Aggregator], shocks: Rows) -> Outc
     for scenario in range(len(outcomes.finished)):
         start = np.minimum(common + shock_vector(shocks, scenario, graph.size), 1.0)
         added = nonlinear_limit(graph, start, steepness)
-        outcomes.settle(scenario, aggregator, start, added, passed_on(start + added, steepness))
+        passed = passed_on(start + added, steepness)
+        outcomes.settle(scenario, aggregator, start, added, passed, graph.matrix @ passed)
     return outcomes

@@ -29,7 +29,7 @@ def follow(
     split, graph = dynamics.split, dynamics.split.graph
     initial = np.where(dynamics.common >= 1, 1.0, np.minimum(dynamics.common + shock, 1.0))
     if dynamics.books is not None:
-        return _follow_clearing(dynamics, dynamics.books, initial, shock, aggregator)
+        return _follow_clearing(dynamics.books, initial, shock, aggregator)
     if dynamics.funding is not None:
         return _follow_funding(dynamics.funding_stepper(dynamics.funding, aggregator), initial, shock)
     runner = RoundRunner(dynamics, initial, aggregator, listing)
@@ -64,13 +64,11 @@ def follow(
     return path
 
 
-def _follow_clearing(
-    dynamics: Dynamics, books: clearing.Books, initial: Floats, shock: Floats, aggregator: Aggregator
-) -> Path:
+def _follow_clearing(books: clearing.Books, initial: Floats, shock: Floats, aggregator: Aggregator) -> Path:
     """A round is one step of the fictitious default algorithm."""
     path = _at_start(initial, aggregator)
-    for unpaid in books.rounds(np.where(dynamics.common >= 1, np.inf, shock)):
-        path.passed, path.added = unpaid, books.added_stress(initial, unpaid)
+    for unpaid in books.rounds(shock):
+        path.passed, path.added = unpaid, np.minimum(books.arriving(unpaid), 1 - initial)
         _list_round(path, aggregator)
     return path
 

@@ -26,7 +26,7 @@ def solve(shared: tuple[Split, Floats, Aggregator], shocks: Rows) -> Outcomes:
     for scenario in range(len(outcomes.finished)):
         start = np.minimum(common + shock_vector(shocks, scenario, len(common)), 1.0)
         added = added_stress(split, start, 1 - start)
-        outcomes.settle(scenario, aggregator, start, added, added)
+        outcomes.settle(scenario, aggregator, start, added, added, split.graph.matrix @ (start + added))
     return outcomes
 
 

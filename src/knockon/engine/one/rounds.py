@@ -20,6 +20,7 @@ class Frontier(NamedTuple):
     """A scenario between two rounds."""
 
     stress: Floats
+    overflow: Floats  # what has arrived past default
     senders: Ints  # the agents that pass stress on in the next round
     sending: Floats  # and how much
     touched: Ints  # every agent with any stress, for a quick reset
@@ -34,6 +35,7 @@ class Frontier(NamedTuple):
     def blank(size: int, nonlinearity: float) -> "Frontier":
         return Frontier(
             stress=np.zeros(size),
+            overflow=np.zeros(size),
             senders=np.empty(size, np.int32),
             sending=np.empty(size),
             touched=np.empty(size, np.int32),
@@ -80,7 +82,7 @@ def _run_each(stepper: Stepper, shocks: Rows, outcomes: Outcomes, frontier: Fron
             done += 1
         outcomes.at_default[scenario] = frontier.counts[AT_DEFAULT]
         for column, agent in enumerate(stepper.aggregator.watch.agents):
-            outcomes.stress[scenario, column] = frontier.stress[agent]
+            outcomes.stress[scenario, column] = frontier.stress[agent] + frontier.overflow[agent]
         if stepper.to_the_end:
             outcomes.finished[scenario] = frontier.counts[SENDERS] == 0
             continue
@@ -95,12 +97,13 @@ def _run_each(stepper: Stepper, shocks: Rows, outcomes: Outcomes, frontier: Fron
 def begin(rule: int, common: Rows, shocks: Rows, scenario: int, frontier: Frontier) -> None:
     """Reset the frontier to the start of a scenario."""
     for agent in frontier.touched[: frontier.counts[TOUCHED]]:
-        frontier.stress[agent], frontier.is_touched[agent] = 0.0, False
+        frontier.stress[agent], frontier.overflow[agent], frontier.is_touched[agent] = 0.0, 0.0, False
     frontier.counts[SENDERS] = frontier.counts[TOUCHED] = frontier.counts[AT_DEFAULT] = 0
     hit = _collect(common, 0, 1.0, frontier, 0)
     hit = _collect(shocks, scenario, 1.0, frontier, hit)
     for agent in frontier.hit[:hit]:
         _absorb(rule, agent, frontier)
+        frontier.overflow[agent] = 0.0
 
 
 @kernel
@@ -153,9 +156,11 @@ def _absorb(rule: int, agent: int, frontier: Frontier) -> float:
     """Add an agent's inflow to its stress, queue what it passes on, and return the change."""
     before, change = frontier.stress[agent], frontier.inflow[agent]
     frontier.inflow[agent], frontier.is_hit[agent] = 0.0, False
+    defaults = before + change >= 1 - TIE
+    if defaults or before == 1.0:
+        frontier.overflow[agent] += max(before + change - 1, 0.0)
     if before == 1.0 or change == 0.0:
         return 0.0
-    defaults = before + change >= 1 - TIE
     if defaults:
         change = 1 - before
         frontier.counts[AT_DEFAULT] += 1

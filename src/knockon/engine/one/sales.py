@@ -78,17 +78,7 @@ class Selling(NamedTuple):
             leaving = done | ~found.finished | is_last
             outcomes.put(scenarios[rows[leaving]], found._replace(stopped=~done).only(leaving))
             rows = rows[~leaving]
-        _count_marks(
-            market,
-            holders,
-            self.aggregator,
-            self.common,
-            self.counts_start,
-            shocks,
-            scenarios,
-            search.losses,
-            outcomes.sums,
-        )
+        _count_marks(market, holders, self.aggregator, shocks, scenarios, search.losses, outcomes)
         outcomes.stopped[scenarios] |= (search.closing > 0) & (search.closing < self.least_closing)
         discounts = np.zeros((len(selling), market.assets))
         discounts[scenarios] = search.point
@@ -97,6 +87,8 @@ class Selling(NamedTuple):
 
 class _Holders(NamedTuple):
     at_floor: Floats  # the stress that each has from the discounts at the floor
+    room: Floats  # that each has before the shock and those discounts
+    onward: Floats  # what a unit of its loss passes on, if the network does not count that
     column: Ints  # of each agent among the watched
     holder: Ints  # of each watched agent, or -1
     shock: Floats  # scratch space, which is zero between uses
@@ -108,7 +100,11 @@ class _Holders(NamedTuple):
         holder = np.full(len(watch.agents), -1, np.int32)
         holder[columns] = np.arange(len(columns))
         same = np.array_equal(watch.agents, market.holders)
-        return _Holders(market.stress_from(selling.floor), watch.column, holder, np.zeros(len(columns)), same)
+        room, onward = 1 - selling.common[market.holders], selling.aggregator.onward[market.holders]
+        onward = np.zeros(len(onward)) if selling.counts_start else onward
+        return _Holders(
+            market.stress_from(selling.floor), room, onward, watch.column, holder, np.zeros(len(columns)), same
+        )
 
 
 @kernel
@@ -166,12 +162,10 @@ def _count_marks(
     market: Market,
     holders: _Holders,
     aggregator: Aggregator,
-    common: Floats,
-    counts_start: bool,
     shocks: Rows,
     scenarios: Ints,
     losses: Floats,
-    sums: Floats,
+    outcomes: Outcomes,
 ) -> None:
     """The network took them for part of the shock, and they are contagion."""
     for position, scenario in enumerate(scenarios):
@@ -179,12 +173,11 @@ def _count_marks(
             holder = _holder(holders, shocks.columns[entry])
             if holder >= 0:
                 holders.shock[holder] = shocks.values[entry]
-        own = sums[scenario]
+        own = outcomes.sums[scenario]
         for holder, agent in enumerate(market.holders):
             stress = _marked(market, holder, losses[position])
-            taken = min(stress, max(1 - common[agent] - holders.shock[holder], 0.0))
+            taken = min(stress, max(holders.room[holder] - holders.shock[holder], 0.0))
             holders.shock[holder] = 0.0
             accumulate_taken(aggregator, agent, taken, own)
-            own[len(own) - 1] += market.buffer[holder] * stress + (
-                0.0 if counts_start else aggregator.onward[agent] * taken
-            )
+            outcomes.stress[scenario, holders.column[agent]] += stress - taken
+            own[len(own) - 1] += market.buffer[holder] * stress + holders.onward[holder] * taken
