@@ -25,7 +25,6 @@ from knockon.running.ranking import Selection
 from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
-from knockon.support.errors import OptionError
 from knockon.support.options import (
     Amounts,
     Column,
@@ -99,9 +98,7 @@ def reverse(
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
         selection = Selection.of(run, by or ("sector" if has_sectors else "layer"), only)
-        shocks = run.shocks_if_any(Given(default, shock, asset_shock, loss, price_shock, scenarios))
-        if shocks is not None and len(shocks.names) > 1:
-            raise OptionError(f"reverse starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
+        shocks = run.one_shock_if_any(Given(default, shock, asset_shock, loss, price_shock, scenarios), "reverse")
         result = run.over_dates(partial(_reverse_date, selection, target, shocks))
         return run.finish(result, target=target, **selection._asdict(), **(shocks.describe() if shocks else {}))
 

@@ -1,7 +1,7 @@
 """A Model: which channels carry stress, what absorbs it, and how it spreads."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
 from typing import get_args
@@ -19,7 +19,14 @@ from knockon.support.options import (
     Share,
     ShareOrColumn,
 )
-from knockon.support.validation import flag, read_number, require_choice, require_count, require_positive, require_share
+from knockon.support.validation import (
+    flag,
+    number_or_name,
+    require_choice,
+    require_count,
+    require_positive,
+    require_share,
+)
 from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.selection import as_list, comma_separated
 
@@ -119,10 +126,10 @@ class Model:
         if self.impact_scale != 0:
             require_positive(self.impact_scale, "--impact-scale")
         normal = {
-            "max_leverage": _number_or_name(self.max_leverage, "--max-leverage", _require_leverage),
+            "max_leverage": number_or_name(self.max_leverage, "--max-leverage", _require_leverage),
             "minimum_ratio": None
             if self.minimum_ratio is None
-            else _number_or_name(self.minimum_ratio, "--minimum-ratio", require_share),
+            else number_or_name(self.minimum_ratio, "--minimum-ratio", require_share),
             "rounds": None if self.rounds is None else int(self.rounds),
             "buffer": _by_layer(self.buffer, "--buffer"),
             "value": _by_layer(self.value, "--value"),
@@ -136,16 +143,6 @@ class Model:
     def __repr__(self) -> str:
         changed = [f.name for f in fields(self)[1:] if getattr(self, f.name) != f.default]
         return f"Model({', '.join([repr(self.name), *(f'{name}={getattr(self, name)!r}' for name in changed)])})"
-
-
-def _number_or_name(given: float | str, option: str, require: Callable[[object, str], None]) -> float | str:
-    """The command line gives either as text."""
-    if isinstance(given, str) and (number := read_number(given)) is not None:
-        given = number
-    if isinstance(given, str) and given.strip():
-        return given
-    require(given, option)
-    return float(given)
 
 
 def _require_leverage(value: object, option: str) -> None:

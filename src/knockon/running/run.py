@@ -100,6 +100,11 @@ class Run:
     def shocks_if_any(self, given: Given) -> Shocks | None:
         return None if all(option is None for option in given) else self.shocks(given)
 
+    def one_shock_if_any(self, given: Given, command: str) -> Shocks | None:
+        if (shocks := self.shocks_if_any(given)) is not None and len(shocks.names) > 1:
+            raise OptionError(f"{command} starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
+        return shocks
+
     def prices(self, price_shock: Prices | None) -> Shocks | None:
         """For an analysis that makes its own scenarios."""
         if not price_shock:

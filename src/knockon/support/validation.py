@@ -1,7 +1,7 @@
 """Checking the values of options."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from numbers import Integral, Real
 
@@ -45,6 +45,16 @@ def read_number(text: str) -> float | None:
     except (ArithmeticError, ValueError):
         return None
     return number if math.isfinite(number) else None
+
+
+def number_or_name(given: float | str, option: str, require: Callable[[object, str], None]) -> float | str:
+    """The command line gives either as text."""
+    if isinstance(given, str) and (number := read_number(given)) is not None:
+        given = number
+    if isinstance(given, str) and given.strip():
+        return given
+    require(given, option)
+    return float(given)
 
 
 def flag(keyword: str) -> str:

@@ -22,15 +22,11 @@ def first_rounds(
 ) -> FirstRounds:
     """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
     count = scenario_count(shocks)
-    if rule in (Rule.THRESHOLD, Rule.CLEARING, Rule.FUNDING):
-        steepness = np.inf
-    else:
-        steepness = nonlinearity if rule == Rule.NONLINEAR else 0.0
+    steepness = steepness_of(rule, nonlinearity)
     found = FirstRounds._make([*np.zeros((4, count)), np.zeros(count, np.int64)])
     inflow, weight = np.zeros(graph.size), aggregator.weight
     if common.any():
-        passed = np.zeros(graph.size)
-        _pass_on_each(common, steepness, passed)
+        passed = passed_by(common, steepness)
         inflow = graph.matrix @ passed
         found.direct[:] = (weight * common).sum()
         found.direct_loss[:] = (aggregator.buffer * common).sum()
@@ -42,8 +38,20 @@ def first_rounds(
     return found
 
 
+def steepness_of(rule: Rule, nonlinearity: float) -> float:
+    if rule in (Rule.THRESHOLD, Rule.CLEARING, Rule.FUNDING):
+        return np.inf
+    return nonlinearity if rule == Rule.NONLINEAR else 0.0
+
+
+def passed_by(stress: Floats, steepness: float) -> Floats:
+    passed = np.zeros(len(stress))
+    _pass_on_each(stress, steepness, passed)
+    return passed
+
+
 @inner_kernel
-def _passed_on(stress: float, steepness: float) -> float:
+def passed_on(stress: float, steepness: float) -> float:
     """s · e^(a(s − 1)): the stress itself at a = 0, and default alone as a grows without limit."""
     return 1.0 if stress >= 1 - TIE else stress * float(np.exp(steepness * (stress - 1)))
 
@@ -51,7 +59,7 @@ def _passed_on(stress: float, steepness: float) -> float:
 @kernel
 def _pass_on_each(stress: Floats, steepness: float, passed: Floats) -> None:
     for agent in range(len(stress)):
-        passed[agent] = _passed_on(stress[agent], steepness)
+        passed[agent] = passed_on(stress[agent], steepness)
 
 
 @kernel
@@ -78,7 +86,7 @@ def _run_each(
             found.at_default[scenario] += defaults
             passed = added
             if steepness != 0:
-                passed = _passed_on(common[agent] + added, steepness) - _passed_on(common[agent], steepness)
+                passed = passed_on(common[agent] + added, steepness) - passed_on(common[agent], steepness)
             add_row(hits, agent, passed, more_inflow)
             found.passed_on[scenario] += aggregator.onward[agent] * passed
         total = found.first_round[scenario]
