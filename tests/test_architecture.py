@@ -18,6 +18,7 @@ FOLDERS = [
     "engine/core",
     "engine/one",
     "engine/many",
+    "engine/chance",
     "engine/decisions",
     "engine/shape",
     "models",

@@ -1,0 +1,1 @@
+"""Random defaults, their losses, and estimates from those."""
