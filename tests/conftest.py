@@ -31,7 +31,7 @@ def economy():
 
 @pytest.fixture(scope="session")
 def small_economy():
-    return knockon.generate(banks=14, firms=60, sectors=4, dates=3, assets=3, seed=1)
+    return knockon.generate(banks=14, firms=60, sectors=4, dates=3, assets=3, add="pd", seed=1)
 
 
 @pytest.fixture

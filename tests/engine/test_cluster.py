@@ -26,6 +26,13 @@ def test_dates_are_spread_by_address(client, small_economy):
     assert "127.0.0.1" not in str(remote.options)
 
 
+def test_blocks_of_draws_are_spread(client, small_economy):
+    options = {"date": "last", "draws": 2000, "by": "sector"}
+    remote, local = (knockon.simulate(small_economy, scheduler=where, **options) for where in (client, None))
+    for name, table in local.tables.items():
+        assert_frame_equal(remote.tables[name], table, check_exact=True)
+
+
 def test_a_worker_killed_mid_run_changes_nothing(client, monkeypatch):
     system = knockon.generate(banks=20, firms=12_000, dates=1, firm_links=1.5)
     victim = psutil.Process(next(iter(client.run(lambda: psutil.Process().pid).values())))

@@ -79,6 +79,7 @@ COMMANDS = [
     "rates --stressed-curve DATA/secret_curve.csv --by country+size",
     "monitor --continuous --by country --joint country=Secretland",
     "compare --models debtrank,feedback --average-by country",
+    "simulate --draws 200 --by sector --pooled secret-F02 --shock secret-B01:0.5",
 ]
 
 

@@ -29,6 +29,7 @@ CALLS = {
     "capital": ("capital", {"stabilise": True, "buffer_scale": 0.5}),
     "reverse": ("reverse", {"target": 0.05, "date": "last"}),
     "fire sales": ("stress", {"default": "B01", "fire_sales": True, "price_shock": "A1:0.05", "unit": "EUR"}),
+    "simulate": ("simulate", {"draws": 500, "by": "sector", "shock": "B01:0.5"}),
 }
 
 

@@ -71,7 +71,7 @@ def demo(*, seed: int = 0, **options: Unpack[SaleOptions]) -> StudyResult:
     Args:
         seed: As for `generate`.
     """
-    return study(generate(assets=_DEMO_ASSETS, seed=seed), **options)
+    return study(generate(add="pd", assets=_DEMO_ASSETS, seed=seed), **options)
 
 
 def _steps() -> list[tuple[str, Callable[..., Result], Step]]:

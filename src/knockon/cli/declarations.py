@@ -94,7 +94,7 @@ def _shown(value: object) -> str | None:
     if value is None or value is False or value == ():
         return None
     if isinstance(value, tuple):
-        return ",".join(value)
+        return ",".join(map(str, value))
     if value is True:
         return "on"
     return f"{value:g}" if isinstance(value, float) else str(value)

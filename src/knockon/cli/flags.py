@@ -33,6 +33,7 @@ _READINGS = {
     "Channels": _Reading(list[str], "CHANNEL"),
     "Texts": _Reading(list[str]),
     "Names": _Reading(list[str], "A,B"),
+    "Levels": _Reading(list[str], "A,B"),
     "Who": _Reading(list[str], "WHO"),
     "Sized": _Reading(list[str], "WHO:SHARE"),
     "Amounts": _Reading(list[str], "WHO:AMOUNT"),

@@ -154,7 +154,13 @@ def lines(
     drawn: alt.Chart = (
         chart(long, by_date)
         .mark_line(strokeWidth=2, point=alt.OverlayMarkDef(size=22) if points and not extra else False)
-        .encode(x=x, y=alt.Y("value:Q", title=unit, **y), color=colours("part", parts, legend), tooltip=hover, **extra)
+        .encode(
+            x=x,
+            y=alt.Y("value:Q", title=drawable(unit), **y),
+            color=colours("part", parts, legend),
+            tooltip=hover,
+            **extra,
+        )
         .properties(height=HEIGHT)
     )
     return drawn

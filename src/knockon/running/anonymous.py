@@ -41,8 +41,9 @@ _OWN_OPTIONS = {
     *("analysis", "average_by", "balance", "buffer", "by", "channel_off", "channel_on", "date", "insolvent", "layers"),
     *("method", "model", "models", "receivers", "strategy", "value"),
     *("collateral_from", "lgd_from", "minimum_ratio", "recovery_from", "unit", "impact", "max_leverage"),
+    *("correlation", "levels", "pd"),
 }
-_WHO_OPTIONS, _SHOCK_OPTIONS = ("default", "only", "joint", "to"), ("shock", "asset_shock", "loss")
+_WHO_OPTIONS, _SHOCK_OPTIONS = ("default", "only", "joint", "pooled", "to"), ("shock", "asset_shock", "loss")
 _BLOCKS = ("date", "model", "sample", "network", "measure", "year", "by", "scenario")
 
 

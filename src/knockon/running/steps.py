@@ -7,6 +7,7 @@ from enum import Enum
 import polars as pl
 
 from knockon.models.choices import is_differential, takes_fire_sales
+from knockon.models.named import own_column
 from knockon.running.options import MODEL_OPTIONS
 from knockon.running.result import Result
 from knockon.running.run import Run
@@ -25,6 +26,7 @@ class Need(Enum):
     SECTORS = "a column sector in agents"
     BOOK = "a table trading_book with agent, maturity and net_exposure"
     CURVE = "a table curve with maturity and rate (or run rates with --rate)"
+    PD = "a column pd in agents (or run simulate with --pd)"
     MARKET = "the tables holdings and assets"
     SELLING = "a differential or threshold model, run to its limit"
     LIMIT = "a differential model, run to its limit"
@@ -47,6 +49,7 @@ class Survey:
             Need.SECTORS: self.has_columns("sector"),
             Need.BOOK: "trading_book" in run.contents.tables,
             Need.CURVE: "curve" in run.contents.tables,
+            Need.PD: own_column(self._last.tables["agents"], "pd") is not None and BANK in run.layers,
             Need.MARKET: all(name in run.contents.tables for name in MARKET),
             Need.SELLING: takes_fire_sales(run.model),
             Need.LIMIT: is_differential(run.model) and run.model.rounds is None,

@@ -23,6 +23,7 @@ Texts: TypeAlias = str | Sequence[str]
 Columns: TypeAlias = Texts
 Channels: TypeAlias = Texts
 Names: TypeAlias = Texts  # each of which may be several, with commas between them
+Levels: TypeAlias = float | str | Sequence[float | str]
 Who: TypeAlias = str | Iterable[str]
 Sized: TypeAlias = str | Iterable[str] | Mapping[str, float]
 Amounts: TypeAlias = Sized

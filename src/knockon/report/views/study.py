@@ -6,7 +6,7 @@ from knockon.report.parts import Figure, Listing, When, at, dates_of, headings, 
 from knockon.report.phrases import number, percent
 
 # The analyses whose first sentences open the report.
-_HEADLINES = ("rank", "sectors", "compare", "sweep", "rates")
+_HEADLINES = ("rank", "sectors", "simulate", "compare", "sweep", "rates")
 
 
 def title(result: StudyResult) -> str:
@@ -17,7 +17,7 @@ def findings(result: StudyResult, date: When) -> list[str]:
     parts = result.parts
     sentences = view_of(parts["check"]).findings(parts["check"], date)[:2]
     for name in _HEADLINES:
-        if name in parts:
+        if name in parts and date in dates_of(parts[name]):
             sentences += view_of(parts[name]).findings(parts[name], date)[:1]
             if name in ("rank", "sectors"):
                 sentences += saturation(parts[name], date, at(parts[name].scenarios, date), TELL_APART)
