@@ -5,8 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.graph import Graph, select
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, add_row, floats, indices, kernel
+from knockon.engine.core.kernel import (
+    TIE,
+    Floats,
+    Ints,
+    Mask,
+    Rows,
+    add_row,
+    entries_of,
+    floats,
+    indices,
+    kernel,
+    unsigned,
+)
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, Watch, scenario_count
+from knockon.engine.core.prefetch import coming, prefetch, prefetch_row
 from knockon.engine.many.blocks import Jobs, Ledger, Stage
 from knockon.engine.many.first_round import passed_by, passed_on, steepness_of
 from knockon.engine.many.ranking import jobs_for
@@ -101,13 +114,17 @@ class Opener(NamedTuple):
 @kernel
 def _open_each(opener: Opener, has_common: bool, shocks: Rows, opening: Opening) -> None:
     for scenario in range(len(opening.start)):
-        for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
-            agent, shock = shocks.columns[entry], shocks.values[entry]
+        first_round, defaults = opening.first_round[scenario], 0
+        for entry in entries_of(shocks, scenario):
+            prefetch_row(opener.hits, shocks.columns, entry)
+            prefetch(opener.watch.column, coming(shocks.columns, entry, 2))
+            agent, shock = unsigned(shocks.columns[entry]), shocks.values[entry]
             common, passing = (opener.common[agent], opener.passing[agent]) if has_common else (0.0, 0.0)
             passed = passed_on(min(passing + shock, 1.0), opener.steepness)
             if passing > 0:
                 passed -= passed_on(passing, opener.steepness)
-            add_row(opener.hits, agent, passed, opening.first_round[scenario])
-            opening.at_default[scenario] += common < 1 - TIE <= common + shock
+            add_row(opener.hits, agent, passed, first_round)
+            defaults += common < 1 - TIE <= common + shock
             if opener.watch.column[agent] >= 0:
                 opening.start[scenario, opener.watch.column[agent]] = min(common + shock, 1.0)
+        opening.at_default[scenario] += defaults

@@ -20,6 +20,9 @@ TIE = 1e-10
 # An agent held at its cap is released only when its inflow falls short by more than rounding.
 STILL_CAPPED = 1 - 1e-13
 
+# Numba tests any other index for counting from the end, which shows in the hottest loops.
+unsigned = cast(Callable[[int], int], np.uint64)
+
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
@@ -75,17 +78,22 @@ def floats(values: ArrayLike) -> Floats:
 
 
 @inner_kernel
+def entries_of(rows: Rows, row: int) -> range:
+    return range(unsigned(rows.starts[unsigned(row)]), unsigned(rows.starts[unsigned(row) + unsigned(1)]))
+
+
+@inner_kernel
 def row_dot(rows: Rows, row: int, vector: Floats) -> float:
     total = 0.0
-    for entry in range(rows.starts[row], rows.starts[row + 1]):
-        total += rows.values[entry] * vector[rows.columns[entry]]
+    for entry in entries_of(rows, row):
+        total += rows.values[entry] * vector[unsigned(rows.columns[entry])]
     return total
 
 
 @inner_kernel
 def add_row(rows: Rows, row: int, scale: float, vector: Floats) -> None:
-    for entry in range(rows.starts[row], rows.starts[row + 1]):
-        vector[rows.columns[entry]] += scale * rows.values[entry]
+    for entry in entries_of(rows, row):
+        vector[unsigned(rows.columns[entry])] += scale * rows.values[entry]
 
 
 @inner_kernel

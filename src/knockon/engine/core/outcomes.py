@@ -26,7 +26,8 @@ class Watch(NamedTuple):
 
     agents: Ints  # -1 for one that is not in the part of the network at hand
     column: Ints  # each agent's position among them, or -1; empty if there are none
-    past_default: bool = False  # whether all that arrives must be counted even at one that every scenario brings down
+    # If so, sums are not wanted, and all that arrives is counted even at one that every scenario brings down.
+    alone: bool = False
 
     @staticmethod
     def of(agents: Ints, size: int) -> "Watch":
@@ -37,7 +38,7 @@ class Watch(NamedTuple):
             return self
         column, inside = self.column[agents], np.full(len(self.agents), -1, np.int32)
         inside[column[column >= 0]] = np.flatnonzero(column >= 0)
-        return Watch(inside, column, self.past_default)
+        return Watch(inside, column, self.alone)
 
     def pick(self, values: Floats) -> Floats:
         """The watched agents' rows, with zeros for those that are not here."""
@@ -72,8 +73,8 @@ class Aggregator(NamedTuple):
         own = (values[agents] for values in (self.cell, self.weight, self.layer, self.buffer, self.onward))
         return Aggregator._make([*own, self.cells, self.layers, self.watch.among(agents)])
 
-    def watching(self, agents: Ints, past_default: bool = False) -> "Aggregator":
-        return self._replace(watch=Watch.of(agents, len(self.cell))._replace(past_default=past_default))
+    def watching(self, agents: Ints, alone: bool = False) -> "Aggregator":
+        return self._replace(watch=Watch.of(agents, len(self.cell))._replace(alone=alone))
 
     def sums(self, added: Floats) -> Floats:
         risks = np.bincount(self.cell, self.weight * added, self.cells)

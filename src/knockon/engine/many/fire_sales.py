@@ -75,7 +75,7 @@ def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float,
     dynamics, market, aggregator, workers, times = sellers
     watched, is_threshold = aggregator.watch.agents, dynamics.rule == Rule.THRESHOLD
     wider = aggregator.watching(
-        np.concatenate([watched, np.setdiff1d(market.holders, watched)]), aggregator.watch.past_default
+        np.concatenate([watched, np.setdiff1d(market.holders, watched)]), aggregator.watch.alone
     )
     common = np.minimum(dynamics.common + market.spread(market.stress_from(floor), len(dynamics.common)), 1.0)
     at_floor, most = (

@@ -48,7 +48,7 @@ def stages_around(
         return _stable_stages(base.split, base.room, aggregator, scenarios, workers)
     added, room, outside = np.zeros(size), np.ones(size), np.ones(size, np.bool_)
     added[base.agents], room[base.agents], outside[base.agents] = base.added, base.room, False
-    fallen = watch.agents[room[watch.agents] <= TIE] if watch.past_default else NOBODY
+    fallen = watch.agents[room[watch.agents] <= TIE] if watch.alone else NOBODY
     inner, split, counted = alive, base.split, aggregator
     if len(fallen):  # they stay in, to take all that arrives, but pass nothing on and add to no sum
         inner, is_alive = np.union1d(alive, fallen), floats(room > TIE)
@@ -69,7 +69,7 @@ def stages_around(
         added=added,
         outside=outside if outside.any() else None,
         sums=aggregator.sums(added),
-        stress=watch.pick(common + graph.matrix @ (common + added) if watch.past_default else common + added),
+        stress=watch.pick(common + graph.matrix @ (common + added) if watch.alone else common + added),
         at_default=len(base.agents) - len(alive),
     )
     stages = _stable_stages(split, inner_room, counted.among(inner), scenarios, workers)
@@ -163,7 +163,7 @@ def _remove_overlap(
             overlap = min(max(shocks.values[entry] - room[agent], 0.0), added[agent])
             if overlap > 0:
                 accumulate(aggregator, agent, overlap, overlaps)
-                if aggregator.watch.past_default and aggregator.watch.column[agent] >= 0:
+                if aggregator.watch.alone and aggregator.watch.column[agent] >= 0:
                     outcomes.stress[scenario, aggregator.watch.column[agent]] += overlap
         subtract(outcomes.sums[scenario], overlaps)
 

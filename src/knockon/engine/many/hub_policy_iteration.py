@@ -19,12 +19,15 @@ from knockon.engine.core.kernel import (
     add_scaled,
     clear,
     copy_into,
+    entries_of,
     inner_kernel,
     kernel,
     row_dot,
+    unsigned,
 )
 from knockon.engine.core.linear import eliminate
 from knockon.engine.core.outcomes import Aggregator, Outcomes
+from knockon.engine.core.prefetch import coming, prefetch, prefetch_row
 from knockon.engine.many.leaves import (
     ActiveSet,
     Leaves,
@@ -92,9 +95,9 @@ def _solve_each(
         shocked = active.number[0]
         activate_capped_leaves(leaves, scratch.level, active, len(leaves.room))
         if solved and (active.number[0] == shocked or _descend(reduction, active, gone, scratch)):
-            sums = outcomes.sums[scenario]
+            sums, skipped = outcomes.sums[scenario], gone if aggregator.watch.alone else 0
             outcomes.at_default[scenario] = sum_hubs_and_leaves(
-                leaves, aggregator, active, scratch.start, scratch.inflow, scratch.level, sums, scratch.excess
+                leaves, aggregator, active, skipped, scratch.start, scratch.inflow, scratch.level, sums, scratch.excess
             )
             stress = outcomes.stress[scenario]
             watch_hubs_and_leaves(
@@ -107,19 +110,26 @@ def _solve_each(
 @kernel
 def _load(reduction: Reduction, shocks: Rows, scenario: int, active: ActiveSet, scratch: _Scratch) -> int:
     """Returns how many leaves are gone. They come first in the active set."""
-    leaves, entries = reduction.leaves, range(shocks.starts[scenario], shocks.starts[scenario + 1])
+    leaves, entries = reduction.leaves, entries_of(shocks, scenario)
     clear(scratch.start)
     clear(scratch.from_gone)
     for hub in range(len(scratch.start)):
         copy_into(reduction.hub_matrix[hub], scratch.without_gone[hub])
     for entry in entries:
-        leaf, room = shocks.columns[entry], leaves.room[shocks.columns[entry]]
+        prefetch(leaves.room, coming(shocks.columns, entry, 2))
+        prefetch(leaves.slot, coming(shocks.columns, entry, 2))
+        prefetch(active.position, coming(shocks.columns, entry, 2))
+        prefetch_row(leaves.to_hubs, shocks.columns, entry)
+        prefetch_row(leaves.from_hubs, shocks.columns, entry)
+        leaf = unsigned(shocks.columns[entry])
+        room = leaves.room[leaf]
         if shocks.values[entry] >= room and leaves.slot[leaf] < 0:
             activate(active, leaf, room)
+            _take_out(leaves, leaf, room, scratch.from_gone, scratch.without_gone)
     gone = active.number[0]
-    for position in range(gone):
-        _take_out(leaves, active.agents[position], active.start[position], scratch.from_gone, scratch.without_gone)
-    for entry in entries if gone < len(entries) else range(0):
+    if gone == shocks.starts[scenario + 1] - shocks.starts[scenario]:
+        return int(gone)
+    for entry in entries:
         agent, shock = shocks.columns[entry], min(shocks.values[entry], leaves.room[shocks.columns[entry]])
         if leaves.slot[agent] >= 0:
             scratch.start[leaves.slot[agent]] = shock
@@ -131,10 +141,12 @@ def _load(reduction: Reduction, shocks: Rows, scenario: int, active: ActiveSet, 
 @inner_kernel
 def _take_out(leaves: Leaves, leaf: int, room: float, arriving: Floats, hub_matrix: Floats) -> None:
     """A leaf at its cap passes on its whole room, and nothing more."""
-    for entry in range(leaves.to_hubs.starts[leaf], leaves.to_hubs.starts[leaf + 1]):
-        hub, share = leaves.to_hubs.columns[entry], leaves.to_hubs.values[entry]
+    from_hubs, sources = leaves.from_hubs, entries_of(leaves.from_hubs, leaf)
+    for entry in entries_of(leaves.to_hubs, leaf):
+        hub, share = unsigned(leaves.to_hubs.columns[entry]), leaves.to_hubs.values[entry]
         arriving[hub] += share * room
-        add_row(leaves.from_hubs, leaf, -share, hub_matrix[hub])
+        for source in sources:
+            hub_matrix[hub, unsigned(from_hubs.columns[source])] -= share * from_hubs.values[source]
 
 
 @kernel

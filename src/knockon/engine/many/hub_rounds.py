@@ -191,7 +191,7 @@ def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, stress: Floats, 
             elif round_ > stepper.rounds:
                 target = scratch.further
             count = sum_hubs_and_leaves(
-                leaves, stepper.aggregator, active, start, inflow, level, target, scratch.excess
+                leaves, stepper.aggregator, active, 0, start, inflow, level, target, scratch.excess
             )
             if round_ == stepper.rounds:
                 at_default = count

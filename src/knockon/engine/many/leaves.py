@@ -139,22 +139,26 @@ def sum_hubs_and_leaves(
     leaves: Leaves,
     aggregator: Aggregator,
     active: ActiveSet,
+    skipped: int,
     hub_start: Floats,
     hub_inflow: Floats,
     level: Floats,
     sums: Floats,
     excess: Floats,
 ) -> int:
-    """Fill `sums`, where the leaves have felt hub stress of `level`. Returns the agents at default."""
+    """Fill `sums`, where the leaves have felt hub stress of `level`. Returns the agents at default.
+
+    The first `skipped` active leaves are counted as at default, and what overflows them stays in the sums.
+    """
     clear(sums)
     clear(excess)
-    at_default = 0
+    at_default = skipped
     for hub, agent in enumerate(leaves.hubs):
         left = leaves.room[agent] - hub_start[hub]
         accumulate(aggregator, agent, min(left, max(hub_inflow[hub], 0.0)), sums)
         add_scaled(leaves.leaf_sums[hub], level[hub], sums)
         at_default += hub_inflow[hub] >= left - TIE
-    for position in range(active.number[0]):
+    for position in range(skipped, active.number[0]):
         leaf = active.agents[position]
         overflow = row_dot(leaves.from_hubs, leaf, level) - (leaves.room[leaf] - active.start[position])
         accumulate(aggregator, leaf, max(overflow, 0.0), excess)
