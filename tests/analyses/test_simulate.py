@@ -217,9 +217,10 @@ def test_sources_are_the_same_draws_without_each_group(full, model):
         assert (without, fall) == pytest.approx((expected, result.distribution["loss"][-1] - expected))
 
 
-def test_results_depend_on_the_seed_alone(full):
+def test_results_depend_on_the_seed_alone(full, monkeypatch):
     options = {"draws": 2000, "by": "sector", "recovery": 0.5}
     usual = knockon.simulate(full, threads=1, **options)
+    monkeypatch.setattr(draws, "_MOST_KEPT", 0)
     shuffled = knockon.System(
         *(table.sample(fraction=1, shuffle=True, seed=0) for table in (full.agents, full.exposures))
     )

@@ -17,7 +17,7 @@ def some_chances(random, size):
 
 
 def drawn(chances, factors, seed):
-    shocks = Defaults.of(chances).bands().draw(factors, np.random.SeedSequence(seed))
+    shocks = Defaults.of(chances).bands().draw(factors, np.random.SeedSequence(seed), len(chances.agents))
     return shocks.matrix(len(chances.agents)).toarray()[:, chances.agents]
 
 

@@ -10,12 +10,13 @@ from knockon.engine.chance.defaults import Bands, Chances, Defaults
 from knockon.engine.chance.losses import Opener, Prepared
 from knockon.engine.chance.strata import Strata
 from knockon.engine.core.graph import select
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
 from knockon.engine.core.outcomes import Outcomes, Rule
 from knockon.models.network import Network
 from knockon.support.workers import Workers
 
-_MOST_WORK, _MOST_DRAWS = 1_000_000, 500  # in a block: numbers, and draws
+_MOST_WORK, _MOST_DRAWS = 3_000_000, 500  # in a block: numbers, and draws
+_MOST_KEPT = 10_000_000  # draws × banks
 
 
 class Block(NamedTuple):
@@ -23,6 +24,7 @@ class Block(NamedTuple):
     low: Floats  # for each draw, the edges of its stratum
     high: Floats
     weights: Floats
+    is_kept: bool  # whether each bank's loss in each draw is
 
     @property
     def span(self) -> slice:
@@ -39,6 +41,12 @@ class Figures(NamedTuple):
     direct_defaults: Ints
     collapse: Mask
     stopped: Mask
+
+
+class _Part(NamedTuple):
+    figures: Figures
+    chances: Floats  # the block's part in each bank's chance of default, and of default after the first round
+    losses: Floats | None  # draws × banks
 
 
 class _Drawer(NamedTuple):
@@ -63,15 +71,14 @@ class _Drawer(NamedTuple):
         factor = special.ndtri(np.clip(random.uniform(block.low, block.high), 1e-300, 1 - 1e-16))
         normals = random.standard_normal((len(factor), len(self.direction)))
         normals += np.outer(factor - (normals * self.direction).sum(axis=1), self.direction)
-        return factor, self.bands.draw(self.sector_factors(normals), for_defaults)
+        return factor, self.bands.draw(self.sector_factors(normals), for_defaults, len(self.opener.common))
 
     def losses(self, outcomes: Outcomes, start: Floats) -> Floats:
         """Draws × banks."""
         return np.maximum(outcomes.stress - start, 0.0) * self.buffer
 
 
-def _run_block(drawer: _Drawer, block: Block) -> tuple[Figures, Floats]:
-    """Also gives the block's part in each bank's chance of default, and of default after the first round."""
+def _run_block(drawer: _Drawer, block: Block) -> _Part:
     factor, shocks = drawer.shocks(block)
     opening, (outcomes, collapse) = drawer.opener.open(shocks), drawer.solvers.solve(shocks)
     failed = (outcomes.stress >= 1 - TIE) | outcomes.illiquid
@@ -79,11 +86,13 @@ def _run_block(drawer: _Drawer, block: Block) -> tuple[Figures, Floats]:
     if drawer.one_round is not None:
         early = drawer.one_round.solve(shocks)[0]
         first_round, failed_early = drawer.losses(early, opening.start), (early.stress >= 1 - TIE) | early.illiquid
-    first_loss, loss = first_round.sum(axis=1), drawer.losses(outcomes, opening.start).sum(axis=1)
+    losses = drawer.losses(outcomes, opening.start)
+    first_loss, loss = first_round.sum(axis=1), losses.sum(axis=1)
     loss = np.where(np.abs(loss - first_loss) <= 1e-12 * loss, first_loss, loss)  # rounding is no contagion
     counts = outcomes.at_default - opening.at_default, opening.at_default
     chances = [(block.weights[:, None] * chosen).sum(axis=0) for chosen in (failed, failed & ~failed_early)]
-    return Figures(factor, first_loss, loss, *counts, collapse, outcomes.stopped), np.array(chances)
+    figures = Figures(factor, first_loss, loss, *counts, collapse, outcomes.stopped)
+    return _Part(figures, np.array(chances), losses if block.is_kept else None)
 
 
 def _banks_losses(drawer: _Drawer, item: tuple[Block, Floats]) -> Floats:
@@ -105,7 +114,8 @@ def _without_each(shared: tuple[_Drawer, Ints, int], item: tuple[Block, Mask]) -
 
 @dataclass(frozen=True)
 class Draws:
-    """Nothing is kept for each draw and bank. Draws that are wanted again are made again, from their seeds."""
+    """The banks' own losses are kept for the first draws alone, which are of the worst years. Others that are wanted
+    are made again, from their seeds."""
 
     strata: Strata
     figures: Figures
@@ -113,13 +123,14 @@ class Draws:
     contagious: Floats
     _drawer: _Drawer
     _blocks: list[Block]
+    _kept: Floats
     _workers: Workers
 
     @staticmethod
     def of(
         network: Network, banks: Ints, chances: Chances, shared: Floats, strata: Strata, seed: int, workers: Workers
     ) -> "Draws":
-        dynamics, aggregator = network.dynamics, network.aggregator.watching(banks, past_default=True)
+        dynamics, aggregator = network.dynamics, network.aggregator.watching(banks, alone=True)
         opener, buffer, count = Opener.of(dynamics, aggregator.watch), network.buffer[banks], len(strata.stratum)
         bands = workers.meanwhile(lambda: Defaults.of(chances).bands())
         solvers, one_round = Prepared.of(dynamics, aggregator, chances.agents, count, workers), None
@@ -128,18 +139,24 @@ class Draws:
         direction = _worst_direction(chances, shared, opener.hits.matrix(len(banks)) @ buffer)
         drawer = _Drawer(seed, bands(), shared, direction, solvers, one_round, opener, buffer)
         blocks, parts, totals = _blocks(drawer, strata), [], np.zeros((2, len(banks)))
-        for figures, part in workers.map(_run_block, drawer, blocks, "Draws"):
-            parts.append(figures)
-            totals += part
+        kept = np.empty((sum(len(block.low) for block in blocks if block.is_kept), len(banks)))
+        for block, part in zip(blocks, workers.map(_run_block, drawer, blocks, "Draws"), strict=True):
+            parts.append(part.figures)
+            totals += part.chances
+            if part.losses is not None:
+                kept[block.span] = part.losses
         figures = Figures._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
         default_chance, contagious = np.minimum(totals, 1.0)
-        return Draws(strata, figures, default_chance, contagious, drawer, blocks, workers)
+        return Draws(strata, figures, default_chance, contagious, drawer, blocks, kept, workers)
 
     def contributions(self, level: float) -> Floats:
         """Each bank's part in the expected shortfall."""
         weights = self.strata.tail_weights(self.figures.loss, level) * (self.figures.loss > 0)
-        items = [(block, weights[block.span]) for block in self._blocks if weights[block.span].any()]
-        return sum(self._workers.map(_banks_losses, self._drawer, items, "The tail"), np.zeros(len(self.contagious)))
+        again = [block for block in self._blocks if not block.is_kept and weights[block.span].any()]
+        parts = self._workers.map(
+            _banks_losses, self._drawer, [(each, weights[each.span]) for each in again], "The tail"
+        )
+        return floats(sum(parts, np.einsum("d,db->b", weights[: len(self._kept)], self._kept)))
 
     def without_each(self, group: Ints, groups: int, level: float) -> list[Floats]:
         """For each group, the losses if its members have no defaults of their own. Only the tail is exact.
@@ -182,6 +199,9 @@ def _blocks(drawer: _Drawer, strata: Strata) -> list[Block]:
     work = drawer.bands.work(drawer.sector_factors(np.outer(middles, drawer.direction))) + len(drawer.buffer)
     shares = np.clip(work.round() / _MOST_WORK, 1 / _MOST_DRAWS, 1.0)[strata.stratum]
     firsts = np.flatnonzero(np.diff(np.floor(shares.cumsum() - shares / 2), prepend=-1)).tolist()
-    columns = strata.edges[strata.stratum], strata.edges[strata.stratum + 1], strata.weights
+    low, high, weights = strata.edges[strata.stratum], strata.edges[strata.stratum + 1], strata.weights
     ends = zip(firsts, [*firsts[1:], len(shares)], strict=True)
-    return [Block(first, *(values[first:end] for values in columns)) for first, end in ends]
+    return [
+        Block(first, low[first:end], high[first:end], weights[first:end], end * len(drawer.buffer) <= _MOST_KEPT)
+        for first, end in ends
+    ]

@@ -1,19 +1,23 @@
 """Correlated defaults, drawn without visiting every agent.
 
 Given its sector's factor F, an agent defaults with the chance Φ(level − loading · F). Agents with nearly the same level
-and loading form a band. A draw skips through each band at its highest chance, and thins those on whom it lands.
+and loading form a band. Each gets a cell as wide as the band's highest *hazard*, −log(1 − chance). A draw waits an
+exponential time, and so lands in some cell. That agent defaults if it lands within its own hazard of the cell's start.
+The next wait is from the cell's end.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices, kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices, inner_kernel, kernel
 
-_LEVEL_STEP, _LOADING_STEP = 0.08, 0.02
+_LEVEL_STEP, _LOADING_STEP = 0.04, 0.01
 _SPARE_DEVIATIONS = 5  # of the count of random numbers that a block takes
+_NO_HAZARD = 1e-300
 _CERTAIN = 40.0  # Φ of this is 1, whatever the factor
 
 
@@ -71,35 +75,42 @@ class Bands(NamedTuple):
     level: Floats  # the least and the greatest in each
     loading: Floats
 
-    def _bounds(self, factors: Floats) -> tuple[Floats, Floats]:
-        """Draws × bands: the lowest and the highest chance in each."""
+    def _hazards(self, factors: Floats) -> tuple[Floats, Floats]:
+        """Draws × bands: the lowest and the highest in each."""
         shifts = self.loading[:, None, :] * factors[:, self.sector]
-        return special.ndtr(self.level[0] - shifts.max(axis=0)), special.ndtr(self.level[1] - shifts.min(axis=0))
+        lowest = -special.log_ndtr(shifts.max(axis=0) - self.level[0])
+        return floats(lowest), floats(np.maximum(-special.log_ndtr(shifts.min(axis=0) - self.level[1]), _NO_HAZARD))
+
+    def _landings(self, highest: Floats) -> Floats:
+        return (-np.expm1(-highest) * np.diff(self.defaults.starts)).sum(axis=1)
 
     def work(self, factors: Floats) -> Floats:
         """About how many numbers each draw takes."""
-        landings = self._bounds(factors)[1] @ np.diff(self.defaults.starts)
+        landings = self._landings(self._hazards(factors)[1])
         return landings + len(self.sector) + len(self.defaults.pooled.agents) + factors.shape[1]
 
-    def draw(self, factors: Floats, seed: np.random.SeedSequence) -> Rows:
+    def draw(self, factors: Floats, seed: np.random.SeedSequence, size: int) -> Rows:
         """Shocks, from each draw's factor for each sector. A pooled agent's stress is its chance."""
-        (lowest, highest), pooled = self._bounds(factors), self.defaults.pooled
-        with np.errstate(divide="ignore"):
-            gaps = -1 / np.log1p(-highest)
-        expected, seeds = (highest @ np.diff(self.defaults.starts)).sum(), seed.spawn(2)
-        count = int(expected + _SPARE_DEVIATIONS * np.sqrt(expected)) + highest.size + 10
+        starts, positions = self._single_defaults(factors, seed)
+        agents, pooled = self.defaults.single.agents[positions], self.defaults.pooled
+        for start, end in pairwise(starts.tolist()):
+            agents[start:end].sort()  # the solvers then read the network from end to end, which is far quicker
+        shocks = Rows(starts, agents, np.ones(len(agents)))
+        if len(pooled.agents) == 0:
+            return shocks
+        places = Rows(indices(np.arange(len(pooled.agents) + 1)), pooled.agents, np.ones(len(pooled.agents)))
+        return Rows.of(shocks.matrix(size) + sparse.csr_array(pooled.chances(factors)) @ places.matrix(size))
+
+    def _single_defaults(self, factors: Floats, seed: np.random.SeedSequence) -> tuple[Ints, Ints]:
+        """Where each draw's start, and their positions in the bands."""
+        tables = _Tables(floats(factors), *self._hazards(factors))
+        expected = self._landings(tables.highest).sum()
+        count = int(expected + _SPARE_DEVIATIONS * np.sqrt(expected)) + tables.highest.size + 10
         while True:  # a longer stream starts as the shorter did, so that running out biases nothing
-            waits, coins = (
-                np.random.default_rng(seeds[0]).standard_exponential(count),
-                np.random.default_rng(seeds[1]).random(count),
-            )
-            most = count + len(factors) * len(pooled.agents)
-            shocks = Rows(np.zeros(len(factors) + 1, np.int32), np.empty(most, np.int32), np.ones(most))
-            tables = _Tables(
-                floats(factors), floats(lowest), floats(highest), floats(np.abs(gaps)), floats(pooled.chances(factors))
-            )
-            if _draw_each(self.defaults, tables, waits, coins, shocks):
-                return Rows(shocks.starts, shocks.columns[: shocks.starts[-1]], shocks.values[: shocks.starts[-1]])
+            waits = np.random.Generator(np.random.SFC64(seed)).standard_exponential(count)
+            starts, positions = np.zeros(len(factors) + 1, np.int32), np.empty(count, np.int32)
+            if _draw_each(self.defaults, tables, waits, starts, positions):
+                return starts, positions[: starts[-1]]
             count *= 2
 
 
@@ -109,38 +120,34 @@ class _Tables(NamedTuple):
     factors: Floats
     lowest: Floats
     highest: Floats
-    gaps: Floats  # between landings, for each unit of waiting
-    pooled: Floats
 
 
 @kernel
-def _draw_each(defaults: Defaults, tables: _Tables, waits: Floats, coins: Floats, shocks: Rows) -> bool:
+def _draw_each(defaults: Defaults, tables: _Tables, waits: Floats, starts: Ints, found: Ints) -> bool:
     """False if the random numbers run out."""
     single, used, count = defaults.single, 0, 0
     for draw in range(len(tables.factors)):
         for band in range(len(defaults.starts) - 1):
             position, end = defaults.starts[band] - 1, defaults.starts[band + 1]
-            lowest, highest, gap = tables.lowest[draw, band], tables.highest[draw, band], tables.gaps[draw, band]
+            lowest, width = tables.lowest[draw, band], tables.highest[draw, band]
+            factor, cells_a_unit = tables.factors[draw, single.sector[position + 1]], 1 / width
             while True:
                 if used == len(waits):
                     return False
-                skipped, coin = waits[used] * gap, coins[used] * highest
+                wait = waits[used]
                 used += 1
-                if not skipped < end - position - 1:
+                if wait * cells_a_unit >= end - position - 1:
                     break
-                position += int(skipped) + 1
-                if coin >= lowest:
-                    reach = (
-                        single.level[position]
-                        - single.loading[position] * tables.factors[draw, single.sector[position]]
-                    )
-                    if coin >= 0.5 * math.erfc(-reach / math.sqrt(2.0)):
-                        continue
-                shocks.columns[count] = single.agents[position]
-                count += 1
-        for position, agent in enumerate(defaults.pooled.agents):
-            if tables.pooled[draw, position] > 0:
-                shocks.columns[count], shocks.values[count] = agent, tables.pooled[draw, position]
-                count += 1
-        shocks.starts[draw + 1] = count
+                skipped = int(wait * cells_a_unit)
+                position += skipped + 1
+                into = wait - skipped * width
+                if into < lowest or math.exp(-into) > _survival(single, position, factor):
+                    found[count] = position
+                    count += 1
+        starts[draw + 1] = count
     return True
+
+
+@inner_kernel
+def _survival(members: Members, position: int, factor: float) -> float:
+    return 0.5 * math.erfc((members.level[position] - members.loading[position] * factor) / math.sqrt(2.0))
