@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import analyses, banks, fire_sales, register
+from benchmarks import analyses, banks, fire_sales, register, simulate
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
 
@@ -9,6 +9,7 @@ SUITES = {
     "register": register.run,
     "supervision": register.run_supervision,
     "fire-sales": fire_sales.run,
+    "simulate": simulate.run,
     "linked": register.run_linked,
     "loading": register.run_loading,
     "monitor": analyses.run_monitor,
