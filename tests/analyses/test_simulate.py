@@ -54,6 +54,7 @@ def test_a_large_pool_matches_vasicek(firms, pooled, allowed):
     chance = stats.norm.sf((stats.norm.ppf(100 / 450) * np.sqrt(0.8) - stats.norm.ppf(0.02)) / np.sqrt(0.2))
     assert result.banks.select("default_chance", "contagious").row(0) == pytest.approx((chance, 0), rel=0.05)
     assert result.warnings == []
+    assert result.findings[0].endswith("or more, none of it contagion.")
 
 
 class Dozen:
@@ -276,7 +277,10 @@ def test_sentences_at_the_extremes():
         "No bank defaults in any draw.",
     ]
     certain = said(one_lender(2), pd=1, model="debtrank")
-    assert certain[0] == "In one year out of 100, banks lose 1,000 EUR or more, none of it contagion."
+    assert certain[0] == (
+        "In one year out of 100, banks lose 1,000 EUR or more, none of it contagion. "
+        "Many years cost just that, so it is reached in 100.0% of all years."
+    )
     assert certain[3] == "bank defaults in 100% of years, never through contagion."
     assert certain[4].startswith("The losses rest on 1,000 draws, which all cost the same.")
     assert said(one_lender(1), pd=0.002, model="debtrank")[0].startswith(
@@ -284,7 +288,7 @@ def test_sentences_at_the_extremes():
     )
     chain = banks({"a": 1, "b": 1, "c": 1}, ("b", "a", 2), ("c", "b", 2), pd=[0.1, 0, 0])
     found = said(chain, levels=0.97)
-    assert found[0] == "In 3% of years, banks lose 4.000 EUR or more, of which 2.000 EUR (50.0%) is contagion."
+    assert found[0].startswith("In 3% of years, banks lose 4.000 EUR or more, of which 2.000 EUR (50.0%) is contagion.")
     assert found[2].endswith("The largest part, 50.0%, falls on b (tied with 1 other).")
     assert found[3].startswith("a is the likeliest bank to default (tied with 2 others): in ")
 

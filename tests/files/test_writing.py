@@ -57,7 +57,9 @@ def test_a_generated_economy_reads_back_unchanged_and_is_still_called_synthetic(
     small_economy.save(tmp_path, format)
     back = knockon.load(tmp_path)
     for table in ("agents", "exposures", "trading_book", "curve"):
-        assert_frame_equal(getattr(back, table), getattr(small_economy, table), check_exact=True)
+        written = getattr(small_economy, table)  # a column such as pd is text until an analysis names it
+        assert_frame_equal(getattr(back, table).cast(written.schema), written, check_exact=True)
+        assert set(getattr(back, table).schema.items()) - set(written.schema.items()) <= {("pd", pl.String)}
     assert "synthetic" in repr(knockon.check(back))
 
 

@@ -164,7 +164,7 @@ def _groups(network: Network, by: str, defaulters: Ints) -> tuple[pl.Series, Int
             f"Choose a column with at most {_MOST_SOURCES}."
         )
     if blank := int((group[defaulters] < 0).sum()):
-        network.remarks.note(f"{by} is blank for {counted(blank, 'agent')} with a pd, which form no group.")
+        network.remarks.note(f"{by} is blank for {counted(blank, 'agent')} with a pd. No group has those defaults.")
     return names, group
 
 

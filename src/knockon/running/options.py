@@ -45,7 +45,8 @@ def refuse_others(options: Mapping[str, object], takes: type) -> None:
 
 def refuse_fire_sales() -> NoReturn:
     raise OptionError(
-        "This analysis cannot take --fire-sales. Leave it out, or use stress, rank, compare, sweep or reverse."
+        "This analysis cannot take --fire-sales. "
+        "Leave it out, or use stress, rank, simulate, compare, sweep or reverse."
     )
 
 

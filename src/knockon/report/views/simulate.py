@@ -12,7 +12,7 @@ from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed, quoted
 
 _BARS, _POINTS = 15, 90
-_PARTS = {"first_round": "the first round alone", "loss": "with contagion"}
+_PARTS = {"first_round": "first round", "loss": "with contagion"}
 _NEARLY_ALL = 0.9
 
 
@@ -65,6 +65,7 @@ def findings(result: SimulateResult, date: When) -> list[str]:
     var, tail = _row(result, date, "var", main), _row(result, date, "es", highest)
     if var["loss"]:
         opening = f"In {_years(main)}, banks lose {_amount(result, var)} or more{_contagion(result, var)}."
+        opening += _more_often(result, date, var)
     else:
         opening = f"Banks lose anything at all in no more than {_years(main)}."
     return [
@@ -77,6 +78,14 @@ def findings(result: SimulateResult, date: When) -> list[str]:
         _likeliest(result, date),
         _basis(result, date),
     ]
+
+
+def _more_often(result: SimulateResult, date: When, var: Row) -> str:
+    """Where many years cost the same, the value at risk is reached more often than its level says."""
+    reaching = at(result.draws, date).filter(pl.col("loss") >= var["loss"] * (1 - 1e-10))["weight"]
+    if float(reaching.sum()) - float(reaching.to_numpy().max()) < 1.2 * (1 - var["level"]):
+        return ""
+    return f" Many years cost just that, so it is reached in {percent(min(float(reaching.sum()), 1.0))} of all years."
 
 
 def _collapse(result: SimulateResult, date: When) -> list[str]:
@@ -131,17 +140,16 @@ def _sources(result: SimulateResult, date: When) -> list[str]:
 
 
 def _basis(result: SimulateResult, date: When) -> str:
-    rows = at(result.distribution, date).filter(pl.col("loss") > 0)
-    error = float(rows.select((pl.col("standard_error") / pl.col("loss")).max()).item())
+    shares = (pl.col("standard_error") / pl.col("loss"), pl.col("first_round_error") / pl.col("first_round"))
+    finite = pl.max_horizontal(pl.when(share.is_finite()).then(share) for share in shares)
+    error = float(at(result.distribution, date).select(finite.max()).item())
     precision = f"with standard errors of at most {percent(error)}" if error > 1e-12 else "which all cost the same"
-    shocks = [*shocks_in_words(result.options), *filter(None, [result.options.get("scenarios")])]
-    given = (
-        f" Each has the shock ({listed(shocks, most=3)}) too, whose own direct loss is not counted." if shocks else ""
-    )
-    return (
-        f"The losses rest on {counted(result.options['draws'], 'draw')}, {precision}.{given} Contagion is all "
-        "that comes after the first round, in which banks lose on the defaults that were drawn."
-    )
+    basis = f"The losses rest on {counted(result.options['draws'], 'draw')}, {precision}."
+    meaning = "Contagion is all that comes after the first round, in which banks lose on the defaults that were drawn"
+    if shocks := [*shocks_in_words(result.options), *filter(None, [result.options.get("scenarios")])]:
+        given = f"Each has the shock ({listed(shocks, most=3)}) too, whose own direct loss is not counted."
+        return f"{basis} {given} {meaning} and on those shocked."
+    return f"{basis} {meaning}."
 
 
 def figures(result: SimulateResult) -> list[Figure]:
