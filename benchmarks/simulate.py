@@ -38,7 +38,8 @@ def run():
     network = network_of(system)
     step, took = round_time(network.vulnerability), timed(partial(knockon.simulate, system, draws=DRAWS), 2)[0]
     detail = f"{took:.1f} s; a round is {1000 * step:.1f} ms; mean pd {system.agents['pd'].mean():.1%}"
-    show(f"{DRAWS:,} draws", took / step, "rounds", 1000, detail=detail)
+    show(f"{DRAWS:,} draws", took / step, "rounds", 2000, detail=detail)
+    show("  the same, against the further aim", took / step, "rounds", 1000)
     draw = plain_defaults(network.table.frame)
     slow = timed(lambda: [plain_loss(network, draw()) for _ in range(SAMPLE)], 1)[0] * DRAWS / SAMPLE
     show("  faster than plain draws and iteration", slow / took, "times", detail=f"{slow:.0f} s (timed on {SAMPLE})")
