@@ -5,26 +5,22 @@ overflows are unknown. They follow from R among the active agents, and one produ
 Leaving an agent uncapped can only overstate stress, so whoever stays below their cap then is certainly safe.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from knockon.engine.core.kernel import (
     TIE,
     Floats,
-    Ints,
     Rows,
     add_scaled,
     clear,
     copy_into,
     inner_kernel,
     kernel,
-    row_dot,
 )
-from knockon.engine.core.linear import eliminate
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Watch, accumulate, subtract, total_loss, total_risk
-from knockon.engine.many.leaves import ActiveSet, activate, activate_capped_leaves, deactivate_all, watch_uncapped
-from knockon.engine.many.push import PushedColumns, push_from
+from knockon.engine.many.leaves import ActiveSet, activate, deactivate_all, watch_uncapped
+from knockon.engine.many.overflows import Scratch, settle
+from knockon.engine.many.push import PushedColumns
 from knockon.engine.many.reduction import Reduction
 
 MOST_ACTIVE = 48
@@ -36,26 +32,11 @@ _RELATIVE = 3e-7
 _GIVE_UP = np.inf
 
 
-class _Scratch(NamedTuple):
-    response: Floats  # active agents × hubs: the hub stress that a unit at each sets off
-    active_inverse: Floats  # R − I among the active agents
-    excess: Floats  # by how much each active agent would pass its cap if none were capped
-    overflow: Floats
-    pinned: Ints
-    matrix: Floats
-    vector: Floats
-    level: Floats  # of the hubs
-    ambient: Floats  # the part of it that comes from small shocks to hubs, which need not be active for that
-    ambient_sums: Floats
-    overflow_sums: Floats  # what the overflows take off the sums
-    errors: Floats  # a bound on each sum's error
-
-
 def solve_few(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outcomes: Outcomes) -> None:
     """Fill in the outcomes of those scenarios that have few active agents, and mark them finished."""
     size, hubs, linked = len(aggregator.cell), len(reduction.hub_response), len(reduction.links.hits.values) > 0
     most = min(size, MOST_LINKED_ACTIVE if linked else MOST_ACTIVE)
-    scratch = _Scratch(
+    scratch = Scratch(
         response=np.empty((most, hubs)),
         active_inverse=np.empty((most, most)),
         excess=np.empty(most),
@@ -81,7 +62,7 @@ def _solve_each(
     outcomes: Outcomes,
     active: ActiveSet,
     pushed: PushedColumns,
-    scratch: _Scratch,
+    scratch: Scratch,
 ) -> None:
     for scenario in range(len(outcomes.finished)):
         first, last = shocks.starts[scenario], shocks.starts[scenario + 1]
@@ -99,7 +80,7 @@ def _solve_each(
                     scratch.ambient[hub] += shock
                     add_scaled(reduction.unit_sums[agent], shock, scratch.ambient_sums)
             error_ratio = _GIVE_UP
-            if _settle(reduction, cutoff, active, pushed, scratch):
+            if settle(reduction, cutoff, active, pushed, scratch):
                 error_ratio = _write_outcome(reduction, aggregator, active, pushed, scratch, outcomes, scenario)
             if error_ratio <= 1 and outcomes.stress.shape[1]:
                 error_ratio = _watch(reduction, aggregator.watch, active, pushed, scratch, outcomes.stress[scenario])
@@ -114,149 +95,12 @@ def _solve_each(
 
 
 @kernel
-def _settle(reduction: Reduction, cutoff: float, active: ActiveSet, pushed: PushedColumns, scratch: _Scratch) -> bool:
-    """Cap the active agents, and add whoever then passes a cap, until nobody does."""
-    leaves, level, most = reduction.leaves, scratch.level, len(scratch.excess)
-    has_links = len(pushed.received) > 0
-    known = 0
-    while True:
-        count = active.number[0]
-        if count > most:
-            return False
-        for position in range(known, count):
-            agent = active.agents[position]
-            _hub_response(reduction, agent, scratch.response[position])
-            if has_links and not push_from(reduction.links.hits, agent, cutoff, pushed, position):
-                return False
-        known = count
-        _fill_active_inverse(reduction, active, pushed, scratch)
-        if not _find_overflows(scratch, count):
-            return False
-        copy_into(scratch.ambient, level)
-        for position in range(count):
-            net, hub = active.start[position] - scratch.overflow[position], leaves.slot[active.agents[position]]
-            add_scaled(scratch.response[position], net, level)
-            if hub >= 0:
-                level[hub] += net
-        if _any_above(level, leaves.safe_level):
-            for hub, agent in enumerate(leaves.hubs):
-                if level[hub] >= leaves.room[agent] - leaves.margin and active.position[agent] == 0:
-                    activate(active, agent, 0.0)
-            if active.number[0] == count:  # hubs first: capping them clears most leaves
-                activate_capped_leaves(leaves, level, active, most)
-        if has_links and active.number[0] == count:
-            _activate_neighbours(reduction, active, pushed, scratch)
-        if active.number[0] == count:
-            return True
-
-
-@inner_kernel
-def _any_above(level: Floats, safe_level: Floats) -> bool:
-    above = 0
-    for hub in range(len(level)):
-        above += level[hub] >= safe_level[hub]
-    return above > 0
-
-
-@inner_kernel
-def _hub_response(reduction: Reduction, agent: int, response: Floats) -> None:
-    to_hubs, hub = reduction.leaves.to_hubs, reduction.leaves.slot[agent]
-    if hub >= 0:
-        copy_into(reduction.hub_response[hub], response)
-        return
-    clear(response)
-    for entry in range(to_hubs.starts[agent], to_hubs.starts[agent + 1]):
-        add_scaled(reduction.hub_response[to_hubs.columns[entry]], to_hubs.values[entry], response)
-        response[to_hubs.columns[entry]] += to_hubs.values[entry]
-
-
-@kernel
-def _fill_active_inverse(reduction: Reduction, active: ActiveSet, pushed: PushedColumns, scratch: _Scratch) -> None:
-    """Fill `active_inverse` and `excess`."""
-    leaves, count, active_inverse = reduction.leaves, active.number[0], scratch.active_inverse
-    from_hubs = leaves.from_hubs
-    for hit in range(count):
-        agent = active.agents[hit]
-        hub = leaves.slot[agent]
-        for source in range(count):
-            response = scratch.response[source]
-            active_inverse[hit, source] = response[hub] if hub >= 0 else row_dot(from_hubs, agent, response)
-        for entry in range(from_hubs.starts[agent], from_hubs.starts[agent + 1]):
-            source = active.position[leaves.hubs[from_hubs.columns[entry]]] - 1
-            if source >= 0:
-                active_inverse[hit, source] += from_hubs.values[entry]
-    if len(pushed.received):
-        for source in range(count):
-            for entry in range(pushed.starts[source], pushed.starts[source + 1]):
-                hit = active.position[pushed.agents[entry]] - 1
-                if hit >= 0:
-                    active_inverse[hit, source] += pushed.stress[entry]
-    for hit in range(count):
-        agent = active.agents[hit]
-        hub = leaves.slot[agent]
-        arriving = scratch.ambient[hub] if hub >= 0 else row_dot(from_hubs, agent, scratch.ambient)
-        for source in range(count):
-            arriving += active_inverse[hit, source] * active.start[source]
-        scratch.excess[hit] = arriving - (leaves.room[agent] - active.start[hit])
-
-
-@kernel
-def _find_overflows(scratch: _Scratch, count: int) -> bool:
-    """Pin all that pass their caps, then release any whose overflow comes out negative."""
-    pinned, size = scratch.pinned, 0
-    for position in range(count):
-        scratch.overflow[position] = 0.0
-        if scratch.excess[position] > 0:
-            pinned[size] = position
-            size += 1
-    while True:
-        for row in range(size):
-            for column in range(size):
-                scratch.matrix[row, column] = scratch.active_inverse[pinned[row], pinned[column]]
-            scratch.matrix[row, row] += 1.0
-            scratch.vector[row] = scratch.excess[pinned[row]]
-        if not eliminate(scratch.matrix, scratch.vector, size):
-            return False
-        still = 0
-        for row in range(size):
-            scratch.overflow[pinned[row]] = max(scratch.vector[row], 0.0)
-            if scratch.vector[row] >= 0:
-                pinned[still] = pinned[row]
-                still += 1
-        if still == size:
-            return True
-        size = still
-
-
-@kernel
-def _activate_neighbours(reduction: Reduction, active: ActiveSet, pushed: PushedColumns, scratch: _Scratch) -> None:
-    """Add the leaves that the active agents bring to their caps by way of other leaves."""
-    leaves, count, received = reduction.leaves, active.number[0], pushed.received
-    worst_hub = 0.0
-    for level in scratch.level:
-        worst_hub = max(worst_hub, level)
-    for source in range(count):
-        net = active.start[source] - scratch.overflow[source]
-        for entry in range(pushed.starts[source], pushed.starts[source + 1]):
-            received[pushed.agents[entry]] += net * pushed.stress[entry]
-    for leaf in pushed.agents[: pushed.starts[count]]:
-        left = leaves.room[leaf] - leaves.margin - received[leaf]
-        received[leaf] = 0.0
-        if (
-            reduction.links.hub_gain[leaf] * worst_hub >= left
-            and active.position[leaf] == 0
-            and row_dot(leaves.from_hubs, leaf, scratch.level) >= left
-        ):
-            activate(active, leaf, 0.0)
-
-
-@kernel
 def _write_outcome(
     reduction: Reduction,
     aggregator: Aggregator,
     active: ActiveSet,
     pushed: PushedColumns,
-    scratch: _Scratch,
+    scratch: Scratch,
     outcomes: Outcomes,
     scenario: int,
 ) -> float:
@@ -304,7 +148,7 @@ def _write_outcome(
 
 @inner_kernel
 def _watch(
-    reduction: Reduction, watch: Watch, active: ActiveSet, pushed: PushedColumns, scratch: _Scratch, stress: Floats
+    reduction: Reduction, watch: Watch, active: ActiveSet, pushed: PushedColumns, scratch: Scratch, stress: Floats
 ) -> float:
     """Write the watched agents' stress, and return its error bound as a multiple of what is allowed."""
     watch_uncapped(reduction.leaves, watch, scratch.level, scratch.level, stress)

@@ -1,0 +1,170 @@
+"""For `active_set`: who is capped in one scenario, and by how much each overflows."""
+
+from typing import NamedTuple
+
+from knockon.engine.core.kernel import (
+    Floats,
+    Ints,
+    add_scaled,
+    clear,
+    copy_into,
+    inner_kernel,
+    kernel,
+    row_dot,
+)
+from knockon.engine.core.linear import eliminate
+from knockon.engine.many.leaves import ActiveSet, activate, activate_capped_leaves
+from knockon.engine.many.push import PushedColumns, push_from
+from knockon.engine.many.reduction import Reduction
+
+
+class Scratch(NamedTuple):
+    response: Floats  # active agents × hubs: the hub stress that a unit at each sets off
+    active_inverse: Floats  # R − I among the active agents
+    excess: Floats  # by how much each active agent would pass its cap if none were capped
+    overflow: Floats
+    pinned: Ints
+    matrix: Floats
+    vector: Floats
+    level: Floats  # of the hubs
+    ambient: Floats  # the part of it that comes from small shocks to hubs, which need not be active for that
+    ambient_sums: Floats
+    overflow_sums: Floats  # what the overflows take off the sums
+    errors: Floats  # a bound on each sum's error
+
+
+@kernel
+def settle(reduction: Reduction, cutoff: float, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> bool:
+    """Cap the active agents, and add whoever then passes a cap, until nobody does."""
+    leaves, level, most = reduction.leaves, scratch.level, len(scratch.excess)
+    has_links = len(pushed.received) > 0
+    known = 0
+    while True:
+        count = active.number[0]
+        if count > most:
+            return False
+        for position in range(known, count):
+            agent = active.agents[position]
+            _hub_response(reduction, agent, scratch.response[position])
+            if has_links and not push_from(reduction.links.hits, agent, cutoff, pushed, position):
+                return False
+        known = count
+        _fill_active_inverse(reduction, active, pushed, scratch)
+        if not _find_overflows(scratch, count):
+            return False
+        copy_into(scratch.ambient, level)
+        for position in range(count):
+            net, hub = active.start[position] - scratch.overflow[position], leaves.slot[active.agents[position]]
+            add_scaled(scratch.response[position], net, level)
+            if hub >= 0:
+                level[hub] += net
+        if _any_above(level, leaves.safe_level):
+            for hub, agent in enumerate(leaves.hubs):
+                if level[hub] >= leaves.room[agent] - leaves.margin and active.position[agent] == 0:
+                    activate(active, agent, 0.0)
+            if active.number[0] == count:  # hubs first: capping them clears most leaves
+                activate_capped_leaves(leaves, level, active, most)
+        if has_links and active.number[0] == count:
+            _activate_neighbours(reduction, active, pushed, scratch)
+        if active.number[0] == count:
+            return True
+
+
+@inner_kernel
+def _any_above(level: Floats, safe_level: Floats) -> bool:
+    above = 0
+    for hub in range(len(level)):
+        above += level[hub] >= safe_level[hub]
+    return above > 0
+
+
+@inner_kernel
+def _hub_response(reduction: Reduction, agent: int, response: Floats) -> None:
+    to_hubs, hub = reduction.leaves.to_hubs, reduction.leaves.slot[agent]
+    if hub >= 0:
+        copy_into(reduction.hub_response[hub], response)
+        return
+    clear(response)
+    for entry in range(to_hubs.starts[agent], to_hubs.starts[agent + 1]):
+        add_scaled(reduction.hub_response[to_hubs.columns[entry]], to_hubs.values[entry], response)
+        response[to_hubs.columns[entry]] += to_hubs.values[entry]
+
+
+@kernel
+def _fill_active_inverse(reduction: Reduction, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> None:
+    """Fill `active_inverse` and `excess`."""
+    leaves, count, active_inverse = reduction.leaves, active.number[0], scratch.active_inverse
+    from_hubs = leaves.from_hubs
+    for hit in range(count):
+        agent = active.agents[hit]
+        hub = leaves.slot[agent]
+        for source in range(count):
+            response = scratch.response[source]
+            active_inverse[hit, source] = response[hub] if hub >= 0 else row_dot(from_hubs, agent, response)
+        for entry in range(from_hubs.starts[agent], from_hubs.starts[agent + 1]):
+            source = active.position[leaves.hubs[from_hubs.columns[entry]]] - 1
+            if source >= 0:
+                active_inverse[hit, source] += from_hubs.values[entry]
+    if len(pushed.received):
+        for source in range(count):
+            for entry in range(pushed.starts[source], pushed.starts[source + 1]):
+                hit = active.position[pushed.agents[entry]] - 1
+                if hit >= 0:
+                    active_inverse[hit, source] += pushed.stress[entry]
+    for hit in range(count):
+        agent = active.agents[hit]
+        hub = leaves.slot[agent]
+        arriving = scratch.ambient[hub] if hub >= 0 else row_dot(from_hubs, agent, scratch.ambient)
+        for source in range(count):
+            arriving += active_inverse[hit, source] * active.start[source]
+        scratch.excess[hit] = arriving - (leaves.room[agent] - active.start[hit])
+
+
+@kernel
+def _find_overflows(scratch: Scratch, count: int) -> bool:
+    """Pin all that pass their caps, then release any whose overflow comes out negative."""
+    pinned, size = scratch.pinned, 0
+    for position in range(count):
+        scratch.overflow[position] = 0.0
+        if scratch.excess[position] > 0:
+            pinned[size] = position
+            size += 1
+    while True:
+        for row in range(size):
+            for column in range(size):
+                scratch.matrix[row, column] = scratch.active_inverse[pinned[row], pinned[column]]
+            scratch.matrix[row, row] += 1.0
+            scratch.vector[row] = scratch.excess[pinned[row]]
+        if not eliminate(scratch.matrix, scratch.vector, size):
+            return False
+        still = 0
+        for row in range(size):
+            scratch.overflow[pinned[row]] = max(scratch.vector[row], 0.0)
+            if scratch.vector[row] >= 0:
+                pinned[still] = pinned[row]
+                still += 1
+        if still == size:
+            return True
+        size = still
+
+
+@kernel
+def _activate_neighbours(reduction: Reduction, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> None:
+    """Add the leaves that the active agents bring to their caps by way of other leaves."""
+    leaves, count, received = reduction.leaves, active.number[0], pushed.received
+    worst_hub = 0.0
+    for level in scratch.level:
+        worst_hub = max(worst_hub, level)
+    for source in range(count):
+        net = active.start[source] - scratch.overflow[source]
+        for entry in range(pushed.starts[source], pushed.starts[source + 1]):
+            received[pushed.agents[entry]] += net * pushed.stress[entry]
+    for leaf in pushed.agents[: pushed.starts[count]]:
+        left = leaves.room[leaf] - leaves.margin - received[leaf]
+        received[leaf] = 0.0
+        if (
+            reduction.links.hub_gain[leaf] * worst_hub >= left
+            and active.position[leaf] == 0
+            and row_dot(leaves.from_hubs, leaf, scratch.level) >= left
+        ):
+            activate(active, leaf, 0.0)
