@@ -156,14 +156,8 @@ def figures(result: SimulateResult) -> list[Figure]:
     highest, shown = result.options["levels"][-1], []
     if (result.draws["loss"] > 0).any():
         guide = "Go across from how rare a year is to its loss. The gap between the lines is contagion."
-        shown.append(
-            Figure(
-                "distribution",
-                "The banks' loss, and how often it is reached",
-                guide,
-                lambda dates: _tails(result, dates),
-            )
-        )
+        heading = "The banks' loss, and how often it is reached"
+        shown.append(Figure("distribution", heading, guide, partial(_tails, result)))
     tail = f"the worst {_share_of_years(highest)}"
 
     def bars(table: pl.DataFrame, column: str, unit: str, dates: Dates) -> Chart:
@@ -188,33 +182,15 @@ def figures(result: SimulateResult) -> list[Figure]:
             Figure("tail", "Who bears the worst years", guide, partial(bars, result.banks, "es_contribution", "Loss"))
         )
     if (result.banks["default_chance"] > 0).any():
-        shown.append(
-            Figure(
-                "defaults",
-                "Which banks are likeliest to default",
-                "A credit portfolio model sees only the first part.",
-                chances,
-            )
-        )
+        guide = "A credit portfolio model sees only those in the first round."
+        shown.append(Figure("defaults", "Which banks are likeliest to default", guide, chances))
     if result.sources is not None and (result.sources["es_fall"] > 0).any():
         guide = f"How far the mean loss in {tail} falls if it has no defaults of its own. These do not add up."
-        shown.append(
-            Figure(
-                "sources",
-                f"What each {result.options['by']} adds",
-                guide,
-                partial(bars, result.sources, "es_fall", "Fall"),
-            )
-        )
+        heading = f"What each {result.options['by']} adds"
+        shown.append(Figure("sources", heading, guide, partial(bars, result.sources, "es_fall", "Fall")))
     if len(dates_of(result)) > 1:
-        shown.append(
-            Figure(
-                "history",
-                f"The loss in {_years(_main_level(result))}, over time",
-                "The value at risk, from the same seed at each date.",
-                history,
-            )
-        )
+        heading = f"The loss in {_years(_main_level(result))}, over time"
+        shown.append(Figure("history", heading, "The value at risk, from the same seed at each date.", history))
     return shown
 
 
