@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 import knockon
 from tests.support import skip_or_fail
 
+os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")  # or a stray write would only crash some later test
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )

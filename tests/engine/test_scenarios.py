@@ -1,5 +1,6 @@
 """Every solver against the plain rule."""
 
+import os
 from contextlib import ExitStack
 from functools import partial
 from unittest import mock
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from knockon.engine.core import linear, split
 from knockon.engine.core.graph import Graph
-from knockon.engine.core.kernel import Rows, indices
+from knockon.engine.core.kernel import Rows, add_row, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
 from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
@@ -147,6 +148,19 @@ def test_limits(solver, seed, shape, radius, with_failure):
     with forcing(SOLVERS[solver]):
         dynamics, aggregator = prepare(matrix, layer, seed, failed=[0] * with_failure)
         assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
+
+
+def test_a_stray_index_is_caught_here():
+    if os.environ["NUMBA_BOUNDSCHECK"] != "1":
+        pytest.skip("bounds are not checked")
+    with pytest.raises(IndexError):
+        add_row(Rows.of_one(np.ones(3)), 0, 1.0, np.zeros(3)[:2])
+
+
+def test_a_collapse_with_nobody_watched():
+    matrix, layer = random_matrix(0, "banks", 3.0)
+    dynamics, aggregator = prepare(matrix, layer, 0)
+    assert_matches_plain_rule(matrix, dynamics, aggregator.watching(indices([])), some_shocks(0, len(layer), 12))
 
 
 @pytest.mark.parametrize(

@@ -76,6 +76,6 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
                 tell_once(f"Kernels are compiled without the cache ({error.strerror}). {_ELSEWHERE}")
 
     def _path(self, signature: NumbaObject, codegen: NumbaObject) -> Path | None:
-        key = repr((signature, codegen.magic_tuple(), numba.__version__, sys.version))
+        key = repr((signature, codegen.magic_tuple(), numba.__version__, numba.config.BOUNDSCHECK, sys.version))
         folder = _kernels_folder()
         return folder and folder / f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:24]}"
