@@ -279,7 +279,7 @@ def test_sentences_at_the_extremes():
     certain = said(one_lender(2), pd=1, model="debtrank")
     assert certain[0] == (
         "In one year out of 100, banks lose 1,000 EUR or more, none of it contagion. "
-        "Many years cost just that, so it is reached in 100.0% of all years."
+        "Many years cost just that, so it is reached in 100% of all years."
     )
     assert certain[3] == "bank defaults in 100% of years, never through contagion."
     assert certain[4].startswith("The losses rest on 1,000 draws, which all cost the same.")

@@ -31,6 +31,11 @@ def _share_of_years(level: float) -> str:
     return f"{100 * (1 - level):.6g}% of years"
 
 
+def _often(chance: float) -> str:
+    """The weights of all draws add up to 1 only to within rounding."""
+    return percent(1.0 if chance > 1 - 1e-10 else chance)
+
+
 def _main_level(result: SimulateResult) -> float:
     return min(result.options["levels"], key=lambda level: abs(np.log((1 - level) / 0.01)))
 
@@ -85,7 +90,7 @@ def _more_often(result: SimulateResult, date: When, var: Row) -> str:
     reaching = at(result.draws, date).filter(pl.col("loss") >= var["loss"] * (1 - 1e-10))["weight"]
     if float(reaching.sum()) - float(reaching.to_numpy().max()) < 1.2 * (1 - var["level"]):
         return ""
-    return f" Many years cost just that, so it is reached in {percent(min(float(reaching.sum()), 1.0))} of all years."
+    return f" Many years cost just that, so it is reached in {_often(float(reaching.sum()))} of all years."
 
 
 def _collapse(result: SimulateResult, date: When) -> list[str]:
@@ -93,7 +98,7 @@ def _collapse(result: SimulateResult, date: When) -> list[str]:
         return []
     how_many = "Nearly every draw collapses" if chance >= _NEARLY_ALL else "Some draws collapse"
     return [
-        f"{how_many}: {percent(min(chance, 1.0))} of years. The system is unstable, so one default that reaches its "
+        f"{how_many}: {_often(chance)} of years. The system is unstable, so one default that reaches its "
         "unstable part is enough, however small. Those losses say more about the model than about the chance of "
         "defaults. Assume some --recovery, or read the first round."
     ]
@@ -121,9 +126,9 @@ def _likeliest(result: SimulateResult, date: When) -> str:
     else:
         cause = f"through contagion in {percent(late)} of those"
     if banks.height == 1:
-        return f"{top['label']} defaults in {percent(chance)} of years, {cause}."
+        return f"{top['label']} defaults in {_often(chance)} of years, {cause}."
     ties = tied(banks["default_chance"], chance)
-    return f"{top['label']} is the likeliest bank to default{ties}: in {percent(chance)} of years, {cause}."
+    return f"{top['label']} is the likeliest bank to default{ties}: in {_often(chance)} of years, {cause}."
 
 
 def _sources(result: SimulateResult, date: When) -> list[str]:
