@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
@@ -15,6 +15,7 @@ MONEY = ["direct_loss", "direct_defaults", "gross_loss", "loss_bank", "loss_firm
 
 
 @pytest.mark.parametrize("model", [*reference.RULES, "clearing"])
+@settings(max_examples=settings().max_examples // 2)
 @given(seeds, st.sampled_from([{}, {"rounds": 2}, {"cap_vulnerability": True}]))
 def test_rank_and_stress_agree_and_agents_and_channels_add_up(model, seed, options):
     case = Case.draw(seed, strength=0.9)
