@@ -251,3 +251,25 @@ def test_settings_wait_in_the_file_and_a_study_has_fire_sales(tmp_path):
 )
 def test_the_words_at_the_extremes(options, words):
     assert words in " ".join(knockon.stress(three_banks(), max_leverage=47, **SALES, **options).findings)
+
+
+@pytest.mark.parametrize("rows", [0, 1], ids=["no rows", "an amount of 0"])
+@pytest.mark.parametrize("model", ["feedback", "default-cascade"])
+def test_where_nobody_holds_anything_there_are_no_sales(rows, model):
+    agents = {"id": list("ab"), "equity": 10.0, "total_assets": 100.0, "sector": "s", "pd": 0.1}
+    holdings = pl.DataFrame({"agent": ["a"], "asset": "x", "amount": 0.0}).head(rows)
+    exposures = {"creditor": ["b"], "debtor": ["a"], "amount": [4.0]}
+    system = knockon.System(agents, exposures, holdings=holdings, assets={"asset": ["x"], "depth": [100.0]})
+    calls = {
+        "stress": ("scenarios", {"default": "a"}),
+        "rank": ("scenarios", {}),
+        "reverse": ("scenarios", {"target": 0.1}),
+        "simulate": ("distribution", {"draws": 200}),
+    }
+    for command, (table, options) in calls.items():
+        if (command, model) == ("reverse", "default-cascade"):
+            continue
+        sold, plain = (getattr(knockon, command)(system, model=model, **options, **more) for more in (SALES, {}))
+        assert_frame_equal(sold.tables[table], plain.tables[table])
+        assert "holdings has no holdings of any agent that takes part, so no price matters." in sold.warnings
+        assert sold.findings

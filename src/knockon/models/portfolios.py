@@ -59,6 +59,8 @@ class Portfolios(NamedTuple):
         if gone := int(((agent < 0) & (amount > 0)).sum()):
             remarks.note(f"{held.name}: {counted(gone, 'row')} left out with their agents.")
         amounts = sparse.csr_array((amount[kept], (agent[kept], asset[kept])), (len(rows), assets.frame.height))
+        if not kept.any():
+            remarks.warn(f"{held.name} has no holdings of any agent that takes part, so no price matters.")
         whole = amounts.sum(axis=1)
         if (too_much := whole > column_values(agents, "total_assets") * (1 + 1e-9)).any():
             agents.refuse(

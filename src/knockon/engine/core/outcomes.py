@@ -25,13 +25,13 @@ class Watch(NamedTuple):
     """The agents whose own stress is wanted from each scenario, such as the banks."""
 
     agents: Ints  # -1 for one that is not in the part of the network at hand
-    column: Ints  # each agent's position among them, or -1; empty if there are none
+    column: Ints  # each agent's position among them, or -1; empty in an Aggregator that never had any
     # If so, sums are not wanted, and all that arrives is counted even at one that every scenario brings down.
     alone: bool = False
 
     @staticmethod
     def of(agents: Ints, size: int) -> "Watch":
-        return Watch(indices(agents), places(agents, size) if len(agents) else NOBODY)
+        return Watch(indices(agents), places(agents, size))
 
     def among(self, agents: Ints) -> "Watch":
         if len(self.agents) == 0:

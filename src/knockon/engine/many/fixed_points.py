@@ -156,7 +156,6 @@ def _remove_overlap(
     shocks: Rows, room: Floats, added: Floats, aggregator: Aggregator, outcomes: Outcomes, overlaps: Floats
 ) -> None:
     """Stress that an agent is given at the start is not contagion, even if the base state holds it too."""
-    is_all_counted = aggregator.watch.alone and len(aggregator.watch.agents) > 0
     for scenario in range(len(outcomes.sums)):
         clear(overlaps)
         for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
@@ -164,7 +163,7 @@ def _remove_overlap(
             overlap = min(max(shocks.values[entry] - room[agent], 0.0), added[agent])
             if overlap > 0:
                 accumulate(aggregator, agent, overlap, overlaps)
-                if is_all_counted and aggregator.watch.column[agent] >= 0:
+                if aggregator.watch.alone and aggregator.watch.column[agent] >= 0:
                     outcomes.stress[scenario, aggregator.watch.column[agent]] += overlap
         subtract(outcomes.sums[scenario], overlaps)
 
