@@ -36,6 +36,7 @@ class Prepared(NamedTuple):
     stages: list[Stage]
     upstream: Sparse  # agents × those components, less any that the common stress reaches anyway
     always_collapses: bool
+    workers: Workers
 
     @staticmethod
     def of(dynamics: Dynamics, aggregator: Aggregator, agents: Ints, scenarios: int, workers: Workers) -> "Prepared":
@@ -54,7 +55,7 @@ class Prepared(NamedTuple):
         )
         everyone = Rows(indices([0, len(agents)]), indices(agents), np.ones(len(agents)))
         [(_, stages)] = jobs_for(dynamics, everyone, aggregator, workers, scenarios)
-        return Prepared(dynamics, aggregator, list(stages), upstream, bool(is_sure.any()))
+        return Prepared(dynamics, aggregator, list(stages), upstream, bool(is_sure.any()), workers.one_thread())
 
     def solve(self, shocks: Rows) -> tuple[Outcomes, Mask]:
         """With the mask of the scenarios that reach an unstable component."""
@@ -62,14 +63,14 @@ class Prepared(NamedTuple):
         reached = (
             np.diff((shocks.matrix(size) @ self.upstream).indptr) if components else np.zeros(scenario_count(shocks))
         )
-        ledger = Ledger(self.dynamics, shocks, self.aggregator, Workers(), in_full=True)
+        ledger = Ledger(self.dynamics, shocks, self.aggregator, self.workers, in_full=True)
         return ledger.run(self._jobs(shocks, reached == components)), (reached > 0) | self.always_collapses
 
     def _jobs(self, shocks: Rows, is_usual: Mask) -> Jobs:
         yield np.flatnonzero(is_usual), iter(self.stages)
         if len(others := np.flatnonzero(~is_usual)):
             own = select(shocks, others, np.arange(len(self.dynamics.common), dtype=np.int32))
-            for scenarios, stages in jobs_for(self.dynamics, own, self.aggregator, Workers()):
+            for scenarios, stages in jobs_for(self.dynamics, own, self.aggregator, self.workers):
                 yield others[scenarios], stages
 
 
