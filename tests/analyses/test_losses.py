@@ -103,3 +103,11 @@ def test_losses_in_the_data_folder_are_not_said_to_be_unread(tmp_path):
     result = knockon.stress(tmp_path, scenarios=tmp_path / "losses.csv")
     assert result.notes[0].startswith("Not read: secret.csv. ")
     assert "secret" not in str(result.anonymised().notes)
+
+
+def test_a_scenario_that_is_spelt_two_ways_is_told():
+    table = {"scenario": ["Adverse", "adverse", "rates +2", "rates -2"], "who": list("abab"), "loss": 1.0}
+    result = knockon.stress(banks({"a": 5, "b": 5}, ("a", "b", 1)), scenarios=table)
+    assert [text.partition(", which")[0] for text in result.warnings] == [
+        'scenarios: scenario is spelt both "Adverse" and "adverse"'
+    ]

@@ -28,6 +28,7 @@ from knockon.system.schema import SCENARIOS
 from knockon.system.selection import as_list, matches, require_matches
 from knockon.system.snapshot import find_rows, nearest_id
 from knockon.system.table import Frame, Table
+from knockon.system.text import tell_alike
 from knockon.system.units import refuse_mixed
 
 _SHARE = "WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%"
@@ -207,6 +208,7 @@ def _read_scenarios(given: File | Frame, remarks: Remarks) -> tuple[Table, tuple
     frame = table.frame
     if frame.is_empty():
         raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who, and stress or loss.")
+    tell_alike(frame["scenario"], table.name, remarks)
     if "stress" in frame.columns:
         remedy = "Give a share of the buffer, such as 0.3 for 30%, or put amounts in a column loss."
         table.refuse(frame["stress"] > 1, "stress", f"is above 1. {remedy}")

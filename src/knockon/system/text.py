@@ -58,3 +58,14 @@ def tell_doubtful_groups(column: pl.Series, source: str, remarks: Remarks) -> No
                 f"{source}: {column.name} is spelt both {quoted(first)} and {quoted(value)}, which count as two. "
                 "If they are one, correct the file, or merge them with the step regroup."
             )
+
+
+def tell_alike(column: pl.Series, source: str, remarks: Remarks) -> None:
+    """Names that differ only as a slip of typing would make them. Signs count, as in "rates +2" and "rates -2"."""
+    spellings: dict[str, str] = {}
+    for value in column.unique(maintain_order=True).head(_MOST_COMPARED):
+        if (first := spellings.setdefault(unicodedata.normalize("NFKC", value).casefold().rstrip("."), value)) != value:
+            remarks.warn(
+                f"{source}: {column.name} is spelt both {quoted(first)} and {quoted(value)}, which count as two. "
+                "If they are one, correct the file."
+            )
