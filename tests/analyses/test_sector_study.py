@@ -213,3 +213,9 @@ def test_gaps_that_are_all_the_same_have_no_t_test():
     )
     gaps = knockon.compare(ring, models="debtrank-original,debtrank").gaps
     assert (gaps["increase_percent"][0] > 0, gaps["t_test_p"].count()) == (True, 0)
+
+
+@pytest.mark.parametrize("rounds", [None, 3])
+def test_a_sweep_whose_only_group_was_dropped_is_empty(rounds):
+    system = banks({"a": 10, "b": 10, "c": -1}, ("a", "b", 1), sector=[None, None, "s"])
+    assert knockon.sweep(system, steps=3, rounds=rounds).curves.is_empty()

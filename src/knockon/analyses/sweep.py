@@ -133,7 +133,8 @@ def _curves_table(
         ).risks[0]
     if exact is None:
         shocks = at_levels(groups.shocks, np.tile(grid, (groups.count, 1)))
-        found = run_scenarios(dynamics, shocks, network.aggregator, workers).risks.reshape(groups.count, len(grid), -1)
+        found = run_scenarios(dynamics, shocks, network.aggregator, workers).risks
+        found = found.reshape(groups.count, len(grid), len(network.layers))
         slopes = np.diff(found[..., 0]) / np.diff(grid)
         lines = [_Line(grid, risks, np.append(slope, slope[-1])) for risks, slope in zip(found, slopes, strict=True)]
     else:
