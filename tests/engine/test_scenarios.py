@@ -16,7 +16,7 @@ from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Rows, add_row, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import spectrum
-from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
+from knockon.engine.many import fixed_points, gauss_seidel, hub_policy_iteration
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import follow_watched, run_scenarios
 from knockon.engine.one import newton
@@ -39,8 +39,7 @@ SOLVERS = {
     "active set": [(split, "MOST_HUBS", 7)],
     "hub policy iteration": [
         (split, "MOST_HUBS", 7),
-        (active_set, "MOST_ACTIVE", 0),
-        (active_set, "MOST_LINKED_ACTIVE", 0),
+        (fixed_points, "most_active", lambda _: 0),
         (hub_policy_iteration, "beats_sweeps", lambda *_: True),
     ],
     "sweeps": [NO_REDUCTION],

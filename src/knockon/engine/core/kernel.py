@@ -103,6 +103,23 @@ def add_scaled(source: Floats, scale: float, target: Floats) -> None:
 
 
 @inner_kernel
+def dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for position in range(len(first)):
+        total += first[position] * second[position]
+    return total
+
+
+@inner_kernel
+def greatest(vector: Floats) -> float:
+    """Or 0, if that is more."""
+    found = 0.0
+    for value in vector:
+        found = max(found, value)
+    return found
+
+
+@inner_kernel
 def copy_into(source: Floats, target: Floats) -> None:
     for position in range(len(target)):
         target[position] = source[position]

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from knockon.engine.core import linear
 from knockon.engine.core.graph import Graph, places, select
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, add_row, indices, kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, add_row, entries_of, indices, kernel, unsigned
+from knockon.engine.core.prefetch import prefetch_row
 from knockon.support.untyped import Sparse
 
-MOST_HUBS = 3000
+MOST_HUBS = 10_000  # their dense inverse takes 0.8 GB
+ALL_ARE_HUBS = 3000  # agents
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Split:
     @staticmethod
     def of(graph: Graph) -> "Split":
         split = Split._around(graph, _choose_hubs(graph))
-        if split.linked.any() and graph.size <= MOST_HUBS:
+        if split.linked.any() and graph.size <= min(ALL_ARE_HUBS, MOST_HUBS):
             return Split._around(graph, np.ones(graph.size, np.bool_))
         return split
 
@@ -63,22 +64,27 @@ class Split:
     def among_kept(self) -> Sparse:
         return select(self.graph.hit_by, self.kept, places(self.kept, self.graph.size)).matrix(len(self.kept))
 
-    def among_hubs(self) -> Floats:
-        direct: Floats = select(self.graph.hit_by, self.hubs, self.slot).matrix(len(self.hubs)).toarray()
-        return direct
+    def among_hubs(self) -> Sparse:
+        return self.among_kept[: len(self.hubs), : len(self.hubs)]
 
-    def through(self, leaves: Mask, from_hubs: Rows | None = None) -> Floats:
-        """Hubs × hubs: the stress that passes from one to another by way of the given leaves."""
-        paths = np.zeros((len(self.hubs), len(self.hubs)))
-        _add_paths(self.to_hubs, self.from_hubs if from_hubs is None else from_hubs, leaves, paths)
-        return paths
+    @cached_property
+    def paths(self) -> Sparse:
+        """Hubs × hubs: the stress that passes from one to another by way of one eliminated leaf."""
+        return self.through(self.eliminated)
+
+    def through(self, leaves: Mask) -> Sparse:
+        """The same by way of the given leaves."""
+        hubs = len(self.hubs)
+        pairs = np.diff(self.to_hubs.starts).astype(float) @ np.diff(self.from_hubs.starts)
+        most = int(min(hubs**2, pairs))
+        paths = Rows(np.zeros(hubs + 1, np.int32), np.empty(most, np.int32), np.empty(most))
+        _find_paths(self.graph.hit_by, self.hubs, self.from_hubs, leaves, np.zeros(hubs), paths)
+        return Rows(paths.starts, paths.columns[: paths.starts[-1]], paths.values[: paths.starts[-1]]).matrix(hubs)
 
     def through_eliminated(self, alive: Mask) -> Sparse:
         """The same over the eliminated leaves that are alive, as a matrix among the kept agents."""
-        leaves = self.eliminated & alive
-        paths = sparse.csr_array(self.through(leaves) if leaves.any() else np.zeros((0, 0)))
-        paths.resize((len(self.kept), len(self.kept)))
-        return paths
+        paths = self.through(self.eliminated & alive) if (self.eliminated > alive).any() else self.paths
+        return padded(paths, len(self.kept))
 
     def solve(self, inflow: Floats, free: Mask) -> Floats:
         """x = inflow + V x over the free agents, with x = 0 elsewhere. The inflow must not be negative."""
@@ -93,6 +99,11 @@ class Split:
         solution[self.kept[chosen]] = linear.solve(matrix, arriving[chosen])
         solution += leaves * (self.from_hubs.matrix(hubs) @ solution[self.hubs])
         return solution
+
+
+def padded(matrix: Sparse, size: int) -> Sparse:
+    """With empty rows and columns added, to make it a square of this size."""
+    return Rows.of(matrix)._replace(starts=np.pad(matrix.indptr, (0, size - matrix.shape[0]), "edge")).matrix(size)
 
 
 def _degrees(graph: Graph) -> Ints:
@@ -115,8 +126,15 @@ def _choose_hubs(graph: Graph) -> Mask:
 
 
 @kernel
-def _add_paths(to_hubs: Rows, from_hubs: Rows, leaves: Mask, paths: Floats) -> None:
-    for leaf in range(len(leaves)):
-        if leaves[leaf]:
-            for entry in range(to_hubs.starts[leaf], to_hubs.starts[leaf + 1]):
-                add_row(from_hubs, leaf, to_hubs.values[entry], paths[to_hubs.columns[entry]])
+def _find_paths(hit_by: Rows, hubs: Ints, from_hubs: Rows, leaves: Mask, row: Floats, paths: Rows) -> None:
+    count = 0
+    for hub, agent in enumerate(hubs):
+        for entry in entries_of(hit_by, agent):
+            prefetch_row(from_hubs, hit_by.columns, entry)
+            if leaves[unsigned(hit_by.columns[entry])]:
+                add_row(from_hubs, hit_by.columns[entry], hit_by.values[entry], row)
+        for source in range(len(row)):
+            if row[source] != 0:
+                paths.columns[count], paths.values[count], row[source] = source, row[source], 0.0
+                count += 1
+        paths.starts[hub + 1] = count

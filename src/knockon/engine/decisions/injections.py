@@ -9,11 +9,10 @@ and cannot reach their caps, and trials are swept side by side from above. What 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from knockon.engine.core.graph import places, select
 from knockon.engine.core.kernel import Floats, Ints, Rows, add_scaled, clear, floats, indices, kernel
-from knockon.engine.core.split import Split
+from knockon.engine.core.split import Split, padded
 from knockon.support.workers import spans
 
 _MOST_SWEEPS = 400
@@ -40,9 +39,7 @@ class Condensed(NamedTuple):
         inert[receivers] = safe[receivers] = False
         kept = indices(np.concatenate([split.hubs, np.flatnonzero((split.slot < 0) & ~inert & ~safe)]))
         place = places(kept, graph.size)
-        paths = sparse.csr_array(split.through(safe))
-        paths.resize((len(kept), len(kept)))
-        matrix = select(graph.hit_by, kept, place).matrix(len(kept)) + paths
+        matrix = select(graph.hit_by, kept, place).matrix(len(kept)) + padded(split.through(safe), len(kept))
         outside, folded = (
             np.pad(part, (0, len(kept) - hubs))
             for part in ((start * (safe | inert)) @ to_hubs, (weight * safe) @ from_hubs)

@@ -53,7 +53,7 @@ def curves(dynamics: Dynamics, groups: Rows, aggregator: Aggregator, workers: Wo
         if split.linked.any() or (len(base.shocks.values) + len(base.scenarios) * len(split.hubs)) * work > MOST_WORK:
             return None
         try:
-            inverse = linear.resolvent(split.among_hubs() + split.through(split.eliminated))
+            inverse = linear.resolvent((split.among_hubs() + split.paths).toarray())
         except linear.UnstableError:
             return None
         if not inverse.diagonal().max(initial=0.0) < MOST_GAIN:

@@ -172,6 +172,7 @@ class _Reduced(NamedTuple):
     reduction: Reduction
     aggregator: Aggregator
     descend_on_hubs: bool
+    most_active: int
 
 
 def _stable_stages(
@@ -182,9 +183,9 @@ def _stable_stages(
         yield Stage(partial(_nobody_left, aggregator), 25_000)
         return
     if (reduction := reduce(split, room, aggregator, scenarios, workers)) is not None:
-        reduced = _Reduced(reduction, aggregator, hub_policy_iteration.beats_sweeps(reduction, graph.links))
-        links = len(reduction.links.hits.values)
-        yield Stage(partial(_solve_reduced, reduced), _block(links, graph.size), is_exact=links == 0)
+        links, on_hubs = len(reduction.links.hits.values), hub_policy_iteration.beats_sweeps(reduction, graph.links)
+        reduced = _Reduced(reduction, aggregator, on_hubs, most_active(0 if on_hubs and not links else graph.links))
+        yield Stage(partial(_solve_reduced, reduced), 10_000 if links else 25_000, is_exact=links == 0)
     yield Stage(GaussSeidel.of(split, room, aggregator).solve, lanes_for(graph.size), is_exact=False)
 
 
@@ -194,16 +195,14 @@ def _nobody_left(aggregator: Aggregator, shocks: Rows) -> Outcomes:
     return outcomes
 
 
-def _block(links_among_leaves: int, agents: int) -> int:
-    """How many scenarios make a short kernel call."""
-    if links_among_leaves == 0:
-        return 25_000
-    return 4_000 if links_among_leaves <= agents else 500
+def most_active(links: int) -> int:
+    """How many agents are worth a dense solve, if the alternative is to sweep so many links."""
+    return max(48, int(np.cbrt(40 * links)))
 
 
 def _solve_reduced(reduced: _Reduced, shocks: Rows) -> Outcomes:
     outcomes = Outcomes.blank(scenario_count(shocks), reduced.aggregator)
-    solve_few(reduced.reduction, reduced.aggregator, shocks, outcomes)
+    solve_few(reduced.reduction, reduced.aggregator, reduced.most_active, shocks, outcomes)
     if reduced.descend_on_hubs and not outcomes.finished.all():
         hub_policy_iteration.solve_many(reduced.reduction, reduced.aggregator, shocks, outcomes)
     return outcomes

@@ -49,7 +49,8 @@ class _Scratch(NamedTuple):
     held: Mask
     free: Ints
     capped: Mask  # by position among the active agents
-    without_gone: Floats  # `hub_matrix` less their paths
+    whole: Floats  # the reduction's `hub_matrix`
+    without_gone: Floats  # that, less the paths of those that are gone
     from_gone: Floats  # what they pass to the hubs
     hub_matrix: Floats
     matrix: Floats
@@ -71,6 +72,7 @@ def solve_many(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outco
         held=np.empty(hubs, np.bool_),
         free=np.empty(hubs, np.int32),
         capped=np.empty(size, np.bool_),
+        whole=reduction.hub_matrix.matrix(hubs).toarray(),
         without_gone=np.empty((hubs, hubs)),
         from_gone=np.empty(hubs),
         hub_matrix=np.empty((hubs, hubs)),
@@ -114,7 +116,7 @@ def _load(reduction: Reduction, shocks: Rows, scenario: int, active: ActiveSet, 
     clear(scratch.start)
     clear(scratch.from_gone)
     for hub in range(len(scratch.start)):
-        copy_into(reduction.hub_matrix[hub], scratch.without_gone[hub])
+        copy_into(scratch.whole[hub], scratch.without_gone[hub])
     for entry in entries:
         prefetch(leaves.room, coming(shocks.columns, entry, 2))
         prefetch(leaves.slot, coming(shocks.columns, entry, 2))
@@ -166,7 +168,7 @@ def _start_above(reduction: Reduction, active: ActiveSet, gone: int, scratch: _S
 
 @kernel
 def _descend(reduction: Reduction, active: ActiveSet, gone: int, scratch: _Scratch) -> bool:
-    if len(reduction.links.hits.values) and any_active(active, reduction.links.linked):
+    if len(reduction.links.linked) and any_active(active, reduction.links.linked):
         return False
     leaves, level, inflow = reduction.leaves, scratch.level, scratch.inflow
     for hub in range(len(level)):

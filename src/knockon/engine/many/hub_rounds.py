@@ -60,8 +60,8 @@ class HubStepper(NamedTuple):
     @staticmethod
     def of(split: Split, rounds: int, common: Rows, aggregator: Aggregator) -> "HubStepper":
         hubs = len(split.hubs)
-        leaves = describe_leaves(split, split.from_hubs, split.to_hubs, np.ones(split.graph.size), aggregator)
-        direct, delayed = floats(split.among_hubs().T), floats(split.through(split.eliminated).T)
+        leaves = describe_leaves(split, np.ones(split.graph.size), aggregator)
+        direct, delayed = floats(split.among_hubs().T.toarray()), floats(split.paths.T.toarray())
         watched = aggregator.watch.agents
         cells = rounds * hubs * max(hubs, len(watched))
         tabulate = len(common.values) == 0 and rounds <= 200 and cells <= _MOST_TABULATED

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from knockon.engine.core.kernel import (
     TIE,
@@ -14,6 +15,8 @@ from knockon.engine.core.kernel import (
     add_scaled,
     clear,
     copy_into,
+    floats,
+    greatest,
     indices,
     inner_kernel,
     kernel,
@@ -21,6 +24,10 @@ from knockon.engine.core.kernel import (
 )
 from knockon.engine.core.outcomes import Aggregator, Watch, accumulate, subtract
 from knockon.engine.core.split import Split
+from knockon.support.untyped import Sparse
+
+# Stress that spreads among leaves is not followed to the end, so leaves this near their caps need a second look.
+_LINKED_MARGIN = 1e-4
 
 
 class Leaves(NamedTuple):
@@ -28,12 +35,24 @@ class Leaves(NamedTuple):
     slot: Ints
     from_hubs: Rows
     to_hubs: Rows
+    indirect: Floats  # as in `Detours`; empty if no leaf is linked
+    felt: Rows  # `from_hubs`, with the detours too for leaves that are watched
     room: Floats
     margin: float  # a leaf this close to its cap is looked at exactly
-    thresholds: Rows  # for each hub, the leaves that can default, sorted by the hub stress below which they cannot
+    # For each hub, the leaves that can default, sorted by the hub stress below which they cannot. Leaves that any hub
+    # may reach by a detour are in a last row, which is for the worst hub.
+    thresholds: Rows
     safe_level: Floats  # the hub stress below which neither the hub nor any of its leaves can default
     leaf_sums: Floats  # hubs × sums: what a unit of hub stress adds among the leaves
     watches_hubs: bool  # the watched agents are just the hubs, as the banks of a register are
+
+
+class Detours(NamedTuple):
+    """What reaches leaves from hubs by way of other leaves."""
+
+    indirect: Floats  # at each agent, from a unit at every hub
+    watched: Sparse  # agents × hubs, with rows for watched leaves only
+    leaf_sums: Floats
 
 
 class ActiveSet(NamedTuple):
@@ -49,27 +68,33 @@ class ActiveSet(NamedTuple):
         return ActiveSet(np.empty(size, np.int32), np.empty(size), np.zeros(size, np.int32), np.zeros(1, np.int64))
 
 
-def describe_leaves(
-    split: Split, from_hubs: Rows, to_hubs: Rows, room: Floats, aggregator: Aggregator, margin: float = TIE
-) -> Leaves:
-    hubs = len(split.hubs)
-    matrix = from_hubs.matrix(hubs)
-    fragile = np.flatnonzero((split.slot < 0) & (matrix @ room[split.hubs] >= room - margin))
-    rows = matrix[fragile]
-    # A leaf's inflow is at most its row sum times the stress of its worst hub.
-    threshold = np.maximum(room[fragile] - margin, 0.0) / np.maximum(rows.sum(axis=1), 1e-300)
-    order = np.argsort(threshold, kind="stable")
-    by_hub = rows[order].T.tocsr()
-    thresholds = Rows(indices(by_hub.indptr), indices(fragile[order][by_hub.indices]), threshold[order][by_hub.indices])
-    safe_level = room[split.hubs] - margin
-    has_threshold = np.diff(thresholds.starts) > 0
-    safe_level[has_threshold] = np.minimum(
-        safe_level[has_threshold], thresholds.values[thresholds.starts[:-1][has_threshold]]
-    )
-    leaf_sums = np.zeros((hubs, aggregator.width))
+def describe_leaves(split: Split, room: Floats, aggregator: Aggregator, detours: Detours | None = None) -> Leaves:
+    hubs, from_hubs = len(split.hubs), split.from_hubs
+    indirect, felt, margin, leaf_sums = np.zeros(0), from_hubs, TIE, np.zeros((hubs, aggregator.width))
+    if detours is not None:
+        indirect, margin, leaf_sums = detours.indirect, _LINKED_MARGIN, detours.leaf_sums.copy()
+        felt = Rows.of(from_hubs.matrix(hubs) + detours.watched) if detours.watched.nnz else felt
+    thresholds = _thresholds(split, room, indirect, margin)
+    lowest, has_any = np.full(hubs + 1, np.inf), np.diff(thresholds.starts) > 0
+    lowest[has_any] = thresholds.values[thresholds.starts[:-1][has_any]]
+    safe_level = np.minimum(room[split.hubs] - margin, np.minimum(lowest[:-1], lowest[-1]))
     _sum_over_leaves(from_hubs, aggregator, leaf_sums)
+    links = from_hubs, split.to_hubs, indirect, felt
     same = np.array_equal(aggregator.watch.agents, split.hubs)
-    return Leaves(split.hubs, split.slot, from_hubs, to_hubs, room, margin, thresholds, safe_level, leaf_sums, same)
+    return Leaves(split.hubs, split.slot, *links, room, margin, thresholds, safe_level, leaf_sums, same)
+
+
+def _thresholds(split: Split, room: Floats, indirect: Floats, margin: float) -> Rows:
+    matrix = split.from_hubs.matrix(len(split.hubs))
+    most = matrix @ room[split.hubs] + (indirect + margin if len(indirect) else margin)
+    fragile = np.flatnonzero((split.slot < 0) & (most >= room))
+    rows, detour = matrix[fragile], indirect[fragile] if len(indirect) else np.zeros(len(fragile))
+    # A leaf's inflow is at most its row sum times the stress of its worst hub.
+    threshold = np.maximum(room[fragile] - margin, 0.0) / np.maximum(rows.sum(axis=1) + detour, 1e-300)
+    rows = sparse.hstack([sparse.diags_array(floats(detour == 0)) @ rows, sparse.csr_array(detour[:, None])], "csr")
+    order = np.argsort(threshold, kind="stable")
+    by_hub = Rows.without_zeros(rows[order].T.tocsr())
+    return Rows(by_hub.starts, indices(fragile[order][by_hub.columns]), threshold[order][by_hub.columns])
 
 
 @kernel
@@ -97,17 +122,16 @@ def deactivate_all(active: ActiveSet) -> None:
 
 @kernel
 def activate_capped_leaves(leaves: Leaves, level: Floats, active: ActiveSet, most: int) -> None:
-    """Add the leaves that hub stress of `level` brings to their caps. Gives up once past `most` active agents."""
-    thresholds = leaves.thresholds
-    for hub in range(len(level)):
+    """Add the leaves that hub stress of `level` may bring to their caps. Gives up once past `most` active agents."""
+    thresholds, worst = leaves.thresholds, greatest(level) if len(leaves.indirect) else 0.0
+    for hub in range(len(level) + 1):
+        stress = level[hub] if hub < len(level) else worst
         for entry in range(thresholds.starts[hub], thresholds.starts[hub + 1]):
-            if thresholds.values[entry] > level[hub] or active.number[0] > most:
+            if thresholds.values[entry] > stress or active.number[0] > most:
                 break
             leaf = thresholds.columns[entry]
-            if (
-                active.position[leaf] == 0
-                and row_dot(leaves.from_hubs, leaf, level) >= leaves.room[leaf] - leaves.margin
-            ):
+            left = leaves.room[leaf] - leaves.margin - (leaves.indirect[leaf] * worst if worst else 0.0)
+            if active.position[leaf] == 0 and row_dot(leaves.from_hubs, leaf, level) >= left:
                 activate(active, leaf, 0.0)
 
 
@@ -176,7 +200,7 @@ def watch_uncapped(leaves: Leaves, watch: Watch, hub_level: Floats, felt: Floats
     for column, agent in enumerate(watch.agents):
         if agent >= 0:
             hub = leaves.slot[agent]
-            stress[column] = hub_level[hub] if hub >= 0 else row_dot(leaves.from_hubs, agent, felt)
+            stress[column] = hub_level[hub] if hub >= 0 else row_dot(leaves.felt, agent, felt)
 
 
 @kernel

@@ -5,14 +5,20 @@ from typing import NamedTuple
 from knockon.engine.core.kernel import (
     Floats,
     Ints,
+    Rows,
+    add_row,
     add_scaled,
     clear,
     copy_into,
+    dot,
+    entries_of,
+    greatest,
     inner_kernel,
     kernel,
     row_dot,
 )
 from knockon.engine.core.linear import eliminate
+from knockon.engine.core.prefetch import prefetch_row
 from knockon.engine.many.leaves import ActiveSet, activate, activate_capped_leaves
 from knockon.engine.many.push import PushedColumns, push_from
 from knockon.engine.many.reduction import Reduction
@@ -20,6 +26,9 @@ from knockon.engine.many.reduction import Reduction
 
 class Scratch(NamedTuple):
     response: Floats  # active agents × hubs: the hub stress that a unit at each sets off
+    detours: Floats  # active agents × hubs: what a unit at a hub brings each by way of other leaves
+    lacking: Floats  # a bound on what is missing from that row's sum
+    doubt: Floats  # and on the error in what arrives at each
     active_inverse: Floats  # R − I among the active agents
     excess: Floats  # by how much each active agent would pass its cap if none were capped
     overflow: Floats
@@ -36,7 +45,7 @@ class Scratch(NamedTuple):
 @kernel
 def settle(reduction: Reduction, cutoff: float, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> bool:
     """Cap the active agents, and add whoever then passes a cap, until nobody does."""
-    leaves, level, most = reduction.leaves, scratch.level, len(scratch.excess)
+    leaves, links, level, most = reduction.leaves, reduction.links, scratch.level, len(scratch.excess)
     has_links = len(pushed.received) > 0
     known = 0
     while True:
@@ -45,9 +54,11 @@ def settle(reduction: Reduction, cutoff: float, active: ActiveSet, pushed: Pushe
             return False
         for position in range(known, count):
             agent = active.agents[position]
-            _hub_response(reduction, agent, scratch.response[position])
-            if has_links and not push_from(reduction.links.hits, agent, cutoff, pushed, position):
+            if has_links and not push_from(links.hits, links.beyond, agent, cutoff, pushed, position):
                 return False
+            _hub_response(reduction, agent, pushed, position, scratch)
+        if has_links and not _pull(reduction, cutoff, active, known, pushed, scratch):
+            return False
         known = count
         _fill_active_inverse(reduction, active, pushed, scratch)
         if not _find_overflows(scratch, count):
@@ -79,15 +90,52 @@ def _any_above(level: Floats, safe_level: Floats) -> bool:
 
 
 @inner_kernel
-def _hub_response(reduction: Reduction, agent: int, response: Floats) -> None:
-    to_hubs, hub = reduction.leaves.to_hubs, reduction.leaves.slot[agent]
+def _hub_response(reduction: Reduction, agent: int, pushed: PushedColumns, position: int, scratch: Scratch) -> None:
+    to_hubs, hub, response = reduction.leaves.to_hubs, reduction.leaves.slot[agent], scratch.response[position]
     if hub >= 0:
         copy_into(reduction.hub_response[hub], response)
         return
     clear(response)
-    for entry in range(to_hubs.starts[agent], to_hubs.starts[agent + 1]):
+    if len(pushed.received) and reduction.links.linked[agent]:
+        arriving = scratch.level
+        _add_pushed_rows(to_hubs, pushed, position, arriving)
+        add_row(to_hubs, agent, 1.0, arriving)
+        for hub in range(len(arriving)):
+            if arriving[hub] != 0:
+                add_scaled(reduction.hub_response[hub], arriving[hub], response)
+        add_scaled(arriving, 1.0, response)
+        return
+    for entry in entries_of(to_hubs, agent):
         add_scaled(reduction.hub_response[to_hubs.columns[entry]], to_hubs.values[entry], response)
         response[to_hubs.columns[entry]] += to_hubs.values[entry]
+
+
+@inner_kernel
+def _add_pushed_rows(rows: Rows, pushed: PushedColumns, column: int, total: Floats) -> None:
+    clear(total)
+    reached = pushed.agents[: pushed.starts[column + 1]]
+    for entry in range(pushed.starts[column], len(reached)):
+        prefetch_row(rows, reached, entry)
+        add_row(rows, reached[entry], pushed.stress[entry], total)
+
+
+@kernel
+def _pull(
+    reduction: Reduction, cutoff: float, active: ActiveSet, known: int, pushed: PushedColumns, scratch: Scratch
+) -> bool:
+    """Fill in `detours`, by pushing against the links. The less stress hubs can have, the less far that matters."""
+    leaves, count, worst = reduction.leaves, active.number[0], greatest(scratch.ambient)
+    for position in range(count):
+        if active.start[position] > 0:
+            own = leaves.slot[active.agents[position]] >= 0
+            worst += active.start[position] * (greatest(scratch.response[position]) + own)
+    cutoff /= min(worst, 1.0) + 1e-300
+    for position in range(known, count):
+        if not push_from(reduction.links.hit_by, leaves.indirect, active.agents[position], cutoff, pushed, count):
+            return False
+        _add_pushed_rows(leaves.from_hubs, pushed, count, scratch.detours[position])
+        scratch.lacking[position] = pushed.lost[count]
+    return True
 
 
 @kernel
@@ -105,7 +153,14 @@ def _fill_active_inverse(reduction: Reduction, active: ActiveSet, pushed: Pushed
             source = active.position[leaves.hubs[from_hubs.columns[entry]]] - 1
             if source >= 0:
                 active_inverse[hit, source] += from_hubs.values[entry]
-    if len(pushed.received):
+    has_links = len(pushed.received) > 0
+    for hit in range(count if has_links else 0):
+        if leaves.indirect[active.agents[hit]] > 0:
+            for source in range(count):
+                hub = leaves.slot[active.agents[source]]
+                active_inverse[hit, source] += dot(scratch.detours[hit], scratch.response[source])
+                active_inverse[hit, source] += scratch.detours[hit, hub] if hub >= 0 else 0.0
+    if has_links:
         for source in range(count):
             for entry in range(pushed.starts[source], pushed.starts[source + 1]):
                 hit = active.position[pushed.agents[entry]] - 1
@@ -115,6 +170,7 @@ def _fill_active_inverse(reduction: Reduction, active: ActiveSet, pushed: Pushed
         agent = active.agents[hit]
         hub = leaves.slot[agent]
         arriving = scratch.ambient[hub] if hub >= 0 else row_dot(from_hubs, agent, scratch.ambient)
+        arriving += dot(scratch.detours[hit], scratch.ambient) if has_links else 0.0
         for source in range(count):
             arriving += active_inverse[hit, source] * active.start[source]
         scratch.excess[hit] = arriving - (leaves.room[agent] - active.start[hit])
@@ -152,9 +208,7 @@ def _find_overflows(scratch: Scratch, count: int) -> bool:
 def _activate_neighbours(reduction: Reduction, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> None:
     """Add the leaves that the active agents bring to their caps by way of other leaves."""
     leaves, count, received = reduction.leaves, active.number[0], pushed.received
-    worst_hub = 0.0
-    for level in scratch.level:
-        worst_hub = max(worst_hub, level)
+    worst_hub = greatest(scratch.level)
     for source in range(count):
         net = active.start[source] - scratch.overflow[source]
         for entry in range(pushed.starts[source], pushed.starts[source + 1]):
@@ -165,6 +219,6 @@ def _activate_neighbours(reduction: Reduction, active: ActiveSet, pushed: Pushed
         if (
             reduction.links.hub_gain[leaf] * worst_hub >= left
             and active.position[leaf] == 0
-            and row_dot(leaves.from_hubs, leaf, scratch.level) >= left
+            and row_dot(leaves.from_hubs, leaf, scratch.level) + leaves.indirect[leaf] * worst_hub >= left
         ):
             activate(active, leaf, 0.0)
