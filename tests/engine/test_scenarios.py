@@ -15,7 +15,7 @@ from knockon.engine.core import linear, split
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Rows, add_row, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
-from knockon.engine.core.spectrum import spectrum
+from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.many import fixed_points, gauss_seidel, hub_policy_iteration
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import follow_watched, run_scenarios
@@ -64,7 +64,7 @@ def prepare(matrix, layer, seed, rule=Rule.DIFFERENTIAL, rounds=None, failed=())
     buffer = random.lognormal(size=len(layer))
     aggregator = Aggregator(indices(layer), weight, indices(layer), buffer, buffer @ matrix, 2, 2)
     aggregator = aggregator.watching(np.flatnonzero(random.random(len(layer)) < 0.6))
-    return Dynamics(parts, spectrum(parts), rule, rounds, common, 3.0), aggregator
+    return Dynamics(parts, Spectrum(parts), rule, rounds, common, 3.0), aggregator
 
 
 def some_shocks(seed, size, singles):

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from knockon.engine.core import linear
 from knockon.engine.core.graph import Graph
-from knockon.engine.core.spectrum import drivers, spectrum
+from knockon.engine.core.spectrum import Spectrum, drivers
 from knockon.engine.core.split import Split
 from tests import reference
 from tests.support import SHAPES, random_matrix, seeds
@@ -19,15 +19,15 @@ def split_of(matrix, layer=None):
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.2, 0.999, 1.001, 4.0]))
 def test_radius_matches_dense_eigenvalues(seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
-    found = spectrum(split_of(matrix, layer))
+    found = Spectrum(split_of(matrix, layer))
+    assert found.stable == (reference.radius(matrix) < 1)  # first, since that has a quick way
     assert found.radius == pytest.approx(reference.radius(matrix), abs=1e-9)
-    assert found.stable == (reference.radius(matrix) < 1)
 
 
 def test_a_long_ring_on_which_power_iteration_stalls():
     weights = np.random.default_rng(0).uniform(0.5, 1.5, 700)
     ring = np.roll(np.diag(weights), 1, axis=1)
-    assert spectrum(split_of(ring)).radius == pytest.approx(np.exp(np.log(weights).mean()), rel=1e-9)
+    assert Spectrum(split_of(ring)).radius == pytest.approx(np.exp(np.log(weights).mean()), rel=1e-9)
 
 
 def test_a_drivers_share_is_the_elasticity_of_the_radius():

@@ -11,7 +11,7 @@ from scipy import sparse
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Rows
 from knockon.engine.core.outcomes import Aggregator, Rule
-from knockon.engine.core.spectrum import spectrum
+from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.one.dynamics import Dynamics
@@ -209,7 +209,7 @@ def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, in
         split = Split.of(
             Graph.of(sparse.csr_array((random.uniform(low, high, links.nnz), links.indices, links.indptr), links.shape))
         )
-        dynamics = Dynamics(split, spectrum(split), Rule.DIFFERENTIAL, None, np.zeros(banks))
+        dynamics = Dynamics(split, Spectrum(split), Rule.DIFFERENTIAL, None, np.zeros(banks))
         original, differential = (risks.mean() for risks in _both_debtranks(dynamics, aggregator, workers))
         rows.append((low, high, chance, cyclicity, original, differential, differential - original))
     return rows

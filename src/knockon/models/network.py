@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.graph import Graph
+from knockon.engine.core.graph import Graph, assemble
 from knockon.engine.core.kernel import Floats, Ints, Mask, floats, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
-from knockon.engine.core.spectrum import spectrum
+from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one.clearing import Books
 from knockon.engine.one.dynamics import Dynamics
@@ -122,7 +122,7 @@ class Network:
         market = self.portfolios.market(self.table, self.buffer, model, self.remarks) if model.fire_sales else None
         common = floats(self.failed) if self.earlier is None else np.minimum(self.failed + self.earlier.stress, 1.0)
         return Dynamics(
-            split, spectrum(split), rule, model.rounds, common, float(model.nonlinearity), books, funding, market
+            split, Spectrum(split), rule, model.rounds, common, float(model.nonlinearity), books, funding, market
         )
 
     @cached_property
@@ -175,10 +175,7 @@ class Network:
 
     def matrix_of(self, claims: Claims, credit: Floats, funding: Floats) -> Sparse:
         """Hit × source, from a value for each claim's two directions."""
-        ends = np.concatenate([claims.creditor, claims.debtor]), np.concatenate([claims.debtor, claims.creditor])
-        matrix = sparse.csr_array((np.concatenate([credit, funding]), ends), (self.size, self.size))
-        matrix.eliminate_zeros()
-        return matrix
+        return assemble(self.size, (claims.creditor, claims.debtor, credit), (claims.debtor, claims.creditor, funding))
 
     def owed(self) -> Sparse:
         """Creditors × debtors."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from knockon.engine.core.kernel import Ints, Mask, Rows, indices, kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices, kernel
 from knockon.support.untyped import Sparse
 
 
@@ -47,6 +47,38 @@ class Graph:
         seen = ~passable
         walk(self.hits, indices(sources), seen, np.empty(self.size, np.int32))
         return seen & passable
+
+
+def assemble(size: int, *parts: tuple[Ints, Ints, Floats]) -> Sparse:
+    """A square matrix from rows, columns and values, with repeats added up and zeros left out.
+
+    It is filled by columns and then turned, which sorts each row in linear time.
+    """
+    entries = [(indices(rows), indices(columns), floats(values)) for rows, columns, values in parts]
+    starts = np.zeros(size + 2, np.int32)
+    for _, columns, values in entries:
+        _count_by_column(columns, values, starts[2:])
+    np.cumsum(starts, out=starts)
+    turned = Rows(starts[:-1], np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+    for part in entries:
+        _fill_by_column(*part, starts[1:], turned.columns, turned.values)
+    matrix = turned.matrix(size).T.tocsr()
+    matrix.sum_duplicates()
+    return matrix
+
+
+@kernel
+def _count_by_column(columns: Ints, values: Floats, counts: Ints) -> None:
+    for entry in range(len(values)):
+        counts[columns[entry]] += values[entry] != 0
+
+
+@kernel
+def _fill_by_column(rows: Ints, columns: Ints, values: Floats, free: Ints, to_rows: Ints, to_values: Floats) -> None:
+    for entry in range(len(values)):
+        if values[entry] != 0:
+            place = free[columns[entry]]
+            to_rows[place], to_values[place], free[columns[entry]] = rows[entry], values[entry], place + 1
 
 
 def places(agents: Ints, size: int) -> Ints:

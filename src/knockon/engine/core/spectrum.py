@@ -1,12 +1,11 @@
 """The spectral radius of V, its unstable components, and the agents that drive it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from knockon.engine.core import linear
+from knockon.engine.core.graph import places, select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices, kernel, row_dot
 from knockon.engine.core.split import Split
 from knockon.support.untyped import Sparse
@@ -14,25 +13,54 @@ from knockon.support.untyped import Sparse
 # A radius of exactly 1 is unstable, and rounding must not make it look otherwise.
 CRITICAL = 1 - 1e-12
 _PRECISION = 2e-13
-_POWER_STEPS = 400
+_POWER_STEPS, _QUICK_STEPS = 400, 25
 
 
-@dataclass(frozen=True)
 class Spectrum:
-    radius: float
-    unstable: Ints  # one agent from each strongly connected component whose own radius is 1 or more
+    """Of V among the agents that are alive. Worked out when it is asked for, and only as far as it is."""
+
+    def __init__(self, split: Split, alive: Mask | None = None) -> None:
+        self._split, self._alive = split, alive
+        self._solved: tuple[float, Ints] | None = None
+        self._unstable: Ints | None = None
+
+    @property
+    def radius(self) -> float:
+        return self._solve()[0]
+
+    @property
+    def unstable(self) -> Ints:
+        """One agent from each strongly connected component whose own radius is 1 or more."""
+        if self._unstable is None:
+            is_clear = self._solved is None and _is_clearly_stable(self._split)
+            self._unstable = indices([]) if is_clear else self._solve()[1]
+        return self._unstable
 
     @property
     def stable(self) -> bool:
         return len(self.unstable) == 0
 
+    def _solve(self) -> tuple[float, Ints]:
+        if self._solved is None:
+            order, starts, blocks = components(_compress(self._split, self._alive))
+            radii, _ = _perron(blocks, starts)
+            # Members keep their order, so a component's first is a real agent and not a delay node.
+            self._solved = float(radii.max(initial=0.0)), self._split.kept[order[starts[:-1][radii >= CRITICAL]]]
+        return self._solved
 
-def spectrum(split: Split, alive: Mask | None = None) -> Spectrum:
-    """The spectrum of V among the agents that are alive."""
-    order, starts, blocks = components(_compress(split, alive))
-    radii, _ = _perron(blocks, starts)
-    # Members keep their order, so a component's first is a real agent and not a delay node.
-    return Spectrum(float(radii.max(initial=0.0)), split.kept[order[starts[:-1][radii >= CRITICAL]]])
+
+def _is_clearly_stable(split: Split) -> bool:
+    """If x > 0 and V x < x, the radius is under 1. If it is well under, a few steps of x = 1 + V x find one."""
+    level, hubs = np.ones(len(split.kept)), len(split.hubs)
+    for _ in range(_QUICK_STEPS):
+        following = 1 + split.among_kept @ level
+        following[:hubs] += split.paths @ level[:hubs]
+        if (following - level).max(initial=0.0) < 0.9:
+            return True
+        if following.max() > 1e6:
+            break
+        level = following
+    return False
 
 
 def drivers(split: Split) -> Floats:
@@ -62,12 +90,14 @@ def _compress(split: Split, alive: Mask | None) -> Sparse:
     """
     alive = np.ones(split.graph.size, np.bool_) if alive is None else alive
     kept, hubs = len(split.kept), len(split.hubs)
-    direct, paths = split.among_kept.tocoo(), split.through_eliminated(alive).tocoo()
-    rows = np.concatenate([direct.row, paths.row, kept + np.arange(hubs)])
-    columns = np.concatenate([direct.col, kept + paths.col, np.arange(hubs)])
-    values = np.concatenate([direct.data, paths.data, np.ones(hubs)])
-    counts = np.concatenate([alive[split.kept], np.ones(hubs, np.bool_)])[rows]
-    return sparse.csr_array((values[counts], (rows[counts], columns[counts])), shape=(kept + hubs, kept + hubs))
+    paths, delay = split.through_eliminated(alive)[:, :hubs], sparse.eye_array(hubs, kept + hubs, format="csr")
+    whole = sparse.vstack([sparse.hstack([split.among_kept, paths], "csr"), delay], "csr")
+    if alive[split.kept].all():
+        return whole
+    nodes = np.arange(kept + hubs, dtype=np.int32)
+    return select(
+        Rows.of(whole), np.where(np.pad(alive[split.kept], (0, hubs), constant_values=True), nodes, -1), nodes
+    ).matrix(kept + hubs)
 
 
 def components(matrix: Sparse) -> tuple[Ints, Ints, Sparse]:
@@ -78,10 +108,12 @@ def components(matrix: Sparse) -> tuple[Ints, Ints, Sparse]:
     order = np.flatnonzero(np.bincount(label)[label] > 1)
     order = order[np.argsort(label[order], kind="stable")]
     label = label[order]
-    blocks = matrix[order][:, order]
-    blocks.data[np.repeat(label, np.diff(blocks.indptr)) != label[blocks.indices]] = 0.0
-    blocks.eliminate_zeros()
-    return order, indices(np.append(np.flatnonzero(np.diff(label, prepend=-1)), len(order))), blocks
+    blocks = select(Rows.of(matrix), order, places(order, matrix.shape[0])).matrix(len(order))
+    starts = indices(np.append(np.flatnonzero(np.diff(label, prepend=-1)), len(order)))
+    if len(starts) > 2:
+        blocks.data[np.repeat(label, np.diff(blocks.indptr)) != label[blocks.indices]] = 0.0
+        blocks.eliminate_zeros()
+    return order, starts, blocks
 
 
 def _perron(blocks: Sparse, starts: Ints) -> tuple[Floats, Floats]:

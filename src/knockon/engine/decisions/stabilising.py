@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Mask
-from knockon.engine.core.spectrum import drivers, spectrum
+from knockon.engine.core.spectrum import Spectrum, drivers
 from knockon.engine.core.split import Split
 
 AIM = 0.999
@@ -19,11 +19,11 @@ _STEPS = 120
 
 def stabilise(graph: Graph, buffer: Floats, receives: Mask) -> Floats | None:
     """Each agent's injection, or None if cycles among those who get none are unstable on their own."""
-    if spectrum(Split.of(graph), ~receives).radius >= AIM:
+    if Spectrum(Split.of(graph), ~receives).radius >= AIM:
         return None
     _, component = csgraph.connected_components(graph.matrix, connection="strong")
     injection = np.zeros(graph.size)
-    for label in component[spectrum(Split.of(graph)).unstable]:
+    for label in component[Spectrum(Split.of(graph)).unstable]:
         members = np.flatnonzero(component == label)
         injection[members] = _least(graph.among(members), buffer[members], receives[members])
     return injection
@@ -34,7 +34,7 @@ def _least(graph: Graph, buffer: Floats, receives: Mask) -> Floats:
         return Split.of(Graph.of((sparse.diags_array(np.exp(-growth)) @ graph.matrix).tocsr(), graph.layer))
 
     def excess(growth: Floats) -> float:
-        return float(np.log(spectrum(diluted(growth)).radius / AIM))
+        return float(np.log(Spectrum(diluted(growth)).radius / AIM))
 
     growth, damping, last_move = np.zeros(graph.size), 0.5, np.zeros(graph.size)  # log of new buffer over old
     for _ in range(_STEPS):

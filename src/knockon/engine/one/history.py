@@ -8,7 +8,7 @@ import numpy as np
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
 from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator
-from knockon.engine.core.spectrum import spectrum
+from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.rounds import AT_DEFAULT, SENDERS, Frontier, advance, advance_all, begin
 
@@ -134,5 +134,5 @@ class RoundRunner:
             standing = self.stress < 1
             self.path.default_round[~standing & (self.path.default_round < 0)] = self.number
             if self._radius > 0:
-                self._radius = spectrum(self._dynamics.split, standing).radius
+                self._radius = Spectrum(self._dynamics.split, standing).radius
         self.path.rounds.append(Round(self.number, self.sums.copy(), new_defaults, self._radius))

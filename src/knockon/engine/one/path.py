@@ -5,7 +5,7 @@ import numpy as np
 from knockon.engine.core.kernel import TIE, Floats, Rows, floats
 from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator, Rule
-from knockon.engine.core.spectrum import spectrum
+from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one import clearing, newton
 from knockon.engine.one.dynamics import Dynamics
@@ -156,7 +156,7 @@ def _rest_of_the_way(split: Split, stress: Floats, sending: Floats) -> Floats | 
     if not gains.any():
         return added_stress(split, sending, 1 - stress)
     reached = split.graph.reach(np.flatnonzero(arriving), standing)
-    if not spectrum(split, reached).stable:
+    if not Spectrum(split, reached).stable:
         return None if losses.any() else np.full(len(stress), -np.inf)
     worst = split.solve(losses, reached)
     if ((stress + worst >= 1) & (worst > 1e-13)).any():

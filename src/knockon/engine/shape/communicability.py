@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Ints, floats, kernel
-from knockon.engine.core.spectrum import components, spectrum
+from knockon.engine.core.spectrum import Spectrum, components
 from knockon.engine.core.split import Split
 from knockon.support.errors import TooLargeError
 from knockon.support.memory import require_memory
@@ -35,7 +35,7 @@ class Walks(NamedTuple):
 
 def walks(edges: Sparse, importance: Floats, workers: Workers) -> Walks:
     size = edges.shape[0]
-    scale = max(1.0, spectrum(Split.of(Graph.of(edges))).radius)  # keeps every coefficient near 1
+    scale = max(1.0, Spectrum(Split.of(Graph.of(edges))).radius)  # keeps every coefficient near 1
     if scale > _LARGEST_EXPONENT:
         raise _overflow(scale)
     edges = (edges / scale).tocsr()
