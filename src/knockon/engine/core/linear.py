@@ -7,12 +7,25 @@ the tiniest entry of x keeps its relative accuracy, and a pivot that is not posi
 import numpy as np
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Rows, add_scaled, clear, floats, inner_kernel, kernel, row_dot
+from knockon.engine.core.kernel import (
+    Floats,
+    Rows,
+    add_scaled,
+    clear,
+    entries_of,
+    floats,
+    inner_kernel,
+    kernel,
+    row_dot,
+    unsigned,
+)
 from knockon.support.untyped import Sparse
 
 DENSE_SIZE = 300
 _LANES = 32
+_MOST_KRYLOV = 6
 _RESIDUAL = 2e-13
+_QUICK = 0.01  # what four sweeps leave of a residual, if they are worth going on with
 
 
 class UnstableError(ArithmeticError):
@@ -99,8 +112,8 @@ def _each_times(matrix: Rows, vectors: Floats, products: Floats, tile: Floats, t
 def gather(matrix: Rows, row: int, lanes: Floats, total: Floats) -> None:
     """One row of the matrix times each column of `lanes`."""
     clear(total)
-    for entry in range(matrix.starts[row], matrix.starts[row + 1]):
-        add_scaled(lanes[matrix.columns[entry]], matrix.values[entry], total)
+    for entry in entries_of(matrix, row):
+        add_scaled(lanes[unsigned(matrix.columns[entry])], matrix.values[entry], total)
 
 
 def solve(matrix: Sparse, inflow: Floats) -> Floats:
@@ -122,19 +135,25 @@ def _iterate(matrix: Sparse, inflow: Floats) -> Floats | None:
     from scipy.sparse import linalg
 
     rows, solution = Rows.of(matrix), np.zeros(len(inflow))
+    size, krylov_steps = np.inf, 0
     operator = linalg.LinearOperator(matrix.shape, lambda vector: vector - matrix @ vector, dtype=np.float64)
-    for _ in range(6):
-        for _ in range(12):
+    for _ in range(24):
+        for _ in range(4):
             _relax(rows, inflow, solution)
         if not solution.max() < 1e100:
             return None
         residual = inflow + matrix @ solution - solution
         if (np.abs(residual) <= _RESIDUAL * solution + 1e-24 * solution.max()).all():
             return solution
+        before, size = size, np.abs(residual).sum()
+        if size < _QUICK * before:
+            continue
         scale = np.abs(residual).max()
         with np.errstate(all="ignore"):
             correction, _ = linalg.bicgstab(operator, residual / scale, rtol=1e-10, maxiter=200)
             solution = np.maximum(np.nan_to_num(solution + scale * correction, posinf=0.0), 0.0)
+        if (krylov_steps := krylov_steps + 1) > _MOST_KRYLOV:
+            break
     return None
 
 

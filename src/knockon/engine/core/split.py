@@ -12,11 +12,11 @@ import numpy as np
 from knockon.engine.core import linear
 from knockon.engine.core.graph import Graph, places, select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, add_row, entries_of, indices, kernel, unsigned
-from knockon.engine.core.prefetch import prefetch_row
 from knockon.support.untyped import Sparse
 
 MOST_HUBS = 10_000  # their dense inverse takes 0.8 GB
 ALL_ARE_HUBS = 3000  # agents
+_STRIP_CELLS = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class Split:
         if split.linked.any() and graph.size <= min(ALL_ARE_HUBS, MOST_HUBS):
             return Split._around(graph, np.ones(graph.size, np.bool_))
         return split
+
+    @staticmethod
+    def without_hubs(graph: Graph) -> "Split":
+        """For a graph that may have loops from an agent to itself."""
+        return Split._around(graph, np.zeros(graph.size, np.bool_))
 
     @staticmethod
     def _around(graph: Graph, is_hub: Mask) -> "Split":
@@ -75,10 +80,11 @@ class Split:
     def through(self, leaves: Mask) -> Sparse:
         """The same by way of the given leaves."""
         hubs = len(self.hubs)
-        pairs = np.diff(self.to_hubs.starts).astype(float) @ np.diff(self.from_hubs.starts)
-        most = int(min(hubs**2, pairs))
+        most = hubs**2 if leaves.any() else 0  # only the pages that are written take memory
         paths = Rows(np.zeros(hubs + 1, np.int32), np.empty(most, np.int32), np.empty(most))
-        _find_paths(self.graph.hit_by, self.hubs, self.from_hubs, leaves, np.zeros(hubs), paths)
+        strip = np.zeros((min(hubs, _STRIP_CELLS // (hubs + 1) + 1), hubs))
+        for first in range(0, hubs, len(strip)) if most else ():
+            _find_paths(self.to_hubs, self.from_hubs, leaves, first, strip, paths)
         return Rows(paths.starts, paths.columns[: paths.starts[-1]], paths.values[: paths.starts[-1]]).matrix(hubs)
 
     def through_eliminated(self, alive: Mask) -> Sparse:
@@ -126,13 +132,17 @@ def _choose_hubs(graph: Graph) -> Mask:
 
 
 @kernel
-def _find_paths(hit_by: Rows, hubs: Ints, from_hubs: Rows, leaves: Mask, row: Floats, paths: Rows) -> None:
-    count = 0
-    for hub, agent in enumerate(hubs):
-        for entry in entries_of(hit_by, agent):
-            prefetch_row(from_hubs, hit_by.columns, entry)
-            if leaves[unsigned(hit_by.columns[entry])]:
-                add_row(from_hubs, hit_by.columns[entry], hit_by.values[entry], row)
+def _find_paths(to_hubs: Rows, from_hubs: Rows, leaves: Mask, first: int, strip: Floats, paths: Rows) -> None:
+    """The rows from `first` on, as many as fit in `strip`, which is zero between uses."""
+    last = min(first + len(strip), strip.shape[1])
+    for leaf in range(len(leaves)):
+        if leaves[leaf]:
+            for entry in entries_of(to_hubs, leaf):
+                if first <= to_hubs.columns[entry] < last:
+                    add_row(from_hubs, leaf, to_hubs.values[entry], strip[unsigned(to_hubs.columns[entry] - first)])
+    count = paths.starts[first]
+    for hub in range(first, last):
+        row = strip[hub - first]
         for source in range(len(row)):
             if row[source] != 0:
                 paths.columns[count], paths.values[count], row[source] = source, row[source], 0.0

@@ -8,10 +8,13 @@ of the shock plays no part in how long it takes.
 
 import numpy as np
 
+from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import STILL_CAPPED, Floats, Ints, Mask, Rows, floats, kernel, row_dot
 from knockon.engine.core.linear import UnstableError
 from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
 from knockon.engine.core.split import Split
+
+MANY_LEAVES = 5000
 
 
 def added_stress(split: Split, start: Floats, room: Floats) -> Floats:
@@ -36,16 +39,30 @@ def descend(split: Split, inflow: Floats, room: Floats, sources: Ints) -> Floats
     inflow, room = floats(inflow), floats(room)
     reached = graph.reach(sources, room > 0)
     held, level = reached.copy(), room * reached
-    while _release(graph.hit_by, inflow, room, reached, held, level):
-        for _ in range(8):  # sweeps are far cheaper than solves, and often release the rest
+    is_near = len(split.hubs) > 0 and graph.size > MANY_LEAVES and not split.linked.any()
+    if is_near:
+        on_hubs = _hubs_at_most(split, inflow, room, reached)
+        np.minimum(level, inflow + split.from_hubs.matrix(len(on_hubs)) @ on_hubs, out=level)
+        level[split.hubs] = on_hubs
+        held &= level >= room * STILL_CAPPED
+    while is_near or _release(graph.hit_by, inflow, room, reached, held, level):
+        for _ in range(0 if is_near else 8):  # sweeps are far cheaper than solves, and often release the rest
             if not _release(graph.hit_by, inflow, room, reached, held, level):
                 break
-        capped = room * held
+        capped, is_near = room * held, False
         try:
             level = np.minimum(capped + split.solve(inflow + graph.matrix @ capped, reached & ~held), room)
         except UnstableError:
             break  # the released agents are critical to within rounding, so `level` already solves their equations
     return level
+
+
+def _hubs_at_most(split: Split, inflow: Floats, room: Floats, reached: Mask) -> Floats:
+    """Their limit if no leaf had a cap, which is nearly right and takes no visit to the leaves."""
+    hubs = split.hubs
+    arriving = inflow[hubs] + (inflow * reached) @ split.to_hubs.matrix(len(hubs))
+    among = Split.without_hubs(Graph.of(split.among_hubs() + split.paths))
+    return descend(among, arriving, room[hubs] * reached[hubs], np.flatnonzero(reached[hubs]))
 
 
 @kernel
