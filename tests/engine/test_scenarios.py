@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from knockon.engine.core import linear, split
-from knockon.engine.core.graph import Graph
+from knockon.engine.core.graph import Graph, assemble
 from knockon.engine.core.kernel import Rows, add_row, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import Spectrum
-from knockon.engine.many import fixed_points, gauss_seidel, hub_policy_iteration
+from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import follow_watched, run_scenarios
-from knockon.engine.one import newton
+from knockon.engine.one import newton, policy_iteration
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import follow
 from knockon.support.workers import Workers
@@ -44,6 +44,12 @@ SOLVERS = {
     ],
     "sweeps": [NO_REDUCTION],
     "policy iteration": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (split, "MOST_HUBS", 7)],
+    "policy iteration from the hubs": [
+        NO_REDUCTION,
+        (gauss_seidel, "MOST_SWEEPS", 0),
+        (policy_iteration, "MANY_LEAVES", 0),
+        (split, "_STRIP_CELLS", 10),
+    ],
     "krylov": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (linear, "DENSE_SIZE", 0)],
 }
 
@@ -149,6 +155,24 @@ def test_limits(solver, seed, shape, radius, with_failure):
         assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
+@given(seeds, st.sampled_from(SHAPES[1:]), st.sampled_from([0.05, 0.5, 1.2]), st.booleans(), st.floats(0.01, 1))
+def test_lone_leaves_in_bulk(seed, shape, radius, with_failure, level):
+    matrix, layer = random_matrix(seed, shape, radius)
+    with forcing(SOLVERS["active set"]):
+        dynamics, aggregator = prepare(matrix, layer, seed, failed=[0] * with_failure)
+        shocks = level * np.eye(len(layer))[layer >= seed % 2]
+        assert_matches_plain_rule(matrix, dynamics, aggregator.watching(dynamics.split.hubs), shocks)
+
+
+def test_only_the_hardest_blows_of_a_register_are_solved_one_by_one():
+    matrix, layer = random_matrix(3, "register", 0.05)
+    dynamics, aggregator = prepare(matrix, layer, 0)
+    firms = Rows.of(sparse.csr_array(np.eye(len(layer))[layer == 1]))
+    with mock.patch.object(fixed_points, "solve_few", wraps=active_set.solve_few) as one_by_one:
+        run_scenarios(dynamics, firms, aggregator.watching(dynamics.split.hubs), Workers())
+    assert 0 < len(one_by_one.call_args.args[-1].finished) < 0.7 * layer.sum()
+
+
 def test_a_stray_index_is_caught_here():
     if os.environ["NUMBA_BOUNDSCHECK"] != "1":
         pytest.skip("bounds are not checked")
@@ -164,8 +188,12 @@ def test_a_collapse_with_nobody_watched():
 
 @pytest.mark.parametrize(
     ("seed", "shape", "radius"),
-    [(203, "banks", 0.05), (657676, "islands", 1.2)],
-    ids=["the weights hide an error in the loss", "a collapse cancels to exactly 0"],
+    [(203, "banks", 0.05), (657676, "islands", 1.2), (2000000, "banks", 3.0)],
+    ids=[
+        "the weights hide an error in the loss",
+        "a collapse cancels to exactly 0",
+        "one survivor among those shocked",
+    ],
 )
 def test_rare_limits(seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
@@ -264,3 +292,13 @@ def test_a_radius_of_exactly_one_is_a_collapse():
     assert_near(follow(dynamics, shock, aggregator).added, [1, 0.5, 0.2])
     totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shock[None])), aggregator, Workers())
     assert_near(totals.systemic_risk[0], aggregator.weight @ [1, 0.5, 0.2])
+
+
+@given(seeds)
+def test_a_matrix_is_assembled_as_scipy_would(seed):
+    random = np.random.default_rng(seed)
+    rows, columns, values = random.integers(5, size=(3, random.integers(30)))
+    matrix = assemble(6, (rows, columns, values), (columns, rows, 2 * values))
+    plain = sparse.coo_array((values, (rows, columns)), (6, 6)).toarray()
+    np.testing.assert_array_equal(matrix.toarray(), plain + 2 * plain.T)
+    assert (matrix.nnz, matrix.has_sorted_indices) == (np.count_nonzero(plain + plain.T), True)

@@ -26,7 +26,7 @@ from knockon.engine.many.reduction import Reduction, add_unit_sums
 
 _FEW_SHOCKS = 3
 _FIRST_CUTOFF = 1e-6
-_ABSOLUTE = 3e-10
+ABSOLUTE = 3e-10
 _RELATIVE = 3e-7
 _GIVE_UP = np.inf
 
@@ -138,12 +138,7 @@ def _write_outcome(
             if not started_there:
                 error_ratio = max(error_ratio, 10 * doubt / abs(past_cap + TIE))
     outcomes.at_default[scenario] = at_default
-    return max(
-        error_ratio,
-        _times_allowed(total_risk(aggregator, errors), min(_ABSOLUTE, _RELATIVE * risk)),
-        _times_allowed(total_loss(aggregator, errors), _RELATIVE * total_loss(aggregator, sums)),
-        _times_allowed(errors[len(errors) - 1], _RELATIVE * sums[len(sums) - 1]),
-    )
+    return max(error_ratio, times_allowed(aggregator, errors, sums))
 
 
 @kernel
@@ -164,7 +159,7 @@ def _doubt(reduction: Reduction, watches: bool, active: ActiveSet, pushed: Pushe
             more_at_hubs += doubt * greatest(scratch.response[position])
     at_leaves, at_hubs = at_leaves + more_at_leaves, at_hubs + more_at_hubs
     unwatched = (at_leaves * links.most_gain + at_hubs * links.most_hub_gain) / reduction.leaves.margin
-    watched = (at_leaves * links.watched_gain + at_hubs * links.watched_hub_gain) / _ABSOLUTE
+    watched = (at_leaves * links.watched_gain + at_hubs * links.watched_hub_gain) / ABSOLUTE
     return max(unwatched, watched) if watches else unwatched
 
 
@@ -184,5 +179,15 @@ def _watch(
 
 
 @inner_kernel
-def _times_allowed(error: float, allowed: float) -> float:
+def times_allowed(aggregator: Aggregator, errors: Floats, sums: Floats) -> float:
+    """Bounds on the errors in these sums, as a multiple of what is allowed."""
+    return max(
+        _over(total_risk(aggregator, errors), min(ABSOLUTE, _RELATIVE * total_risk(aggregator, sums))),
+        _over(total_loss(aggregator, errors), _RELATIVE * total_loss(aggregator, sums)),
+        _over(errors[len(errors) - 1], _RELATIVE * sums[len(sums) - 1]),
+    )
+
+
+@inner_kernel
+def _over(error: float, allowed: float) -> float:
     return error / allowed if error > 0 else 0.0

@@ -21,6 +21,9 @@ class Stage(NamedTuple):
     solve: Solve
     block: int  # how many scenarios make a short call
     is_exact: bool = True  # to rounding, and not only to the accuracy that is promised
+    # If so, it takes all the scenarios at once and spreads its own work. Its `stress` has one row: the mean over those
+    # that it finishes. None of them shocks a watched agent, and they differ in nothing else that `Harm` keeps.
+    in_bulk: bool = False
 
 
 Jobs = Iterator[tuple[Ints, Iterator[Stage]]]  # scenarios, each with the stages that can solve them
@@ -50,6 +53,9 @@ class Ledger:
     def _run(self, stage: Stage, left: Ints) -> None:
         is_all = len(left) == len(self.own_loss)
         shocks = self._shocks if is_all else select(self._shocks, left, self._everyone)
+        if stage.in_bulk:
+            self._run_in_bulk(stage, shocks, left)
+            return
         blocks = spans(len(left), min(stage.block, _MOST_WATCHED_AT_ONCE // (len(self.harm.total) + 1) + 1))
         items = [scenario_range(shocks, span) for span in blocks]
         parts = self._workers.map(_solve_block, (stage.solve, self._watched), items, "Scenarios")
@@ -59,6 +65,17 @@ class Ledger:
             if tally is not None:
                 harm, self.own_loss[rows] = tally
                 self.harm.add(harm, left[span])
+
+    def _run_in_bulk(self, stage: Stage, shocks: Rows, left: Ints) -> None:
+        if self._watched is None and len(self.harm.total):  # each scenario's own stress is wanted
+            return
+        outcomes = stage.solve(shocks)
+        if self._watched is not None and len(left) == len(self.own_loss):
+            self.outcomes = outcomes.unwatched()  # to save a copy
+        else:
+            self.outcomes.put(left, outcomes.unwatched())
+        if self._watched is not None:
+            self.harm.add(self._watched.tally_in_bulk(outcomes), left)
 
 
 def _solve_block(shared: tuple[Solve, Watched | None], shocks: Rows) -> tuple[Outcomes, tuple[Harm, Floats] | None]:

@@ -90,7 +90,7 @@ def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float,
     selling = Selling(sure, market, wider, dynamics.common, floor, is_threshold, tolerance, _MOST_SURE_STEPS, ceiling)
 
     def with_search(stages: Iterator[Stage], is_guided: bool) -> Iterator[Stage]:
-        for network, block, is_exact in stages:
+        for network, block, is_exact, _ in (stage for stage in stages if not stage.in_bulk):
             quick, block = selling._replace(network=network, most_steps=_MOST_STEPS), min(block, most + 1)
             if not is_exact:
                 quick = quick._replace(least_closing=_LEAST_CLOSING)

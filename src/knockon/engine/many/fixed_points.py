@@ -14,9 +14,9 @@ from scipy import sparse
 
 from knockon.engine.core.graph import Graph, places, select, walk
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, floats, indices, kernel
-from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Solve, accumulate, scenario_count, subtract
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, accumulate, scenario_count, subtract
 from knockon.engine.core.split import Split
-from knockon.engine.many import hub_policy_iteration
+from knockon.engine.many import hub_policy_iteration, lone
 from knockon.engine.many.active_set import solve_few
 from knockon.engine.many.blocks import Stage
 from knockon.engine.many.gauss_seidel import GaussSeidel, lanes_for
@@ -73,7 +73,7 @@ def stages_around(
         at_default=len(base.agents) - len(alive),
     )
     stages = _stable_stages(split, inner_room, counted.among(inner), scenarios, workers)
-    return (stage._replace(solve=partial(frame.solve, stage.solve)) for stage in stages)
+    return (stage._replace(solve=partial(frame.solve, stage)) for stage in stages)
 
 
 def base_states(split: Split, unstable: Ints, shocks: Rows, common: Floats, also: Ints = NOBODY) -> Iterator[BaseState]:
@@ -137,10 +137,13 @@ class _Frame(NamedTuple):
     stress: Floats  # of the watched agents
     at_default: int
 
-    def solve(self, among_alive: Solve, shocks: Rows) -> Outcomes:
-        living = select(shocks, np.arange(scenario_count(shocks)), self.place)
+    def solve(self, among_alive: Stage, shocks: Rows) -> Outcomes:
+        scenarios = np.arange(scenario_count(shocks))
+        if among_alive.in_bulk:  # one that shocks the fallen too must not pass for a lone one
+            scenarios[np.diff(shocks.starts) > 1] = -1
+        living = select(shocks, scenarios, self.place)
         np.minimum(living.values, self.living_room[living.columns], out=living.values)
-        outcomes = among_alive(living)
+        outcomes = among_alive.solve(living)
         outcomes.at_default[:] += self.at_default
         outcomes.sums[:] += self.sums
         outcomes.stress[:] += self.stress
@@ -183,6 +186,8 @@ def _stable_stages(
         yield Stage(partial(_nobody_left, aggregator), 25_000)
         return
     if (reduction := reduce(split, room, aggregator, scenarios, workers)) is not None:
+        if lone.suits(reduction, aggregator):
+            yield Stage(partial(lone.solve_lone, reduction, aggregator, workers), 0, in_bulk=True)
         links, on_hubs = len(reduction.links.hits.values), hub_policy_iteration.beats_sweeps(reduction, graph.links)
         reduced = _Reduced(reduction, aggregator, on_hubs, most_active(0 if on_hubs and not links else graph.links))
         yield Stage(partial(_solve_reduced, reduced), 10_000 if links else 25_000, is_exact=links == 0)

@@ -61,7 +61,7 @@ class GaussSeidel:
         per_rise = self.aggregator.totals(self.aggregator.sums(amplification))
         batch = _batch(graph.links, lanes)
         for _ in range(0, MOST_SWEEPS, batch):
-            if _sweep(graph.hit_by, self.room, start, 0.0, enough, batch, level, rise, scratch):
+            if _sweep(graph.hit_by, self.room, start, enough, batch, level, rise, scratch):
                 _measure(graph.hit_by, self.room, start, level, self.aggregator, outcomes, scratch)
                 for total, slope in zip(self.aggregator.totals(outcomes.sums).T, per_rise, strict=True):
                     if slope > 0:
@@ -69,17 +69,6 @@ class GaussSeidel:
                 outcomes.finished[:] = rise <= enough
                 if outcomes.finished.all():
                     return
-
-
-def propagate(hit_by: Rows, start: Floats) -> Floats | None:
-    """(I − V)⁻¹ times each column of `start`, with every entry to full precision; None if that is slow."""
-    start, lanes = floats(start), start.shape[1]
-    level, no_cap = start.copy(), np.full(len(start), np.inf)
-    batch = _batch(len(hit_by.values), lanes)
-    for _ in range(0, MOST_SWEEPS, batch):
-        if _sweep(hit_by, no_cap, start, 1e-13, np.full(lanes, 1e-40), batch, level, np.empty(lanes), np.empty(lanes)):
-            return level
-    return None
 
 
 def _batch(links: int, lanes: int) -> int:
@@ -92,7 +81,6 @@ def _sweep(
     hit_by: Rows,
     room: Floats,
     start: Floats,
-    ignored_share: float,
     enough: Floats,
     sweeps: int,
     level: Floats,
@@ -106,7 +94,7 @@ def _sweep(
             cap, levels, starts = room[agent], level[agent], start[agent]
             for lane in range(len(inflow)):
                 reached = min(cap, starts[lane] + inflow[lane])
-                rise[lane] = max(rise[lane], reached - levels[lane] - ignored_share * reached)
+                rise[lane] = max(rise[lane], reached - levels[lane])
                 levels[lane] = reached
         settled = True
         for lane in range(len(rise)):

@@ -7,7 +7,7 @@ import numpy as np
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, kernel
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Watch
 
-_WORSE = 1 + 1e-9  # rounding must not decide which of two equal scenarios is the worst
+WORSE = 1 + 1e-9  # rounding must not decide which of two equal scenarios is the worst
 
 
 class Harm(NamedTuple):
@@ -27,8 +27,8 @@ class Harm(NamedTuple):
         self.total[:] += part.total
         self.defaults[:] += part.defaults
         theirs = scenarios[part.worst_scenario]
-        is_earlier_tie = (part.worst * _WORSE >= self.worst) & (theirs < self.worst_scenario)
-        replaced = (part.worst > self.worst * _WORSE) | is_earlier_tie
+        is_earlier_tie = (part.worst * WORSE >= self.worst) & (theirs < self.worst_scenario)
+        replaced = (part.worst > self.worst * WORSE) | is_earlier_tie
         self.worst[replaced], self.worst_scenario[replaced] = part.worst[replaced], theirs[replaced]
 
 
@@ -47,6 +47,14 @@ class Watched(NamedTuple):
         if len(self.common):
             _tally(self, shocks, outcomes, harm, own_loss, self.common.copy())
         return harm, own_loss
+
+    def tally_in_bulk(self, outcomes: Outcomes) -> Harm:
+        """Their mean stands for the finished scenarios, and the first of them answers for it."""
+        solved = np.flatnonzero(outcomes.finished)
+        one = outcomes._replace(finished=np.full(1, len(solved) > 0), illiquid=np.zeros((1, 0), np.bool_))
+        harm = self.tally(Rows.of_one(np.zeros(0)), one)[0]
+        first = np.where(harm.worst_scenario < 0, -1, solved[0] if len(solved) else -1)
+        return Harm(harm.total * len(solved), harm.defaults * len(solved), harm.worst, first)
 
 
 @kernel
@@ -75,6 +83,6 @@ def _tally(watched: Watched, shocks: Rows, outcomes: Outcomes, harm: Harm, own_l
         for column in range(len(stress) if news else 0):
             added = min(stress[column], 1.0) - common[column]
             defaults[column] += (stress[column] >= 1 - TIE) & (common[column] < 1 - TIE)
-            if added > worst[column] * _WORSE:
+            if added > worst[column] * WORSE:
                 worst[column], worst_scenario[column] = added, scenario
                 notable[column] = min(common[column] + added, 1 - 2 * TIE)

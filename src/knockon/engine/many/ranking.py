@@ -3,6 +3,8 @@
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
 from knockon.engine.many.blocks import Jobs, Ledger
@@ -34,7 +36,7 @@ class Totals(NamedTuple):
 
     @property
     def systemic_risk(self) -> Floats:
-        return self.risks.sum(axis=1)
+        return sum(self.risks.T, np.zeros(len(self.risks)))  # several times quicker than along the rows
 
 
 def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Totals:

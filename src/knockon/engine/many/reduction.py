@@ -41,7 +41,7 @@ def reduce(split: Split, room: Floats, aggregator: Aggregator, scenarios: int, w
     hub_matrix, linked, among_leaves = split.among_hubs() + split.paths, None, None
     if split.linked.any():
         linked = LinkedLeaves.of(split, aggregator)
-        if (paths := linked.paths(workers)) is None or (among_leaves := linked.describe(paths[1])) is None:
+        if (paths := linked.paths(workers)) is None or (among_leaves := linked.describe(paths[1], workers)) is None:
             return None
         hub_matrix = hub_matrix + paths[0]
     if (hub_response := response_of(hub_matrix)) is None:
