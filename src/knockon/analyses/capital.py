@@ -1,7 +1,7 @@
 """Which injections of capital leave the least risk?"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Unpack
 
@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats
-from knockon.engine.decisions.stabilising import stabilise as least_to_stabilise
+from knockon.engine.decisions.stabilising import Loops
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
@@ -111,14 +111,15 @@ def _capital_date(settings: _Settings, shocks: Shocks | None, network: Network, 
     if any(used.value == "buffer" for used in network.columns.values()):
         network.remarks.note("Weights are by the buffers before any injection.")
     problem = Rescue(network, shocks, receives, workers) if shocks else None
+    loops = Loops.of(network.dynamics.split, network.buffer, receives)
     if problem is None or settings.stabilise:
-        injection = least_to_stabilise(network.dynamics.split.graph, network.buffer, receives)
+        injection = loops.stabilise()
         if injection is None:
             raise OptionError(
                 f"Capital for {listed(settings.to)} cannot stabilise the system, "
                 "since others are unstable among themselves. Widen --to."
             )
-        frontier = _radius_frontier(network, injection, by_size(network, receives))
+        frontier = _radius_frontier(loops, injection, by_size(network, receives))
     elif settings.target is not None:
         frontier, injection = _frontier(problem, problem.least_for(settings.target))
     else:
@@ -129,7 +130,7 @@ def _capital_date(settings: _Settings, shocks: Shocks | None, network: Network, 
         "capital": injection.sum(),
         "receivers": int((injection > 0).sum()),
         "radius_before": network.dynamics.spectrum.radius,
-        "radius_after": _radius(network, injection),
+        "radius_after": loops.radius(injection) if injection.any() else network.dynamics.spectrum.radius,
     }
     if problem is not None:
         trials = {"before": 0 * injection, "after": injection, "by_size": problem.by_size * injection.sum()}
@@ -165,19 +166,15 @@ def _frontier(problem: Rescue, chosen: Floats, budget: float | None = None) -> t
     return pl.DataFrame(rows).select(pl.lit(measure).alias("measure"), pl.all()), chosen
 
 
-def _radius(network: Network, injection: Floats) -> float:
-    return replace(network, lost=-injection).dynamics.spectrum.radius
-
-
-def _radius_frontier(network: Network, injection: Floats, sizes: Floats) -> pl.DataFrame:
+def _radius_frontier(loops: Loops, injection: Floats, sizes: Floats) -> pl.DataFrame:
     """The chosen injection, scaled."""
     whole = injection.sum()
     rows = [
         {
             "measure": "spectral_radius",
             "budget": share * whole,
-            "best": _radius(network, share * injection),
-            "by_size": _radius(network, share * whole * sizes),
+            "best": loops.radius(share * injection),
+            "by_size": loops.radius(share * whole * sizes),
         }
         for share in (_FRONTIER if whole else [0.0])
     ]
@@ -190,4 +187,4 @@ def _with_budget(survey: Survey) -> Callable[..., Result]:
     return partial(capital, budget=float(f"{budget:.2g}"), shock=survey.broad_shock)
 
 
-STUDY = [Step(needs=(Need.EXPOSURES, Need.LIMIT, Need.SMALL), call=_with_budget, last_date_only=True)]
+STUDY = [Step(needs=(Need.EXPOSURES, Need.LIMIT), call=_with_budget, last_date_only=True)]

@@ -1,15 +1,13 @@
 """Sharing out capital on one network, so that the shock leaves the least risk."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
+from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.engine.decisions.allocation import allocate
-from knockon.engine.decisions.injections import Condensed
-from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.decisions.condensed import Blow, Condensed
+from knockon.engine.decisions.injections import Trials
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks
 from knockon.support.errors import OptionError
@@ -46,24 +44,27 @@ class Rescue:
         self.has_amounts = bool(self._amounts.data.any())
         self.by_size = by_size(network, receives)
         self._searched = self._shortlist(receives)
-        self._scenarios, fixed_effects = [], []
-        for row in range(self._shares.shape[0]):
-            fixed = np.minimum(self._shares[[row]].toarray()[0] + network.dynamics.common, 1.0)
-            fixed_effects.append((network.weight * fixed).sum())
-            amounts = self._amounts[[row]].toarray()[0]
-            self._scenarios.append(Condensed.of(network.dynamics.split, fixed, amounts, network.weight, self._searched))
-        self._fixed_effect = np.array(fixed_effects)
+        self._everyone = np.flatnonzero(receives) if len(self._searched) < receives.sum() else self._searched
+        self._exact, self._searches = zip(*workers.map_here(self._condense, range(self._shares.shape[0])), strict=True)
+
+    def _condense(self, row: int) -> tuple[Condensed, Trials]:
+        network, split = self._network, self._network.dynamics.split
+        fixed = np.minimum(self._shares[[row]].toarray()[0] + network.dynamics.common, 1.0)
+        blow = Blow.of(split, fixed, self._amounts[[row]].toarray()[0])
+        searched = Condensed.of(split, blow, network.weight, self._searched).tighter(self._workers)
+        exact = (
+            searched if self._everyone is self._searched else Condensed.of(split, blow, network.weight, self._everyone)
+        )
+        return exact, Trials(searched)
 
     def effect(self, injection: Floats) -> Effect:
         """Exactly, as `stress` would find it."""
-        network = replace(self._network, lost=-injection)
-        dilution = np.divide(network.buffer, network.buffer_left, out=np.ones(network.size), where=network.buffer > 0)
-        shocks = self._shares + self._amounts @ sparse.diags_array(dilution)
-        np.minimum(shocks.data, 1.0, out=shocks.data)
-        totals = run_scenarios(network.dynamics, Rows.without_zeros(shocks), network.aggregator, self._workers)
-        risk = float(totals.systemic_risk.mean())
-        direct = float(np.maximum(totals.direct - self._fixed_effect, 0.0).mean()) if self.has_amounts else 0.0
-        return Effect(risk, risk + direct, float((totals.direct_defaults + totals.defaults).mean()))
+        buffer = self._network.buffer[self._everyone]
+        dilution = buffer / (buffer + injection[self._everyone])
+        risk, direct, defaults = np.mean(
+            list(self._workers.map_here(lambda one: one.solve(dilution), self._exact)), axis=0
+        )
+        return Effect(float(risk), float(risk + direct), float(defaults))
 
     def objective(self, injection: Floats) -> float:
         return self.effect(injection).objective
@@ -104,10 +105,15 @@ class Rescue:
             low, high = (low, middle) if self.objective(given * middle) <= target else (middle, high)
         return given * high
 
-    def _trials(self, injections: Floats) -> Floats:
-        buffer = self._network.buffer[self._searched]
-        dilution = buffer / (buffer + injections)
-        return np.mean(list(self._workers.map_here(lambda one: one.risks(dilution), self._scenarios)), axis=0)
+    def _trials(self, near: Floats, injections: Floats) -> Floats:
+        buffer, workers = self._network.buffer[self._searched], self._workers
+        dilutions = buffer / (buffer + near), buffer / (buffer + injections)
+        if len(self._searches) == 1:
+            workers.stop_if_cancelled()
+            return self._searches[0].risks(*dilutions, workers)
+        return np.mean(
+            list(workers.map_here(lambda one: one.risks(*dilutions, workers.one_thread()), self._searches)), axis=0
+        )
 
     def _shortlist(self, receives: Mask) -> Ints:
         """In order of id. Of very many receivers, those whose stress could matter most for their size."""

@@ -52,6 +52,10 @@ class Workers:
     def cancel(self) -> None:
         self._cancelled.set()
 
+    def stop_if_cancelled(self) -> None:
+        if self._cancelled.is_set():
+            raise CancelledError
+
     def meanwhile(self, function: Callable[[], _Result]) -> Callable[[], _Result]:
         """Start this on a spare thread, if there is one. Call what is returned for its result."""
         return partial(wait_for, aside(function)) if self.threads > 1 else function
@@ -75,8 +79,7 @@ class Workers:
         items = list(items)
         if (self.threads == 1 or len(items) == 1) and threading.current_thread() is not threading.main_thread():
             for item in items:
-                if self._cancelled.is_set():
-                    raise CancelledError
+                self.stop_if_cancelled()
                 yield function(item)
             return
         # The main thread only waits, even for a single task, so that it hears Ctrl-C while a kernel runs.

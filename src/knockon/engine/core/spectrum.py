@@ -42,7 +42,7 @@ class Spectrum:
 
     def _solve(self) -> tuple[float, Ints]:
         if self._solved is None:
-            order, starts, blocks = components(_compress(self._split, self._alive))
+            order, starts, blocks = components(compress(self._split, self._alive))
             radii, _ = _perron(blocks, starts)
             # Members keep their order, so a component's first is a real agent and not a delay node.
             self._solved = float(radii.max(initial=0.0)), self._split.kept[order[starts[:-1][radii >= CRITICAL]]]
@@ -68,7 +68,7 @@ def drivers(split: Split) -> Floats:
 
     Dividing one agent's vulnerabilities by 1 + ε lowers the radius by ε times this share, in relative terms.
     """
-    order, starts, blocks = components(_compress(split, None))
+    order, starts, blocks = components(compress(split))
     radii, right = _perron(blocks, starts)
     _, left = _perron(blocks.T.tocsr(), starts)
     top = int(radii.argmax())
@@ -83,7 +83,7 @@ def drivers(split: Split) -> Floats:
     return floats(shares / shares.sum())
 
 
-def _compress(split: Split, alive: Mask | None) -> Sparse:
+def compress(split: Split, alive: Mask | None = None) -> Sparse:
     """A small matrix with V's non-zero eigenvalues.
 
     A path through an eliminated leaf takes two rounds, so it is routed through a delay node behind its hub.

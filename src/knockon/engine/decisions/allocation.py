@@ -12,7 +12,7 @@ import numpy as np
 
 from knockon.engine.core.kernel import Floats
 
-Objective = Callable[[Floats], Floats]  # trials × receivers, to each trial's risk
+Objective = Callable[[Floats, Floats], Floats]  # a point, and trials × receivers near it, to each trial's risk
 
 _GREEDY_STEPS = 20
 _LATTICE_POINTS = 2000
@@ -27,11 +27,11 @@ def allocate(risks: Objective, count: int, budget: float, starts: Sequence[Float
         trials.append(_greedy(risks, count, budget, _GREEDY_STEPS, lumps=False))
     if count <= _FEW:
         lattice = _lattice(count) * budget
-        trials += list(lattice[np.argsort(risks(lattice), kind="stable")[:4]])
-    best_first = np.array(trials)[np.argsort(risks(np.array(trials)), kind="stable")]
+        trials += list(lattice[np.argsort(risks(trials[0], lattice), kind="stable")[:4]])
+    best_first = np.array(trials)[np.argsort(risks(trials[0], np.array(trials)), kind="stable")]
     chosen = best_first if count <= _FEW else best_first[: 2 if thorough else 1]
     improved = np.array([_exchange(risks, trial, 1e-5 if thorough else 4e-3) for trial in chosen])
-    best: Floats = improved[risks(improved).argmin()]
+    best: Floats = improved[risks(improved[0], improved).argmin()]
     return best
 
 
@@ -41,7 +41,7 @@ def _greedy(risks: Objective, count: int, budget: float, steps: int, lumps: bool
     while steps:
         sizes = np.unique(np.minimum(2 ** np.arange(6), steps)) if lumps else np.array([1])
         trials = given + np.vstack([np.eye(count) * size * unit for size in sizes])
-        found = risks(np.vstack([given, trials]))
+        found = risks(given, np.vstack([given, trials]))
         choice = int(((found[1:] - found[0]) / sizes.repeat(count)).argmin())
         given, steps = trials[choice], steps - int(sizes[choice // count])
     return given
@@ -56,14 +56,14 @@ def _lattice(count: int) -> Floats:
 
 def _exchange(risks: Objective, given: Floats, finest: float) -> Floats:
     budget, count = given.sum(), len(given)
-    step, risk, one = budget / 2, risks(given[None])[0], np.eye(count)
+    step, risk, one = budget / 2, risks(given, given[None])[0], np.eye(count)
     for _ in range(400):
         if step < finest * budget:
             break
         donors, takers, taken = np.flatnonzero(given), np.arange(count), np.minimum(given, step)
         moves = []
         if count > _FEW:  # too many pairs: try those who lose least against those who gain most
-            found = risks(np.vstack([given + step * one, given - (taken[:, None] * one)[donors]]))
+            found = risks(given, np.vstack([given + step * one, given - (taken[:, None] * one)[donors]]))
             takers = np.argsort(found[:count], kind="stable")[:6]
             donors = donors[np.argsort((found[count:] - risk) / taken[donors], kind="stable")]
             for pairs in (2, 4, 8, 16, 32):
@@ -73,7 +73,7 @@ def _exchange(risks: Objective, given: Floats, finest: float) -> Floats:
         moves += [taken[donor] * (one[taker] - one[donor]) for donor in donors for taker in takers if taker != donor]
         moves += [min(step / budget, 1) * (budget * one[taker] - given) for taker in takers]
         trials = np.maximum(given + np.array(moves), 0.0)
-        found = risks(trials)
+        found = risks(given, trials)
         if found.min() < risk * (1 - 1e-7 - finest / 100):
             given, risk = trials[found.argmin()], found.min()
         else:

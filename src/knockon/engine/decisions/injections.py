@@ -1,82 +1,127 @@
-"""The risk under many trial injections of capital at once, quickly enough to search with.
+"""The risk under many trial injections of capital, quickly enough to search with.
 
 That is systemic risk, plus the direct effect of shocks that are amounts: all the stress that capital can lower.
 
-Capital only divides an agent's row of V. So each scenario is condensed once, by folding away the leaves that get none
-and cannot reach their caps, and trials are swept side by side from above. What a search finds is then solved exactly.
+A search tries points near the one that it has. So the rule is taken as its tangent there, which is solved once, plus
+a *gap* at each agent. Only an agent whose capital changes, or who falls or is saved, has any gap to close.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.graph import places, select
-from knockon.engine.core.kernel import Floats, Ints, Rows, add_scaled, clear, floats, indices, kernel
-from knockon.engine.core.split import Split, padded
-from knockon.support.workers import spans
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, clear, dot, floats, kernel
+from knockon.engine.core.linear import UnstableError, resolvent
+from knockon.engine.decisions.condensed import MOST_DENSE, Condensed
+from knockon.support.workers import Workers, spans
 
-_MOST_SWEEPS = 400
-_SETTLED = 1e-9
+_MOST_PASSES, _MOST_PLAIN_PASSES = 60, 400
+_SETTLED, _SETTLED_AT_BASE = 1e-10, 1e-13
+_WORTH_A_THREAD = 3e7  # trials × links
 
 
-class Condensed(NamedTuple):
-    hit_by: Rows
-    outside: Floats  # inflow from the shocks to folded leaves
-    fixed: Floats  # the shock that is a share of the buffer, whatever its size
-    scaled: Floats  # the shock that is an amount, which capital dilutes
-    weight: Floats
-    folded: Floats  # the risk among folded leaves, for each unit of stress
-    ceiling: Floats  # 1 if the shock reaches the agent, or else 0
+class _Net(NamedTuple):
+    fixed: Floats
+    worth: Floats  # of a unit of each agent's stress
     receivers: Ints
 
-    @staticmethod
-    def of(split: Split, fixed: Floats, scaled: Floats, weight: Floats, receivers: Ints) -> "Condensed":
-        graph, hubs = split.graph, len(split.hubs)
-        start = np.minimum(fixed + scaled, 1.0)
-        from_hubs, to_hubs = split.from_hubs.matrix(hubs), split.to_hubs.matrix(hubs)
-        inert = split.eliminated & (start >= 1)
-        safe = split.eliminated & (start + from_hubs.sum(axis=1) <= 1)
-        inert[receivers] = safe[receivers] = False
-        kept = indices(np.concatenate([split.hubs, np.flatnonzero((split.slot < 0) & ~inert & ~safe)]))
-        place = places(kept, graph.size)
-        matrix = select(graph.hit_by, kept, place).matrix(len(kept)) + padded(split.through(safe), len(kept))
-        outside, folded = (
-            np.pad(part, (0, len(kept) - hubs))
-            for part in ((start * (safe | inert)) @ to_hubs, (weight * safe) @ from_hubs)
-        )
-        ceiling = floats(graph.reach(np.flatnonzero(start))[kept])
-        return Condensed(
-            Rows.of(matrix), outside, fixed[kept], scaled[kept], weight[kept], folded, ceiling, place[receivers]
-        )
 
-    def risks(self, dilution: Floats) -> Floats:
-        """`dilution` is trials × receivers: each old buffer over the new one."""
-        risks = np.zeros(len(dilution))
-        for span in spans(len(dilution), 64 if len(self.weight) < 20_000 else 8):
-            factor = np.ones((len(self.weight), span.stop - span.start))
-            factor[self.receivers] = dilution[span].T
-            level = floats(np.repeat(self.ceiling[:, None], factor.shape[1], axis=1))
-            _settle(self, factor, level, np.empty(factor.shape[1]), risks[span])
-        return risks
+class _Tangent(NamedTuple):
+    level: Floats
+    inflow: Floats
+    slope: Floats  # of each agent's stress, in its inflow
+    response: Rows  # row j: the inflow that a gap at j brings, once it has spread along the tangent
+    own: Floats  # its diagonal
+
+
+class Trials:
+    """A dilution is each receiver's old buffer over its new one."""
+
+    def __init__(self, condensed: Condensed) -> None:
+        self._condensed, blow = condensed, condensed.blow
+        self._net = _Net(blow.fixed, condensed.weight + condensed.folded, condensed.receivers)
+        self._constant = condensed.apart.risk + condensed.apart.direct - float(condensed.weight @ blow.fixed)
+        self._dense = condensed.matrix.toarray() if len(blow.fixed) <= MOST_DENSE else None
+        self._hits = Rows.of(condensed.matrix.T.tocsr())
+        self._from_above = self._flat(floats(blow.stress > 0))
+        self._near, self._tangent = np.zeros(0), self._from_above
+
+    def risks(self, near: Floats, dilutions: Floats, workers: Workers) -> Floats:
+        """`dilutions` are trials × receivers. The nearer they are to `near`, the quicker."""
+        if not np.array_equal(near, self._near):
+            level = self._settle(self._tangent, near[None], _SETTLED_AT_BASE)[1]
+            self._near, self._tangent = near, self._at(near, level)
+        blocks = spans(len(dilutions), int(_WORTH_A_THREAD / (len(self._tangent.response.values) + 1)) + 16)
+        if len(blocks) == 1:
+            return self._settle(self._tangent, dilutions, _SETTLED)[0]
+        parts = workers.map_here(lambda span: self._settle(self._tangent, dilutions[span], _SETTLED)[0], blocks)
+        return np.concatenate(list(parts))
+
+    def _settle(self, tangent: _Tangent, dilutions: Floats, settled: float) -> tuple[Floats, Floats]:
+        """With the stress in the last of them. Plain passes from above take any that the tangent leads astray."""
+        risks, scratch = np.full(len(dilutions), np.nan), np.ones((4, len(tangent.level)))
+        for start, passes in ((tangent, _MOST_PASSES), (self._from_above, _MOST_PLAIN_PASSES)):
+            _settle(self._net, start, floats(dilutions), passes, settled, risks, *scratch)
+        return risks + self._constant, scratch[0]
+
+    def _flat(self, level: Floats) -> _Tangent:
+        condensed = self._condensed
+        inflow = condensed.blow.scaled + condensed.outside + condensed.matrix @ level
+        return _Tangent(level, inflow, np.zeros(len(level)), self._hits, np.zeros(len(level)))
+
+    def _at(self, dilution: Floats, level: Floats) -> _Tangent:
+        flat, slope = self._flat(level), np.ones(len(level))
+        if self._dense is None:
+            return flat
+        slope[self._net.receivers] = dilution
+        slope *= (level > 0) & (level < 1 - TIE)
+        free = np.flatnonzero(slope)
+        passing = slope[free, None] * self._dense[free]
+        try:
+            response = self._dense + self._dense[:, free] @ (resolvent(passing[:, free]) @ passing)
+        except UnstableError:
+            return flat
+        everyone = np.arange(len(level), dtype=np.int32)
+        starts = np.arange(len(level) + 1, dtype=np.int32) * np.int32(len(level))
+        rows = Rows(starts, np.tile(everyone, len(level)), floats(response.T).ravel())
+        return flat._replace(slope=slope, response=rows, own=response.diagonal().copy())
 
 
 @kernel
-def _settle(net: Condensed, factor: Floats, level: Floats, inflow: Floats, risks: Floats) -> None:
-    rows = net.hit_by
-    for _ in range(_MOST_SWEEPS):
-        moving = 0
-        clear(risks)
-        for agent in range(len(level)):
-            clear(inflow)
-            for entry in range(rows.starts[agent], rows.starts[agent + 1]):
-                add_scaled(level[rows.columns[entry]], rows.values[entry], inflow)
-            fixed, scaled, outside = net.fixed[agent], net.scaled[agent], net.outside[agent]
-            weight, folded, levels, factors = net.weight[agent], net.folded[agent], level[agent], factor[agent]
-            for lane in range(len(inflow)):
-                start = min(1.0, fixed + scaled * factors[lane])
-                reached = min(1.0, start + (outside + inflow[lane]) * factors[lane])
-                moving += levels[lane] - reached > _SETTLED * reached + 1e-18
-                levels[lane] = reached
-                risks[lane] += weight * (reached - min(1.0, fixed)) + folded * reached
-        if moving == 0:
-            return
+def _settle(
+    net: _Net,
+    tangent: _Tangent,
+    dilutions: Floats,
+    passes: int,
+    settled: float,
+    risks: Floats,
+    level: Floats,
+    factor: Floats,
+    change: Floats,
+    gap: Floats,
+) -> None:
+    """Fills in the risks that are NaN, unless they do not settle in `_MOST_PASSES`. `change` is that of the inflow."""
+    for trial in range(len(risks)):
+        if not np.isnan(risks[trial]):
+            continue
+        for receiver, agent in enumerate(net.receivers):
+            factor[agent] = dilutions[trial, receiver]
+        clear(change)
+        clear(gap)
+        moving = True
+        for _ in range(passes):
+            moving = False
+            for agent in range(len(level)):
+                reached = net.fixed[agent] + factor[agent] * max(tangent.inflow[agent] + change[agent], 0.0)
+                level[agent] = min(reached, 1.0)
+                miss = level[agent] - tangent.level[agent] - tangent.slope[agent] * change[agent] - gap[agent]
+                if not abs(miss) <= settled * level[agent] + 1e-18:
+                    returning = (factor[agent] * (reached < 1) - tangent.slope[agent]) * tangent.own[agent]
+                    step = miss / max(1 - returning, 0.5)
+                    gap[agent] += step
+                    add_row(tangent.response, agent, step, change)
+                    moving = True
+            if not moving:
+                break
+        if not moving or passes > _MOST_PASSES:
+            risks[trial] = dot(net.worth, level)

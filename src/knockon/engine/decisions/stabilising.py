@@ -4,21 +4,58 @@ The logarithm of the radius is convex in the logarithms of the buffers, and its 
 the optimum, each buffer that is raised is in proportion to its share.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse import csgraph
 
 from knockon.engine.core.graph import Graph
-from knockon.engine.core.kernel import Floats, Mask
-from knockon.engine.core.spectrum import Spectrum, drivers
+from knockon.engine.core.kernel import Floats, Ints, Mask, floats
+from knockon.engine.core.spectrum import Spectrum, compress, drivers
 from knockon.engine.core.split import Split
 
 AIM = 0.999
 _STEPS = 120
 
 
-def stabilise(graph: Graph, buffer: Floats, receives: Mask) -> Floats | None:
-    """Each agent's injection, or None if cycles among those who get none are unstable on their own."""
+class Loops(NamedTuple):
+    """A graph with V's radius, whatever capital the receivers get. Its first nodes are the `agents`."""
+
+    graph: Graph
+    agents: Ints
+    buffer: Floats  # of all agents
+    receives: Mask
+
+    @staticmethod
+    def of(split: Split, buffer: Floats, receives: Mask) -> "Loops":
+        if (receives & split.eliminated).any() or split.eliminated.sum() <= len(split.hubs):
+            return Loops(split.graph, np.arange(len(buffer)), buffer, receives)
+        return Loops(Graph.of(compress(split)), split.kept, buffer, receives)
+
+    def radius(self, injection: Floats) -> float:
+        growth = np.divide(injection, self.buffer, out=np.zeros(len(injection)), where=injection > 0)
+        return Spectrum(_diluted(self.graph, np.log1p(self._on_nodes(growth, 0.0)))).radius
+
+    def stabilise(self) -> Floats | None:
+        """Each agent's injection, or None if cycles among those who get none are unstable on their own."""
+        found = _stabilise(self.graph, self._on_nodes(self.buffer, 1.0), self._on_nodes(floats(self.receives), 0.0) > 0)
+        if found is None:
+            return None
+        injection = np.zeros(len(self.buffer))
+        injection[self.agents] = found[: len(self.agents)]
+        return injection
+
+    def _on_nodes(self, values: Floats, elsewhere: float) -> Floats:
+        return np.pad(values[self.agents], (0, self.graph.size - len(self.agents)), constant_values=elsewhere)
+
+
+def _diluted(graph: Graph, growth: Floats) -> Split:
+    """`growth` is the logarithm of each new buffer over the old."""
+    return Split.of(Graph.of((sparse.diags_array(np.exp(-growth)) @ graph.matrix).tocsr(), graph.layer))
+
+
+def _stabilise(graph: Graph, buffer: Floats, receives: Mask) -> Floats | None:
     if Spectrum(Split.of(graph), ~receives).radius >= AIM:
         return None
     _, component = csgraph.connected_components(graph.matrix, connection="strong")
@@ -30,15 +67,12 @@ def stabilise(graph: Graph, buffer: Floats, receives: Mask) -> Floats | None:
 
 
 def _least(graph: Graph, buffer: Floats, receives: Mask) -> Floats:
-    def diluted(growth: Floats) -> Split:
-        return Split.of(Graph.of((sparse.diags_array(np.exp(-growth)) @ graph.matrix).tocsr(), graph.layer))
-
     def excess(growth: Floats) -> float:
-        return float(np.log(Spectrum(diluted(growth)).radius / AIM))
+        return float(np.log(Spectrum(_diluted(graph, growth)).radius / AIM))
 
-    growth, damping, last_move = np.zeros(graph.size), 0.5, np.zeros(graph.size)  # log of new buffer over old
+    growth, damping, last_move = np.zeros(graph.size), 0.5, np.zeros(graph.size)
     for _ in range(_STEPS):
-        shares = drivers(diluted(growth))
+        shares = drivers(_diluted(graph, growth))
         move = _towards_shares(growth, shares, buffer, receives, excess(growth), damping) - growth
         if np.abs(move).max() < 1e-6:
             break

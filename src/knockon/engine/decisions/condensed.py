@@ -1,0 +1,132 @@
+"""One scenario among the few agents that capital can make a difference to.
+
+Capital only divides an agent's row of V, so it raises nobody's stress. An agent that gets none, and stands without any,
+is never capped: it can be folded into the links among the others, exactly. With each old buffer over the new one as d,
+
+    s = min(1, fixed + d · (scaled + outside + V s))
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from knockon.engine.core import linear
+from knockon.engine.core.graph import Graph, places, select
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices
+from knockon.engine.core.propagation import LANES, Weak
+from knockon.engine.core.split import Split, padded
+from knockon.engine.one.policy_iteration import added_stress, descend
+from knockon.support.untyped import Sparse
+from knockon.support.workers import Workers, spans
+
+MOST_DENSE = 2000  # agents
+
+
+class Blow(NamedTuple):
+    fixed: Floats  # the shock that is a share of the buffer, whatever its size; at most 1
+    scaled: Floats  # the shock that is an amount, which capital dilutes
+    stress: Floats  # at the limit, with no capital
+
+    @staticmethod
+    def of(split: Split, fixed: Floats, scaled: Floats) -> "Blow":
+        start = np.minimum(fixed + scaled, 1.0)
+        return Blow(fixed, scaled, start + added_stress(split, start, 1 - start))
+
+    def among(self, agents: Ints) -> "Blow":
+        return Blow._make(values[agents] for values in self)
+
+
+class Ending(NamedTuple):
+    risk: float
+    direct: float  # the effect of the shock that is an amount
+    defaults: int
+
+
+class Condensed(NamedTuple):
+    matrix: Sparse  # with loops, where stress comes back by way of those folded
+    layer: Ints
+    blow: Blow
+    outside: Floats  # inflow from the shocks to those folded
+    weight: Floats
+    folded: Floats  # the risk among them, for each unit of stress
+    apart: Ending  # what they come to with no stress from the others
+    receivers: Ints
+
+    @staticmethod
+    def of(split: Split, blow: Blow, weight: Floats, receivers: Ints) -> "Condensed":
+        """With the eliminated leaves folded."""
+        graph, hubs, start = split.graph, len(split.hubs), np.minimum(blow.fixed + blow.scaled, 1.0)
+        gone, safe = split.eliminated & (start >= 1), split.eliminated & (blow.stress < 1 - 10 * TIE)
+        gone[receivers] = safe[receivers] = False
+        away = gone | safe
+        kept = indices(np.concatenate([split.hubs, np.flatnonzero((split.slot < 0) & ~away)]))
+        place, beyond_hubs = places(kept, graph.size), (0, len(kept) - hubs)
+        return Condensed(
+            matrix=select(graph.hit_by, kept, place).matrix(len(kept)) + padded(split.through(safe), len(kept)),
+            layer=graph.layer[kept],
+            blow=blow.among(kept),
+            outside=np.pad((start * away) @ split.to_hubs.matrix(hubs), beyond_hubs),
+            weight=weight[kept],
+            folded=np.pad((weight * safe) @ split.from_hubs.matrix(hubs), beyond_hubs),
+            apart=Ending(0.0, float((weight * away * (start - blow.fixed)).sum()), int(gone.sum())),
+            receivers=place[receivers],
+        )
+
+    def tighter(self, workers: Workers) -> "Condensed":
+        """With hubs and linked leaves folded too, if few would be left."""
+        blow, start = self.blow, np.minimum(self.blow.fixed + self.blow.scaled, 1.0)
+        stays = blow.stress >= 1 - 10 * TIE
+        gone = start >= 1
+        stays[gone] = False
+        stays[self.receivers], gone[self.receivers] = True, False
+        safe = ~stays & ~gone & (blow.stress > 0)
+        if stays.all() or stays.sum() > MOST_DENSE or (paths := _through(self.matrix, safe, stays, workers)) is None:
+            return self
+        among, kept, start = self.matrix[safe][:, safe], indices(np.flatnonzero(stays)), start * ~stays
+        added, worth = np.zeros((2, len(start)))
+        added[safe] = linear.solve(among, (self.outside + self.matrix @ start)[safe])
+        worth[safe] = linear.solve(among.T.tocsr(), (self.weight + self.folded)[safe])
+        apart = Ending(
+            self.apart.risk + float((self.weight * added + self.folded * (start + added)).sum()),
+            self.apart.direct + float((self.weight * ~stays * (start - blow.fixed)).sum()),
+            self.apart.defaults + int(gone.sum()),
+        )
+        return Condensed(
+            matrix=self.matrix[kept][:, kept] + paths,
+            layer=self.layer[kept],
+            blow=blow.among(kept),
+            outside=(self.outside + self.matrix @ (start + added))[kept],
+            weight=self.weight[kept],
+            folded=(self.folded + worth @ self.matrix)[kept],
+            apart=apart,
+            receivers=places(kept, len(start))[self.receivers],
+        )
+
+    def solve(self, dilution: Floats) -> Ending:
+        """Exactly, for each receiver's d."""
+        factor = np.ones(len(self.weight))
+        factor[self.receivers] = dilution
+        start = np.minimum(self.blow.fixed + factor * self.blow.scaled, 1.0)
+        graph = Graph.of((sparse.diags_array(factor) @ self.matrix).tocsr(), self.layer)
+        inflow = factor * self.outside + graph.matrix @ start
+        added = descend(Split.of(graph), inflow, 1 - start, np.flatnonzero(inflow))
+        return Ending(
+            self.apart.risk + float((self.weight * added + self.folded * (start + added)).sum()),
+            self.apart.direct + float((self.weight * (start - self.blow.fixed)).sum()),
+            self.apart.defaults + np.count_nonzero(start + added >= 1 - TIE),
+        )
+
+
+def _through(matrix: Sparse, safe: Mask, kept: Mask, workers: Workers) -> Sparse | None:
+    """Among the kept, the stress that passes by way of the safe. None if those are too near critical."""
+    among, into, out_of = Graph.of(matrix[safe][:, safe]), matrix[safe][:, kept].tocsc(), matrix[kept][:, safe]
+
+    def follow(sources: slice) -> Sparse | None:
+        level = Weak(among.hit_by, among.hits).propagate(
+            Rows.of(into[:, sources].tocsr()), sources.stop - sources.start
+        )
+        return None if level is None else sparse.csr_array(out_of @ level)
+
+    blocks = list(workers.map_here(follow, spans(into.shape[1], LANES)))
+    return None if any(block is None for block in blocks) else sparse.hstack(blocks, "csr")
