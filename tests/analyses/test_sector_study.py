@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
 from scipy import linalg, stats
 
 import knockon
@@ -95,6 +96,24 @@ def test_the_grid_alone_agrees_and_says_so(small_economy, monkeypatch):
     both = result.curves.join(exact, on=["date", "scenario", "level"])
     assert (both.height, result.critical_points.height, "grid alone" in result.warnings[0]) == (72, 0, True)
     np.testing.assert_allclose(both["risk_bank"], both["risk_bank_right"], atol=1e-9)
+
+
+def test_a_long_list_of_critical_points_keeps_the_banks_and_outsiders(small_economy, monkeypatch):
+    options = {"steps": 5, "date": "last", "buffer": {"firm": "equity"}}
+    whole = knockon.sweep(small_economy, **options)
+    monkeypatch.setattr("knockon.analyses.sweep._MOST_LISTED", 10)
+    short = knockon.sweep(small_economy, **options)
+    assert_frame_equal(short.critical_points, whole.critical_points.filter(~pl.col("shocked")))
+    assert_frame_equal(
+        short.curves, whole.curves.join(short.curves, on=["scenario", "level"], how="semi", maintain_order="left")
+    )
+    assert short.curves.height < whole.curves.height
+    assert any("are not listed" in note for note in short.notes)
+
+
+def test_two_who_fall_at_the_same_level_are_both_listed():
+    system = banks({"a": 10, "b": 10, "c": 10}, ("b", "a", 20), ("c", "b", 10), sector=["s", None, None])
+    assert by(knockon.sweep(system).critical_points, "id", "level") == {"b": 0.5, "c": 0.5}
 
 
 def test_the_panel_worked_by_hand():

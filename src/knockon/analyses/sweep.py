@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Rows
+from knockon.engine.core.kernel import Floats, Ints, Rows
 from knockon.engine.core.outcomes import Rule
 from knockon.engine.decisions import kinks
 from knockon.engine.many.ranking import run_scenarios
@@ -29,8 +29,10 @@ from knockon.support.options import (
 )
 from knockon.support.validation import require_count
 from knockon.support.workers import Workers
+from knockon.system.schema import BANK
 
 _JUST_ABOVE_ZERO = 1e-9
+_MOST_LISTED = 200_000
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -118,7 +120,22 @@ def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Cur
     found = kinks.curves(dynamics, groups.shocks, network.aggregator, workers)
     if found is None:
         network.remarks.warn(f"The network is too large or too near critical to follow every kink, {grid_alone}.")
+    elif sum(len(curve.fallen) for curve in found) > _MOST_LISTED:
+        network.remarks.note(
+            f"There are over {_MOST_LISTED:,} critical points, so those of the shocked group's own members are not "
+            "listed, unless they are banks. The curves allow for them all."
+        )
+        member_of, is_bank = _member_of(network, groups), network.inside(BANK)
+        for group, curve in enumerate(found):
+            listed = (member_of[curve.fallen] != group) | is_bank[curve.fallen]
+            found[group] = curve._replace(fallen=curve.fallen[listed], fallen_at=curve.fallen_at[listed])
     return found
+
+
+def _member_of(network: Network, groups: Groups) -> Ints:
+    member_of = np.full(network.size, -1)
+    member_of[groups.shocks.columns] = np.repeat(np.arange(groups.count), np.diff(groups.shocks.starts))
+    return member_of
 
 
 def _curves_table(
@@ -155,7 +172,7 @@ def _curves_table(
 
 def _line(curve: kinks.Curve, grid: Floats, at_zero: Floats) -> _Line:
     jumps = np.abs(curve.risks[0] - at_zero).max() > 1e-12
-    levels = np.unique(np.concatenate([grid, curve.levels, [_JUST_ABOVE_ZERO] if jumps else []]))
+    levels = np.unique(np.concatenate([grid, curve.fallen_at, [_JUST_ABOVE_ZERO] if jumps else []]))
     risks, slopes = curve.at(levels)
     if jumps:
         risks[0], slopes[0] = at_zero, np.nan
@@ -165,15 +182,13 @@ def _line(curve: kinks.Curve, grid: Floats, at_zero: Floats) -> _Line:
 def _critical_points(network: Network, groups: Groups, curves: list[kinks.Curve]) -> pl.DataFrame:
     fallen = np.concatenate([np.zeros(0, int), *(curve.fallen for curve in curves)])
     group = np.repeat(np.arange(len(curves)), [len(curve.fallen) for curve in curves])
-    member_of = np.full(network.size, -1)
-    member_of[groups.shocks.columns] = np.repeat(np.arange(groups.count), np.diff(groups.shocks.starts))
     levels = np.concatenate([np.zeros(0), *(curve.fallen_at for curve in curves)])
     who = identities(network.agents)[fallen].to_dict()
     columns = {
         "scenario": groups.names["scenario"].gather(group),
         "level": levels,
         **who,
-        "shocked": member_of[fallen] == group,
+        "shocked": _member_of(network, groups)[fallen] == group,
     }
     return pl.DataFrame(columns).sort("level", "scenario", "id")
 

@@ -1,23 +1,40 @@
 """How the limit moves as a group's starting stress rises from 0 to 1, followed exactly from kink to kink.
 
 Between two defaults every stress is linear in the shock. Each default takes one agent out of the hubs' inverse,
-which is a change of rank one.
+which is a change of rank one. Slopes only fall, so the level at which an agent's tangent meets its cap is never too
+late. Agents wait in a heap by that level, and it is worked out afresh only for the one on top.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core import linear
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, add_scaled, clear, floats, kernel, row_dot
-from knockon.engine.core.outcomes import Aggregator, accumulate, scenario_count, shock_vector
+from knockon.engine.core.kernel import (
+    TIE,
+    Floats,
+    Ints,
+    Rows,
+    add_scaled,
+    clear,
+    copy_into,
+    dot,
+    entries_of,
+    floats,
+    indices,
+    inner_kernel,
+    kernel,
+    row_dot,
+)
+from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
 from knockon.engine.many.fixed_points import BaseState, base_states
-from knockon.engine.many.reduction import MOST_GAIN
+from knockon.engine.many.leaves import describe_leaves
+from knockon.engine.many.reduction import response_of
 from knockon.engine.one.dynamics import Dynamics
 from knockon.support.workers import Workers
 
-MOST_WORK = 1e11
-_WORK_AT_ONCE = 3e8
+MOST_WORK = 1e12
+_WORK_AT_ONCE = 1e9
+_AT_CAP = 1e-13
 
 
 class Curve(NamedTuple):
@@ -41,127 +58,162 @@ class _Hubs(NamedTuple):
     slot: Ints
     from_hubs: Rows
     to_hubs: Rows
+    room: Floats
     aggregator: Aggregator
+
+
+class _State(NamedTuple):
+    """Among those who are still standing."""
+
+    shocked: Floats
+    inverse: Floats
+    level: Floats  # of the hubs
+    slope: Floats
+    risk_by_hub: Floats  # cells × hubs: for a unit of the hub's stress, with its leaves
+    risk_by_shock: Floats  # among the shocked leaves, for a unit of the shock
+    due: Floats  # the heap: a level before which each agent cannot default
+    waiting: Ints
+    column: Floats  # scratch space
+    row: Floats
 
 
 def curves(dynamics: Dynamics, groups: Rows, aggregator: Aggregator, workers: Workers) -> list[Curve] | None:
     """None if the network is too large, has no hubs, or is too near critical."""
     found: dict[int, Curve] = {}
     for base in base_states(dynamics.split, dynamics.spectrum.unstable, groups, dynamics.common):
-        split = base.split
-        work = len(split.hubs) ** 2 + split.graph.links + 1
-        if split.linked.any() or (len(base.shocks.values) + len(base.scenarios) * len(split.hubs)) * work > MOST_WORK:
+        split, hubs = base.split, len(base.split.hubs)
+        work = len(base.shocks.values) * hubs**2 + len(base.scenarios) * (hubs**3 + split.graph.links)
+        if split.linked.any() or work > MOST_WORK or (inverse := response_of(split.among_hubs() + split.paths)) is None:
             return None
-        try:
-            inverse = linear.resolvent((split.among_hubs() + split.paths).toarray())
-        except linear.UnstableError:
-            return None
-        if not inverse.diagonal().max(initial=0.0) < MOST_GAIN:
-            return None
-        shared = (
-            base,
-            inverse,
-            aggregator.among(base.agents),
-            dynamics.common[base.agents],
-            int(_WORK_AT_ONCE // work) + 1,
+        inverse += np.eye(hubs)
+        counted = aggregator.among(base.agents)
+        net = _Hubs(
+            split.hubs,
+            split.slot,
+            split.from_hubs,
+            split.to_hubs,
+            floats(base.room[base.alive]),
+            counted.among(base.alive),
         )
+        by_hub = net.aggregator.among(split.hubs).table() + describe_leaves(split, net.room, net.aggregator).leaf_sums
+        shared = base, net, inverse, floats(counted.risks(by_hub).T), counted, dynamics.common[base.agents]
         own = workers.map(_curve, shared, range(scenario_count(base.shocks)), "Groups")
         found |= dict(zip(base.scenarios.tolist(), own, strict=True))
     return [found[group] for group in sorted(found)]
 
 
-def _curve(shared: tuple[BaseState, Floats, Aggregator, Floats, int], group: int) -> Curve:
-    base, inverse, aggregator, common, steps = shared
-    split, alive = base.split, base.alive
-    shocked = shock_vector(base.shocks, group, len(common)) * (common < 1)
-    hubs = _Hubs(split.hubs, split.slot, split.from_hubs, split.to_hubs, aggregator.among(alive))
-    levels, slopes = np.zeros(len(alive) + 2), np.zeros((len(alive) + 1, aggregator.width))
-    fallen, left, inverse = np.zeros(len(alive) + 1, np.int32), floats(base.room[alive]), inverse.copy()
-    scratch, count = (np.empty(len(alive)), *np.empty((3, len(inverse)))), 0
+def _curve(shared: tuple[BaseState, _Hubs, Floats, Floats, Aggregator, Floats], group: int) -> Curve:
+    base, net, inverse, risk_by_hub, aggregator, common = shared
+    shocked, cells = shock_vector(base.shocks, group, len(common)) * (common < 1), aggregator.cells
+    state = _start(net, floats(shocked[base.alive]), inverse, risk_by_hub)
+    most, count, steps = len(state.due) + 1, 0, int(_WORK_AT_ONCE // (inverse.size + 1000)) + 1
+    levels, slopes, fallen = np.zeros(most + 1), np.zeros((most, cells)), np.zeros(most, np.int32)
     while levels[count] < 1:
-        count = _follow(
-            hubs, floats(shocked[alive]), left, inverse, count, count + steps, levels, slopes, fallen, *scratch
-        )
-    slopes = slopes[:count] - aggregator.sums(shocked)
-    rises = np.cumsum(slopes[:-1] * np.diff(levels[:count])[:, None], axis=0)
-    sums = aggregator.sums(base.added) + np.vstack([np.zeros(aggregator.width), rises])
+        count = _follow(net, state, count, count + steps, levels, slopes, fallen)
+    given, at_base = (np.bincount(aggregator.cell, aggregator.weight * each, cells) for each in (shocked, base.added))
+    slopes = slopes[:count] - given
+    risks = at_base + np.vstack([np.zeros(cells), np.cumsum(slopes[:-1] * np.diff(levels[:count])[:, None], axis=0)])
     collapsed = np.flatnonzero((base.room <= TIE) & (common < 1))
-    agents = base.agents[np.concatenate([collapsed, alive[fallen[: count - 1]]])]
-    fallen_at = np.concatenate([np.zeros(len(collapsed)), levels[1:count]])
-    return Curve(levels[:count], aggregator.risks(sums), aggregator.risks(slopes), agents, fallen_at)
+    agents = base.agents[np.concatenate([collapsed, base.alive[fallen[: count - 1]]])]
+    return Curve(levels[:count], risks, slopes, agents, np.concatenate([np.zeros(len(collapsed)), levels[1:count]]))
+
+
+def _start(net: _Hubs, shocked: Floats, inverse: Floats, risk_by_hub: Floats) -> _State:
+    hubs, aggregator = len(net.hubs), net.aggregator
+    slope = (shocked @ net.to_hubs.matrix(hubs) + shocked[net.hubs]) @ inverse
+    rising = shocked + net.from_hubs.matrix(hubs) @ slope
+    rising[net.hubs] = slope
+    waiting = np.flatnonzero(rising * (1 - TIE) > net.room)
+    due = net.room[waiting] / rising[waiting]
+    order = np.argsort(due, kind="stable")  # which makes a heap
+    by_shock = np.bincount(aggregator.cell, aggregator.weight * shocked * (net.slot < 0), aggregator.cells)
+    heap = due[order], indices(waiting[order])
+    return _State(
+        shocked,
+        inverse.copy(),
+        np.zeros(hubs),
+        slope,
+        risk_by_hub.copy(),
+        floats(by_shock),
+        *heap,
+        *np.empty((2, hubs)),
+    )
 
 
 @kernel
 def _follow(
-    net: _Hubs,
-    shocked: Floats,
-    left: Floats,
-    inverse: Floats,
-    segment: int,
-    pause_at: int,
-    levels: Floats,
-    slopes: Floats,
-    fallen: Ints,
-    slope: Floats,
-    hub_slope: Floats,
-    column: Floats,
-    row: Floats,
+    net: _Hubs, state: _State, segment: int, pause_at: int, levels: Floats, slopes: Floats, fallen: Ints
 ) -> int:
-    """`left` is each agent's room, and negative once it has defaulted. Returns the segments found so far."""
+    """Returns the segments found so far."""
+    due, waiting = state.due, state.waiting
     while segment < pause_at:
-        clear(column)
-        for agent in range(len(left)):
-            if shocked[agent] > 0 and left[agent] >= 0:
-                add_row(net.to_hubs, agent, 1.0, column)
-                if net.slot[agent] >= 0:
-                    column[net.slot[agent]] += 1.0
-        _multiply(inverse, column, hub_slope)
-        step, next_ = np.inf, -1
-        for agent in range(len(left)):
-            hub = net.slot[agent]
-            rising = hub_slope[hub] if hub >= 0 else shocked[agent] + row_dot(net.from_hubs, agent, hub_slope)
-            slope[agent] = max(rising, 0.0) if left[agent] >= 0 else 0.0
-            accumulate(net.aggregator, agent, slope[agent], slopes[segment])
-            if slope[agent] > 0 and left[agent] < step * slope[agent]:
-                step, next_ = left[agent] / slope[agent], agent
+        for cell in range(len(state.risk_by_shock)):
+            slopes[segment, cell] = state.risk_by_shock[cell] + dot(state.risk_by_hub[cell], state.slope)
+        now, agent, rising = levels[segment], -1, 0.0
+        while len(due) and due[0] < 1 - TIE and waiting[0] != agent:
+            agent, hub = waiting[0], net.slot[waiting[0]]
+            if hub >= 0:
+                stress, rising = state.level[hub], state.slope[hub]
+            else:
+                stress = state.shocked[agent] * now + row_dot(net.from_hubs, agent, state.level)
+                rising = state.shocked[agent] + row_dot(net.from_hubs, agent, state.slope)
+            left = net.room[agent] - stress
+            _sink_top(due, waiting, now + left / rising if left > _AT_CAP else now)
         segment += 1
-        levels[segment] = levels[segment - 1] + step
-        if levels[segment] >= 1 - TIE:
+        if len(due) == 0 or due[0] >= 1 - TIE:
             levels[segment] = 1.0
             break
-        for agent in range(len(left)):
-            if left[agent] >= 0:
-                left[agent] = max(left[agent] - step * slope[agent], 0.0)
-        left[next_], fallen[segment - 1] = -1.0, next_
-        _remove(net, next_, inverse, column, row)
+        levels[segment], fallen[segment - 1] = due[0], agent
+        add_scaled(state.slope, due[0] - now, state.level)
+        _sink_top(due, waiting, np.inf)
+        _remove(net, state, agent, rising)
     return segment
 
 
-@kernel
-def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
-    clear(product)
-    for source in range(len(vector)):
-        if vector[source] != 0:
-            for target in range(len(product)):
-                product[target] += matrix[target, source] * vector[source]
+@inner_kernel
+def _sink_top(due: Floats, waiting: Ints, level: float) -> None:
+    agent, place = waiting[0], 0
+    while 2 * place + 1 < len(due):
+        child = 2 * place + 1
+        if child + 1 < len(due) and due[child + 1] < due[child]:
+            child += 1
+        if due[child] >= level:
+            break
+        due[place], waiting[place], place = due[child], waiting[child], child
+    due[place], waiting[place] = level, agent
 
 
 @kernel
-def _remove(net: _Hubs, agent: int, inverse: Floats, column: Floats, row: Floats) -> None:
-    hub = net.slot[agent]
-    clear(row)
+def _remove(net: _Hubs, state: _State, agent: int, rising: float) -> None:
+    """The inverse is transposed: a row is the source."""
+    hub, inverse, column, row = net.slot[agent], state.inverse, state.column, state.row
     if hub >= 0:
-        add_scaled(inverse[hub], 1.0, row)
-        pivot = row[hub]
+        copy_into(inverse[hub], column)
+        pivot = column[hub]
     else:
-        for entry in range(net.from_hubs.starts[agent], net.from_hubs.starts[agent + 1]):
-            add_scaled(inverse[net.from_hubs.columns[entry]], net.from_hubs.values[entry], row)
-        pivot = 1.0 + row_dot(net.to_hubs, agent, row)
-    for target in range(len(column)):
-        column[target] = inverse[target, hub] if hub >= 0 else row_dot(net.to_hubs, agent, inverse[target])
-    for target in range(len(column)):
-        if column[target] != 0:
-            add_scaled(row, -column[target] / pivot, inverse[target])
+        clear(column)
+        for entry in entries_of(net.to_hubs, agent):
+            add_scaled(inverse[net.to_hubs.columns[entry]], net.to_hubs.values[entry], column)
+        pivot = 1.0 + row_dot(net.from_hubs, agent, column)
+        cell, weight = net.aggregator.cell[agent], net.aggregator.weight[agent]
+        state.risk_by_shock[cell] = _less(state.risk_by_shock[cell], weight * state.shocked[agent])
+        for entry in entries_of(net.from_hubs, agent):
+            source = net.from_hubs.columns[entry]
+            state.risk_by_hub[cell, source] = _less(
+                state.risk_by_hub[cell, source], weight * net.from_hubs.values[entry]
+            )
+    for source in range(len(row)):
+        row[source] = inverse[source, hub] if hub >= 0 else row_dot(net.from_hubs, agent, inverse[source])
+        state.slope[source] = _less(state.slope[source], column[source] * rising / pivot)
+    for source in range(len(row)):
+        if row[source] != 0:
+            add_scaled(column, -row[source] / pivot, inverse[source])
     if hub >= 0:  # exactly, where rounding would leave a trace
         clear(inverse[hub])
         clear(inverse[:, hub])
+
+
+@inner_kernel
+def _less(whole: float, part: float) -> float:
+    """What is left of a full cancellation is zero."""
+    return whole - part if whole - part > 1e-13 * whole else 0.0
