@@ -7,11 +7,12 @@ import numpy as np
 from scipy import special
 
 from knockon.engine.chance.defaults import Bands, Chances, Defaults
-from knockon.engine.chance.losses import Opener, Prepared
+from knockon.engine.chance.opening import Opener
 from knockon.engine.chance.strata import Strata
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
 from knockon.engine.core.outcomes import Outcomes, Rule
+from knockon.engine.many.prepared import Prepared
 from knockon.models.network import Network
 from knockon.support.workers import Workers
 
