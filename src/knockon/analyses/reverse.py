@@ -7,12 +7,12 @@ from typing import NamedTuple, Unpack
 
 import numpy as np
 import polars as pl
+from scipy.optimize import elementwise
 
 from knockon.engine.core.graph import select
-from knockon.engine.core.kernel import TIE, Floats, Rows, indices
-from knockon.engine.core.outcomes import Aggregator
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, indices
+from knockon.engine.many.prepared import Prepared
 from knockon.engine.many.ranking import run_scenarios
-from knockon.engine.one.dynamics import Dynamics
 from knockon.files.reading.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
@@ -40,7 +40,9 @@ from knockon.support.workers import Workers
 from knockon.system.table import Frame
 
 ANY_SHOCK = 1e-12
-_SECTIONS, _PASSES = 8, 18
+_AT_PEAK = 5e-8
+_GRID = np.array([0, ANY_SHOCK, *np.arange(1, 8) / 8, 1 - 2 * _AT_PEAK, 1])
+_SCENARIOS_IN_A_SEARCH = 1000  # roughly
 _CANDIDATES, _PAIRED, _MOST_DEFAULTS = 120, 30, 60
 
 
@@ -53,12 +55,17 @@ class ReverseResult(Result):
 
 
 class _Trial(NamedTuple):
-    dynamics: Dynamics
-    aggregator: Aggregator
-    workers: Workers
+    solvers: Prepared
+    size: int
 
     def risks(self, shocks: Rows) -> Floats:
-        return run_scenarios(self.dynamics, shocks, self.aggregator, self.workers).systemic_risk
+        return self.solvers.risks(shocks)
+
+    def of_each(self, singles: Rows) -> Floats:
+        dynamics, aggregator, workers = self.solvers.dynamics, self.solvers.aggregator, self.solvers.workers
+        if dynamics.market is None:
+            return self.risks(singles)
+        return run_scenarios(dynamics, singles, aggregator, workers).systemic_risk  # so many can share a floor
 
     def of_defaults(self, sets: list[list[int]]) -> Floats:
         members = indices([agent for agents in sets for agent in agents])
@@ -108,7 +115,11 @@ def _reverse_date(
 ) -> ReverseResult:
     network = starting_from(shocks, network, "reverse")
     dynamics = network.dynamics
-    trial, groups = _Trial(dynamics, network.aggregator, workers), Groups.of(network, *selection)
+    groups, singles = Groups.of(network, *selection), Groups.of(network, None, selection.only)
+    scenarios = singles.count + _SCENARIOS_IN_A_SEARCH
+    trial = _Trial(
+        Prepared.of(dynamics, network.aggregator, np.sort(singles.shocks.columns), scenarios, workers), network.size
+    )
     level, risk = _smallest_levels(trial, groups, target)
     reached = risk >= target
     if not reached.any() and (fallen := int((dynamics.common >= 1 - TIE).sum())):
@@ -120,7 +131,7 @@ def _reverse_date(
         {**groups.names, "reached": reached, "level": np.where(reached, level, np.nan), "systemic_risk": risk},
         nan_to_null=True,
     )
-    chosen, risks = _few_defaults(trial, Groups.of(network, None, selection.only).shocks, target)
+    chosen, risks = _few_defaults(trial, singles.shocks, target)
     if risks is None:
         network.remarks.note(f"No set of up to {_MOST_DEFAULTS} defaults was found that reaches the target.")
     defaults = identities(network.agents)[chosen].with_columns(
@@ -136,25 +147,40 @@ def _reverse_date(
 def _smallest_levels(trial: _Trial, groups: Groups, target: float) -> tuple[Floats, Floats]:
     """Each group's least level with its risk there, or the level of its greatest risk.
 
-    Risk is concave in the level, but may fall, since stress given at the start is not contagion. So each pass narrows
-    to the first section that crosses the target, or else to those around the peak.
+    Risk is concave in the level, but may fall, since stress given at the start is not contagion. So a group that
+    reaches the target nowhere on the grid may still do so at its peak.
     """
-    everyone = np.arange(len(trial.aggregator.cell), dtype=np.int32)
-    low, high = np.zeros(groups.count), np.ones(groups.count)
-    level, risk, open_ = np.zeros(groups.count), np.zeros(groups.count), np.arange(groups.count)
-    for _ in range(_PASSES if groups.count else 0):
-        levels = np.linspace(low[open_], high[open_], _SECTIONS + 1, axis=1)
-        levels[:, 1] = np.maximum(levels[:, 1], ANY_SHOCK)
-        levels = np.maximum.accumulate(levels, axis=1)
-        found = trial.risks(at_levels(select(groups.shocks, open_, everyone), levels)).reshape(levels.shape)
-        crosses, rows = (found >= target).any(axis=1), np.arange(len(open_))
-        best = np.where(crosses, (found >= target).argmax(axis=1), found.argmax(axis=1))
-        level[open_], risk[open_] = levels[rows, best], found[rows, best]
-        low[open_] = levels[rows, np.maximum(best - 1, 0)]
-        high[open_] = levels[rows, np.where(crosses, best, np.minimum(best + 1, _SECTIONS))]
-        open_ = open_[(high - low)[open_] > np.where(crosses, np.maximum(1e-9 * high[open_], ANY_SHOCK), 1e-7)]
-        if len(open_) == 0:
-            break
+    everyone, rows = np.arange(trial.size, dtype=np.int32), np.arange(groups.count)
+
+    def risks_at(levels: Floats, chosen: Ints) -> Floats:
+        return trial.risks(at_levels(select(groups.shocks, chosen, everyone), levels[:, None]))
+
+    def excess(levels: Floats, chosen: Ints) -> Floats:
+        over = risks_at(levels, chosen) - target
+        return np.where(over == 0, 1e-200, over)  # or the search would stop anywhere on a plateau
+
+    best, risk = np.zeros(groups.count, np.int64), np.full(groups.count, -np.inf)
+    for step, size in enumerate(_GRID):
+        if len(chosen := rows[risk < target]):
+            found = risks_at(np.full(len(chosen), size), chosen)
+            best[chosen[found > risk[chosen]]], risk[chosen] = step, np.maximum(found, risk[chosen])
+    level = _GRID[best]
+    if len(chosen := rows[(risk < target) & (best > 0) & (best < len(_GRID) - 1)]):
+        bracket = [_GRID[best[chosen] + side] for side in (-1, 0, 1)]
+        peak = elementwise.find_minimum(
+            lambda *at: -risks_at(*at),
+            bracket,
+            args=(chosen,),
+            tolerances={"xatol": _AT_PEAK, "fatol": 1e-10},
+            maxiter=200,
+        )
+        higher = -peak.f_x > risk[chosen]
+        level[chosen[higher]], risk[chosen[higher]] = peak.x[higher], -peak.f_x[higher]
+    if len(chosen := rows[(risk >= target) & (level > ANY_SHOCK)]):
+        bracket, exactly = [_GRID[best[chosen] - 1], level[chosen]], {"xatol": ANY_SHOCK, "xrtol": 1e-9, "fatol": 0}
+        root = elementwise.find_root(excess, bracket, args=(chosen,), tolerances=exactly)
+        enough = root.f_bracket[1] > 0
+        level[chosen[enough]], risk[chosen[enough]] = root.bracket[1][enough], target + root.f_bracket[1][enough]
     return level, risk
 
 
@@ -162,7 +188,7 @@ def _few_defaults(trial: _Trial, singles: Rows, target: float) -> tuple[list[int
     """Greedily, from the best single and the best pair; then whoever is not needed is dropped. Not proven least."""
     if trial.of_defaults([[]])[0] >= target:
         return [], np.zeros(0)
-    alone = trial.risks(singles)
+    alone = trial.of_each(singles)
     order = np.argsort(-alone.round(13), kind="stable")[:_CANDIDATES]
     candidates = singles.columns[order[alone[order] > 0]].tolist()
     if not candidates:
@@ -194,7 +220,7 @@ def _grow(trial: _Trial, chosen: list[int], candidates: list[int], target: float
 
 STUDY = [
     Step(
-        needs=(Need.EXPOSURES, Need.LIMIT, Need.SMALL),
+        needs=(Need.EXPOSURES, Need.LIMIT),
         call=lambda _: partial(reverse, target=0.25),
         last_date_only=True,
     )

@@ -134,9 +134,9 @@ class Draws:
         dynamics, aggregator = network.dynamics, network.aggregator.watching(banks, alone=True)
         opener, buffer, count = Opener.of(dynamics, aggregator.watch), network.buffer[banks], len(strata.stratum)
         bands = workers.meanwhile(lambda: Defaults.of(chances).bands())
-        solvers, one_round = Prepared.of(dynamics, aggregator, chances.agents, count, workers), None
+        solvers, one_round = Prepared.of(dynamics, aggregator, chances.agents, count, workers).for_tasks(), None
         if dynamics.rule == Rule.FUNDING:
-            one_round = Prepared.of(dynamics._replace(rounds=1), aggregator, chances.agents, count, workers)
+            one_round = Prepared.of(dynamics._replace(rounds=1), aggregator, chances.agents, count, workers).for_tasks()
         direction = _worst_direction(chances, shared, opener.hits.matrix(len(banks)) @ buffer)
         drawer = _Drawer(seed, bands(), shared, direction, solvers, one_round, opener, buffer)
         blocks, parts, totals = _blocks(drawer, strata), [], np.zeros((2, len(banks)))

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.graph import select
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.models.network import Network
 from knockon.support.wording import counted
@@ -52,10 +52,9 @@ class Groups:
 
 def at_levels(groups: Rows, levels: Floats) -> Rows:
     """One scenario for each group and each of its levels, given as groups × levels."""
-    everyone = np.arange(groups.columns.max(initial=0) + 1, dtype=np.int32)
-    shocks = select(groups, np.arange(len(levels)).repeat(levels.shape[1]), everyone)
-    values = levels.ravel().repeat(np.diff(shocks.starts))
-    return Rows.without_zeros(shocks._replace(values=values).matrix(len(everyone)))
+    everyone, group = np.arange(groups.columns.max(initial=0) + 1, dtype=np.int32), np.arange(len(levels))
+    shocks = select(groups, np.where(levels > 0, group[:, None], -1).ravel(), everyone)
+    return shocks._replace(values=floats(levels.ravel().repeat(np.diff(shocks.starts))))
 
 
 def crossed(agents: pl.DataFrame, columns: Sequence[str]) -> pl.Series:

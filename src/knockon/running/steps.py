@@ -13,7 +13,6 @@ from knockon.running.result import Result
 from knockon.running.run import Run
 from knockon.system.schema import BANK, FIRM, MARKET
 
-_MOST_AGENTS_TO_SEARCH = 100_000
 _BROAD_SHOCK = 0.1
 
 
@@ -30,7 +29,6 @@ class Need(Enum):
     MARKET = "the tables holdings and assets"
     SELLING = "a differential or threshold model, run to its limit"
     LIMIT = "a differential model, run to its limit"
-    SMALL = f"at most {_MOST_AGENTS_TO_SEARCH:,} agents (or run it on its own)"
 
 
 class Survey:
@@ -53,7 +51,6 @@ class Survey:
             Need.MARKET: all(name in run.contents.tables for name in MARKET),
             Need.SELLING: takes_fire_sales(run.model),
             Need.LIMIT: is_differential(run.model) and run.model.rounds is None,
-            Need.SMALL: self._last.agents.height <= _MOST_AGENTS_TO_SEARCH,
         }
 
     def meets(self, need: Need) -> bool:

@@ -24,6 +24,7 @@ class Stage(NamedTuple):
     # If so, it takes all the scenarios at once and spreads its own work. Its `stress` has one row: the mean over those
     # that it finishes. None of them shocks a watched agent, and they differ in nothing else that `Harm` keeps.
     in_bulk: bool = False
+    most_shocks: int | None = None  # in a block, if they and not the scenarios set its cost
 
 
 Jobs = Iterator[tuple[Ints, Iterator[Stage]]]  # scenarios, each with the stages that can solve them
@@ -56,7 +57,10 @@ class Ledger:
         if stage.in_bulk:
             self._run_in_bulk(stage, shocks, left)
             return
-        blocks = spans(len(left), min(stage.block, _MOST_WATCHED_AT_ONCE // (len(self.harm.total) + 1) + 1))
+        block = min(stage.block, _MOST_WATCHED_AT_ONCE // (len(self.harm.total) + 1) + 1)
+        if stage.most_shocks is not None and self._watched is not None:  # one kept in full is small already
+            block = min(block, stage.most_shocks * len(left) // (len(shocks.values) + 1) + 1)
+        blocks = spans(len(left), block)
         items = [scenario_range(shocks, span) for span in blocks]
         parts = self._workers.map(_solve_block, (stage.solve, self._watched), items, "Scenarios")
         for span, (outcomes, tally) in zip(blocks, parts, strict=True):

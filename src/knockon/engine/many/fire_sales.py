@@ -90,13 +90,13 @@ def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float,
     selling = Selling(sure, market, wider, dynamics.common, floor, is_threshold, tolerance, _MOST_SURE_STEPS, ceiling)
 
     def with_search(stages: Iterator[Stage], is_guided: bool) -> Iterator[Stage]:
-        for network, block, is_exact, _ in (stage for stage in stages if not stage.in_bulk):
-            quick, block = selling._replace(network=network, most_steps=_MOST_STEPS), min(block, most + 1)
-            if not is_exact:
+        for stage in (stage for stage in stages if not stage.in_bulk):
+            quick, block = selling._replace(network=stage.solve, most_steps=_MOST_STEPS), min(stage.block, most + 1)
+            if not stage.is_exact:
                 quick = quick._replace(least_closing=_LEAST_CLOSING)
             elif is_guided:
                 quick = quick.guided(block)
-            yield Stage(partial(_solve, quick, len(watched), False), block)
+            yield Stage(partial(_solve, quick, len(watched), False), block, most_shocks=stage.most_shocks)
         yield Stage(partial(_solve, selling, len(watched), True), 1)
 
     for scenarios, stages in plan(at_floor, shocks, wider, workers, times, market.holders):

@@ -25,6 +25,7 @@ from knockon.engine.one.policy_iteration import descend
 from knockon.support.workers import Workers
 
 _BOUNDLESS = 1e200
+_MOST_SHOCKS = 150_000
 
 
 class BaseState(NamedTuple):
@@ -190,7 +191,7 @@ def _stable_stages(
             yield Stage(partial(lone.solve_lone, reduction, aggregator, workers), 0, in_bulk=True)
         links, on_hubs = len(reduction.links.hits.values), hub_policy_iteration.beats_sweeps(reduction, graph.links)
         reduced = _Reduced(reduction, aggregator, on_hubs, most_active(0 if on_hubs and not links else graph.links))
-        yield Stage(partial(_solve_reduced, reduced), 10_000 if links else 25_000, is_exact=links == 0)
+        yield Stage(partial(_solve_reduced, reduced), 10_000 if links else 25_000, links == 0, most_shocks=_MOST_SHOCKS)
     yield Stage(GaussSeidel.of(split, room, aggregator).solve, lanes_for(graph.size), is_exact=False)
 
 

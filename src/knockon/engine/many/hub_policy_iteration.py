@@ -33,10 +33,10 @@ from knockon.engine.many.leaves import (
     Leaves,
     activate,
     activate_capped_leaves,
-    add_active_flow,
     any_active,
     deactivate_all,
     sum_hubs_and_leaves,
+    visit,
     watch_hubs_and_leaves,
 )
 from knockon.engine.many.reduction import Reduction
@@ -132,6 +132,9 @@ def _load(reduction: Reduction, shocks: Rows, scenario: int, active: ActiveSet, 
     if gone == shocks.starts[scenario + 1] - shocks.starts[scenario]:
         return int(gone)
     for entry in entries:
+        prefetch(leaves.room, coming(shocks.columns, entry, 2))
+        prefetch(leaves.slot, coming(shocks.columns, entry, 2))
+        prefetch(active.position, coming(shocks.columns, entry, 2))
         agent, shock = shocks.columns[entry], min(shocks.values[entry], leaves.room[shocks.columns[entry]])
         if leaves.slot[agent] >= 0:
             scratch.start[leaves.slot[agent]] = shock
@@ -158,7 +161,7 @@ def _start_above(reduction: Reduction, active: ActiveSet, gone: int, scratch: _S
     copy_into(scratch.start, arriving)
     add_scaled(scratch.from_gone, 1.0, arriving)
     for position in range(gone, active.number[0]):
-        add_row(leaves.to_hubs, active.agents[position], active.start[position], arriving)
+        add_row(leaves.to_hubs, visit(leaves, active, position), active.start[position], arriving)
     copy_into(arriving, level)
     for hub in range(len(level)):
         add_scaled(reduction.hub_response[hub], arriving[hub], level)
@@ -181,17 +184,16 @@ def _descend(reduction: Reduction, active: ActiveSet, gone: int, scratch: _Scrat
             inflow[hub] = scratch.from_gone[hub]
             for source in range(len(level)):
                 inflow[hub] += scratch.without_gone[hub, source] * level[source]
-        add_active_flow(leaves, active, gone, level, inflow)
         capped = 0
+        for position in range(gone, active.number[0]):
+            leaf = visit(leaves, active, position)
+            left = leaves.room[leaf] - row_dot(leaves.from_hubs, leaf, level)
+            add_row(leaves.to_hubs, leaf, min(active.start[position], left), inflow)
+            scratch.capped[position] &= active.start[position] >= left - leaves.room[leaf] * (1 - STILL_CAPPED)
+            capped += scratch.capped[position]
         for hub, agent in enumerate(leaves.hubs):
             scratch.held[hub] &= scratch.start[hub] + inflow[hub] >= leaves.room[agent] * STILL_CAPPED
             capped += scratch.held[hub]
-        for position in range(gone, active.number[0]):
-            leaf = active.agents[position]
-            if scratch.capped[position]:
-                reached = active.start[position] + row_dot(leaves.from_hubs, leaf, level)
-                scratch.capped[position] = reached >= leaves.room[leaf] * STILL_CAPPED
-                capped += scratch.capped[position]
         if capped == capped_before:
             return True
         capped_before = capped
@@ -211,7 +213,7 @@ def _solve_released(leaves: Leaves, active: ActiveSet, gone: int, scratch: _Scra
             scratch.free[size] = hub
             size += 1
     for position in range(gone, active.number[0]):
-        leaf = active.agents[position]
+        leaf = visit(leaves, active, position)
         if scratch.capped[position]:
             _take_out(leaves, leaf, leaves.room[leaf], arriving, hub_matrix)
         else:

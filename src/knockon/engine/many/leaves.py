@@ -23,6 +23,7 @@ from knockon.engine.core.kernel import (
     row_dot,
 )
 from knockon.engine.core.outcomes import Aggregator, Watch, accumulate, subtract
+from knockon.engine.core.prefetch import coming, prefetch, prefetch_row
 from knockon.engine.core.split import Split
 from knockon.support.untyped import Sparse
 
@@ -114,6 +115,16 @@ def activate(active: ActiveSet, agent: int, start: float) -> None:
 
 
 @inner_kernel
+def visit(leaves: Leaves, active: ActiveSet, position: int) -> int:
+    """The active leaf at this position, in a loop over many."""
+    agents = active.agents[: active.number[0]]
+    prefetch(leaves.room, coming(agents, position, 2))
+    prefetch_row(leaves.from_hubs, agents, position)
+    prefetch_row(leaves.to_hubs, agents, position)
+    return int(agents[position])
+
+
+@inner_kernel
 def deactivate_all(active: ActiveSet) -> None:
     for position in range(active.number[0]):
         active.position[active.agents[position]] = 0
@@ -153,7 +164,7 @@ def load_shock(leaves: Leaves, shocks: Rows, scenario: int, active: ActiveSet, h
 def add_active_flow(leaves: Leaves, active: ActiveSet, first: int, level: Floats, inflow: Floats) -> None:
     """Correct the hubs' inflow, which treats leaves as unshocked and uncapped, for the active ones from `first` on."""
     for position in range(first, active.number[0]):
-        leaf = active.agents[position]
+        leaf = visit(leaves, active, position)
         correction = min(active.start[position], leaves.room[leaf] - row_dot(leaves.from_hubs, leaf, level))
         add_row(leaves.to_hubs, leaf, correction, inflow)
 
@@ -183,7 +194,7 @@ def sum_hubs_and_leaves(
         add_scaled(leaves.leaf_sums[hub], level[hub], sums)
         at_default += hub_inflow[hub] >= left - TIE
     for position in range(skipped, active.number[0]):
-        leaf = active.agents[position]
+        leaf = visit(leaves, active, position)
         overflow = row_dot(leaves.from_hubs, leaf, level) - (leaves.room[leaf] - active.start[position])
         accumulate(aggregator, leaf, max(overflow, 0.0), excess)
         at_default += overflow >= -TIE

@@ -6,6 +6,7 @@ import numpy as np
 
 from knockon.engine.core.graph import Graph, select
 from knockon.engine.core.kernel import (
+    Floats,
     Ints,
     Mask,
     Rows,
@@ -46,15 +47,21 @@ class Prepared(NamedTuple):
         )
         everyone = Rows(indices([0, len(agents)]), indices(agents), np.ones(len(agents)))
         [(_, stages)] = jobs_for(dynamics, everyone, aggregator, workers, scenarios)
-        return Prepared(dynamics, aggregator, list(stages), upstream, bool(is_sure.any()), workers.one_thread())
+        return Prepared(dynamics, aggregator, list(stages), upstream, bool(is_sure.any()), workers)
 
-    def solve(self, shocks: Rows) -> tuple[Outcomes, Mask]:
+    def for_tasks(self) -> "Prepared":
+        return self._replace(workers=self.workers.one_thread())
+
+    def risks(self, shocks: Rows) -> Floats:
+        return self.aggregator.risks(self.solve(shocks, in_full=False)[0].sums).sum(axis=1)
+
+    def solve(self, shocks: Rows, in_full: bool = True) -> tuple[Outcomes, Mask]:
         """With the mask of the scenarios that reach an unstable component."""
         size, components = self.upstream.shape
         reached = (
             np.diff((shocks.matrix(size) @ self.upstream).indptr) if components else np.zeros(scenario_count(shocks))
         )
-        ledger = Ledger(self.dynamics, shocks, self.aggregator, self.workers, in_full=True)
+        ledger = Ledger(self.dynamics, shocks, self.aggregator, self.workers, in_full)
         return ledger.run(self._jobs(shocks, reached == components)), (reached > 0) | self.always_collapses
 
     def _jobs(self, shocks: Rows, is_usual: Mask) -> Jobs:
