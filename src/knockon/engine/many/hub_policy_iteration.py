@@ -2,7 +2,7 @@
 
 A leaf at its cap carries no more stress between its hubs, so its paths are taken out of `hub_matrix`. The cost is a
 few small dense solves, plus a little for each such leaf. The rest of the leaves are never visited. One that starts at
-its cap is *gone*: it is taken out once, and not at each step.
+its cap is *gone*: it need not be looked at again.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from knockon.engine.core.kernel import (
     add_scaled,
     clear,
     copy_into,
+    dot,
     entries_of,
     inner_kernel,
     kernel,
@@ -50,9 +51,8 @@ class _Scratch(NamedTuple):
     free: Ints
     capped: Mask  # by position among the active agents
     whole: Floats  # the reduction's `hub_matrix`
-    without_gone: Floats  # that, less the paths of those that are gone
-    from_gone: Floats  # what they pass to the hubs
-    hub_matrix: Floats
+    hub_matrix: Floats  # that, less the paths of the leaves that are capped
+    from_leaves: Floats  # what reaches the hubs from the leaves' shocks, and from the caps of those
     matrix: Floats
     vector: Floats
     excess: Floats
@@ -73,8 +73,7 @@ def solve_many(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outco
         free=np.empty(hubs, np.int32),
         capped=np.empty(size, np.bool_),
         whole=reduction.hub_matrix.matrix(hubs).toarray(),
-        without_gone=np.empty((hubs, hubs)),
-        from_gone=np.empty(hubs),
+        from_leaves=np.empty(hubs),
         hub_matrix=np.empty((hubs, hubs)),
         matrix=np.empty((hubs, hubs)),
         vector=np.empty(hubs),
@@ -87,16 +86,23 @@ def solve_many(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outco
 def _solve_each(
     reduction: Reduction, aggregator: Aggregator, shocks: Rows, outcomes: Outcomes, active: ActiveSet, scratch: _Scratch
 ) -> None:
-    leaves = reduction.leaves
+    leaves, linked = reduction.leaves, reduction.links.linked
     for scenario in range(len(outcomes.finished)):
         if outcomes.finished[scenario]:
             continue
         gone = _load(reduction, shocks, scenario, active, scratch)
-        _start_above(reduction, active, gone, scratch)
-        solved = _descend(reduction, active, gone, scratch)
-        shocked = active.number[0]
-        activate_capped_leaves(leaves, scratch.level, active, len(leaves.room))
-        if solved and (active.number[0] == shocked or _descend(reduction, active, gone, scratch)):
+        solved = not (len(linked) and any_active(active, linked))
+        if solved:
+            _start_above(reduction, scratch)
+            solved = _descend(leaves, active, gone, gone, scratch)
+        if solved:
+            shocked = active.number[0]
+            activate_capped_leaves(leaves, scratch.level, active, len(leaves.room))
+            if active.number[0] > shocked:
+                solved = not (len(linked) and any_active(active, linked)) and _descend(
+                    leaves, active, gone, shocked, scratch
+                )
+        if solved:
             sums, skipped = outcomes.sums[scenario], gone if aggregator.watch.alone else 0
             outcomes.at_default[scenario] = sum_hubs_and_leaves(
                 leaves, aggregator, active, skipped, scratch.start, scratch.inflow, scratch.level, sums, scratch.excess
@@ -114,54 +120,52 @@ def _load(reduction: Reduction, shocks: Rows, scenario: int, active: ActiveSet, 
     """Returns how many leaves are gone. They come first in the active set."""
     leaves, entries = reduction.leaves, entries_of(shocks, scenario)
     clear(scratch.start)
-    clear(scratch.from_gone)
+    clear(scratch.from_leaves)
     for hub in range(len(scratch.start)):
-        copy_into(scratch.whole[hub], scratch.without_gone[hub])
+        copy_into(scratch.whole[hub], scratch.hub_matrix[hub])
+        scratch.held[hub] = True
     for entry in entries:
         prefetch(leaves.room, coming(shocks.columns, entry, 2))
         prefetch(leaves.slot, coming(shocks.columns, entry, 2))
         prefetch(active.position, coming(shocks.columns, entry, 2))
         prefetch_row(leaves.to_hubs, shocks.columns, entry)
         prefetch_row(leaves.from_hubs, shocks.columns, entry)
-        leaf = unsigned(shocks.columns[entry])
-        room = leaves.room[leaf]
-        if shocks.values[entry] >= room and leaves.slot[leaf] < 0:
-            activate(active, leaf, room)
-            _take_out(leaves, leaf, room, scratch.from_gone, scratch.without_gone)
-    gone = active.number[0]
-    if gone == shocks.starts[scenario + 1] - shocks.starts[scenario]:
-        return int(gone)
-    for entry in entries:
-        prefetch(leaves.room, coming(shocks.columns, entry, 2))
-        prefetch(leaves.slot, coming(shocks.columns, entry, 2))
-        prefetch(active.position, coming(shocks.columns, entry, 2))
-        agent, shock = shocks.columns[entry], min(shocks.values[entry], leaves.room[shocks.columns[entry]])
+        agent = unsigned(shocks.columns[entry])
+        room, shock = leaves.room[agent], shocks.values[entry]
         if leaves.slot[agent] >= 0:
-            scratch.start[leaves.slot[agent]] = shock
-        elif active.position[agent] == 0:
-            activate(active, agent, shock)
+            scratch.start[leaves.slot[agent]] = min(shock, room)
+        elif shock >= room:
+            activate(active, agent, room)
+            _take_out(leaves, agent, room, 1.0, scratch)
+        else:
+            add_row(leaves.to_hubs, agent, shock, scratch.from_leaves)
+    gone = active.number[0]
+    if gone < shocks.starts[scenario + 1] - shocks.starts[scenario]:
+        for entry in entries:
+            prefetch(leaves.slot, coming(shocks.columns, entry, 2))
+            prefetch(active.position, coming(shocks.columns, entry, 2))
+            if leaves.slot[shocks.columns[entry]] < 0 and active.position[shocks.columns[entry]] == 0:
+                activate(active, shocks.columns[entry], shocks.values[entry])
     return int(gone)
 
 
 @inner_kernel
-def _take_out(leaves: Leaves, leaf: int, room: float, arriving: Floats, hub_matrix: Floats) -> None:
-    """A leaf at its cap passes on its whole room, and nothing more."""
+def _take_out(leaves: Leaves, leaf: int, left: float, sign: float, scratch: _Scratch) -> None:
+    """A leaf at its cap passes on the room that was `left`, and nothing more. A sign of -1 puts it back."""
     from_hubs, sources = leaves.from_hubs, entries_of(leaves.from_hubs, leaf)
     for entry in entries_of(leaves.to_hubs, leaf):
-        hub, share = unsigned(leaves.to_hubs.columns[entry]), leaves.to_hubs.values[entry]
-        arriving[hub] += share * room
+        hub, share = unsigned(leaves.to_hubs.columns[entry]), sign * leaves.to_hubs.values[entry]
+        scratch.from_leaves[hub] += share * left
         for source in sources:
-            hub_matrix[hub, unsigned(from_hubs.columns[source])] -= share * from_hubs.values[source]
+            scratch.hub_matrix[hub, unsigned(from_hubs.columns[source])] -= share * from_hubs.values[source]
 
 
 @kernel
-def _start_above(reduction: Reduction, active: ActiveSet, gone: int, scratch: _Scratch) -> None:
+def _start_above(reduction: Reduction, scratch: _Scratch) -> None:
     """The limit if nobody were capped, cut off at the caps."""
     leaves, arriving, level = reduction.leaves, scratch.vector, scratch.level
     copy_into(scratch.start, arriving)
-    add_scaled(scratch.from_gone, 1.0, arriving)
-    for position in range(gone, active.number[0]):
-        add_row(leaves.to_hubs, visit(leaves, active, position), active.start[position], arriving)
+    add_scaled(scratch.from_leaves, 1.0, arriving)
     copy_into(arriving, level)
     for hub in range(len(level)):
         add_scaled(reduction.hub_response[hub], arriving[hub], level)
@@ -170,59 +174,43 @@ def _start_above(reduction: Reduction, active: ActiveSet, gone: int, scratch: _S
 
 
 @kernel
-def _descend(reduction: Reduction, active: ActiveSet, gone: int, scratch: _Scratch) -> bool:
-    if len(reduction.links.linked) and any_active(active, reduction.links.linked):
-        return False
-    leaves, level, inflow = reduction.leaves, scratch.level, scratch.inflow
-    for hub in range(len(level)):
-        scratch.held[hub] = True
-    for position in range(gone, active.number[0]):
-        scratch.capped[position] = True
-    capped_before = -1
+def _descend(leaves: Leaves, active: ActiveSet, gone: int, known: int, scratch: _Scratch) -> bool:
+    """The active leaves from `known` on have not been looked at."""
+    level, inflow, capped, is_solved = scratch.level, scratch.inflow, scratch.capped, False
     while True:
-        for hub in range(len(level)):
-            inflow[hub] = scratch.from_gone[hub]
-            for source in range(len(level)):
-                inflow[hub] += scratch.without_gone[hub, source] * level[source]
-        capped = 0
+        released = 0
         for position in range(gone, active.number[0]):
-            leaf = visit(leaves, active, position)
-            left = leaves.room[leaf] - row_dot(leaves.from_hubs, leaf, level)
-            add_row(leaves.to_hubs, leaf, min(active.start[position], left), inflow)
-            scratch.capped[position] &= active.start[position] >= left - leaves.room[leaf] * (1 - STILL_CAPPED)
-            capped += scratch.capped[position]
+            if position >= known or capped[position]:
+                leaf, start = visit(leaves, active, position), active.start[position]
+                is_capped = start + row_dot(leaves.from_hubs, leaf, level) >= leaves.room[leaf] * STILL_CAPPED
+                if is_capped == (position >= known):
+                    _take_out(leaves, leaf, leaves.room[leaf] - start, 1.0 if is_capped else -1.0, scratch)
+                    released += not is_capped
+                capped[position] = is_capped
+        known = active.number[0]
         for hub, agent in enumerate(leaves.hubs):
-            scratch.held[hub] &= scratch.start[hub] + inflow[hub] >= leaves.room[agent] * STILL_CAPPED
-            capped += scratch.held[hub]
-        if capped == capped_before:
+            inflow[hub] = scratch.from_leaves[hub] + dot(scratch.hub_matrix[hub], level)
+            if scratch.held[hub] and scratch.start[hub] + inflow[hub] < leaves.room[agent] * STILL_CAPPED:
+                scratch.held[hub] = False
+                released += 1
+        if is_solved and released == 0:
             return True
-        capped_before = capped
-        if not _solve_released(leaves, active, gone, scratch):
+        is_solved = _solve_released(leaves, scratch)
+        if not is_solved:
             return False
 
 
 @kernel
-def _solve_released(leaves: Leaves, active: ActiveSet, gone: int, scratch: _Scratch) -> bool:
-    level, hub_matrix, arriving, size = scratch.level, scratch.hub_matrix, scratch.inflow, 0
-    copy_into(scratch.start, arriving)
-    add_scaled(scratch.from_gone, 1.0, arriving)
+def _solve_released(leaves: Leaves, scratch: _Scratch) -> bool:
+    level, hub_matrix, size = scratch.level, scratch.hub_matrix, 0
     for hub, agent in enumerate(leaves.hubs):
-        copy_into(scratch.without_gone[hub], hub_matrix[hub])
         level[hub] = leaves.room[agent] if scratch.held[hub] else 0.0
         if not scratch.held[hub]:
             scratch.free[size] = hub
             size += 1
-    for position in range(gone, active.number[0]):
-        leaf = visit(leaves, active, position)
-        if scratch.capped[position]:
-            _take_out(leaves, leaf, leaves.room[leaf], arriving, hub_matrix)
-        else:
-            add_row(leaves.to_hubs, leaf, active.start[position], arriving)
     for row in range(size):
         hub = scratch.free[row]
-        scratch.vector[row] = arriving[hub]
-        for source in range(len(level)):
-            scratch.vector[row] += hub_matrix[hub, source] * level[source]
+        scratch.vector[row] = scratch.start[hub] + scratch.from_leaves[hub] + dot(hub_matrix[hub], level)
         for column in range(size):
             scratch.matrix[row, column] = -hub_matrix[hub, scratch.free[column]]
         scratch.matrix[row, row] += 1.0

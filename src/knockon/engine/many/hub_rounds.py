@@ -214,4 +214,4 @@ def hub_inflow(stepper: HubStepper, active: ActiveSet, level: Floats, earlier: F
             add_scaled(stepper.direct[hub], level[hub], inflow)
         if earlier[hub] != 0:
             add_scaled(stepper.delayed[hub], earlier[hub], inflow)
-    add_active_flow(stepper.leaves, active, 0, earlier, inflow)
+    add_active_flow(stepper.leaves, active, earlier, inflow)

@@ -161,9 +161,9 @@ def load_shock(leaves: Leaves, shocks: Rows, scenario: int, active: ActiveSet, h
 
 
 @kernel
-def add_active_flow(leaves: Leaves, active: ActiveSet, first: int, level: Floats, inflow: Floats) -> None:
-    """Correct the hubs' inflow, which treats leaves as unshocked and uncapped, for the active ones from `first` on."""
-    for position in range(first, active.number[0]):
+def add_active_flow(leaves: Leaves, active: ActiveSet, level: Floats, inflow: Floats) -> None:
+    """Correct the hubs' inflow, which treats leaves as unshocked and uncapped, for the active ones."""
+    for position in range(active.number[0]):
         leaf = visit(leaves, active, position)
         correction = min(active.start[position], leaves.room[leaf] - row_dot(leaves.from_hubs, leaf, level))
         add_row(leaves.to_hubs, leaf, correction, inflow)
