@@ -133,12 +133,14 @@ def best_cuts(
 def _risk_after(shared: tuple[Dynamics, Aggregator, Rows], cut: Cuts) -> float:
     dynamics, aggregator, shocks = shared
     graph, creditor, debtor = dynamics.split.graph, int(cut.creditor[0]), int(cut.debtor[0])
-    hit_by, hits = (rows._replace(values=rows.values.copy()).matrix(graph.size) for rows in (graph.hit_by, graph.hits))
+    hit_by, hits = (rows.matrix(graph.size).copy() for rows in (graph.hit_by, graph.hits))
     for hit, source, less in ((creditor, debtor, cut.credit[0]), (debtor, creditor, cut.funding[0])):
         if less > 0:
             left = hit_by[hit, source] - less
             hit_by[hit, source] = hits[source, hit] = left if left > 1e-13 * less else 0.0
-    split = Split.of(Graph(Rows.without_zeros(hit_by), Rows.without_zeros(hits), graph.layer))
+    hit_by.eliminate_zeros()
+    hits.eliminate_zeros()
+    split = Split.of(Graph(Rows.of(hit_by), Rows.of(hits), graph.layer))
     risks = []
     for scenario in range(scenario_count(shocks)):
         shock = shock_vector(shocks, scenario, graph.size)

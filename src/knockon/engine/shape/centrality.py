@@ -1,12 +1,13 @@
 """Measures of a graph's shape. `links` is a symmetric matrix of zeros and ones; None means too costly to find."""
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, kernel
+from knockon.engine.core.graph import places
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, kernel
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers, spans
 
@@ -127,10 +128,25 @@ def assortativity(links: Sparse) -> float | None:
 
 
 def shells(links: Sparse) -> Ints:
-    import rustworkx
+    """By Batagelj and Zaversnik's method. Handing a register to a graph library takes thirty times as long."""
+    shell = degrees(links).astype(np.int64)
+    order = indices(np.argsort(shell, kind="stable"))
+    _peel(Rows.of(links), shell, order, places(order, len(order)), np.cumsum(np.bincount(shell + 1, minlength=1)))
+    return shell
 
-    found = cast("dict[int, int]", rustworkx.core_number(_as_graph(links, directed=False)))  # its stub says int
-    return np.array([found[node] for node in range(links.shape[0])], np.int64)
+
+@kernel
+def _peel(links: Rows, degree: Ints, order: Ints, place: Ints, first_with: Ints) -> None:
+    """`order` stays sorted by the degree that is left, and `first_with` is where each degree starts in it."""
+    for position in range(len(order)):
+        node = order[position]
+        for other in links.columns[links.starts[node] : links.starts[node + 1]]:
+            if degree[other] > degree[node]:
+                front, was = first_with[degree[other]], place[other]
+                order[was], place[order[front]] = order[front], was
+                order[front], place[other] = other, front
+                first_with[degree[other]] += 1
+                degree[other] -= 1
 
 
 def core_and_peers(directed: Sparse, shell: Ints, precedence: Ints) -> Ints:
