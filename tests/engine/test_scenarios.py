@@ -19,7 +19,7 @@ from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import follow_watched, run_scenarios
-from knockon.engine.one import newton, policy_iteration
+from knockon.engine.one import folded, newton, policy_iteration
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import follow
 from knockon.support.workers import Workers
@@ -241,6 +241,20 @@ def test_other_rules_to_their_end(rule, seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
     dynamics, aggregator = prepare(matrix, layer, seed, rule)
     assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
+
+
+@pytest.mark.parametrize("rule", [Rule.SINGLE_HIT, Rule.NONLINEAR])
+@given(seeds, st.sampled_from([0.3, 0.9, 3.0]), st.sampled_from([None, None, 2, 3, 4]), st.booleans())
+def test_firms_with_one_deposit_are_folded(rule, seed, radius, rounds, with_failure):
+    matrix, layer = random_matrix(seed, "register", radius)
+    for firm in np.flatnonzero(layer)[2:]:
+        matrix[firm] = 0
+        matrix[firm, np.flatnonzero(layer == 0)[firm % 2]] = (firm * 0.618 + seed * 0.1) % 1.1
+    dynamics, aggregator = prepare(matrix, layer, seed, rule, rounds, failed=[0] * with_failure)
+    aggregator = aggregator.watching(aggregator.watch.agents[:4])
+    with mock.patch.object(folded, "LEAST_SAVING", 0):
+        assert dynamics.stepper(aggregator).folded.is_folded.any()
+        assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 3.0, 12.0]), st.booleans())

@@ -51,12 +51,12 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
 
 
 def _by_rounds(dynamics: Dynamics, aggregator: Aggregator) -> Stage:
-    graph = dynamics.split.graph
+    stepper = dynamics.stepper(aggregator)
     # Only agents that are hit can pass stress on, so only their links count.
-    onward = np.diff(graph.hits.starts)[np.diff(graph.hit_by.starts) > 0].sum()
-    return Stage(
-        dynamics.stepper(aggregator).solve, _block(onward * _VISITS_TO_A_LINK.get(dynamics.rule, dynamics.rounds or 50))
-    )
+    is_hit = np.zeros(dynamics.split.graph.size, np.bool_)
+    is_hit[stepper.hits.columns] = True
+    onward = np.diff(stepper.hits.starts)[is_hit].sum() + len(stepper.folded.hubs) ** 2 / 4
+    return Stage(stepper.solve, _block(onward * _VISITS_TO_A_LINK.get(dynamics.rule, dynamics.rounds or 50)))
 
 
 def _block(work: float) -> int:

@@ -9,6 +9,7 @@ from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one import newton
 from knockon.engine.one.clearing import Books
+from knockon.engine.one.folded import Folded, fold
 from knockon.engine.one.funding import Funding, FundingStepper
 from knockon.engine.one.rounds import Stepper
 
@@ -35,7 +36,10 @@ class Dynamics(NamedTuple):
         return FundingStepper(self.split.graph.hits, funding, self.most_rounds, Rows.of_one(self.common), aggregator)
 
     def stepper(self, aggregator: Aggregator) -> Stepper:
-        hits, common = self.split.graph.hits, Rows.of_one(self.common)
+        hits, folded, common = self.split.graph.hits, Folded.none(), Rows.of_one(self.common)
+        if self.rule in (Rule.SINGLE_HIT, Rule.NONLINEAR):
+            steepness = self.nonlinearity if self.rule == Rule.NONLINEAR else 0.0
+            hits, folded = fold(self.split, steepness, self.common, aggregator)
         return Stepper(
-            hits, int(self.rule), self.most_rounds, common, aggregator, self.nonlinearity, self.rounds is None
+            hits, int(self.rule), self.most_rounds, common, aggregator, self.nonlinearity, self.rounds is None, folded
         )

@@ -107,7 +107,7 @@ class RoundRunner:
         if self._marks is not None or 4 * self._frontier.counts[SENDERS] > graph.size:
             advance_all(graph.hit_by, rule, self._aggregator, self._frontier, self._scratch, self.sums)
         else:
-            advance(graph.hits, rule, self._aggregator, self._frontier, self.sums)
+            advance(graph.hits, rule, self._aggregator, self._frontier, 0, self.sums)
         self.number += 1
         self.bounded = not self._has_gains or self.stress.min() > -_BOUNDLESS
         if self.number == 1:

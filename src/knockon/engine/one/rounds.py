@@ -5,11 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, accumulate_taken, scenario_count, total_loss
+from knockon.engine.core.outcomes import (
+    Aggregator,
+    Outcomes,
+    Rule,
+    accumulate_taken,
+    scenario_count,
+    subtract,
+    total_loss,
+)
+from knockon.engine.one.folded import BELOW_ROUNDING, Folded, Folds, leave_out, pass_to_folded
 
 # A run cut short counts as converged if one more round would add no more than this share to its loss.
 NOTHING_MORE = 1e-12
-_BELOW_ROUNDING = 1e-17
 
 _DIFFERENTIAL, _SINGLE_HIT, _THRESHOLD = int(Rule.DIFFERENTIAL), int(Rule.SINGLE_HIT), int(Rule.THRESHOLD)
 _NONLINEAR = int(Rule.NONLINEAR)
@@ -58,6 +66,7 @@ class Stepper(NamedTuple):
     aggregator: Aggregator
     nonlinearity: float
     to_the_end: bool  # so a scenario is finished only if nothing moves at all
+    folded: Folded  # `hits` has no links to these
 
     def solve(self, shocks: Rows) -> Outcomes:
         outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
@@ -66,31 +75,86 @@ class Stepper(NamedTuple):
             shocks,
             outcomes,
             Frontier.blank(len(self.aggregator.cell), self.nonlinearity),
+            Folds.blank(self.folded, self.aggregator.width),
             np.empty(self.aggregator.width),
         )
         return outcomes
 
 
 @kernel
-def _run_each(stepper: Stepper, shocks: Rows, outcomes: Outcomes, frontier: Frontier, further: Floats) -> None:
+def _run_each(
+    stepper: Stepper, shocks: Rows, outcomes: Outcomes, frontier: Frontier, folds: Folds, further: Floats
+) -> None:
     for scenario in range(len(outcomes.finished)):
         sums = outcomes.sums[scenario]
         begin(stepper.rule, stepper.common, shocks, scenario, frontier)
+        _unfold(stepper.folded, shocks, scenario, folds)
         done = 0
-        while frontier.counts[SENDERS] and done < stepper.rounds:
-            advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, sums)
+        while (frontier.counts[SENDERS] or folds.counts[1]) and done < stepper.rounds:
+            _step(stepper, frontier, folds, sums)
             done += 1
+        if folds.counts[0]:
+            subtract(sums, folds.twice)
         outcomes.at_default[scenario] = frontier.counts[AT_DEFAULT]
         for column, agent in enumerate(stepper.aggregator.watch.agents):
             outcomes.stress[scenario, column] = frontier.stress[agent] + frontier.overflow[agent]
         if stepper.to_the_end:
-            outcomes.finished[scenario] = frontier.counts[SENDERS] == 0
+            outcomes.finished[scenario] = frontier.counts[SENDERS] == folds.counts[1] == 0
             continue
         clear(further)
-        advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, further)
+        clear(folds.twice)
+        _step(stepper, frontier, folds, further)
+        subtract(further, folds.twice)
         outcomes.finished[scenario] = True
         loss = total_loss(stepper.aggregator, sums)
         outcomes.stopped[scenario] = total_loss(stepper.aggregator, further) > NOTHING_MORE * loss
+
+
+@inner_kernel
+def _unfold(folded: Folded, shocks: Rows, scenario: int, folds: Folds) -> None:
+    if len(folded.is_folded):
+        clear(folds.passed)
+        clear(folds.coming)
+        clear(folds.twice)
+        folds.counts[0] = folds.counts[1] = 0
+        for agent in shocks.columns[shocks.starts[scenario] : shocks.starts[scenario + 1]]:
+            folds.unfolded[folds.counts[0]] = agent
+            folds.counts[0] += folded.is_folded[agent]
+
+
+@inner_kernel
+def _step(stepper: Stepper, frontier: Frontier, folds: Folds, sums: Floats) -> None:
+    hit = _move_folded(stepper, frontier, folds, sums) if len(stepper.folded.is_folded) else 0
+    advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, hit, sums)
+
+
+@kernel
+def _move_folded(stepper: Stepper, frontier: Frontier, folds: Folds, sums: Floats) -> int:
+    """Their part in the round that is about to be run. Returns how many agents that hits."""
+    folded, aggregator, hit = stepper.folded, stepper.aggregator, 0
+    for hub, agent in enumerate(folded.hubs):
+        if folds.coming[hub] > 0:
+            hit = _add_inflow(agent, folds.coming[hub], frontier, hit)
+    sums[len(sums) - 1] += max(folds.coming[len(folded.hubs)], 0.0)
+    clear(folds.coming)
+    clear(folds.sent)
+    folds.counts[1] = 0
+    for position in range(frontier.counts[SENDERS]):
+        if folded.slot[frontier.senders[position]] >= 0:
+            pass_to_folded(folded, folds, folded.slot[frontier.senders[position]], frontier.sending[position], sums)
+    for leaf in folds.unfolded[: folds.counts[0]]:
+        hub, share = (
+            folded.from_hubs.columns[folded.from_hubs.starts[leaf]],
+            folded.from_hubs.values[folded.from_hubs.starts[leaf]],
+        )
+        if folds.sent[hub] > 0:
+            change = passed = share * folds.sent[hub]
+            if stepper.rule == _NONLINEAR:
+                passed = _rise(frontier.nonlinearity, share * folds.passed[hub] - change, change)
+            hit = _add_inflow(leaf, change, frontier, hit)
+            accumulate_taken(aggregator, leaf, change, folds.twice)
+            leave_out(folded, folds, leaf, passed, aggregator.onward[leaf])
+    return hit
 
 
 @kernel
@@ -107,9 +171,8 @@ def begin(rule: int, common: Rows, shocks: Rows, scenario: int, frontier: Fronti
 
 
 @kernel
-def advance(hits: Rows, rule: int, aggregator: Aggregator, frontier: Frontier, sums: Floats) -> None:
-    """One round. What it adds is added to `sums`."""
-    hit = 0
+def advance(hits: Rows, rule: int, aggregator: Aggregator, frontier: Frontier, hit: int, sums: Floats) -> None:
+    """One round, in which so many agents are `hit` already. What it adds is added to `sums`."""
     for position in range(frontier.counts[SENDERS]):
         sender, sending = frontier.senders[position], frontier.sending[position]
         hit = _collect(hits, sender, sending, frontier, hit)
@@ -142,13 +205,24 @@ def advance_all(
 @inner_kernel
 def _collect(rows: Rows, row: int, scale: float, frontier: Frontier, hit: int) -> int:
     for entry in range(rows.starts[row], rows.starts[row + 1]):
-        agent = rows.columns[entry]
-        frontier.inflow[agent] += scale * rows.values[entry]
-        if not frontier.is_hit[agent]:
-            frontier.is_hit[agent] = True
-            frontier.hit[hit] = agent
-            hit += 1
+        hit = _add_inflow(rows.columns[entry], scale * rows.values[entry], frontier, hit)
     return hit
+
+
+@inner_kernel
+def _add_inflow(agent: int, inflow: float, frontier: Frontier, hit: int) -> int:
+    frontier.inflow[agent] += inflow
+    if not frontier.is_hit[agent]:
+        frontier.is_hit[agent] = True
+        frontier.hit[hit] = agent
+        hit += 1
+    return hit
+
+
+@inner_kernel
+def _rise(steepness: float, before: float, change: float) -> float:
+    """In s · e^(a(s − 1)), without subtracting the two levels: their rounding would echo for ever."""
+    return float(np.exp(steepness * (before + change - 1)) * (change - before * np.expm1(-steepness * change)))
 
 
 @inner_kernel
@@ -175,10 +249,8 @@ def _absorb(rule: int, agent: int, frontier: Frontier) -> float:
         sending = change
     elif rule == _THRESHOLD and defaults:
         sending = 1.0
-    elif rule == _NONLINEAR and change > _BELOW_ROUNDING * before:
-        # The rise in s · e^(a(s − 1)), without subtracting the two levels: their rounding would echo for ever.
-        steepness = frontier.nonlinearity
-        sending = np.exp(steepness * (frontier.stress[agent] - 1)) * (change - before * np.expm1(-steepness * change))
+    elif rule == _NONLINEAR and change > BELOW_ROUNDING * before:
+        sending = _rise(frontier.nonlinearity, before, change)
     if sending != 0:
         frontier.senders[frontier.counts[SENDERS]] = agent
         frontier.sending[frontier.counts[SENDERS]] = sending
