@@ -30,6 +30,7 @@ from knockon.models.model import Model as Model
 from knockon.running.result import Result as Result
 from knockon.running.saved import load_result as load_result
 from knockon.system.system import System as System
+from knockon.support.errors import AccuracyError as AccuracyError
 from knockon.support.errors import ClusterError as ClusterError
 from knockon.support.errors import DataError as DataError
 from knockon.support.errors import KnockonError as KnockonError

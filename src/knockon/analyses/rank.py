@@ -26,6 +26,7 @@ from knockon.running.run import start
 from knockon.running.sampling import BandsResult, Sample, Sampling, with_bands
 from knockon.running.steps import Need, Step, Survey
 from knockon.running.surprises import surprises
+from knockon.running.verification import verification_table
 from knockon.support.errors import OptionError
 from knockon.support.options import (
     Column,
@@ -34,6 +35,7 @@ from knockon.support.options import (
     Share,
     Who,
 )
+from knockon.support.validation import require_count
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
@@ -50,6 +52,7 @@ class RankResult(Result):
     yearly: pl.DataFrame | None = None
     channels: pl.DataFrame | None = None
     banks: pl.DataFrame | None = None
+    verification: pl.DataFrame | None = None
     summary: pl.DataFrame
 
 
@@ -61,6 +64,7 @@ def rank(
     level: Share = 1.0,
     price_shock: Prices | None = None,
     receivers: Columns | None = None,
+    verify: int | None = None,
     samples: int | None = None,
     method: Method | None = None,
     balance: Balance | None = None,
@@ -78,15 +82,19 @@ def rank(
         level: Start each at this stress, the share of its buffer that it loses, instead of in default.
         price_shock: Every scenario starts with the price of this asset down by this share.
         receivers: Also split each risk by this column of those who bear it.
+        verify: Run this many scenarios again by the plain rule, the worst among them, and give the largest difference.
         samples, method, balance, density, seed: As for `stress`.
     """
     sampling = Sampling.of(samples, method, balance, density, seed)
+    if verify is not None:
+        require_count(verify, "--verify")
     with start(system, options, SaleOptions) as run:
         blows = Blows.of(run, by, only, level, price_shock)
         count, columns = blows.selection.count(run), group_columns(run.agents, receivers, "--receivers")
         if sampling is not None:
-            if columns:
-                raise OptionError("--receivers and --samples do not go together. Leave one out.")
+            if columns or verify:
+                other = "--receivers" if columns else "--verify"
+                raise OptionError(f"{other} and --samples do not go together. Leave one out.")
             return with_bands(
                 run, sampling, count, partial(_rank_sample, blows), analysis="rank", **blows.describe(), level=level
             )
@@ -97,10 +105,10 @@ def rank(
             "Take one --date at a time, rank fewer with --only or --by, or use fewer --receivers.",
             sums=cells,
         )
-        result = run.over_dates(partial(_rank_date, blows, columns))
+        result = run.over_dates(partial(_rank_date, blows, columns, verify))
         if by and len(run.dates) > 1:
             result = replace(result, yearly=yearly_ranks(result.scenarios, "scenario", [f"risk_{run.layers[0]}"]))
-        return run.finish(result, **blows.describe(), level=level, receivers=", ".join(columns) or None)
+        return run.finish(result, **blows.describe(), level=level, receivers=", ".join(columns) or None, verify=verify)
 
 
 def _ranked(blows: Blows, columns: list[str], network: Network, workers: Workers) -> tuple[Ranked, Ints]:
@@ -109,7 +117,7 @@ def _ranked(blows: Blows, columns: list[str], network: Network, workers: Workers
     return Ranked.of(*blows.on(network), columns, workers, banks), banks
 
 
-def _rank_date(blows: Blows, columns: list[str], network: Network, workers: Workers) -> RankResult:
+def _rank_date(blows: Blows, columns: list[str], verify: int | None, network: Network, workers: Workers) -> RankResult:
     ranked, banks = _ranked(blows, columns, network, workers)
     network = ranked.network
     worst = workers.meanwhile(partial(_channels_of_worst, ranked, workers.one_thread()))
@@ -122,6 +130,7 @@ def _rank_date(blows: Blows, columns: list[str], network: Network, workers: Work
         receivers=ranking.receivers,
         channels=channels,
         banks=banks_table(network, ranked.groups, banks, ranked.totals),
+        verification=None if verify is None else verification_table(ranked, verify, workers),
         summary=summary,
         _picture=picture,
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from knockon.cli.actions import tell
 from knockon.cli.app import build_app
-from knockon.support.errors import ClusterError, DiskError, KnockonError
+from knockon.support.errors import AccuracyError, ClusterError, DiskError, KnockonError
 from knockon.support.notices import LOG
 from knockon.support.signals import stop_as_on_ctrl_c
 
@@ -35,7 +35,7 @@ def run(arguments: list[str] | None = None) -> int:
         return INTERRUPTED
     except KnockonError as error:
         tell(f"Error: {error}")
-        return FAILED if isinstance(error, ClusterError | DiskError) else BAD_INPUT
+        return FAILED if isinstance(error, AccuracyError | ClusterError | DiskError) else BAD_INPUT
     except MemoryError:
         tell("Error: the machine ran out of memory. Take one --date at a time, or close other programs.")
         return FAILED

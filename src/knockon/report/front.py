@@ -18,6 +18,7 @@ from knockon.report.parts import Figure, dates_of, view_of
 from knockon.report.phrases import instability
 from knockon.report.renderer import render
 from knockon.running.result import Result, picture_of, record_of, tables_always_in
+from knockon.running.verification import summarise
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
 from knockon.support.notices import LOG
@@ -112,6 +113,7 @@ def _record(result: Result, format: str) -> dict[str, object]:
         "tables": describe_tables(result.tables),
         "parts": list(result.parts),
         "details": {"picture": picture} if (picture := picture_of(result)) else {},
+        **({"verification": summarise(result.verification)} if "verification" in result.tables else {}),
     }
 
 

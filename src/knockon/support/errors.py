@@ -25,5 +25,9 @@ class TooLargeError(KnockonError):
     """The job would not fit in memory, or a file is past a stated limit."""
 
 
+class AccuracyError(KnockonError):
+    """`verify` found a result that is further from the plain rule than Knockon promises."""
+
+
 class ClusterError(KnockonError):
     """The Dask cluster cannot be reached, or cannot run the job."""

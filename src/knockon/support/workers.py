@@ -56,6 +56,11 @@ class Workers:
         if self._cancelled.is_set():
             raise CancelledError
 
+    def until_cancelled(self, items: Iterable[_Item]) -> Iterator[_Item]:
+        for item in items:
+            self.stop_if_cancelled()
+            yield item
+
     def meanwhile(self, function: Callable[[], _Result]) -> Callable[[], _Result]:
         """Start this on a spare thread, if there is one. Call what is returned for its result."""
         return partial(wait_for, aside(function)) if self.threads > 1 else function
@@ -70,17 +75,20 @@ class Workers:
         """`function(shared, item)` for each item, in order. `shared` goes to each of a cluster's workers once."""
         if self.cluster is not None and len(items) > 1:
             results = self.cluster.map(function, shared, items)
-        else:
-            results = self.map_here(partial(function, shared), items)
-        return self._progress.track(results, len(items), label)
+            return self._progress.track(results, len(items), label)
+        return self.map_here(partial(function, shared), items, label)
 
-    def map_here(self, function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    def map_here(
+        self, function: Callable[[_Item], _Result], items: Iterable[_Item], label: str | None = None
+    ) -> Iterator[_Result]:
         """The same on this machine's threads only, for work whose results are too large to send."""
         items = list(items)
+        results = self._on_threads(function, items)
+        return results if label is None else self._progress.track(results, len(items), label)
+
+    def _on_threads(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
         if (self.threads == 1 or len(items) == 1) and threading.current_thread() is not threading.main_thread():
-            for item in items:
-                self.stop_if_cancelled()
-                yield function(item)
+            yield from map(function, self.until_cancelled(items))
             return
         # The main thread only waits, even for a single task, so that it hears Ctrl-C while a kernel runs.
         pool = ThreadPoolExecutor(self.threads, "knockon")

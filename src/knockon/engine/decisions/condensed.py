@@ -114,7 +114,7 @@ class Condensed(NamedTuple):
         return Ending(
             self.apart.risk + float((self.weight * added + self.folded * (start + added)).sum()),
             self.apart.direct + float((self.weight * (start - self.blow.fixed)).sum()),
-            self.apart.defaults + np.count_nonzero(start + added >= 1 - TIE),
+            self.apart.defaults + int(np.count_nonzero(start + added >= 1 - TIE)),
         )
 
 

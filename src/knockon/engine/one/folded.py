@@ -79,7 +79,9 @@ class Folds(NamedTuple):
     @staticmethod
     def blank(folded: Folded, width: int) -> "Folds":
         hubs, unfolded = len(folded.hubs), np.empty(len(folded.is_folded), np.int32)
-        return Folds(*np.zeros((2, hubs)), np.zeros(hubs + 1), unfolded, np.zeros(2, np.int64), np.zeros(width))
+        return Folds(
+            np.zeros(hubs), np.zeros(hubs), np.zeros(hubs + 1), unfolded, np.zeros(2, np.int64), np.zeros(width)
+        )
 
 
 @inner_kernel

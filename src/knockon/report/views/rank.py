@@ -10,6 +10,7 @@ from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, agents_of, blow, blow_to, money, number, plural, tied
 from knockon.running.result import picture_of
+from knockon.running.verification import ABSOLUTE, RELATIVE, summarise
 from knockon.support.wording import counted, listed
 
 _BARS = 15
@@ -23,6 +24,26 @@ def title(result: RankResult) -> str:
 
 
 def findings(result: RankResult, date: When) -> list[str]:
+    return _ranking(result, date) + ([] if result.verification is None else _verified(result.verification))
+
+
+def _verified(table: pl.DataFrame) -> list[str]:
+    found, dates = summarise(table), table["date"].n_unique()
+    if found["scenarios"] == 0:
+        return []
+    rerun = f"The plain rule was run on {counted(found['scenarios'], 'scenario')}" + (
+        f" over {dates:,} dates" if dates > 1 else ""
+    )
+    if found["settled"] == 0:
+        return [f"{rerun}, and did not settle, so nothing is confirmed."]
+    which = "." if found["settled"] == found["scenarios"] else f", and settled in {found['settled']:,}."
+    return [
+        f"{rerun}{which} The largest difference is {found['largest_difference']:.1g} in risk, where {ABSOLUTE:g} is "
+        f"allowed, and {found['largest_relative_difference']:.1g} in relative terms, where {RELATIVE:g} is."
+    ]
+
+
+def _ranking(result: RankResult, date: When) -> list[str]:
     scenarios, by = at(result.scenarios, date), result.options["by"]
     top = labelled(scenarios.head(3), "scenario").rows(named=True)
     if not top or top[0]["systemic_risk"] == 0:

@@ -1,0 +1,131 @@
+"""The rules as docs/methods.md states them, in whole rounds. Nothing here is shared with the solvers.
+
+`start` is s(0), and `v` is V. Each rule yields a `Round` after each of its rounds, for ever.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from knockon.support.untyped import Sparse
+
+Vector: TypeAlias = NDArray[np.float64]
+Passing: TypeAlias = Callable[[Vector], Vector]  # what agents have passed on in all, from their stress
+
+DEFAULT = 1 - 1e-10
+
+
+class Round(NamedTuple):
+    arrived: Vector  # the stress is min(1, start + arrived)
+    also: Vector  # whatever else the next round depends on
+    illiquid: NDArray[np.bool_] | bool = False
+
+
+def differential(stress: Vector) -> Vector:
+    return stress
+
+
+def threshold(stress: Vector) -> Vector:
+    return np.where(stress >= DEFAULT, 1.0, 0.0)
+
+
+def nonlinear(a: float) -> Passing:
+    return lambda stress: np.where(stress >= DEFAULT, 1.0, stress * np.exp(a * (stress - 1)))
+
+
+def spread(v: Sparse, start: Vector, passing: Passing) -> Iterator[Round]:
+    """s = min(1, s(0) + V · passing(s)), from below."""
+    stress = start
+    while True:
+        arrived = v @ passing(stress)
+        stress = np.minimum(1, start + arrived)
+        yield Round(arrived, np.zeros(0))
+
+
+def single_hit(v: Sparse, start: Vector) -> Iterator[Round]:
+    """An agent passes on the first stress that it has, and no more."""
+    passed = start
+    while True:
+        arrived = v @ passed
+        passed = np.where(passed > 0, passed, np.minimum(1, start + arrived))
+        yield Round(arrived, passed)
+
+
+class Cash(NamedTuple):
+    withdrawals: Sparse  # α · F, as borrowers × lenders
+    surplus: Vector
+    haircut: Vector
+    saleable: Vector
+    buffer: Vector
+
+
+def funding_cascade(v: Sparse, start: Vector, cash: Cash) -> Iterator[Round]:
+    failed = threshold(start)
+    while True:
+        need = _ratio(np.maximum(0, cash.withdrawals @ failed - cash.surplus), 1 - cash.haircut)
+        sold = cash.haircut * np.minimum(need, cash.saleable)
+        arrived = v @ failed + np.where(cash.buffer > 0, _ratio(sold, cash.buffer), 0.0)
+        illiquid = need > cash.saleable
+        failed = np.maximum(threshold(start + arrived), illiquid)
+        yield Round(arrived, failed, illiquid)
+
+
+class Sheets(NamedTuple):
+    claims: Sparse  # creditors × debtors
+    outside: Vector  # assets outside the network
+    owes: Vector
+    buffer: Vector
+    external_recovery: float
+    network_recovery: float
+
+
+def payments(sheets: Sheets, shock: Vector) -> Iterator[Round]:
+    """From everybody paying in full. An infinite shock tells an agent to pay nothing."""
+    told = np.isinf(shock)
+    outside, unpaid = np.maximum(0, sheets.outside - np.where(told, 0, shock) * sheets.buffer), told * 1.0
+    while True:
+        receipts = sheets.claims @ (1 - unpaid)
+        part = _ratio(sheets.external_recovery * outside + sheets.network_recovery * receipts, sheets.owes)
+        unpaid = np.where(told, 1, np.where(outside + receipts >= sheets.owes * (1 - 1e-12), 0, 1 - part))
+        yield Round(np.where(sheets.buffer > 0, _ratio(sheets.claims @ unpaid, sheets.buffer), 0.0), unpaid)
+
+
+class Sales(NamedTuple):
+    holdings: Sparse  # H, as agents × assets
+    buffer: Vector
+    headroom: Vector  # λ · equity − total_assets
+    gearing: Vector  # (λ − 1) · buffer
+    impact: str
+    steepness: Vector  # 1 / depth, or scale · volatility / √daily_volume
+
+
+def fire_sales(v: Sparse, start: Vector, passing: Passing, sales: Sales) -> Iterator[Round]:
+    """Stress and discounts together, from no sales."""
+    stress, discounts = start, np.zeros(len(sales.steepness))
+    while True:
+        over = sales.gearing * stress - sales.headroom
+        needed = _ratio(np.where(over > 1e-12 * sales.headroom, over, 0.0), sales.holdings @ (1 - discounts))
+        sold = np.where(stress >= DEFAULT, 1, np.clip(needed, 0, 1)) @ sales.holdings
+        pressure = sales.steepness * (np.sqrt(sold) if sales.impact == "sqrt" else sold)
+        discounts = -np.expm1(-pressure) if sales.impact == "exponential" else np.minimum(1, pressure)
+        marked = np.where(sales.buffer > 0, _ratio(sales.holdings @ discounts, sales.buffer), 0.0)
+        arrived = v @ passing(stress) + marked
+        stress = np.minimum(1, start + arrived)
+        yield Round(arrived, discounts)
+
+
+def run(rounds: Iterator[Round], most: int) -> tuple[Round, int, bool]:
+    """The last round, its number, and whether it has settled: no figure moved by more than 1e-13 of itself."""
+    last = next(rounds)
+    for number in range(2, most + 1):
+        before, last = last, next(rounds)
+        if all((np.abs(new - old) <= 1e-13 * new).all() for new, old in zip(last[:2], before[:2], strict=True)):
+            return last, number, True
+    return last, most, False
+
+
+def _ratio(top: Vector, bottom: Vector) -> Vector:
+    """0 / 0 is 0, and anything else over 0 is infinite."""
+    return np.divide(top, bottom, out=np.where(top > 0, np.inf, 0.0), where=bottom > 0)
