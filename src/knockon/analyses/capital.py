@@ -96,6 +96,7 @@ def capital(
         if run.model.cap_vulnerability:
             raise OptionError("capital does not work with --cap-vulnerability. Leave it out.")
         settings = _Settings(budget, target, stabilise, as_list(to) or [f"layer={BANK}"])
+        run.workers.advise("name fewer receivers with --to")
         require_matches(run.agents, settings.to, "--to")
         shocks = (run.shocks_if_any if stabilise else run.shocks)(
             Given(default, shock, asset_shock, loss, price_shock, scenarios)
@@ -187,4 +188,4 @@ def _with_budget(survey: Survey) -> Callable[..., Result]:
     return partial(capital, budget=float(f"{budget:.2g}"), shock=survey.broad_shock)
 
 
-STUDY = [Step(needs=(Need.EXPOSURES, Need.LIMIT), call=_with_budget, last_date_only=True)]
+STUDY = [Step(effort=2, needs=(Need.EXPOSURES, Need.LIMIT), call=_with_budget, last_date_only=True)]

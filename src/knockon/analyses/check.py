@@ -96,4 +96,4 @@ def _check_date(network: Network, workers: Workers) -> tuple[CheckResult, Mask]:
     return result, taking_part
 
 
-STUDY = [Step()]
+STUDY = [Step(effort=0.7)]

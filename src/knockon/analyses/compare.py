@@ -74,6 +74,7 @@ def compare(
         average_by: Also find the gaps within each value of this column, such as size.
     """
     with start(system, options, CompareOptions) as run:
+        run.workers.advise("take fewer scenarios with --only or --by")
         listing = [models] if isinstance(models, str) else models
         given = [one for part in listing for one in ([part] if isinstance(part, Model) else comma_separated(part))]
         chosen = [one if isinstance(one, Model) else _named(run.model, one) for one in given]

@@ -205,6 +205,7 @@ def _cuts_table(
 
 STUDY = [
     Step(
+        effort=3,
         needs=(Need.EXPOSURES, Need.LIMIT),
         call=lambda survey: partial(marginal, shock=survey.broad_shock),
         last_date_only=True,

@@ -91,6 +91,11 @@ def rank(
     with start(system, options, SaleOptions) as run:
         blows = Blows.of(run, by, only, level, price_shock)
         count, columns = blows.selection.count(run), group_columns(run.agents, receivers, "--receivers")
+        run.workers.advise(
+            "take fewer scenarios with --only"
+            + ("" if by else " or --by")
+            + (", or a smaller --verify" if verify else "")
+        )
         if sampling is not None:
             if columns or verify:
                 other = "--receivers" if columns else "--verify"
@@ -165,4 +170,7 @@ def _by_sector(survey: Survey) -> Callable[..., Result]:
     return partial(rank, by="sector", receivers="control" if survey.has_columns("control", layer=BANK) else survey.size)
 
 
-STUDY = [Step(needs=(Need.EXPOSURES,)), Step(name="sectors", needs=(Need.EXPOSURES, Need.SECTORS), call=_by_sector)]
+STUDY = [
+    Step(effort=1, needs=(Need.EXPOSURES,)),
+    Step(name="sectors", needs=(Need.EXPOSURES, Need.SECTORS), call=_by_sector),
+]

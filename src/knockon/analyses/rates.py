@@ -269,4 +269,4 @@ def _groups_over_dates(groups: pl.DataFrame) -> pl.DataFrame:
 
 # Its model is its own, so only the options that mean the same under that carry over.
 _CARRIED = {*keys_of(BufferKeys), *RECOVERY_OPTIONS, "layers", "value", "alpha"}
-STUDY = [Step(needs=(Need.BOOK, Need.CURVE), call=lambda _: partial(rates, sweep=True), carries=_CARRIED)]
+STUDY = [Step(effort=3, needs=(Need.BOOK, Need.CURVE), call=lambda _: partial(rates, sweep=True), carries=_CARRIED)]

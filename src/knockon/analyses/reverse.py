@@ -99,6 +99,7 @@ def reverse(
     """
     require_positive(target, "--target")
     with start(system, options, SaleOptions) as run:
+        run.workers.advise("take fewer groups with --only")
         if not run.model.fire_sales:  # which let a shock short of default matter under the threshold rule too
             require_limit(run.model, "reverse")
         has_sectors = (
@@ -220,6 +221,7 @@ def _grow(trial: _Trial, chosen: list[int], candidates: list[int], target: float
 
 STUDY = [
     Step(
+        effort=3,
         needs=(Need.EXPOSURES, Need.LIMIT),
         call=lambda _: partial(reverse, target=0.25),
         last_date_only=True,

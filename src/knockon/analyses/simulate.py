@@ -94,6 +94,7 @@ def simulate(
     correlation = None if correlation is None else number_or_name(correlation, "--correlation", require_share)
     odds = Odds(number_or_name(pd, "--pd", require_share), correlation, sector_correlation, as_list(pooled))
     with start(system, options, SaleOptions) as run:
+        run.workers.advise("take fewer --draws" + (", or leave out --by" if by else ""))
         require_matches(run.agents, odds.pooled, "--pooled")
         by = None if by is None else require_column(run.agents, by, "--by")
         settings, run.seed = _Settings(odds, int(draws), _levels(levels), by, int(seed)), int(seed)
@@ -192,4 +193,4 @@ def _tell_doubts(network: Network, draws: Draws, levels: list[float]) -> None:
         network.remarks.warn(STILL_FALLING.format(counted(int(draws.figures.stopped.sum()), "draw")))
 
 
-STUDY = [Step(needs=(Need.EXPOSURES, Need.PD), last_date_only=True)]
+STUDY = [Step(effort=13, needs=(Need.EXPOSURES, Need.PD), last_date_only=True)]

@@ -93,6 +93,8 @@ def stress(
     """
     sampling = Sampling.of(samples, method, balance, density, seed)
     with start(system, options, SaleOptions) as run:
+        if scenarios is not None:
+            run.workers.advise("give fewer --scenarios")
         shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios))
         expect_stress(run, len(shocks.names))
         if explain is not None:

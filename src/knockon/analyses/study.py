@@ -45,7 +45,13 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
     """
     with start(system, options, SaleOptions) as run:
         survey, rows = Survey(run), list[tuple[str, str, str | None]]()
-        for name, analysis, step in run.workers.track(_steps(), "Analyses"):
+        run.workers.advise("run only the commands that you need")
+        steps = _steps()
+        efforts = [
+            step.effort * all(map(survey.meets, step.needs)) * (1 if step.last_date_only else len(run.dates))
+            for _, _, step in steps
+        ]
+        for name, analysis, step in run.workers.track(steps, "Analyses", efforts):
             if lacking := [survey.in_words(need) for need in step.needs if not survey.meets(need)]:
                 rows.append((name, "skipped", f"Needs {listed(lacking)}."))
                 continue

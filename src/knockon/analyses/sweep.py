@@ -73,6 +73,7 @@ def sweep(
     require_count(steps, "--steps")
     with start(system, options, SaleOptions) as run:
         blows = Blows.of(run, by, only, 1.0, price_shock)
+        run.workers.advise("take fewer groups with --only")
         rows = blows.selection.count(run) * (steps + 1)
         run.expect(f"A sweep of {rows:,} points", {"curves": (2 * rows, 8)}, "Use fewer --steps or groups.")
         result = run.over_dates(partial(_sweep_date, blows, np.linspace(0, 1, steps + 1)))
@@ -149,6 +150,7 @@ def _curves_table(
             dynamics, Rows.of(sparse.csr_array((1, network.size))), network.aggregator, workers
         ).risks[0]
     if exact is None:
+        workers.advise("use fewer --steps")
         shocks = at_levels(groups.shocks, np.tile(grid, (groups.count, 1)))
         found = run_scenarios(dynamics, shocks, network.aggregator, workers).risks
         found = found.reshape(groups.count, len(grid), len(network.layers))
@@ -193,4 +195,4 @@ def _critical_points(network: Network, groups: Groups, curves: list[kinks.Curve]
     return pl.DataFrame(columns).sort("level", "scenario", "id")
 
 
-STUDY = [Step(needs=(Need.EXPOSURES, Need.SECTORS), call=lambda _: partial(sweep, steps=20))]
+STUDY = [Step(effort=3, needs=(Need.EXPOSURES, Need.SECTORS), call=lambda _: partial(sweep, steps=20))]

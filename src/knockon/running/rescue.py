@@ -14,6 +14,7 @@ from knockon.support.errors import OptionError
 from knockon.support.workers import Workers
 
 _MOST_SEARCHED = 200
+_TRIALS_FOR_EACH = 1500  # receiver, in a search and its frontier, roughly
 _BOUNDLESS = 1e9  # times all buffers
 
 
@@ -46,6 +47,7 @@ class Rescue:
         self._searched = self._shortlist(receives)
         self._everyone = np.flatnonzero(receives) if len(self._searched) < receives.sum() else self._searched
         self._exact, self._searches = zip(*workers.map_here(self._condense, range(self._shares.shape[0])), strict=True)
+        self._pace = workers.pace(_TRIALS_FOR_EACH * len(self._searched))
 
     def _condense(self, row: int) -> tuple[Condensed, Trials]:
         network, split = self._network, self._network.dynamics.split
@@ -108,6 +110,7 @@ class Rescue:
     def _trials(self, near: Floats, injections: Floats) -> Floats:
         buffer, workers = self._network.buffer[self._searched], self._workers
         dilutions = buffer / (buffer + near), buffer / (buffer + injections)
+        self._pace.advance(len(injections))
         if len(self._searches) == 1:
             workers.stop_if_cancelled()
             return self._searches[0].risks(*dilutions, workers)

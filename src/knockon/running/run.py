@@ -233,4 +233,6 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
         unit = checked_unit(options.get("unit") or history.defaults.get("unit"), snapshots[-1], remarks)
         if "lgd_from" in keys and model.name != "clearing":
             point_to_columns(snapshots[-1], model, remarks)
+        if len(snapshots) > 1:
+            workers.advise("take one --date")
         yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit)

@@ -84,6 +84,7 @@ def with_bands(run: Run, sampling: Sampling, scenarios: int, analyse: Analysis, 
     run.check_model()
     if needs_history(run.model) and len(run.contents.dates) > 1:
         run.remarks.note("Each date's networks are drawn on their own, so lending history is that date's alone.")
+    run.workers.advise("take fewer --samples")
     parts = run.at_each_snapshot(partial(_bands_at, _Job(sampling, analyse, run.model, run.layers)), run.snapshots)
     run.remarks.warn(
         "The networks are estimates from totals. The bands show what the method leaves open, not all that is unknown."

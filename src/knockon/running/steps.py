@@ -86,5 +86,6 @@ class Step:
     call: Callable[[Survey], Callable[..., Result]] | None = None  # the analysis, with its own options bound
     name: str | None = None  # of the folder, if not the analysis's
     last_date_only: bool = False
+    effort: float = 1.5  # for one date of a register, roughly, where a ranking's is 1
     sells: bool = False  # it has fire sales, whether or not the study does
     carries: Collection[str] = MODEL_OPTIONS  # the study's model options that carry over, if the analysis takes them

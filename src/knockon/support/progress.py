@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
 
+from knockon.support.forecast import Forecast, Pace, clock
+
 if TYPE_CHECKING:
     from rich import progress
 
@@ -18,7 +20,16 @@ _LOG_SECONDS = 30
 class Progress:
     def __init__(self, shown: bool) -> None:
         self._shown = shown
+        self.forecast = Forecast(shown)
         self._bars: progress.Progress | None = None
+
+    def paced(self, results: Iterable[_Item], total: int, at_once: int, then: float) -> Iterator[_Item]:
+        """Of so many tasks side by side, all are taken to end with the first."""
+        pace = Pace(self.forecast, -(-total // at_once), then)
+        for done, result in enumerate(results):
+            if done % at_once == 0:
+                pace.advance(1)
+            yield result
 
     def track(self, items: Iterable[_Item], total: int, label: str) -> Iterator[_Item]:
         """A bar once the loop proves long. A log file gets a line now and then instead."""
@@ -49,6 +60,8 @@ class Progress:
             return
         from numba.core import event
 
+        forecast = self.forecast
+
         class FirstCompilation(event.Listener):  # type: ignore[misc]
             told = False
 
@@ -58,7 +71,7 @@ class Progress:
                     print("Compiling the numerical kernels. This takes a moment.", file=sys.stderr)
 
             def on_end(self, _: object) -> None:
-                pass
+                forecast.compiled_at = clock()
 
         try:
             with event.install_listener("numba:compile", FirstCompilation()):

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from knockon.support.background import aside, wait_for
 from knockon.support.cluster import Cluster
+from knockon.support.forecast import Pace
 from knockon.support.options import RunOptions
 from knockon.support.progress import Progress
 from knockon.support.validation import require_count
@@ -65,18 +66,35 @@ class Workers:
         """Start this on a spare thread, if there is one. Call what is returned for its result."""
         return partial(wait_for, aside(function)) if self.threads > 1 else function
 
-    def track(self, items: Sequence[_Item], label: str) -> Iterator[_Item]:
-        """For an outer loop whose steps spread their own work."""
-        return self._progress.track(items, len(items), label)
+    def advise(self, remedy: str) -> None:
+        """What would shorten the job, if it proves long."""
+        if remedy not in (remedies := self._progress.forecast.remedies):
+            remedies.insert(0, remedy)
+
+    def pace(self, total: float) -> Pace:
+        """For long work that is not a loop of short tasks."""
+        return Pace(self._progress.forecast, total)
+
+    def track(self, items: Sequence[_Item], label: str, efforts: Sequence[float] | None = None) -> Iterator[_Item]:
+        """For an outer loop whose steps spread their own work. `efforts` are their lengths, if unequal."""
+        return self._progress.track(self._progress.forecast.over(items, efforts or [1] * len(items)), len(items), label)
 
     def map(
-        self, function: Callable[[_Shared, _Item], _Result], shared: _Shared, items: Sequence[_Item], label: str
+        self,
+        function: Callable[[_Shared, _Item], _Result],
+        shared: _Shared,
+        items: Sequence[_Item],
+        label: str,
+        then: float = 0.0,
     ) -> Iterator[_Result]:
-        """`function(shared, item)` for each item, in order. `shared` goes to each of a cluster's workers once."""
+        """`function(shared, item)` for each item, in order. `shared` goes to each of a cluster's workers once.
+
+        `then` is as for a `Pace`.
+        """
         if self.cluster is not None and len(items) > 1:
             results = self.cluster.map(function, shared, items)
-            return self._progress.track(results, len(items), label)
-        return self.map_here(partial(function, shared), items, label)
+            return self._shown(results, len(items), max(self.cluster.threads, 1), label, then)
+        return self._shown(self._on_threads(partial(function, shared), items), len(items), self.threads, label, then)
 
     def map_here(
         self, function: Callable[[_Item], _Result], items: Iterable[_Item], label: str | None = None
@@ -84,7 +102,12 @@ class Workers:
         """The same on this machine's threads only, for work whose results are too large to send."""
         items = list(items)
         results = self._on_threads(function, items)
-        return results if label is None else self._progress.track(results, len(items), label)
+        return results if label is None else self._shown(results, len(items), self.threads, label, 0.0)
+
+    def _shown(
+        self, results: Iterator[_Result], total: int, at_once: int, label: str, then: float
+    ) -> Iterator[_Result]:
+        return self._progress.track(self._progress.paced(results, total, at_once, then), total, label)
 
     def _on_threads(self, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
         if (self.threads == 1 or len(items) == 1) and threading.current_thread() is not threading.main_thread():

@@ -30,6 +30,7 @@ from knockon.engine.many.fixed_points import BaseState, base_states
 from knockon.engine.many.leaves import describe_leaves
 from knockon.engine.many.reduction import response_of
 from knockon.engine.one.dynamics import Dynamics
+from knockon.support.forecast import Pace
 from knockon.support.workers import Workers
 
 MOST_WORK = 1e12
@@ -97,19 +98,21 @@ def curves(dynamics: Dynamics, groups: Rows, aggregator: Aggregator, workers: Wo
         )
         by_hub = net.aggregator.among(split.hubs).table() + describe_leaves(split, net.room, net.aggregator).leaf_sums
         shared = base, net, inverse, floats(counted.risks(by_hub).T), counted, dynamics.common[base.agents]
-        own = workers.map(_curve, shared, range(scenario_count(base.shocks)), "Groups")
+        pace = workers.pace(len(base.shocks.values) + len(base.scenarios) * hubs / 4)
+        own = workers.map(_curve, (*shared, pace), range(scenario_count(base.shocks)), "Groups")
         found |= dict(zip(base.scenarios.tolist(), own, strict=True))
     return [found[group] for group in sorted(found)]
 
 
-def _curve(shared: tuple[BaseState, _Hubs, Floats, Floats, Aggregator, Floats], group: int) -> Curve:
-    base, net, inverse, risk_by_hub, aggregator, common = shared
+def _curve(shared: tuple[BaseState, _Hubs, Floats, Floats, Aggregator, Floats, Pace], group: int) -> Curve:
+    base, net, inverse, risk_by_hub, aggregator, common, pace = shared
     shocked, cells = shock_vector(base.shocks, group, len(common)) * (common < 1), aggregator.cells
     state = _start(net, floats(shocked[base.alive]), inverse, risk_by_hub)
     most, count, steps = len(state.due) + 1, 0, int(_WORK_AT_ONCE // (inverse.size + 1000)) + 1
     levels, slopes, fallen = np.zeros(most + 1), np.zeros((most, cells)), np.zeros(most, np.int32)
     while levels[count] < 1:
-        count = _follow(net, state, count, count + steps, levels, slopes, fallen)
+        before, count = count, _follow(net, state, count, count + steps, levels, slopes, fallen)
+        pace.advance(count - before)
     given, at_base = (np.bincount(aggregator.cell, aggregator.weight * each, cells) for each in (shocked, base.added))
     slopes = slopes[:count] - given
     risks = at_base + np.vstack([np.zeros(cells), np.cumsum(slopes[:-1] * np.diff(levels[:count])[:, None], axis=0)])

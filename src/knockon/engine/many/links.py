@@ -69,7 +69,7 @@ class LinkedLeaves(NamedTuple):
         blocks = spans(hubs, LANES)
         shared = self.among, by_hub, self.to_hubs, watched
         paths, felt = [sparse.csr_array((hubs, 0))], [sparse.csr_array((len(watched), 0))]
-        for found in workers.map(_from_hubs, shared, blocks, "Links among firms"):
+        for found in workers.map(_from_hubs, shared, blocks, "Links among firms", then=2):
             if found is None:
                 return None
             paths.append(found[0])
