@@ -252,7 +252,7 @@ def test_firms_with_one_deposit_are_folded(rule, seed, radius, rounds, with_fail
         matrix[firm, np.flatnonzero(layer == 0)[firm % 2]] = (firm * 0.618 + seed * 0.1) % 1.1
     dynamics, aggregator = prepare(matrix, layer, seed, rule, rounds, failed=[0] * with_failure)
     aggregator = aggregator.watching(aggregator.watch.agents[:4])
-    with mock.patch.object(folded, "LEAST_SAVING", 0):
+    with mock.patch.object(folded, "LEAST_FOR_A_HUB", 0):
         assert dynamics.stepper(aggregator).folded.is_folded.any()
         assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 

@@ -59,6 +59,14 @@ class Rows(NamedTuple):
         return Rows.of(sparse.csr_array(vector[None, :]))
 
     @staticmethod
+    def in_full(matrix: Floats) -> "Rows":
+        """Zeros too, for `add_wide_row`."""
+        height, width = matrix.shape
+        return Rows(
+            indices(np.arange(height + 1) * width), np.tile(indices(np.arange(width)), height), floats(matrix).ravel()
+        )
+
+    @staticmethod
     def without_zeros(matrix: Sparse) -> "Rows":
         if not matrix.data.all():
             matrix = matrix.copy()  # it may share its indices with another
@@ -100,6 +108,15 @@ def add_row(rows: Rows, row: int, scale: float, vector: Floats) -> None:
 def add_scaled(source: Floats, scale: float, target: Floats) -> None:
     for position in range(len(target)):
         target[position] += scale * source[position]
+
+
+@inner_kernel
+def add_wide_row(rows: Rows, row: int, scale: float, vector: Floats) -> None:
+    """Several times quicker than `add_row` on a row that is in full. Its columns must be in order."""
+    if rows.starts[row + 1] - rows.starts[row] == len(vector):
+        add_scaled(rows.values[rows.starts[row] :], scale, vector)
+    else:
+        add_row(rows, row, scale, vector)
 
 
 @inner_kernel

@@ -13,8 +13,6 @@ from knockon.engine.core.kernel import (
     add_scaled,
     clear,
     entries_of,
-    floats,
-    indices,
     kernel,
     unsigned,
 )
@@ -44,10 +42,7 @@ class Weak(NamedTuple):
 
     def passed_on(self, start: Floats) -> Floats | None:
         """The same for dense columns, less the columns themselves."""
-        size, lanes = start.shape
-        first = floats(self.hit_by.matrix(size) @ start).ravel()
-        rows = Rows(indices(np.arange(size + 1) * lanes), np.tile(indices(np.arange(lanes)), size), first)
-        return self.propagate(rows, lanes)
+        return self.propagate(Rows.in_full(self.hit_by.matrix(len(start)) @ start), start.shape[1])
 
 
 def _aligned_zeros(size: int, lanes: int) -> Floats:

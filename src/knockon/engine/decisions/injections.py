@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, clear, dot, floats, kernel
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_wide_row, clear, dot, floats, kernel
 from knockon.engine.core.linear import UnstableError, resolvent
 from knockon.engine.decisions.condensed import MOST_DENSE, Condensed
 from knockon.support.workers import Workers, spans
@@ -42,7 +42,7 @@ class Trials:
         self._net = _Net(blow.fixed, condensed.weight + condensed.folded, condensed.receivers)
         self._constant = condensed.apart.risk + condensed.apart.direct - float(condensed.weight @ blow.fixed)
         self._dense = condensed.matrix.toarray() if len(blow.fixed) <= MOST_DENSE else None
-        self._hits = Rows.of(condensed.matrix.T.tocsr())
+        self._hits = Rows.of(condensed.matrix.T.tocsr().sorted_indices())
         self._from_above = self._flat(floats(blow.stress > 0))
         self._near, self._tangent = np.zeros(0), self._from_above
 
@@ -81,10 +81,7 @@ class Trials:
             response = self._dense + self._dense[:, free] @ (resolvent(passing[:, free]) @ passing)
         except UnstableError:
             return flat
-        everyone = np.arange(len(level), dtype=np.int32)
-        starts = np.arange(len(level) + 1, dtype=np.int32) * np.int32(len(level))
-        rows = Rows(starts, np.tile(everyone, len(level)), floats(response.T).ravel())
-        return flat._replace(slope=slope, response=rows, own=response.diagonal().copy())
+        return flat._replace(slope=slope, response=Rows.in_full(response.T), own=response.diagonal().copy())
 
 
 @kernel
@@ -119,7 +116,7 @@ def _settle(
                     returning = (factor[agent] * (reached < 1) - tangent.slope[agent]) * tangent.own[agent]
                     step = miss / max(1 - returning, 0.5)
                     gap[agent] += step
-                    add_row(tangent.response, agent, step, change)
+                    add_wide_row(tangent.response, agent, step, change)
                     moving = True
             if not moving:
                 break

@@ -55,7 +55,9 @@ def _by_rounds(dynamics: Dynamics, aggregator: Aggregator) -> Stage:
     # Only agents that are hit can pass stress on, so only their links count.
     is_hit = np.zeros(dynamics.split.graph.size, np.bool_)
     is_hit[stepper.hits.columns] = True
-    onward = np.diff(stepper.hits.starts)[is_hit].sum() + len(stepper.folded.hubs) ** 2 / 4
+    onward = np.diff(stepper.hits.starts)[is_hit].sum() + len(stepper.folded.terms.values) / (
+        len(stepper.folded.sizes) + 1
+    )
     return Stage(stepper.solve, _block(onward * _VISITS_TO_A_LINK.get(dynamics.rule, dynamics.rounds or 50)))
 
 

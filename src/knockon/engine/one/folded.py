@@ -9,15 +9,27 @@ from math import factorial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from knockon.engine.core.graph import select
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, add_scaled, entries_of, floats, inner_kernel
+from knockon.engine.core.kernel import (
+    TIE,
+    Floats,
+    Ints,
+    Mask,
+    Rows,
+    add_scaled,
+    add_wide_row,
+    entries_of,
+    floats,
+    inner_kernel,
+)
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.split import Split
 
 BELOW_ROUNDING = 1e-17
 _MOST_EXPONENT = 3.0  # a · F, for which the series takes 27 terms
-LEAST_SAVING = 1.0  # links of the leaves, for each cell of a term
+LEAST_FOR_A_HUB = 2  # leaves, or folding would save nothing
 
 
 class Folded(NamedTuple):
@@ -26,14 +38,14 @@ class Folded(NamedTuple):
     slot: Ints
     from_hubs: Rows
     to_hubs: Rows
-    terms: Floats  # hubs × terms × (hubs, and last the loss passed on)
+    terms: Rows  # for each power in turn, hubs × (hubs, and last the loss passed on)
     sizes: Floats  # a bound on each term over the first, at P = 1
     taken: Floats  # hubs × sums: what a unit of P adds among the leaves
 
     @staticmethod
     def none() -> "Folded":
         nobody, rows = np.zeros(0, np.int32), Rows.of_one(np.zeros(0))
-        return Folded(nobody > 0, nobody, nobody, rows, rows, np.zeros((0, 0, 0)), np.zeros(0), np.zeros((0, 0)))
+        return Folded(nobody > 0, nobody, nobody, rows, rows, rows, np.zeros(0), np.zeros((0, 0)))
 
 
 def fold(split: Split, steepness: float, common: Floats, aggregator: Aggregator) -> tuple[Rows, Folded]:
@@ -44,22 +56,20 @@ def fold(split: Split, steepness: float, common: Floats, aggregator: Aggregator)
     is_folded &= (share < 1 - 2 * TIE) & (steepness * share <= _MOST_EXPONENT)
     is_folded[aggregator.watch.agents] = False
     leaves = np.flatnonzero(is_folded)
-    if len(leaves) == 0 or len(leaves) + np.diff(split.to_hubs.starts)[leaves].sum() < LEAST_SAVING * hubs**2 / 8:
+    if len(leaves) <= LEAST_FOR_A_HUB * hubs:
         return split.graph.hits, Folded.none()
-    source, share = from_hubs.columns[from_hubs.starts[leaves]], share[leaves]
+    hit_by, share = from_hubs.matrix(hubs)[leaves].T.tocsr(), share[leaves]
     sizes = np.array([(steepness * share.max()) ** power / factorial(power) for power in range(40)])
     sizes = sizes[sizes > BELOW_ROUNDING]
-    onto = select(split.to_hubs, leaves, np.arange(hubs, dtype=np.int32))
-    links = np.diff(onto.starts)
-    cell, terms = source.astype(np.int64).repeat(links) * hubs + onto.columns, np.zeros((hubs, len(sizes), hubs + 1))
-    passed = share * np.exp(-steepness)
+    onto = sparse.hstack([split.to_hubs.matrix(hubs)[leaves], sparse.csr_array(aggregator.onward[leaves, None])], "csr")
+    rows, passing = [], hit_by * np.exp(-steepness)
     for power in range(len(sizes)):
-        terms[:, power, :-1] = np.bincount(cell, passed.repeat(links) * onto.values, hubs**2).reshape(hubs, hubs)
-        terms[:, power, -1] = np.bincount(source, passed * aggregator.onward[leaves], hubs)
-        passed = passed * steepness * share / (power + 1)
-    taken = floats(
-        select(from_hubs, leaves, np.arange(hubs, dtype=np.int32)).matrix(hubs).T @ aggregator.among(leaves).table()
-    )
+        rows.append(passing @ onto)
+        passing = passing @ sparse.diags_array(steepness * share / (power + 1))
+    terms = Rows.of(sparse.vstack(rows, "csr").sorted_indices())
+    if 4 * len(terms.values) > len(sizes) * hubs**2:
+        terms = Rows.in_full(terms.matrix(hubs + 1).toarray())
+    taken = floats(hit_by @ aggregator.among(leaves).table())
     taken[:, -1] = 0.0
     everyone = np.arange(split.graph.size, dtype=np.int32)
     hits = select(split.graph.hits, everyone, np.where(is_folded, np.int32(-1), everyone))
@@ -91,7 +101,7 @@ def pass_to_folded(folded: Folded, folds: Folds, hub: int, sent: float, sums: Fl
     for power in range(len(folded.sizes)):
         if power and rise * folded.sizes[power] <= BELOW_ROUNDING * now and power > 2 * folded.sizes[1] * now:
             break
-        add_scaled(folded.terms[hub, power], rise, folds.coming)
+        add_wide_row(folded.terms, power * len(folded.hubs) + hub, rise, folds.coming)
         rise, power_before = now * rise + power_before * sent, power_before * before
     add_scaled(folded.taken[hub], sent, sums)
     folds.passed[hub], folds.sent[hub] = now, sent
