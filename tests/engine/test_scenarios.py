@@ -16,7 +16,7 @@ from knockon.engine.core.graph import Graph, assemble
 from knockon.engine.core.kernel import Rows, add_row, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import Spectrum
-from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration
+from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration, links
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import follow_watched, run_scenarios
 from knockon.engine.one import folded, newton, policy_iteration
@@ -36,10 +36,11 @@ NO_REDUCTION = (fixed_points, "reduce", lambda *_: None)
 # Small networks would never reach some solvers, so each is forced in turn. Seven hubs at most keeps leaves linked.
 SOLVERS = {
     "as chosen": [],
-    "active set": [(split, "MOST_HUBS", 7)],
+    "active set": [(split, "MOST_HUBS", 7), (links, "STRONG", np.inf)],
+    "active set, with every detour stored": [(split, "MOST_HUBS", 7), (links, "STRONG", 0)],
     "hub policy iteration": [
         (split, "MOST_HUBS", 7),
-        (fixed_points, "most_active", lambda _: 0),
+        (fixed_points, "most_active", lambda *_: 0),
         (hub_policy_iteration, "beats_sweeps", lambda *_: True),
     ],
     "sweeps": [NO_REDUCTION],
@@ -158,7 +159,7 @@ def test_limits(solver, seed, shape, radius, with_failure):
 @given(seeds, st.sampled_from(SHAPES[1:]), st.sampled_from([0.05, 0.5, 1.2]), st.booleans(), st.floats(0.01, 1))
 def test_lone_leaves_in_bulk(seed, shape, radius, with_failure, level):
     matrix, layer = random_matrix(seed, shape, radius)
-    with forcing(SOLVERS["active set"]):
+    with forcing(SOLVERS["active set" if seed % 3 else "active set, with every detour stored"]):
         dynamics, aggregator = prepare(matrix, layer, seed, failed=[0] * with_failure)
         shocks = level * np.eye(len(layer))[layer >= seed % 2]
         assert_matches_plain_rule(matrix, dynamics, aggregator.watching(dynamics.split.hubs), shocks)

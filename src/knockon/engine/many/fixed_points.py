@@ -190,7 +190,9 @@ def _stable_stages(
         if lone.suits(reduction, aggregator):
             yield Stage(partial(lone.solve_lone, reduction, aggregator, workers), 0, in_bulk=True)
         links, on_hubs = len(reduction.links.hits.values), hub_policy_iteration.beats_sweeps(reduction, graph.links)
-        reduced = _Reduced(reduction, aggregator, on_hubs, most_active(0 if on_hubs and not links else graph.links))
+        reduced = _Reduced(
+            reduction, aggregator, on_hubs, most_active(0 if on_hubs and not links else graph.links, links > 0)
+        )
         yield Stage(partial(_solve_reduced, reduced), 10_000 if links else 25_000, links == 0, most_shocks=_MOST_SHOCKS)
     yield Stage(GaussSeidel.of(split, room, aggregator).solve, lanes_for(graph.size), is_exact=False)
 
@@ -201,9 +203,9 @@ def _nobody_left(aggregator: Aggregator, shocks: Rows) -> Outcomes:
     return outcomes
 
 
-def most_active(links: int) -> int:
+def most_active(links: int, is_linked: bool) -> int:
     """How many agents are worth a dense solve, if the alternative is to sweep so many links."""
-    return max(48, int(np.cbrt(40 * links)))
+    return max(400 if is_linked else 48, int(np.cbrt(40 * links)))
 
 
 def _solve_reduced(reduced: _Reduced, shocks: Rows) -> Outcomes:

@@ -34,10 +34,9 @@ _LINKED_MARGIN = 1e-4
 class Leaves(NamedTuple):
     hubs: Ints
     slot: Ints
-    from_hubs: Rows
+    from_hubs: Rows  # these two with the detours that are stored
     to_hubs: Rows
     indirect: Floats  # as in `Detours`; empty if no leaf is linked
-    felt: Rows  # `from_hubs`, with the detours too for leaves that are watched
     room: Floats
     margin: float  # a leaf this close to its cap is looked at exactly
     # For each hub, the leaves that can default, sorted by the hub stress below which they cannot. Leaves that any hub
@@ -49,10 +48,11 @@ class Leaves(NamedTuple):
 
 
 class Detours(NamedTuple):
-    """What reaches leaves from hubs by way of other leaves."""
+    """What passes between hubs and leaves by way of other leaves."""
 
-    indirect: Floats  # at each agent, from a unit at every hub
-    watched: Sparse  # agents × hubs, with rows for watched leaves only
+    from_hubs: Sparse  # agents × hubs, with rows only for the leaves whose detours are stored
+    to_hubs: Sparse
+    indirect: Floats  # for the rest, the sum that their row of `from_hubs` would have
     leaf_sums: Floats
 
 
@@ -70,23 +70,26 @@ class ActiveSet(NamedTuple):
 
 
 def describe_leaves(split: Split, room: Floats, aggregator: Aggregator, detours: Detours | None = None) -> Leaves:
-    hubs, from_hubs = len(split.hubs), split.from_hubs
-    indirect, felt, margin, leaf_sums = np.zeros(0), from_hubs, TIE, np.zeros((hubs, aggregator.width))
+    hubs, from_hubs, to_hubs = len(split.hubs), split.from_hubs, split.to_hubs
+    indirect, margin, leaf_sums = np.zeros(0), TIE, np.zeros((hubs, aggregator.width))
     if detours is not None:
         indirect, margin, leaf_sums = detours.indirect, _LINKED_MARGIN, detours.leaf_sums.copy()
-        felt = Rows.of(from_hubs.matrix(hubs) + detours.watched) if detours.watched.nnz else felt
-    thresholds = _thresholds(split, room, indirect, margin)
+        from_hubs, to_hubs = _with(from_hubs, detours.from_hubs), _with(to_hubs, detours.to_hubs)
+    thresholds = _thresholds(split, from_hubs.matrix(hubs), room, indirect, margin)
     lowest, has_any = np.full(hubs + 1, np.inf), np.diff(thresholds.starts) > 0
     lowest[has_any] = thresholds.values[thresholds.starts[:-1][has_any]]
     safe_level = np.minimum(room[split.hubs] - margin, np.minimum(lowest[:-1], lowest[-1]))
-    _sum_over_leaves(from_hubs, aggregator, leaf_sums)
-    links = from_hubs, split.to_hubs, indirect, felt
+    _sum_over_leaves(split.from_hubs, aggregator, leaf_sums)
+    links = from_hubs, to_hubs, indirect
     same = np.array_equal(aggregator.watch.agents, split.hubs)
     return Leaves(split.hubs, split.slot, *links, room, margin, thresholds, safe_level, leaf_sums, same)
 
 
-def _thresholds(split: Split, room: Floats, indirect: Floats, margin: float) -> Rows:
-    matrix = split.from_hubs.matrix(len(split.hubs))
+def _with(direct: Rows, detours: Sparse) -> Rows:
+    return Rows.of(direct.matrix(detours.shape[1]) + detours) if detours.nnz else direct
+
+
+def _thresholds(split: Split, matrix: Sparse, room: Floats, indirect: Floats, margin: float) -> Rows:
     most = matrix @ room[split.hubs] + (indirect + margin if len(indirect) else margin)
     fragile = np.flatnonzero((split.slot < 0) & (most >= room))
     rows, detour = matrix[fragile], indirect[fragile] if len(indirect) else np.zeros(len(fragile))
@@ -211,7 +214,7 @@ def watch_uncapped(leaves: Leaves, watch: Watch, hub_level: Floats, felt: Floats
     for column, agent in enumerate(watch.agents):
         if agent >= 0:
             hub = leaves.slot[agent]
-            stress[column] = hub_level[hub] if hub >= 0 else row_dot(leaves.felt, agent, felt)
+            stress[column] = hub_level[hub] if hub >= 0 else row_dot(leaves.from_hubs, agent, felt)
 
 
 @kernel

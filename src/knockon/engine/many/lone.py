@@ -100,7 +100,7 @@ def _mean_of_unnoticed(reduction: Reduction, alarm: Floats, shocks: Rows, net: F
     if len(links.linked):
         by_leaf += links.beyond * (alarm / links.peak).max()
     _keep_unnoticed(shocks, by_leaf, net, finished, shocked)
-    if len(links.linked):
+    if len(links.to_hubs.values):  # or any detours are in `to_hubs`
         shocked = linear.solve(links.hit_by.matrix(len(shocked)), shocked)
     arriving = shocked @ to_hubs / max(np.count_nonzero(finished), 1)
     mean: Floats = arriving + arriving @ reduction.hub_response
@@ -167,11 +167,11 @@ def _solve_each(
             continue
         leaf, shock = shocks.columns[first], shocks.values[first]
         for _ in range(3):
-            back, alarm = returning(reduction, leaf), row_dot(to_hubs, leaf, bounds.alarm)
-            doubt = at_hubs = 0.0
             if len(linked) and linked[leaf]:
                 back, doubt, at_hubs, at_leaves = returning_by_links(reduction, leaf, cutoff, scratch)
                 alarm = at_hubs * bounds.most_alarm + at_leaves + scratch.pushed.left[0] * bounds.most_gain
+            else:
+                back, doubt, at_hubs, alarm = returning(reduction, leaf), 0.0, 0.0, row_dot(to_hubs, leaf, bounds.alarm)
             past_cap = shock * back - (leaves.room[leaf] - shock)
             overflow = max(past_cap, 0.0) / (1 + back)
             net[scenario] = shock - overflow

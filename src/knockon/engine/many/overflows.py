@@ -98,7 +98,8 @@ def _hub_response(reduction: Reduction, agent: int, pushed: PushedColumns, posit
     clear(response)
     if len(pushed.received) and reduction.links.linked[agent]:
         arriving = scratch.level
-        _add_pushed_rows(to_hubs, pushed, position, arriving)
+        clear(arriving)
+        _add_pushed_rows(reduction.links.to_hubs, pushed, position, arriving)
         add_row(to_hubs, agent, 1.0, arriving)
         for hub in range(len(arriving)):
             if arriving[hub] != 0:
@@ -112,9 +113,8 @@ def _hub_response(reduction: Reduction, agent: int, pushed: PushedColumns, posit
 
 @inner_kernel
 def _add_pushed_rows(rows: Rows, pushed: PushedColumns, column: int, total: Floats) -> None:
-    clear(total)
     reached = pushed.agents[: pushed.starts[column + 1]]
-    for entry in range(pushed.starts[column], len(reached)):
+    for entry in range(pushed.starts[column], len(reached) if len(rows.values) else 0):
         prefetch_row(rows, reached, entry)
         add_row(rows, reached[entry], pushed.stress[entry], total)
 
@@ -124,17 +124,20 @@ def _pull(
     reduction: Reduction, cutoff: float, active: ActiveSet, known: int, pushed: PushedColumns, scratch: Scratch
 ) -> bool:
     """Fill in `detours`, by pushing against the links. The less stress hubs can have, the less far that matters."""
-    leaves, count, worst = reduction.leaves, active.number[0], greatest(scratch.ambient)
+    leaves, links, count, worst = reduction.leaves, reduction.links, active.number[0], greatest(scratch.ambient)
     for position in range(count):
         if active.start[position] > 0:
             own = leaves.slot[active.agents[position]] >= 0
             worst += active.start[position] * (greatest(scratch.response[position]) + own)
     cutoff /= min(worst, 1.0) + 1e-300
     for position in range(known, count):
-        if not push_from(reduction.links.hit_by, leaves.indirect, active.agents[position], cutoff, pushed, count):
-            return False
-        _add_pushed_rows(leaves.from_hubs, pushed, count, scratch.detours[position])
-        scratch.lacking[position] = pushed.lost[count]
+        clear(scratch.detours[position])
+        scratch.lacking[position] = 0.0
+        if leaves.indirect[active.agents[position]] > 0:
+            if not push_from(links.hit_by, links.indirect, active.agents[position], cutoff, pushed, count):
+                return False
+            _add_pushed_rows(links.from_hubs, pushed, count, scratch.detours[position])
+            scratch.lacking[position] = pushed.lost[count]
     return True
 
 

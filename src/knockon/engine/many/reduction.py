@@ -14,7 +14,7 @@ from knockon.engine.core.kernel import Floats, Rows, add_scaled, entries_of, flo
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.split import Split
 from knockon.engine.many.leaves import Leaves, describe_leaves
-from knockon.engine.many.links import LinkedLeaves, Links
+from knockon.engine.many.links import MOST_STORED, LinkedLeaves, Links
 from knockon.support.memory import require_memory
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
@@ -22,7 +22,6 @@ from knockon.support.workers import Workers
 ALWAYS_WORTH_HUBS = 300
 # Past this loop gain, subtracting an agent's overflow would cancel too many digits.
 MOST_GAIN = 1e5
-_MOST_WATCHED_DETOURS = 1e8  # linked leaves × hubs
 
 
 class Reduction(NamedTuple):
@@ -38,21 +37,21 @@ def reduce(split: Split, room: Floats, aggregator: Aggregator, scenarios: int, w
     """None where sweeps would be quicker, or where the network is too near critical."""
     if not _is_worth_it(split, aggregator, scenarios):
         return None
-    hub_matrix, linked, among_leaves = split.among_hubs() + split.paths, None, None
+    hub_matrix, linked, followed = split.among_hubs() + split.paths, None, None
     if split.linked.any():
         linked = LinkedLeaves.of(split, aggregator)
-        if (paths := linked.paths(workers)) is None or (among_leaves := linked.describe(paths[1], workers)) is None:
+        if (followed := linked.follow(workers)) is None:
             return None
-        hub_matrix = hub_matrix + paths[0]
+        hub_matrix = hub_matrix + followed.paths
     if (hub_response := response_of(hub_matrix)) is None:
         return None
-    leaves = describe_leaves(split, room, aggregator, among_leaves and among_leaves[0])
+    leaves = describe_leaves(split, room, aggregator, followed and followed.detours)
     own = aggregator.among(split.hubs).table()
     hub_sums = leaves.leaf_sums + hub_response @ (own + leaves.leaf_sums)
     links: Links | None = Links.none()
-    if linked is not None and among_leaves is not None:
+    if linked is not None and followed is not None:
         peak = np.maximum(hub_response.max(axis=1, initial=0.0), 1 + hub_response.diagonal())
-        links = linked.links(among_leaves, own + hub_sums, peak)
+        links = linked.links(followed, own + hub_sums, peak)
     return links and Reduction(leaves, links, Rows.of(hub_matrix), hub_response, hub_sums, own + hub_sums)
 
 
@@ -63,7 +62,7 @@ def _is_worth_it(split: Split, aggregator: Aggregator, scenarios: int) -> bool:
     if not split.linked.any():
         return True
     watched = aggregator.watch.pick(floats(split.linked)).sum()  # each push would have to cover them all
-    return bool(2 * scenarios >= hubs and 2 * watched <= split.graph.size and watched * hubs <= _MOST_WATCHED_DETOURS)
+    return bool(2 * scenarios >= hubs and 2 * watched <= split.graph.size and watched * hubs <= MOST_STORED)
 
 
 def response_of(hub_matrix: Sparse) -> Floats | None:

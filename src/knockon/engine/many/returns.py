@@ -69,8 +69,8 @@ def returning_by_links(
         met += pushed.received[pushed.agents[entry]] * pushed.stress[entry]
     for entry in outward:
         pushed.received[pushed.agents[entry]] = 0.0
-    sources = _spread(leaves.to_hubs, leaf, pushed, 0, scratch.outward)
-    hits = _spread(leaves.from_hubs, leaf, pushed, 1, scratch.inward)
+    sources = _spread(leaves.to_hubs, links.to_hubs, leaf, pushed, 0, scratch.outward)
+    hits = _spread(leaves.from_hubs, links.from_hubs, leaf, pushed, 1, scratch.inward)
     at_hubs = pushed.lost[0]
     for source in scratch.outward.hubs[:sources]:
         arriving, response = scratch.outward.values[source], reduction.hub_response[source]
@@ -87,17 +87,20 @@ def returning_by_links(
 
 
 @inner_kernel
-def _spread(rows: Rows, leaf: int, pushed: PushedColumns, column: int, total: _Spread) -> int:
+def _spread(own: Rows, others: Rows, leaf: int, pushed: PushedColumns, column: int, total: _Spread) -> int:
     """Add up the leaf's row and those of the leaves that were pushed to. Returns the number of hubs."""
-    reached, first, count = pushed.agents[: pushed.starts[column + 1]], pushed.starts[column], 0
-    for entry in range(first - 1, len(reached)):
-        agent, scale = leaf, 1.0
-        if entry >= first:
-            prefetch_row(rows, reached, entry)
-            agent, scale = reached[entry], pushed.stress[entry]
-        for link in entries_of(rows, agent):
-            hub, more = unsigned(rows.columns[link]), scale * rows.values[link]
-            total.hubs[count] = hub
-            count += total.values[hub] == 0 and more > 0
-            total.values[hub] += more
+    reached, count = pushed.agents[: pushed.starts[column + 1]], _add_row(own, leaf, 1.0, total, 0)
+    for entry in range(pushed.starts[column], len(reached) if len(others.values) else 0):
+        prefetch_row(others, reached, entry)
+        count = _add_row(others, reached[entry], pushed.stress[entry], total, count)
+    return count
+
+
+@inner_kernel
+def _add_row(rows: Rows, row: int, scale: float, total: _Spread, count: int) -> int:
+    for link in entries_of(rows, row):
+        hub, more = unsigned(rows.columns[link]), scale * rows.values[link]
+        total.hubs[count] = hub
+        count += total.values[hub] == 0 and more > 0
+        total.values[hub] += more
     return count
