@@ -1,12 +1,16 @@
 import sys
 
-from benchmarks import analyses, banks, fire_sales, register, simulate
+from benchmarks import analyses, banks, fire_sales, register, scale, simulate
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
 
 SUITES = {
     "banks": banks.run,
     "register": register.run,
+    "commands": scale.run_commands,
+    "models": scale.run_models,
+    "many-banks": scale.run_many_banks,
+    "firm-links": scale.run_firm_links,
     "supervision": register.run_supervision,
     "fire-sales": fire_sales.run,
     "simulate": simulate.run,
@@ -19,7 +23,7 @@ SUITES = {
     "bands": analyses.run_bands,
     "study": analyses.run_study,
     "experiment": analyses.run_experiment,
-    "tenfold": register.run_tenfold,
+    "tenfold": scale.run_tenfold,
 }
 
 chosen = sys.argv[1:] or list(SUITES)

@@ -85,22 +85,6 @@ def run_supervision():
     check_sample(network_of(system, **options["secured"]), knockon.rank(system, **options["secured"]).scenarios)
 
 
-def run_tenfold():
-    times, peaks = [], []
-    for firms in (1_000_000, 10_000_000):
-        system = register(firms)
-        took, result = timed(partial(knockon.rank, system), 3)
-        if times:
-            check_sample(network_of(system), result.scenarios, worst=1, others=1)
-        with tempfile.TemporaryDirectory() as folder:
-            system.save(folder, "parquet")
-            del system, result
-            peaks.append(peak_memory(f"knockon.rank({folder!r})"))
-        times.append(took)
-    show("ten times the firms: time", times[1] / times[0], "times", 13, detail=f"{times[1]:.1f} s")
-    show("ten times the firms: memory", peaks[1] / peaks[0], "times", 10, detail=f"{peaks[1]:.1f} GB")
-
-
 def run_linked():
     system = register(100_000, firm_links=5)
     network = network_of(system)

@@ -1,0 +1,127 @@
+"""Every command on a synthetic register with its deposits, each checked against plain iteration."""
+
+import tempfile
+from functools import partial
+
+import polars as pl
+from scipy import sparse
+
+import knockon
+from benchmarks.measure import check_sample, network_of, peak_memory, plain_levels, round_time, show, timed
+from benchmarks.register import register
+
+DEPOSITS = 1 / 3
+
+
+def _in_rounds(label, call, network, target, repeats=2):
+    """A round is timed before and after, since a machine's speed drifts."""
+    before = round_time(network.vulnerability)
+    took, result = timed(call, repeats)
+    step = min(before, round_time(network.vulnerability))
+    show(label, took / step, "rounds", target, detail=f"{took:.2f} s; a round is {1000 * step:.1f} ms")
+    return took, result
+
+
+def _memory(system, call, target):
+    with tempfile.TemporaryDirectory() as folder:
+        system.save(folder, "parquet")
+        show("  peak memory, loading included", peak_memory(call.format(repr(folder))), "GB", target)
+
+
+def _agree(label, pairs):
+    error = max(abs(found - plain) for found, plain in pairs)
+    if error > 1e-9:
+        raise AssertionError(f"Plain iteration differs by {error:.1e} in {label}.")
+    show(f"  error in {label}, against plain iteration", error, "", 1e-9)
+
+
+def _sector(network, sector, level):
+    shock = level * (network.agents["sector"] == sector).fill_null(False).to_numpy()
+    return shock, plain_levels(network.vulnerability, shock, 1e-14)
+
+
+def _risk(network, sector, level):
+    shock, stress = _sector(network, sector, level)
+    return network.weight @ (stress - shock)
+
+
+def run_commands():
+    system = register(deposits=DEPOSITS)
+    network = network_of(system)
+    check_sample(network, _in_rounds("rank", partial(knockon.rank, system), network, 80, 4)[1].scenarios)
+    _capital(system, network)
+    result = _in_rounds("reverse --target 0.25", partial(knockon.reverse, system, target=0.25), network, 400)[1]
+    reached = result.scenarios.filter("reached").rows(named=True)
+    _agree(f"{len(reached)} levels", [(0.25, _risk(network, row["scenario"], row["level"])) for row in reached])
+    _sweep(system, network)
+    result = _in_rounds("study", partial(knockon.study, system), network, 3000, 1)[1]
+    if (result.analyses["status"] == "failed").any() or not {"capital", "reverse"} <= set(result.parts):
+        raise AssertionError(f"The study is not whole: {result.analyses}")
+    check_sample(network, result.parts["rank"].scenarios)
+    del result
+    _memory(system, "knockon.study({})", 3)
+
+
+def _capital(system, network):
+    budget = 0.05 * network.buffer[network.inside("bank")].sum()
+    call = partial(knockon.capital, system, budget=budget, shock="layer=firm:0.1")
+    result = _in_rounds("capital --budget, with a shock to every firm", call, network, 400)[1]
+    given = network.agents["id"].replace_strict(result.agents["id"], result.agents["injection"], default=0.0)
+    diluted = sparse.diags_array(network.buffer / (network.buffer + given.to_numpy())) @ network.vulnerability
+    shock = 0.1 * network.inside("firm")
+    plain = network.weight @ (plain_levels(diluted, shock, 1e-14) - shock)
+    _agree("the risk that is left", [(result.outcome["risk_after"].item(), plain)])
+
+
+def _sweep(system, network):
+    result = _in_rounds("sweep --by sector", partial(knockon.sweep, system), network, 400)[1]
+    points = result.curves.filter(pl.col("level") > 0).sample(4, seed=0).rows(named=True)
+    _agree("4 points", [(row["systemic_risk"], _risk(network, row["scenario"], row["level"])) for row in points])
+    banks, arriving = result.critical_points.filter(layer="bank"), []
+    for row in banks.sample(4, seed=0).rows(named=True):
+        inflow = network.vulnerability @ _sector(network, row["scenario"], row["level"])[1]
+        arriving.append((1.0, inflow[network.agents["id"].index_of(row["id"])]))
+    _agree(f"4 of {banks.height} banks' critical points", arriving)
+    sector = banks["scenario"][0]
+    fallen = (_sector(network, sector, 1 - 1e-9)[1] >= 1 - 1e-10) & network.inside("bank")
+    if set(network.agents["id"].filter(fallen)) != set(banks.filter(scenario=sector)["id"]):
+        raise AssertionError(f"The banks that {sector} brings down differ from plain iteration.")
+
+
+def run_models():
+    system = register(deposits=DEPOSITS)
+    for model, target, repeats in (("debtrank-original", 2000, 2), ("debtrank-nonlinear", None, 1)):
+        call = partial(knockon.rank, system, model=model)
+        result = _in_rounds(f"rank --model {model}", call, network_of(system), target, repeats)[1]
+        sample = result.scenarios.head(4).vstack(result.scenarios.sample(6, seed=0))
+        plain = call(only=sample["scenario"].to_list(), verify=10).verification.join(sample, on="scenario")
+        _agree(f"{plain.height} scenarios", plain.select("systemic_risk_right", "plain_risk").rows())
+
+
+def run_many_banks():
+    system = register(banks=5000, deposits=DEPOSITS)
+    network = network_of(system)
+    check_sample(network, _in_rounds("rank, 5,000 banks", partial(knockon.rank, system), network, 1000)[1].scenarios)
+    _memory(system, "knockon.rank({})", 3)
+
+
+def _tenfold(label, small, repeats, most_rounds, most_times, **options):
+    """Returns the larger system."""
+    times = []
+    for firms, target in ((small, most_rounds), (10 * small, None)):
+        system = register(firms, deposits=DEPOSITS, **options)
+        network = network_of(system)
+        took, result = _in_rounds(f"rank, {firms:,} {label}", partial(knockon.rank, system), network, target, repeats)
+        check_sample(network, result.scenarios, *((1, 1) if firms > 2e6 else ()))
+        times.append(took)
+        del network, result
+    show("  ten times the firms", times[1] / times[0], "times", most_times)
+    return system
+
+
+def run_firm_links():
+    _memory(_tenfold("firms with 3 links each", 100_000, 2, 1000, 13, firm_links=3), "knockon.rank({})", 4)
+
+
+def run_tenfold():
+    _memory(_tenfold("firms", 1_000_000, 3, None, 12), "knockon.rank({})", None)
