@@ -143,14 +143,15 @@ def _iterate(matrix: Sparse, inflow: Floats) -> Floats | None:
         if not solution.max() < 1e100:
             return None
         residual = inflow + matrix @ solution - solution
-        if (np.abs(residual) <= _RESIDUAL * solution + 1e-24 * solution.max()).all():
+        excess = (np.abs(residual) / (_RESIDUAL * solution + 1e-24 * solution.max() + 1e-320)).max()
+        if excess <= 1:
             return solution
         before, size = size, np.abs(residual).sum()
         if size < _QUICK * before:
             continue
         scale = np.abs(residual).max()
         with np.errstate(all="ignore"):
-            correction, _ = linalg.bicgstab(operator, residual / scale, rtol=1e-10, maxiter=200)
+            correction, _ = linalg.bicgstab(operator, residual / scale, rtol=max(0.01 / excess, 1e-10), maxiter=200)
             solution = np.maximum(np.nan_to_num(solution + scale * correction, posinf=0.0), 0.0)
         if (krylov_steps := krylov_steps + 1) > _MOST_KRYLOV:
             break

@@ -40,7 +40,7 @@ from knockon.support.workers import Workers, spans
 
 _CLEARLY_UNDER = 1 - 1e-6
 _MOST_CANCELLED = 0.9
-_FIRST_CUTOFF = 3e-4
+_FIRST_CUTOFF = 1e-3
 _BLOCK, _LINKED_BLOCK = 100_000, 12_500
 
 
@@ -49,7 +49,6 @@ class _Bounds(NamedTuple):
     most_alarm: float  # the same for a unit of stress at any hub
     most_gain: float  # the most, over its room, that any leaf gets from a unit at every other
     at_hubs: float  # the error allowed in a hub's stress
-    cutoff: float
 
 
 def suits(reduction: Reduction, aggregator: Aggregator) -> bool:
@@ -68,7 +67,6 @@ def solve_lone(reduction: Reduction, aggregator: Aggregator, workers: Workers, s
             1 / max(leaves.safe_level.min(initial=np.inf), 1e-150),
             float((links.gain / leaves.room).max()) if len(links.gain) else 0.0,
             ABSOLUTE if len(aggregator.watch.agents) else np.inf,
-            _FIRST_CUTOFF,
         )
         blocks = spans(len(net), _LINKED_BLOCK if len(links.gain) else _BLOCK)
         items = [scenario_range(shocks, span) for span in blocks]
@@ -162,11 +160,11 @@ def _solve_each(
 ) -> None:
     leaves, linked, to_hubs = reduction.leaves, reduction.links.linked, reduction.leaves.to_hubs
     for scenario in range(len(net)):
-        first, sums, cutoff = shocks.starts[scenario], outcomes.sums[scenario], bounds.cutoff
+        first, sums, cutoff = shocks.starts[scenario], outcomes.sums[scenario], _FIRST_CUTOFF
         if shocks.starts[scenario + 1] != first + 1 or leaves.slot[shocks.columns[first]] >= 0:
             continue
         leaf, shock = shocks.columns[first], shocks.values[first]
-        for _ in range(3):
+        for _ in range(4):
             if len(linked) and linked[leaf]:
                 back, doubt, at_hubs, at_leaves = returning_by_links(reduction, leaf, cutoff, scratch)
                 alarm = at_hubs * bounds.most_alarm + at_leaves + scratch.pushed.left[0] * bounds.most_gain
