@@ -120,7 +120,7 @@ def _tenfold(label, small, repeats, most_rounds, most_times, **options):
 
 
 def run_firm_links():
-    _memory(_tenfold("firms with 3 links each", 100_000, 2, 1000, 13, firm_links=3), "knockon.rank({})", 4)
+    _memory(_tenfold("firms with 3 links each", 100_000, 3, 1500, 13, firm_links=3), "knockon.rank({})", 4)
 
 
 def run_tenfold():

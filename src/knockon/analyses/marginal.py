@@ -114,6 +114,8 @@ def _marginal_date(
         bound, guess = prospects(dynamics, path, cuts, network.weight, value)
         bounds += bound / len(paths)
         guesses += guess / len(paths)
+        del bound, guess
+    del moving  # a register's arrays are large, and each thread is about to copy V
     risk, per_unit = scenarios["systemic_risk"].to_numpy().mean(), np.mean([own.per_unit for own in slopes], axis=0)
     best = best_cuts(
         dynamics, network.aggregator, Rows.of(applied.stress), cuts, Prospects(bounds, guesses), risk, CUTS, workers

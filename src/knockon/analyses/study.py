@@ -15,9 +15,11 @@ from knockon.running.averages import for_all_dates
 from knockon.running.options import MODEL_OPTIONS, SaleOptions, keys_of
 from knockon.running.result import Result, record_of
 from knockon.running.run import Run, start
+from knockon.running.shelf import Shelf
 from knockon.running.steps import Step, Survey
 from knockon.support.catalogue import analyses
 from knockon.support.errors import KnockonError
+from knockon.support.memory import give_back_memory
 from knockon.support.options import (
     ModelKeys,
 )
@@ -46,7 +48,7 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
     with start(system, options, SaleOptions) as run:
         survey, rows = Survey(run), list[tuple[str, str, str | None]]()
         run.workers.advise("run only the commands that you need")
-        steps = _steps()
+        steps, run.shelf = _steps(), Shelf(run.snapshots[-1], run.model)
         efforts = [
             step.effort * all(map(survey.meets, step.needs)) * (1 if step.last_date_only else len(run.dates))
             for _, _, step in steps
@@ -59,6 +61,7 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
                 call = analysis if step.call is None else step.call(survey)
                 survey.found[name] = call(system_of(run.contents), **_carried(run, options, analysis, step))
                 rows.append((name, "done", None))
+                give_back_memory()
             except Exception as error:
                 if name == "check":  # nothing else could work either
                     raise
@@ -102,7 +105,11 @@ def _carried(run: Run, options: SaleOptions, analysis: Callable[..., Result], st
         name: value for name, value in given.items() if name in keys_of(group) and name in step.carries
     }
     carried |= {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
-    carried |= {"progress": False, "scheduler": run.workers.cluster.client if run.workers.cluster else None}
+    carried |= {
+        "progress": False,
+        "_shelf": run.shelf,
+        "scheduler": run.workers.cluster.client if run.workers.cluster else None,
+    }
     if step.last_date_only:
         carried["date"] = run.dates[-1]
     return carried

@@ -14,7 +14,7 @@ from knockon.support.catalogue import analyses, data_makers
 from knockon.support.untyped import ClickObject, Flags
 from knockon.support.version import __version__
 
-_SET_BY_THE_COMMAND = ("progress", "_check_length")
+_SET_BY_THE_COMMAND = ("progress", "_check_length", "_shelf")
 
 
 class _Command(TyperCommand):

@@ -158,6 +158,13 @@ class Network:
     def _pairing(self) -> tuple[Ints, Ints]:
         return np.unique(self.claims.creditor.astype(np.int64) * self.size + self.claims.debtor, return_inverse=True)
 
+    def shared(self) -> "Network":
+        """With the same V, ready to solve, but its own remarks."""
+        ready = {name: getattr(self, name) for name in ("vulnerability", "dynamics", "aggregator")}
+        own = replace(self, remarks=self.remarks.copy(), unmatched=set())
+        vars(own).update(ready)
+        return own
+
     def without_feedback(self) -> "Network | None":
         """With nothing passing from banks to other layers; None if nothing does."""
         claims, is_bank = self.claims, self.inside(BANK)

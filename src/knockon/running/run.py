@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import polars as pl
 
@@ -23,6 +23,7 @@ from knockon.models.shocks import Given, Shocks
 from knockon.running.dated import Dated, stack, tell_unmatched
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_fire_sales, refuse_others, resolve_model
 from knockon.running.result import Record, Result, Subjects, Tables
+from knockon.running.shelf import Shelf
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
 from knockon.support.options import DateOptions, Prices
@@ -54,6 +55,7 @@ class Run:
     check_length: Callable[[str, int], None] | None
     inputs: list[Input]
     unit: str | None
+    shelf: Shelf | None
     columns: dict[str, ColumnsUsed] = field(default_factory=dict)
     seed: int | None = None
 
@@ -134,7 +136,9 @@ class Run:
     def at_each_date(self, analyse: Callable[[Network, Workers], _Output]) -> list[Dated[_Output]]:
         self.check_model()
         snapshots = [self._with_history(snapshot) for snapshot in self.snapshots]
-        return self.at_each_snapshot(partial(_on_network, analyse, self.model, self.layers), snapshots)
+        # Several dates may go to a cluster, and a shelf must stay here.
+        build = self.shelf.network if self.shelf is not None and len(snapshots) == 1 else build_network
+        return self.at_each_snapshot(partial(_on_network, build, analyse, self.model, self.layers), snapshots)
 
     def check_model(self) -> None:
         refuse_unused(self.model)
@@ -204,13 +208,14 @@ def _at_date(
 
 
 def _on_network(
+    build: Callable[[Snapshot, Model, Sequence[str]], Network],
     analyse: Callable[[Network, Workers], _Output],
     model: Model,
     layers: list[str],
     snapshot: Snapshot,
     workers: Workers,
 ) -> Dated[_Output]:
-    network = build_network(snapshot, model, layers)
+    network = build(snapshot, model, layers)
     return Dated(snapshot.date, analyse(network, workers), network.remarks, network.columns, network.unmatched)
 
 
@@ -235,4 +240,5 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
             point_to_columns(snapshots[-1], model, remarks)
         if len(snapshots) > 1:
             workers.advise("take one --date")
-        yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit)
+        shelf = cast(Shelf | None, options.get("_shelf"))
+        yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit, shelf)

@@ -1,5 +1,6 @@
-"""Refusing a job before it runs the machine out of memory."""
+"""Keeping a job from running the machine out of memory."""
 
+import ctypes
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -50,6 +51,13 @@ def _used_by(group: Path, line: str) -> int:
         return int(dict(map(str.split, (group / "memory.stat").read_text(encoding="ascii").splitlines()))[line])
     except (OSError, ValueError, KeyError):
         return int(psutil.Process().memory_info().rss)
+
+
+def give_back_memory() -> None:
+    """glibc keeps what each thread has freed, which between the steps of a study comes to a gigabyte."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def fits_in_memory(needed: float) -> bool:
