@@ -6,6 +6,7 @@ from scipy import sparse
 
 import knockon
 from knockon.engine.core import split
+from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Rows
 from knockon.engine.many.ranking import run_scenarios
 from knockon.running.run import start
@@ -42,3 +43,13 @@ def test_every_default_and_every_banks_harm(seed, radius, options, monkeypatch):
     np.testing.assert_array_equal(totals.defaults, (added >= reference.AT_DEFAULT).sum(axis=0))
     assert_exact(totals.harm.total / network.size, added[banks].mean(axis=1))
     assert_exact(totals.harm.worst, added[banks].max(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("layers", "hubs"), [([4000, 96_000], 4000), ([100, 4000, 95_900], 100)], ids=["banks", "firms"]
+)
+def test_a_layer_of_thousands_are_hubs_if_they_are_the_lenders(layers, hubs):
+    borrowers = np.arange(hubs, 100_000)
+    loans = sparse.csr_array((np.full(len(borrowers), 0.1), (borrowers % hubs, borrowers)), (100_000, 100_000))
+    parts = split.Split.of(Graph.of(loans, np.repeat(np.arange(len(layers)), layers)))
+    assert (len(parts.hubs), parts.linked.any()) == (hubs, False)

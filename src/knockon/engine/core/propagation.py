@@ -17,6 +17,7 @@ from knockon.engine.core.kernel import (
     unsigned,
 )
 from knockon.engine.core.prefetch import prefetch
+from knockon.support.workers import spans
 
 LANES = 8  # a row of this many is one line of the cache
 _MOST_SWEEPS = 600
@@ -42,7 +43,12 @@ class Weak(NamedTuple):
 
     def passed_on(self, start: Floats) -> Floats | None:
         """The same for dense columns, less the columns themselves."""
-        return self.propagate(Rows.in_full(self.hit_by.matrix(len(start)) @ start), start.shape[1])
+        passed: Floats = self.hit_by.matrix(len(start)) @ start
+        for lanes in spans(start.shape[1], LANES):
+            if (level := self.propagate(Rows.in_full(passed[:, lanes]), lanes.stop - lanes.start)) is None:
+                return None
+            passed[:, lanes] = level
+        return passed
 
 
 def _aligned_zeros(size: int, lanes: int) -> Floats:

@@ -15,7 +15,8 @@ from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, add_row, entrie
 from knockon.support.untyped import Sparse
 
 MOST_HUBS = 10_000  # their dense inverse takes 0.8 GB
-ALL_ARE_HUBS = 3000  # agents
+FEW_HUBS = 3000  # whose inverse takes about a second
+ALL_ARE_HUBS = FEW_HUBS  # agents
 _STRIP_CELLS = 8_000_000
 
 
@@ -117,16 +118,17 @@ def _degrees(graph: Graph) -> Ints:
 
 
 def _choose_hubs(graph: Graph) -> Mask:
-    """The small layers if there are any, and agents with far more links than is usual."""
-    sizes = np.bincount(graph.layer, minlength=1)
+    """The small layers, or else agents with far more links than is usual. A layer of thousands must be busy too."""
+    sizes, degrees, usual = np.bincount(graph.layer, minlength=1), _degrees(graph), 2 * graph.links / max(graph.size, 1)
     by_size = np.argsort(sizes, kind="stable")[:-1]
     small_layer = np.zeros(len(sizes), np.bool_)
     small_layer[by_size[np.cumsum(sizes[by_size]) <= MOST_HUBS]] = True
+    for layer in by_size[np.cumsum(sizes[by_size]) > FEW_HUBS]:
+        small_layer[layer] &= degrees[graph.layer == layer].mean() > 2.5 * usual
     is_hub = small_layer[graph.layer]
     if is_hub.any():
         return is_hub
-    degrees = _degrees(graph)
-    busy = np.flatnonzero(degrees > 16 * graph.links / max(graph.size, 1))
+    busy = np.flatnonzero(degrees > 8 * usual)
     is_hub[busy[np.argsort(-degrees[busy], kind="stable")[:MOST_HUBS]]] = True
     return is_hub
 
