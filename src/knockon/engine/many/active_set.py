@@ -1,4 +1,4 @@
-"""Scenarios in which few agents are shocked or default: nearly all of a ranking.
+"""Scenarios in which few agents are shocked or default.
 
 A cap acts like a negative shock, the agent's *overflow*. So the limit is R · (shock − overflow), and only the few
 overflows are unknown. They follow from R among the active agents, and what a unit of each sets off does the rest.

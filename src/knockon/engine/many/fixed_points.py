@@ -1,8 +1,8 @@
 """The limits of many scenarios under the differential rule, each by the cheapest exact method.
 
 Scenarios that reach the same unstable components all end at or above one collapse. That state is found once.
-Around it the surviving network is stable, and each scenario is a small change: `active_set` solves those with few
-defaults, `hub_policy_iteration` those with many, and `gauss_seidel` whatever is left.
+Around it the surviving network is stable, and each scenario is a small change: `lone` solves those with no
+further default, `active_set` those with few, `hub_policy_iteration` those with many, and `gauss_seidel` what is left.
 """
 
 from collections.abc import Iterator

@@ -96,7 +96,9 @@ def _mean_of_unnoticed(reduction: Reduction, alarm: Floats, shocks: Rows, net: F
     links, to_hubs = reduction.links, reduction.leaves.to_hubs.matrix(len(alarm))
     by_leaf, shocked = to_hubs @ alarm, np.zeros(len(reduction.leaves.room))
     if len(links.linked):
-        by_leaf += links.beyond * (alarm / links.peak).max()
+        by_leaf += links.beyond * (alarm / links.peak)[np.bincount(to_hubs.indices, minlength=len(alarm)) > 0].max(
+            initial=0.0
+        )
     _keep_unnoticed(shocks, by_leaf, net, finished, shocked)
     if len(links.to_hubs.values):  # or any detours are in `to_hubs`
         shocked = linear.solve(links.hit_by.matrix(len(shocked)), shocked)
