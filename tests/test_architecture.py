@@ -81,3 +81,32 @@ def test_analyses_holds_only_the_questions_and_none_imports_another():
 def test_every_public_name_loads_and_is_in_the_manual():
     manual = (Path(__file__).parents[1] / "docs" / "python.md").read_text(encoding="utf-8")
     assert [name for name in knockon.__all__ if not getattr(knockon, name) or f"`{name}" not in manual] == []
+
+
+def test_python_calls_no_kernel_that_it_has_no_way_into():
+    """It would crash the interpreter."""
+
+    def kind(node):
+        return {each.id for each in getattr(node, "decorator_list", []) if isinstance(each, ast.Name)}
+
+    inner, found = {"sub_kernel", "inner_kernel"}, []
+    modules = {path: ast.parse(path.read_text(encoding="utf-8")).body for path in SOURCE.rglob("*.py")}
+    hidden = {(path.stem, node.name) for path, body in modules.items() for node in body if kind(node) & inner}
+    for path, body in modules.items():
+        sources = {
+            name.name: node.module.rpartition(".")[2]
+            for node in body
+            if isinstance(node, ast.ImportFrom)
+            for name in node.names
+        }
+        found += [
+            (path.name, name.id)
+            for node in body
+            if not kind(node) & {"kernel", *inner}
+            for name in ast.walk(node)
+            if isinstance(name, ast.Name)
+            and isinstance(name.ctx, ast.Load)
+            and (sources.get(name.id, path.stem), name.id) in hidden
+        ]
+    assert len(hidden) > 30
+    assert found == []

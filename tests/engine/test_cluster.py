@@ -34,7 +34,7 @@ def test_blocks_of_draws_are_spread(client, small_economy):
 
 
 def test_a_worker_killed_mid_run_changes_nothing(client, monkeypatch):
-    system = knockon.generate(banks=20, firms=12_000, dates=1, firm_links=1.5)
+    system = knockon.generate(banks=20, firms=3500, dates=1, firm_links=1.5)
     victim = psutil.Process(next(iter(client.run(lambda: psutil.Process().pid).values())))
     real_map, real_scatter, sent, left_at_kill = Cluster.map, client.scatter, [], []
 
@@ -46,7 +46,7 @@ def test_a_worker_killed_mid_run_changes_nothing(client, monkeypatch):
             yield result
 
     monkeypatch.setattr(Cluster, "map", killing)
-    monkeypatch.setattr("knockon.engine.many.lone._LINKED_BLOCK", 500)
+    monkeypatch.setattr("knockon.engine.many.lone._LINKED_BLOCK", 100)
     monkeypatch.setattr(client, "scatter", lambda *args, **options: sent.append(1) or real_scatter(*args, **options))
     remote = knockon.rank(system, scheduler=client).scenarios
     assert left_at_kill[0] > 20

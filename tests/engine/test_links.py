@@ -32,6 +32,7 @@ def every_default(matrix):
 )
 def test_every_default_and_every_banks_harm(seed, radius, options, monkeypatch):
     monkeypatch.setattr(split, "ALL_ARE_HUBS", 0)
+    monkeypatch.setattr("knockon.engine.many.lone.LEAST", 0)
     system = knockon.generate(banks=9, firms=700, dates=1, firm_links=2, radius=radius, seed=seed)
     with start(system, options) as run:
         network = run.network(run.snapshots[0])

@@ -13,10 +13,10 @@ from scipy import sparse
 
 from knockon.engine.core import linear, split
 from knockon.engine.core.graph import Graph, assemble
-from knockon.engine.core.kernel import Rows, add_row, indices
+from knockon.engine.core.kernel import Rows, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import Spectrum
-from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration, links
+from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration, links, lone
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import follow_watched, run_scenarios
 from knockon.engine.one import folded, newton, policy_iteration
@@ -36,8 +36,8 @@ NO_REDUCTION = (fixed_points, "reduce", lambda *_: None)
 # Small networks would never reach some solvers, so each is forced in turn. Seven hubs at most keeps leaves linked.
 SOLVERS = {
     "as chosen": [],
-    "active set": [(split, "MOST_HUBS", 7), (links, "STRONG", np.inf)],
-    "active set, with every detour stored": [(split, "MOST_HUBS", 7), (links, "STRONG", 0)],
+    "active set": [(split, "MOST_HUBS", 7), (links, "STRONG", np.inf), (lone, "LEAST", 0)],
+    "active set, with every detour stored": [(split, "MOST_HUBS", 7), (links, "STRONG", 0), (lone, "LEAST", 0)],
     "hub policy iteration": [
         (split, "MOST_HUBS", 7),
         (fixed_points, "most_active", lambda *_: 0),
@@ -169,7 +169,10 @@ def test_only_the_hardest_blows_of_a_register_are_solved_one_by_one():
     matrix, layer = random_matrix(3, "register", 0.05)
     dynamics, aggregator = prepare(matrix, layer, 0)
     firms = Rows.of(sparse.csr_array(np.eye(len(layer))[layer == 1]))
-    with mock.patch.object(fixed_points, "solve_few", wraps=active_set.solve_few) as one_by_one:
+    with (
+        forcing(SOLVERS["active set"]),
+        mock.patch.object(fixed_points, "solve_few", wraps=active_set.solve_few) as one_by_one,
+    ):
         run_scenarios(dynamics, firms, aggregator.watching(dynamics.split.hubs), Workers())
     assert 0 < len(one_by_one.call_args.args[-1].finished) < 0.7 * layer.sum()
 
@@ -178,7 +181,7 @@ def test_a_stray_index_is_caught_here():
     if os.environ["NUMBA_BOUNDSCHECK"] != "1":
         pytest.skip("bounds are not checked")
     with pytest.raises(IndexError):
-        add_row(Rows.of_one(np.ones(3)), 0, 1.0, np.zeros(3)[:2])
+        linear.eliminate(np.eye(3), np.zeros(3)[:2], 3)
 
 
 def test_a_collapse_with_nobody_watched():

@@ -26,21 +26,33 @@ unsigned = cast(Callable[[int], int], np.uint64)
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
-def kernel(function: _Function, inline: bool = False) -> _Function:
+def kernel(function: _Function, inline: bool = False, from_python: bool = True) -> _Function:
     """Compile on first use, cache on disk, and release the GIL so that threads run in parallel.
 
     Kernels never allocate: callers pass scratch arrays. That lets reference counting be switched off, whose
     atomic updates on shared arrays would otherwise cost more than a scenario does.
     """
-    compile_ = numba.njit(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False, forceinline=inline)
-    compiled = compile_(function)
+    compiled = numba.njit(
+        nogil=True,
+        error_model="numpy",
+        fastmath={"contract"},
+        _nrt=False,
+        forceinline=inline,
+        no_cfunc_wrapper=True,
+        no_cpython_wrapper=not from_python,
+    )(function)
     compiled._cache = KernelCache(f"{function.__module__}.{function.__qualname__}")  # noqa: SLF001
     return cast(_Function, compiled)
 
 
+def sub_kernel(function: _Function) -> _Function:
+    """For one that only kernels call. Python cannot, and leaving out its way in saves a third of the compiling."""
+    return kernel(function, from_python=False)
+
+
 def inner_kernel(function: _Function) -> _Function:
-    """For a few lines in a hot loop. A call would copy every array's descriptor each time."""
-    return kernel(function, inline=True)
+    """The same for a few lines in a hot loop. A call would copy every array's descriptor each time."""
+    return kernel(function, inline=True, from_python=False)
 
 
 class Rows(NamedTuple):

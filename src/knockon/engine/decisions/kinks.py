@@ -24,6 +24,7 @@ from knockon.engine.core.kernel import (
     inner_kernel,
     kernel,
     row_dot,
+    sub_kernel,
 )
 from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
 from knockon.engine.many.fixed_points import BaseState, base_states
@@ -186,7 +187,7 @@ def _sink_top(due: Floats, waiting: Ints, level: float) -> None:
     due[place], waiting[place] = level, agent
 
 
-@kernel
+@sub_kernel
 def _remove(net: _Hubs, state: _State, agent: int, rising: float) -> None:
     """The inverse is transposed: a row is the source."""
     hub, inverse, column, row = net.slot[agent], state.inverse, state.column, state.row

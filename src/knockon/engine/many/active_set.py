@@ -17,6 +17,7 @@ from knockon.engine.core.kernel import (
     greatest,
     inner_kernel,
     kernel,
+    sub_kernel,
 )
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Watch, accumulate, subtract, total_loss, total_risk
 from knockon.engine.many.leaves import ActiveSet, activate, deactivate_all, watch_uncapped
@@ -96,7 +97,7 @@ def _solve_each(
             clear(scratch.ambient_sums)
 
 
-@kernel
+@sub_kernel
 def _write_outcome(
     reduction: Reduction,
     aggregator: Aggregator,
@@ -141,7 +142,7 @@ def _write_outcome(
     return max(error_ratio, times_allowed(aggregator, errors, sums))
 
 
-@kernel
+@sub_kernel
 def _doubt(reduction: Reduction, watches: bool, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> float:
     """Fill in `doubt` from what the pushes left. Returns the error in the stress of others, over what is allowed."""
     links, count, worst_hub = reduction.links, active.number[0], greatest(scratch.level)

@@ -24,6 +24,7 @@ from knockon.engine.core.kernel import (
     inner_kernel,
     kernel,
     row_dot,
+    sub_kernel,
     unsigned,
 )
 from knockon.engine.core.linear import eliminate
@@ -115,7 +116,7 @@ def _solve_each(
         deactivate_all(active)
 
 
-@kernel
+@sub_kernel
 def _load(reduction: Reduction, shocks: Rows, scenario: int, active: ActiveSet, scratch: _Scratch) -> int:
     """Returns how many leaves are gone. They come first in the active set."""
     leaves, entries = reduction.leaves, entries_of(shocks, scenario)
@@ -160,7 +161,7 @@ def _take_out(leaves: Leaves, leaf: int, left: float, sign: float, scratch: _Scr
             scratch.hub_matrix[hub, unsigned(from_hubs.columns[source])] -= share * from_hubs.values[source]
 
 
-@kernel
+@sub_kernel
 def _start_above(reduction: Reduction, scratch: _Scratch) -> None:
     """The limit if nobody were capped, cut off at the caps."""
     leaves, arriving, level = reduction.leaves, scratch.vector, scratch.level
@@ -173,7 +174,7 @@ def _start_above(reduction: Reduction, scratch: _Scratch) -> None:
         level[hub] = min(level[hub], leaves.room[agent])
 
 
-@kernel
+@sub_kernel
 def _descend(leaves: Leaves, active: ActiveSet, gone: int, known: int, scratch: _Scratch) -> bool:
     """The active leaves from `known` on have not been looked at."""
     level, inflow, capped, is_solved = scratch.level, scratch.inflow, scratch.capped, False
@@ -200,7 +201,7 @@ def _descend(leaves: Leaves, active: ActiveSet, gone: int, known: int, scratch: 
             return False
 
 
-@kernel
+@sub_kernel
 def _solve_released(leaves: Leaves, scratch: _Scratch) -> bool:
     level, hub_matrix, size = scratch.level, scratch.hub_matrix, 0
     for hub, agent in enumerate(leaves.hubs):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Rows, add_scaled, clear, copy_into, floats, kernel, row_dot
+from knockon.engine.core.kernel import Floats, Rows, add_scaled, clear, copy_into, floats, kernel, row_dot, sub_kernel
 from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, subtract, total_loss
 from knockon.engine.core.split import Split
 from knockon.engine.many.leaves import (
@@ -124,7 +124,7 @@ def _run_each(stepper: HubStepper, shocks: Rows, outcomes: Outcomes, active: Act
         outcomes.finished[scenario] = True
 
 
-@kernel
+@sub_kernel
 def _look_up(stepper: HubStepper, leaf: int, sums: Floats, scratch: _Scratch) -> None:
     to_hubs, returning, overflow = stepper.leaves.to_hubs, scratch.returning, scratch.overflow
     for round_ in range(2, stepper.rounds + 2):
@@ -142,7 +142,7 @@ def _look_up(stepper: HubStepper, leaf: int, sums: Floats, scratch: _Scratch) ->
     _sum_responses(stepper, leaf, stepper.rounds + 1, scratch.further, scratch)
 
 
-@kernel
+@sub_kernel
 def _look_up_watched(stepper: HubStepper, leaf: int, stress: Floats, scratch: _Scratch) -> None:
     if len(stress) == 0:
         return
@@ -156,7 +156,7 @@ def _look_up_watched(stepper: HubStepper, leaf: int, stress: Floats, scratch: _S
         stress[stepper.aggregator.watch.column[leaf]] += 1.0
 
 
-@kernel
+@sub_kernel
 def _sum_responses(stepper: HubStepper, leaf: int, rounds: int, sums: Floats, scratch: _Scratch) -> None:
     to_hubs, excess = stepper.leaves.to_hubs, scratch.excess
     clear(sums)
@@ -171,7 +171,7 @@ def _sum_responses(stepper: HubStepper, leaf: int, rounds: int, sums: Floats, sc
     subtract(sums, excess)
 
 
-@kernel
+@sub_kernel
 def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, stress: Floats, scratch: _Scratch) -> int:
     leaves, start, inflow = stepper.leaves, scratch.start, scratch.inflow
     level, earlier = scratch.level, scratch.earlier
@@ -205,7 +205,7 @@ def _step(stepper: HubStepper, active: ActiveSet, sums: Floats, stress: Floats, 
     return at_default
 
 
-@kernel
+@sub_kernel
 def hub_inflow(stepper: HubStepper, active: ActiveSet, level: Floats, earlier: Floats, inflow: Floats) -> None:
     """All that has reached the hubs by the next round, from their levels in the last two."""
     clear(inflow)

@@ -21,6 +21,7 @@ from knockon.engine.core.kernel import (
     inner_kernel,
     kernel,
     row_dot,
+    sub_kernel,
 )
 from knockon.engine.core.outcomes import Aggregator, Watch, accumulate, subtract
 from knockon.engine.core.prefetch import coming, prefetch, prefetch_row
@@ -134,7 +135,7 @@ def deactivate_all(active: ActiveSet) -> None:
     active.number[0] = 0
 
 
-@kernel
+@sub_kernel
 def activate_capped_leaves(leaves: Leaves, level: Floats, active: ActiveSet, most: int) -> None:
     """Add the leaves that hub stress of `level` may bring to their caps. Gives up once past `most` active agents."""
     thresholds, worst = leaves.thresholds, greatest(level) if len(leaves.indirect) else 0.0
@@ -149,7 +150,7 @@ def activate_capped_leaves(leaves: Leaves, level: Floats, active: ActiveSet, mos
                 activate(active, leaf, 0.0)
 
 
-@kernel
+@sub_kernel
 def load_shock(leaves: Leaves, shocks: Rows, scenario: int, active: ActiveSet, hub_start: Floats) -> None:
     """Add a scenario's shock: to `hub_start` for hubs, and to the active set for leaves."""
     for entry in range(shocks.starts[scenario], shocks.starts[scenario + 1]):
@@ -163,7 +164,7 @@ def load_shock(leaves: Leaves, shocks: Rows, scenario: int, active: ActiveSet, h
             activate(active, agent, min(room, shock))
 
 
-@kernel
+@sub_kernel
 def add_active_flow(leaves: Leaves, active: ActiveSet, level: Floats, inflow: Floats) -> None:
     """Correct the hubs' inflow, which treats leaves as unshocked and uncapped, for the active ones."""
     for position in range(active.number[0]):
@@ -172,7 +173,7 @@ def add_active_flow(leaves: Leaves, active: ActiveSet, level: Floats, inflow: Fl
         add_row(leaves.to_hubs, leaf, correction, inflow)
 
 
-@kernel
+@sub_kernel
 def sum_hubs_and_leaves(
     leaves: Leaves,
     aggregator: Aggregator,
@@ -217,7 +218,7 @@ def watch_uncapped(leaves: Leaves, watch: Watch, hub_level: Floats, felt: Floats
             stress[column] = hub_level[hub] if hub >= 0 else row_dot(leaves.from_hubs, agent, felt)
 
 
-@kernel
+@sub_kernel
 def watch_hubs_and_leaves(
     leaves: Leaves,
     watch: Watch,
@@ -236,7 +237,7 @@ def watch_hubs_and_leaves(
             stress[column] = max(stress[column], 0.0) + (hub_start[hub] if hub >= 0 else start)
 
 
-@kernel
+@sub_kernel
 def any_active(active: ActiveSet, flagged: Mask) -> bool:
     for position in range(active.number[0]):  # noqa: SIM110 (kernels cannot use generators)
         if flagged[active.agents[position]]:

@@ -38,6 +38,7 @@ from knockon.engine.many.reduction import Reduction, add_unit_sums
 from knockon.engine.many.returns import Scratch, returning, returning_by_links
 from knockon.support.workers import Workers, spans
 
+LEAST = 2000  # scenarios
 _CLEARLY_UNDER = 1 - 1e-6
 _MOST_CANCELLED = 0.9
 _FIRST_CUTOFF = 1e-3
@@ -61,7 +62,7 @@ def solve_lone(reduction: Reduction, aggregator: Aggregator, workers: Workers, s
     leaves, links, unwatched = reduction.leaves, reduction.links, aggregator.watching(NOBODY)
     outcomes = Outcomes.blank(scenario_count(shocks), unwatched)
     net, hardest = np.zeros(len(outcomes.finished)), np.zeros(len(leaves.hubs))
-    if len(net) > len(leaves.hubs):  # or the bounds would cost more than they save
+    if len(net) > max(len(leaves.hubs), LEAST):  # or the bounds and the compiling would cost more than they save
         bounds = _Bounds(
             _alarm(reduction.hub_response, leaves.safe_level),
             1 / max(leaves.safe_level.min(initial=np.inf), 1e-150),

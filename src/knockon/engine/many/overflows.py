@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from knockon.engine.core.kernel import (
     Floats,
     Ints,
@@ -14,8 +16,8 @@ from knockon.engine.core.kernel import (
     entries_of,
     greatest,
     inner_kernel,
-    kernel,
     row_dot,
+    sub_kernel,
 )
 from knockon.engine.core.linear import eliminate
 from knockon.engine.core.prefetch import prefetch_row
@@ -42,12 +44,12 @@ class Scratch(NamedTuple):
     errors: Floats  # a bound on each sum's error
 
 
-@kernel
+@sub_kernel
 def settle(reduction: Reduction, cutoff: float, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> bool:
     """Cap the active agents, and add whoever then passes a cap, until nobody does."""
     leaves, links, level, most = reduction.leaves, reduction.links, scratch.level, len(scratch.excess)
     has_links = len(pushed.received) > 0
-    known = 0
+    known = int(np.int64(0))  # a literal would have its callees compiled twice
     while True:
         count = active.number[0]
         if count > most:
@@ -119,7 +121,7 @@ def _add_pushed_rows(rows: Rows, pushed: PushedColumns, column: int, total: Floa
         add_row(rows, reached[entry], pushed.stress[entry], total)
 
 
-@kernel
+@sub_kernel
 def _pull(
     reduction: Reduction, cutoff: float, active: ActiveSet, known: int, pushed: PushedColumns, scratch: Scratch
 ) -> bool:
@@ -141,7 +143,7 @@ def _pull(
     return True
 
 
-@kernel
+@sub_kernel
 def _fill_active_inverse(reduction: Reduction, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> None:
     """Fill `active_inverse` and `excess`."""
     leaves, count, active_inverse = reduction.leaves, active.number[0], scratch.active_inverse
@@ -179,7 +181,7 @@ def _fill_active_inverse(reduction: Reduction, active: ActiveSet, pushed: Pushed
         scratch.excess[hit] = arriving - (leaves.room[agent] - active.start[hit])
 
 
-@kernel
+@sub_kernel
 def _find_overflows(scratch: Scratch, count: int) -> bool:
     """Pin all that pass their caps, then release any whose overflow comes out negative."""
     pinned, size = scratch.pinned, 0
@@ -207,7 +209,7 @@ def _find_overflows(scratch: Scratch, count: int) -> bool:
         size = still
 
 
-@kernel
+@sub_kernel
 def _activate_neighbours(reduction: Reduction, active: ActiveSet, pushed: PushedColumns, scratch: Scratch) -> None:
     """Add the leaves that the active agents bring to their caps by way of other leaves."""
     leaves, count, received = reduction.leaves, active.number[0], pushed.received

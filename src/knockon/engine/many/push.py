@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Ints, Rows, kernel
+from knockon.engine.core.kernel import Floats, Ints, Rows, sub_kernel
 from knockon.engine.core.prefetch import prefetch
 
 _CAPACITY = 4_000_000
@@ -37,7 +37,7 @@ class PushedColumns(NamedTuple):
         )
 
 
-@kernel
+@sub_kernel
 def push_from(hits: Rows, worth: Floats, source: int, cutoff: float, pushed: PushedColumns, column: int) -> bool:
     """Pass a unit of stress on until no leaf holds more than `cutoff`. False if sweeping would be cheaper."""
     received, waiting, queue = pushed.received, pushed.waiting, pushed.queue

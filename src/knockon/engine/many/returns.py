@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, entries_of, inner_kernel, kernel, unsigned
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, entries_of, inner_kernel, sub_kernel, unsigned
 from knockon.engine.core.prefetch import prefetch_row
 from knockon.engine.many.push import PushedColumns, push_from
 from knockon.engine.many.reduction import Reduction
@@ -41,7 +41,7 @@ def returning(reduction: Reduction, leaf: int) -> float:
     return total
 
 
-@kernel
+@sub_kernel
 def returning_by_links(
     reduction: Reduction, leaf: int, cutoff: float, scratch: Scratch
 ) -> tuple[float, float, float, float]:
@@ -51,11 +51,10 @@ def returning_by_links(
     other leaf has been given.
     """
     leaves, links, pushed = reduction.leaves, reduction.links, scratch.pushed
-    if not (
-        push_from(links.hits, links.beyond, leaf, cutoff, pushed, 0)
-        and push_from(links.hit_by, links.onward, leaf, cutoff, pushed, 1)
-    ):
-        return 0.0, 0.0, np.inf, np.inf
+    for column in range(2):
+        along, worth = (links.hit_by, links.onward) if column else (links.hits, links.beyond)
+        if not push_from(along, worth, leaf, cutoff, pushed, column):
+            return 0.0, 0.0, np.inf, np.inf
     outward, inward = range(pushed.starts[0], pushed.starts[1]), range(pushed.starts[1], pushed.starts[2])
     back, met, at_leaves = 0.0, pushed.lost[1], 0.0
     for entry in outward:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot, sub_kernel
 from knockon.engine.core.outcomes import (
     Aggregator,
     Outcomes,
@@ -128,7 +128,7 @@ def _step(stepper: Stepper, frontier: Frontier, folds: Folds, sums: Floats) -> N
     advance(stepper.hits, stepper.rule, stepper.aggregator, frontier, hit, sums)
 
 
-@kernel
+@sub_kernel
 def _move_folded(stepper: Stepper, frontier: Frontier, folds: Folds, sums: Floats) -> int:
     """Their part in the round that is about to be run. Returns how many agents that hits."""
     folded, aggregator, hit = stepper.folded, stepper.aggregator, 0

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from knockon.engine.core.graph import places
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, kernel, sub_kernel
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers, spans
 
@@ -192,7 +192,7 @@ def _measure_cycles(rows: Rows, first: int, found: Floats, seen: Mask, queue: In
             found[node - first] /= len(neighbours) * (len(neighbours) - 1) / 2
 
 
-@kernel
+@sub_kernel
 def _closeness(rows: Rows, seen: Mask, queue: Ints, targets: Ints, wanted: int) -> float:
     """Search from queue[1], avoiding queue[0]. Targets look for the front, which saves its last and widest step."""
     avoided, head, tail, distance, total = queue[0], 1, 2, 1, 0.0
