@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -20,7 +22,8 @@ def split_of(matrix, layer=None):
 def test_radius_matches_dense_eigenvalues(seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
     found = Spectrum(split_of(matrix, layer))
-    assert found.stable == (reference.radius(matrix) < 1)  # first, since that has a quick way
+    with mock.patch("knockon.engine.core.spectrum.SMALL", 0):
+        assert found.stable == (reference.radius(matrix) < 1)  # first, since that has a quick way
     assert found.radius == pytest.approx(reference.radius(matrix), abs=1e-9)
 
 

@@ -12,6 +12,7 @@ from knockon.support.untyped import Sparse
 
 # A radius of exactly 1 is unstable, and rounding must not make it look otherwise.
 CRITICAL = 1 - 1e-12
+SMALL = 2000  # agents, whose radius is found about as soon as their stability
 _PRECISION = 2e-13
 _POWER_STEPS, _QUICK_STEPS = 400, 25
 
@@ -32,7 +33,7 @@ class Spectrum:
     def unstable(self) -> Ints:
         """One agent from each strongly connected component whose own radius is 1 or more."""
         if self._unstable is None:
-            is_clear = self._solved is None and _is_clearly_stable(self._split)
+            is_clear = self._solved is None and len(self._split.kept) > SMALL and _is_clearly_stable(self._split)
             self._unstable = indices([]) if is_clear else self._solve()[1]
         return self._unstable
 

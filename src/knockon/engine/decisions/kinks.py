@@ -28,7 +28,7 @@ from knockon.engine.core.kernel import (
 )
 from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
 from knockon.engine.many.fixed_points import BaseState, base_states
-from knockon.engine.many.leaves import describe_leaves
+from knockon.engine.many.leaves import sums_over_leaves
 from knockon.engine.many.reduction import response_of
 from knockon.engine.one.dynamics import Dynamics
 from knockon.support.forecast import Pace
@@ -97,7 +97,7 @@ def curves(dynamics: Dynamics, groups: Rows, aggregator: Aggregator, workers: Wo
             floats(base.room[base.alive]),
             counted.among(base.alive),
         )
-        by_hub = net.aggregator.among(split.hubs).table() + describe_leaves(split, net.room, net.aggregator).leaf_sums
+        by_hub = net.aggregator.among(split.hubs).table() + sums_over_leaves(split, net.aggregator)
         shared = base, net, inverse, floats(counted.risks(by_hub).T), counted, dynamics.common[base.agents]
         pace = workers.pace(len(base.shocks.values) + len(base.scenarios) * hubs / 4)
         own = workers.map(_curve, (*shared, pace), range(scenario_count(base.shocks)), "Groups")

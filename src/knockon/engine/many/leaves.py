@@ -72,18 +72,24 @@ class ActiveSet(NamedTuple):
 
 def describe_leaves(split: Split, room: Floats, aggregator: Aggregator, detours: Detours | None = None) -> Leaves:
     hubs, from_hubs, to_hubs = len(split.hubs), split.from_hubs, split.to_hubs
-    indirect, margin, leaf_sums = np.zeros(0), TIE, np.zeros((hubs, aggregator.width))
+    indirect, margin, leaf_sums = np.zeros(0), TIE, sums_over_leaves(split, aggregator)
     if detours is not None:
-        indirect, margin, leaf_sums = detours.indirect, _LINKED_MARGIN, detours.leaf_sums.copy()
+        indirect, margin, leaf_sums = detours.indirect, _LINKED_MARGIN, leaf_sums + detours.leaf_sums
         from_hubs, to_hubs = _with(from_hubs, detours.from_hubs), _with(to_hubs, detours.to_hubs)
     thresholds = _thresholds(split, from_hubs.matrix(hubs), room, indirect, margin)
     lowest, has_any = np.full(hubs + 1, np.inf), np.diff(thresholds.starts) > 0
     lowest[has_any] = thresholds.values[thresholds.starts[:-1][has_any]]
     safe_level = np.minimum(room[split.hubs] - margin, np.minimum(lowest[:-1], lowest[-1]))
-    _sum_over_leaves(split.from_hubs, aggregator, leaf_sums)
     links = from_hubs, to_hubs, indirect
     same = np.array_equal(aggregator.watch.agents, split.hubs)
     return Leaves(split.hubs, split.slot, *links, room, margin, thresholds, safe_level, leaf_sums, same)
+
+
+def sums_over_leaves(split: Split, aggregator: Aggregator) -> Floats:
+    """Hubs × sums: what a unit of hub stress adds among the leaves that it hits directly."""
+    leaf_sums = np.zeros((len(split.hubs), aggregator.width))
+    _sum_over_leaves(split.from_hubs, aggregator, leaf_sums)
+    return leaf_sums
 
 
 def _with(direct: Rows, detours: Sparse) -> Rows:

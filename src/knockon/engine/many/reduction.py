@@ -69,13 +69,14 @@ def response_of(hub_matrix: Sparse) -> Floats | None:
     """`Reduction.hub_response`, or None if the hubs are unstable or too near it."""
     hubs = hub_matrix.shape[0]
     require_memory(28 * hubs**2, f"Solving for {hubs:,} banks at once", "Take fewer scenarios, with --by or --only.")
+    turned = hub_matrix.T.toarray(order="C")
     try:
-        response = linear.resolvent(hub_matrix.T.toarray(order="C"))
+        response = linear.resolvent(turned)
     except linear.UnstableError:
         return None
     if not response.diagonal().max(initial=0.0) < MOST_GAIN:
         return None
-    np.fill_diagonal(response, hub_matrix.multiply(response).sum(axis=1))  # G − I = V G, with nothing to cancel
+    np.fill_diagonal(response, np.einsum("ij,ji->i", response, turned))  # G − I = V G, with nothing to cancel
     return response
 
 
