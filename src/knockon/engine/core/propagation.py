@@ -21,7 +21,7 @@ from knockon.support.workers import spans
 
 LANES = 8  # a row of this many is one line of the cache
 _MOST_SWEEPS = 600
-_NOTICED = 1e-12
+_NOTICED = 1e-13
 _CHUNK, _AHEAD = 512, 6
 
 

@@ -28,7 +28,7 @@ from knockon.engine.many.reduction import Reduction, add_unit_sums
 _FEW_SHOCKS = 3
 _FIRST_CUTOFF = 1e-6
 ABSOLUTE = 3e-10
-_RELATIVE = 8e-7
+_RELATIVE = 3e-7
 _GIVE_UP = np.inf
 
 
