@@ -25,7 +25,9 @@ def _in_rounds(label, call, network, target, repeats=2):
 def _memory(system, call, target):
     with tempfile.TemporaryDirectory() as folder:
         system.save(folder, "parquet")
-        show("  peak memory, loading included", peak_memory(call.format(repr(folder))), "GB", target)
+        peak = peak_memory(call.format(repr(folder)))
+    show("  peak memory, loading included", peak, "GB", target)
+    return peak
 
 
 def _agree(label, pairs):
@@ -124,4 +126,6 @@ def run_firm_links():
 
 
 def run_tenfold():
-    _memory(_tenfold("firms", 1_000_000, 3, None, 12), "knockon.rank({})", None)
+    larger = _memory(_tenfold("firms", 1_000_000, 3, None, 12), "knockon.rank({})", None)
+    smaller = _memory(register(deposits=DEPOSITS), "knockon.rank({})", None)
+    show("  ten times the firms: memory", larger / smaller, "times", 10)

@@ -56,7 +56,6 @@ class ReverseResult(Result):
 
 class _Trial(NamedTuple):
     solvers: Prepared
-    size: int
 
     def risks(self, shocks: Rows) -> Floats:
         return self.solvers.risks(shocks)
@@ -118,9 +117,7 @@ def _reverse_date(
     dynamics = network.dynamics
     groups, singles = Groups.of(network, *selection), Groups.of(network, None, selection.only)
     scenarios = singles.count + _SCENARIOS_IN_A_SEARCH
-    trial = _Trial(
-        Prepared.of(dynamics, network.aggregator, np.sort(singles.shocks.columns), scenarios, workers), network.size
-    )
+    trial = _Trial(Prepared.of(dynamics, network.aggregator, np.sort(singles.shocks.columns), scenarios, workers))
     level, risk = _smallest_levels(trial, groups, target)
     reached = risk >= target
     if not reached.any() and (fallen := int((dynamics.common >= 1 - TIE).sum())):
@@ -151,7 +148,7 @@ def _smallest_levels(trial: _Trial, groups: Groups, target: float) -> tuple[Floa
     Risk is concave in the level, but may fall, since stress given at the start is not contagion. So a group that
     reaches the target nowhere on the grid may still do so at its peak.
     """
-    everyone, rows = np.arange(trial.size, dtype=np.int32), np.arange(groups.count)
+    everyone, rows = np.arange(len(trial.solvers.dynamics.common), dtype=np.int32), np.arange(groups.count)
 
     def risks_at(levels: Floats, chosen: Ints) -> Floats:
         return trial.risks(at_levels(select(groups.shocks, chosen, everyone), levels[:, None]))

@@ -74,7 +74,7 @@ class Network:
     columns: dict[str, ColumnsUsed]  # by layer
     remarks: Remarks
     alpha: pl.DataFrame | None = None  # under `liquidity`: each exposure's α and its parts
-    lost: Floats | None = None  # capital taken off the buffers beforehand, or given if negative
+    lost: Floats | None = None  # capital taken off the buffers beforehand
     earlier: Earlier | None = None
     cheaper: Floats | None = None  # the share by which each asset's price has fallen already
     unmatched: set[str] = field(default_factory=set)  # the WHOs that turned out to mean nobody here

@@ -46,7 +46,7 @@ def kernel(function: _Function, inline: bool = False, from_python: bool = True) 
 
 
 def sub_kernel(function: _Function) -> _Function:
-    """For one that only kernels call. Python cannot, and leaving out its way in saves a third of the compiling."""
+    """For one that only kernels call. Python cannot, and leaving out its way in saves a quarter of the compiling."""
     return kernel(function, from_python=False)
 
 

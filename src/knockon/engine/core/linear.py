@@ -135,7 +135,7 @@ def _iterate(matrix: Sparse, inflow: Floats) -> Floats | None:
     from scipy.sparse import linalg
 
     rows, solution = Rows.of(matrix), np.zeros(len(inflow))
-    size, krylov_steps = np.inf, 0
+    missing, krylov_steps = np.inf, 0
     operator = linalg.LinearOperator(matrix.shape, lambda vector: vector - matrix @ vector, dtype=np.float64)
     for _ in range(24):
         for _ in range(4):
@@ -146,8 +146,8 @@ def _iterate(matrix: Sparse, inflow: Floats) -> Floats | None:
         excess = (np.abs(residual) / (_RESIDUAL * solution + 1e-24 * solution.max() + 1e-320)).max()
         if excess <= 1:
             return solution
-        before, size = size, np.abs(residual).sum()
-        if size < _QUICK * before:
+        before, missing = missing, np.abs(residual).sum()
+        if missing < _QUICK * before:
             continue
         scale = np.abs(residual).max()
         with np.errstate(all="ignore"):

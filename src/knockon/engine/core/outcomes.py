@@ -201,7 +201,12 @@ def total_loss(aggregator: Aggregator, sums: Floats) -> float:
 
 @inner_kernel
 def subtract(sums: Floats, excess: Floats) -> None:
-    """Take off what was counted past an agent's cap. What is left of a full cancellation is zero."""
+    """Take off what was counted past an agent's cap."""
     for cell in range(len(sums)):
-        net = sums[cell] - excess[cell]
-        sums[cell] = net if net > 1e-13 * sums[cell] else 0.0
+        sums[cell] = less(sums[cell], excess[cell])
+
+
+@inner_kernel
+def less(whole: float, part: float) -> float:
+    """What is left of a full cancellation is zero."""
+    return whole - part if whole - part > 1e-13 * whole else 0.0

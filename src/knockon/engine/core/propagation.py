@@ -17,6 +17,7 @@ from knockon.engine.core.kernel import (
     unsigned,
 )
 from knockon.engine.core.prefetch import prefetch
+from knockon.support.untyped import Sparse
 from knockon.support.workers import spans
 
 LANES = 8  # a row of this many is one line of the cache
@@ -40,6 +41,10 @@ class Weak(NamedTuple):
                 return level if np.isfinite(level.sum()) else None
             _sweep(self, start, level, due, np.empty(_CHUNK, np.int32), np.empty(lanes))
         return None
+
+    def from_columns(self, start: Sparse, lanes: slice) -> Floats | None:
+        """The same for a few columns of a CSC matrix."""
+        return self.propagate(Rows.of(start[:, lanes].tocsr()), lanes.stop - lanes.start)
 
     def passed_on(self, start: Floats) -> Floats | None:
         """The same for dense columns, less the columns themselves."""

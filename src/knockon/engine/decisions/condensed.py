@@ -13,7 +13,7 @@ from scipy import sparse
 
 from knockon.engine.core import linear
 from knockon.engine.core.graph import Graph, places, select
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, indices
 from knockon.engine.core.propagation import LANES, Weak
 from knockon.engine.core.split import Split, padded
 from knockon.engine.one.policy_iteration import added_stress, descend
@@ -123,9 +123,7 @@ def _through(matrix: Sparse, safe: Mask, kept: Mask, workers: Workers) -> Sparse
     among, into, out_of = Graph.of(matrix[safe][:, safe]), matrix[safe][:, kept].tocsc(), matrix[kept][:, safe]
 
     def follow(sources: slice) -> Sparse | None:
-        level = Weak(among.hit_by, among.hits).propagate(
-            Rows.of(into[:, sources].tocsr()), sources.stop - sources.start
-        )
+        level = Weak(among.hit_by, among.hits).from_columns(into, sources)
         return None if level is None else sparse.csr_array(out_of @ level)
 
     blocks = list(workers.map_here(follow, spans(into.shape[1], LANES)))

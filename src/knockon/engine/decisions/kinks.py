@@ -26,7 +26,7 @@ from knockon.engine.core.kernel import (
     row_dot,
     sub_kernel,
 )
-from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
+from knockon.engine.core.outcomes import Aggregator, less, scenario_count, shock_vector
 from knockon.engine.many.fixed_points import BaseState, base_states
 from knockon.engine.many.leaves import sums_over_leaves
 from knockon.engine.many.reduction import response_of
@@ -200,24 +200,18 @@ def _remove(net: _Hubs, state: _State, agent: int, rising: float) -> None:
             add_scaled(inverse[net.to_hubs.columns[entry]], net.to_hubs.values[entry], column)
         pivot = 1.0 + row_dot(net.from_hubs, agent, column)
         cell, weight = net.aggregator.cell[agent], net.aggregator.weight[agent]
-        state.risk_by_shock[cell] = _less(state.risk_by_shock[cell], weight * state.shocked[agent])
+        state.risk_by_shock[cell] = less(state.risk_by_shock[cell], weight * state.shocked[agent])
         for entry in entries_of(net.from_hubs, agent):
             source = net.from_hubs.columns[entry]
-            state.risk_by_hub[cell, source] = _less(
+            state.risk_by_hub[cell, source] = less(
                 state.risk_by_hub[cell, source], weight * net.from_hubs.values[entry]
             )
     for source in range(len(row)):
         row[source] = inverse[source, hub] if hub >= 0 else row_dot(net.from_hubs, agent, inverse[source])
-        state.slope[source] = _less(state.slope[source], column[source] * rising / pivot)
+        state.slope[source] = less(state.slope[source], column[source] * rising / pivot)
     for source in range(len(row)):
         if row[source] != 0:
             add_scaled(column, -row[source] / pivot, inverse[source])
     if hub >= 0:  # exactly, where rounding would leave a trace
         clear(inverse[hub])
         clear(inverse[:, hub])
-
-
-@inner_kernel
-def _less(whole: float, part: float) -> float:
-    """What is left of a full cancellation is zero."""
-    return whole - part if whole - part > 1e-13 * whole else 0.0

@@ -148,7 +148,7 @@ class LinkedLeaves(NamedTuple):
 
 def _from_hubs(shared: tuple[Weak, Sparse, Sparse, Ints], hubs: slice) -> tuple[Sparse, Sparse] | None:
     links, by_hub, to_hubs, stored = shared
-    level = links.propagate(Rows.of(by_hub[:, hubs].tocsr()), hubs.stop - hubs.start)
+    level = links.from_columns(by_hub, hubs)
     if level is None:
         return None
     return sparse.csr_array(to_hubs.T @ level), sparse.csr_array(links.hit_by.matrix(len(level))[stored] @ level)

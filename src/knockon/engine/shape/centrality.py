@@ -128,7 +128,7 @@ def assortativity(links: Sparse) -> float | None:
 
 
 def shells(links: Sparse) -> Ints:
-    """By Batagelj and Zaversnik's method. Handing a register to a graph library takes thirty times as long."""
+    """By Batagelj and Zaversnik's method. Handing a register to a graph library takes seconds."""
     shell = degrees(links).astype(np.int64)
     order = indices(np.argsort(shell, kind="stable"))
     _peel(Rows.of(links), shell, order, places(order, len(order)), np.cumsum(np.bincount(shell + 1, minlength=1)))
