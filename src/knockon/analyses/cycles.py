@@ -25,6 +25,7 @@ from knockon.running.result import Record, Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError
+from knockon.support.extras import has_extra
 from knockon.support.options import (
     BufferKeys,
     Columns,
@@ -148,7 +149,7 @@ def _regress(table: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]
             f"The regressions need at least 9 dates, and there {'is' if table.height == 1 else 'are'} {table.height}."
         )
         return {}
-    if not regression.has_extra():
+    if not has_extra("econometrics"):
         remarks.warn(regression.NEEDS_EXTRA)
         return {}
     logs = regression.in_logs(table, _VARIABLES, remarks)

@@ -24,6 +24,7 @@ from knockon.running.result import Result, Tables
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError
+from knockon.support.extras import has_extra
 from knockon.support.options import (
     Column,
 )
@@ -151,7 +152,7 @@ def _correlations(panel: pl.DataFrame) -> pl.DataFrame:
 
 def regress_panel(panel: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]:
     """OLS and GMM, each with no, sector, time and both fixed effects."""
-    if not regression.has_extra():
+    if not has_extra("econometrics"):
         remarks.warn(regression.NEEDS_EXTRA)
         return {}
     names = [name for name in REGRESSORS if panel[name].count()]

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from importlib.util import find_spec
 from itertools import combinations
 from typing import NamedTuple, cast
 
@@ -11,9 +10,10 @@ import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.running.averages import for_all_dates
+from knockon.support.extras import needs
 from knockon.support.wording import Remarks, listed
 
-NEEDS_EXTRA = 'The regressions need the extra "econometrics". In Knockon\'s folder, run: pip install ".[econometrics]"'
+NEEDS_EXTRA = f"The regressions need {needs('econometrics')}"
 NEARLY_CONSTANT = 1e-5  # less variation than this is the rounding of published figures
 FEWEST_CLUSTERS = 3  # with two, fixed effects can leave both with the same scores, and the errors at 0
 _SPARE_OBSERVATIONS = 4
@@ -46,10 +46,6 @@ Test = tuple[str, float, float | None, float | None]  # name, statistic, degrees
 class Fit(NamedTuple):
     coefficients: list[Coefficient]
     tests: list[Test]
-
-
-def has_extra() -> bool:
-    return all(find_spec(name) for name in ("statsmodels", "linearmodels"))
 
 
 def fit_tables(fits: dict[str, Fit], clustered: bool) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from knockon.support.errors import ClusterError, OptionError
+from knockon.support.extras import needs
 from knockon.support.notices import LOG
 from knockon.support.options import Address
 from knockon.support.version import __version__
@@ -54,9 +55,7 @@ class Cluster:
         try:
             import distributed
         except ImportError as error:
-            raise OptionError(
-                '--scheduler needs Dask. Install the extra "cluster": pip install ".[cluster]" in Knockon\'s folder.'
-            ) from error
+            raise OptionError(f"--scheduler needs Dask, in {needs('cluster')}") from error
         self._owned = not isinstance(scheduler, distributed.Client)
         if self._owned and not isinstance(scheduler, str):
             raise OptionError(f"scheduler is {scheduler!r}. Give an address or a distributed.Client.")
