@@ -21,6 +21,7 @@ RANKED = {
     "parquet-ignores-decimal": [0.25],
     "parquet-period-crash": [0.2],
     "r-write-table": [0.2],
+    "unread-exposures-not-named": [0.2],
     "zip-called-workbook": [0.2],
     "parquet-pandas-matrix": [0.2],
 }
@@ -37,7 +38,6 @@ REFUSED = {
     "mixed-currencies": ('"€2".*"¥3".*two currencies', None, None),
     "total-word-drops-loan": ("row 3: creditor is blank", None, None),
     "unknown-id-as-self-loan": ('"1.23E\\+13" is not in agents.csv.*spreadsheet has rounded', None, None),
-    "unread-exposures-not-named": ("exposures.dta is in Stata format", None, None),
     "json-called-matrix": ("exposures.json is in JSON format, which Knockon does not read", None, None),
     "comma-header-space-rows": ("row 2 has 1 cell, and the header has 3", None, None),
     "one-date-without-buffers": ("At 2016-03-31", None, None),

@@ -94,8 +94,8 @@ def test_an_index_without_a_name_gives_the_ids(tmp_path):
 
 
 def test_every_file_that_is_not_read_is_named(tmp_path):
-    system = load(tmp_path, **{"notes_docx": "", "old/agents_csv": "", "curve_dta": "", "knockon.toml_txt": ""})
-    assert "Not read: curve.dta, knockon.toml.txt, notes.docx and old." in system.warnings[0]
+    system = load(tmp_path, **{"notes_docx": "", "old/agents_csv": "", "curve_rds": "", "knockon.toml_txt": ""})
+    assert "Not read: curve.rds, knockon.toml.txt, notes.docx and old." in system.warnings[0]
 
 
 @pytest.mark.parametrize("second", ["./loans.csv", "loan*.csv", "copy.csv"])

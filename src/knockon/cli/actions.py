@@ -25,7 +25,7 @@ class Output:
 
     Output:
         out: Write the tables, run.json and report.html to this folder.
-        format: `csv`, `parquet` or `xlsx`.
+        format: `csv`, `parquet`, `xlsx` or `dta`.
         no_report: Skip report.html.
         figures: Also save each chart, as `svg`, `png` or `pdf`.
         anonymise: Replace ids and names by random labels, and leave out all that links one agent to another.
@@ -44,7 +44,7 @@ class DataOutput:
 
     Output:
         out: The data folder to write.
-        format: `csv`, `parquet` or `xlsx`.
+        format: `csv`, `parquet`, `xlsx` or `dta`.
     """
 
     out: Path

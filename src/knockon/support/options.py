@@ -32,7 +32,7 @@ ByLayer: TypeAlias = str | Sequence[str] | Mapping[str, str]
 Dates: TypeAlias = dt.date | str | Iterable[dt.date | str]
 Insolvent: TypeAlias = Literal["drop", "fail", "error"]
 Impact: TypeAlias = Literal["sqrt", "linear", "exponential"]
-Format: TypeAlias = Literal["csv", "parquet", "xlsx"]
+Format: TypeAlias = Literal["csv", "parquet", "xlsx", "dta"]
 Address: TypeAlias = "str | Client"
 
 

@@ -6,6 +6,7 @@ Sparse: TypeAlias = Any  # a SciPy sparse array; CSR unless said otherwise
 PandasFrame: TypeAlias = Any
 NetworkxGraph: TypeAlias = Any
 ExcelWriter: TypeAlias = Any  # a workbook or worksheet of XlsxWriter
+ReadstatMetadata: TypeAlias = Any  # what pyreadstat says of a file
 NumbaObject: TypeAlias = Any  # a signature, a context or a compiled function
 Thrift: TypeAlias = Any  # what a Parquet footer holds
 ClickObject: TypeAlias = Any  # of click, or of the copy of it that later versions of Typer hold

@@ -53,11 +53,12 @@ def match_headers(
     for name in unmapped:
         claim(name, header_key(name), keys, name)
     for name in unmapped:
-        if name not in found.values() and any(
+        if name in found.values() or any(
             claim(name, header_key(spelling), bare_keys) for spelling in (name, *spec.synonyms_of(name))
         ):
             header = next(headers[column][0] for column, given in found.items() if given == name)
-            remarks.note(f"{source}: column {quoted(header)} is read as {name}.")
+            if header_key(header) != header_key(name):
+                remarks.note(f"{source}: column {quoted(header)} is read as {name}.")
     return found
 
 

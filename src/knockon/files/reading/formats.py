@@ -2,12 +2,16 @@
 
 import re
 from pathlib import PurePath
+from typing import Literal
 
 from knockon.support.errors import DataError
 from knockon.system.schema import header_key
 
+Package = Literal["Stata", "SAS", "SPSS"]
+
 ZIP, OLD_EXCEL, PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
 WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+STATISTICAL = (".dta", ".sas7bdat", ".xpt", ".sav", ".zsav")
 READABLE = (
     ".csv",
     ".tsv",
@@ -20,14 +24,19 @@ READABLE = (
     ".parquet.gz",
     ".zip",
     *WORKBOOKS,
+    *STATISTICAL,
 )
-GIVE = "Give CSV, TSV, Parquet or an Excel workbook."
+GIVE = "Give CSV, TSV, Parquet, an Excel workbook, or a Stata, SAS or SPSS file."
+
+_PACKAGE_STARTS: dict[Package, bytes] = {
+    "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
+    "SAS": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*",
+    "SPSS": rb"\$FL[23]",
+}
 
 # Each format's endings, and how its files start.
 _NOT_READ = {
-    "Stata": ((".dta",), rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00"),
-    "SAS": ((".sas7bdat", ".xpt"), rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*"),
-    "SPSS": ((".sav", ".zsav"), rb"\$FL[23]"),
+    "SAS CPORT": ((), rb"\*\*COMPRESSED\*\*"),
     "R": ((".rds", ".rda", ".rdata"), rb"RD[XA][23]\n|X\n\0\0\0"),
     "Arrow": ((".feather", ".arrow", ".ipc"), rb"ARROW1|FEA1"),
     "JSON": ((".json", ".jsonl", ".ndjson"), rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\['),
@@ -57,6 +66,10 @@ def table_key(file: str) -> str:
     while name.lower().endswith(DATA_ENDINGS):
         name = name.rpartition(".")[0]
     return header_key(name)
+
+
+def package_of(content: bytes) -> Package | None:
+    return next((package for package, start in _PACKAGE_STARTS.items() if re.match(start, content[:100])), None)
 
 
 def refuse_other_formats(content: bytes, name: str) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from knockon.files.reading.grid import FIGURE, Grid
 from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
-from knockon.system.schema import TableSpec, header_key, without_unit
+from knockon.system.schema import NUMERIC, Kind, TableSpec, header_key, without_unit
 from knockon.system.table import ROW
 
 _ROWS_SEARCHED = 60
@@ -77,6 +77,12 @@ def find_header(grid: Grid, spec: TableSpec, source: Source) -> Header:
             break
         first -= 1
     return Header(_labels(rows[first : last + 1]), first, last)
+
+
+def figure_finder(spec: TableSpec, source: Source) -> Callable[[str], bool]:
+    """Says whether a header is that of one of the table's numbers or flags."""
+    names = _known_headers(spec, source)
+    return lambda header: spec.columns.get(_name_of(header, names) or "") in (*NUMERIC, Kind.FLAG)
 
 
 def _known_headers(spec: TableSpec, source: Source) -> dict[str, str]:

@@ -100,13 +100,24 @@ def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequenc
     """The entries for agents, dated and without their totals, and those of the other tables."""
 
     def read_tables(names: Sequence[str], remarks: Remarks) -> _Readings:
-        return {name: [read(files, name, TABLES[name], each, remarks) for each in sources[name]] for name in names}
+        readings: dict[str, list[Reading]] = {}
+        for name in names:
+            for source in sources[name]:
+                try:
+                    reading = read(files, name, TABLES[name], source, remarks)
+                except DataError as error:
+                    if not source.may_be_unrelated:
+                        raise
+                    remarks.warn(f"The table {name} is not used: {error}")
+                else:
+                    readings.setdefault(name, []).append(reading)
+        return readings
 
     rest = [name for name, entries in sources.items() if entries and name not in ("agents", *MARKET)]
     first, others = _side_by_side(partial(read_tables, ["agents"]), partial(read_tables, rest), remarks)
     readings = _with_mended_ids({**first, **others}, first["agents"], remarks)
-    others = {name: readings[name] for name in rest}
-    other_dates = cache(lambda: _dates([each for name in rest if name != "curve" for each in others[name]]))
+    others = {name: readings[name] for name in others}
+    other_dates = cache(lambda: _dates([each for name in others if name != "curve" for each in others[name]]))
     agents = [dated(each, other_dates, remarks) for each in readings["agents"]]
     return [each.with_table(_agents_totals(each, others, remarks)(each.table)) for each in agents], others
 

@@ -10,12 +10,13 @@ from knockon.files.reading.columns import shows_decimal_point
 from knockon.files.reading.decoding import as_utf8
 from knockon.files.reading.delimited import HEAD_BYTES, Delimited
 from knockon.files.reading.files import Files, shown_name
-from knockon.files.reading.formats import OLD_EXCEL, PARQUET, ZIP, refuse_other_formats
+from knockon.files.reading.formats import OLD_EXCEL, PARQUET, ZIP, package_of, refuse_other_formats
 from knockon.files.reading.grid import Grid
 from knockon.files.reading.headed import Headed, under_header, unescaped, unlabelled, with_partitions, with_row_labels
-from knockon.files.reading.layout import find_header, header_scorer
+from knockon.files.reading.layout import figure_finder, find_header, header_scorer
 from knockon.files.reading.parquet import read_parquet
 from knockon.files.reading.source import Source
+from knockon.files.reading.statistical import read_statistical
 from knockon.files.reading.tabulate import Reading, tabulate
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
@@ -69,6 +70,10 @@ def _from_file(
     else:
         _tell_idle(source, ["member"], name, "no zip archive", remarks)
     refuse_other_formats(content, name)
+    if package := package_of(content):
+        _tell_idle(source, ("separator", "quotes", "sheet", "header_rows"), name, f"in {package} format", remarks)
+        return read_statistical(content, name, package, source, figure_finder(spec, source), remarks), source
+    _tell_idle(source, ["codes"], name, "not from Stata, SAS or SPSS", remarks)
     if content.startswith(PARQUET):
         _tell_idle(source, (*_FOR_TEXT, "sheet", "header_rows"), name, "Parquet", remarks)
         return read_parquet([(name, content)], name), source

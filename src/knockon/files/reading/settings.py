@@ -15,6 +15,8 @@ from knockon.system.dates import DateNumbers
 
 Texts = str | list[str]
 
+_ONE_OR_MORE = ("missing", "codes", "skip_amounts")
+
 
 class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
@@ -39,6 +41,7 @@ class Entry(_Section):
     date_from_name: bool = False
     add_up: bool = False
     missing: Texts = []
+    codes: Texts = []
     skip_amounts: Skipped | list[Skipped] = []
     mend_ids: bool | None = None
     rows: Literal["creditor", "debtor"] | None = None
@@ -47,7 +50,7 @@ class Entry(_Section):
     def sources(self) -> list[Source]:
         header = [self.header_row] if isinstance(self.header_row, int) else self.header_row
         options = self.model_dump(exclude={"file", "header_row", "separator", "keep", "drop"})
-        options |= {key: [options[key]] for key in ("missing", "skip_amounts") if isinstance(options[key], str)}
+        options |= {key: [options[key]] for key in _ONE_OR_MORE if isinstance(options[key], str)}
         filters: Json = {
             name: {column: given if isinstance(given, list) else [given] for column, given in wanted.items()}
             for name, wanted in (("keep", self.keep), ("drop", self.drop))

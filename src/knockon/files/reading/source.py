@@ -34,10 +34,12 @@ class Source:
     date_from_name: bool = False
     add_up: bool = False
     missing: Sequence[str] = ()
+    codes: Sequence[str] = ()
     skip_amounts: Sequence[Skipped] = ()
     mend_ids: bool | None = None  # False says that ids which look alike are different
     rows: Literal["creditor", "debtor"] | None = None
     labels: Literal["agents"] | None = None
+    may_be_unrelated: bool = False  # no setting names it, and the system can do without it
 
     @property
     def date_form(self) -> DateForm:

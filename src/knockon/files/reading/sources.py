@@ -11,7 +11,15 @@ from knockon.files.lock import LOCK
 from knockon.files.reading import limits
 from knockon.files.reading.decoding import as_utf8
 from knockon.files.reading.files import Files, is_incidental, shown_name
-from knockon.files.reading.formats import DATA_ENDINGS, GIVE, READABLE, WORKBOOKS, refuse_other_formats, table_key
+from knockon.files.reading.formats import (
+    DATA_ENDINGS,
+    GIVE,
+    READABLE,
+    STATISTICAL,
+    WORKBOOKS,
+    refuse_other_formats,
+    table_key,
+)
 from knockon.files.reading.source import Source
 from knockon.files.record import RECORD, read_record
 from knockon.support.errors import DataError
@@ -69,9 +77,14 @@ def _in_folder(files: Files, names: list[str], settings: "Settings | None", rema
         found = [name for name in readable if table_key(name) == header_key(table)]
         # A folder or an archive is often where the plain file came from.
         found = [name for name in found if (files.folder / name).is_file() and name[-4:].lower() != ".zip"] or found
+        # So is a file from Stata, SAS or SPSS, and folders that hold one besides must go on opening.
+        found = [name for name in found if not name.lower().endswith(STATISTICAL)] or found
         if len(found) > 1 and table not in MARKET:  # for those, it is no error until they are needed
             raise DataError(f"{files.folder} has both {listed(found)}. Keep one, or choose in {SETTINGS}.")
-        sources[table] = [Source(name) for name in found]
+        is_optional = table not in ("agents", "exposures", *MARKET)
+        sources[table] = [
+            Source(name, may_be_unrelated=is_optional and name.lower().endswith(STATISTICAL)) for name in found
+        ]
     for endings in (WORKBOOKS, ".zip"):
         if (
             not any(entries for table, entries in sources.items() if table not in MARKET)

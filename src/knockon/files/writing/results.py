@@ -10,6 +10,7 @@ import polars as pl
 
 from knockon.files.formulas import unescape
 from knockon.files.reading.excel import Workbook
+from knockon.files.writing.dta import read_dta
 from knockon.support.errors import DataError
 from knockon.support.untyped import Json
 from knockon.support.wording import Remarks, listed, quoted
@@ -17,7 +18,7 @@ from knockon.system.table import ROW, Table
 
 WORKBOOK = "results"
 _KINDS = ("String", "Boolean", "Date", "Float64", "Int32", "Int64", "UInt32", "UInt64", "Null")
-_FLAGS = {"true": True, "false": False}
+_FLAGS = {"true": True, "false": False, "1": True, "0": False}
 _RERUN = "Put the original back, or run the analysis again."
 
 
@@ -65,6 +66,8 @@ def _read(saved: _SavedFile, name: str, kinds: Mapping[str, str]) -> Table:
     content, file = saved.content, saved.name
     if file.endswith(".parquet"):
         return Table.of(pl.read_parquet(io.BytesIO(content)), file)
+    if file.endswith(".dta"):
+        return Table.of(read_dta(content, file, kinds), file)
     if file.endswith(".csv"):
         cells = pl.DataFrame([unescape(text) for text in pl.read_csv(content, has_header=False, infer_schema=False)])
     else:

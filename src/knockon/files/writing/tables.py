@@ -11,8 +11,10 @@ from typing import BinaryIO, get_args
 import polars as pl
 
 from knockon.files.formulas import escape
+from knockon.files.writing.dta import write_dta
 from knockon.files.writing.folder import write_folder
 from knockon.support.errors import OptionError, OutputError
+from knockon.support.extras import has_extra, needs
 from knockon.support.options import Format
 from knockon.support.untyped import ExcelWriter
 from knockon.support.wording import quoted
@@ -27,7 +29,9 @@ _EXCEL_CHARACTERS = 32_767
 
 def file_names(tables: list[str], format: str, workbook: str) -> list[str]:
     if format not in get_args(Format):
-        raise OptionError(f"--format {quoted(format)} is unknown. Give csv, parquet or xlsx.")
+        raise OptionError(f"--format {quoted(format)} is unknown. Give csv, parquet, xlsx or dta.")
+    if format == "dta" and not has_extra("stats"):
+        raise OptionError(f"--format dta needs {needs('stats')}")
     return [f"{workbook}.xlsx"] if format == "xlsx" else [f"{name}.{format}" for name in tables]
 
 
@@ -45,7 +49,7 @@ def table_writers(tables: Mapping[str, pl.DataFrame], format: str, workbook: str
         for name, frame in tables.items():
             check_excel_length(name, frame.height)
         return {names[0]: partial(_write_workbook, tables)}
-    write = _write_csv if format == "csv" else _write_parquet
+    write = {"csv": _write_csv, "parquet": _write_parquet, "dta": write_dta}[format]
     return {name: partial(write, frame) for name, frame in zip(names, tables.values(), strict=True)}
 
 
