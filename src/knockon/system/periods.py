@@ -17,7 +17,7 @@ from knockon.system.text import as_text
 _QUARTERS = ["quarter", "qtr", "trimestre", "quartal"]
 _MONTHS = ["month", "mes", "mois", "monat"]
 _YEARS = ["year", "yr", "fiscalyear", "fyear", "ano", "anno", "annee", "jahr"]
-_DATES = [
+DATE_HEADERS = [
     *("timeperiod", "refdate", "dtrfrnc", "referenceperiod", "reportingperiod", "refperiod", "periodend", "repdte"),
     *("endofperiod", "obsdate", "observationdate", "snapshotdate", "yearmonth", "yearquarter", "yyyymm", "yyyymmdd"),
     *("anomes", "database", "data", "datum", "stichtag", "fecha", "periodo", "periode", "dt", "time"),
@@ -86,7 +86,7 @@ def _agree(dates: Collection[dt.date], others: Collection[dt.date]) -> bool:
 def _candidate(table: Table, spec: TableSpec) -> tuple[list[str], pl.Series] | None:
     spare = {header_key(without_unit(name)): name for name in reversed(table.columns) if name not in spec.columns}
     year = next((spare[key] for key in _YEARS if key in spare), None)
-    for key in (key for key in _DATES if key in spare):
+    for key in (key for key in DATE_HEADERS if key in spare):
         cells = table.frame[spare[key]]
         if year and key in (*_QUARTERS, *_MONTHS):
             part = as_text(cells)
@@ -107,7 +107,7 @@ def refuse_added_periods(table: Table, spec: TableSpec, remarks: Remarks) -> Non
         sample = [text for cell in dict.fromkeys(first_cells.to_list()) if (text := str(cell).strip())][:_SAMPLE]
         if not sample or _OF_THE_LOAN.search(key):
             continue
-        is_named_so = key in _DATES or _OF_A_PERIOD.search(key)
+        is_named_so = key in DATE_HEADERS or _OF_A_PERIOD.search(key)
         alike = sum(bool(looks_like_date(text) or _NO_CLEAR_DATE.fullmatch(text)) for text in sample)
         if not is_named_so and 2 * alike <= len(sample):
             continue

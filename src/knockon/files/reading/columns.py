@@ -38,7 +38,7 @@ def with_numbers(
     if stored is not None:
         as_typed = [pl.when(stored.frame[name].is_null()).then(name) for name in (*numeric, *others)]
         unread = table.with_frame(table.frame.with_columns(as_typed))
-    point_because = "programs write such files" if headed.is_typed else ""
+    point_because = "programs write such files" if headed.is_typed and headed.is_by_a_program else ""
     if headed.separator == ",":
         point_because = "commas separate the columns"
     mark = source.decimal or choose_mark(unread, numeric, [] if headed.is_typed else others, point_because, remarks)

@@ -33,6 +33,7 @@ class Headed:
     merged: frozenset[str] = frozenset()  # the columns in which merged cells were filled
     by_position: bool = False  # a matrix whose labels 1, 2, ... stand for the agents in order
     may_hold_errors: bool = True  # such as #REF!
+    is_by_a_program: bool = True  # if it is typed. A query may pass on text that people wrote
 
     @cached_property
     def heads(self) -> list[str]:

@@ -58,6 +58,8 @@ def find_header(grid: Grid, spec: TableSpec, source: Source) -> Header:
         first = last = _likeliest(rows, header_scorer(spec, source))
     names = _known_headers(spec, source)
     keys = [column for column, cell in enumerate(rows[first]) if _name_of(cell, names) in spec.keys]
+    if not spec.keys:  # for a file of unknown columns, the first that has a header
+        keys = [column for column, cell in enumerate(rows[first]) if cell][:1]
     while (
         keys
         and last + 1 < len(rows)

@@ -20,8 +20,8 @@ _OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
 MARK_NAMES = {".": "point", ",": "comma"}
 _EITHER = r"^-?[1-9]\d{0,2}[.,]\d{3}%?$"
 _CODE = r"^(?:[1-9]|\d{2,4})\.\d\d?$"  # an industry or a version, such as 64.19
-_CODE_HEADER = re.compile(
-    r"(?i)code|c[oó]digo|nace|isic|naics|cnae|cnpj|cpf|account|version|(?<![a-z])(id|sic|zip|(no|nr)$)(?![a-z])"
+CODE_HEADER = re.compile(
+    r"(?i)code|c[oó]digo|nace|isic|naics|cnae|cnpj|cpf|account(?!s)|version|(?<![a-z])(id|sic|zip|(no|nr)$)(?![a-z])"
 )
 
 
@@ -90,7 +90,7 @@ def choose_mark(
         if proofs:
             return next(iter(proofs))
     doubtful = {name: rows for name in numeric if (rows := _with_marks(frame[name]).str.contains(_EITHER)).any()}
-    witnesses = [name for name in others if not _CODE_HEADER.search(name)]
+    witnesses = [name for name in others if not CODE_HEADER.search(name)]
     sample = frame.head(_SAMPLE)
     shown = {mark for names in batches(witnesses, sample.height) for mark in _shown_by(sample, names, bool(doubtful))}
     if len(shown) == 1:

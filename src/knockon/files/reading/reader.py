@@ -28,9 +28,17 @@ _FOR_TEXT = ("separator", "encoding", "quotes")
 
 
 def read(files: Files, table: str, spec: TableSpec, source: Source, remarks: Remarks) -> Reading:
+    headed, source, paths = open_file(files, table, spec, source, remarks)
+    return replace(tabulate(headed, spec, source, remarks), paths=paths, is_own=files.is_own(source.file))
+
+
+def open_file(
+    files: Files, table: str, spec: TableSpec, source: Source, remarks: Remarks
+) -> tuple[Headed, Source, list[str]]:
+    """With the source as it turned out to be, and the file of each part."""
     if (files.folder / source.file).is_dir():
         paths = files.parts(source.file)
-        headed, is_own = _from_folder(files, paths, source, remarks), False
+        headed = _from_folder(files, paths, source, remarks)
     else:
         paths, content = [source.file], files.content(source.file)
         if is_own := files.is_own(source.file):  # nothing in it is in doubt
@@ -38,8 +46,7 @@ def read(files: Files, table: str, spec: TableSpec, source: Source, remarks: Rem
         headed, source = _from_file(files, content, table, spec, source, is_own, remarks)
     if source.labels and headed.is_typed:
         headed = with_row_labels(headed)
-    reading = tabulate(with_partitions(headed, paths), spec, source, remarks)
-    return replace(reading, paths=paths, is_own=is_own)
+    return with_partitions(headed, paths), source, paths
 
 
 def _from_folder(files: Files, paths: list[str], source: Source, remarks: Remarks) -> Headed:
@@ -73,7 +80,8 @@ def _from_file(
     if package := package_of(content):
         _tell_idle(source, ("separator", "quotes", "sheet", "header_rows"), name, f"in {package} format", remarks)
         return read_statistical(content, name, package, source, figure_finder(spec, source), remarks), source
-    _tell_idle(source, ["codes"], name, "not from Stata, SAS or SPSS", remarks)
+    if spec.keys:  # a query's files have a use for it
+        _tell_idle(source, ["codes"], name, "not from Stata, SAS or SPSS", remarks)
     if content.startswith(PARQUET):
         _tell_idle(source, (*_FOR_TEXT, "sheet", "header_rows"), name, "Parquet", remarks)
         return read_parquet([(name, content)], name), source

@@ -55,9 +55,9 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     final = own_names(headed.heads, names, spec)
     for position in spread:
         final[position] = f"__{position}"
-    renamed = {place: final[at] for at, place in enumerate(places) if at in names or at in spread or not spread}
+    new_names = {place: final[at] for at, place in enumerate(places) if at in names or at in spread or not spread}
     numeric = [name for at, name in enumerate(final) if at in spread or spec.columns.get(name) in NUMERIC]
-    table = table.with_frame(_renamed(table.frame, renamed))
+    table = table.with_frame(renamed(table.frame, new_names))
     if headed.is_typed:
         table = with_usable_types(table, spec.with_numbers(numeric), remarks)
     keys = [key for key in spec.keys if key in names.values()] or [key for key in spec.terms if key in names.values()]
@@ -67,11 +67,11 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     table = drop_non_records(table, keys, numeric, None if headed.is_typed else headers, remarks)
     stored = None
     if headed.sheet is not None:
-        table, stored = _with_stored(table, headed.sheet, renamed, numeric)
+        table, stored = with_stored(table, headed.sheet, new_names, numeric)
         with_usable_types(
             stored.with_frame(stored.frame[[ROW, PART, *keys]]), spec, remarks
         )  # for ids that are rounded
-        for name in (renamed[place] for place in sorted(headed.merged) if renamed.get(place) in numeric):
+        for name in (new_names[place] for place in sorted(headed.merged) if new_names.get(place) in numeric):
             what = quoted(headed.heads[final.index(name)])
             remarks.warn(f"{table.name}: cells are merged in column {what}, and each is given the whole figure.")
     across = wide.across(spec, names.values()) if spread else None
@@ -90,7 +90,7 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     letters = {}
     if headed.sheet is not None:
         first = headed.sheet.first_column
-        cells = {name: place for place, name in renamed.items() if place.isdigit()}
+        cells = {name: place for place, name in new_names.items() if place.isdigit()}
         letters = {labels.get(name, name): column_letters(first + int(place)) for name, place in cells.items()}
     table = replace(table, trimmed=frozenset(spec.keys))
     return Reading(
@@ -98,7 +98,7 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     )
 
 
-def _renamed(frame: pl.DataFrame, names: Mapping[str, str]) -> pl.DataFrame:
+def renamed(frame: pl.DataFrame, names: Mapping[str, str]) -> pl.DataFrame:
     return pl.DataFrame([frame[place].alias(names.get(place, place)) for place in (ROW, PART, *names)])
 
 
@@ -144,12 +144,12 @@ def _are_row_names(headed: Headed) -> bool:
     return not as_text(headed.table.frame[headed.table.columns[0]].head(100)).str.contains(r"^\d+$").all()
 
 
-def _with_stored(table: Table, sheet: Sheet, names: Mapping[str, str], numeric: Sequence[str]) -> tuple[Table, Table]:
+def with_stored(table: Table, sheet: Sheet, names: Mapping[str, str], numeric: Sequence[str]) -> tuple[Table, Table]:
     """The table with its numbers' signs as the sheet shows them, and the numbers that the sheet stores."""
 
     def aligned(layer: pl.DataFrame) -> pl.DataFrame:
         rows = table.frame.select(ROW, PART).join(layer, on=ROW, maintain_order="left")
-        return _renamed(rows.with_columns(pl.lit(None).alias(place) for place in names.keys() - rows.columns), names)
+        return renamed(rows.with_columns(pl.lit(None).alias(place) for place in names.keys() - rows.columns), names)
 
     stored, signs = aligned(sheet.numbers), aligned(sheet.signs)
     shown = []

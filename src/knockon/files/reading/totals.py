@@ -16,7 +16,7 @@ Among = Callable[[pl.Series], pl.Series]  # which of these ids some other table 
 
 MENTIONS_TOTAL = r"(?i)\b((sub-?)?total[se]?|totais|sum|summe|soma|gesamt|insgesamt)\b"
 _MAY_BE_TOTAL = rf"{MENTIONS_TOTAL}|\b(all|overall|aggregate|system)\b"
-_TOTAL = r"(?i)^(grand |sub[- ]?)?(totals?|totais|totale?|sum|summe|soma|suma|gesamt)( general| geral)?:?$"
+TOTAL = r"(?i)^(grand |sub[- ]?)?(totals?|totais|totale?|sum|summe|soma|suma|gesamt)( general| geral)?:?$"
 _REASON = "of totals"
 _ROUNDING, _WITH_NO_OTHER_SIGN = 2e-3, 1e-4
 _FEW = 10
@@ -31,7 +31,7 @@ def without_agents_totals(table: Table, spec: TableSpec, is_named: Among, remark
     groups = [[*dated, "layer"]] * ("layer" in table.columns) + [dated] + [[]] * len(dated)
     suspects = ids.is_null() | ids.str.contains(_MAY_BE_TOTAL).fill_null(False)
     if suspects.any():
-        exact = _has_label(table, suspects, _TOTAL, ["id"]) | _has_label(table, ids.is_null(), _TOTAL)
+        exact = _has_label(table, suspects, TOTAL, ["id"]) | _has_label(table, ids.is_null(), TOTAL)
         sections = [*groups, [_ABOVE], [_BELOW], [_SO_FAR]]
         adds_up = _adds_up(frame, suspects, figures, sections, least=2 - exact.cast(pl.Int8))
         table = _without_labelled(table, adds_up, _has_label(table, ids.is_null(), MENTIONS_TOTAL), remarks)
@@ -40,7 +40,7 @@ def without_agents_totals(table: Table, spec: TableSpec, is_named: Among, remark
         for section in groups:
             table = _without_unlabelled(table, figures, section, is_named, remarks)
     if suspects.any():
-        for row in table.frame["id"].str.contains(_TOTAL).arg_true().head(_FEW):
+        for row in table.frame["id"].str.contains(TOTAL).arg_true().head(_FEW):
             if not is_named(table.frame["id"][row : row + 1])[0]:
                 remarks.warn(
                     f"{table.place(row)}: {quoted(table.frame['id'][row])} is not the sum of the other rows, so it is "
@@ -126,8 +126,8 @@ def without_totals(table: Table, spec: TableSpec, agents: pl.Series, is_wide: bo
     def called(pattern: str) -> pl.Series:
         return reduce(or_, [_has_label(table, unknown[name], pattern, [name]) for name in spec.ids])
 
-    surely = _has_label(table, reduce(or_, blank), _TOTAL) | _has_label(table, reduce(and_, blank), MENTIONS_TOTAL)
-    surely |= called(MENTIONS_TOTAL if is_wide else _TOTAL) & (is_wide or reduce(or_, blank))
+    surely = _has_label(table, reduce(or_, blank), TOTAL) | _has_label(table, reduce(and_, blank), MENTIONS_TOTAL)
+    surely |= called(MENTIONS_TOTAL if is_wide else TOTAL) & (is_wide or reduce(or_, blank))
     labelled = surely | called(_MAY_BE_TOTAL)
     adds_up = _adds_up(frame, suspects, [figure], sections, least=1, zeros_count=is_wide) & labelled
     for row in (by_sum & ~labelled & ~reduce(and_, blank)).arg_true().head(1):
@@ -207,4 +207,4 @@ def without_asset_totals(holdings: Table, known: pl.Series | None, remarks: Rema
         return holdings
     section = [name for name in ("date", "agent") if name in holdings.columns]
     adds_up = _adds_up(frame, labelled, ["amount"], [section], least=1, zeros_count=True)
-    return _without_labelled(holdings, adds_up, labelled & assets.str.contains(_TOTAL).fill_null(False), remarks)
+    return _without_labelled(holdings, adds_up, labelled & assets.str.contains(TOTAL).fill_null(False), remarks)
