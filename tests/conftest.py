@@ -1,5 +1,6 @@
 import os
 import shutil
+import socket
 from pathlib import Path
 
 import pytest
@@ -43,3 +44,11 @@ def brazil(shared, tmp_path_factory):
         shutil.copyfile(file, tmp_path / file.name)
     shutil.copyfile(Path(__file__).parents[1] / "examples" / "brazil-ifdata.toml", tmp_path / "knockon.toml")
     return tmp_path
+
+
+@pytest.fixture
+def listener():
+    """A port on this machine that takes calls and never answers."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.setblocking(False)
+        yield server

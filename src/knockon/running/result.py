@@ -11,7 +11,7 @@ import polars as pl
 from knockon.running.picture import Picture
 from knockon.support.options import Format
 from knockon.support.untyped import Json, PandasFrame
-from knockon.system.contents import Input, Maker
+from knockon.system.contents import Input, Maker, QueryRun
 from knockon.system.table import to_pandas
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ class Record:
     data_made_by: Maker | None = None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    queries: list[QueryRun] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -192,6 +192,7 @@ class Run:
             data_made_by=history.made_by,
             warnings=self.remarks.warnings,
             notes=self.remarks.notes,
+            queries=list(history.queries),
         )
 
 

@@ -28,7 +28,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
             f"{quoted(folder)} was written by Knockon {saved['knockon_version']}, in a later format. Upgrade Knockon."
         )
     kind = _result_class(saved["command"], folder)
-    record = Record(**{column.name: saved[column.name] for column in fields(Record)})
+    record = Record(**{column.name: saved[column.name] for column in fields(Record) if column.name in saved})
     content: dict[str, object] = {**read_tables(folder, saved, record.warnings)}
     if record.options.get("anonymise"):
         content = dict.fromkeys(tables_always_in(saved["command"])) | content

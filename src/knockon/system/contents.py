@@ -26,6 +26,14 @@ class Input(TypedDict):
     sha256: str
 
 
+class QueryRun(TypedDict):
+    """A query that gave a table. A database's address is never kept."""
+
+    entry: str
+    query: str
+    rows: int
+
+
 class Maker(TypedDict, total=False):
     """How Knockon made some data."""
 
@@ -41,6 +49,7 @@ class History:
 
     remarks: Remarks = field(default_factory=Remarks)
     inputs: tuple[Input, ...] = ()
+    queries: tuple[QueryRun, ...] = ()
     defaults: StoredOptions = field(default_factory=StoredOptions)
     steps: tuple[Mapping[str, object], ...] = ()
     made_by: Maker | None = None

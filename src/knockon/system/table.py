@@ -1,5 +1,6 @@
 """A table that remembers where each row came from, so that an error can name the place."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -10,10 +11,14 @@ from knockon.support.errors import DataError
 from knockon.support.untyped import PandasFrame
 from knockon.support.wording import Remarks, counted, quoted, same_goes_for
 from knockon.system.account import Line, row_ranges, sums_of
+from knockon.system.schema import TABLES
 from knockon.system.units import Stated
 
 ROW, PART = "__row", "__part"
 WRITTEN = "__written "  # before a column's name: its cells as the file has them, until they are checked
+
+_QUERY = re.compile(r"\[\[\w+\]\] entry \d+")
+_TELLS_ROWS_APART = dict.fromkeys(["date", *(key for spec in TABLES.values() for key in (*spec.ids, *spec.terms))])
 
 Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | PandasFrame | Mapping[str, object] | Sequence[Mapping[str, object]]
 
@@ -102,7 +107,14 @@ class Table:
         return self.frame[column] if written is None else written
 
     def place(self, index: int) -> str:
-        return f"{self.sources[self.frame[PART][index]]}, row {self.frame[ROW][index]}"
+        source = self.sources[self.frame[PART][index]]
+        place = f"{source}, row {self.frame[ROW][index]}"
+        if not _QUERY.fullmatch(source):
+            return place
+        # Nobody can look a row up in a query's result, whose order may differ from run to run.
+        cells = {name: self.frame[name][index] for name in _TELLS_ROWS_APART if name in self.frame.columns}
+        keys = ", ".join(f"{name} {quoted(cell)}" for name, cell in cells.items() if cell is not None)
+        return f"{place} ({keys})" if keys else place
 
     def refuse(self, bad: pl.Series, column: str, problem: str) -> None:
         """Raise for the first bad row, if any. `problem` follows the column's name and the cell's value."""

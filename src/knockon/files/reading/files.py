@@ -3,17 +3,17 @@
 import hashlib
 import os
 import threading
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path, PurePath
 
 from knockon.files.reading import limits
 from knockon.files.reading.archives import Archive, is_archive, unzipped
 from knockon.files.reading.excel import Workbook
-from knockon.files.record import read_record
-from knockon.support.background import aside
+from knockon.files.reading.formats import PARQUET
+from knockon.files.record import fingerprint, read_record
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
-from knockon.system.contents import Input, Maker
+from knockon.system.contents import Input, Maker, QueryRun
 
 
 def shown_name(file: str) -> str:
@@ -35,11 +35,13 @@ class Files:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.unread: list[str] = []
+        self.queries: list[QueryRun] = []
         self._record = read_record(folder) or {"files": {}}
         self._digests: dict[str, Future[str]] = {}
         self._workbooks: dict[str, Workbook] = {}
         self._archives: dict[str, Archive] = {}
         self._turn = threading.Lock()
+        self._hashing = ThreadPoolExecutor(1)  # a table may have thousands of parts
 
     @property
     def inputs(self) -> list[Input]:
@@ -60,7 +62,21 @@ class Files:
         return self._digests[file].result()
 
     def is_own(self, file: str) -> bool:
-        return file in self._record["files"] and bool(self._record["files"][file] == self.digest(file))
+        recorded = self._record["files"].get(file)
+        return recorded is not None and file in self._digests and bool(recorded == self.digest(file))
+
+    def is_plain_parquet(self, file: str) -> bool:
+        """And with a name that DuckDB can take."""
+        path = self.folder / file
+        if not path.is_file() or not str(path.absolute()).isprintable():
+            return False
+        with path.open("rb") as opened:
+            return opened.read(len(PARQUET)) == PARQUET
+
+    def fingerprint(self, file: str) -> None:
+        """Enter among the inputs a file that is too large to hold."""
+        if file not in self._digests:
+            self._digests[file] = self._hashing.submit(fingerprint, self.folder / file)
 
     def content(self, file: str, most: int | None = None) -> bytes:
         path, name = self.folder / file, shown_name(file)
@@ -70,7 +86,7 @@ class Files:
         limits.check_memory(name, 3 * path.stat().st_size)
         content = path.read_bytes()
         if file not in self._digests:
-            self._digests[file] = aside(lambda: hashlib.sha256(content).hexdigest())
+            self._digests[file] = self._hashing.submit(lambda: hashlib.sha256(content).hexdigest())
         return unzipped(content, name)
 
     def parts(self, folder: str) -> list[str]:

@@ -28,6 +28,11 @@ READABLE = (
 )
 GIVE = "Give CSV, TSV, Parquet, an Excel workbook, or a Stata, SAS or SPSS file."
 
+_CONNECT = (
+    'To query it, put sqlite:///PATH in an environment variable, and give its name as connection = "..." in '
+    "knockon.toml, with a query."
+)
+
 _PACKAGE_STARTS: dict[Package, bytes] = {
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
     "SAS": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*",
@@ -76,4 +81,5 @@ def refuse_other_formats(content: bytes, name: str) -> None:
     for kind, (_, start) in _NOT_READ.items():
         if re.match(start, content[:1000].removeprefix(b"\xef\xbb\xbf")):
             what = kind if kind.startswith("a ") else f"in {kind} format"
-            raise DataError(f"{name} is {what}, which Knockon does not read. {GIVE}")
+            remedy = _CONNECT if content.startswith(b"SQLite") else GIVE
+            raise DataError(f"{name} is {what}, which Knockon does not read. {remedy}")

@@ -16,6 +16,7 @@ from knockon.files.reading import ids, wide
 from knockon.files.reading.entries import checked, dated
 from knockon.files.reading.files import Files, shown_name
 from knockon.files.reading.merge import merge_agents
+from knockon.files.reading.query import read_query
 from knockon.files.reading.reader import read
 from knockon.files.reading.source import Source
 from knockon.files.reading.sources import SETTINGS, Sources, find_sources, tell_unread_parts
@@ -64,7 +65,8 @@ def load(path: str | os.PathLike[str]) -> System:
         is_named = settings is not None and bool(getattr(settings, name))
         contents = _with_market(contents, _Entries(files, name, sources[name], agents, left_out), is_named)
     tell_unread_parts(files, contents.history.remarks)
-    history = replace(contents.history, inputs=tuple(files.inputs), made_by=files.made_by)
+    queries = tuple(sorted(files.queries, key=lambda run: run["entry"].partition(" ")[0]))  # threads run them
+    history = replace(contents.history, inputs=tuple(files.inputs), queries=queries, made_by=files.made_by)
     system = system_of(replace(contents, history=history))
     for number, step in enumerate(settings.prepare if settings else [], 1):
         try:
@@ -96,6 +98,12 @@ def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
         ) from error
 
 
+def _read(files: Files, name: str, source: Source, remarks: Remarks) -> Reading:
+    if source.query is None:
+        return read(files, name, TABLES[name], source, remarks)
+    return read_query(files, TABLES[name], source, source.query, remarks)
+
+
 def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequence[Reading], _Readings]:
     """The entries for agents, dated and without their totals, and those of the other tables."""
 
@@ -104,7 +112,7 @@ def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequenc
         for name in names:
             for source in sources[name]:
                 try:
-                    reading = read(files, name, TABLES[name], source, remarks)
+                    reading = _read(files, name, source, remarks)
                 except DataError as error:
                     if not source.may_be_unrelated:
                         raise
@@ -174,7 +182,7 @@ def _with_market(contents: Contents, entries: _Entries, is_named: bool) -> Conte
 
 def _market_table(contents: Contents, entries: _Entries, remarks: Remarks) -> Table:
     files, name, sources, agents, left_out = entries
-    readings = [read(files, name, TABLES[name], source, remarks) for source in sources]
+    readings = [_read(files, name, source, remarks) for source in sources]
     if name == "holdings":
         known = contents.tables["assets"].frame["asset"] if "assets" in contents.tables else None
         readings = [each.with_table(without_asset_totals(each.table, known, remarks)) for each in readings]

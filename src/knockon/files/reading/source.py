@@ -13,10 +13,18 @@ Skipped = Literal["blank", "negative"]
 
 
 @dataclass(frozen=True)
+class Query:
+    text: str
+    views: Mapping[str, Sequence["Source"]]  # the files behind each name that it can select from
+    connection: str | None  # or else the environment variable that holds a database's address
+
+
+@dataclass(frozen=True)
 class Source:
     """The keys of an entry in `knockon.toml`; docs/data.md explains them."""
 
-    file: str
+    file: str  # for a query, the entry's name
+    query: Query | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     keep: Mapping[str, Sequence[Scalar]] = field(default_factory=dict)
     drop: Mapping[str, Sequence[Scalar]] = field(default_factory=dict)
@@ -40,6 +48,10 @@ class Source:
     rows: Literal["creditor", "debtor"] | None = None
     labels: Literal["agents"] | None = None
     may_be_unrelated: bool = False  # no setting names it, and the system can do without it
+
+    @property
+    def files(self) -> list[str]:
+        return [each.file for view in self.query.views.values() for each in view] if self.query else [self.file]
 
     @property
     def date_form(self) -> DateForm:

@@ -70,7 +70,7 @@ def _settings(files: Files, file: str, remarks: Remarks) -> "Settings":
 
 def _in_folder(files: Files, names: list[str], settings: "Settings | None", remarks: Remarks) -> Sources:
     """The files that the settings name, and for other tables those that bear the table's name."""
-    entries = {table: [each for entry in getattr(settings, table, []) for each in entry.sources()] for table in TABLES}
+    entries = {table: settings.sources(table) if settings else [] for table in TABLES}
     sources = {table: [match for source in entries[table] for match in _expand(files, source)] for table in TABLES}
     readable = [name for name in _unused(names, sources) if _may_hold_a_table(files.folder / name)]
     for table in (table for table in TABLES if not sources[table]):
@@ -96,7 +96,7 @@ def _in_folder(files: Files, names: list[str], settings: "Settings | None", rema
 
 
 def _unused(names: list[str], sources: Sources) -> list[str]:
-    used = {PurePath(source.file).parts[:1] for entries in sources.values() for source in entries}
+    used = {PurePath(file).parts[:1] for entries in sources.values() for source in entries for file in source.files}
     return [name for name in names if (name,) not in used]
 
 
@@ -132,6 +132,12 @@ def _tell_unread(files: Files, names: list[str], sources: Sources, has_settings:
 
 
 def _expand(files: Files, source: Source) -> list[Source]:
+    if source.query is not None:
+        views = {}
+        for name, given in source.query.views.items():
+            matches = (match for each in given for match in _expand(files, each))
+            views[name] = list({(files.folder / match.file).resolve(): match for match in matches}.values())
+        return [replace(source, query=replace(source.query, views=views))]
     try:
         if (files.folder / source.file).exists() or not set("*?[") & set(source.file):
             if "\0" in source.file or not source.file:

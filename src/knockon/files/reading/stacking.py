@@ -67,7 +67,7 @@ def _read_once(readings: Sequence[Reading], files: Files, remarks: Remarks) -> l
         table, source, now = reading.table, reading.source, {}
         constants = {name: value for name, value in source.set.items() if name in reading.spec.columns}
         for part, (path, sheet, period) in enumerate(zip(reading.paths, reading.sheets, _stamps(reading), strict=True)):
-            place = (files.digest(path), source.member, sheet, period, partitions(path))
+            place = (path if source.query else files.digest(path), source.member, sheet, period, partitions(path))
             own_file = (files.folder / path).resolve() if source.add_up else None
             key = repr((place, own_file, sorted(source.columns.items()), sorted(constants.items()), source.rows))
             first, rows = seen.get(key, (table.sources[part], table.frame[ROW].clear()))

@@ -62,6 +62,7 @@ def save_system(system: System, folder: str | os.PathLike[str], format: Format =
     record = {
         "made_by": history.made_by,
         "inputs": history.inputs,
+        "queries": history.queries,
         "preparation": history.steps,
         "warnings": history.remarks.warnings,
         "notes": history.remarks.notes,

@@ -1,0 +1,159 @@
+"""A query on a database, in a session that cannot write. Nothing of its address gets into a message."""
+
+import datetime as dt
+import os
+import re
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+import sqlalchemy
+from sqlalchemy.exc import ArgumentError, DBAPIError, NoSuchModuleError, SQLAlchemyError
+
+from knockon.files.reading import limits
+from knockon.support.errors import DataError
+from knockon.support.wording import quoted
+
+
+class _Kind(NamedTuple):
+    driver: str  # one that takes a single statement at a time, so that a query cannot end the transaction
+    package: str
+    read_only: Sequence[str]
+    timeout: str  # the driver's keyword
+
+
+_MYSQL = _Kind(
+    "pymysql", "pymysql", ["set session transaction read only", "start transaction read only"], "connect_timeout"
+)
+_KINDS = {
+    # The second setting has it plan for all the rows, and not for the first tenth.
+    "postgresql": _Kind(
+        "psycopg", "psycopg[binary]", ["set transaction read only", "set cursor_tuple_fraction = 1"], "connect_timeout"
+    ),
+    "sqlite": _Kind("pysqlite", "", [], "timeout"),
+    "mysql": _MYSQL,
+    "mariadb": _MYSQL,
+    "oracle": _Kind("oracledb", "oracledb", ["set transaction read only"], "tcp_connect_timeout"),
+}
+_SECONDS_TO_CONNECT = 10
+_BATCH = 20_000
+_SELECT = re.compile(r"(?is)(?:\s|\(|--[^\n]*+|/\*(?!M?!).*?\*/)*+(select|with|values|table)\b")
+_SQLITE_MAY = (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE)
+_REFUSALS = {
+    r"password|authenticat|access denied|ORA-01017|role .* does not exist|pg_hba": (
+        "refused the user name or the password. Correct them in that variable"
+    ),
+    r"database .* does not exist|unknown database|unable to open database|not a database|ORA-12514": (
+        "does not exist, or cannot be opened. Check its name in that variable"
+    ),
+    "": "cannot be reached. Check that the server is running, and the host and port in that variable",
+}
+
+
+def ask_database(entry: str, variable: str, query: str) -> tuple[list[str], pl.DataFrame]:
+    """The result's headers, and its columns, which are named by their places."""
+    url = _address(entry, variable)
+    if not _SELECT.match(query):
+        raise DataError(f"{entry}: the query must be one select statement, which changes nothing.")
+    kind, is_connected = _KINDS[url.get_backend_name()], False
+    try:
+        with closing(_connect(url, kind)) as connection:
+            is_connected = True
+            for statement in kind.read_only:
+                connection.exec_driver_sql(statement)
+            streaming = connection.execution_options(stream_results=True, no_parameters=True)
+            result = streaming.exec_driver_sql(query.strip().removesuffix(";"))
+            return list(result.keys()), _frame(result, entry)
+    except ImportError:
+        problem = f'needs a driver. Run: pip install "{kind.package}"'
+    except DataError:
+        raise
+    except (SQLAlchemyError, TypeError, ValueError) as error:
+        said = str(error.orig if isinstance(error, DBAPIError) else error)
+        if not is_connected or getattr(error, "connection_invalidated", False):
+            problem = next(words for signs, words in _REFUSALS.items() if re.search(signs, said, re.IGNORECASE))
+        else:
+            problem = f"refused the query: {_without_address(said, url)}"
+    # Outside the handler, since the driver's own error names the host and would travel with this one.
+    raise DataError(f"{entry}: the database in {variable} {problem.rstrip('.')}.")
+
+
+def _address(entry: str, variable: str) -> sqlalchemy.URL:
+    form = "Set it to an address like postgresql://user:password@host/name or sqlite:///register.db"
+    if not (address := os.environ.get(variable, "").strip()):
+        raise DataError(f"{entry}: the environment variable {variable} is not set. {form}.")
+    try:
+        url = sqlalchemy.make_url(re.sub(r"^postgres:", "postgresql:", address))
+    except (ArgumentError, NoSuchModuleError, ValueError):
+        url = None
+    if url is None or "@" in (url.host or ""):
+        raise DataError(f"{entry}: {variable} does not hold an address. {form}, with %40 for an @ in the password.")
+    if url.get_backend_name() not in _KINDS:
+        raise DataError(
+            f"{entry}: {variable} names a kind of database in which Knockon cannot make a session read-only. It can in "
+            "PostgreSQL, SQLite, MySQL, MariaDB and Oracle. Export the table as Parquet or CSV."
+        )
+    return url
+
+
+def _connect(url: sqlalchemy.URL, kind: _Kind) -> sqlalchemy.Connection:
+    url = url.set(drivername=f"{url.get_backend_name()}+{kind.driver}")
+    if url.get_backend_name() != "sqlite":
+        url = url.difference_update_query(["autocommit", "client_flag"])
+        waiting = {} if kind.timeout in url.query else {kind.timeout: _SECONDS_TO_CONNECT}
+        return sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool, connect_args=waiting).connect()
+    file = f"{Path(url.database or '').expanduser().absolute().as_uri()}?mode=ro"
+    opened = sqlalchemy.create_engine(
+        "sqlite://", poolclass=sqlalchemy.NullPool, creator=lambda: sqlite3.connect(file, _SECONDS_TO_CONNECT, uri=True)
+    ).connect()
+    if isinstance(driver := opened.connection.driver_connection, sqlite3.Connection):
+        # A read-only connection could still attach other files.
+        driver.set_authorizer(lambda action, *_: sqlite3.SQLITE_OK if action in _SQLITE_MAY else sqlite3.SQLITE_DENY)
+    return opened
+
+
+def _without_address(said: str, url: sqlalchemy.URL) -> str:
+    said = " ".join(re.sub(r"(?m)^(LINE \d+:.*|\s*\^)$", "", said).split())
+    given = (value for values in url.normalized_query.values() for value in values)
+    parts = filter(None, (url.password, url.host, url.port, url.username, url.database, *given))
+    for part in sorted(map(str, parts), key=len, reverse=True):
+        said = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "…", said)
+    return said[:600]
+
+
+def _frame(result: sqlalchemy.CursorResult[tuple[object, ...]], entry: str) -> pl.DataFrame:
+    headers = list(result.keys())
+    batches, size = [pl.DataFrame(schema={str(place): pl.Null for place in range(len(headers))})], 0.0
+    for rows in result.partitions(_BATCH):
+        cells = enumerate(zip(*rows, strict=True))
+        batches.append(pl.DataFrame([_column(each, headers[place], entry).alias(str(place)) for place, each in cells]))
+        size += batches[-1].estimated_size()
+        limits.check_memory(f"the result of {entry}", 2 * size)
+    return pl.concat(batches, how="vertical_relaxed", rechunk=True)
+
+
+def _column(cells: Sequence[object], header: str, entry: str) -> pl.Series:
+    """SQLite mixes types within a column, and a decimal may be a long id or an amount."""
+    kinds = set(map(type, cells)) - {type(None)}
+    if kinds == {Decimal}:
+        cells = [_number(cell) if isinstance(cell, Decimal) else None for cell in cells]
+        kinds = set(map(type, cells)) - {type(None)}
+    if kinds == {dt.datetime}:  # the day as the session shows it, which in UTC may be the day before
+        return pl.Series([cell.replace(tzinfo=None) if isinstance(cell, dt.datetime) else None for cell in cells])
+    if kinds == {int, float}:
+        return pl.Series(cells, dtype=pl.Float64)
+    if kinds <= {str} or kinds in ({int}, {float}, {bool}, {dt.date}, {dt.timedelta}):
+        return pl.Series(cells)
+    if kinds & {bytes, memoryview, list, dict}:
+        raise DataError(f"{entry}: column {quoted(header)} holds bytes or lists. Cast it to text, or leave it out.")
+    return pl.Series([None if cell is None else str(cell) for cell in cells])
+
+
+def _number(cell: Decimal) -> int | float | str:
+    if not cell.is_finite() or cell != cell.to_integral_value():
+        return float(cell)
+    return int(cell) if abs(cell) < 2**63 else str(int(cell))
