@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import analyses, banks, fire_sales, register, scale, simulate
+from benchmarks import analyses, banks, fire_sales, queries, register, scale, simulate
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
 
@@ -16,6 +16,7 @@ SUITES = {
     "simulate": simulate.run,
     "linked": register.run_linked,
     "loading": register.run_loading,
+    "query": queries.run,
     "monitor": analyses.run_monitor,
     "sweep": analyses.run_sweep,
     "decisions": analyses.run_on_register,
