@@ -56,6 +56,8 @@ def find_header(grid: Grid, spec: TableSpec, source: Source) -> Header:
     else:
         rows = grid.head(_ROWS_SEARCHED)
         first = last = _likeliest(rows, header_scorer(spec, source))
+        if not spec.keys:
+            first = last = _above_figures(rows, first)
     names = _known_headers(spec, source)
     keys = [column for column, cell in enumerate(rows[first]) if _name_of(cell, names) in spec.keys]
     if not spec.keys:  # for a file of unknown columns, the first that has a header
@@ -109,6 +111,18 @@ def _likeliest(rows: list[list[str]], score: Callable[[Sequence[str]], int]) -> 
     is_data = best > first_full and any(FIGURE.fullmatch(cell) for cell in rows[best]) and score(rows[best]) <= 3
     over_row_names = best == first_full - 1 and not rows[best][0]
     return best if score(rows[best]) >= (1 if over_row_names else 3) and not is_data else first_full
+
+
+def _above_figures(rows: list[list[str]], first_full: int) -> int:
+    """Of a header in several rows, none is as full as the data. Its top row is the last to label the first column."""
+    if not any(map(FIGURE.fullmatch, rows[first_full])):
+        return first_full
+    for position in reversed(range(max(0, first_full - _MOST_HEADER_ROWS), first_full)):
+        filled = sum(map(bool, rows[position]))
+        if rows[position][0]:
+            is_header = filled > max(1, len(rows[position]) / 4) and not any(map(FIGURE.fullmatch, rows[position]))
+            return position if is_header else first_full
+    return first_full
 
 
 def _continues(row: list[str], keys: list[int], top: list[str]) -> bool:

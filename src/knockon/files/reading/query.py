@@ -50,7 +50,7 @@ def read_query(files: Files, spec: TableSpec, source: Source, query: Query, rema
         if names_a_code(header) and cells.dtype.is_float() and (rows := cells != cells.round()).any():
             remarks.warn(
                 f"{source.file}: {header} comes as numbers such as {cells.filter(rows)[0]}, which keep no zeros at "
-                'their ends. If they are codes in a text file, list that file\'s column in codes = ["..."].'
+                'their ends. If they are codes in a text file, list its column in codes = ["..."].'
             )
     return replace(reading, paths=[source.file])
 

@@ -30,7 +30,8 @@ def read_statistical(
     """A variable goes by its name, and then by its label. `holds_figures` says which headers are of amounts."""
     frame, about = _decoded(content, name, package, source.encoding, remarks)
     coded = {header_key(header): header for header in source.codes}
-    for header in (header for key, header in coded.items() if key not in map(header_key, frame.columns)):
+    if unknown := [header for key, header in coded.items() if key not in map(header_key, frame.columns)]:
+        header = unknown[0]
         hint = did_you_mean(header, frame.columns) or f" It has {listed(frame.columns, most=20)}."
         raise DataError(f"{name} has no column {quoted(header)}, which codes in knockon.toml names.{hint}")
     columns, labels = list[pl.Series](), []

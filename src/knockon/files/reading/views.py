@@ -132,7 +132,7 @@ def _typed(
     for name in used:
         column = table.frame[name]
         if spec.columns[name] in NUMERIC:
-            text = as_text(table.written(name) if table.written(name).dtype == pl.String else texts[name])
+            text = as_text(table.written(name) if table.written(name).dtype == pl.String else texts[name]).alias(name)
             unread = column.is_null() & table.written(name).is_not_null()
             if unread.any() and (unread := unread & tidy(text).is_not_null()).any():
                 row = unread.arg_true()[0]
