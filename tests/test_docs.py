@@ -45,6 +45,8 @@ def test_every_command_and_flag_is_documented():
     manual = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
     for command in build_app().registered_commands:
         flags = [
-            "--" + name.replace("_", "-") for name in inspect.signature(command.callback).parameters if name != "system"
+            "--" + name.replace("_", "-")
+            for name in inspect.signature(command.callback).parameters
+            if name not in ("system", "folder")
         ]
         assert [name for name in (f"`{command.name}", *flags) if name not in manual] == []

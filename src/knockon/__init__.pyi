@@ -24,6 +24,9 @@ from knockon.analyses.study import demo as demo
 from knockon.networks.reconstruct import reconstruct as reconstruct
 from knockon.networks.generate import generate as generate
 
+# Other commands.
+from knockon.files.writing.draft import init as init
+
 # The rest.
 from knockon.files.reading.load import load as load
 from knockon.models.model import Model as Model

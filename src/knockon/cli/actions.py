@@ -111,6 +111,16 @@ def make_data(command: str, options: Flags) -> None:
     _tell("Warning", system.warnings, None)
 
 
+def draft_settings(command: str, options: Flags) -> None:
+    questions, folder = knockon.init(**options), options["folder"]
+    then = "Answer these in it, and then run" if questions else "Look it over, and then run"
+    lines = [f"Wrote {folder / 'knockon.toml'}. {then}: knockon check {folder}", *(f"- {each}" for each in questions)]
+    _show("".join(f"{_printable(line)}\n" for line in lines))
+
+
+OTHERS = {"init": draft_settings}
+
+
 def _take(options: Flags, group: type[Output | DataOutput]) -> Flags:
     return {column.name: options.pop(column.name) for column in fields(group) if column.name in options}
 
@@ -122,7 +132,11 @@ def _show(text: str) -> None:
 
 def tell(message: str) -> None:
     with suppress(OSError):  # the terminal may be gone
-        print("".join(letter if letter.isprintable() else " " for letter in message), file=sys.stderr)
+        print(_printable(message), file=sys.stderr)
+
+
+def _printable(message: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in message)
 
 
 def _tell(kind: str, messages: Iterable[str], most: int | None) -> None:

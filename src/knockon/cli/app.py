@@ -10,9 +10,11 @@ from typer.core import TyperCommand, TyperGroup
 from knockon.cli import actions
 from knockon.cli.declarations import command_options, options_of, summary
 from knockon.cli.flags import WHO_HELP, as_parameter
-from knockon.support.catalogue import analyses, data_makers
+from knockon.support.catalogue import analyses, data_makers, public_names
 from knockon.support.untyped import ClickObject, Flags
 from knockon.support.version import __version__
+
+_Action = Callable[[str, Flags], None]
 
 _SET_BY_THE_COMMAND = ("progress", "_check_length", "_shelf")
 
@@ -48,21 +50,30 @@ def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_top)
-    for name, module in (analyses() | data_makers()).items():
+    for name, module in public_names().items():
+        if (action := _action_of(name)) is None:
+            continue
         if arguments and name not in arguments:
             app.command(name, help=summary(module, name))(lambda: None)
-        elif name in analyses():
-            _register(app, name, module, actions.analyse, actions.Output)
         else:
-            _register(app, name, module, actions.make_data, actions.DataOutput)
+            _register(app, name, module, *action)
     return app
 
 
-def _register(app: typer.Typer, name: str, module: str, action: Callable[[str, Flags], None], output: type) -> None:
+def _action_of(name: str) -> tuple[_Action, type | None] | None:
+    """If the name is a command: what it does, and the options that say where its output goes."""
+    if name in analyses():
+        return actions.analyse, actions.Output
+    if name in data_makers():
+        return actions.make_data, actions.DataOutput
+    return (actions.OTHERS[name], None) if name in actions.OTHERS else None
+
+
+def _register(app: typer.Typer, name: str, module: str, action: _Action, output: type | None) -> None:
     def command(**values: object) -> None:
         action(name, {key: _as_unicode(value) for key, value in values.items() if value not in (None, [])})
 
-    options = command_options(name) | options_of(output.__module__, output.__name__)
+    options = command_options(name) | (options_of(output.__module__, output.__name__) if output else {})
     parameters = [as_parameter(option) for key, option in options.items() if key not in _SET_BY_THE_COMMAND]
     command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -48,8 +48,10 @@ WHO_HELP = "WHO is an id, COLUMN=VALUE or all."
 def as_parameter(option: Option) -> Parameter:
     """For Typer. What the user leaves out is None, so that the library's own default holds."""
     default = ... if option.required else None
-    if "Data" in option.kinds:
-        argument = typer.Argument(default, metavar="DATA", help=option.help or _DATA_HELP, show_default=False)
+    if option.kinds[0] in ("Data", "Folder"):
+        argument = typer.Argument(
+            default, metavar=option.kinds[0].upper(), help=option.help or _DATA_HELP, show_default=False
+        )
         return Parameter(option.name, Parameter.KEYWORD_ONLY, default=argument, annotation=Path)
     if option.help is None:
         raise TypeError(f"The option {option.name} needs a line in its function's docstring.")

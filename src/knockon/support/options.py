@@ -16,6 +16,7 @@ Amount: TypeAlias = float  # in the data's currency
 Share: TypeAlias = float  # from 0 to 1
 Risk: TypeAlias = float
 File: TypeAlias = str | os.PathLike[str]
+Folder: TypeAlias = File
 Column: TypeAlias = str  # of the agents
 ShareOrColumn: TypeAlias = float | str  # one for all agents, or a column of theirs
 NumberOrColumn: TypeAlias = ShareOrColumn

@@ -41,6 +41,11 @@ def stamp(name: str) -> str:
     return " ".join([*_DATE.findall(_plain(name)), *_PART_OF_A_DATE.findall(_plain(name))])
 
 
+def as_pattern(name: str) -> str:
+    """With * for any date."""
+    return re.sub(_DATE.pattern, "*", name, flags=re.IGNORECASE).replace("**", "*")
+
+
 def date_in(names: list[str], path: str, shown: str, form: DateForm) -> dt.date:
     """From the first of these names that has one: the sheet's, the file's, and then its whole path."""
     for name in names:
