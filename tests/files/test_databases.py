@@ -150,6 +150,11 @@ def test_an_address_that_leads_nowhere(tmp_path, monkeypatch, address, message):
         assert message in refusal(tmp_path, "select 1", PASSWORD, "127.0.0.1")
 
 
+def test_mysql_is_not_asked_to_write_a_file(tmp_path, monkeypatch, listener):
+    monkeypatch.setenv("REGISTER", f"mysql://u@127.0.0.1:{listener.getsockname()[1]}/d")
+    assert "changes nothing" in refusal(tmp_path, "select 1 into /* a */ outfile 'x'")
+
+
 def test_cells_keep_their_digits_and_their_day():
     berlin = dt.timezone(dt.timedelta(hours=1))
     assert _column([Decimal(10**20 + 1), Decimal(7), None], "", "").to_list() == ["100000000000000000001", "7", None]

@@ -29,6 +29,7 @@ def parquet(columns):
     "file",
     [
         {"loans_csv": CSV},
+        {"loans_csv": CSV.replace("due\n", "due\n,,EUR\n")},
         {"loans_parquet": parquet(ROWS)},
         {"loans_xlsx": workbook(s=[["Loans"], [], ["bank", "firm", "due"], ["B1", "B2", 2.25], ["B1", "B2", "2.75"]])},
         {"loans_txt": b"Cr\xe9ditos\n\nbank;firm;due\nB1;B2;1.002,5\n;;\nB1;B2;(997,5)\nB1;B2;NI\nSource: us\n"},
@@ -84,7 +85,7 @@ def test_a_code_under_an_unknown_header(tmp_path):
 def test_periods_do_not_add_up_unseen(tmp_path, ending):
     content = CSV if ending == "csv" else parquet(ROWS)
     write(tmp_path, **{f"l_2015Q{quarter}_{ending}": content for quarter in (3, 4)})
-    with pytest.raises(knockon.DataError, match="ignores the dates in the names of l_2015Q3"):
+    with pytest.raises(knockon.DataError, match="ignores the dates in the names of 2 files like l_2015Q3"):
         load(tmp_path, asking(SUMMED, "l_*"))
     with pytest.raises(knockon.DataError, match="ignores the column date"):
         load(tmp_path, asking(SUMMED, "l_*", "date_from_name = true"))
@@ -105,6 +106,9 @@ def test_parquet_stays_on_disk_and_gives_what_it_would_in_memory(tmp_path, monke
 def test_what_a_sum_would_hide_is_told(tmp_path):
     system = load(tmp_path, asking(SUMMED), loans_csv="bank,firm,kind,due\nB1,B2,a,2\nB1,B2,b,3\nB1,B2,Total,5\n")
     assert 'loans.csv, row 4: kind is "Total", and the query counts that row' in system.warnings[0]
+    for amount, warnings in (("2 * due", 1), ("coalesce(due, 0)", 0)):
+        blank = load(tmp_path / "blank", asking(SUMMED.replace("due", amount)), loans_csv=CSV + "B1,B2,n/a\n")
+        assert told(blank).count("due is blank in 1 row of loans.csv, and sum skips blanks") == warnings
     nothing = load(tmp_path, asking(SUMMED.replace("group", "where kind = 'z' group")))
     assert "the query gives 0 rows from 3 rows of loans.csv" in nothing.warnings[0]
 

@@ -42,6 +42,7 @@ _KINDS = {
 _SECONDS_TO_CONNECT = 10
 _BATCH = 20_000
 _SELECT = re.compile(r"(?is)(?:\s|\(|--[^\n]*+|/\*(?!M?!).*?\*/)*+(select|with|values|table)\b")
+_TO_A_FILE = re.compile(r"(?i)(outfile|dumpfile)\b")  # which MySQL allows in a read-only transaction
 _SQLITE_MAY = (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE)
 _REFUSALS = {
     r"password|authenticat|access denied|ORA-01017|role .* does not exist|pg_hba": (
@@ -57,7 +58,7 @@ _REFUSALS = {
 def ask_database(entry: str, variable: str, query: str) -> tuple[list[str], pl.DataFrame]:
     """The result's headers, and its columns, which are named by their places."""
     url = _address(entry, variable)
-    if not _SELECT.match(query):
+    if not _SELECT.match(query) or (_KINDS[url.get_backend_name()] is _MYSQL and _TO_A_FILE.search(query)):
         raise DataError(f"{entry}: the query must be one select statement, which changes nothing.")
     kind, is_connected = _KINDS[url.get_backend_name()], False
     try:

@@ -64,7 +64,7 @@ def _ask_files(
         named = sandbox.named_columns
         renamed = [*sandbox.aliases, *((header, name) for name, header in source.columns.items())]
         codes = {header.lower() for header, name in renamed if names_a_code(name)}
-        use = Use(None if sandbox.takes_unnamed_columns else named, codes)
+        use = Use(named, sandbox.takes_unnamed_columns, codes)
         in_memory = {
             name: [_dated_view(files, name, each, use, remarks) for each in sources]
             for name, sources in query.views.items()
@@ -85,6 +85,7 @@ def _ask_files(
         seen = named | {header.lower() for header in headers}
         for view in views:
             _tell_totals(view.table, seen, remarks)
+        _tell_summed_blanks(sandbox, source.file, query, remarks)
         is_dated = source.add_up or any(map(names_a_date, [*headers, *source.columns]))
         if not is_dated and (ignored := _ignored_dates(sandbox, query, seen)):
             message = f"{source.file}: the query may add up periods, since it ignores {ignored}. {_KEEP_PERIODS_APART}"
@@ -96,7 +97,7 @@ def _ask_files(
 
 
 def _shown(sources: Sequence[Source]) -> str:
-    return shown_name(sources[0].file) + (f" and {counted(len(sources) - 1, 'other file')}" if sources[1:] else "")
+    return (f"{len(sources):,} files like " if sources[1:] else "") + shown_name(sources[0].file)
 
 
 def _add_from_disk(sandbox: "Sandbox", files: Files, name: str, sources: Sequence[Source], remarks: Remarks) -> bool:
@@ -175,6 +176,16 @@ def _tell_totals(table: Table, seen: Collection[str], remarks: Remarks) -> None:
                 f"{table.place(rows[0])}: {column.name} is {quoted(column[rows[0]])}, and the query counts that row "
                 "like any other. If it is a sum of other rows, leave it out with where."
             )
+
+
+def _tell_summed_blanks(sandbox: "Sandbox", entry: str, query: Query, remarks: Remarks) -> None:
+    for name, sources in query.views.items():
+        for column in (column for column in sandbox.columns(name) if column.lower() in sandbox.summed_columns):
+            if blanks := sandbox.count(name, blank_in=column):
+                remarks.warn(
+                    f"{entry}: {column} is blank in {counted(blanks, 'row')} of {_shown(sources)}, and sum skips "
+                    f"blanks. If they mean 0, say so with coalesce({column}, 0)."
+                )
 
 
 def _ignored_dates(sandbox: "Sandbox", query: Query, seen: Collection[str]) -> str | None:

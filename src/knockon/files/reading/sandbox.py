@@ -28,6 +28,7 @@ _MEMORY_SHARE = 0.6  # the result needs room too
 # DuckDB may write wherever it may read, and some of its table functions do write.
 _TABLE_FUNCTIONS = ("range", "generate_series", "unnest")
 _READING_NODES = ("SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE", "CTE_NODE")
+_FOR_BLANKS = ("OPERATOR_COALESCE", "CASE_EXPR")
 _RESULT = "the result"
 
 
@@ -58,6 +59,14 @@ class Sandbox:
         named = (node["column_names"][-1] for node in self._nodes if node.get("class") == "COLUMN_REF")
         joined = (name for node in self._nodes for name in node.get("using_columns", ()))
         return {name.lower() for name in (*named, *joined)}
+
+    @property
+    def summed_columns(self) -> set[str]:
+        """Those that go into a sum with no `coalesce` or `case` to say what a blank means."""
+        sums = [node for node in self._nodes if node.get("function_name") in ("sum", "fsum", "kahan_sum")]
+        inner = [list(_nodes_of(node | {"filter": None})) for node in sums if node.get("class") == "FUNCTION"]
+        bare = (nodes for nodes in inner if not any(node.get("type") in _FOR_BLANKS for node in nodes))
+        return {node["column_names"][-1].lower() for nodes in bare for node in nodes if "column_names" in node}
 
     @property
     def aliases(self) -> list[tuple[str, str]]:
@@ -103,8 +112,9 @@ class Sandbox:
             self._duck.execute(f"create view {_name(view)} as {' union all by name '.join(selects)}")
             self._describe(view)
 
-    def count(self, view: str) -> int:
-        return int(self._value(f"select count(*) from {_name(view)}"))
+    def count(self, view: str, blank_in: str | None = None) -> int:
+        where = "" if blank_in is None else f" where {_name(blank_in)} is null"
+        return int(self._value(f"select count(*) from {_name(view)}{where}"))
 
     def varies(self, view: str, column: str) -> bool:
         return bool(self._value(f"select min({_name(column)}) <> max({_name(column)}) from {_name(view)}"))

@@ -63,19 +63,20 @@ def names_a_code(header: str) -> bool:
 class Use(NamedTuple):
     """What is known of how the columns will be used, by their names in lower case."""
 
-    wanted: Collection[str] | None = None  # None for all
+    named: Collection[str] = ()
+    takes_others: bool = True
     codes: Collection[str] = ()
 
 
 def read_view(files: Files, name: str, source: Source, use: Use, remarks: Remarks) -> View:
     """`name` chooses a sheet or a member."""
-    wanted = use.wanted
-    expected = TableSpec({}, {column: Kind.TEXT for column in wanted or () if column != "date"})
+    expected = TableSpec({}, {column: Kind.TEXT for column in use.named if column != "date"})
     headed, source, _ = open_file(files, name, expected, source, remarks)
-    headers = _distinct(headed.heads)
+    heads = [next((each for each in labels if each.lower() in use.named), labels[0]) for labels in headed.labels]
+    headers = _distinct(heads)
     places = dict(zip(headed.table.columns, headers, strict=True))
     table = headed.table.with_frame(renamed(headed.table.frame, places))
-    used = [header for header in headers if wanted is None or header.lower() in wanted]
+    used = [header for header in headers if use.takes_others or header.lower() in use.named]
     if headed.is_typed:
         spec = TableSpec(
             {header: Kind.ID for header in used if names_an_id(header) and table.frame[header].dtype.is_float()}
