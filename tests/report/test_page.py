@@ -60,7 +60,7 @@ def open_report(page, studied):
 def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studied):
     result = studied[0]
     open_report(page, studied)
-    assert result.analyses["status"].to_list() == ["done"] * 17
+    assert result.analyses["status"].to_list() == ["done"] * 18
     marks = page.eval_on_selector_all(
         ".chart", "charts => charts.map(chart => chart.querySelectorAll('.role-mark > *').length)"
     )

@@ -28,6 +28,7 @@ CALLS = {
     "marginal": ("marginal", {"shock": "all:0.1"}),
     "capital": ("capital", {"stabilise": True, "buffer_scale": 0.5}),
     "reverse": ("reverse", {"target": 0.05, "date": "last"}),
+    "changes": ("changes", {"shock": "all:0.1"}),
     "fire sales": ("stress", {"default": "B01", "fire_sales": True, "price_shock": "A1:0.05", "unit": "EUR"}),
     "simulate": ("simulate", {"draws": 500, "by": "sector", "shock": "B01:0.5"}),
 }

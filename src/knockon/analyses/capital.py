@@ -188,4 +188,4 @@ def _with_budget(survey: Survey) -> Callable[..., Result]:
     return partial(capital, budget=float(f"{budget:.2g}"), shock=survey.broad_shock)
 
 
-STUDY = [Step(effort=2, needs=(Need.EXPOSURES, Need.LIMIT), call=_with_budget, last_date_only=True)]
+STUDY = [Step(effort=2, needs=(Need.EXPOSURES, Need.LIMIT), call=_with_budget, last_dates=1)]

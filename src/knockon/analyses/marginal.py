@@ -210,6 +210,6 @@ STUDY = [
         effort=3,
         needs=(Need.EXPOSURES, Need.LIMIT),
         call=lambda survey: partial(marginal, shock=survey.broad_shock),
-        last_date_only=True,
+        last_dates=1,
     )
 ]

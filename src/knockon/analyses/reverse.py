@@ -221,6 +221,6 @@ STUDY = [
         effort=3,
         needs=(Need.EXPOSURES, Need.LIMIT),
         call=lambda _: partial(reverse, target=0.25),
-        last_date_only=True,
+        last_dates=1,
     )
 ]

@@ -193,4 +193,4 @@ def _tell_doubts(network: Network, draws: Draws, levels: list[float]) -> None:
         network.remarks.warn(STILL_FALLING.format(counted(int(draws.figures.stopped.sum()), "draw")))
 
 
-STUDY = [Step(effort=13, needs=(Need.EXPOSURES, Need.PD), last_date_only=True)]
+STUDY = [Step(effort=13, needs=(Need.EXPOSURES, Need.PD), last_dates=1)]

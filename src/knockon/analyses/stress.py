@@ -157,10 +157,7 @@ def _stress_sample(shocks: Shocks, network: Network, workers: Workers) -> Sample
 
 
 def _worst_default(survey: Survey) -> Callable[..., Result]:
-    """The default that ranks first at the last date: a sector's, where there are sectors."""
-    ranking, column = ("sectors", "sector") if "sectors" in survey.found else ("rank", "id")
-    last = survey.found[ranking].scenarios.filter(pl.col("date").eq_missing(survey.last_date))
-    return partial(stress, default=f"{column}={last['scenario'][0]}")
+    return partial(stress, default=survey.worst_default)
 
 
 def _with_fire_sales(survey: Survey) -> Callable[..., Result]:
@@ -170,6 +167,6 @@ def _with_fire_sales(survey: Survey) -> Callable[..., Result]:
 
 
 STUDY = [
-    Step(needs=(Need.EXPOSURES,), call=_worst_default, last_date_only=True),
-    Step(name="fire_sales", needs=(Need.MARKET, Need.SELLING), call=_with_fire_sales, last_date_only=True, sells=True),
+    Step(needs=(Need.EXPOSURES,), call=_worst_default, last_dates=1),
+    Step(name="fire_sales", needs=(Need.MARKET, Need.SELLING), call=_with_fire_sales, last_dates=1, sells=True),
 ]

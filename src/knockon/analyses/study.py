@@ -1,5 +1,6 @@
 """Everything that this data supports."""
 
+import datetime as dt
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from importlib import import_module
@@ -49,10 +50,7 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
         survey, rows = Survey(run), list[tuple[str, str, str | None]]()
         run.workers.advise("run only the commands that you need")
         steps, run.shelf = _steps(), Shelf(run.snapshots[-1], run.model)
-        efforts = [
-            step.effort * all(map(survey.meets, step.needs)) * (1 if step.last_date_only else len(run.dates))
-            for _, _, step in steps
-        ]
+        efforts = [step.effort * all(map(survey.meets, step.needs)) * len(_dates_of(run, step)) for _, _, step in steps]
         for name, analysis, step in run.workers.track(steps, "Analyses", efforts):
             if lacking := [survey.in_words(need) for need in step.needs if not survey.meets(need)]:
                 rows.append((name, "skipped", f"Needs {listed(lacking)}."))
@@ -110,9 +108,13 @@ def _carried(run: Run, options: SaleOptions, analysis: Callable[..., Result], st
         "_shelf": run.shelf,
         "scheduler": run.workers.cluster.client if run.workers.cluster else None,
     }
-    if step.last_date_only:
-        carried["date"] = run.dates[-1]
+    if step.last_dates and run.dates[-1]:
+        carried["date"] = _dates_of(run, step)
     return carried
+
+
+def _dates_of(run: Run, step: Step) -> list[dt.date | None]:
+    return run.dates[-(step.last_dates or len(run.dates)) :]
 
 
 def _gather_remarks(parts: Mapping[str, Result], remarks: Remarks) -> None:

@@ -111,6 +111,13 @@ class Shocks:
             return self.table.frame["scenario"].unique(maintain_order=True).to_list()
         return [listed(shocks_in_words(self._as_options("g")), most=4)]
 
+    @property
+    def groups(self) -> list[str]:
+        """The WHOs that may choose agents by a column."""
+        whos = [who for option, who, _ in self.flags if option != "price_shock"]
+        whos += [] if self.table is None else self.table.frame["who"].unique(maintain_order=True).to_list()
+        return [who for who in dict.fromkeys(whos) if "=" in who]
+
     def describe(self) -> dict[str, object]:
         """For `run.json`."""
         source = self.inputs[0]["name"] if self.inputs else "a data frame"

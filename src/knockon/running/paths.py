@@ -80,15 +80,20 @@ class Followed:
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
         network, tables = self.network, []
         rows = slice(None) if only is None else only
-        buffer, hit_by = network.buffer[rows], network.vulnerability if only is None else network.vulnerability[only]
         for name, path, direct in self._with_direct_losses():
-            arriving = hit_by @ path.passed + (0.0 if path.by_sales is None else path.by_sales[rows])
-            gross = np.where(np.isnan(path.added[rows]), np.nan, buffer * arriving)
+            gross = self.gross(path, only)
             losses = pl.DataFrame({"direct_loss": direct[rows], "gross_loss": gross}, nan_to_null=True)
             table = _agents_table(network, name, path, rows).hstack(losses)
             table = table.hstack(self._capital.columns(rows, direct[rows], gross))
             tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
         return pl.concat(tables)
+
+    def gross(self, path: Path, only: Ints | None = None) -> Floats:
+        """All that contagion brings each agent, in money and not capped."""
+        network, rows = self.network, slice(None) if only is None else only
+        hit_by = network.vulnerability if only is None else network.vulnerability[only]
+        arriving = hit_by @ path.passed + (0.0 if path.by_sales is None else path.by_sales[rows])
+        return np.where(np.isnan(path.added[rows]), np.nan, network.buffer[rows] * arriving)
 
     def ratios(self, agents: pl.DataFrame, only: Ints | None = None) -> pl.DataFrame | None:
         """From what `agents` gave for the same rows."""

@@ -28,6 +28,7 @@ class Need(Enum):
     PD = "a column pd in agents (or run simulate with --pd)"
     MARKET = "the tables holdings and assets"
     SELLING = "a differential or threshold model, run to its limit"
+    HISTORY = "an earlier date"
     LIMIT = "a differential model, run to its limit"
 
 
@@ -50,6 +51,7 @@ class Survey:
             Need.PD: own_column(self._last.tables["agents"], "pd") is not None and BANK in run.layers,
             Need.MARKET: all(name in run.contents.tables for name in MARKET),
             Need.SELLING: takes_fire_sales(run.model),
+            Need.HISTORY: run.contents.before(self._last) is not None,
             Need.LIMIT: is_differential(run.model) and run.model.rounds is None,
         }
 
@@ -74,6 +76,13 @@ class Survey:
         """A mild shock that favours no sector, and leaves slopes to read."""
         return f"layer={FIRM}:{_BROAD_SHOCK}" if self.meets(Need.LOANS) else f"all:{_BROAD_SHOCK}"
 
+    @property
+    def worst_default(self) -> str:
+        """The one that ranks first at the last date: a sector's, where there are sectors."""
+        ranking, column = ("sectors", "sector") if "sectors" in self.found else ("rank", "id")
+        last = self.found[ranking].scenarios.filter(pl.col("date").eq_missing(self.last_date))
+        return f"{column}={last['scenario'][0]}"
+
     def _banks_lend_to(self, layer: str) -> bool:
         kinds, positions = self._last.agents["layer"], self._last.positions
         between = (kinds == BANK)[positions["creditor"]] & (kinds == layer)[positions["debtor"]]
@@ -85,7 +94,7 @@ class Step:
     needs: tuple[Need, ...] = ()
     call: Callable[[Survey], Callable[..., Result]] | None = None  # the analysis, with its own options bound
     name: str | None = None  # of the folder, if not the analysis's
-    last_date_only: bool = False
+    last_dates: int | None = None  # how many of the study's dates it takes, if not all
     effort: float = 1.5  # for one date of a register, roughly, where a ranking's is 1
     sells: bool = False  # it has fire sales, whether or not the study does
     carries: Collection[str] = MODEL_OPTIONS  # the study's model options that carry over, if the analysis takes them

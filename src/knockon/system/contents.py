@@ -115,6 +115,10 @@ class Contents:
             wanted.add(date)
         return [snapshot for snapshot in self.snapshots if snapshot.date in wanted] or self.snapshots
 
+    def before(self, snapshot: Snapshot) -> Snapshot | None:
+        earlier = [each for each in self.snapshots if each.date and snapshot.date and each.date < snapshot.date]
+        return earlier[-1] if earlier else None
+
     def at_one(self, date: dt.date | str | None) -> Snapshot:
         snapshots = self.at(date)
         if len(snapshots) > 1:

@@ -1,0 +1,181 @@
+"""Why has the harm of a shock changed since the last date?"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple, Unpack
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.core.graph import places
+from knockon.engine.core.kernel import Floats, Ints
+from knockon.files.reading.load import Data
+from knockon.models.building import build_network
+from knockon.models.network import Network
+from knockon.models.shocks import Given, Shocks
+from knockon.running.dated import Dated, stack
+from knockon.running.options import SaleOptions
+from knockon.running.paths import Followed, follow_all
+from knockon.running.result import Result
+from knockon.running.run import Run, start
+from knockon.running.steps import Need, Step, Survey
+from knockon.support.errors import DataError, OptionError
+from knockon.support.options import Amounts, File, Prices, Sized, Who
+from knockon.support.wording import Remarks, listed, quoted
+from knockon.support.workers import Workers
+from knockon.system.schema import TABLES
+from knockon.system.selection import matches
+from knockon.system.snapshot import Positions, Snapshot, position_key
+from knockon.system.table import Frame
+
+PARTS = ("exposures", "buffers", "entries_and_exits")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ChangesResult(Result):
+    command = "changes"
+    changes: pl.DataFrame
+    turnover: pl.DataFrame
+
+
+class _Side(NamedTuple):
+    """One of the two dates, and its rows for the agents that take part at both, in one order."""
+
+    snapshot: Snapshot
+    staying: Ints
+
+
+def changes(
+    system: Data,
+    *,
+    default: Who | None = None,
+    shock: Sized | None = None,
+    asset_shock: Sized | None = None,
+    loss: Amounts | None = None,
+    price_shock: Prices | None = None,
+    scenarios: File | Frame | None = None,
+    **options: Unpack[SaleOptions],
+) -> ChangesResult:
+    """Why has the harm of a shock changed since the last date?
+
+    Splits the change into what comes from exposures, from buffers, and from entries and exits. The parts add up.
+
+    Args:
+        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
+    """
+    with start(system, options, SaleOptions) as run:
+        run.check_model()
+        run.snapshots = _with_one_before(run)
+        shocks, parts = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios)), []
+        run.expect("Splitting the changes", {}, "Choose fewer layers with --layers.")
+        networks = (run.network(snapshot) for snapshot in run.workers.track(run.snapshots, "Dates"))
+        for earlier, later in pairwise(networks):
+            parts.append(Dated(later.date, _split(earlier, later, shocks, run.workers), later.remarks))
+            run.columns = later.columns
+        run.remarks.add_dated([(part.date, part.remarks) for part in parts])
+        run.snapshots = run.snapshots[1:]
+        return run.finish(stack(parts), **shocks.describe())
+
+
+def _with_one_before(run: Run) -> list[Snapshot]:
+    """A single date is compared with the one before it in the data."""
+    if len(run.snapshots) > 1:
+        return run.snapshots
+    if (previous := run.contents.before(run.snapshots[0])) is None:
+        raise OptionError("changes compares a date with an earlier one, and the data has none. Add a column date.")
+    return [previous, *run.snapshots]
+
+
+def _split(earlier: Network, later: Network, shocks: Shocks, workers: Workers) -> ChangesResult:
+    both = _told_apart(earlier, shocks).join(_told_apart(later, shocks), on=["id", "layer", "chosen"], suffix="_later")
+    both = both.sort("row")
+    old, new = _Side(earlier.snapshot, both["row"].to_numpy()), _Side(later.snapshot, both["row_later"].to_numpy())
+
+    def harm(network: Network) -> Floats:
+        """A table of scenarios may have dates. The later one's shock holds throughout."""
+        return _harm(replace(network, snapshot=replace(network.snapshot, date=later.date)), shocks, workers)
+
+    def mixed(sheets: _Side, claims: _Side) -> Floats:
+        if both.is_empty():
+            return np.zeros_like(after)
+        try:
+            return harm(build_network(_mixture(sheets, claims), later.model, later.layers))
+        except DataError as error:
+            raise DataError(
+                f"The change cannot be split, since the exposures of {claims.snapshot.date} do not fit the balance "
+                f"sheets of {sheets.snapshot.date} under this model. {error}"
+            ) from error
+
+    before, after = harm(earlier), harm(later)
+    later.remarks.add(Remarks([f"{quoted(who)} matches nobody." for who in sorted(later.unmatched)]))
+    start = before if both.height == earlier.size else mixed(old, old)
+    end = after if both.height == later.size else mixed(new, new)
+    # Either could be changed first. The mean of the two orders favours neither.
+    exposures = ((mixed(old, new) - start) + (end - mixed(new, old))) / 2
+    parts = (exposures, end - start - exposures, (after - end) - (before - start))
+    figures = {"before": before, **dict(zip(PARTS, parts, strict=True)), "after": after}
+    measures = [*(("gross_loss", layer) for layer in later.layers), ("systemic_risk", None)]
+    rows = [(earlier.date, name, *measure) for name in shocks.names for measure in measures]
+    texts = dict.fromkeys(("scenario", "measure", "layer"), pl.String)
+    table = pl.DataFrame(rows, {"since": pl.Date, **texts}, orient="row")
+    if np.isnan(before + after + exposures).any():
+        later.remarks.warn(f"Gains grow without limit in some of {listed(shocks.names, most=4)}, which leaves blanks.")
+    return ChangesResult(
+        changes=table.with_columns(pl.Series(name, each.ravel(), nan_to_null=True) for name, each in figures.items()),
+        turnover=_turnover(earlier, later, both),
+    )
+
+
+def _told_apart(network: Network, shocks: Shocks) -> pl.DataFrame:
+    """A firm that moves into a shocked sector enters, as one that is new does. Its move is no change of buffer."""
+    chosen = [matches(network.agents, who).alias(str(place)) for place, who in enumerate(shocks.groups)]
+    marks = pl.concat_str([pl.lit(""), *(pl.lit(each).cast(pl.Int8) for each in chosen)])
+    return network.agents.select("id", "layer", chosen=marks, row=network.rows)
+
+
+def _mixture(sheets: _Side, claims: _Side) -> Snapshot:
+    """The agents who stay, with their balance sheets from one date, and all other tables from the other."""
+    agents, source = sheets.snapshot.tables["agents"], claims.snapshot
+    tables = {**source.tables, "agents": agents.with_frame(agents.frame[sheets.staying])}
+    positions: dict[str, Positions] = {}
+    place, relationship = places(claims.staying, source.agents.height), source.relationship
+    for name in source.tables.keys() - {"agents"}:
+        keys = [position_key(name, column) for column in TABLES[name].ids]
+        if keys:
+            kept = np.all([place[source.positions[key]] >= 0 for key in keys], axis=0)
+            tables[name] = tables[name].with_frame(tables[name].frame.filter(kept))
+            positions |= {key: place[source.positions[key][kept]].astype(np.int32) for key in keys}
+            if name == "exposures" and relationship is not None:
+                relationship = relationship[kept]
+    return Snapshot(sheets.snapshot.date, tables, positions, relationship)
+
+
+def _harm(network: Network, shocks: Shocks, workers: Workers) -> Floats:
+    """Scenarios × each layer's gross loss, and then the systemic risk."""
+    applied, network = shocks.on(network), shocks.priced(network)
+    paths = follow_all(network, applied.stress, workers, listing=False)
+    followed = Followed.of(network, shocks.names, paths, applied.direct)
+    return np.array(
+        [
+            [*np.bincount(network.layer, followed.gross(path), len(network.layers)), network.weight @ path.added]
+            for path in paths
+        ]
+    )
+
+
+def _turnover(earlier: Network, later: Network, both: pl.DataFrame) -> pl.DataFrame:
+    rows = []
+    for layer in later.layers:
+        staying = int((both["layer"] == layer).sum())
+        entries, exits = (int(network.inside(layer).sum()) - staying for network in (later, earlier))
+        rows.append({"since": earlier.date, "layer": layer, "staying": staying, "entries": entries, "exits": exits})
+    return pl.DataFrame(rows)
+
+
+def _of_worst_default(survey: Survey) -> Callable[..., Result]:
+    return partial(changes, default=survey.worst_default)
+
+
+STUDY = [Step(effort=3, needs=(Need.EXPOSURES, Need.HISTORY), call=_of_worst_default, last_dates=2)]

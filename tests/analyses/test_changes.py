@@ -1,0 +1,83 @@
+"""The change between two dates, in parts."""
+
+import datetime as dt
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import knockon
+from tests.support import Case, seeds
+
+THEN, NOW = dt.date(2024, 12, 31), dt.date(2025, 12, 31)
+PARTS = ("exposures", "buffers", "entries_and_exits")
+
+
+def two_dates(agents, exposures):
+    def stacked(tables):
+        return pl.concat(
+            pl.DataFrame(each).with_columns(date=date) for each, date in zip(tables, (THEN, NOW), strict=True)
+        )
+
+    return knockon.System(stacked(agents), stacked(exposures))
+
+
+def test_a_case_that_can_be_done_by_hand():
+    """F defaults. B takes its loan, and passes on that share of its buffer to A, who has lent it 5. C is new."""
+    agents = [{"id": ["A", "B", "F"], "buffer": [50, 10, 1]}, {"id": ["A", "B", "F", "C"], "buffer": [50, 20, 1, 9]}]
+    loans = [
+        {"creditor": ["A", "B"], "debtor": ["B", "F"], "amount": [5, 4]},
+        {"creditor": ["A", "B", "C"], "debtor": ["B", "F", "F"], "amount": [5, 8, 3]},
+    ]
+    result = knockon.changes(two_dates(agents, loans), default="F", date="last")
+    # Old, and new loan only; new buffer only, and both: 6, 12; 5, 10.
+    row = result.changes.filter(measure="gross_loss").select("date", "since", "before", *PARTS, "after").row(0)
+    assert row == (NOW, THEN, *map(pytest.approx, (6, 5.5, -1.5, 3, 13)))
+    assert result.findings == [
+        "Under the shock (F defaults), the loss of banks by contagion is 13.00, against 6.000 at 2024-12-31. Changes "
+        "in exposures added 5.500, entries and exits added 3.000 and changes in buffers took off 1.500.",
+        "Since then 1 entered and 0 left.",
+    ]
+    same = knockon.changes(two_dates(agents[:1] * 2, loans[:1] * 2), default="F")
+    assert same.findings[0].endswith("Neither exposures nor buffers made any difference.")
+    with pytest.raises(knockon.OptionError, match="the data has none"):
+        knockon.changes(knockon.System(agents[0], loans[0]), default="F")
+
+
+@settings(max_examples=6)
+@given(seeds, st.sampled_from(["feedback", "default-cascade", "debtrank-original"]))
+def test_each_part_is_what_stress_gives_on_mixed_tables(seed, model):
+    random, case = np.random.default_rng(seed), Case.draw(seed)
+    agents, loans = pl.DataFrame(case.agents), pl.DataFrame(case.exposures)
+    moved = pl.when(id="a02").then(pl.lit("s9")).otherwise("sector")
+    sheets = [
+        agents.filter(pl.col("id") != "a00"),
+        agents.filter(pl.col("id") != "a01").with_columns(pl.col("buffer") * random.uniform(0.5, 2), sector=moved),
+    ]
+    claims = [loans, loans.with_columns(pl.col("amount") * random.uniform(0, 2, loans.height))]
+
+    def among(table, ids):
+        return table.filter(pl.all_horizontal(pl.col("^(id|creditor|debtor)$").is_in(list(ids))))
+
+    def harm(exposures, balance, ids):
+        system = knockon.System(among(sheets[balance], ids), among(claims[exposures], ids))
+        shock = {"all": 0.1} | ({"a02": 0.5} if balance and "a02" in ids else {})
+        result = knockon.stress(system, shock=shock, model=model)
+        return np.array([result.agents.filter(layer="bank")["gross_loss"].sum(), result.scenarios["systemic_risk"][0]])
+
+    system = two_dates([sheets[0], sheets[1].reverse()], [among(claims[at], sheets[at]["id"]) for at in (0, 1)])
+    found = knockon.changes(system, shock={"all": 0.1, "sector=s9": 0.5}, model=model).changes[[0, -1]]
+    f = {(e, b): harm(e, b, case.ids[3:]) for e in (0, 1) for b in (0, 1)}
+    expected = {
+        "before": harm(0, 0, sheets[0]["id"]),
+        "exposures": (f[1, 0] - f[0, 0] + f[1, 1] - f[0, 1]) / 2,
+        "buffers": (f[0, 1] - f[0, 0] + f[1, 1] - f[1, 0]) / 2,
+        "after": harm(1, 1, sheets[1]["id"]),
+    }
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, atol=1e-9)
+    np.testing.assert_allclose(
+        found.select(pl.sum_horizontal("before", *PARTS)).to_series(), found["after"], atol=1e-12
+    )
