@@ -25,6 +25,7 @@ FOLDERS = [
     "running",
     "analyses",
     "report",
+    "report/brief",
     "report/views",
     "cli",
 ]

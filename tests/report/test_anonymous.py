@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import polars as pl
 import pytest
+from pypdf import PdfReader
 from scipy.stats import spearmanr
 
 import knockon
@@ -60,6 +61,8 @@ def text_of(folder):
             yield from (
                 (path.name, zipfile.ZipFile(path).read(name).decode()) for name in zipfile.ZipFile(path).namelist()
             )
+        elif path.suffix == ".pdf":
+            yield path.name, "".join(page.extract_text() for page in PdfReader(path).pages)
         else:
             yield path.relative_to(folder).as_posix(), path.read_text(encoding="utf-8")
 

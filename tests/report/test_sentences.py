@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 
 import knockon
-from knockon.report.parts import view_of
+from knockon.report.page import specification
+from knockon.report.parts import summary_of, view_of
 from knockon.running.sampling import COVERAGE
 from tests.support import bank_and_firm, banks
 
@@ -223,23 +224,41 @@ def test_bands(system):
     assert_says(caution, 5, 0.95, COVERAGE["fitness"])
 
 
-def test_a_study_repeats_its_parts_and_says_what_changed(dated):
-    result = knockon.study(dated, date=dated.dates[-2:])
-    for name in ("check", "rank", "sectors", "compare", "sweep", "rates"):
-        assert result.parts[name].findings[0] in result.findings
-    ranked = result.parts["sectors"]
-    before, after = (ranked.scenarios.filter(date=date).sort("scenario")["systemic_risk"] for date in dated.dates[-2:])
-    mover = (after - before).abs().arg_max()
-    assert_says(
-        next(sentence for sentence in result.findings if sentence.startswith("Since")),
-        *ranked.summary["spectral_radius"],
-        abs(after.sum() / before.sum() - 1),
-        before[mover],
-        after[mover],
-    )
-    for part in result.parts.values():
+def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):
+    result, now = knockon.study(dated, date=dated.dates[-2:]), dated.dates[-1]
+    parts, told = result.parts, summary_of(result)
+    [worst], [sector, single], [fragile, lowest], [change], [capital, cut] = (each.paragraphs for each in told.topics)
+    assert result.findings[1:9] == [worst, sector, single, fragile, lowest, change, capital, cut]
+    assert not re.search("(?i)agent|layer|spectral|wilcoxon|p for", str(told))
+
+    hit, ratios = parts["stress"].agents.filter(layer="bank"), parts["stress"].ratios.row(0, named=True)
+    loss, down = hit["gross_loss"].sum(), hit["defaulted"].sum()
+    withdrawn = parts["stress"].waterfall.filter(side="funding")["loss"].sum()
+    levels = ratios["ratio_before"], ratios["ratio_after"]
+    assert_says(worst, loss, withdrawn, down, 14, *levels, down, 0.08, hit["shortfall"].sum())
+    assert_says(" ".join(figure for figure, _ in told.key_figures), *levels, loss, down, 14)
+    for sentence, part in ((sector, "sectors"), (single, "rank")):
+        assert_says(sentence, *parts[part].scenarios.filter(date=now)["contagion_index"].sort()[::-1][:3] / 100)
+    banks = parts["sectors"].banks.filter(date=now)
+    shares = banks["vulnerability_index"] / 100
+    assert_says(fragile, 4, shares[0], *[banks["hazard"][0]] * (0 < banks["hazard"][0] < 4), shares[1], shares[2])
+    assert_says(lowest.replace("−", "-"), *hit.sort("ratio_after").select("ratio_after", "ratio_before").row(0))
+
+    earlier = knockon.stress(dated, default=parts["stress"].options["default"], date=dated.dates[-2])
+    before = earlier.agents.filter(layer="bank")["gross_loss"].sum()
+    split = parts["changes"].changes.filter(layer="bank").select("exposures", "buffers").row(0)
+    assert before + sum(split) == pytest.approx(loss)
+    assert_says(change, 30, 2025, before, loss, abs(loss / before - 1), *sorted(map(abs, split), reverse=True))
+
+    outcome, best = parts["capital"].outcome.row(0, named=True), parts["marginal"].cuts.row(0, named=True)
+    falls = (1 - outcome[f"risk_{when}"] / outcome["risk_before"] for when in ("after", "by_size"))
+    given = parts["capital"].agents.filter(pl.col("injection") > 0)["injection"][:3]
+    failures = dict.fromkeys(outcome[f"defaults_{when}"] for when in ("before", "after") if outcome["defaults_before"])
+    assert_says(capital, 0.1, outcome["capital"], *falls, *given, *failures)
+    assert_says(cut, best["cut"], best["exact_fall"] / outcome["risk_before"])
+    for part in parts.values():
         for figure in view_of(part).figures(part):
-            assert "hare of buffers" not in str(part.plot(figure.name).to_dict(validate=False)), figure.name
+            assert "hare of buffers" not in str(specification(figure, [now])), figure.name
 
 
 def test_the_share_of_buffers_is_not_the_weighted_mean():

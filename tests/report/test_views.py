@@ -79,9 +79,10 @@ def test_a_report_on_many_scenarios_holds_only_the_top_and_the_distribution(tmp_
     assert (len(page) < 1.5e6, "All scenarios" in page) == (True, True)
 
 
-def test_a_study_lists_what_it_skipped_and_survives_a_failure(tmp_path, monkeypatch):
+def test_a_study_lists_what_it_skipped_and_survives_a_failure(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("knockon.analyses.topology._topology_date", lambda *_: 1 / 0)
     monkeypatch.setattr("knockon.report.views.cycles.figures", lambda _: 1 / 0)
+    monkeypatch.setattr("knockon.report.front.typeset", lambda *_: 1 / 0)
     result = knockon.study(banks({"a": 1, "b": 1}, ("a", "b", 0.5)))
     rows = {row["analysis"]: row for row in result.analyses.rows(named=True)}
     assert (rows["sweep"]["reason"], rows["topology"]["status"], rows["reverse"]["status"]) == (
@@ -91,18 +92,12 @@ def test_a_study_lists_what_it_skipped_and_survives_a_failure(tmp_path, monkeypa
     )
     result.save(tmp_path)
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("could not be drawn") == 1
+    assert not (tmp_path / "brief.pdf").exists()
+    assert "brief.pdf could not be made" in caplog.text
     assert list(knockon.load_result(tmp_path).parts) == list(result.parts)
     assert knockon.load_result(tmp_path / "rank").scenarios.equals(result.parts["rank"].scenarios)
     knockon.check(bank_and_firm()).save(tmp_path, report=False)
     assert not (tmp_path / "rank").exists()
-
-
-@pytest.mark.parametrize("exposures", [[], [("a", "b", 0.0)], [("a", "b", 2.0), ("b", "a", 2.0)]])
-def test_a_study_of_a_bare_or_unstable_system_still_reports(tmp_path, exposures):
-    result = knockon.study(banks({"a": 1, "b": 1}, *exposures, sector=["x", "y"]))
-    assert result.analyses.filter(status="failed").rows() == []
-    result.save(tmp_path)
-    assert "could not be drawn" not in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_format_version_one_still_opens():

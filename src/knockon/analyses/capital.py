@@ -184,8 +184,8 @@ def _radius_frontier(loops: Loops, injection: Floats, sizes: Floats) -> pl.DataF
 
 def _with_budget(survey: Survey) -> Callable[..., Result]:
     banks = survey.found["check"].layers.filter(layer=BANK)["buffer"]
-    budget = _STUDY_BUDGET * (banks[-1] if len(banks) else 1)
+    budget = _STUDY_BUDGET * banks[-1]
     return partial(capital, budget=float(f"{budget:.2g}"), shock=survey.broad_shock)
 
 
-STUDY = [Step(effort=2, needs=(Need.EXPOSURES, Need.LIMIT), call=_with_budget, last_dates=1)]
+STUDY = [Step(effort=2, needs=(Need.EXPOSURES, Need.BANKS, Need.LIMIT), call=_with_budget, last_dates=1)]

@@ -26,7 +26,7 @@ class Output:
     Output:
         out: Write the tables, run.json and report.html to this folder.
         format: `csv`, `parquet`, `xlsx` or `dta`.
-        no_report: Skip report.html.
+        no_report: Skip report.html, and a study's brief.pdf.
         figures: Also save each chart, as `svg`, `png` or `pdf`.
         anonymise: Replace ids and names by random labels, and leave out all that links one agent to another.
     """
@@ -94,7 +94,10 @@ def analyse(command: str, options: Flags) -> None:
     _tell("Warning", result.warnings, None if command == "check" else 2 * _MOST_REMARKS)
     if output.out is not None:
         page = output.out / front.REPORT
-        tell(f"Saved in {output.out}." + (f" Open {page} in a browser." if report and page.exists() else ""))
+        opening = f" Open {page} in a browser." if report and page.exists() else ""
+        if command in front.WITH_A_BRIEF and report and (brief := output.out / front.BRIEF).exists():
+            opening += f" The two-page brief is {brief}."
+        tell(f"Saved in {output.out}.{opening}")
 
 
 def make_data(command: str, options: Flags) -> None:

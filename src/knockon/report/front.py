@@ -14,7 +14,8 @@ from knockon.files.writing.folder import reserved, write_folder, write_record
 from knockon.files.writing.results import WORKBOOK, describe_tables
 from knockon.files.writing.tables import Writers, file_names, table_writers
 from knockon.report.lazy import Chart, alt, charts
-from knockon.report.parts import Figure, dates_of, view_of
+from knockon.report.parts import Figure, dates_of, summary_of, view_of
+from knockon.report.pdf import typeset
 from knockon.report.phrases import instability
 from knockon.report.renderer import render
 from knockon.running.result import Result, picture_of, record_of, tables_always_in
@@ -25,7 +26,8 @@ from knockon.support.notices import LOG
 from knockon.support.untyped import Json
 from knockon.support.validation import require_choice
 
-REPORT = "report.html"
+REPORT, BRIEF = "report.html", "brief.pdf"
+WITH_A_BRIEF = ("study", "demo")
 PICTURES = ("svg", "png", "pdf")
 
 
@@ -53,7 +55,9 @@ def destination(
     if figures is not None:
         require_choice(figures, PICTURES, "--figures")
     names = file_names(tables_always_in(command), format, WORKBOOK)
-    return reserved(folder, [*names, REPORT] if report else names, "results")
+    if report:
+        names += [REPORT, BRIEF] if command in WITH_A_BRIEF else [REPORT]
+    return reserved(folder, names, "results")
 
 
 def save(result: Result, folder: str | os.PathLike[str], format: str, report: bool, figures: str | None) -> None:
@@ -69,7 +73,9 @@ def save(result: Result, folder: str | os.PathLike[str], format: str, report: bo
             writers[prefix + RECORD] = partial(_write_record, part, list(own), format)
     record = _record(result, format)
     if report:  # drawn while the tables are written
-        writers[REPORT] = partial(_write_page, aside(_page, result))
+        writers[REPORT] = partial(_write_if_made, aside(_page, result))
+        if result.command in WITH_A_BRIEF:
+            writers[BRIEF] = partial(_write_if_made, aside(_brief, result))
     write_folder(Path(folder), writers, record, "results")
 
 
@@ -104,11 +110,17 @@ def _expendable(what: str) -> Iterator[None]:
         LOG.warning("%s could not be made (%s: %s). The tables are not affected.", what, type(error).__name__, error)
 
 
+def _findings_if_any(result: Result) -> list[str]:
+    with _expendable("The summary in words"):
+        return findings(result)
+    return []
+
+
 def _record(result: Result, format: str) -> dict[str, object]:
     return {
         "command": result.command,
         **asdict(record_of(result)),
-        "findings": findings(result),
+        "findings": _findings_if_any(result),
         "format": format,
         "tables": describe_tables(result.tables),
         "parts": list(result.parts),
@@ -141,6 +153,12 @@ def _page(result: Result) -> bytes | None:
     return None
 
 
-def _write_page(drawing: Future[bytes | None], path: Path) -> None:
+def _brief(result: Result) -> bytes | None:
+    with _expendable(BRIEF):
+        return typeset(summary, len(result.warnings)) if (summary := summary_of(result)) else None
+    return None
+
+
+def _write_if_made(drawing: Future[bytes | None], path: Path) -> None:
     if (page := wait_for(drawing)) is not None:
         path.write_bytes(page)

@@ -9,13 +9,16 @@ from typing import Protocol, TypeVar, cast
 import polars as pl
 
 from knockon.report.lazy import Chart
+from knockon.report.summary import Summary
 from knockon.running.result import Result
 from knockon.support.untyped import Row
+from knockon.system.schema import BANK
 
 When = dt.date | None  # None for undated data
 Dates = Sequence[When]
 Chosen = Callable[[pl.DataFrame], pl.DataFrame]  # a table's rows for each date's main scenario
 _Result = TypeVar("_Result", bound=Result, contravariant=True)
+MOST_ROWS, MOST_BANKS = 200, 20_000  # of one date, in a table of a page
 _AMOUNTS = {
     *("amount", "book_gain", "buffer", "capital_lost", "claims", "cut", "debts", "direct_loss", "gross_loss"),
     *("injection", "loss", "pays", "short_term", "shortfall"),
@@ -40,6 +43,7 @@ class Listing:
     by_date: bool = True
     in_terminal: bool = False
     whole: bool = False  # never cut short, as for a regression table
+    banks: pl.Expr | None = None  # which rows are a bank's own, if `about_banks` cannot tell
 
     def shown(self, dates: Dates, most: int) -> pl.DataFrame:
         rows = len(self.frame) if self.whole else most
@@ -53,7 +57,8 @@ class Listing:
 
 
 class View(Protocol[_Result]):
-    """A module of `report/views`. One may also have `files`, for more that is saved with the tables."""
+    """A module of `report/views`. One may also have `files`, for more that is saved with the tables; and a
+    `summary`, with which its page opens and which is also its brief."""
 
     def title(self, result: _Result) -> str: ...
 
@@ -66,6 +71,10 @@ class View(Protocol[_Result]):
 
 def view_of(result: _Result) -> View[_Result]:
     return cast(View[_Result], import_module(f"knockon.report.views.{result.command}"))
+
+
+def summary_of(result: Result) -> Summary | None:
+    return getattr(view_of(result), "summary", lambda _: None)(result)
 
 
 def listings_of(result: Result) -> list[Listing]:
@@ -97,8 +106,16 @@ def heads(frame: pl.DataFrame, dates: Dates, most: int) -> pl.DataFrame:
     return pl.concat(at(frame, date).head(most) for date in dates)
 
 
-def largest(frame: pl.DataFrame, column: str, most: int = 200) -> pl.DataFrame:
-    """Each date's top rows, in order, without sorting the rest."""
+def about_banks(frame: pl.DataFrame) -> pl.Expr:
+    """Which rows are a bank's own. A table of agents that has no layer lists only banks."""
+    if "id" not in frame.columns:
+        return pl.lit(False)
+    return pl.col("layer") == BANK if "layer" in frame.columns else pl.lit(True)
+
+
+def largest(frame: pl.DataFrame, column: str, most: int | None = None) -> pl.DataFrame:
+    """Each date's top rows, in order, without sorting the rest. By default those that a table may show: the first
+    few hundred, and every bank."""
     parts = (
         frame.partition_by("date", maintain_order=True)
         if frame.height and frame["date"][0] != frame["date"][-1]
@@ -106,10 +123,16 @@ def largest(frame: pl.DataFrame, column: str, most: int = 200) -> pl.DataFrame:
     )
     keys = [column, *(name for name in ("id", "asset", "scenario") if name in frame.columns and name != column)]
     rising = [False] + [True] * (len(keys) - 1)
-    return pl.concat(
-        part.top_k(most, by=keys, reverse=rising).sort(keys, descending=[not up for up in rising], nulls_last=True)
-        for part in parts
-    )
+
+    def top(part: pl.DataFrame) -> pl.DataFrame:
+        if most is not None:
+            return part.top_k(most, by=keys, reverse=rising)
+        part = part.with_row_index("__place")
+        first = part.top_k(MOST_ROWS, by=keys, reverse=rising)
+        banks = part.filter(about_banks(frame)).top_k(MOST_BANKS + 1, by=keys, reverse=rising)
+        return pl.concat([first, banks]).unique("__place", maintain_order=True).drop("__place")
+
+    return pl.concat(top(part).sort(keys, descending=[not up for up in rising], nulls_last=True) for part in parts)
 
 
 def labelled(frame: pl.DataFrame, key: str) -> pl.DataFrame:

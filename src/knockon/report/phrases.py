@@ -86,8 +86,7 @@ def tied(values: pl.Series, top: float) -> str:
 
 
 def instability(result: Result, date: When) -> str | None:
-    """The statement that heads any output on an unstable system."""
-    result = result.parts.get("check", result)
+    """The statement that heads any output on an unstable system. A study's summary has plainer words."""
     summary, kind = result.tables.get("summary"), MODELS.get(result.options.get("model", ""))
     if summary is None or kind is None or kind.rule != Rule.DIFFERENTIAL:
         return None

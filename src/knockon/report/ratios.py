@@ -36,7 +36,7 @@ def _points(share: float) -> str:
     return f"{100 * abs(share):,.2f}" if abs(share) >= 1e-4 else f"{100 * abs(share):.1g}"
 
 
-def _what(row: Row) -> str:
+def ratio_in_words(row: Row) -> str:
     return f"{row['capital_from']} over {_WORDS[row['denominator_from']]}"
 
 
@@ -51,7 +51,9 @@ def findings(result: Tested, date: When, scenario: str) -> list[str]:
 
 def _fall(result: Tested, row: Row, steps: pl.DataFrame, capped: float) -> str:
     before, direct, after = (row[f"ratio_{when}"] for when in ("before", "direct", "after"))
-    sentence = f"The capital ratio of {plural(row['layer'])} ({_what(row)}) is {_ratio(before)} before the shock"
+    sentence = (
+        f"The capital ratio of {plural(row['layer'])} ({ratio_in_words(row)}) is {_ratio(before)} before the shock"
+    )
     contagion = steps.filter(pl.col("channel") != DIRECT)
     if (fall := float(contagion["fall"].sum())) == 0:
         sentence += f" and {_ratio(direct)} after it. Contagion does not change it."
@@ -118,7 +120,7 @@ def figures(result: Tested, chosen: Chosen, which: str) -> list[Figure]:
     if (ratios := _of_layer(result, result.ratios)).is_empty() or chosen(ratios).is_empty():
         return []
     row = ratios.row(-1, named=True)
-    whose, unit = plural(row["layer"]), _what(row).capitalize()
+    whose, unit = plural(row["layer"]), ratio_in_words(row).capitalize()
     one = agents_of([row["layer"]])
     some = (
         f" It shows the {_MOST_BANKS} that end nearest to it or furthest below." if row["agents"] > _MOST_BANKS else ""

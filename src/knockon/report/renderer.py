@@ -1,4 +1,4 @@
-"""vl-convert, in a process of its own, which it ends without a word if it lacks memory or dislikes a chart."""
+"""vl-convert and Typst, in a process of their own, which they end without a word if they lack memory."""
 
 import base64
 import hashlib
@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 
 from knockon.support.cache import cache_folder, store
 from knockon.support.notices import LOG, tell_once
@@ -21,10 +22,13 @@ _LIBRARIES = {
     "1.8.0": "b11ae2116b4e9d1f5b2737febbc1ba91ea8ba36c110f5d14cefabaf401effa4d",
     "1.9.0": "3425bd951a44d478d0505c6b5d1e8d57656b6e9a4da7bfe88a718ce61d76e572",
 }
+_LACKING = {"library": "The page has no charts", "brief": "brief.pdf is not saved"}
+_BRIEF = Path(__file__).with_name("templates") / "brief.typ"
+_TYPE_SIZES = (11.5, 11, 10.5, 9.5, 8.5)  # in points. The first at which it fits on two pages is used
 
 
 def render(jobs: Sequence[tuple[str, Json]]) -> list[bytes | None]:
-    """Each job is a format, or "library", with its chart. What cannot be made is None, and the user is told why."""
+    """Each job is a format with its chart, "library", or "brief". What fails is None, and the user is told why."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     try:
         done = subprocess.run(
@@ -39,11 +43,7 @@ def render(jobs: Sequence[tuple[str, Json]]) -> list[bytes | None]:
         answers, cause = [], f"the renderer could not be run ({error})"
     answers += [{"error": cause}] * (len(jobs) - len(answers))
     if errors := [answer["error"] for answer in answers if "error" in answer]:
-        what = (
-            "The page has no charts"
-            if jobs[0][0] == "library"
-            else f"{len(errors)} of {len(jobs)} charts are not saved"
-        )
+        what = _LACKING.get(jobs[0][0], f"{len(errors)} of {len(jobs)} charts are not saved")
         LOG.warning("%s: %s. The tables are not affected.", what, errors[0])
     return [base64.b64decode(answer["made"]) if "made" in answer else None for answer in answers]
 
@@ -67,7 +67,21 @@ def chart_library() -> str | None:
     return None if bundle is None else re.sub(r"<(/script|!--)", r"\\x3c\1", bundle.decode(), flags=re.IGNORECASE)
 
 
+def _typeset(content: str) -> bytes:
+    import typst
+
+    for size in _TYPE_SIZES:
+        try:
+            return bytes(typst.compile(_BRIEF.read_bytes(), sys_inputs={"content": content, "size": str(size)}))
+        except RuntimeError as error:
+            if "over two pages" not in str(error):
+                raise
+    raise RuntimeError("it does not fit on two pages")
+
+
 def _make(kind: str, chart: Json) -> bytes:
+    if kind == "brief":
+        return _typeset(chart["content"])
     import vl_convert
 
     if kind == "library":

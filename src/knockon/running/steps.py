@@ -20,6 +20,7 @@ class Need(Enum):
     """Each value completes the sentence "Needs ..."."""
 
     EXPOSURES = "a table exposures with creditor, debtor and amount"
+    BANKS = 'agents with the layer "bank"'
     INTERBANK = "exposures between banks"
     LOANS = 'exposures of banks to agents with the layer "firm"'
     SECTORS = "a column sector in agents"
@@ -43,6 +44,7 @@ class Survey:
         self.size = "size" if self.has_columns("size", layer=BANK) else None
         self._met = {
             Need.EXPOSURES: self._last.exposures["amount"].sum() > 0,
+            Need.BANKS: BANK in run.layers,
             Need.INTERBANK: self._banks_lend_to(BANK),
             Need.LOANS: self._banks_lend_to(FIRM),
             Need.SECTORS: self.has_columns("sector"),

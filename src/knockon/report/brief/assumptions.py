@@ -1,0 +1,59 @@
+"""A model in two lines, with no term of art."""
+
+import re
+
+import polars as pl
+
+from knockon.engine.core.outcomes import Rule
+from knockon.models.catalogue import FUNDING, MODELS
+from knockon.report.brief.facts import Facts, noun, short
+from knockon.support.untyped import Json
+from knockon.support.wording import counted
+
+_PASSING = {
+    Rule.DIFFERENTIAL: "Lenders lose as soon as a borrower weakens",
+    Rule.SINGLE_HIT: "Lenders lose as a borrower first weakens, even if it does not fail",
+    Rule.NONLINEAR: "Lenders lose as a borrower weakens, and faster as it nears failure",
+    Rule.THRESHOLD: "Lenders lose only when a borrower fails",
+    Rule.FUNDING: "Lenders lose only when a borrower fails; one that fails also withdraws funding",
+    Rule.CLEARING: "A borrower that cannot pay in full pays what it can",
+}
+
+
+def assumptions(facts: Facts) -> list[str]:
+    options = facts.study.options
+    clauses = [_PASSING[MODELS[options["model"]].rule], _recovery(options)]
+    channels = facts.study.parts["stress"].channels if "stress" in facts.study.parts else None
+    if channels is not None and "side" in channels.columns and channels.filter(pl.col("side") == FUNDING).height:
+        clauses.append("withdrawn funding is a loss")
+    if options.get("fire_sales"):
+        clauses.append("forced sales lower asset prices")
+    if options["rounds"]:
+        clauses.append(f"losses are followed for {counted(options['rounds'], 'round')} only")
+    return [f"{'; '.join(filter(None, clauses))}; nobody steps in.", f"{_buffers(options)} This is no forecast."]
+
+
+def _recovery(options: Json) -> str | None:
+    if options["model"] == "clearing":
+        return None
+    past = " past collateral" if options.get("collateral_from") else ""
+    if options.get("recovery_from") or options.get("lgd_from"):
+        return f"what they recover{past} is as in the data"
+    share = f"{100 * options['recovery']:.4g}%" if options["recovery"] else "nothing"
+    return f"they recover {share}{past}"
+
+
+def _buffers(options: Json) -> str:
+    used = {noun(layer): _buffer(column) for layer, column in reversed(options["buffer"].items()) if column}
+    times = "" if options["buffer_scale"] == 1 else f", times {options['buffer_scale']:g}"
+    which = "; ".join(f"for {who}s, {words}" for who, words in reversed(used.items()))
+    return f"Failure is the loss of the whole buffer: {which}{times}."
+
+
+def _buffer(column: str) -> str:
+    if minimum := re.fullmatch(r"capital - (.+) \* rwa", column):
+        share = (
+            f"{100 * float(minimum[1]):.4g}%" if re.fullmatch(r"[\d.e-]+", minimum[1]) else "their own minimum share"
+        )
+        return f"capital above {share} of risk-weighted assets"
+    return "the one given" if column == "buffer" else short(column.replace("_", " "))

@@ -1,0 +1,125 @@
+"""What the topics of a brief share: the study's tables at its last date, and plain words for them."""
+
+import datetime as dt
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+
+from knockon.report.losses import STARTS_IN_DEFAULT, has_amounts
+from knockon.report.parts import When, at, dates_of, labelled
+from knockon.report.phrases import money
+from knockon.running.result import Result
+from knockon.support.untyped import Row
+from knockon.system.schema import BANK, FIRM
+
+BARS = 6
+_LONGEST_NAME = 60
+_MONTHS = "January February March April May June July August September October November December"
+
+
+@dataclass(frozen=True)
+class Facts:
+    study: Result
+
+    @property
+    def date(self) -> When:
+        return dates_of(self.study)[-1]
+
+    def table(self, part: str, name: str) -> pl.DataFrame | None:
+        """None if it is not there, is empty, or is from a release that gave no amounts."""
+        result = self.study.parts.get(part)
+        if result is None or (table := result.tables.get(name)) is None:
+            return None
+        if part in ("rank", "sectors", "stress", "fire_sales") and not has_amounts(result):
+            return None
+        return rows if (rows := at(table, self.date)).height else None
+
+    def row(self, part: str, name: str, **where: object) -> Row | None:
+        table = self.table(part, name)
+        rows = table.filter(**where) if table is not None and where else table
+        return None if rows is None or rows.is_empty() else rows.row(0, named=True)
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        layers = at(self.study.parts["check"].layers, self.date)
+        return {layer: count for layer, count in layers.select("layer", "agents").rows() if count}
+
+    @property
+    def layer(self) -> str:
+        """The one that the brief is about: the banks, if there are any."""
+        return next(iter(self.counts))
+
+    @property
+    def one(self) -> str:
+        return noun(self.layer)
+
+    @property
+    def many(self) -> str:
+        return f"{self.one}s"
+
+    @property
+    def anyone(self) -> str:
+        return " or ".join(dict.fromkeys(map(noun, self.counts)))
+
+    @property
+    def ranking(self) -> str:
+        """The part whose first scenario the study follows."""
+        return "sectors" if "sectors" in self.study.parts else "rank"
+
+    @cached_property
+    def worst(self) -> Row | None:
+        """None if no failure spreads anything."""
+        if (scenarios := self.table(self.ranking, "scenarios")) is None or not scenarios["loss"][0] > 0:
+            return None
+        return named(scenarios.head(200), "scenario")[0]
+
+    @property
+    def event(self) -> str:
+        """The scenario that the study follows, as a noun."""
+        name = self.worst["label"] if self.worst else ""
+        return f"the failure of the whole {name} sector" if self.ranking == "sectors" else f"the failure of {name}"
+
+    def members(self, part: str) -> pl.DataFrame | None:
+        """The banks in that scenario."""
+        return None if (agents := self.table(part, "agents")) is None else agents.filter(layer=self.layer)
+
+    def brought_down(self, part: str) -> int:
+        members = self.members(part)
+        return 0 if members is None else members.filter(pl.col("defaulted") & ~STARTS_IN_DEFAULT).height
+
+    def money(self, amount: float) -> str:
+        return money(self.study, amount)
+
+
+def noun(layer: str) -> str:
+    return layer if layer in (BANK, FIRM) else "institution"
+
+
+def named(frame: pl.DataFrame, key: str) -> list[Row]:
+    """With a `label` that is short enough for a sentence."""
+    return [row | {"label": short(row["label"])} for row in labelled(frame, key).rows(named=True)]
+
+
+def short(name: str) -> str:
+    name = " ".join("".join(letter if letter.isprintable() else " " for letter in name).split())
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
+
+
+def ratio(share: float, places: int = 1) -> str:
+    return f"{share + 0:,.{places}%}".replace("-", "−")
+
+
+def ratios(*shares: float) -> list[str]:
+    """With a second decimal if one would hide a difference."""
+    places = 1 if len({ratio(share) for share in shares}) == len(set(shares)) else 2
+    return [ratio(share, places) for share in shares]
+
+
+def day(date: dt.date) -> str:
+    """In English, whatever the locale."""
+    return f"{date.day} {_MONTHS.split()[date.month - 1]} {date.year}"
+
+
+def sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}"

@@ -1,0 +1,93 @@
+"""Who matters most, and who is most fragile."""
+
+import polars as pl
+
+from knockon.report.brief.facts import BARS, Facts, named, ratios
+from knockon.report.losses import STARTS_IN_DEFAULT
+from knockon.report.parts import largest
+from knockon.report.phrases import percent, tied
+from knockon.report.summary import Bar, Bars, Topic
+from knockon.support.untyped import Row
+from knockon.support.wording import counted, listed
+
+_NAMED = 3
+
+
+def who_matters(facts: Facts) -> Topic:
+    paragraphs, charts = list[str](), list[Bars]()
+    sectors, singles = (_costs(facts, part) for part in ("sectors", "rank"))
+    banks, kind = facts.table("rank", "banks"), facts.anyone
+    if singles is not None and sectors is not None and banks is not None and sectors["direct_defaults"].max() == 1:
+        # Each firm stands for a whole sector, so it would only be named twice.
+        singles, kind = singles.filter(pl.col("scenario").is_in(banks["id"].implode())), facts.one
+    for costs, what, others in ((sectors, "sector", ""), (singles, kind, "other ")):
+        if costs is None or costs.is_empty():
+            continue
+        if not (top := named(largest(costs.filter(pl.col("share") > 0), "share", BARS), "scenario")):
+            paragraphs.append(f"No one {what}’s failure would cost {others}{facts.many} anything.")
+            continue
+        sentence = (
+            f"The {what} whose failure would cost {others}{facts.many} most is {top[0]['label']}"
+            f"{tied(costs['share'], top[0]['share'])}: {percent(top[0]['share'])} of their buffers"
+        )
+        sentence += "." if charts else " (what they can lose before they fail)."
+        paragraphs.append(sentence + _next(top, "share"))
+        title = "Sectors that matter most" if what == "sector" else "Single failures that matter most"
+        guide = f"Share of {others}{facts.many}’ buffers lost if it fails"
+        charts.append(Bars(title, guide, [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]))
+    return Topic("Who matters most?", paragraphs, charts)
+
+
+def _costs(facts: Facts, part: str) -> pl.DataFrame | None:
+    """With the `share` of the buffers that each failure takes from those whom it does not itself shock."""
+    if (scenarios := facts.table(part, "scenarios")) is None or (summary := facts.row(part, "summary")) is None:
+        return None
+    of_all = pl.col(f"loss_{facts.layer}") / (summary[f"buffer_{facts.layer}"] or 1.0)
+    return scenarios.with_columns(share=pl.coalesce(pl.col("contagion_index") / 100, of_all))
+
+
+def _next(top: list[Row], column: str) -> str:
+    others = [f"{row['label']} ({percent(row[column])})" for row in top[1:_NAMED]]
+    return f" Next {'come' if others[1:] else 'comes'} {listed(others)}." if others else ""
+
+
+def who_is_fragile(facts: Facts) -> Topic:
+    heading, banks = f"Which {facts.many} are most fragile?", facts.table(facts.ranking, "banks")
+    lowest, spare = _lowest_ratios(facts)
+    if banks is None:
+        return Topic(heading, lowest, spare=spare)
+    banks = banks.with_columns(share=pl.col("vulnerability_index") / 100).filter(pl.col("share") > 0)
+    failures = "sector failure" if facts.ranking == "sectors" else "failure"
+    if not (top := named(largest(banks, "share", BARS), "id")):
+        return Topic(heading, [f"No bank loses anything through contagion in any {failures} tested."])
+    first, count = top[0], top[0]["scenarios"]
+    over = f"In the one {failures} that could reach it, it loses"
+    if count > 1:
+        over = (
+            f"Over {counted(count, failures)}{'' if facts.ranking == 'sectors' else ' of others'}, it loses on average"
+        )
+    times = "is brought down" if first["hazard"] else "stays standing"
+    if first["hazard"] and count > 1:
+        times += " in all of them" if first["hazard"] == count else f" in {first['hazard']:,}"
+    sentence = (
+        f"The most fragile bank is {first['label']}{tied(banks['share'], first['share'])}. {over} "
+        f"{percent(first['share'])} of its buffer, and {times}.{_next(top, 'share')}"
+    )
+    bars = [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]
+    chart = Bars("The most fragile banks", f"Share of its own buffer lost, on average over the {failures}s", bars)
+    return Topic(heading, [sentence, *lowest], [chart], spare)
+
+
+def _lowest_ratios(facts: Facts) -> tuple[list[str], list[Bars]]:
+    if facts.worst is None or (members := facts.members("stress")) is None:
+        return [], []
+    hit = members.filter(~STARTS_IN_DEFAULT, pl.col("ratio_after") < pl.col("ratio_before"))
+    if not (top := named(largest(hit.with_columns(low=-pl.col("ratio_after")), "low", BARS), "id")):
+        return [], []
+    texts = [ratios(row["ratio_before"], row["ratio_after"]) for row in top]
+    sentence = (
+        f"Of the {facts.many} hit by {facts.event}, {top[0]['label']}{tied(hit['ratio_after'], top[0]['ratio_after'])} "
+        f"would have the lowest capital ratio: {texts[0][1]}, down from {texts[0][0]}."
+    )
+    bars = [Bar(row["label"], " → ".join(text), row["ratio_after"]) for row, text in zip(top, texts, strict=True)]
+    return [sentence], [Bars("The lowest capital ratios", "After the worst failure tested", bars)]
