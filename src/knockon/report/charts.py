@@ -202,7 +202,7 @@ def histogram(bins: pl.DataFrame, unit: str, counted: str) -> alt.Chart:
                 "count:Q",
                 title=counted,
                 scale=alt.Scale(type="log", domainMin=0.7),
-                axis=alt.Axis(format="~s", tickCount=4),
+                axis=alt.Axis(format="~s", values=[step * 10**power for power in range(9) for step in (1, 3)]),
             ),
             y2="base:Q",
             tooltip=tips(low="From", high="To", count=counted),

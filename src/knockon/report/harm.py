@@ -80,4 +80,4 @@ def listings(result: RankResult) -> list[Listing]:
     columns = headings("id name vulnerability_index", hazard="Times brought down") | headings(
         "worst_scenario worst_stress"
     )
-    return [] if (hurt := _hurt(result)) is None else [Listing("Who is hurt", hurt, columns)]
+    return [] if result.banks is None or _hurt(result) is None else [Listing("Who is hurt", result.banks, columns)]

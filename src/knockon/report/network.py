@@ -12,14 +12,32 @@ from knockon.support.untyped import Row
 _LABELLED = 8
 
 
-def network_figures(picture: Picture | None, title: str = "The network", guide: str | None = None) -> list[Figure]:
+def network_figures(
+    picture: Picture | None,
+    title: str = "The network",
+    guide: str | None = None,
+    arrows: str = "the way that stress travels",
+) -> list[Figure]:
     if not picture or not picture["links"]:
         return []
     part = f"{len(picture['id'])} of {picture['of']:,} agents" if len(picture["id"]) < picture["of"] else "All agents"
     when = f" at {picture['date']}" if picture["date"] else ""
     reached = "whom its default reaches, and by what share of their buffers" if "reach" in picture else "its own links"
     guide = guide or f"{part}{when}, sized by {picture.get('sized_by', 'weight')}, with their strongest links."
-    return [Figure("network", title, f"{guide} Click one to see {reached}.", lambda _: _draw(picture))]
+    guide = f"{guide} Arrows point {arrows}. Click one to see {reached}."
+    return [Figure("network", title, guide, lambda _: _draw(picture))]
+
+
+def arrowheads(links: "alt.Chart", colour: str, size: int = 38) -> "alt.Chart":
+    """For rules from (x, y) to (x2, y2), on scales with equal domains. Off the middle, so that a pair's two differ."""
+    heads: alt.Chart = links.transform_calculate(
+        at_x="0.38 * datum.x + 0.62 * datum.x2",
+        at_y="0.38 * datum.y + 0.62 * datum.y2",
+        turn="(360 + atan2((datum.x2 - datum.x) * width, (datum.y2 - datum.y) * height) * 180 / PI) % 360",
+    ).mark_point(shape="M0,-1.3L0.75,1L0,0.5L-0.75,1Z", filled=True, size=size, color=colour, opacity=0.9)
+    return heads.encode(
+        x=alt.X("at_x:Q", axis=None), y=alt.Y("at_y:Q", axis=None), angle=alt.Angle("turn:Q", scale=None)
+    )
 
 
 def _positions(picture: Picture) -> Floats:
@@ -102,7 +120,9 @@ def _draw(picture: Picture) -> Chart:
     return (
         alt.layer(
             edges.mark_rule(color=charts.GREY, opacity=0.4),
+            arrowheads(charts.chart(links), "#66707a"),
             edges.transform_filter(chosen).mark_rule(color=charts.ALERT),
+            arrowheads(charts.chart(links).transform_filter(chosen), charts.ALERT, 70),
             rings.encode(x=x, y=y, strokeWidth=alt.StrokeWidth("ring:Q", scale=None)),
             circles,
             figures.encode(x=x, y=y, text=alt.Text("strength:Q", format=".0%")),

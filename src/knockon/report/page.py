@@ -11,18 +11,31 @@ from knockon.models.catalogue import MODELS, RULES_IN_WORDS
 from knockon.models.choices import OWN_OPTIONS, SALE_OPTIONS
 from knockon.report.disclosure import disclosure
 from knockon.report.lazy import alt, charts
-from knockon.report.parts import Dates, Figure, Listing, at, dates_of, listings_of, view_of
+from knockon.report.parts import Dates, Figure, dates_of, listings_of, summary_of, view_of
 from knockon.report.phrases import buffers_in_words, instability, number
 from knockon.report.renderer import chart_library
+from knockon.report.summary import Summary
+from knockon.report.tables import PageTable, page_table
 from knockon.running.result import Result, record_of
 from knockon.support.untyped import Json
 from knockon.support.version import __version__
 from knockon.support.wording import listed
 
 _MOST_DATES = 40
-_MOST_ROWS = 200
-_ROWS_OVER_ALL_DATES = 700
-_ROWS_IN_A_STUDY = 100
+_ROWS_SHOWN, _ROWS_SHOWN_IN_A_STUDY = 50, 15
+_SHORT_TITLES = {
+    "check": "The data",
+    "rank": "Ranking",
+    "stress": "Worst default",
+    "simulate": "Bad years",
+    "compare": "Models compared",
+    "sweep": "Tipping points",
+    "rates": "Interest rates",
+    "topology": "Network shape",
+    "correlated": "Shared borrowers",
+    "marginal": "Exposures to cut",
+    "reverse": "Reverse test",
+}
 
 
 class _Statement(NamedTuple):
@@ -36,24 +49,17 @@ class _Exhibit(NamedTuple):
     spec: Json
 
 
-class _Table(NamedTuple):
-    title: str
-    cut: int | None  # the rows shown, if there are more
-    plain: bool
-    columns: list[tuple[str, bool]]  # each heading, and whether it is over numbers
-    rows: list[tuple[str, tuple[object, ...]]]  # each with its date
-
-
 class _Section(NamedTuple):
+    name: str  # in the contents
     title: str
     dates: list[str]
     statements: list[_Statement]
     figures: list[_Exhibit]
-    tables: list[_Table]
+    tables: list[PageTable]
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("knockon.report")
     templates = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
@@ -72,10 +78,11 @@ def render_page(result: Result) -> str:
     drawn: list[str] = []
     sections = [_part(name, part, dates, drawn) for name, part in result.parts.items()]
     return (
-        _templates()
+        templates()
         .get_template("page.html")
         .render(
-            main=_section(result, dates, _ROWS_OVER_ALL_DATES, []),
+            main=_section("", result, dates, _ROWS_SHOWN, []),
+            summary=_summary(result),
             sections=sections,
             dates=[str(date) for date in dates if date],
             earlier_dates=len(dates_of(result)) - len(dates),
@@ -99,13 +106,13 @@ def render_fragment(result: Result) -> str:
     """For a notebook: the findings and main tables, with no scripts."""
     view, date = view_of(result), dates_of(result)[-1]
     return (
-        _templates()
+        templates()
         .get_template("fragment.html")
         .render(
             title=view.title(result),
             alert=instability(result, date),
             findings=view.findings(result, date),
-            tables=[_table(listing, [date], 10) for listing in listings_of(result) if listing.in_terminal],
+            tables=[page_table(listing, [date], 10) for listing in listings_of(result) if listing.in_terminal],
             warnings=result.warnings,
         )
     )
@@ -120,47 +127,40 @@ def specification(figure: Figure, dates: Dates) -> Json:
 
 def _part(name: str, result: Result, dates: Dates, drawn: list[str]) -> _Section:
     """One section that cannot be drawn must not lose a whole study."""
+    short = _SHORT_TITLES.get(name, name.replace("_", " ").capitalize())
     try:
-        return _section(result, dates, _ROWS_IN_A_STUDY, drawn)
+        return _section(short, result, dates, _ROWS_SHOWN_IN_A_STUDY, drawn)
     except Exception as error:
         sentence = (
             f"This section could not be drawn ({type(error).__name__}: {error}). Its tables are in the folder {name}."
         )
-        return _Section(view_of(result).title(result), [""], [_Statement("", None, [sentence])], [], [])
+        return _Section(short, view_of(result).title(result), [""], [_Statement("", None, [sentence])], [], [])
 
 
-def _section(result: Result, dates: Dates, all_rows: int, drawn: list[str]) -> _Section:
+def _summary(result: Result) -> Summary | None:
+    try:
+        return summary_of(result)
+    except Exception as error:
+        sentence = f"The summary could not be drawn ({type(error).__name__}: {error}). The sections are not affected."
+        return Summary(sentence, [], [], [])
+
+
+def _section(name: str, result: Result, dates: Dates, rows: int, drawn: list[str]) -> _Section:
     view, own = view_of(result), dates_of(result)
     dates = [date for date in dates if date in own] or own[-1:]
-    rows = min(_MOST_ROWS, max(15, all_rows // len(dates)))
     # Several analyses of a study draw the same network. Once is enough.
     figures = [figure for figure in view.figures(result) if figure.name != "network" or figure.title not in drawn]
     drawn += [figure.title for figure in figures]
     return _Section(
+        name=name,
         title=view.title(result),
         dates=[str(date or "") for date in dates],
         statements=[
-            _Statement(str(date or ""), instability(result, date), view.findings(result, date)) for date in dates
+            _Statement(str(date or ""), instability(result, date), view.findings(result, date))
+            for date in ([] if result.parts else dates)  # a study has its summary instead
         ],
         figures=[_Exhibit(figure, specification(figure, dates)) for figure in figures],
-        tables=[_table(listing, dates, rows) for listing in listings_of(result)],
-    )
-
-
-def _table(listing: Listing, dates: Dates, most: int) -> _Table:
-    shown, names = listing.shown(dates, most), listing.names
-    when = shown["date"].to_list() if listing.by_date else [None] * shown.height
-    rows = shown.select(names).rows() if names else []
-    if listing.by_date:
-        cut = most if not listing.whole and at(listing.frame, dates[-1]).height >= most else None
-    else:
-        cut = shown.height if shown.height < listing.frame.height and "date" not in names else None
-    return _Table(
-        title=listing.title,
-        cut=cut,
-        plain=listing.whole,
-        columns=[(listing.columns[name], shown[name].dtype.is_numeric()) for name in names],
-        rows=[(str(date or ""), row) for date, row in zip(when, rows, strict=False)],
+        tables=[page_table(listing, dates, rows) for listing in listings_of(result)],
     )
 
 

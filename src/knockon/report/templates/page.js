@@ -1,96 +1,101 @@
-"use strict";
-(() => {
-  const PRINTED_ROWS = 15;
-  const selector = document.getElementById("date");
-  const all = (root, query) => [...root.querySelectorAll(query)];
+const MOST_FOUND = 500;
+const selector = document.getElementById("date");
+const isFolded = (element) => element.closest("details:not([open])") !== null;
 
-  // A section that was run at fewer dates shows its last one.
-  function dateOf(element) {
-    const dates = element.closest("section").dataset.dates.split(" ");
-    return selector && dates.includes(selector.value) ? selector.value : dates.at(-1);
+// A section that was run at fewer dates shows its last one.
+function dateOf(element) {
+  const dates = element.closest("section").dataset.dates.split(" ");
+  return selector && dates.includes(selector.value) ? selector.value : dates.at(-1);
+}
+
+async function draw(chart) {
+  const text = chart.nextElementSibling.textContent;
+  const date = dateOf(chart);
+  const state = `${chart.clientWidth} ${text.includes('"_date"') ? date : ""}`;
+  if (isFolded(chart) || chart.state === state) return;
+  const spec = JSON.parse(text);
+  for (const [name, rows] of Object.entries(spec.datasets ?? {})) {
+    spec.datasets[name] = rows.filter((row) => !row._date || row._date === date);
   }
+  await embed(chart, spec);
+  chart.state = state;
+}
 
-  async function draw(chart) {
-    const spec = JSON.parse(chart.nextElementSibling.textContent);
-    const date = dateOf(chart);
-    for (const [name, rows] of Object.entries(spec.datasets ?? {})) {
-      spec.datasets[name] = rows.filter((row) => !row._date || row._date === date);
-    }
-    spec.width = chart.clientWidth - 10;
-    spec.autosize = { type: "fit-x", contains: "padding" };
-    if (chart.clientWidth < 560) {
-      Object.assign(spec.config.axis, { labelLimit: 105, labelFontSize: 10, titleFontSize: 10, titleLimit: 240 });
-      Object.assign(spec.config.legend, { columns: 2, labelLimit: 95 });
-    }
-    chart.shown?.finalize();
-    chart.style.minHeight = `${chart.clientHeight}px`; // so that the page does not jump while it is redrawn
-    const holder = document.createElement("div");
-    chart.replaceChildren(holder);
-    chart.shown = await vegaEmbed(holder, spec, { actions: false, renderer: "svg", mode: "vega-lite" });
-    chart.style.minHeight = "";
+const plainly = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+
+function sorted(rows, heading) {
+  if (!heading) return rows;
+  const text = (row) => row[heading.cellIndex];
+  const value = (row) => parseFloat(text(row).replaceAll(",", "").replace("inf", "Infinity"));
+  const compare = heading.matches(".n")
+    ? (a, b) => value(a) - value(b)
+    : (a, b) => text(a).localeCompare(text(b), undefined, { numeric: true });
+  const sign = heading.getAttribute("aria-sort") === "ascending" ? 1 : -1;
+  return [...rows].sort((a, b) => !text(a) - !text(b) || sign * compare(a, b));
+}
+
+function fill(listing) {
+  if (isFolded(listing)) return;
+  listing.byDate ??= JSON.parse(listing.querySelector("script").textContent);
+  const [held, note] = listing.byDate[dateOf(listing)] ?? listing.byDate[""];
+  const search = listing.querySelector("input");
+  const wanted = plainly(search?.value.trim() ?? "");
+  if (search) search.hidden = held.length <= 8 && !wanted;
+  const found = wanted ? held.filter((row) => row.some((cell) => plainly(cell).includes(wanted))) : held;
+  const most = listing.isWhole ? Infinity : wanted ? MOST_FOUND : +listing.dataset.shown;
+  const rows = sorted(found, listing.querySelector("[aria-sort]")).slice(0, most);
+  const numeric = all(listing, "th").map((heading) => heading.matches(".n"));
+  const cell = (text, at) => make("td", { className: numeric[at] ? "n" : text.length < 26 ? "short" : "" }, text);
+  listing.querySelector("tbody").replaceChildren(...rows.map((row) => make("tr", {}, ...row.map(cell))));
+  const showAll = () => ((listing.isWhole = true), fill(listing), listing.querySelector(".scroll").focus());
+  const more = make("button", { onclick: showAll }, `Show all ${found.length.toLocaleString("en")}`);
+  const cut = rows.length < found.length ? [`The first ${rows.length} rows. `, more, " "] : [];
+  listing.querySelector(".small").replaceChildren(...cut, wanted && !rows.length ? "No row matches. " : "", note);
+}
+
+function sortBy(listing, heading) {
+  const before = heading.getAttribute("aria-sort");
+  const rising = before ? before === "descending" : !heading.matches(".n");
+  all(listing, "th").forEach((other) => other.removeAttribute("aria-sort"));
+  heading.setAttribute("aria-sort", rising ? "ascending" : "descending");
+  fill(listing);
+}
+
+for (const listing of all(document, ".listing:not(.plain)")) {
+  const search = make("input", { type: "search", placeholder: "Search", oninput: () => fill(listing) });
+  search.setAttribute("aria-label", "Search this table");
+  listing.querySelector(".bar").append(search);
+  for (const heading of all(listing, "th")) {
+    heading.tabIndex = 0;
+    heading.addEventListener("click", () => sortBy(listing, heading));
+    heading.addEventListener("keydown", (event) => event.key === "Enter" && sortBy(listing, heading));
   }
+}
 
-  function filterRows(listing) {
-    const date = dateOf(listing);
-    const wanted = listing.querySelector("input")?.value.toLowerCase() ?? "";
-    let shown = 0;
-    for (const row of all(listing, "tbody tr")) {
-      row.hidden = (row.dataset.date ?? date) !== date || !row.textContent.toLowerCase().includes(wanted);
-      row.classList.toggle("late", !row.hidden && ++shown > PRINTED_ROWS && !listing.matches(".plain"));
-    }
-  }
+let drawing = Promise.resolve();
+function refresh() {
+  document.body.dataset.ready = "false";
+  all(document, ".findings[data-date]").forEach((block) => (block.hidden = block.dataset.date !== dateOf(block)));
+  all(document, ".listing").forEach(fill);
+  const mine = (drawing = drawing.then(async () => {
+    for (const chart of window.vegaEmbed ? all(document, ".chart") : []) await draw(chart).catch(console.error);
+    if (mine === drawing) document.body.dataset.ready = "true";
+  }));
+}
 
-  function sortRows(listing, heading) {
-    const numeric = heading.matches(".n");
-    const before = heading.getAttribute("aria-sort");
-    const rising = before ? before === "descending" : !numeric;
-    all(listing, "th").forEach((other) => other.removeAttribute("aria-sort"));
-    heading.setAttribute("aria-sort", rising ? "ascending" : "descending");
-    const text = (row) => row.cells[heading.cellIndex].textContent;
-    const value = (row) => parseFloat(text(row).replaceAll(",", ""));
-    const compare = numeric
-      ? (a, b) => value(a) - value(b)
-      : (a, b) => text(a).localeCompare(text(b), undefined, { numeric: true });
-    const rows = all(listing, "tbody tr");
-    rows.sort((a, b) => !text(a) - !text(b) || (rising ? compare(a, b) : compare(b, a)));
-    listing.querySelector("tbody").append(...rows);
-    filterRows(listing);
-  }
+function markPlace() {
+  const links = all(document, "nav a");
+  const passed = (link) => document.querySelector(link.hash).getBoundingClientRect().top < innerHeight / 3;
+  const current = links.findLast(passed) ?? links[0];
+  if (!current || current.hasAttribute("aria-current")) return;
+  links.forEach((link) => link.removeAttribute("aria-current"));
+  current.setAttribute("aria-current", "true");
+  current.parentElement.scrollLeft = current.offsetLeft - current.parentElement.clientWidth / 2;
+}
 
-  for (const listing of all(document, ".listing:not(.plain)")) {
-    const date = dateOf(listing);
-    if (all(listing, "tbody tr").filter((row) => (row.dataset.date ?? date) === date).length > 8) {
-      const search = Object.assign(document.createElement("input"), { type: "search", placeholder: "Search" });
-      search.setAttribute("aria-label", "Search this table");
-      search.addEventListener("input", () => filterRows(listing));
-      listing.querySelector(".bar").append(search);
-    }
-    for (const heading of all(listing, "th")) {
-      heading.tabIndex = 0;
-      heading.addEventListener("click", () => sortRows(listing, heading));
-      heading.addEventListener("keydown", (event) => event.key === "Enter" && sortRows(listing, heading));
-    }
-  }
-
-  let drawing = Promise.resolve();
-  function refresh(charts) {
-    document.body.dataset.ready = "false";
-    all(document, ".findings[data-date]").forEach((block) => (block.hidden = block.dataset.date !== dateOf(block)));
-    all(document, ".listing").forEach(filterRows);
-    const mine = (drawing = drawing.then(async () => {
-      for (const chart of charts) await draw(chart).catch(console.error);
-      if (mine === drawing) document.body.dataset.ready = "true";
-    }));
-  }
-
-  const charts = window.vegaEmbed ? all(document, ".chart") : [];
-  const dated = charts.filter((chart) => chart.nextElementSibling.textContent.includes('"_date"'));
-  selector?.addEventListener("change", () => refresh(dated));
-  let width = innerWidth;
-  let timer;
-  addEventListener("resize", () => {
-    clearTimeout(timer);
-    if (innerWidth !== width) timer = setTimeout(() => ((width = innerWidth), refresh(charts)), 200);
-  });
-  refresh(charts);
-})();
+selector?.addEventListener("change", refresh);
+all(document, "details").forEach((folded) => folded.addEventListener("toggle", refresh));
+addEventListener("scroll", markPlace, { passive: true });
+onResize(refresh);
+refresh();
+markPlace();

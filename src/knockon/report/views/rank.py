@@ -209,7 +209,12 @@ def listings(result: RankResult) -> list[Listing]:
     columns = {"scenario": by.capitalize() if by else "Id", "name": "Name", **scenario_columns(result.scenarios)}
     by_year = f"Rank by year, in risk to {plural(layers_of(result.scenarios)[0])}"
     yearly = [] if result.yearly is None else [yearly_listing(by_year, result.yearly, "scenario")]
-    return [Listing("Ranking", result.scenarios, columns, in_terminal=True), *harm.listings(result), *yearly]
+    banks = None if by or result.banks is None else pl.col("scenario").is_in(result.banks["id"].unique().implode())
+    return [
+        Listing("Ranking", result.scenarios, columns, in_terminal=True, banks=banks),
+        *harm.listings(result),
+        *yearly,
+    ]
 
 
 def yearly_listing(title: str, ranks: pl.DataFrame, key: str) -> Listing:

@@ -82,7 +82,12 @@ def figures(result: TopologyResult) -> list[Figure]:
             )
         )
     picture = picture_of(result)
-    return network_figures(picture, f"The {picture and picture['of_what']} network, by component") + shown
+    return (
+        network_figures(
+            picture, f"The {picture and picture['of_what']} network, by component", arrows="from lender to borrower"
+        )
+        + shown
+    )
 
 
 def listings(result: TopologyResult) -> list[Listing]:
