@@ -74,6 +74,7 @@ COMMANDS = [
     "rank --receivers id --only name=Secret_Steel --only secret-B01",
     "rank --samples 2 --balance rest-of-world --only layer=bank",
     "stress --default secret-B01 --shock country=Secretland:0.2 --loss id=secret-B03:10 --explain secret-B02",
+    "stress --default secret-B01 --add-capital secret-B02:5 --exposure secret-B02:secret-B01:7",
     "stress --fire-sales --max-leverage 12 --price-shock secret-A1:0.1 --price-shock name=Secret_A2:0.1",
     "stress --scenarios DATA/secret_scenarios.csv --samples 2 --balance scale-claims",
     "capital --scenarios DATA/secret_scenarios.csv --budget 100 --to secret-B02",

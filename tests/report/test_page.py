@@ -87,7 +87,8 @@ def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studi
 
     network = page.locator("[data-name=network]").first
     arrows, _, rings, agents = (network.locator(".mark-symbol.role-mark").nth(at).locator("path") for at in range(4))
-    assert arrows.count() == len(links := picture_of(result.parts["check"])["links"])
+    links = picture_of(result.parts["check"])["links"]
+    assert arrows.count() == len(links)
     start, end, arrow = (
         [float(figure) for figure in re.findall(r"-?[\d.]+", mark.get_attribute("transform"))]
         for mark in (agents.nth(links[0][0]), agents.nth(links[0][1]), arrows.first)

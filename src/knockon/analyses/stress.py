@@ -8,6 +8,7 @@ from typing import Unpack
 import polars as pl
 
 from knockon.files.reading.load import Data
+from knockon.models.amendments import Amendments
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks
@@ -26,6 +27,7 @@ from knockon.support.errors import OptionError
 from knockon.support.options import (
     Amounts,
     File,
+    Pairs,
     Prices,
     Share,
     Sized,
@@ -63,6 +65,8 @@ def stress(
     loss: Amounts | None = None,
     price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
+    add_capital: Amounts | None = None,
+    exposure: Pairs | None = None,
     explain: str | None = None,
     samples: int | None = None,
     method: Method | None = None,
@@ -86,6 +90,10 @@ def stress(
         price_shock: The price of this asset falls by this share, and its holders lose that at once.
         scenarios: A table with the columns `scenario`, `who`, and `stress` or `loss`.
 
+    What if:
+        add_capital: Each of them has this much more capital before the shock. Below 0 is less.
+        exposure: The creditor's claim on the debtor is this amount instead.
+
     Networks from totals:
         samples: Give error bands over this many networks, estimated from the agents' totals.
         method: Draw them by `min-density`, instead of by `fitness`.
@@ -101,9 +109,13 @@ def stress(
             _check_explain(run, explain, sampling)
         own = shocks.describe()
         if sampling is not None:
+            if add_capital or exposure:
+                raise OptionError("--add-capital and --exposure change one network. Leave --samples out.")
             count = len(shocks.names) * len(run.dates)
             return with_bands(run, sampling, count, partial(_stress_sample, shocks), analysis="stress", **own)
-        return run.finish(run.over_dates(partial(_stress_date, shocks, explain)), **own, explain=explain)
+        amendments = run.amend(add_capital, exposure)
+        result = run.over_dates(partial(_stress_date, shocks, amendments, explain))
+        return run.finish(result, **own, **amendments.describe(), explain=explain)
 
 
 def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
@@ -116,7 +128,10 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
         raise OptionError(f"--explain {quoted(id)} is not an agent's id.{nearest_id(id, run.agents['id'])}")
 
 
-def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers: Workers) -> StressResult:
+def _stress_date(
+    shocks: Shocks, amendments: Amendments, explain: str | None, network: Network, workers: Workers
+) -> StressResult:
+    network = amendments.with_capital(network)
     applied, network, chains = shocks.on(network), shocks.priced(network), None
     paths = follow_all(network, applied.stress, workers)
     if explain is not None:

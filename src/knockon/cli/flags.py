@@ -37,6 +37,7 @@ _READINGS = {
     "Who": _Reading(list[str], "WHO"),
     "Sized": _Reading(list[str], "WHO:SHARE"),
     "Amounts": _Reading(list[str], "WHO:AMOUNT"),
+    "Pairs": _Reading(list[str], "CREDITOR:DEBTOR:AMOUNT"),
     "Prices": _Reading(list[str], "ASSET:SHARE"),
     "ByLayer": _Reading(list[str], "[LAYER=]COLUMN"),
     "Dates": _Reading(list[str], "DATE"),

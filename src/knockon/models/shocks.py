@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Rows
+from knockon.engine.core.kernel import Floats, Rows, indices
 from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
@@ -33,11 +33,12 @@ from knockon.system.units import refuse_mixed
 
 _SHARE = "WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%"
 _PRICE = "ASSET:SHARE with a share of at most 1. Write it like DE:0.2 for a fall of 20%"
+_AMOUNT = "WHO:AMOUNT. Write it like B1:1500.5, in the data's unit"
 _SIZED = {
     "price_shock": _PRICE,
     "shock": _SHARE,
     "asset_shock": _SHARE,
-    "loss": "WHO:AMOUNT. Write it like B1:1500.5, in the data's unit",
+    "loss": _AMOUNT,
 }
 
 
@@ -93,7 +94,7 @@ class Shocks:
     @staticmethod
     def parse(given: Given, remarks: Remarks) -> "Shocks":
         flags = [Shock("default", who.strip(), 1.0) for who in as_list(given.default)]
-        flags += [each for option in _SIZED for each in _sized(getattr(given, option), option)]
+        flags += [each for option in _SIZED for each in sized(getattr(given, option), option)]
         if given.scenarios is None:
             if not flags:
                 raise OptionError(
@@ -151,21 +152,20 @@ class Shocks:
         return np.minimum(sum(size * matches(assets, who).to_numpy() for _, who, size in flags), 1.0)
 
     def on(self, network: Network) -> Applied:
-        row, money = np.zeros(network.size), np.zeros(network.size)
+        row = money = sparse.csr_array((1, network.size))
         if (fall := self._fall_in_prices(network)) is not None:
-            money += network.portfolios.amounts @ fall
+            money = repeated_row(network.portfolios.amounts @ fall, 1)
         for option, who, size in (each for each in self.flags if each.option != "price_shock"):
-            chosen = matches(network.agents, who).to_numpy()
-            if not chosen.any():
+            if not (chosen := matches(network.agents, who)).any():
                 network.unmatched.add(who)
             if option == "asset_shock":
-                chosen = chosen & ~network.failed
-                money += size * chosen * network.outside_assets(chosen, "--asset-shock")
-            elif option == "loss":
-                money += size * chosen
-            else:
-                row += size * chosen
-        shares, losses = repeated_row(row, len(self.names)), repeated_row(money, len(self.names))
+                hit = chosen.to_numpy() & ~network.failed
+                money = money + repeated_row(size * hit * network.outside_assets(hit, "--asset-shock"), 1)
+                continue
+            members = indices(chosen.arg_true().to_numpy())  # one among millions must not cost a pass over them all
+            own = Rows(indices([0, len(members)]), members, np.full(len(members), size)).matrix(network.size)
+            row, money = (row, money + own) if option == "loss" else (row + own, money)
+        shares, losses = (each[np.zeros(len(self.names), int)] for each in (row, money))
         if self.table is not None:
             own_shares, own_losses = self._from_table(self.table.data, network)
             shares, losses = shares + own_shares, losses + own_losses
@@ -249,14 +249,14 @@ def repeated_row(row: Floats, times: int) -> Sparse:
     return sparse.csr_array(row[None, :])[np.zeros(times, int)]
 
 
-def _sized(given: Sized | None, option: str) -> list[Shock]:
+def sized(given: Sized | None, option: str) -> list[Shock]:
     texts = [f"{who}:{size}" for who, size in given.items()] if isinstance(given, Mapping) else as_list(given)
-    shocks = []
+    shocks, form = [], _SIZED.get(option, _AMOUNT)
     for text in texts:
         who, _, written = (part.strip() for part in text.rpartition(":"))
         size = read_number(written)
-        if not who or size is None or ("%" in written if option == "loss" else size > 1):
-            raise OptionError(f"{flag(option)} {quoted(text)} is not {_SIZED[option]}.")
+        if not who or size is None or ("%" in written if form == _AMOUNT else size > 1):
+            raise OptionError(f"{flag(option)} {quoted(text)} is not {form}.")
         shocks.append(Shock(option, who, size))
     return shocks
 
@@ -264,13 +264,13 @@ def _sized(given: Sized | None, option: str) -> list[Shock]:
 def _in_buffers(losses: Sparse, network: Network) -> Sparse:
     """Those in default from the start have nothing left to lose."""
     losses.eliminate_zeros()
-    hit = np.bincount(losses.indices, minlength=network.size) > 0
-    if (bare := hit & (network.buffer == 0) & ~network.failed).any():
+    buffer = network.buffer[losses.indices]
+    if len(lacking := losses.indices[(buffer == 0) & ~network.failed[losses.indices]]):
+        bare = np.bincount(lacking, minlength=network.size) > 0
         raise DataError(
             f"There is no buffer to set the loss against, for {named_agents(network.agents, bare)}. "
             "Give them one, or leave them out of the shock."
         )
-    buffer = network.buffer[losses.indices]
     losses.data = np.divide(losses.data, buffer, out=np.zeros(losses.nnz), where=buffer > 0)
     return losses
 

@@ -43,7 +43,10 @@ _OWN_OPTIONS = {
     *("collateral_from", "lgd_from", "minimum_ratio", "recovery_from", "unit", "impact", "max_leverage"),
     *("correlation", "levels", "pd"),
 }
-_WHO_OPTIONS, _SHOCK_OPTIONS = ("default", "only", "joint", "pooled", "to"), ("shock", "asset_shock", "loss")
+_WHO_OPTIONS, _SHOCK_OPTIONS = (
+    ("default", "only", "joint", "pooled", "to"),
+    ("shock", "asset_shock", "loss", "add_capital"),
+)
 _BLOCKS = ("date", "model", "sample", "network", "measure", "year", "by", "scenario")
 
 
@@ -109,6 +112,8 @@ def _options(options: Json, labels: Labels) -> Json:
             shown[name] = [
                 f"{who if who == 'all' else labels.assets(pl.Series([who]))[0]}:{size}" for who, _, size in parts
             ]
+        elif name == "exposure":
+            shown[name] = ["withheld"] * len(value)
         elif name == "shift":
             shown[name] = ["own curve" if any(file in text for file in labels.files) else text for text in value]
         else:

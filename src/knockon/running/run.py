@@ -11,6 +11,7 @@ import polars as pl
 
 from knockon.files.reading.load import Data, as_system
 from knockon.files.reading.sources import not_read
+from knockon.models.amendments import Amendments
 from knockon.models.building import build_network
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
@@ -26,7 +27,7 @@ from knockon.running.result import Record, Result, Subjects, Tables
 from knockon.running.shelf import Shelf
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
-from knockon.support.options import DateOptions, Prices
+from knockon.support.options import Amounts, DateOptions, Pairs, Prices
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, spread
 from knockon.system.contents import Contents, Input
@@ -106,6 +107,15 @@ class Run:
         if (shocks := self.shocks_if_any(given)) is not None and len(shocks.names) > 1:
             raise OptionError(f"{command} starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
         return shocks
+
+    def amend(self, add_capital: Amounts | None, exposure: Pairs | None) -> Amendments:
+        """The exposures are changed now. Capital is added to each network, once that has its buffers."""
+        amendments = Amendments.parse(add_capital, exposure, self.agents)
+        self.snapshots = [amendments.with_claims(snapshot, self.remarks) for snapshot in self.snapshots]
+        amended = {snapshot.date: snapshot for snapshot in self.snapshots}
+        history = [amended.get(snapshot.date, snapshot) for snapshot in self.contents.snapshots]
+        self.contents = replace(self.contents, snapshots=history)
+        return amendments
 
     def prices(self, price_shock: Prices | None) -> Shocks | None:
         """For an analysis that makes its own scenarios."""

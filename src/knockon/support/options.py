@@ -28,6 +28,7 @@ Levels: TypeAlias = float | str | Sequence[float | str]
 Who: TypeAlias = str | Iterable[str]
 Sized: TypeAlias = str | Iterable[str] | Mapping[str, float]
 Amounts: TypeAlias = Sized
+Pairs: TypeAlias = str | Iterable[str] | Mapping[tuple[str, str], float]
 Prices: TypeAlias = Sized
 ByLayer: TypeAlias = str | Sequence[str] | Mapping[str, str]
 Dates: TypeAlias = dt.date | str | Iterable[dt.date | str]

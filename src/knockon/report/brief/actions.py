@@ -87,7 +87,7 @@ def _best_cut(facts: Facts) -> list[str]:
     if cut is None or cut["exact_fall"] <= _NOTHING * cut["risk_after"]:
         return []
     return [
-        f"Of single exposures{'' if cut['proven'] else ' that were tried'}, it would help most to remove the claim of "
+        f"Of single exposures{'' if cut.get('proven') else ' that were tried'}, it would help most to remove the claim of "
         f"{short(cut['creditor_label'])} on {short(cut['debtor_label'])} ({facts.money(cut['cut'])}). That alone would "
         f"cut the stress that contagion adds by {percent(cut['exact_fall'] / (cut['exact_fall'] + cut['risk_after']))}."
     ]

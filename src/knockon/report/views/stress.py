@@ -12,7 +12,8 @@ from knockon.report.phrases import RISK_UNIT, number, percent, tied
 from knockon.report.views.rank import scenario_columns
 from knockon.running.result import picture_of
 from knockon.support.untyped import Row
-from knockon.support.wording import counted, quoted
+from knockon.support.validation import flag
+from knockon.support.wording import counted, listed, quoted
 
 _BARS = 15
 
@@ -41,7 +42,9 @@ def findings(result: StressResult, date: When) -> list[str]:
         return [f"The shock ({name}) sets off gains that grow without limit, so there are no figures."]
     fallen = head_count(result, date, name, STARTS_IN_DEFAULT)
     count = at(result.agents, date).filter(STARTS_IN_DEFAULT, scenario=name).height
-    sentences.append(f"{opening} {fallen or 'nobody'} {'default' if count > 1 else 'defaults'} at once.")
+    sentences.append(
+        f"{_amended(result)}{opening} {fallen or 'nobody'} {'default' if count > 1 else 'defaults'} at once."
+    )
     if has_amounts(result):
         sentences[0] += f" Directly, {direct_losses(result, date, name)}."
     sentences += [_contagion(result, date, row), *ratios.findings(result, date, name)]
@@ -59,6 +62,12 @@ def findings(result: StressResult, date: When) -> list[str]:
     if row["defaults"] and row["persistent_from"] is not None:
         sentences.append(f"The last default comes in round {row['persistent_from'] - 1}; the persistent phase follows.")
     return sentences + chains.findings(result, date, name)
+
+
+def _amended(result: StressResult) -> str:
+    """So that nobody takes these figures for those of the data as it is."""
+    given = [f"{flag(name)} {text}" for name in ("add_capital", "exposure") for text in result.options.get(name, [])]
+    return f"The data is changed by {listed(given, most=4)}. " if given else ""
 
 
 def _contagion(result: StressResult, date: When, row: Row) -> str:
