@@ -9,7 +9,7 @@ import polars as pl
 
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
-from knockon.models.shocks import Shock, sized
+from knockon.models.sized import Shock, sized
 from knockon.support.errors import OptionError
 from knockon.support.options import Amounts, Pairs
 from knockon.support.validation import read_number

@@ -17,10 +17,11 @@ from knockon.models.balances import named_agents
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Earlier, Network
 from knockon.models.portfolios import assets_in, require_tables
+from knockon.models.sized import SIZED, Shock, sized
 from knockon.support.errors import DataError, OptionError
 from knockon.support.options import Amounts, File, Prices, Sized, Who
 from knockon.support.untyped import Sparse
-from knockon.support.validation import flag, read_number
+from knockon.support.validation import flag
 from knockon.support.wording import Remarks, listed, quoted, same_goes_for
 from knockon.system.contents import Contents, Input, stated_amounts
 from knockon.system.frames import checked_frame
@@ -30,16 +31,6 @@ from knockon.system.snapshot import find_rows, nearest_id
 from knockon.system.table import Frame, Table
 from knockon.system.text import tell_alike
 from knockon.system.units import refuse_mixed
-
-_SHARE = "WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%"
-_PRICE = "ASSET:SHARE with a share of at most 1. Write it like DE:0.2 for a fall of 20%"
-_AMOUNT = "WHO:AMOUNT. Write it like B1:1500.5, in the data's unit"
-_SIZED = {
-    "price_shock": _PRICE,
-    "shock": _SHARE,
-    "asset_shock": _SHARE,
-    "loss": _AMOUNT,
-}
 
 
 class Given(NamedTuple):
@@ -51,12 +42,6 @@ class Given(NamedTuple):
     loss: Amounts | None = None
     price_shock: Prices | None = None
     scenarios: File | Frame | None = None
-
-
-class Shock(NamedTuple):
-    option: str  # a field of `Given`
-    who: str
-    size: float
 
 
 class Applied(NamedTuple):
@@ -94,7 +79,7 @@ class Shocks:
     @staticmethod
     def parse(given: Given, remarks: Remarks) -> "Shocks":
         flags = [Shock("default", who.strip(), 1.0) for who in as_list(given.default)]
-        flags += [each for option in _SIZED for each in sized(getattr(given, option), option)]
+        flags += [each for option in SIZED for each in sized(getattr(given, option), option)]
         if given.scenarios is None:
             if not flags:
                 raise OptionError(
@@ -125,7 +110,7 @@ class Shocks:
         return {**self._as_options(""), "scenarios": None if self.table is None else source}
 
     def _as_options(self, form: str) -> dict[str, list[str]]:
-        options: dict[str, list[str]] = {option: [] for option in ("default", *_SIZED)}
+        options: dict[str, list[str]] = {option: [] for option in ("default", *SIZED)}
         for option, who, size in self.flags:
             options[option].append(who if option == "default" else f"{who}:{size:{'' if option == 'loss' else form}}")
         return options
@@ -247,18 +232,6 @@ def _starting_stress(shares: Sparse, amounts: Sparse, network: Network) -> Spars
 
 def repeated_row(row: Floats, times: int) -> Sparse:
     return sparse.csr_array(row[None, :])[np.zeros(times, int)]
-
-
-def sized(given: Sized | None, option: str) -> list[Shock]:
-    texts = [f"{who}:{size}" for who, size in given.items()] if isinstance(given, Mapping) else as_list(given)
-    shocks, form = [], _SIZED.get(option, _AMOUNT)
-    for text in texts:
-        who, _, written = (part.strip() for part in text.rpartition(":"))
-        size = read_number(written)
-        if not who or size is None or ("%" in written if form == _AMOUNT else size > 1):
-            raise OptionError(f"{flag(option)} {quoted(text)} is not {form}.")
-        shocks.append(Shock(option, who, size))
-    return shocks
 
 
 def _in_buffers(losses: Sparse, network: Network) -> Sparse:

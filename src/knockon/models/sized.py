@@ -1,0 +1,38 @@
+"""Options that give somebody a size, as in WHO:0.3 or WHO:AMOUNT."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from knockon.support.errors import OptionError
+from knockon.support.options import Sized
+from knockon.support.validation import flag, read_number
+from knockon.support.wording import quoted
+from knockon.system.selection import as_list
+
+_SHARE = "WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%"
+_PRICE = "ASSET:SHARE with a share of at most 1. Write it like DE:0.2 for a fall of 20%"
+_AMOUNT = "WHO:AMOUNT. Write it like B1:1500.5, in the data's unit"
+SIZED = {
+    "price_shock": _PRICE,
+    "shock": _SHARE,
+    "asset_shock": _SHARE,
+    "loss": _AMOUNT,
+}
+
+
+class Shock(NamedTuple):
+    option: str  # a field of `Given`
+    who: str
+    size: float
+
+
+def sized(given: Sized | None, option: str) -> list[Shock]:
+    texts = [f"{who}:{size}" for who, size in given.items()] if isinstance(given, Mapping) else as_list(given)
+    shocks, form = [], SIZED.get(option, _AMOUNT)
+    for text in texts:
+        who, _, written = (part.strip() for part in text.rpartition(":"))
+        size = read_number(written)
+        if not who or size is None or ("%" in written if form == _AMOUNT else size > 1):
+            raise OptionError(f"{flag(option)} {quoted(text)} is not {form}.")
+        shocks.append(Shock(option, who, size))
+    return shocks
