@@ -1,6 +1,7 @@
 """Each headline sentence: its figures worked out again from the tables, and its words at the extremes."""
 
 import re
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -258,7 +259,7 @@ def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):
     assert_says(cut, best["cut"], best["exact_fall"] / outcome["risk_before"])
     for part in parts.values():
         for figure in view_of(part).figures(part):
-            assert "hare of buffers" not in str(specification(figure, [now])), figure.name
+            assert "hare of buffers" not in str(specification(partial(figure.draw, [now]))), figure.name
 
 
 def test_the_share_of_buffers_is_not_the_weighted_mean():

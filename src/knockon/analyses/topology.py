@@ -169,4 +169,4 @@ def _projection(snapshot: Snapshot, lending: Lending, remarks: Remarks) -> pl.Da
     return pairs.filter(pl.col("bank") < pl.col("other_bank")).sort(-pl.col("shared_firms"), "bank", "other_bank")
 
 
-STUDY = [Step(effort=3, needs=(Need.EXPOSURES,))]
+STUDY = [Step(effort=3, needs=(Need.EXPOSURES, Need.BANKS))]

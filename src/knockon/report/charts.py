@@ -41,11 +41,17 @@ def drawable(text: str) -> str:
     return text.translate(_CONTROLS) + ("\u200b" if text in _INHERITED else "")
 
 
+def drawable_frame(frame: pl.DataFrame) -> pl.DataFrame:
+    texts = (column for column in frame if column.dtype == pl.String)
+    frame = frame.with_columns(
+        pl.Series(each.name, [text and drawable(text) for text in each], pl.String) for each in texts
+    )
+    return frame.with_columns(pl.col(pl.Date).cast(pl.String)).fill_nan(None)
+
+
 def chart(frame: pl.DataFrame, by_date: bool = True) -> alt.Chart:
     """The page shows only those rows whose `_date` is the chosen one."""
-    texts = ((column, column.drop_nulls().unique()) for column in frame if column.dtype == pl.String)
-    frame = frame.with_columns(column.replace({text: drawable(text) for text in each}) for column, each in texts)
-    frame = frame.with_columns(pl.col(pl.Date).cast(pl.String)).fill_nan(None)
+    frame = drawable_frame(frame)
     if by_date and "date" in frame.columns:
         frame = frame.rename({"date": "_date"})
     return alt.Chart(frame)

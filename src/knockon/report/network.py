@@ -28,12 +28,15 @@ def network_figures(
     return [Figure("network", title, guide, lambda _: _draw(picture))]
 
 
-def arrowheads(links: "alt.Chart", colour: str, size: int = 38) -> "alt.Chart":
-    """For rules from (x, y) to (x2, y2), on scales with equal domains. Off the middle, so that a pair's two differ."""
+def arrowheads(links: "alt.Chart", colour: str, size: int = 38, width: str = "width") -> "alt.Chart":
+    """For rules from (x, y) to (x2, y2), on scales with equal domains, of which x spans `width` pixels.
+
+    They are off the middle, so that those of a pair's two directions are apart.
+    """
     heads: alt.Chart = links.transform_calculate(
         at_x="0.38 * datum.x + 0.62 * datum.x2",
         at_y="0.38 * datum.y + 0.62 * datum.y2",
-        turn="(360 + atan2((datum.x2 - datum.x) * width, (datum.y2 - datum.y) * height) * 180 / PI) % 360",
+        turn=f"(360 + atan2((datum.x2 - datum.x) * ({width}), (datum.y2 - datum.y) * height) * 180 / PI) % 360",
     ).mark_point(shape="M0,-1.3L0.75,1L0,0.5L-0.75,1Z", filled=True, size=size, color=colour, opacity=0.9)
     return heads.encode(
         x=alt.X("at_x:Q", axis=None), y=alt.Y("at_y:Q", axis=None), angle=alt.Angle("turn:Q", scale=None)

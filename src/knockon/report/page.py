@@ -1,7 +1,8 @@
 """The report: one HTML page that needs no network."""
 
 import re
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import jinja2
@@ -10,7 +11,7 @@ from markupsafe import Markup, escape
 from knockon.models.catalogue import MODELS, RULES_IN_WORDS
 from knockon.models.choices import OWN_OPTIONS, SALE_OPTIONS
 from knockon.report.disclosure import disclosure
-from knockon.report.lazy import alt, charts
+from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, dates_of, listings_of, summary_of, view_of
 from knockon.report.phrases import buffers_in_words, instability, number
 from knockon.report.renderer import chart_library
@@ -118,10 +119,10 @@ def render_fragment(result: Result) -> str:
     )
 
 
-def specification(figure: Figure, dates: Dates) -> Json:
+def specification(draw: Callable[[], Chart]) -> Json:
     """Not checked against the schema, which takes seconds. The tests do that."""
     with alt.utils.schemapi.debug_mode(False), alt.data_transformers.enable("default", max_rows=None):
-        spec: Json = charts.styled(figure.draw(dates)).to_dict(validate=False)
+        spec: Json = charts.styled(draw()).to_dict(validate=False)
     return spec
 
 
@@ -159,7 +160,7 @@ def _section(name: str, result: Result, dates: Dates, rows: int, drawn: list[str
             _Statement(str(date or ""), instability(result, date), view.findings(result, date))
             for date in ([] if result.parts else dates)  # a study has its summary instead
         ],
-        figures=[_Exhibit(figure, specification(figure, dates)) for figure in figures],
+        figures=[_Exhibit(figure, specification(partial(figure.draw, dates))) for figure in figures],
         tables=[page_table(listing, dates, rows) for listing in listings_of(result)],
     )
 

@@ -18,6 +18,7 @@ Tested = StressResult | RatesResult
 _MOST_BANKS, _MOST_NAMED = 60, 5
 _WORDS = {"rwa": "risk-weighted assets", "total_assets": "total assets"}
 _STAGES = {"before": "before the shock", "shock": "through the shock", "contagion": "only through contagion"}
+_LEVELS = ("ratio_before", "ratio_direct", "ratio_after", "minimum_ratio")
 _SHOCK, _CONTAGION = "the shock", "contagion"
 
 
@@ -28,7 +29,7 @@ def _of_layer(result: Tested, table: pl.DataFrame | None) -> pl.DataFrame:
     return table.filter(layer=result.ratios["layer"][0])
 
 
-def _ratio(share: float, places: int = 2) -> str:
+def as_ratio(share: float, places: int = 2) -> str:
     return f"{share + 0:,.{places}%}".replace("-", "−")
 
 
@@ -52,14 +53,14 @@ def findings(result: Tested, date: When, scenario: str) -> list[str]:
 def _fall(result: Tested, row: Row, steps: pl.DataFrame, capped: float) -> str:
     before, direct, after = (row[f"ratio_{when}"] for when in ("before", "direct", "after"))
     sentence = (
-        f"The capital ratio of {plural(row['layer'])} ({ratio_in_words(row)}) is {_ratio(before)} before the shock"
+        f"The capital ratio of {plural(row['layer'])} ({ratio_in_words(row)}) is {as_ratio(before)} before the shock"
     )
     contagion = steps.filter(pl.col("channel") != DIRECT)
     if (fall := float(contagion["fall"].sum())) == 0:
-        sentence += f" and {_ratio(direct)} after it. Contagion does not change it."
+        sentence += f" and {as_ratio(direct)} after it. Contagion does not change it."
     else:
         sentence += (
-            f", {_ratio(direct)} after it, and {_ratio(after)} after contagion. "
+            f", {as_ratio(direct)} after it, and {as_ratio(after)} after contagion. "
             f"So contagion {'takes' if fall > 0 else 'gives'} {_points(fall)} percentage points."
         )
         if (loss := float(contagion["loss"].sum())) > capped + 1e-6 * abs(capped):
@@ -87,7 +88,7 @@ def _breaches(result: Tested, row: Row, agents: pl.DataFrame) -> str:
         gaps = agents.with_columns(gap=-_headroom())
         nearest = labelled(largest(gaps, "gap", 3), "id").row(0, named=True)
         who = f"{nearest['label']} comes nearest{tied(gaps['gap'], nearest['gap'])}"
-        return f"No {noun} breaches it in the end. {who}, at {_ratio(nearest['ratio_after'])}."
+        return f"No {noun} breaches it in the end. {who}, at {as_ratio(nearest['ratio_after'])}."
     split = [f"{count:,} {words}" for words, count in counts.items() if count]
     how = f": {listed(split)}" if len(split) > 1 else f", {next(words for words, count in counts.items() if count)}"
     sentence = f"Of {counted(row['agents'], noun)}, {counted(total, 'breaches', 'breach')} it{how}."
@@ -136,7 +137,9 @@ def figures(result: Tested, chosen: Chosen, which: str) -> list[Figure]:
             "ratios",
             f"Each {one} against its minimum{which}",
             f"Each ratio starts at the circle and ends at the dot. The black tick is the minimum.{some}",
-            lambda dates: _falls(labelled(heads(_nearest(result, chosen), dates, _MOST_BANKS), "id"), unit),
+            lambda dates: falls_chart(
+                fall_rows(labelled(heads(_nearest(result, chosen), dates, _MOST_BANKS), "id")), unit
+            ),
         ),
     ]
 
@@ -154,14 +157,14 @@ def _waterfall(steps: pl.DataFrame, unit: str) -> Chart:
     rows: list[tuple[object, ...]] = []
     for own in steps.partition_by("date", maintain_order=True):
         date, start, end = own["date"][0], own["ratio"][0] + own["fall"][0], own["ratio"][-1]
-        rows.append((date, 0, "Before", None, start, start, _ratio(start)))
+        rows.append((date, 0, "Before", None, start, start, as_ratio(start)))
         for place, step in enumerate(own.rows(named=True), 1):
             is_direct, fall = step["channel"] == DIRECT, step["fall"]
             channel = step["channel"].replace(" default", " losses")  # which need not come from a default
             label, part = ("The shock", _SHOCK) if is_direct else (channel.capitalize(), _CONTAGION)
             text = f"{'−' if fall > 0 else '+'}{_points(fall)} points" if fall else "no change"
             rows.append((date, place, label, part, step["ratio"] + fall, step["ratio"], text))
-        rows.append((date, 1000, "After", None, end, end, _ratio(end)))
+        rows.append((date, 1000, "After", None, end, end, as_ratio(end)))
     kinds = {"date": pl.Date, "place": pl.Int64, "label": pl.String, "part": pl.String}
     frame = pl.DataFrame(rows, kinds | {"from": pl.Float64, "to": pl.Float64, "text": pl.String}, orient="row")
     base = charts.chart(frame.with_columns(right=pl.max_horizontal("from", "to"))).encode(y=_rows())
@@ -174,20 +177,22 @@ def _waterfall(steps: pl.DataFrame, unit: str) -> Chart:
     ).properties(height=alt.Step(28))
 
 
-def _falls(banks: pl.DataFrame, unit: str) -> Chart:
-    figures = ("ratio_before", "ratio_direct", "ratio_after", "minimum_ratio")
-    banks = banks.select("date", "label", *figures).with_row_index("place")
-    parts = {_SHOCK: figures[:2], _CONTAGION: figures[1:3]}
-    spans = pl.concat(
+def fall_rows(banks: pl.DataFrame) -> pl.DataFrame:
+    banks = banks.select(pl.selectors.matches("^date$"), "label", *_LEVELS).with_row_index("place")
+    parts = {_SHOCK: _LEVELS[:2], _CONTAGION: _LEVELS[1:3]}
+    return pl.concat(
         banks.with_columns(pl.col(start).alias("from"), to=end, part=pl.lit(part))
         for part, (start, end) in parts.items()
     )
+
+
+def falls_chart(spans: pl.DataFrame, unit: str) -> Chart:
     titles = ("Before", "After the shock", "After contagion", "Minimum")
-    tips = [alt.Tooltip(f"{name}:Q", title=title, format=".2%") for name, title in zip(figures, titles, strict=True)]
+    tips = [alt.Tooltip(f"{name}:Q", title=title, format=".2%") for name, title in zip(_LEVELS, titles, strict=True)]
     base = charts.chart(spans).encode(y=_rows(), tooltip=[*charts.tips(label="Name"), *tips])
     once = base.transform_filter(alt.datum.part == _SHOCK)
     return alt.layer(
-        base.mark_bar(size=8).encode(x=_axis(unit), x2="to:Q", color=charts.colours("part", list(parts))),
+        base.mark_bar(size=8).encode(x=_axis(unit), x2="to:Q", color=charts.colours("part", [_SHOCK, _CONTAGION])),
         once.mark_tick(color="#222", thickness=2, size=14, opacity=1).encode(x="minimum_ratio:Q"),
         once.mark_point(color="#555", fill="white", size=22, strokeWidth=1, opacity=1).encode(x="ratio_before:Q"),
         once.mark_circle(color="#222", size=14, opacity=1).encode(x="ratio_after:Q"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -80,15 +81,14 @@ class Capital:
 
     def ratios(self, agents: pl.DataFrame, rows: Ints | slice) -> pl.DataFrame | None:
         """Each supervised layer as a whole, from the table `agents`, which lists these rows for each scenario."""
-        parts, listed = [], np.arange(self.network.size)[rows]
+        parts, listed = [], np.arange(self.network.size)[rows] if isinstance(rows, slice) else rows
         for layer, used in self.supervised.items():
-            if not (counted := self._counted(layer)[listed]).any():
+            if not (counted := self._counted[layer][listed]).any():
                 continue
             own, times = listed[counted], agents.height // len(listed)
             members = agents.filter(np.tile(counted, times)).with_columns(size=np.tile(self.denominator[own], times))
             size, breach = pl.col("size"), pl.col("breach")
             means = (pl.col("ratio_before", "ratio_direct", "ratio_after") * size).sum() / size.sum()
-            everyone = int((self.network.snapshot.agents["layer"] == layer).sum())
             parts.append(
                 members.filter(pl.col("ratio_after").is_not_null())
                 .group_by("scenario", "layer", maintain_order=True)
@@ -100,7 +100,7 @@ class Capital:
                     agents=pl.len().cast(pl.Int64),
                 )
                 .with_columns(
-                    left_out=everyone - pl.col("agents"),
+                    left_out=self._everyone[layer] - pl.col("agents"),
                     capital_from=pl.lit(used.capital),
                     denominator_from=pl.lit(used.denominator),
                 )
@@ -111,7 +111,7 @@ class Capital:
         """From each scenario's name, path and direct loss: the steps from `ratio_before` to `ratio_after`."""
         is_listed, network, steps = np.zeros(self.network.size, np.bool_), self.network, []
         is_listed[rows] = True
-        members = {layer: self._counted(layer) & is_listed for layer in self.supervised}
+        members = {layer: self._counted[layer] & is_listed for layer in self.supervised}
         if not (members := {layer: inside for layer, inside in members.items() if inside.any()}):
             return None
         size = network.buffer * np.any(list(members.values()), axis=0)
@@ -127,8 +127,14 @@ class Capital:
         texts, figures = ("scenario", "layer", "channel", "side"), ("loss", "fall", "ratio")
         return pl.DataFrame(steps, dict.fromkeys(texts, pl.String) | dict.fromkeys(figures, pl.Float64), orient="row")
 
-    def _counted(self, layer: str) -> Mask:
-        return self.network.inside(layer) & ~np.isnan(self.capital + self.denominator) & ~self.network.failed
+    @cached_property
+    def _counted(self) -> dict[str, Mask]:
+        has_ratio = ~np.isnan(self.capital + self.denominator) & ~self.network.failed
+        return {layer: self.network.inside(layer) & has_ratio for layer in self.supervised}
+
+    @cached_property
+    def _everyone(self) -> dict[str, int]:
+        return {layer: int((self.network.snapshot.agents["layer"] == layer).sum()) for layer in self.supervised}
 
 
 def _fill(figures: Floats, network: Network, inside: Mask, columns: tuple[str, ...]) -> str | None:

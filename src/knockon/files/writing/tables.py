@@ -71,11 +71,15 @@ def save_system(system: System, folder: str | os.PathLike[str], format: Format =
 
 
 def _write_csv(frame: pl.DataFrame, path: Path) -> None:
+    with _opened(path) as file:
+        write_csv(frame, file)
+
+
+def write_csv(frame: pl.DataFrame, file: BinaryIO) -> None:
     frame = frame.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
     headers = escape(pl.Series(frame.columns))
     columns = [escape(column) if column.dtype == pl.String else column for column in frame]
-    with _opened(path) as file:
-        pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(file)
+    pl.DataFrame(dict(zip(headers, columns, strict=True))).write_csv(file)
 
 
 def _write_parquet(frame: pl.DataFrame, path: Path) -> None:

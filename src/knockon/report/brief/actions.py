@@ -86,8 +86,9 @@ def _best_cut(facts: Facts) -> list[str]:
     cut = facts.row("marginal", "cuts")
     if cut is None or cut["exact_fall"] <= _NOTHING * cut["risk_after"]:
         return []
+    which = "" if cut.get("proven") else " that were tried"
     return [
-        f"Of single exposures{'' if cut.get('proven') else ' that were tried'}, it would help most to remove the claim of "
+        f"Of single exposures{which}, it would help most to remove the claim of "
         f"{short(cut['creditor_label'])} on {short(cut['debtor_label'])} ({facts.money(cut['cut'])}). That alone would "
         f"cut the stress that contagion adds by {percent(cut['exact_fall'] / (cut['exact_fall'] + cut['risk_after']))}."
     ]

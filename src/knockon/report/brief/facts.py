@@ -9,6 +9,7 @@ import polars as pl
 from knockon.report.losses import STARTS_IN_DEFAULT, has_amounts
 from knockon.report.parts import When, at, dates_of, labelled
 from knockon.report.phrases import money
+from knockon.report.ratios import as_ratio
 from knockon.running.result import Result
 from knockon.support.untyped import Row
 from knockon.system.schema import BANK, FIRM
@@ -107,7 +108,7 @@ def short(name: str) -> str:
 
 
 def ratio(share: float, places: int = 1) -> str:
-    return f"{share + 0:,.{places}%}".replace("-", "−")
+    return as_ratio(share, places)
 
 
 def ratios(*shares: float) -> list[str]:
