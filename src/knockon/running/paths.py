@@ -146,14 +146,16 @@ def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.Da
     return pl.DataFrame(rows, {**texts, **figures, "side": pl.String}, orient="row")
 
 
-def follow_all(network: Network, shocks: Sparse, workers: Workers, listing: bool = True) -> list[Path]:
+def follow_all(
+    network: Network, shocks: Sparse, workers: Workers, listing: bool = True, watching: Aggregator | None = None
+) -> list[Path]:
     rows = Rows.of(shocks)
     prices = None if (sellers := sellers_of(network, workers)) is None else sellers.prices(rows)
     blocks = [
         (scenario_range(rows, span), None if prices is None else prices.discounts[span])
         for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)
     ]
-    parts = workers.map(_follow_block, (network.dynamics, network.aggregator, listing), blocks, "Scenarios")
+    parts = workers.map(_follow_block, (network.dynamics, watching or network.aggregator, listing), blocks, "Scenarios")
     paths = [path for part in parts for path in part]
     for scenario in [] if prices is None else np.flatnonzero(prices.stopped):
         paths[scenario].status, paths[scenario].last_default = "stopped", None

@@ -22,7 +22,8 @@ class Round(NamedTuple):
     number: int
     sums: Floats  # all that has been added so far
     new_defaults: int
-    radius: float  # of V among those still standing
+    radius: float  # of V among those still standing. It is costly, and is not found if agents are watched
+    stress: Floats  # of those
 
 
 @dataclass
@@ -64,13 +65,13 @@ class RoundRunner:
     """Runs the rounds, and writes them into a Path."""
 
     def __init__(self, dynamics: Dynamics, initial: Floats, aggregator: Aggregator, listing: bool) -> None:
-        size = len(initial)
+        size, has_radii = len(initial), listing and len(aggregator.watch.agents) == 0
         self._dynamics, self._aggregator, self._frontier = (
             dynamics,
             aggregator,
             Frontier.blank(size, dynamics.nonlinearity),
         )
-        self._radius, self._scratch = dynamics.spectrum.radius if listing else 0.0, np.empty(size)
+        self._radius, self._scratch = dynamics.spectrum.radius if has_radii else 0.0, np.empty(size)
         self._marks = None if dynamics.market is None else _Marks(dynamics.market)
         self._has_gains = bool((initial < 0).any())
         self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
@@ -135,4 +136,5 @@ class RoundRunner:
             self.path.default_round[~standing & (self.path.default_round < 0)] = self.number
             if self._radius > 0:
                 self._radius = Spectrum(self._dynamics.split, standing).radius
-        self.path.rounds.append(Round(self.number, self.sums.copy(), new_defaults, self._radius))
+        watched = self._aggregator.watch.pick(self.stress)
+        self.path.rounds.append(Round(self.number, self.sums.copy(), new_defaults, self._radius, watched))

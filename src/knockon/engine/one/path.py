@@ -90,7 +90,7 @@ def _follow_funding(stepper: FundingStepper, initial: Floats, shock: Floats) -> 
 
 def _at_start(initial: Floats, aggregator: Aggregator) -> Path:
     path = Path(initial, np.zeros(len(initial)), np.where(initial >= 1 - TIE, 0, -1), np.zeros(len(initial)))
-    path.rounds.append(Round(0, np.zeros(aggregator.width), 0, np.nan))
+    path.rounds.append(Round(0, np.zeros(aggregator.width), 0, np.nan, aggregator.watch.pick(initial)))
     return path
 
 
@@ -100,7 +100,8 @@ def _list_round(path: Path, aggregator: Aggregator) -> None:
     path.default_round[fallen] = number
     if fallen.any():
         path.last_default = number
-    path.rounds.append(Round(number, aggregator.sums(path.added), int(fallen.sum()), np.nan))
+    watched = aggregator.watch.pick(path.initial) + aggregator.watch.pick(path.added)
+    path.rounds.append(Round(number, aggregator.sums(path.added), int(fallen.sum()), np.nan, watched))
     path.first_round = float(aggregator.risks(path.rounds[1].sums).sum())
 
 

@@ -1,0 +1,196 @@
+"""One network, kept ready to answer shock after shock with what `stress` would give for the banks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from knockon.engine.core.graph import places, select
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices
+from knockon.engine.core.outcomes import Aggregator
+from knockon.engine.many.prepared import Prepared
+from knockon.files.reading.load import Data
+from knockon.models.choices import is_differential
+from knockon.models.network import Network
+from knockon.models.shocks import Applied, Given, Shocks
+from knockon.running.averages import identities
+from knockon.running.dated import Dated, tell_unmatched
+from knockon.running.options import SaleOptions
+from knockon.running.paths import Followed, follow_all
+from knockon.running.ratios import Capital
+from knockon.running.run import start
+from knockon.support.errors import OptionError
+from knockon.support.options import Amounts, Pairs
+from knockon.support.wording import Remarks
+from knockon.support.workers import Workers
+from knockon.system.contents import Contents
+
+ALL_WATCHED = 3000  # agents
+_OTHERS_WATCHED = 30
+_EXPECTED_SHOCKS = 1000
+
+
+class Answer(NamedTuple):
+    applied: Applied
+    systemic_risk: float
+    losses: Floats  # by layer, and capped at the buffers
+    direct_defaults: int
+    defaults: int
+    is_limit: bool
+    agents: pl.DataFrame  # the watched ones, with the columns of `stress`
+    ratios: pl.DataFrame | None
+
+
+class _End(NamedTuple):
+    sums: Floats
+    at_default: int
+    is_limit: bool
+    arriving: Floats  # at each watched agent, and not capped
+    illiquid: Mask
+
+
+@dataclass(frozen=True)
+class Desk:
+    contents: Contents
+    network: Network
+    unit: str | None
+    warnings: list[str]
+
+    @staticmethod
+    def of(system: Data, options: SaleOptions, add_capital: Amounts | None, exposure: Pairs | None) -> "Desk":
+        """At the last of the dates that the options choose."""
+        with start(system, options, SaleOptions) as run:
+            run.check_model()
+            run.snapshots = run.snapshots[-1:]
+            run.expect("Exploring", {}, "Choose fewer layers with --layers.")
+            network = run.amend(add_capital, exposure).with_capital(run.network(run.snapshots[-1]))
+            tell_unmatched([Dated(network.date, None, run.remarks, unmatched=network.unmatched)], run.remarks)
+            desk = Desk(run.contents, network, run.unit, run.remarks.warnings)
+            _ = desk.solvers, desk.among, desk.known, desk.capital, desk.counts_funding
+            run.remarks.add(network.remarks)
+            return desk
+
+    @property
+    def is_unstable(self) -> bool:
+        return is_differential(self.network.model) and not self.network.dynamics.spectrum.stable
+
+    @cached_property
+    def counts_funding(self) -> bool:
+        """Whether withdrawn funding is among its losses."""
+        return bool(self.network.as_losses.funding.any())
+
+    @cached_property
+    def capital(self) -> Capital:
+        return Capital.of(self.network)
+
+    @cached_property
+    def main_layer(self) -> str:
+        """The banks, if there are any."""
+        return next(iter(self.network.columns))
+
+    @cached_property
+    def watched(self) -> Ints:
+        """Those whose own stress an answer gives: the banks, and of a large system the others that matter most."""
+        network = self.network
+        if network.size <= ALL_WATCHED:
+            return indices(np.arange(network.size))
+        is_watched = np.any([network.inside(layer) for layer in (self.main_layer, *self.capital.supervised)], axis=0)
+        others = [
+            np.argsort(-size * ~is_watched)[:_OTHERS_WATCHED] for size in (network.weight, network.aggregator.onward)
+        ]
+        is_watched[np.concatenate(others)] = True
+        return indices(np.flatnonzero(is_watched))
+
+    @cached_property
+    def aggregator(self) -> Aggregator:
+        return self.network.aggregator.watching(self.watched)
+
+    @cached_property
+    def known(self) -> pl.DataFrame:
+        return identities(self.network.agents)[self.watched]
+
+    @cached_property
+    def among(self) -> Rows:
+        """Whom each watched agent hits, among the others."""
+        return select(self.network.dynamics.split.graph.hits, self.watched, places(self.watched, self.network.size))
+
+    @cached_property
+    def solvers(self) -> list[Prepared]:
+        """The first gives the sums, and the last all that reaches the watched, even those that are sure to fall.
+
+        There are none for clearing and fire sales, whose solvers in bulk take only some shocks.
+        """
+        dynamics, everyone = self.network.dynamics, indices(np.arange(self.network.size))
+        if dynamics.books is not None or dynamics.market is not None:
+            return []
+        aggregators = [self.aggregator]
+        if self.is_unstable or dynamics.common.any():
+            aggregators.append(self.network.aggregator.watching(self.watched, alone=True))
+        return [Prepared.of(dynamics, each, everyone, _EXPECTED_SHOCKS, Workers()) for each in aggregators]
+
+    def shocks(self, given: Given) -> tuple[Shocks, Applied]:
+        network, shocks = self.network, Shocks.parse(given, Remarks())
+        if any(each.size < 0 for each in shocks.flags):
+            raise OptionError("A shock below 0 is a gain, which this page does not take. Use knockon stress.")
+        own = network.shared()
+        applied = shocks.on(own)
+        if own.unmatched:  # only now, since the check costs more than the answer
+            shocks.check(network.snapshot.agents, self.contents)
+            tell_unmatched([Dated(network.date, None, Remarks(), unmatched=own.unmatched)], Remarks())
+        return shocks, applied
+
+    def answer(self, given: Given, workers: Workers) -> Answer:
+        applied, network, watched = self.shocks(given)[1], self.network, self.watched
+        common, shocked = network.dynamics.common, applied.stress.indices
+        initial = np.minimum(common[watched] + self._of_watched(Rows.of(applied.stress)), 1.0)
+        end = self._by_totals(applied, initial, workers) if self.solvers else self._in_full(applied, workers)
+        sunk = (common[shocked] < 1 - TIE) & (common[shocked] + applied.stress.data >= 1 - TIE)
+        at_start = self._always_in_default + int(sunk.sum())
+
+        stress, buffer = np.minimum(initial + end.arriving, 1.0), network.buffer[watched]
+        stress[stress >= 1 - TIE] = 1.0
+        direct, gross = buffer * self._of_watched(Rows.of(applied.direct)), buffer * end.arriving
+        figures = {"initial": initial, "stress": stress, "defaulted": (stress == 1) | end.illiquid}
+        agents = self.known.hstack(pl.DataFrame(figures | {"direct_loss": direct, "gross_loss": gross}))
+        agents = agents.hstack(self.capital.columns(watched, direct, gross))
+        return Answer(
+            applied=applied,
+            systemic_risk=float(self.aggregator.risks(end.sums).sum()),
+            losses=self.aggregator.losses(end.sums),
+            direct_defaults=at_start,
+            defaults=end.at_default - at_start,
+            is_limit=end.is_limit,
+            agents=agents,
+            ratios=self.capital.ratios(agents.with_columns(scenario=pl.lit("")), watched),
+        )
+
+    def path(self, given: Given, workers: Workers, listing: bool) -> Followed:
+        """In full. If its rounds are listed, each has the stress of the watched."""
+        (shocks, applied), network = self.shocks(given), self.network.shared()
+        paths = follow_all(network, applied.stress, workers, listing, self.aggregator)
+        return Followed.of(network, shocks.names, paths, applied.direct)
+
+    @cached_property
+    def _always_in_default(self) -> int:
+        return int(np.count_nonzero(self.network.dynamics.common >= 1 - TIE))
+
+    def _of_watched(self, shock: Rows) -> Floats:
+        values, place = np.zeros(len(self.watched)), self.aggregator.watch.column[shock.columns]
+        values[place[place >= 0]] = shock.values[place >= 0]
+        return values
+
+    def _by_totals(self, applied: Applied, initial: Floats, workers: Workers) -> _End:
+        ends = [each._replace(workers=workers).solve(Rows.of(applied.stress))[0] for each in self.solvers]
+        arriving = np.maximum(ends[-1].stress[0] - initial, 0.0)
+        return _End(ends[0].sums[0], int(ends[0].at_default[0]), not ends[0].stopped[0], arriving, ends[0].illiquid[0])
+
+    def _in_full(self, applied: Applied, workers: Workers) -> _End:
+        network, watched = self.network, self.watched
+        path = follow_all(network, applied.stress, workers, listing=False)[0]
+        arriving = network.vulnerability[watched] @ path.passed + (
+            0 if path.by_sales is None else path.by_sales[watched]
+        )
+        at_default, nobody = int(np.count_nonzero(path.failed)), np.zeros(len(watched), np.bool_)
+        return _End(self.aggregator.sums(path.added), at_default, path.status == "converged", arriving, nobody)

@@ -1,0 +1,111 @@
+"""The quick answers of the live page, against `stress` and `rank`."""
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+
+import knockon
+from knockon.models.catalogue import MODELS
+from knockon.models.shocks import Given
+from knockon.running import desk as desks
+from knockon.running import dossier
+from knockon.running.desk import Desk
+from knockon.running.spread import spread_of
+from knockon.support.workers import Workers
+from knockon.system.directory import Directory
+from tests.support import Case, assert_exact, seeds
+
+
+def random_system(seed, strength):
+    case = Case.draw(seed, strength=strength)
+    agents = pl.DataFrame(case.agents).with_columns(equity=pl.col("buffer") * 1.5, total_assets=900, lcr=0.8)
+    # The last has no buffer left, which matters if it is told to fail.
+    agents = agents.with_columns(buffer=pl.when(id=case.ids[-1]).then(0).otherwise("buffer"))
+    return case, knockon.System(agents, pl.DataFrame(case.exposures))
+
+
+def for_every_model(test):
+    for seed, model in enumerate(MODELS):
+        test = example(seed, 1.0, {"model": model})(test)
+    return test
+
+
+@settings(max_examples=8)
+@for_every_model
+@given(seeds, st.sampled_from([0.3, 3.0]), st.sampled_from([{}, {"insolvent": "fail"}, {"rounds": 2}]))
+def test_an_answer_is_what_stress_gives(seed, strength, options):
+    case, system = random_system(seed, strength)
+    shock = Given(default=case.ids[seed % 3], shock=f"sector={case.agents[0]['sector']}:0.3", loss=f"{case.ids[2]}:9")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(desks, "ALL_WATCHED", 0 if seed % 2 else 100)
+        patch.setattr(desks, "_OTHERS_WATCHED", 1)
+        desk = Desk.of(system, options, None, None)
+    answer, plain = desk.answer(shock, Workers()), knockon.stress(system, **shock._asdict(), **options)
+    row = plain.scenarios.row(0, named=True)
+    assert_exact(
+        [answer.systemic_risk, *answer.losses / 100],
+        [row["systemic_risk"], row["loss_bank"] / 100, row["loss_firm"] / 100],
+    )
+    assert (answer.direct_defaults, answer.defaults) == (row["direct_defaults"], row["defaults"])
+    assert answer.is_limit == (row["status"] == "converged")
+    expected = plain.agents.filter(pl.col("id").is_in(answer.agents["id"].implode())).select(answer.agents.columns)
+    assert_frame_equal(answer.agents, expected, rel_tol=1e-6, abs_tol=1e-8)
+    assert_frame_equal(answer.ratios.drop("scenario"), plain.ratios.drop("date", "scenario"), rel_tol=1e-6)
+
+    spread, stress = spread_of(desk, answer), dict(plain.agents.select("id", "stress").rows())
+    np.testing.assert_allclose(spread.agents["stress"], [stress[id] for id in spread.agents["id"]], atol=1e-8)
+    rows = [dossier.find_agent(desk.network, id) for id in spread.agents["id"]]
+    for source, target, at_stake in spread.links:
+        assert at_stake == desk.network.vulnerability[rows[target], rows[source]] > 0
+    if options.get("model") != "clearing" and len(rounds := desk.path(shock, Workers(), True).paths[0].rounds) > 1:
+        first = knockon.stress(system, **shock._asdict(), **options | {"rounds": 1}).agents["stress"]
+        np.testing.assert_allclose(rounds[1].stress, first.to_numpy()[desk.watched], atol=1e-12)
+
+
+def test_an_answer_with_fire_sales(small_economy):
+    answer = Desk.of(small_economy, {"fire_sales": True}, None, None).answer(Given(default="B01"), Workers())
+    plain = knockon.stress(small_economy, default="B01", fire_sales=True, date="last").agents
+    assert_frame_equal(answer.agents, plain.select(answer.agents.columns), rel_tol=1e-6)
+
+
+@pytest.mark.parametrize(("strength", "model"), [(0.1, "feedback"), (0.3, "feedback"), (0.5, "debtrank-original")])
+def test_a_dossier_is_what_each_default_gives(monkeypatch, strength, model):
+    monkeypatch.setattr(dossier, "LISTED", 3)
+    monkeypatch.setattr(dossier, "_FIRST_TRIED", 3)
+    case, system = random_system(4, strength)
+    desk, ids = Desk.of(system, {"model": model}, None, None), case.ids[:-1]
+    each = knockon.stress(system, scenarios={"scenario": ids, "who": ids, "stress": 1.0}, model=model)
+    taken = each.agents.filter(pl.col("scenario") != ids[0], id=ids[0]).sort("gross_loss", descending=True)
+    threats = dossier.threats(desk.network, 0, Workers()).rows["loss"]
+    np.testing.assert_allclose(threats, taken.filter(pl.col("gross_loss") > 0)["gross_loss"][:3], rtol=1e-6)
+    done = each.agents.filter(pl.col("loss") > 0, scenario=ids[0]).sort("loss", descending=True)
+    victims = dossier.victims(desk.path(Given(default=ids[0]), Workers(), listing=False))
+    assert (victims.rows["id"].to_list(), victims.found) == (done["id"].head(3).to_list(), done.height)
+    risks = each.scenarios["systemic_risk"]
+    place = dossier.place_of(desk.network, dossier.every_risk(desk.network, Workers()), 0)
+    assert (place.risk, place.rank) == (pytest.approx(risks[0]), 1 + (risks > risks[0] * (1 + 1e-9)).sum())
+    lent = system.exposures.filter(pl.col("debtor").is_in(ids), creditor=ids[0])
+    debtors = dossier.counterparties(desk.network, 0, as_creditor=True)
+    assert (debtors.found, debtors.total) == (lent["debtor"].n_unique(), pytest.approx(lent["amount"].sum()))
+
+
+def test_a_search_finds_any_part_and_puts_a_whole_id_first():
+    names = ["Société Générale", "Génie civil 1", None, "СБЕР (a.b)"]
+    agents = {
+        "id": ["B10", "F1", "1", "B2"],
+        "name": names,
+        "layer": ["bank", "firm", "firm", "bank"],
+        "equity": [1, 9, 2, 3],
+    }
+    directory = Directory(pl.DataFrame(agents))
+    for text, ids in {
+        "1": ["1", "B10", "F1"],
+        "GENE soc": ["B10"],
+        "сбер (a.": ["B2"],
+        ".*": [],
+        " ": ["B2", "B10", "F1"],
+    }.items():
+        assert directory.find(text, 3)[0]["id"].to_list() == ids
