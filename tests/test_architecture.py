@@ -27,6 +27,7 @@ FOLDERS = [
     "report",
     "report/brief",
     "report/views",
+    "whatif",
     "cli",
 ]
 # Showing and saving are the only calls back down.

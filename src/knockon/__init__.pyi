@@ -26,6 +26,7 @@ from knockon.networks.reconstruct import reconstruct as reconstruct
 from knockon.networks.generate import generate as generate
 
 # Other commands.
+from knockon.whatif.server import explore as explore
 from knockon.files.writing.draft import init as init
 
 # The rest.

@@ -56,9 +56,7 @@ def analyse(command: str, options: Flags) -> None:
         if name in options and "out" not in options:
             raise knockon.OptionError(f"--{name} needs a folder to write to. Add --out DIR.")
     output = Output(**_take(options, Output))
-    if "threads" in options:  # these libraries read the limit once, on import
-        require_threads(options["threads"])
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(min(options["threads"], usable_cores()))))
+    _limit_threads(options)
     # Reading files and running kernels leave Python idle, so the slow imports are done meanwhile.
     loading = aside(knockon.load, options["system"]) if "system" in options else None
     function: Callable[..., knockon.Result] = getattr(knockon, command)
@@ -121,7 +119,19 @@ def draft_settings(command: str, options: Flags) -> None:
     _show("".join(f"{_printable(line)}\n" for line in lines))
 
 
-OTHERS = {"init": draft_settings}
+def serve(command: str, options: Flags) -> None:
+    _limit_threads(options)
+    tell("Loading. When the address appears, the page is ready. Ctrl-C stops it.")
+    knockon.explore(**options)
+
+
+OTHERS = {"explore": serve, "init": draft_settings}
+
+
+def _limit_threads(options: Flags) -> None:
+    if "threads" in options:  # these libraries read the limit once, on import
+        require_threads(options["threads"])
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(min(options["threads"], usable_cores()))))
 
 
 def _take(options: Flags, group: type[Output | DataOutput]) -> Flags:

@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 _MODULES = {
     "econometrics": ("statsmodels", "linearmodels"),
+    "explore": ("starlette", "uvicorn"),
     "sql": ("duckdb", "sqlalchemy"),
     "stats": ("pyreadstat",),
 }

@@ -1,0 +1,123 @@
+"""Replies about one bank or firm. Each is a request of its own, so that the quick ones need not wait."""
+
+import numpy as np
+
+from knockon.models.catalogue import FUNDING
+from knockon.models.choices import is_differential
+from knockon.models.shocks import Given
+from knockon.report.phrases import number, percent, plural
+from knockon.report.ratios import as_ratio
+from knockon.running import dossier
+from knockon.running.chains import chains_table
+from knockon.running.dossier import Listed
+from knockon.support.untyped import Json
+from knockon.support.wording import counted
+from knockon.support.workers import Workers
+from knockon.whatif.question import Question, as_who
+from knockon.whatif.scenario import named
+from knockon.whatif.session import Session
+
+_FOUND, _CHAINS = 12, 4
+
+
+def search(session: Session, question: Question, workers: Workers) -> Json:
+    found, count = session.directory(question).find(question.text, _FOUND)
+    note = f"The first {found.height} of {count:,}." if count > found.height else "" if count else "Nobody matches."
+    return {"rows": named(found), "note": note}
+
+
+def agent(session: Session, question: Question, workers: Workers) -> Json:
+    desk = session.desk(question, workers)
+    network, row = desk.network, dossier.find_agent(desk.network, question.id)
+    cells = network.agents.row(row, named=True)
+    ratio = desk.capital.columns(np.array([row]), np.zeros(1), np.zeros(1))["ratio_before"][0]
+    facts = {
+        "Id": cells["id"],
+        "Kind": cells["layer"],
+        "Sector": cells.get("sector"),
+        "Total assets": cells.get("total_assets"),
+        "Buffer": float(network.buffer[row]),
+        "Capital ratio": None if ratio is None else as_ratio(ratio),
+        "Amounts in": desk.unit,
+    }
+    sides = {}
+    for side, as_creditor in (("debtors", True), ("creditors", False)):
+        listed = dossier.counterparties(network, row, as_creditor)
+        rows = named(
+            listed.rows, amount=list(map(number, listed.rows["amount"])), exact=list(map(repr, listed.rows["amount"]))
+        )
+        note = (
+            f"{number(listed.total)} in all, {'from' if as_creditor else 'to'} {listed.found:,}." if rows else "None."
+        )
+        sides[side] = {"rows": rows, "note": note + _first(listed)}
+    label = network.labels(np.array([row]))[0]
+    return {
+        "label": label,
+        "facts": [(name, number(fact)) for name, fact in facts.items() if fact is not None],
+        **sides,
+    }
+
+
+def _first(listed: Listed) -> str:
+    return f" The {listed.rows.height} largest are listed." if listed.found > listed.rows.height else ""
+
+
+def rank(session: Session, question: Question, workers: Workers) -> Json:
+    network = session.desk(question, workers).network
+    row = dossier.find_agent(network, question.id)
+    place = dossier.place_of(network, session.risks(question, workers), row)
+    if place.risk == 0:
+        return {"note": "Its default has no systemic risk."}
+    tie = f", tied with {counted(place.tied, 'other')}" if place.tied else ""
+    layer = plural(network.layers[network.layer[row]])
+    among = (
+        f" Among {layer}, it is {place.rank_in_layer:,} of {place.in_layer:,}." if place.in_layer < network.size else ""
+    )
+    return {
+        "note": f"Its default ranks {place.rank:,} of {network.size:,}{tie}, with a systemic risk of "
+        f"{number(place.risk)}.{among}"
+    }
+
+
+def _harms(listed: Listed) -> list[Json]:
+    rows = listed.rows
+    shares = [percent(share) + (", fails" if failed else "") for share, failed in rows.select("share", "failed").rows()]
+    return named(rows, amount=list(map(number, rows["loss"])), share=shares)
+
+
+def victims(session: Session, question: Question, workers: Workers) -> Json:
+    """With the chains to `target`, or else to the first."""
+    desk = session.desk(question, workers)
+    dossier.find_agent(desk.network, question.id)
+    followed = desk.path(Given(default=[as_who(question.id)]), workers, listing=False)
+    listed, model = dossier.victims(followed), desk.network.model
+    if not listed.found:
+        return {"rows": [], "note": "Its default would cost nobody else anything.", "chains": [], "to": ""}
+    note = f"Its default would take {number(listed.total)} from the buffers of {counted(listed.found, 'other')}."
+    if withdrawn := followed.channels().filter(side=FUNDING)["loss"].sum():
+        note += f" Withdrawn funding, which this model counts as a loss, is {number(withdrawn)} of that."
+    reply = {"rows": _harms(listed), "note": note + _first(listed), "chains": []}
+    if not is_differential(model) or model.rounds is not None or model.fire_sales:
+        return reply | {"to": "Chains are traced for the differential models, run to the limit and with no fire sales."}
+    workers.stop_if_cancelled()
+    target = question.target or listed.rows["id"][0]
+    label = desk.network.labels(np.array([dossier.find_agent(desk.network, target)]))[0]
+    chains = [
+        (percent(chain["share"][0]), chain["source_label"][0], chain.select("channel", "target_label").rows())
+        for chain in chains_table(followed.network, target, followed.names, followed.paths).partition_by("chain")[
+            :_CHAINS
+        ]
+    ]
+    to = (
+        f"The strongest chains to {label}, each with its share of that loss:"
+        if chains
+        else f"No chain leads to {label}."
+    )
+    return reply | {"chains": chains, "to": to}
+
+
+def threats(session: Session, question: Question, workers: Workers) -> Json:
+    network = session.desk(question, workers).network
+    listed = dossier.threats(network, dossier.find_agent(network, question.id), workers)
+    note = "The single defaults that would cost it most, with any loss past its buffer."
+    return {"rows": _harms(listed), "note": note if listed.found else "No single default would cost it anything."}

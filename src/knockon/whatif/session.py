@@ -1,0 +1,120 @@
+"""The data, loaded once, and the networks that have been made of it."""
+
+import os
+import threading
+from concurrent.futures import Future
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
+from typing import cast
+
+from knockon.engine.core.kernel import Floats
+from knockon.files.reading.load import Data, as_system
+from knockon.models.choices import OWN_OPTIONS
+from knockon.models.model import Model
+from knockon.running.desk import Desk
+from knockon.running.dossier import every_risk
+from knockon.running.options import SaleOptions
+from knockon.running.run import start
+from knockon.support.background import aside
+from knockon.support.errors import OptionError
+from knockon.support.untyped import Json
+from knockon.support.wording import quoted
+from knockon.support.workers import Workers
+from knockon.system.directory import Directory
+from knockon.whatif.question import Question, command
+
+_KEPT = 2  # networks, each of which may take a gigabyte
+_OF_THE_MACHINE = ("threads", "progress")
+
+
+@dataclass
+class _Kept:
+    desk: Desk
+    ranking: Workers
+    risks: Future[Floats] | None = field(default=None)
+
+
+class Session:
+    """Threads may share it."""
+
+    def __init__(self, data: Data, options: SaleOptions) -> None:
+        if options.get("scheduler") is not None:
+            raise OptionError("explore works on this machine alone. Leave --scheduler out.")
+        self.system = as_system(data)
+        self._data = str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else "DATA"
+        self._options: Json = {name: value for name, value in options.items() if name not in ("date", "model")}
+        if isinstance(model := options.get("model"), Model):
+            own = {each.name: getattr(model, each.name) for each in fields(Model)[1:]}
+            self._options = {
+                name: value for name, value in own.items() if value != getattr(Model, name)
+            } | self._options
+        with start(self.system, options, SaleOptions) as run:
+            run.check_model()
+            self.contents, self.model, self.threads = run.contents, run.model, run.workers.threads
+            self.snapshots = {str(snapshot.date or ""): snapshot for snapshot in run.snapshots}
+        self._kept: dict[str, _Kept] = {}
+        self._directories: dict[str, Directory] = {}
+        self._building, self._keeping, self._indexing = threading.Lock(), threading.Lock(), threading.Lock()
+
+    @cached_property
+    def _stored(self) -> Json:
+        return {"model": Model.name, "recovery": Model.recovery, **self.contents.history.defaults}
+
+    def date_of(self, question: Question) -> str:
+        if question.date is not None and question.date not in self.snapshots:
+            raise OptionError(f"There is no date {quoted(question.date)} here. Load the page again.")
+        return list(self.snapshots)[-1] if question.date is None else question.date
+
+    def options(self, question: Question) -> Json:
+        """Of the model. What would hold anyway is left out, so that the command stays short."""
+        model = question.model or self.model.name
+        recovery = self.model.recovery if question.recovery is None else question.recovery
+        chosen = {"model": model, "recovery": recovery}
+        given = {name: value for name, value in self._options.items() if OWN_OPTIONS.get(name, model) == model}
+        options = {"date": self.date_of(question) or None, **given, **chosen}
+        return {name: value for name, value in options.items() if name not in chosen or value != self._stored[name]}
+
+    def command(self, question: Question) -> str:
+        options = {name: value for name, value in self.options(question).items() if name not in _OF_THE_MACHINE}
+        return command(self._data, question.shocks | question.amendments | options)
+
+    def directory(self, question: Question) -> Directory:
+        with self._indexing:
+            if (date := self.date_of(question)) not in self._directories:
+                self._directories = {date: Directory(self.snapshots[date].agents)}
+            return self._directories[date]
+
+    def desk(self, question: Question, workers: Workers) -> Desk:
+        return self._keep(question, workers).desk
+
+    def risks(self, question: Question, workers: Workers) -> Floats:
+        """The ranking belongs to its network, and goes on when a request for it is cancelled."""
+        kept = self._keep(question, workers)
+        with self._keeping:
+            kept.risks = kept.risks or aside(every_risk, kept.desk.network, kept.ranking)
+        while True:
+            workers.stop_if_cancelled()
+            try:
+                return kept.risks.result(timeout=0.05)
+            except TimeoutError:
+                continue
+
+    def close(self) -> None:
+        for kept in list(self._kept.values()):
+            kept.ranking.cancel()
+
+    def _keep(self, question: Question, workers: Workers) -> _Kept:
+        options, amendments = self.options(question), question.amendments
+        if (kept := self._kept.get(key := repr((options, amendments)))) is None:
+            with self._building:  # one at a time, and none for a request that was cancelled while it waited
+                workers.stop_if_cancelled()
+                if (kept := self._kept.get(key)) is None:
+                    desk = Desk.of(self.system, cast(SaleOptions, options), **amendments)
+                    kept = self._kept[key] = _Kept(desk, Workers(self.threads))
+        with self._keeping:
+            self._kept[key] = self._kept.pop(key, kept)
+            for oldest in list(self._kept)[:-_KEPT]:
+                self._kept.pop(oldest).ranking.cancel()
+        workers.stop_if_cancelled()
+        return kept
