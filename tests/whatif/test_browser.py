@@ -1,0 +1,149 @@
+"""The live page in real Chromium."""
+
+import shlex
+import zipfile
+
+import polars as pl
+import pytest
+
+import knockon
+from knockon.cli.main import run
+from knockon.report.phrases import number
+from knockon.whatif.server import serving
+
+MARKUP = "<img src=x onerror=alert(1)></script><b>Crédit"
+ODD_ID = "-a:b '$(x)\" c=d"
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory, small_economy):
+    agents = small_economy.agents.with_columns(
+        pl.col("id").replace({"B01": ODD_ID, "B02": "all"}),
+        pl.col("name").replace({"Synthetic bank 01": MARKUP, "Synthetic bank 03": "__proto__"}),
+        pl.col("sector") + '"><b>:1',
+    )
+    exposures = small_economy.exposures.with_columns(
+        pl.col("creditor", "debtor").replace({"B01": ODD_ID, "B02": "all"})
+    )
+    knockon.System(agents, exposures).save(folder := tmp_path_factory.mktemp("my data"))
+    with serving(folder, None, {"buffer_scale": 0.9}) as (url, _):
+        yield url
+
+
+@pytest.fixture
+def page(browser, served):
+    context, problems = browser.new_context(permissions=["clipboard-read", "clipboard-write"]), []
+    page, own = context.new_page(), served.partition("/?")[0]
+    page.on("console", lambda said: said.type == "error" and "400" not in said.text and problems.append(said.text))
+    page.on("pageerror", problems.append)
+    page.on("dialog", problems.append)
+    page.on(
+        "request", lambda request: request.url.removeprefix("blob:").startswith(own) or problems.append(request.url)
+    )
+    page.goto(served)
+    yield settled(page)
+    assert page.locator("img, b").count() == 0
+    context.close()
+    assert problems == []
+
+
+def settled(page):
+    page.wait_for_selector("body[data-ready=true]", timeout=120_000)
+    return page
+
+
+def figures(page, panel="now"):
+    return page.locator(f"#{panel} .figures td").all_inner_texts()
+
+
+def by_the_command(command, folder):
+    """Its result, and the figures that the page should show for it."""
+    assert run([*shlex.split(command)[1:], "--out", str(folder), "--no-report"]) == 0
+    result = knockon.load_result(folder)
+    row, ratios = result.scenarios.row(0, named=True), result.ratios.row(0, named=True)
+    banks = result.agents.filter(layer="bank")
+    counts = (banks["breach"].count(), ratios["shortfall"], row["direct_defaults"], row["defaults"])
+    losses = (banks.filter("defaulted", pl.col("initial") < 1).height, banks["direct_loss"].sum(), row["loss_bank"])
+    shown = [f"{ratios[f'ratio_{when}']:.2%}".replace("-", "−") for when in ("before", "direct", "after")]
+    return result, [*shown, *map(number, (*counts, *losses, row["loss_firm"], row["systemic_risk"]))]
+
+
+def look_up(page, text):
+    page.fill("#search", text)
+    settled(page).locator("#found button").first.click()
+    return settled(page)
+
+
+def test_an_analyst_builds_a_scenario_and_the_copied_command_agrees(page, tmp_path):
+    look_up(page, "credit onerror").click("#default")
+    assert page.inner_text("#agent h2") == MARKUP
+    settled(page)
+    ranking = knockon.rank(shlex.split(page.inner_text("#now .command"))[2], date="last", buffer_scale=0.9).scenarios
+    assert page.inner_text("#rank").startswith(f"Its default ranks {ranking['scenario'].index_of(ODD_ID) + 1} of 74")
+    assert page.locator("#victims li").first.inner_text().partition(" ")[2].startswith(MARKUP)
+    assert min(page.locator(f"#{name} .link").count() for name in ("victims", "threats", "debtors", "creditors")) > 0
+    page.click("#now .pin")
+    first = figures(page)
+
+    page.locator("#creditors button:not(.link)").first.click()
+    page.keyboard.type("12.5")
+    look_up(page, "all").fill("#capital input", "300")
+    page.click("#capital button")
+    look_up(page, "__proto__").fill("#loss input", "150")
+    page.click("#loss button")
+    page.click("#group button")
+    page.select_option("#model", "debtrank")
+    page.select_option("#date", index=1)
+    page.fill("#recovery", "14.25")
+    settled(page).click("#now .copy")
+    command = page.evaluate("navigator.clipboard.readText()")
+    for flag in ("--default", "--shock", "--loss", "--add-capital id=all:300", "--exposure", "--recovery 0.1425"):
+        assert flag in command
+    result, expected = by_the_command(command, tmp_path / "now")
+    assert figures(page) == expected != first
+    assert (
+        figures(page, "pinned") == first == by_the_command(page.inner_text("#pinned .command"), tmp_path / "pinned")[1]
+    )
+    assert min(chart.locator(".role-mark > *").count() for chart in page.locator(".chart").all()) > 10
+
+    page.click("#now .start")
+    before = settled(page).inner_html("#now .network")
+    page.keyboard.press("ArrowRight")
+    assert f"Lost by contagion: {number(result.rounds['loss'][1])}." in settled(page).inner_text("#now .steps span")
+    assert page.inner_html("#now .network") != before
+    with page.expect_download() as download:
+        page.click("#now .download")
+    with zipfile.ZipFile(download.value.path()) as archive:
+        assert archive.read("agents.csv") == (tmp_path / "now" / "agents.csv").read_bytes()
+
+    page.fill("#parts li:has-text('more capital') input", "-1e9")
+    assert "takes all the buffer" in settled(page).inner_text("#problem")
+    assert page.locator("#now").is_hidden()
+
+
+def test_the_keyboard_alone_is_enough(page, tmp_path):
+    def tab_to(selector, key="Tab"):
+        for _ in range(150):
+            page.keyboard.press(key)
+            if page.evaluate("query => document.activeElement.matches(query)", selector):
+                return page.keyboard
+        pytest.fail(f"{selector} cannot be reached")
+
+    page.keyboard.type("bank 04")
+    settled(page).keyboard.press("ArrowDown")
+    page.keyboard.press("Enter")
+    assert settled(page).inner_text("#agent h2") == "Synthetic bank 04"
+    tab_to("#default").press("Enter")
+    tab_to("#recovery", "Shift+Tab").type("30")
+    settled(page).keyboard.press("Enter")
+    tab_to("#group input").press("Enter")
+    settled(page)
+    tab_to("#now .pin").press("Space")
+    tab_to("#now .start").press("Enter")
+    settled(page).keyboard.press("End")
+    assert page.inner_text("#now .steps span").startswith("The end")
+    tab_to("#now .copy").press("Enter")
+    command = page.evaluate("navigator.clipboard.readText()")
+    assert "--default B04 --shock" in command
+    assert command.endswith("--recovery 0.3")
+    assert figures(page) == figures(page, "pinned") == by_the_command(command, tmp_path)[1]
