@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import analyses, banks, fire_sales, queries, register, scale, simulate
+from benchmarks import analyses, banks, explore, fire_sales, queries, register, scale, simulate
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
 
@@ -8,6 +8,7 @@ SUITES = {
     "banks": banks.run,
     "register": register.run,
     "commands": scale.run_commands,
+    "explore": explore.run,
     "models": scale.run_models,
     "many-banks": scale.run_many_banks,
     "firm-links": scale.run_firm_links,
