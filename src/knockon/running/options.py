@@ -46,7 +46,7 @@ def refuse_others(options: Mapping[str, object], takes: type) -> None:
 def refuse_fire_sales() -> NoReturn:
     raise OptionError(
         "This analysis cannot take --fire-sales. "
-        "Leave it out, or use stress, rank, simulate, compare, sweep or reverse."
+        "Leave it out, or use stress, rank, changes, simulate, compare, sweep or reverse."
     )
 
 

@@ -42,8 +42,8 @@ class Panel {
     const line = ([name, figure]) => make("tr", {}, make("th", { scope: "row" }, name), make("td", { className: "n" }, figure));
     this.at(".figures tbody").replaceChildren(...reply.figures.map(line));
     const more = reply.failed - reply.failures.length;
-    const names = reply.failures.flatMap((row, at) => (at ? [", ", link(row)] : [link(row)]));
-    this.at(".failures").replaceChildren(...names, more ? `, and ${more} more` : "", reply.failed ? "" : `None among ${reply.whose}.`);
+    const names = reply.failures.flatMap((row, at) => (at ? [" · ", link(row)] : [link(row)]));
+    this.at(".failures").replaceChildren(...names, more ? ` and ${more} more` : "", reply.failed ? "" : `None among ${reply.whose}.`);
     this.at(".ratios").hidden = reply.ratios.length === 0;
     this.at(".command").textContent = reply.command;
     this.at(".warnings").hidden = reply.warnings.length === 0;
