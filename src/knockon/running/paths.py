@@ -149,13 +149,19 @@ def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.Da
 def follow_all(
     network: Network, shocks: Sparse, workers: Workers, listing: bool = True, watching: Aggregator | None = None
 ) -> list[Path]:
+    """With `watching`, the rounds give the stress of those agents in place of the spectral radius."""
     rows = Rows.of(shocks)
     prices = None if (sellers := sellers_of(network, workers)) is None else sellers.prices(rows)
     blocks = [
         (scenario_range(rows, span), None if prices is None else prices.discounts[span])
         for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)
     ]
-    parts = workers.map(_follow_block, (network.dynamics, watching or network.aggregator, listing), blocks, "Scenarios")
+    parts = workers.map(
+        _follow_block,
+        (network.dynamics, watching or network.aggregator, listing, watching is None),
+        blocks,
+        "Scenarios",
+    )
     paths = [path for part in parts for path in part]
     for scenario in [] if prices is None else np.flatnonzero(prices.stopped):
         paths[scenario].status, paths[scenario].last_default = "stopped", None
@@ -167,8 +173,8 @@ def sellers_of(network: Network, workers: Workers) -> Sellers | None:
     return None if market is None else Sellers(network.dynamics, market, network.aggregator, workers)
 
 
-def _follow_block(shared: tuple[Dynamics, Aggregator, bool], block: tuple[Rows, Floats | None]) -> list[Path]:
-    (dynamics, aggregator, listing), (shocks, discounts) = shared, block
+def _follow_block(shared: tuple[Dynamics, Aggregator, bool, bool], block: tuple[Rows, Floats | None]) -> list[Path]:
+    (dynamics, aggregator, listing, radii), (shocks, discounts) = shared, block
     return [
         follow(
             dynamics,
@@ -176,6 +182,7 @@ def _follow_block(shared: tuple[Dynamics, Aggregator, bool], block: tuple[Rows, 
             aggregator,
             listing,
             None if discounts is None else discounts[row],
+            radii,
         )
         for row in range(scenario_count(shocks))
     ]

@@ -22,8 +22,8 @@ class Round(NamedTuple):
     number: int
     sums: Floats  # all that has been added so far
     new_defaults: int
-    radius: float  # of V among those still standing. It is costly, and is not found if agents are watched
-    stress: Floats  # of those
+    radius: float  # of V among those still standing
+    stress: Floats  # of the watched agents
 
 
 @dataclass
@@ -64,8 +64,8 @@ class _Marks:
 class RoundRunner:
     """Runs the rounds, and writes them into a Path."""
 
-    def __init__(self, dynamics: Dynamics, initial: Floats, aggregator: Aggregator, listing: bool) -> None:
-        size, has_radii = len(initial), listing and len(aggregator.watch.agents) == 0
+    def __init__(self, dynamics: Dynamics, initial: Floats, aggregator: Aggregator, has_radii: bool) -> None:
+        size = len(initial)
         self._dynamics, self._aggregator, self._frontier = (
             dynamics,
             aggregator,

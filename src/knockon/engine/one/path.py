@@ -20,11 +20,17 @@ _NEAR_LIMIT = 1e-4  # the listing ends once no more than this share of the loss 
 
 
 def follow(
-    dynamics: Dynamics, shock: Floats, aggregator: Aggregator, listing: bool = True, discounts: Floats | None = None
+    dynamics: Dynamics,
+    shock: Floats,
+    aggregator: Aggregator,
+    listing: bool = True,
+    discounts: Floats | None = None,
+    radii: bool = True,
 ) -> Path:
     """Only the differential rule may be given gains. Without `listing`, only the end and first round are found.
 
-    Under fire sales, `discounts` are those at which prices come to rest.
+    Under fire sales, `discounts` are those at which prices come to rest. Without `radii`, a listing saves the cost
+    of finding the spectral radius after each wave of defaults.
     """
     split, graph = dynamics.split, dynamics.split.graph
     initial = np.where(dynamics.common >= 1, 1.0, np.minimum(dynamics.common + shock, 1.0))
@@ -32,7 +38,7 @@ def follow(
         return _follow_clearing(dynamics.books, initial, shock, aggregator)
     if dynamics.funding is not None:
         return _follow_funding(dynamics.funding_stepper(dynamics.funding, aggregator), initial, shock)
-    runner = RoundRunner(dynamics, initial, aggregator, listing)
+    runner = RoundRunner(dynamics, initial, aggregator, listing and radii)
     path = runner.path
     if dynamics.market is None and (dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None):
         _run_the_rule(runner, dynamics, aggregator)
