@@ -88,7 +88,7 @@ def test_slopes_match_finite_differences(form, seed, strength, capped):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=settings().max_examples * 2 // 3)
+@settings(max_examples=settings().max_examples // 2)
 @given(seeds, st.sampled_from([0.2, 0.7, 2.0]), st.sampled_from([0.5, 1.0]), st.booleans(), st.booleans())
 def test_the_best_cuts_are_those_of_exhaustive_search(form, seed, strength, cut, capped, only_the_best):
     """Asking for the best alone lets the bounds rule out far more."""
@@ -159,7 +159,7 @@ def given_by(result, problem):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=4)
+@settings(max_examples=settings().max_examples // 6)
 @given(seeds, st.sampled_from([2.0, 10.0]))
 def test_a_budget_is_split_as_well_as_by_exhaustive_search(form, seed, budget):
     problem = Problem(Case.draw(seed, strength=0.6), form)

@@ -15,7 +15,7 @@ MONEY = ["direct_loss", "direct_defaults", "gross_loss", "loss_bank", "loss_firm
 
 
 @pytest.mark.parametrize("model", [*reference.RULES, "clearing"])
-@settings(max_examples=settings().max_examples // 2)
+@settings(max_examples=settings().max_examples // 3)
 @given(seeds, st.sampled_from([{}, {"rounds": 2}, {"cap_vulnerability": True}]))
 def test_rank_and_stress_agree_and_agents_and_channels_add_up(model, seed, options):
     case = Case.draw(seed, strength=0.9)

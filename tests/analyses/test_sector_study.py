@@ -14,6 +14,7 @@ import knockon
 from knockon.analyses.determinants import REGRESSORS, regress_panel
 from knockon.engine.decisions import kinks
 from knockon.running import regression
+from knockon.support import extras
 from knockon.support.wording import Remarks
 from tests import reference
 from tests.support import Case, banks, by, seeds
@@ -208,7 +209,7 @@ def test_kleibergen_paap_with_several_regressors_follows_the_published_formula(s
 
 
 def test_without_the_extra_the_panel_comes_with_what_to_install(small_economy, monkeypatch):
-    monkeypatch.setattr(regression, "find_spec", lambda _: None)
+    monkeypatch.setattr(extras, "find_spec", lambda _: None)
     result = knockon.determinants(small_economy)
     assert (result.panel.height, 'pip install ".[econometrics]"' in result.warnings[-1]) == (12, True)
 

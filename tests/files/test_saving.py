@@ -36,6 +36,7 @@ def save(folder, files):
     write_folder(folder, {n: lambda path, c=c: path.write_bytes(c) for n, c in files.items()}, {}, "results")
 
 root, way, old, new, operations = Path(sys.argv[1]), sys.argv[2], *map(eval, sys.argv[3:])
+os.fsync = lambda _: sys.audit("fsync")
 for turn in itertools.count():
     folder = root / str(turn)
     folder.mkdir()
@@ -48,7 +49,6 @@ for turn in itertools.count():
                 if way == "kill":
                     os.kill(os.getpid(), signal.SIGKILL)
                 raise OSError(errno.EIO, "Input/output error")
-        os.fsync = lambda _: sys.audit("fsync")
         sys.addaudithook(fail)
         try:
             save(folder, new)
@@ -81,8 +81,9 @@ def held(folder):
 @posix
 @pytest.mark.parametrize("old", [OLD, {}], ids=["over a result", "into an empty folder"])
 @pytest.mark.parametrize("way", ["error", "errors", "kill"])
-def test_each_file_operation_fails_in_turn(tmp_path, way, old):
+def test_each_file_operation_fails_in_turn(tmp_path, monkeypatch, way, old):
     """With "errors", so does every later one, and nothing can be undone."""
+    monkeypatch.setattr("os.fsync", lambda _: None)  # no power is cut here, and the disk is slow
     command = [sys.executable, "-c", FAIL_EACH_IN_TURN, tmp_path, way, *map(repr, (old, NEW, OPERATIONS))]
     *statuses, _ = map(int, subprocess.run(command, check=True, capture_output=True).stdout.split())
     assert len(statuses) > 25

@@ -96,9 +96,8 @@ def test_no_file_names_anybody(data, tmp_path, capsys, command):
     assert "could not be" not in printed.err
     assert SECRET.search(printed.err)  # the user still hears the warnings
     files = dict(text_of(tmp_path)) | {"the summary": printed.out}
-    assert {
-        file: found[0] for file, text in files.items() if (found := re.search("(?i).{0,60}secret.{0,20}", text))
-    } == {}
+    places = {file: text.lower().find("secret") for file, text in files.items()}
+    assert {file: files[file][max(at - 60, 0) : at + 30] for file, at in places.items() if at >= 0} == {}
     assert not [file for file in files if file.rpartition("/")[2].removesuffix(".csv") in BILATERAL]
     assert 'data-name="network"' not in files["report.html"]
     assert "could not be drawn" not in files["report.html"]
