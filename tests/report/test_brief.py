@@ -41,7 +41,7 @@ def test_names_show_and_stay_text_on_two_pages(tmp_path):
 @pytest.mark.parametrize(
     ("system", "said"),
     [
-        (banks({"a": 1}), ["This covers 1 bank.", "holds no exposures"]),
+        (banks({"a": 1, "b": -1}), ["This covers 1 bank. It leaves out 1 bank whose buffer", "holds no exposures"]),
         (banks(PAIR, ("a", "b", 0.0), sector=["x", "y"]), ["holds no exposures"]),
         (
             banks(PAIR, ("a", "b", 2.0), ("b", "a", 2.0), sector=["x", "y"]),

@@ -90,7 +90,7 @@ def test_what_stops_it_from_starting(listener, monkeypatch):
         knockon.explore(bank_and_firm())
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the browser is a shell script")
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere only root can list sockets")
 def test_the_command_prints_its_address_opens_a_browser_and_stops(tmp_path, monkeypatch):
     bank_and_firm().save(tmp_path / "data")
     (browser := tmp_path / "browser").write_text('#!/bin/sh\necho "opened $1"\n')
@@ -103,9 +103,8 @@ def test_the_command_prints_its_address_opens_a_browser_and_stops(tmp_path, monk
             url = process.stdout.readline().strip()
             assert process.stdout.readline().strip() == f"opened {url}"
             assert call(url, "search", {"text": "firm"})[0] == 200
-            listening = {
-                each.laddr for each in psutil.Process(process.pid).net_connections() if each.status == "LISTEN"
-            }
+            own = (each for each in psutil.net_connections() if each.pid == process.pid)
+            listening = {each.laddr for each in own if each.status == "LISTEN"}
             assert listening == {("127.0.0.1", urlsplit(url).port)}
         finally:
             process.send_signal(signal.SIGTERM)

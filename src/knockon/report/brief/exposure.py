@@ -101,7 +101,9 @@ def _withdrawn(facts: Facts, loss: float) -> str:
 def _ratio(facts: Facts, row: Row) -> str:
     before, direct, after = (row[f"ratio_{when}"] for when in ("before", DIRECT, "after"))
     whose = (
-        "Their capital ratio" if not row["left_out"] else f"The capital ratio of the {row['agents']:,} that have one"
+        "Their capital ratio"
+        if not row["left_out"]
+        else f"The capital ratio of the {row['agents']:,} that could be counted"
     )
     whose += f" ({ratio_in_words(row)})"
     if after == before:

@@ -71,7 +71,7 @@ class Facts:
     @cached_property
     def worst(self) -> Row | None:
         """None if no failure spreads anything."""
-        if (scenarios := self.table(self.ranking, "scenarios")) is None or not scenarios["loss"][0] > 0:
+        if (scenarios := self.table(self.ranking, "scenarios")) is None or not scenarios["loss"].sum() > 0:
             return None
         return named(scenarios.head(200), "scenario")[0]
 

@@ -37,7 +37,11 @@ def _scope(facts: Facts) -> str:
     other = "other " if len(counts) > 1 else ""
     who = listed([counted(count, other + kind if kind == noun("") else kind) for kind, count in counts.items()])
     unit = "" if facts.study.options.get("unit") else " Amounts are in the data’s own unit."
-    return f"This covers {who}{f', at {day(facts.date)}' if facts.date else ''}.{unit}"
+    gone = facts.table("check", "left_out")
+    kinds = Counter[str]() if gone is None else Counter(map(noun, gone["layer"]))
+    left_out = listed([counted(count, kind) for kind, count in sorted(kinds.items())])
+    left_out = left_out and f" It leaves out {left_out} whose buffer is already gone, or is not known."
+    return f"This covers {who}{f', at {day(facts.date)}' if facts.date else ''}.{left_out}{unit}"
 
 
 def _marks(study: Result) -> list[str]:
