@@ -45,7 +45,14 @@ def test_names_show_and_stay_text_on_two_pages(tmp_path):
         (banks(PAIR, ("a", "b", 0.0), sector=["x", "y"]), ["holds no exposures"]),
         (
             banks(PAIR, ("a", "b", 2.0), ("b", "a", 2.0), sector=["x", "y"]),
-            ["is unstable", "x sector spreads most stress (tied with 1 other)", "bring down 1 of the 2", "No way was"],
+            [
+                "is unstable",
+                "x sector spreads most stress (tied with 1 other)",
+                "bring down 1 of the 2",
+                "No way was",
+                "passes on most stress at once is a (tied with 1 other). The most fragile",
+                "tested, all leave",
+            ],
         ),
         (
             banks(PAIR, ("a", "b", 0.5), layer=["fund", "fund"]),

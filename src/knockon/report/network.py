@@ -9,7 +9,7 @@ from knockon.report.parts import Figure
 from knockon.running.picture import Picture
 from knockon.support.untyped import Row
 
-_LABELLED = 8
+_LABELLED, _FEW_LINKS = 8, 60
 
 
 def network_figures(
@@ -28,7 +28,7 @@ def network_figures(
     return [Figure("network", title, guide, lambda _: _draw(picture))]
 
 
-def arrowheads(links: "alt.Chart", colour: str, size: int = 38, width: str = "width") -> "alt.Chart":
+def arrowheads(links: "alt.Chart", colour: str, size: int, width: str = "width") -> "alt.Chart":
     """For rules from (x, y) to (x2, y2), on scales with equal domains, of which x spans `width` pixels.
 
     They are off the middle, so that those of a pair's two directions are apart.
@@ -123,9 +123,9 @@ def _draw(picture: Picture) -> Chart:
     return (
         alt.layer(
             edges.mark_rule(color=charts.GREY, opacity=0.4),
-            arrowheads(charts.chart(links), "#66707a"),
+            arrowheads(charts.chart(links), "#66707a", 38 if links.height > _FEW_LINKS else 110),
             edges.transform_filter(chosen).mark_rule(color=charts.ALERT),
-            arrowheads(charts.chart(links).transform_filter(chosen), charts.ALERT, 70),
+            arrowheads(charts.chart(links).transform_filter(chosen), charts.ALERT, 110),
             rings.encode(x=x, y=y, strokeWidth=alt.StrokeWidth("ring:Q", scale=None)),
             circles,
             figures.encode(x=x, y=y, text=alt.Text("strength:Q", format=".0%")),

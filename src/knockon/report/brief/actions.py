@@ -22,10 +22,10 @@ def what_changed(facts: Facts) -> Topic:
     before, after, parts = row["before"], row["after"], parts_of(row)
     sentences = [f"At {day(row['since'])}, {facts.event} would have cost {facts.many} {facts.money(before)}."]
     if abs(after - before) <= _NOTHING * before:
-        sentences.append("That is the same today.")
+        sentences.append("That has not changed.")
     else:
         by = f", {percent(abs(after / before - 1))} {'more' if after > before else 'less'}" if before else ""
-        sentences.append(f"Today it is {facts.money(after)}{by}.")
+        sentences.append(f"Now it is {facts.money(after)}{by}.")
     sentences.append(reasons(facts.study, row))
     if (turnover := facts.row("changes", "turnover", layer=facts.layer)) and turnover["entries"] + turnover["exits"]:
         moves = {"gained": turnover["entries"], "lost": turnover["exits"]}

@@ -45,7 +45,7 @@ def _recovery(options: Json) -> str | None:
 
 def _buffers(options: Json) -> str:
     used = {noun(layer): _buffer(column) for layer, column in reversed(options["buffer"].items()) if column}
-    times = "" if options["buffer_scale"] == 1 else f", times {options['buffer_scale']:g}"
+    times = "" if options["buffer_scale"] == 1 else f"; each times {options['buffer_scale']:g}"
     which = "; ".join(f"for {who}s, {words}" for who, words in reversed(used.items()))
     return f"Failure is the loss of the whole buffer: {which}{times}."
 

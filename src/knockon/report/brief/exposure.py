@@ -48,7 +48,7 @@ def _stability(facts: Facts) -> str | None:
     if row["stable"]:
         is_near = row["spectral_radius"] > _NEARLY_UNSTABLE
         return "Losses feed strongly on each other, so that a small shock can grow large." if is_near else None
-    if facts.study.options["rounds"]:
+    if not facts.collapses:
         return "The system is unstable: losses feed on themselves, and would go on growing past the figures here."
     return (
         "The system is unstable: losses feed on themselves, so that even a small shock can end in a collapse. "
@@ -80,8 +80,9 @@ def _worst_failure(facts: Facts) -> str:
     if row := facts.row("stress", "ratios", layer=facts.layer):
         sentences += [_ratio(facts, row), _minimum(facts, row)]
     if count := saturated(scenarios):
+        which = "all" if count == scenarios.height else f"{count:,} each"
         sentences.append(
-            f"Of the {scenarios.height:,} failures tested, {count:,} each leave {facts.many} with little more to lose, "
+            f"Of the {scenarios.height:,} failures tested, {which} leave {facts.many} with little more to lose, "
             "so their order means little."
         )
     return " ".join(sentences)

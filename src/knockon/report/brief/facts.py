@@ -8,14 +8,14 @@ import polars as pl
 
 from knockon.report.losses import STARTS_IN_DEFAULT, has_amounts
 from knockon.report.parts import When, at, dates_of, labelled
-from knockon.report.phrases import money
+from knockon.report.phrases import instability, money
 from knockon.report.ratios import as_ratio
 from knockon.running.result import Result
 from knockon.support.untyped import Row
 from knockon.system.schema import BANK, FIRM
 
 BARS = 6
-_LONGEST_NAME = 60
+_LONGEST_NAME = 80
 _MONTHS = "January February March April May June July August September October November December"
 
 
@@ -62,6 +62,11 @@ class Facts:
     @property
     def anyone(self) -> str:
         return " or ".join(dict.fromkeys(map(noun, self.counts)))
+
+    @property
+    def collapses(self) -> bool:
+        """Whether even a small shock can end in a collapse."""
+        return instability(self.study.parts["check"], self.date) is not None and not self.study.options["rounds"]
 
     @property
     def ranking(self) -> str:

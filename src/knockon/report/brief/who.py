@@ -23,6 +23,14 @@ def who_matters(facts: Facts) -> Topic:
     for costs, what, others in ((sectors, "sector", ""), (singles, kind, "other ")):
         if costs is None or costs.is_empty():
             continue
+        title = "Sectors that matter most" if what == "sector" else "Single failures that matter most"
+        if facts.collapses and costs["first_round"].max():
+            sentence, chart = _by_first_round(costs, what, title)
+            paragraphs.append(
+                ("" if charts else "Since the ends are so alike, we compare what happens at once. ") + sentence
+            )
+            charts.append(chart)
+            continue
         if not (top := named(largest(costs.filter(pl.col("share") > 0), "share", BARS), "scenario")):
             paragraphs.append(f"No one {what}’s failure would cost {others}{facts.many} anything.")
             continue
@@ -31,11 +39,20 @@ def who_matters(facts: Facts) -> Topic:
             f"{tied(costs['share'], top[0]['share'])}: {percent(top[0]['share'])} of their buffers"
         )
         sentence += "." if charts else " (what they can lose before they fail)."
-        paragraphs.append(sentence + _next(top, "share"))
-        title = "Sectors that matter most" if what == "sector" else "Single failures that matter most"
+        paragraphs.append(sentence + _next(top))
         guide = f"Share of {others}{facts.many}’ buffers lost if it fails"
         charts.append(Bars(title, guide, [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]))
     return Topic("Who matters most?", paragraphs, charts)
+
+
+def _by_first_round(costs: pl.DataFrame, what: str, title: str) -> tuple[str, Bars]:
+    costs = costs.with_columns(share=pl.col("first_round") / pl.col("first_round").max()).filter(pl.col("share") > 0)
+    top = named(largest(costs, "share", BARS), "scenario")
+    sentence = (
+        f"The {what} whose failure passes on most stress at once is {top[0]['label']}{tied(costs['share'], 1.0)}."
+    )
+    bars = [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]
+    return sentence + _next(top, " as much"), Bars(title, "Stress passed on at once, as a share of the most", bars)
 
 
 def _costs(facts: Facts, part: str) -> pl.DataFrame | None:
@@ -46,8 +63,11 @@ def _costs(facts: Facts, part: str) -> pl.DataFrame | None:
     return scenarios.with_columns(share=pl.coalesce(pl.col("contagion_index") / 100, of_all))
 
 
-def _next(top: list[Row], column: str) -> str:
-    others = [f"{row['label']} ({percent(row[column])})" for row in top[1:_NAMED]]
+def _next(top: list[Row], of_what: str = "") -> str:
+    """Nothing after a tie, since those who come next are no less."""
+    others = [f"{row['label']} ({percent(row['share'])}{of_what})" for row in top[1:_NAMED]]
+    if tied(pl.Series([row["share"] for row in top]), top[0]["share"]):
+        return ""
     return f" Next {'come' if others[1:] else 'comes'} {listed(others)}." if others else ""
 
 
@@ -71,7 +91,7 @@ def who_is_fragile(facts: Facts) -> Topic:
         times += " in all of them" if first["hazard"] == count else f" in {first['hazard']:,}"
     sentence = (
         f"The most fragile bank is {first['label']}{tied(banks['share'], first['share'])}. {over} "
-        f"{percent(first['share'])} of its buffer, and {times}.{_next(top, 'share')}"
+        f"{percent(first['share'])} of its buffer, and {times}.{_next(top)}"
     )
     bars = [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]
     chart = Bars("The most fragile banks", f"Share of its own buffer lost, on average over the {failures}s", bars)
