@@ -38,7 +38,7 @@ def test_brazils_raw_exports(brazil):
 def test_files_that_explain_themselves_leave_no_question(tmp_path):
     banks = [["LEI", "Entity type", "Own funds", "Assets"], ["B1", "bank", 10, 100], ["B2", "bank", 20, 150]]
     book = workbook(Banks=banks, Stress=[["scenario", "who", "loss"], ["a", "B1", 1]])
-    dated = {f"credit {year}_csv": "lender;borrower;balance\nB1;B2;5\n" for year in (2014, 2015)}
+    dated = {f"credit {year}_csv": "Who;Who;How much\nlender;borrower;balance\nB1;B2;5\n" for year in (2014, 2015)}
     settings, questions = drafted(tmp_path, book_xlsx=book, **dated)
     assert (questions, settings["exposures"][0]["file"]) == ("", "credit *.csv")
     system = knockon.load(tmp_path)

@@ -109,6 +109,8 @@ def test_what_a_sum_would_hide_is_told(tmp_path):
     for amount, warnings in (("2 * due", 1), ("coalesce(due, 0)", 0)):
         blank = load(tmp_path / "blank", asking(SUMMED.replace("due", amount)), loans_csv=CSV + "B1,B2,n/a\n")
         assert told(blank).count("due is blank in 1 row of loans.csv, and sum skips blanks") == warnings
+    twice = load(tmp_path / "twice", asking(SUMMED), loans_csv=CSV, loans_txt=CSV)
+    assert "loans.txt is a copy of loans.csv, and the query sees the rows of both" in twice.warnings[0]
     nothing = load(tmp_path, asking(SUMMED.replace("group", "where kind = 'z' group")))
     assert "the query gives 0 rows from 3 rows of loans.csv" in nothing.warnings[0]
 

@@ -13,7 +13,7 @@ import knockon
 from knockon.files.reading.display_formats import as_shown
 from knockon.files.stata import variable_names
 from knockon.support import extras
-from tests.files.folders import LOAN, entry, load, loans, told, write
+from tests.files.folders import LOAN, entry, load, loans, told, workbook, write
 
 WRITERS = {"dta": pyreadstat.write_dta, "xpt": pyreadstat.write_xport, "sav": pyreadstat.write_sav}
 PAIR = {"creditor": ["B1"], "debtor": ["B2"]}
@@ -126,6 +126,13 @@ def test_folders_that_hold_such_files_besides_go_on_opening(tmp_path):
     assert loans(system) == LOAN
     assert "Not read: agents.dta" in told(system)
     assert 'The table curve is not used: curve.dta has no column "maturity"' in told(system)
+
+
+@pytest.mark.parametrize(("sheet", "equity"), [("exposures", 1), ("notes", 7)])
+def test_a_workbook_of_several_tables_comes_before_them(tmp_path, sheet, equity):
+    book = workbook(agents=[["id", "equity"], ["B1", 1], ["B2", 1]], **{sheet: [[*PAIR, "amount"], ["B1", "B2", 5]]})
+    files = {"agents_dta": stored({"id": ["B1"], "equity": [7]}), "data_xlsx": book, "exposures_csv": None}
+    assert load(tmp_path, **files).agents["equity"][0] == equity
 
 
 def test_without_the_extra(tmp_path, monkeypatch):

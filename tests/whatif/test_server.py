@@ -16,6 +16,8 @@ import pytest
 import knockon
 from knockon.support import extras
 from knockon.whatif import server, web
+from knockon.whatif.question import Question
+from knockon.whatif.session import Session
 from tests.support import bank_and_firm
 
 
@@ -80,6 +82,17 @@ def test_a_newer_request_cancels_an_older_one_of_the_same_page(url, monkeypatch)
         assert all(started.acquire(timeout=60) for _ in older)
         assert call(url, "search", {"asker": "a"})[0] == 200
         assert [each.result()[0] for each in older] == [409, 200]
+
+
+def test_the_command_has_what_differs_from_the_stored_options(tmp_path):
+    bank_and_firm().save(tmp_path)
+    (tmp_path / "knockon.toml").write_text("[options]\nrecovery = 0.4\nbuffer_scale = 2\n")
+    session = Session(tmp_path, {"model": knockon.Model("debtrank-nonlinear", nonlinearity=2), "threads": 1})
+    flags = "--default bank --recovery 0 --buffer-scale 1"
+    assert session.command(Question(defaults=("bank",))).endswith(
+        f"{flags} --nonlinearity 2 --model debtrank-nonlinear"
+    )
+    assert session.command(Question(defaults=("bank",), model="feedback")).endswith(flags)
 
 
 def test_what_stops_it_from_starting(listener, monkeypatch):

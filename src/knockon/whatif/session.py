@@ -3,7 +3,7 @@
 import os
 import threading
 from concurrent.futures import Future
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import cast
@@ -32,7 +32,7 @@ _OF_THE_MACHINE = ("threads", "progress")
 class _Kept:
     desk: Desk
     ranking: Workers
-    risks: Future[Floats] | None = field(default=None)
+    risks: Future[Floats] | None = None
 
 
 class Session:
@@ -44,15 +44,15 @@ class Session:
         self.system = as_system(data)
         self._data = str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else "DATA"
         self._options: Json = {name: value for name, value in options.items() if name not in ("date", "model")}
-        if isinstance(model := options.get("model"), Model):
-            own = {each.name: getattr(model, each.name) for each in fields(Model)[1:]}
-            self._options = {
-                name: value for name, value in own.items() if value != getattr(Model, name)
-            } | self._options
         with start(self.system, options, SaleOptions) as run:
             run.check_model()
             self.contents, self.model, self.threads = run.contents, run.model, run.workers.threads
             self.snapshots = {str(snapshot.date or ""): snapshot for snapshot in run.snapshots}
+        if isinstance(options.get("model"), Model):  # which replaces the stored defaults whole
+            own = {each.name: getattr(self.model, each.name) for each in fields(Model)[1:]}
+            self._options |= {
+                key: value for key, value in own.items() if value != self._stored.get(key, getattr(Model, key))
+            }
         self._kept: dict[str, _Kept] = {}
         self._directories: dict[str, Directory] = {}
         self._building, self._keeping, self._indexing = threading.Lock(), threading.Lock(), threading.Lock()

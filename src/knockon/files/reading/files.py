@@ -41,7 +41,7 @@ class Files:
         self._workbooks: dict[str, Workbook] = {}
         self._archives: dict[str, Archive] = {}
         self._turn = threading.Lock()
-        self._hashing = ThreadPoolExecutor(1)  # a table may have thousands of parts
+        self._hashing = ThreadPoolExecutor(2)  # and no more, since a table may have thousands of parts
 
     @property
     def inputs(self) -> list[Input]:

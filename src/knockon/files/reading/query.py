@@ -86,6 +86,8 @@ def _ask_files(
         for view in views:
             _tell_totals(view.table, seen, remarks)
         _tell_summed_blanks(sandbox, source.file, query, remarks)
+        for sources in () if source.add_up else query.views.values():
+            _tell_copies(files, sources, remarks)
         is_dated = source.add_up or any(map(names_a_date, [*headers, *source.columns]))
         if not is_dated and (ignored := _ignored_dates(sandbox, query, seen)):
             message = f"{source.file}: the query may add up periods, since it ignores {ignored}. {_KEEP_PERIODS_APART}"
@@ -175,6 +177,16 @@ def _tell_totals(table: Table, seen: Collection[str], remarks: Remarks) -> None:
             remarks.warn(
                 f"{table.place(rows[0])}: {column.name} is {quoted(column[rows[0]])}, and the query counts that row "
                 "like any other. If it is a sum of other rows, leave it out with where."
+            )
+
+
+def _tell_copies(files: Files, sources: Sequence[Source], remarks: Remarks) -> None:
+    first: dict[object, str] = {}
+    for file in (each.file for each in sources if sources[1:] and (files.folder / each.file).is_file()):
+        if (other := first.setdefault((files.digest(file), stamp(file), *partitions(file).items()), file)) != file:
+            remarks.warn(
+                f"{shown_name(file)} is a copy of {shown_name(other)}, and the query sees the rows of both. "
+                "Remove one, or if both are meant, set add_up = true."
             )
 
 

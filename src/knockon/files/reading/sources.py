@@ -86,13 +86,26 @@ def _in_folder(files: Files, names: list[str], settings: "Settings | None", rema
             Source(name, may_be_unrelated=is_optional and name.lower().endswith(STATISTICAL)) for name in found
         ]
     for endings in (WORKBOOKS, ".zip"):
-        if (
-            not any(entries for table, entries in sources.items() if table not in MARKET)
-            and len(whole := [name for name in readable if name.lower().endswith(endings)]) == 1
-        ):
+        whole = [name for name in readable if name.lower().endswith(endings)]
+        if len(whole) == 1 and _is_the_data(files, whole[0], sources, entries):
             sources |= _in_one_file(files, whole[0], [], remarks)
     _tell_unread(files, _unused(names, sources), sources, settings is not None, remarks)
     return sources
+
+
+def _is_the_data(files: Files, whole: str, sources: Sources, named: Sources) -> bool:
+    """A folder's one workbook or archive is, if no table is elsewhere. One of several tables also wins over files
+    from Stata, SAS or SPSS that no setting names."""
+    found = [each for table, entries in sources.items() if table not in MARKET for each in entries]
+    if any(named[table] for table in TABLES if table not in MARKET):
+        return False
+    if not all(each.file.lower().endswith(STATISTICAL) for each in found):
+        return False
+    if not sources["agents"]:
+        return True
+    with suppress(DataError):
+        return len(_in_one_file(Files(files.folder), whole, [], Remarks())) > 1
+    return False
 
 
 def _unused(names: list[str], sources: Sources) -> list[str]:

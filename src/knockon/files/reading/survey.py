@@ -25,6 +25,7 @@ from knockon.system.types import is_plain, plain_column
 
 _PARQUET_ROWS = 200_000
 _SAMPLE = 300
+_KNOWN = {each for spec in TABLES.values() for name in spec.columns for each in (name, *spec.synonyms_of(name))}
 _EITHER_WAY = {"from", "to", "source", "target"}
 
 
@@ -98,7 +99,7 @@ def _look_at(files: Files, source: Source) -> Sighting:
     # If only the decimal mark is in doubt, the rest can still be found.
     for attempt in (source, replace(source, decimal=".")):
         try:
-            sighting.view = _parquet_head(files, source) or read_view(files, "", attempt, Use(), remarks)
+            sighting.view = _parquet_head(files, source) or read_view(files, "", attempt, Use(_KNOWN), remarks)
             break
         except (KnockonError, OSError) as error:
             sighting.problems = sighting.problems or [str(error)]
