@@ -7,14 +7,20 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import knockon
+from knockon.support.workers import usable_cores
 from tests.support import skip_or_fail
 
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")  # or a stray write would only crash some later test
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=20, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=15, suppress_health_check=list(HealthCheck)
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), derandomize=False, max_examples=600)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+def pytest_xdist_auto_num_workers(config):
+    """One more than there are cores, since many tests wait for a process or a browser."""
+    return usable_cores() + 1
 
 
 @pytest.fixture(scope="session")

@@ -24,7 +24,8 @@ def blocks(page, language):
 def test_examples_run(page, tmp_path, monkeypatch, request, capsys):
     """`console` blocks are run, and must print the lines shown. `sh` blocks need other programs, and are not."""
     monkeypatch.chdir(tmp_path)
-    knockon.generate(dates=3).save("data")
+    if blocks(page, "(?:console|python)"):
+        knockon.generate(dates=3).save("data")
     Path("examples").symlink_to(ROOT / "examples")
     if page.name == "totals.md":
         Path("ifdata").symlink_to(request.getfixturevalue("brazil"))

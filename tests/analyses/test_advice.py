@@ -159,7 +159,7 @@ def given_by(result, problem):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=settings().max_examples // 6)
+@settings(max_examples=settings().max_examples // 5)
 @given(seeds, st.sampled_from([2.0, 10.0]))
 def test_a_budget_is_split_as_well_as_by_exhaustive_search(form, seed, budget):
     problem = Problem(Case.draw(seed, strength=0.6), form)

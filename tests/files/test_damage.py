@@ -177,7 +177,7 @@ def essentials(system):
 
 
 @pytest.mark.parametrize("first", DAMAGES)
-@settings(max_examples=settings().max_examples // 20)
+@settings(max_examples=settings().max_examples // 15)
 @given(seed=seeds)
 def test_damage_alone_and_in_pairs(tmp_path_factory, first, seed):
     clean = essentials(knockon.load(write(tmp_path_factory.mktemp("clean"), **Tables.clean(seed).files())))
