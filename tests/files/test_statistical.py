@@ -14,8 +14,14 @@ from knockon.files.reading.display_formats import as_shown
 from knockon.files.stata import variable_names
 from knockon.support import extras
 from tests.files.folders import LOAN, entry, load, loans, told, workbook, write
+from tests.files.sas7bdat import write_sas7bdat
 
-WRITERS = {"dta": pyreadstat.write_dta, "xpt": pyreadstat.write_xport, "sav": pyreadstat.write_sav}
+WRITERS = {
+    "dta": pyreadstat.write_dta,
+    "xpt": pyreadstat.write_xport,
+    "sav": pyreadstat.write_sav,
+    "sas7bdat": write_sas7bdat,
+}
 PAIR = {"creditor": ["B1"], "debtor": ["B2"]}
 YEAR_END = dt.date(2015, 12, 31)
 
