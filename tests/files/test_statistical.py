@@ -134,11 +134,20 @@ def test_folders_that_hold_such_files_besides_go_on_opening(tmp_path):
     assert 'The table curve is not used: curve.dta has no column "maturity"' in told(system)
 
 
-@pytest.mark.parametrize(("sheet", "equity"), [("exposures", 1), ("notes", 7)])
-def test_a_workbook_of_several_tables_comes_before_them(tmp_path, sheet, equity):
-    book = workbook(agents=[["id", "equity"], ["B1", 1], ["B2", 1]], **{sheet: [[*PAIR, "amount"], ["B1", "B2", 5]]})
-    files = {"agents_dta": stored({"id": ["B1"], "equity": [7]}), "data_xlsx": book, "exposures_csv": None}
-    assert load(tmp_path, **files).agents["equity"][0] == equity
+@pytest.mark.parametrize(
+    ("sheets", "equity"),
+    [
+        ({"agents": [["id", "equity"], ["B1", 1], ["B2", 1]], "exposures": [[*PAIR, "amount"], ["B1", "B2", 5]]}, 1),
+        ({"Sheet1": [["id", "equity"], ["B1", 1]]}, 1),
+        ({"Sheet1": [["id", "name"], ["B1", "One"]]}, 7),
+        ({"Codebook": [["variable", "meaning"], ["eq", "Equity"]]}, 7),
+    ],
+)
+def test_a_lone_workbook_of_balance_sheets_comes_before_them(tmp_path, sheets, equity):
+    agents = stored({"id": ["B1"], "equity": [7]})
+    system = load(tmp_path, agents_dta=agents, data_xlsx=workbook(**sheets), exposures_csv=None)
+    assert system.agents["equity"][0] == equity
+    assert ("read from data.xlsx, and not from agents.dta" in " ".join(system.warnings)) == (equity == 1)
 
 
 def test_without_the_extra(tmp_path, monkeypatch):

@@ -20,6 +20,7 @@ from knockon.files.reading.formats import (
     refuse_other_formats,
     table_key,
 )
+from knockon.files.reading.reader import read
 from knockon.files.reading.source import Source
 from knockon.files.record import RECORD, read_record
 from knockon.support.errors import DataError
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 SETTINGS = "knockon.toml"
 Sources = dict[str, list[Source]]
+_BALANCES = {"buffer", "equity", "capital", "total_assets"}
 
 
 def find_sources(files: Files, path: Path, remarks: Remarks) -> tuple["Settings | None", Sources]:
@@ -88,14 +90,19 @@ def _in_folder(files: Files, names: list[str], settings: "Settings | None", rema
     for endings in (WORKBOOKS, ".zip"):
         whole = [name for name in readable if name.lower().endswith(endings)]
         if len(whole) == 1 and _is_the_data(files, whole[0], sources, entries):
+            for rival in sources["agents"]:
+                remarks.warn(
+                    f"The agents are read from {shown_name(whole[0])}, and not from {shown_name(rival.file)}. "
+                    f"Keep one, or choose in {SETTINGS}."
+                )
             sources |= _in_one_file(files, whole[0], [], remarks)
     _tell_unread(files, _unused(names, sources), sources, settings is not None, remarks)
     return sources
 
 
 def _is_the_data(files: Files, whole: str, sources: Sources, named: Sources) -> bool:
-    """A folder's one workbook or archive is, if no table is elsewhere. One of several tables also wins over files
-    from Stata, SAS or SPSS that no setting names."""
+    """A folder's one workbook or archive is, if no table is elsewhere. One that holds balance sheets also wins over
+    files from Stata, SAS or SPSS that no setting names, since stored folders must go on giving what they gave."""
     found = [each for table, entries in sources.items() if table not in MARKET for each in entries]
     if any(named[table] for table in TABLES if table not in MARKET):
         return False
@@ -104,7 +111,11 @@ def _is_the_data(files: Files, whole: str, sources: Sources, named: Sources) -> 
     if not sources["agents"]:
         return True
     with suppress(DataError):
-        return len(_in_one_file(Files(files.folder), whole, [], Remarks())) > 1
+        own = Files(files.folder)  # so that a look leaves no trace in the record
+        if len(_in_one_file(own, whole, [], Remarks())) > 1:
+            return True
+        agents = read(own, "agents", TABLES["agents"], Source(whole), Remarks()).table
+        return not _BALANCES.isdisjoint(agents.columns)
     return False
 
 
