@@ -46,6 +46,28 @@ def test_a_case_that_can_be_done_by_hand():
         knockon.changes(knockon.System(agents[0], loans[0]), default="F")
 
 
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        # B loses 30: 20 past its old buffer, or 10 past its new one. It owes 90 or 180, but at least A's loan.
+        ({"model": "clearing", "loss": "B:30"}, (50 * 20 / 90, 50 * 10 / 180, 20, 150 * 10 / 180)),
+        # A lends 150 of its 200, or more than all of its 100. Only what is left can lose value.
+        ({"model": "debtrank", "asset_shock": "A:0.1"}, (5 / 10 * 4, 15 / 40 * 4, 0, 5 / 40 * 4)),
+    ],
+)
+def test_a_balance_sheet_grows_to_fit_the_other_dates_exposures(options, expected):
+    sheets = [([10, 10], [100, 100]), ([40, 20], [200, 200])]
+    agents = [{"id": ["A", "B"], "equity": equity, "total_assets": assets} for equity, assets in sheets]
+    back = 0 if options["model"] == "clearing" else 4
+    loans = [{"creditor": ["A", "B"], "debtor": ["B", "A"], "amount": [amount, back]} for amount in (50, 150)]
+    result = knockon.changes(two_dates(agents, loans), rounds=1 if back else None, **options)
+    before, old_loans, new_loans, after = expected
+    exposures = (new_loans - before + after - old_loans) / 2
+    row = result.changes.filter(measure="gross_loss").select("before", *PARTS, "after").row(0)
+    assert row == pytest.approx((before, exposures, after - before - exposures, 0, after))
+    assert "are raised until they add up" in " ".join(result.notes)
+
+
 @settings(max_examples=6)
 @given(seeds, st.sampled_from(["feedback", "default-cascade", "debtrank-original"]))
 def test_each_part_is_what_stress_gives_on_mixed_tables(seed, model):

@@ -10,9 +10,12 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.graph import places
-from knockon.engine.core.kernel import Floats, Ints
+from knockon.engine.core.kernel import TIE, Floats, Ints
+from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import Data
+from knockon.models.balances import column_values
 from knockon.models.building import build_network
+from knockon.models.choices import kind_of
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks
 from knockon.running.dated import Dated, stack
@@ -101,7 +104,8 @@ def _split(earlier: Network, later: Network, shocks: Shocks, workers: Workers) -
         if both.is_empty():
             return np.zeros_like(after)
         try:
-            return harm(build_network(_mixture(sheets, claims), later.model, later.layers))
+            network = build_network(_mixture(sheets, claims), later.model, later.layers)
+            return harm(_adding_up(network, shocks, later.remarks))
         except DataError as error:
             raise DataError(
                 f"The change cannot be split, since the exposures of {claims.snapshot.date} do not fit the balance "
@@ -150,6 +154,25 @@ def _mixture(sheets: _Side, claims: _Side) -> Snapshot:
             if name == "exposures" and relationship is not None:
                 relationship = relationship[kept]
     return Snapshot(sheets.snapshot.date, tables, positions, relationship)
+
+
+def _adding_up(network: Network, shocks: Shocks, remarks: Remarks) -> Network:
+    """Where the model reads whole balance sheets, one that is too small for the other date's exposures grows to fit."""
+    claims, clears = network.claims, kind_of(network.model).rule == Rule.CLEARING
+    if not clears and all(each.option != "asset_shock" for each in shocks.flags):
+        return network
+    least = np.bincount(claims.creditor, claims.amount, network.size).astype(float)
+    if clears:
+        least = np.maximum(least, np.bincount(claims.debtor, claims.amount, network.size) + network.buffer)
+    assets = column_values(network.table, "total_assets")
+    if not (least > assets * (1 + TIE)).any():
+        return network
+    remarks.note(
+        "Some balance sheets are too small for the other date's exposures. To split the change, their total_assets "
+        "are raised until they add up, with the same buffers. The figures before and after are not affected."
+    )
+    raised = pl.Series("total_assets", np.maximum(assets, least), nan_to_null=True)
+    return replace(network, table=network.table.with_frame(network.agents.with_columns(raised)))
 
 
 def _harm(network: Network, shocks: Shocks, workers: Workers) -> Floats:
