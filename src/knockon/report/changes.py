@@ -15,13 +15,19 @@ _ROUNDING = 1e-9
 
 def main_rows(result: Result) -> pl.DataFrame:
     """For each date, the first layer's loss in the scenario where it is now greatest."""
-    return largest(result.changes.filter(layer=result.changes["layer"][0]), "after", 1)
+    return without_rounding(largest(result.changes.filter(layer=result.changes["layer"][0]), "after", 1))
+
+
+def without_rounding(changes: pl.DataFrame) -> pl.DataFrame:
+    """A part that is only rounding is 0."""
+    least = _ROUNDING * pl.max_horizontal(pl.col("before", "after").abs())
+    return changes.with_columns(
+        pl.when(pl.col(part).abs() <= least).then(0.0).otherwise(part).alias(part) for part in PARTS
+    )
 
 
 def parts_of(row: Row) -> dict[str, float]:
-    """What is only rounding is 0."""
-    least = _ROUNDING * max(abs(row["before"]), abs(row["after"]))
-    return {part: row[part] if abs(row[part]) > least else 0.0 for part in PARTS}
+    return without_rounding(pl.DataFrame([row])).select(PARTS).row(0, named=True)
 
 
 def reasons(result: Result, row: Row) -> str:

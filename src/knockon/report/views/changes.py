@@ -1,7 +1,7 @@
 import polars as pl
 
 from knockon.analyses.changes import PARTS, ChangesResult
-from knockon.report.changes import TITLES, main_rows, reasons
+from knockon.report.changes import TITLES, main_rows, reasons, without_rounding
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads
 from knockon.report.phrases import in_unit, money, plural
@@ -45,7 +45,7 @@ def figures(result: ChangesResult) -> list[Figure]:
 
 def listings(result: ChangesResult) -> list[Listing]:
     measures = {"gross_loss": "Loss by contagion", "systemic_risk": "Systemic risk"}
-    worded = result.changes.with_columns(pl.col("measure").replace(measures))
+    worded = without_rounding(result.changes).with_columns(pl.col("measure").replace(measures))
     columns = headings("scenario measure layer before") | TITLES | headings("after")
     return [
         Listing("The change, in parts", worded, columns, in_terminal=True),
