@@ -57,7 +57,7 @@ def figures(page, panel="now"):
 
 
 def by_the_command(command, folder):
-    """Its result, and the figures that the page should show for it."""
+    """The figures that the page should show for it."""
     assert run([*shlex.split(command)[1:], "--out", str(folder), "--no-report"]) == 0
     result = knockon.load_result(folder)
     row, ratios = result.scenarios.row(0, named=True), result.ratios.row(0, named=True)
@@ -65,7 +65,7 @@ def by_the_command(command, folder):
     counts = (banks["breach"].count(), ratios["shortfall"], row["direct_defaults"], row["defaults"])
     losses = (banks.filter("defaulted", pl.col("initial") < 1).height, banks["direct_loss"].sum(), row["loss_bank"])
     shown = [f"{ratios[f'ratio_{when}']:.2%}".replace("-", "−") for when in ("before", "direct", "after")]
-    return result, [*shown, *map(number, (*counts, *losses, row["loss_firm"], row["systemic_risk"]))]
+    return [*shown, *map(number, (*counts, *losses, row["loss_firm"], row["systemic_risk"]))]
 
 
 def look_up(page, text):
@@ -99,18 +99,18 @@ def test_an_analyst_builds_a_scenario_and_the_copied_command_agrees(page, tmp_pa
     command = page.evaluate("navigator.clipboard.readText()")
     for flag in ("--default", "--shock", "--loss", "--add-capital id=all:300", "--exposure", "--recovery 0.1425"):
         assert flag in command
-    result, expected = by_the_command(command, tmp_path / "now")
+    expected = by_the_command(command, tmp_path / "now")
     assert figures(page) == expected != first
-    assert (
-        figures(page, "pinned") == first == by_the_command(page.inner_text("#pinned .command"), tmp_path / "pinned")[1]
-    )
+    assert figures(page, "pinned") == first == by_the_command(page.inner_text("#pinned .command"), tmp_path / "pinned")
     assert min(chart.locator(".role-mark > *").count() for chart in page.locator(".chart").all()) > 10
 
     page.click("#now .start")
-    before = settled(page).inner_html("#now .network")
+    before = [chart.inner_html() for chart in settled(page).locator("#now .chart").all()]
+    assert figures(page)[1] == figures(page)[2] == expected[1]
     page.keyboard.press("ArrowRight")
-    assert f"Lost by contagion: {number(result.rounds['loss'][1])}." in settled(page).inner_text("#now .steps span")
-    assert page.inner_html("#now .network") != before
+    assert settled(page).inner_text("#now .steps span").startswith("After round 1.")
+    assert figures(page) == by_the_command(f"{command} --rounds 1", tmp_path / "first") != expected
+    assert not {chart.inner_html() for chart in page.locator("#now .chart").all()} & set(before)
     with page.expect_download() as download:
         page.click("#now .download")
     with zipfile.ZipFile(download.value.path()) as archive:
@@ -146,4 +146,4 @@ def test_the_keyboard_alone_is_enough(page, tmp_path):
     command = page.evaluate("navigator.clipboard.readText()")
     assert "--default B04 --shock" in command
     assert command.endswith("--recovery 0.3")
-    assert figures(page) == figures(page, "pinned") == by_the_command(command, tmp_path)[1]
+    assert figures(page) == figures(page, "pinned") == by_the_command(command, tmp_path)

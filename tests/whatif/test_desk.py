@@ -27,6 +27,12 @@ def random_system(seed, strength):
     return case, knockon.System(agents, pl.DataFrame(case.exposures))
 
 
+def assert_same_agents(answer, plain):
+    expected = plain.agents.filter(pl.col("id").is_in(answer.agents["id"].implode())).select(answer.agents.columns)
+    assert_frame_equal(answer.agents, expected, rel_tol=1e-6, abs_tol=1e-8)
+    assert_frame_equal(answer.ratios.drop("scenario"), plain.ratios.drop("date", "scenario"), rel_tol=1e-6)
+
+
 def for_every_model(test):
     for seed, model in enumerate(MODELS):
         test = example(seed, 1.0, {"model": model})(test)
@@ -51,24 +57,31 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
     )
     assert (answer.direct_defaults, answer.defaults) == (row["direct_defaults"], row["defaults"])
     assert answer.is_limit == (row["status"] == "converged")
-    expected = plain.agents.filter(pl.col("id").is_in(answer.agents["id"].implode())).select(answer.agents.columns)
-    assert_frame_equal(answer.agents, expected, rel_tol=1e-6, abs_tol=1e-8)
-    assert_frame_equal(answer.ratios.drop("scenario"), plain.ratios.drop("date", "scenario"), rel_tol=1e-6)
+    assert_same_agents(answer, plain)
 
     spread, stress = spread_of(desk, answer), dict(plain.agents.select("id", "stress").rows())
     np.testing.assert_allclose(spread.agents["stress"], [stress[id] for id in spread.agents["id"]], atol=1e-8)
     rows = [dossier.find_agent(desk.network, id) for id in spread.agents["id"]]
     for source, target, at_stake in spread.links:
         assert at_stake == desk.network.vulnerability[rows[target], rows[source]] > 0
-    if options.get("model") != "clearing" and len(rounds := desk.path(shock, Workers(), True).paths[0].rounds) > 1:
-        first = knockon.stress(system, **shock._asdict(), **options | {"rounds": 1}).agents["stress"]
-        np.testing.assert_allclose(rounds[1].stress, first.to_numpy()[desk.watched], atol=1e-12)
+
+    rounds = dict(desk.rounds(shock, Workers()))
+    listed = [(number, each.defaults, pytest.approx(each.systemic_risk)) for number, each in rounds.items()]
+    assert plain.rounds.select("round", "defaults", "systemic_risk").rows() == listed
+    number = min(max(rounds), 2)
+    if options.get("model") == "clearing":  # which cannot be cut short, and lists its end
+        number = max(rounds)
+    elif number:
+        plain = knockon.stress(system, **shock._asdict(), **options | {"rounds": number})
+    assert_same_agents(rounds[number], plain)
 
 
 def test_an_answer_with_fire_sales(small_economy):
-    answer = Desk.of(small_economy, {"fire_sales": True}, None, None).answer(Given(default="B01"), Workers())
-    plain = knockon.stress(small_economy, default="B01", fire_sales=True, date="last").agents
-    assert_frame_equal(answer.agents, plain.select(answer.agents.columns), rel_tol=1e-6)
+    desk, shock = Desk.of(small_economy, {"fire_sales": True}, None, None), Given(default="B01")
+    plain = knockon.stress(small_economy, default="B01", fire_sales=True, date="last")
+    assert_same_agents(desk.answer(shock, Workers()), plain)
+    *_, (_, last) = desk.rounds(shock, Workers())
+    np.testing.assert_allclose(last.agents["gross_loss"].sum(), plain.agents["gross_loss"].sum(), rtol=1e-3)
 
 
 @pytest.mark.parametrize(("strength", "model"), [(0.1, "feedback"), (0.3, "feedback"), (0.5, "debtrank-original")])

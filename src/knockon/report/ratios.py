@@ -144,8 +144,8 @@ def figures(result: Tested, chosen: Chosen, which: str) -> list[Figure]:
     ]
 
 
-def _axis(unit: str) -> alt.X:
-    scale = alt.Scale(zero=False, nice=False, padding=48)
+def _axis(unit: str, padding: int) -> alt.X:
+    scale = alt.Scale(zero=False, nice=False, padding=padding)
     return alt.X("from:Q", title=unit, scale=scale, axis=alt.Axis(format="~%", tickCount=7))
 
 
@@ -171,7 +171,7 @@ def _waterfall(steps: pl.DataFrame, unit: str) -> Chart:
     bars = base.transform_filter("datum.part").mark_bar(size=18)
     levels = base.transform_filter("!datum.part").mark_tick(color="#222", thickness=3, size=22, opacity=1)
     return alt.layer(
-        bars.encode(x=_axis(unit), x2="to:Q", color=charts.colours("part", [_SHOCK, _CONTAGION])),
+        bars.encode(x=_axis(unit, 48), x2="to:Q", color=charts.colours("part", [_SHOCK, _CONTAGION])),
         levels.encode(x="from:Q"),
         base.mark_text(align="left", dx=6, fontSize=11, color="#222").encode(x="right:Q", text="text:N"),
     ).properties(height=alt.Step(28))
@@ -192,7 +192,7 @@ def falls_chart(spans: pl.DataFrame, unit: str) -> Chart:
     base = charts.chart(spans).encode(y=_rows(), tooltip=[*charts.tips(label="Name"), *tips])
     once = base.transform_filter(alt.datum.part == _SHOCK)
     return alt.layer(
-        base.mark_bar(size=8).encode(x=_axis(unit), x2="to:Q", color=charts.colours("part", [_SHOCK, _CONTAGION])),
+        base.mark_bar(size=8).encode(x=_axis(unit, 12), x2="to:Q", color=charts.colours("part", [_SHOCK, _CONTAGION])),
         once.mark_tick(color="#222", thickness=2, size=14, opacity=1).encode(x="minimum_ratio:Q"),
         once.mark_point(color="#555", fill="white", size=22, strokeWidth=1, opacity=1).encode(x="ratio_before:Q"),
         once.mark_circle(color="#222", size=14, opacity=1).encode(x="ratio_after:Q"),

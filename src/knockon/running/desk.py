@@ -1,5 +1,6 @@
 """One network, kept ready to answer shock after shock with what `stress` would give for the banks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -48,7 +49,7 @@ class _End(NamedTuple):
     at_default: int
     is_limit: bool
     arriving: Floats  # at each watched agent, and not capped
-    illiquid: Mask
+    failed: Mask  # of those, at least each that fails with stress below 1
 
 
 @dataclass(frozen=True)
@@ -142,17 +143,42 @@ class Desk:
         return shocks, applied
 
     def answer(self, given: Given, workers: Workers) -> Answer:
-        applied, network, watched = self.shocks(given)[1], self.network, self.watched
-        common, shocked = network.dynamics.common, applied.stress.indices
-        initial = np.minimum(common[watched] + self._of_watched(Rows.of(applied.stress)), 1.0)
+        applied = self.shocks(given)[1]
+        initial = self._initial(applied)
         end = self._by_totals(applied, initial, workers) if self.solvers else self._in_full(applied, workers)
-        sunk = (common[shocked] < 1 - TIE) & (common[shocked] + applied.stress.data >= 1 - TIE)
-        at_start = self._always_in_default + int(sunk.sum())
+        return self._answer(applied, initial, end)
 
+    def rounds(self, given: Given, workers: Workers) -> Iterator[tuple[int, Answer]]:
+        """Each round that `stress` lists, with the answer so far."""
+        applied, path = self.shocks(given)[1], self.path(given, workers, listing=True).paths[0]
+        initial, failed_in = self._initial(applied), path.default_round[self.watched]
+        at_default = self._at_start(applied)
+        for number, sums, new_defaults, _, stress in workers.until_cancelled(path.rounds):
+            at_default += new_defaults if number else 0
+            failed = (failed_in >= 0) & (failed_in <= number)
+            so_far = _End(sums, at_default, False, np.maximum(stress - initial, 0.0), failed)
+            yield number, self._answer(applied, initial, so_far)
+
+    def path(self, given: Given, workers: Workers, listing: bool) -> Followed:
+        """In full. If its rounds are listed, each has the stress of the watched."""
+        (shocks, applied), network = self.shocks(given), self.network.shared()
+        paths = follow_all(network, applied.stress, workers, listing, self.aggregator)
+        return Followed.of(network, shocks.names, paths, applied.direct)
+
+    def _initial(self, applied: Applied) -> Floats:
+        return np.minimum(self.network.dynamics.common[self.watched] + self._of_watched(Rows.of(applied.stress)), 1.0)
+
+    def _at_start(self, applied: Applied) -> int:
+        """How many are in default before any contagion."""
+        common = self.network.dynamics.common[applied.stress.indices]
+        return self._always_in_default + int(((common < 1 - TIE) & (common + applied.stress.data >= 1 - TIE)).sum())
+
+    def _answer(self, applied: Applied, initial: Floats, end: _End) -> Answer:
+        network, watched, at_start = self.network, self.watched, self._at_start(applied)
         stress, buffer = np.minimum(initial + end.arriving, 1.0), network.buffer[watched]
         stress[stress >= 1 - TIE] = 1.0
         direct, gross = buffer * self._of_watched(Rows.of(applied.direct)), buffer * end.arriving
-        figures = {"initial": initial, "stress": stress, "defaulted": (stress == 1) | end.illiquid}
+        figures = {"initial": initial, "stress": stress, "defaulted": (stress == 1) | end.failed}
         agents = self.known.hstack(pl.DataFrame(figures | {"direct_loss": direct, "gross_loss": gross}))
         agents = agents.hstack(self.capital.columns(watched, direct, gross))
         return Answer(
@@ -165,12 +191,6 @@ class Desk:
             agents=agents,
             ratios=self.capital.ratios(agents.with_columns(scenario=pl.lit("")), watched),
         )
-
-    def path(self, given: Given, workers: Workers, listing: bool) -> Followed:
-        """In full. If its rounds are listed, each has the stress of the watched."""
-        (shocks, applied), network = self.shocks(given), self.network.shared()
-        paths = follow_all(network, applied.stress, workers, listing, self.aggregator)
-        return Followed.of(network, shocks.names, paths, applied.direct)
 
     @cached_property
     def _always_in_default(self) -> int:

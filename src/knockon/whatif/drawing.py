@@ -17,13 +17,21 @@ _FOR_NAMES = "min(135, width / 4)"  # pixels on each side
 def blank_charts() -> dict[str, Json]:
     nothing = pl.DataFrame({"label": [""]})
     return {
-        "ratios": specification(lambda: falls_chart(nothing, "Capital ratio")),
+        "ratios": specification(lambda: _ratios(nothing)),
         "network": specification(lambda: _network(nothing)),
     }
 
 
 def ratio_rows(banks: pl.DataFrame) -> list[Row]:
-    return charts.drawable_frame(fall_rows(labelled(banks, "id"))).to_dicts()
+    rows = fall_rows(labelled(banks, "id"))
+    return charts.drawable_frame(rows.with_columns(lowest=banks["ratio_at_end"].min())).to_dicts()
+
+
+def _ratios(rows: pl.DataFrame) -> Chart:
+    """An unseen mark at the lowest end keeps the axis still from round to round."""
+    return falls_chart(rows, "Capital ratio") + charts.chart(rows).mark_point(opacity=0, aria=False).encode(
+        x="lowest:Q"
+    )
 
 
 def network_rows(spread: Spread) -> list[Row]:

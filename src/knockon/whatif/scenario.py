@@ -3,6 +3,7 @@
 import io
 import zipfile
 
+import numpy as np
 import polars as pl
 
 from knockon.analyses.stress import stress
@@ -27,12 +28,6 @@ _UNSTABLE = "This system is unstable: any shock that reaches its unstable part, 
 def scenario(session: Session, question: Question, workers: Workers) -> Json:
     desk = session.desk(question, workers)
     answer = desk.answer(question.given, workers)
-    banks = answer.agents.filter(layer=desk.main_layer)
-    fallen = banks.filter("defaulted", ~STARTS_IN_DEFAULT)
-    rated = banks.select(
-        "id", pl.selectors.matches("^name$|ratio"), gap=pl.col("minimum_ratio") - pl.col("ratio_after")
-    )
-    lowest = rated.drop_nulls("gap").sort(-pl.col("gap"), "id").head(_LOWEST)
     alerts = [_UNSTABLE] if desk.is_unstable and desk.network.model.rounds is None else []
     if not answer.is_limit:
         alerts.append("More loss is still to come: these figures are not the limit.")
@@ -40,17 +35,34 @@ def scenario(session: Session, question: Question, workers: Workers) -> Json:
     if column := desk.network.model.recovery_from or desk.network.model.lgd_from:
         notes.append(f"That recovery holds only where the column {column} is blank.")
     return {
-        "figures": _figures(desk, answer, banks, fallen.height),
+        **_outcome(desk, answer),
         "note": " ".join(notes),
         "alerts": alerts,
         "warnings": desk.warnings,
         "whose": plural(desk.main_layer),
-        "failures": named(fallen.sort(-pl.col("gross_loss"), "id").head(_FAILURES_LISTED)),
-        "failed": fallen.height,
-        "ratios": ratio_rows(lowest),
+        "ratios": ratio_rows(_lowest(desk, answer)),
         "network": network_rows(spread_of(desk, answer)),
         "command": session.command(question),
     }
+
+
+def _outcome(desk: Desk, answer: Answer) -> Json:
+    banks = answer.agents.filter(layer=desk.main_layer)
+    fallen = banks.filter("defaulted", ~STARTS_IN_DEFAULT)
+    return {
+        "figures": _figures(desk, answer, banks, fallen.height),
+        "failures": named(fallen.sort(-pl.col("gross_loss"), "id").head(_FAILURES_LISTED)),
+        "failed": fallen.height,
+    }
+
+
+def _lowest(desk: Desk, answer: Answer) -> pl.DataFrame:
+    """The banks that end lowest against their minimum."""
+    after = pl.col("ratio_after")
+    rated = answer.agents.filter(layer=desk.main_layer).select(
+        "id", pl.selectors.matches("^name$|ratio"), gap=pl.col("minimum_ratio") - after, ratio_at_end=after
+    )
+    return rated.drop_nulls("gap").sort(-pl.col("gap"), "id").head(_LOWEST)
 
 
 def named(agents: pl.DataFrame, **texts: pl.Series | list[str]) -> list[Row]:
@@ -86,19 +98,20 @@ def _figures(desk: Desk, answer: Answer, banks: pl.DataFrame, fallen: int) -> li
 
 
 def rounds(session: Session, question: Question, workers: Workers) -> Json:
-    """For each, the stress of the agents in the scenario's picture, in its order."""
+    """The scenario after each. The charts keep the agents of its end, in their places."""
     desk = session.desk(question, workers)
-    spread = spread_of(desk, desk.answer(question.given, workers))
-    followed, listed = desk.path(question.given, workers, listing=True), []
-    path, places = followed.paths[0], spread.watched.tolist()
-    failed_in = [0 if place < 0 else int(path.default_round[desk.watched[place]]) for place in places]
-    for round_, row in zip(path.rounds, followed.rounds().iter_rows(named=True), strict=True):
+    end = desk.answer(question.given, workers)
+    places, lowest, listed = spread_of(desk, end).watched, _lowest(desk, end), []
+    for count, answer in desk.rounds(question.given, workers):
+        drawn = answer.agents.select("stress", "defaulted")[np.maximum(places, 0)]
+        so_far = answer.agents.select("id", "ratio_after")
         listed.append(
             {
-                "text": f"Round {row['round']}. Brought down so far: {number(row['defaults'])}. Lost by contagion: "
-                f"{number(row['loss'])}. Systemic risk: {number(row['systemic_risk'])}.",
-                "stress": [1.0 if place < 0 else round(min(float(round_.stress[place]), 1.0), 4) for place in places],
-                "defaulted": [0 <= number_ <= round_.number for number_ in failed_in],
+                **_outcome(desk, answer),
+                "text": f"After round {count:,}." if count else "The shock alone.",
+                "ratios": ratio_rows(lowest.update(so_far, on="id")),
+                "stress": np.where(places < 0, 1.0, drawn["stress"].round(4)).tolist(),
+                "defaulted": np.where(places < 0, True, drawn["defaulted"]).tolist(),
             }
         )
     return {"rounds": listed}

@@ -23,7 +23,7 @@ class Round(NamedTuple):
     sums: Floats  # all that has been added so far
     new_defaults: int
     radius: float  # of V among those still standing
-    stress: Floats  # of the watched agents
+    stress: Floats  # of the watched agents, with all that has arrived past default
 
 
 @dataclass
@@ -136,5 +136,6 @@ class RoundRunner:
             self.path.default_round[~standing & (self.path.default_round < 0)] = self.number
             if self._radius > 0:
                 self._radius = Spectrum(self._dynamics.split, standing).radius
-        watched = self._aggregator.watch.pick(self.stress)
+        watch = self._aggregator.watch
+        watched = watch.pick(self.stress) + watch.pick(self._frontier.overflow)
         self.path.rounds.append(Round(self.number, self.sums.copy(), new_defaults, self._radius, watched))

@@ -74,8 +74,9 @@ def _follow_clearing(books: clearing.Books, initial: Floats, shock: Floats, aggr
     """A round is one step of the fictitious default algorithm."""
     path = _at_start(initial, aggregator)
     for unpaid in books.rounds(shock):
-        path.passed, path.added = unpaid, np.minimum(books.arriving(unpaid), 1 - initial)
-        _list_round(path, aggregator)
+        arriving = books.arriving(unpaid)
+        path.passed, path.added = unpaid, np.minimum(arriving, 1 - initial)
+        _list_round(path, aggregator, arriving)
     return path
 
 
@@ -90,7 +91,7 @@ def _follow_funding(stepper: FundingStepper, initial: Floats, shock: Floats) -> 
             break
         path.passed, path.added, path.by_sales = floats(passed), added, cascade.by_sales.copy()
         path.illiquid = cascade.failed & (cascade.stress < 1)
-        _list_round(path, aggregator)
+        _list_round(path, aggregator, added + cascade.overflow)
     return path
 
 
@@ -100,13 +101,13 @@ def _at_start(initial: Floats, aggregator: Aggregator) -> Path:
     return path
 
 
-def _list_round(path: Path, aggregator: Aggregator) -> None:
-    """For a rule that has no spectral radius."""
+def _list_round(path: Path, aggregator: Aggregator, arrived: Floats) -> None:
+    """For a rule that has no spectral radius. `arrived` is not capped."""
     number, fallen = len(path.rounds), path.failed & (path.default_round < 0)
     path.default_round[fallen] = number
     if fallen.any():
         path.last_default = number
-    watched = aggregator.watch.pick(path.initial) + aggregator.watch.pick(path.added)
+    watched = aggregator.watch.pick(path.initial) + aggregator.watch.pick(arrived)
     path.rounds.append(Round(number, aggregator.sums(path.added), int(fallen.sum()), np.nan, watched))
     path.first_round = float(aggregator.risks(path.rounds[1].sums).sum())
 

@@ -20,11 +20,11 @@ function network() {
 
 const now = new Panel(byId("now"), "This scenario", "Pin it", () => {
   pinned.show(now);
-  now.drawCharts(true);
+  now.drawCharts();
 });
 const pinned = new Panel(byId("pinned"), "Pinned", "Unpin", () => {
   pinned.root.hidden = true;
-  now.drawCharts(true);
+  now.drawCharts();
   now.at(".pin").focus();
 });
 
@@ -188,5 +188,5 @@ byId("lookup").onkeydown = (event) => {
     stops[at + step]?.focus();
   }
 };
-onResize(() => [now, pinned].forEach((panel) => panel.drawCharts(true)));
+onResize(() => [now, pinned].forEach((panel) => panel.drawCharts()));
 fitRecovery();

@@ -28,7 +28,7 @@ class Panel {
     this.at("h2").textContent = title;
     Object.assign(this.at(".pin"), { textContent: action, onclick: act });
     this.at(".start").onclick = () => this.step();
-    this.at(".steps input").oninput = () => this.drawCharts();
+    this.at(".steps input").oninput = () => this.showRound();
     this.at(".copy").onclick = () => this.copy();
     this.at(".download").onclick = () => this.download();
   }
@@ -39,11 +39,6 @@ class Panel {
     this.root.hidden = false;
     this.at(".about").textContent = `${about} ${reply.note}`;
     this.at(".alerts").replaceChildren(...reply.alerts.map((text) => make("p", { className: "alert" }, text)));
-    const line = ([name, figure]) => make("tr", {}, make("th", { scope: "row" }, name), make("td", { className: "n" }, figure));
-    this.at(".figures tbody").replaceChildren(...reply.figures.map(line));
-    const more = reply.failed - reply.failures.length;
-    const names = reply.failures.flatMap((row, at) => (at ? [" · ", link(row)] : [link(row)]));
-    this.at(".failures").replaceChildren(...names, more ? ` and ${more} more` : "", reply.failed ? "" : `None among ${reply.whose}.`);
     this.at(".ratios").hidden = reply.ratios.length === 0;
     this.at(".command").textContent = reply.command;
     this.at(".warnings").hidden = reply.warnings.length === 0;
@@ -52,26 +47,45 @@ class Panel {
     this.at(".steps").setAttribute("aria-busy", "false");
     this.at(".steps input").hidden = true;
     this.at(".start").hidden = false;
-    this.at(".done").textContent = this.at(".steps span").textContent = "";
-    this.drawCharts(true);
+    this.at(".done").textContent = this.at(".failures").style.minHeight = "";
+    this.showRound();
   }
 
-  drawCharts(both) {
+  // Undefined at the end, which comes after the last round that is listed.
+  get round() {
+    return this.rounds?.[this.at(".steps input").value];
+  }
+
+  showRound() {
+    const { round, reply } = this;
+    const { figures, failures, failed } = round ?? reply;
+    const line = ([name, figure]) => make("tr", {}, make("th", { scope: "row" }, name), make("td", { className: "n" }, figure));
+    this.at(".figures tbody").replaceChildren(...figures.map(line));
+    const more = failed - failures.length;
+    const names = failures.flatMap((row, at) => (at ? [" · ", link(row)] : [link(row)]));
+    this.at(".failures").replaceChildren(...names, more ? ` and ${more} more` : "", failed ? "" : `None among ${reply.whose}.`);
+    const text = round ? `${round.text} The command and its tables give the end.` : "The end.";
+    this.at(".steps span").textContent = this.at(".steps input").ariaValueText = this.rounds ? text : "";
+    this.at(".steps").classList.toggle("midway", Boolean(round));
+    this.drawCharts();
+  }
+
+  drawCharts() {
     if (this.root.hidden) return;
-    const round = this.rounds?.[this.at(".steps input").value];
+    const { round } = this;
     const atRound = (row, at) => (at < round.stress.length ? { ...row, stress: round.stress[at], defaulted: round.defaulted[at] } : row);
-    if (this.rounds) this.at(".steps span").textContent = round?.text ?? "The end, as in the figures above.";
     draw(this.at(".network .chart"), "network", round ? this.reply.network.map(atRound) : this.reply.network);
-    if (both) draw(this.at(".ratios .chart"), "ratios", this.reply.ratios);
+    draw(this.at(".ratios .chart"), "ratios", (round ?? this.reply).ratios);
   }
 
   async step() {
     const { rounds, error } = await ask("rounds", this.question, [this.at(".steps")], this.root.id);
     if (error) return (this.at(".steps span").textContent = error);
     this.rounds = rounds;
+    this.at(".failures").style.minHeight = `${this.at(".failures").clientHeight}px`; // so that the network stays put
     this.at(".start").hidden = true;
     Object.assign(this.at(".steps input"), { hidden: false, max: rounds.length, value: 0 }).focus();
-    this.drawCharts();
+    this.showRound();
   }
 
   async copy() {
