@@ -71,7 +71,7 @@ def another_row(pair, amount):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=8)
+@settings(max_examples=settings().max_examples * 8 // 15)
 @given(seeds, st.sampled_from([0.2, 0.7]), st.booleans())
 def test_slopes_match_finite_differences(form, seed, strength, capped):
     problem, step = Problem(Case.draw(seed, strength=strength), form, capped), 1e-7
@@ -174,7 +174,7 @@ def test_a_budget_is_split_as_well_as_by_exhaustive_search(form, seed, budget):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=2)
+@settings(max_examples=settings().max_examples // 7)
 @given(seeds)
 def test_a_target_takes_no_more_capital_than_exhaustive_search(form, seed):
     problem = Problem(Case.draw(seed, strength=0.6), form)

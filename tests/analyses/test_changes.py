@@ -68,7 +68,7 @@ def test_a_balance_sheet_grows_to_fit_the_other_dates_exposures(options, expecte
     assert "are raised until they add up" in " ".join(result.notes)
 
 
-@settings(max_examples=6)
+@settings(max_examples=settings().max_examples * 2 // 5)
 @given(seeds, st.sampled_from(["feedback", "default-cascade", "debtrank-original"]))
 def test_each_part_is_what_stress_gives_on_mixed_tables(seed, model):
     random, case = np.random.default_rng(seed), Case.draw(seed)

@@ -73,7 +73,7 @@ def test_a_target_that_no_capital_reaches_is_refused():
         knockon.capital(system, default="a", target=0.05, to="a")
 
 
-@settings(max_examples=10)
+@settings(max_examples=settings().max_examples * 2 // 3)
 @given(seeds)
 def test_stabilising_matches_a_general_optimiser(seed):
     case = Case.draw(seed, ("bank",), 1.5)

@@ -39,7 +39,7 @@ def for_every_model(test):
     return test
 
 
-@settings(max_examples=8)
+@settings(max_examples=settings().max_examples * 8 // 15)
 @for_every_model
 @given(seeds, st.sampled_from([0.3, 3.0]), st.sampled_from([{}, {"insolvent": "fail"}, {"rounds": 2}]))
 def test_an_answer_is_what_stress_gives(seed, strength, options):
