@@ -4,6 +4,7 @@ import io
 import re
 from dataclasses import replace
 
+import polars as pl
 import pytest
 from pypdf import PdfReader
 
@@ -11,6 +12,7 @@ import knockon
 from knockon.report.page import render_page
 from knockon.report.parts import summary_of
 from knockon.report.pdf import typeset
+from knockon.running.hardest import hardest
 from tests.support import banks
 
 NAMES = ["Сбербанк Україна", "Łódź Ærø Şığ Țară", '#read("x") *a* $b$ <c> @d \\ ]']
@@ -38,6 +40,35 @@ def test_names_show_and_stay_text_on_two_pages(tmp_path):
     assert typeset(replace(told, topics=told.topics * 5), 0) is None
 
 
+def test_it_follows_the_failure_that_hits_banks_hardest():
+    """Systemic risk weighs by size, and so puts x first. But y takes 90 of the banks' 101."""
+    sheets = {"id": ["big", "rich", "x", "y"], "layer": ["bank"] * 2 + ["firm"] * 2, "equity": [1, 100, 1, 1]}
+    agents = pl.DataFrame(sheets).with_columns(total_assets=pl.Series([9000, 1000, 500, 500]))
+    loans = pl.DataFrame({"creditor": ["big", "rich"], "debtor": ["x", "y"], "amount": [0.9, 90]})
+    dates = pl.DataFrame({"date": ["2024-12-31", "2025-12-31"]})
+    system = knockon.System(agents.join(dates, how="cross"), loans.join(dates, how="cross"))
+    result = knockon.study(system, model="one-way")
+    followed = [result.parts[name].options["default"] for name in ("stress", "hardest", "changes")]
+    assert followed == [["id=x"], ["id=y"], ["id=y"]]
+    assert re.search("failure of y takes the largest share of banks’ .* It would cost banks 90.00", result.findings[1])
+    assert summary_of(result).key_figures[0][1] == "banks’ capital ratio, before and after y fails"
+    assert "It would cost banks 90.00" in result.anonymised().findings[1]
+
+
+def test_the_loss_past_the_buffers_settles_a_tie():
+    ranking = pl.DataFrame({"share": [0.9, 1, 1 - 1e-12, 1], "gross_loss": [9.0, 2, 3, 3]})
+    assert (hardest(ranking), hardest(ranking.with_columns(share=0.0).reverse())) == (2, 0)
+
+
+def test_a_rise_in_rates_is_told_without_exposures():
+    book = {"agent": ["a", "b"], "maturity": ["1y", "1y"], "net_exposure": [1000, -100]}
+    agents = {"id": ["a", "b"], "equity": [1, 1]}
+    system = knockon.System(agents, trading_book=book, curve={"maturity": ["1y"], "rate": [0.1]})
+    lost = -knockon.rates(system, shift="+10%").scenarios["book_gain"][0]
+    said = f"would lose {lost:.3f} in all, and that alone would take the whole buffer of 1 bank."
+    assert knockon.study(system).findings[2].endswith(said)
+
+
 @pytest.mark.parametrize(
     ("system", "said"),
     [
@@ -47,7 +78,7 @@ def test_names_show_and_stay_text_on_two_pages(tmp_path):
             banks(PAIR, ("a", "b", 2.0), ("b", "a", 2.0), sector=["x", "y"]),
             [
                 "is unstable",
-                "x sector spreads most stress (tied with 1 other)",
+                "x sector takes the largest share (tied with 1 other) of banks’ buffers",
                 "bring down 1 of the 2",
                 "No way was",
                 "passes on most stress at once is a (tied with 1 other). The most fragile",

@@ -228,8 +228,9 @@ def test_bands(system):
 def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):
     result, now = knockon.study(dated, date=dated.dates[-2:]), dated.dates[-1]
     parts, told = result.parts, summary_of(result)
-    [worst], [sector, single], [fragile, lowest], [change], [capital, cut] = (each.paragraphs for each in told.topics)
-    assert result.findings[1:9] == [worst, sector, single, fragile, lowest, change, capital, cut]
+    paragraphs = (each.paragraphs for each in told.topics)
+    [worst, rates], [sector, single], [fragile, lowest], [change], [capital, cut] = paragraphs
+    assert result.findings[1:10] == [worst, rates, sector, single, fragile, lowest, change, capital, cut]
     assert not re.search("(?i)agent|layer|spectral|wilcoxon|p for", str(told))
 
     hit, ratios = parts["stress"].agents.filter(layer="bank"), parts["stress"].ratios.row(0, named=True)
@@ -238,6 +239,9 @@ def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):
     levels = ratios["ratio_before"], ratios["ratio_after"]
     assert_says(worst, loss, withdrawn, down, 14, *levels, down, 0.08, hit["shortfall"].sum())
     assert_says(" ".join(figure for figure, _ in told.key_figures), *levels, loss, down, 14)
+    gain = parts["rates"].scenarios.filter(date=now, scenario="+10%")["book_gain"][0]
+    assert_says(rates, 0.05, 0.055, abs(gain))
+    assert ("would lose" in rates) == (gain < 0)
     for sentence, part in ((sector, "sectors"), (single, "rank")):
         assert_says(sentence, *parts[part].scenarios.filter(date=now)["contagion_index"].sort()[::-1][:3] / 100)
     banks = parts["sectors"].banks.filter(date=now)

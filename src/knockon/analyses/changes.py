@@ -197,8 +197,8 @@ def _turnover(earlier: Network, later: Network, both: pl.DataFrame) -> pl.DataFr
     return pl.DataFrame(rows)
 
 
-def _of_worst_default(survey: Survey) -> Callable[..., Result]:
-    return partial(changes, default=survey.worst_default)
+def _of_hardest_default(survey: Survey) -> Callable[..., Result]:
+    return partial(changes, default=survey.hardest_default)
 
 
-STUDY = [Step(effort=3, needs=(Need.EXPOSURES, Need.HISTORY), call=_of_worst_default, last_dates=2)]
+STUDY = [Step(effort=3, needs=(Need.EXPOSURES, Need.HISTORY), call=_of_hardest_default, last_dates=2)]

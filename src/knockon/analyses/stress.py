@@ -171,17 +171,26 @@ def _stress_sample(shocks: Shocks, network: Network, workers: Workers) -> Sample
     return Sample(followed.scenarios(), agents if market is None else Sales(followed, market).agents(agents))
 
 
-def _worst_default(survey: Survey) -> Callable[..., Result]:
-    return partial(stress, default=survey.worst_default)
+def _first_default(survey: Survey) -> Callable[..., Result]:
+    return partial(stress, default=survey.first_default)
+
+
+def _hardest_default(survey: Survey) -> Callable[..., Result]:
+    return partial(stress, default=survey.hardest_default)
+
+
+def _hardest_is_another(survey: Survey) -> bool:
+    return "stress" in survey.found and survey.hardest_default != survey.first_default
 
 
 def _with_fire_sales(survey: Survey) -> Callable[..., Result]:
     if "rank" in survey.found:
-        return _worst_default(survey)
+        return _hardest_default(survey)
     return partial(stress, shock=survey.broad_shock)
 
 
 STUDY = [
-    Step(needs=(Need.EXPOSURES,), call=_worst_default, last_dates=1),
+    Step(needs=(Need.EXPOSURES,), call=_first_default, last_dates=1),
+    Step(name="hardest", only_if=_hardest_is_another, call=_hardest_default, last_dates=1, effort=0),
     Step(name="fire_sales", needs=(Need.MARKET, Need.SELLING), call=_with_fire_sales, last_dates=1, sells=True),
 ]

@@ -56,6 +56,8 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
                 rows.append((name, "skipped", f"Needs {listed(lacking)}."))
                 continue
             try:
+                if step.only_if is not None and not step.only_if(survey):
+                    continue
                 call = analysis if step.call is None else step.call(survey)
                 survey.found[name] = call(system_of(run.contents), **_carried(run, options, analysis, step))
                 rows.append((name, "done", None))

@@ -25,9 +25,10 @@ from knockon.support.wording import listed
 _MOST_DATES = 40
 _ROWS_SHOWN, _ROWS_SHOWN_IN_A_STUDY = 50, 15
 _SHORT_TITLES = {
+    "hardest": "Hardest on banks",
     "check": "The data",
     "rank": "Ranking",
-    "stress": "Worst default",
+    "stress": "Top-ranked default",
     "simulate": "Bad years",
     "compare": "Models compared",
     "sweep": "Tipping points",

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 
 import polars as pl
 
 from knockon.models.choices import is_differential, takes_fire_sales
 from knockon.models.named import own_column
+from knockon.running.hardest import hardest, with_shares
 from knockon.running.options import MODEL_OPTIONS
 from knockon.running.result import Result
 from knockon.running.run import Run
@@ -79,11 +81,27 @@ class Survey:
         return f"layer={FIRM}:{_BROAD_SHOCK}" if self.meets(Need.LOANS) else f"all:{_BROAD_SHOCK}"
 
     @property
-    def worst_default(self) -> str:
+    def first_default(self) -> str:
         """The one that ranks first at the last date: a sector's, where there are sectors."""
-        ranking, column = ("sectors", "sector") if "sectors" in self.found else ("rank", "id")
-        last = self.found[ranking].scenarios.filter(pl.col("date").eq_missing(self.last_date))
-        return f"{column}={last['scenario'][0]}"
+        return self._default(0)
+
+    @cached_property
+    def hardest_default(self) -> str:
+        """Of that ranking, the one that hits the banks hardest, or else the first layer."""
+        layers, summary = self._last_rows("check", "layers"), self._last_rows(self._ranking, "summary")
+        scenarios = self._last_rows(self._ranking, "scenarios")
+        return self._default(hardest(with_shares(scenarios, summary.row(0, named=True), layers["layer"][0])))
+
+    @property
+    def _ranking(self) -> str:
+        return "sectors" if "sectors" in self.found else "rank"
+
+    def _last_rows(self, part: str, table: str) -> pl.DataFrame:
+        return self.found[part].tables[table].filter(pl.col("date").eq_missing(self.last_date))
+
+    def _default(self, row: int) -> str:
+        column = "sector" if self._ranking == "sectors" else "id"
+        return f"{column}={self._last_rows(self._ranking, 'scenarios')['scenario'][row]}"
 
     def _banks_lend_to(self, layer: str) -> bool:
         kinds, positions = self._last.agents["layer"], self._last.positions
@@ -95,6 +113,7 @@ class Survey:
 class Step:
     needs: tuple[Need, ...] = ()
     call: Callable[[Survey], Callable[..., Result]] | None = None  # the analysis, with its own options bound
+    only_if: Callable[[Survey], bool] | None = None  # or else it is not listed at all, since it would repeat another
     name: str | None = None  # of the folder, if not the analysis's
     last_dates: int | None = None  # how many of the study's dates it takes, if not all
     effort: float = 1.5  # for one date of a register, roughly, where a ranking's is 1

@@ -23,7 +23,7 @@ _PASSING = {
 def assumptions(facts: Facts) -> list[str]:
     options = facts.study.options
     clauses = [_PASSING[MODELS[options["model"]].rule], _recovery(options)]
-    channels = facts.study.parts["stress"].channels if "stress" in facts.study.parts else None
+    channels = facts.study.parts[facts.followed].channels if facts.followed in facts.study.parts else None
     if channels is not None and "side" in channels.columns and channels.filter(pl.col("side") == FUNDING).height:
         clauses.append("withdrawn funding is a loss")
     if options.get("fire_sales"):

@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from knockon.engine.core.kernel import TIE
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import FUNDING, MODELS
 from knockon.report.brief.facts import Facts, ratio, ratios, sentence
@@ -15,23 +16,26 @@ from knockon.support.wording import counted
 
 _NEARLY_UNSTABLE = 0.9
 _BAD_YEAR = 0.99
+_RISE = "+10%"
 
 
 def exposure(facts: Facts) -> Topic:
-    paragraphs = (each(facts) for each in (_stability, _worst_failure, _with_sales, _bad_year))
+    paragraphs = (each(facts) for each in (_stability, _worst_failure, _with_sales, _bad_year, _rates))
     return Topic("How exposed is the system?", [text for text in paragraphs if text])
 
 
 def key_figures(facts: Facts) -> list[tuple[str, str]]:
     figures = []
-    if facts.worst is not None and (members := facts.members("stress")) is not None:
-        if row := facts.row("stress", "ratios", layer=facts.layer):
+    if facts.worst is not None and (members := facts.members(facts.followed)) is not None:
+        if row := facts.row(facts.followed, "ratios", layer=facts.layer):
             levels = " → ".join(ratios(row["ratio_before"], row["ratio_after"]))
-            figures.append((levels, f"{facts.many}’ capital ratio, before and after the worst failure tested"))
+            figures.append((levels, f"{facts.many}’ capital ratio, before and after {facts.worst['label']} fails"))
         figures.append(
             (number(members["gross_loss"].sum()), f"{_in_unit(facts)}lost by {facts.many} through contagion")
         )
-        figures.append((f"{facts.brought_down('stress'):,} of {members.height:,}", f"{facts.many} brought down by it"))
+        figures.append(
+            (f"{facts.brought_down(facts.followed):,} of {members.height:,}", f"{facts.many} brought down by it")
+        )
     if row := facts.row("simulate", "distribution", measure="var", level=_BAD_YEAR):
         figures.append((number(row["loss"]), f"{_in_unit(facts)}or more lost by banks in one year out of 100"))
     return figures
@@ -57,39 +61,42 @@ def _stability(facts: Facts) -> str | None:
 
 
 def _worst_failure(facts: Facts) -> str:
-    scenarios, members = facts.table(facts.ranking, "scenarios"), facts.members("stress")
+    scenarios, members = facts.costs(facts.ranking), facts.members(facts.followed)
     if scenarios is None or members is None:
         if facts.study.parts["check"].summary["exposures"][-1] == 0:
             return "The data holds no exposures, so no failure can be followed from one to another."
-        if "stress" in facts.study.parts:
+        if facts.followed in facts.study.parts:
             return "An earlier Knockon made this study, and gave no amounts. For a whole summary, run it again."
         return "The worst failure could not be followed. The report says what was run."
     kind = "sector" if facts.ranking == "sectors" else facts.anyone
     if facts.worst is None:
         return f"Under these assumptions, the failure of any one {kind} would cost nobody else anything."
-    tie = tied(scenarios["systemic_risk"], facts.worst["systemic_risk"])
+    does = f"spreads most stress{tied(scenarios['systemic_risk'], facts.worst['systemic_risk'])}"
+    if facts.worst["share"] > 0 and not (scenarios["share"] > facts.worst["share"] * (1 + 1e-9)).any():
+        tie = tied(scenarios["share"], facts.worst["share"])
+        does = f"takes the largest share{tie} of {facts.many}’ buffers, which are what they can lose before they fail"
     if scenarios.height == 1:
         opening = f"One {kind} could be tested. {sentence(facts.event)} would cost"
     else:
-        opening = f"We let each {kind} fail in turn. {sentence(facts.event)} spreads most stress{tie}. It would cost"
+        opening = f"We let each {kind} fail in turn. {sentence(facts.event)} {does}. It would cost"
     loss = float(members["gross_loss"].sum())
     cost = f"{facts.money(loss)} through contagion{_withdrawn(facts, loss)}" if loss else "nothing through contagion"
-    down = facts.brought_down("stress")
+    down = facts.brought_down(facts.followed)
     fallen = "none" if not down else "all" if down == members.height else f"{down:,} of the {members.height:,}"
     sentences = [f"{opening} {facts.many} {cost}, and bring down {fallen}{'' if fallen[0].isdigit() else ' of them'}."]
-    if row := facts.row("stress", "ratios", layer=facts.layer):
+    if row := facts.row(facts.followed, "ratios", layer=facts.layer):
         sentences += [_ratio(facts, row), _minimum(facts, row)]
     if count := saturated(scenarios):
         which = "all" if count == scenarios.height else f"{count:,} each"
         sentences.append(
-            f"Of the {scenarios.height:,} failures tested, {which} leave {facts.many} with little more to lose, "
+            f"Of the {scenarios.height:,} failures tested, {which} leave {facts.many} with little of their buffers, "
             "so their order means little."
         )
     return " ".join(sentences)
 
 
 def _withdrawn(facts: Facts, loss: float) -> str:
-    channels, steps = facts.table("stress", "channels"), facts.table("stress", "waterfall")
+    channels, steps = facts.table(facts.followed, "channels"), facts.table(facts.followed, "waterfall")
     if channels is None or not channels.filter(layer=facts.layer, side=FUNDING)["loss"].sum() > 0:
         return ""
     if steps is not None:
@@ -116,7 +123,7 @@ def _ratio(facts: Facts, row: Row) -> str:
 
 
 def _minimum(facts: Facts, row: Row) -> str:
-    already, members = row["breaches_before"], facts.members("stress")
+    already, members = row["breaches_before"], facts.members(facts.followed)
     levels = [] if members is None else members["minimum_ratio"].drop_nulls().unique().to_list()
     minimum = f"the minimum of {100 * levels[0]:.4g}%" if len(levels) == 1 else "their own minimum"
     if not (count := already + row["breaches_shock"] + row["breaches_contagion"]):
@@ -127,7 +134,7 @@ def _minimum(facts: Facts, row: Row) -> str:
 
 
 def _with_sales(facts: Facts) -> str | None:
-    members, without = facts.members("fire_sales"), facts.members("stress")
+    members, without = facts.members("fire_sales"), facts.members(facts.followed)
     if facts.study.options.get("fire_sales") or facts.worst is None or members is None or without is None:
         return None
     loss = float(members["gross_loss"].sum())
@@ -150,4 +157,18 @@ def _bad_year(facts: Facts) -> str | None:
     return (
         f"Given the chances of default in the data, banks lose {facts.money(row['loss'])} or more in one year out of "
         f"100{alone if row['loss'] > row['first_round'] * (1 + 1e-9) else ''}."
+    )
+
+
+def _rates(facts: Facts) -> str | None:
+    """Only the first effect, since `rates` spreads it by a model of its own."""
+    if (books := facts.table("rates", "repricing")) is None:
+        return None
+    if (books := books.filter(scenario=_RISE, layer=facts.layer)).is_empty():
+        return None
+    gain, gone = float(books["gain"].sum()), int((books["share_of_buffer"] <= TIE - 1).sum())
+    return (
+        f"If interest rates grew by a tenth, as from 5% to 5.5%, {facts.many}’ trading books would "
+        + (f"{'gain' if gain > 0 else 'lose'} {facts.money(abs(gain))} in all" if gain else "keep their value in all")
+        + (f", and that alone would take the whole buffer of {counted(gone, facts.one)}." if gone else ".")
     )

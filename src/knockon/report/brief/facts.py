@@ -10,6 +10,7 @@ from knockon.report.losses import STARTS_IN_DEFAULT, has_amounts
 from knockon.report.parts import When, at, dates_of, labelled
 from knockon.report.phrases import instability, money
 from knockon.report.ratios import as_ratio
+from knockon.running.hardest import hardest, with_shares
 from knockon.running.result import Result
 from knockon.support.untyped import Row
 from knockon.system.schema import BANK, FIRM
@@ -70,15 +71,28 @@ class Facts:
 
     @property
     def ranking(self) -> str:
-        """The part whose first scenario the study follows."""
+        """The part of whose scenarios the study follows one."""
         return "sectors" if "sectors" in self.study.parts else "rank"
+
+    @property
+    def followed(self) -> str:
+        """The part that follows the failure which hits the banks hardest."""
+        return "hardest" if "hardest" in self.study.analyses["analysis"] else "stress"
+
+    def costs(self, part: str) -> pl.DataFrame | None:
+        """A ranking's scenarios, with their shares."""
+        if (scenarios := self.table(part, "scenarios")) is None or (summary := self.row(part, "summary")) is None:
+            return None
+        return with_shares(scenarios, summary, self.layer)
 
     @cached_property
     def worst(self) -> Row | None:
-        """None if no failure spreads anything."""
-        if (scenarios := self.table(self.ranking, "scenarios")) is None or not scenarios["loss"].sum() > 0:
+        """The scenario of that part. None if no failure spreads anything."""
+        if (scenarios := self.costs(self.ranking)) is None or not scenarios["loss"].sum() > 0:
             return None
-        return named(scenarios.head(200), "scenario")[0]
+        row = hardest(scenarios) if self.followed == "hardest" else 0
+        # With the others at the top, so that its label tells it from a namesake among them.
+        return named(pl.concat([scenarios[row], scenarios.head(200)]), "scenario")[0]
 
     @property
     def event(self) -> str:

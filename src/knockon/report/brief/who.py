@@ -15,7 +15,7 @@ _NAMED = 3
 
 def who_matters(facts: Facts) -> Topic:
     paragraphs, charts = list[str](), list[Bars]()
-    sectors, singles = (_costs(facts, part) for part in ("sectors", "rank"))
+    sectors, singles = (facts.costs(part) for part in ("sectors", "rank"))
     banks, kind = facts.table("rank", "banks"), facts.anyone
     if singles is not None and sectors is not None and banks is not None and sectors["direct_defaults"].max() == 1:
         # Each firm stands for a whole sector, so it would only be named twice.
@@ -35,10 +35,9 @@ def who_matters(facts: Facts) -> Topic:
             paragraphs.append(f"No one {what}’s failure would cost {others}{facts.many} anything.")
             continue
         sentence = (
-            f"The {what} whose failure would cost {others}{facts.many} most is {top[0]['label']}"
-            f"{tied(costs['share'], top[0]['share'])}: {percent(top[0]['share'])} of their buffers"
+            f"The {what} whose failure would hit {others}{facts.many} hardest is {top[0]['label']}"
+            f"{tied(costs['share'], top[0]['share'])}: {percent(top[0]['share'])} of their buffers."
         )
-        sentence += "." if charts else " (what they can lose before they fail)."
         paragraphs.append(sentence + _next(top))
         guide = f"Share of {others}{facts.many}’ buffers lost if it fails"
         charts.append(Bars(title, guide, [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]))
@@ -53,14 +52,6 @@ def _by_first_round(costs: pl.DataFrame, what: str, title: str) -> tuple[str, Ba
     )
     bars = [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]
     return sentence + _next(top, " as much"), Bars(title, "Stress passed on at once, as a share of the most", bars)
-
-
-def _costs(facts: Facts, part: str) -> pl.DataFrame | None:
-    """With the `share` of the buffers that each failure takes from those whom it does not itself shock."""
-    if (scenarios := facts.table(part, "scenarios")) is None or (summary := facts.row(part, "summary")) is None:
-        return None
-    of_all = pl.col(f"loss_{facts.layer}") / (summary[f"buffer_{facts.layer}"] or 1.0)
-    return scenarios.with_columns(share=pl.coalesce(pl.col("contagion_index") / 100, of_all))
 
 
 def _next(top: list[Row], of_what: str = "") -> str:
@@ -99,7 +90,7 @@ def who_is_fragile(facts: Facts) -> Topic:
 
 
 def _lowest_ratios(facts: Facts) -> tuple[list[str], list[Bars]]:
-    if facts.worst is None or (members := facts.members("stress")) is None:
+    if facts.worst is None or (members := facts.members(facts.followed)) is None:
         return [], []
     hit = members.filter(~STARTS_IN_DEFAULT, pl.col("ratio_after") < pl.col("ratio_before"))
     if not (top := named(largest(hit.with_columns(low=-pl.col("ratio_after")), "low", BARS), "id")):
@@ -110,4 +101,4 @@ def _lowest_ratios(facts: Facts) -> tuple[list[str], list[Bars]]:
         f"would have the lowest capital ratio: {texts[0][1]}, down from {texts[0][0]}."
     )
     bars = [Bar(row["label"], " → ".join(text), row["ratio_after"]) for row, text in zip(top, texts, strict=True)]
-    return [sentence], [Bars("The lowest capital ratios", "After the worst failure tested", bars)]
+    return [sentence], [Bars("The lowest capital ratios", f"After {facts.worst['label']} fails", bars)]
