@@ -13,6 +13,7 @@ from scipy.stats import spearmanr
 import knockon
 from knockon.cli.main import run
 from knockon.report.disclosure import disclosure
+from knockon.report.page import render_page
 from knockon.running.anonymous import BILATERAL
 from tests.support import banks
 
@@ -76,6 +77,7 @@ COMMANDS = [
     "stress --default secret-B01 --shock country=Secretland:0.2 --loss id=secret-B03:10 --explain secret-B02",
     "stress --default secret-B01 --add-capital secret-B02:5 --exposure secret-B02:secret-B01:7",
     "stress --fire-sales --max-leverage 12 --price-shock secret-A1:0.1 --price-shock name=Secret_A2:0.1",
+    "changes --default secret-B01 --shock country=Secretland:0.2",
     "stress --scenarios DATA/secret_scenarios.csv --samples 2 --balance scale-claims",
     "capital --scenarios DATA/secret_scenarios.csv --budget 100 --to secret-B02",
     "marginal --default secret-B03 --asset-shock secret-B02:0.01 --by name",
@@ -122,6 +124,14 @@ def test_figures_and_common_groups_stay(small_economy):
             ]
             assert said[0] == said[1]
     assert study.anonymised().parts["sectors"].findings[:2] == study.parts["sectors"].findings[:2]
+
+
+def test_rows_stay_with_their_date_and_measure(small_economy):
+    for result in (knockon.rank(small_economy), knockon.changes(small_economy, default="B01")):
+        hidden = result.anonymised()
+        name, blocks = "scenarios" if result.command == "rank" else "changes", pl.col("^(date|measure|layer)$")
+        assert hidden.tables[name].select(blocks).equals(result.tables[name].select(blocks))
+        assert "could not be drawn" not in render_page(hidden)
 
 
 def test_neither_labels_nor_rows_follow_the_input():

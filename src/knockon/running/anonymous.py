@@ -47,6 +47,7 @@ _WHO_OPTIONS, _SHOCK_OPTIONS = (
     ("default", "only", "joint", "pooled", "to"),
     ("shock", "asset_shock", "loss", "add_capital"),
 )
+_PLACE = "__place"
 _BLOCKS = ("date", "model", "sample", "network", "measure", "year", "by", "scenario")
 
 
@@ -155,7 +156,7 @@ def _in_no_order(table: pl.DataFrame, hidden: list[str]) -> pl.DataFrame:
     def within(values: pl.Expr) -> pl.Expr:
         return values.over(blocks) if blocks else values
 
-    keys = [within(pl.int_range(pl.len()).min())]
+    keys = [within(pl.col(_PLACE).min())]
     for name in (name for name, kind in table.schema.items() if kind.is_numeric()):
         for figure in (pl.col(name).cast(pl.Float64) * sign for sign in (1, -1)):
             key = figure.round_sig_figs(10).fill_null(float("inf"))
@@ -166,4 +167,4 @@ def _in_no_order(table: pl.DataFrame, hidden: list[str]) -> pl.DataFrame:
         keys.append(-pl.col("first_round").round_sig_figs(10))
     for name in hidden:
         keys += [pl.col(name).str.replace(r"\d+$", ""), pl.col(name).str.len_bytes(), pl.col(name)]
-    return table.sort(keys, nulls_last=True, maintain_order=True)
+    return table.with_row_index(_PLACE).sort(keys, nulls_last=True, maintain_order=True).drop(_PLACE)
