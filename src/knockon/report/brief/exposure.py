@@ -84,6 +84,8 @@ def _worst_failure(facts: Facts) -> str:
     down = facts.brought_down(facts.followed)
     fallen = "none" if not down else "all" if down == members.height else f"{down:,} of the {members.height:,}"
     sentences = [f"{opening} {facts.many} {cost}, and bring down {fallen}{'' if fallen[0].isdigit() else ' of them'}."]
+    if (past := loss - float(members["loss"].sum())) > 1e-6 * loss:
+        sentences.append(f"Of that loss, {facts.money(past)} lies past the buffers of those that fail.")
     if row := facts.row(facts.followed, "ratios", layer=facts.layer):
         sentences += [_ratio(facts, row), _minimum(facts, row)]
     if count := saturated(scenarios):
