@@ -55,6 +55,11 @@ def test_it_follows_the_failure_that_hits_banks_hardest():
     assert "It would cost banks 90.00" in result.anonymised().findings[1]
 
 
+def test_what_needs_banks_is_skipped_without_them(small_economy):
+    result = knockon.study(small_economy, layers="firm", date="last")
+    assert result.analyses.filter(status="failed").rows() == []
+
+
 def test_the_loss_past_the_buffers_settles_a_tie():
     ranking = pl.DataFrame({"share": [0.9, 1, 1 - 1e-12, 1], "gross_loss": [9.0, 2, 3, 3]})
     assert (hardest(ranking), hardest(ranking.with_columns(share=0.0).reverse())) == (2, 0)
@@ -78,7 +83,8 @@ def test_a_rise_in_rates_is_told_without_exposures():
             banks(PAIR, ("a", "b", 2.0), ("b", "a", 2.0), sector=["x", "y"]),
             [
                 "is unstable",
-                "x sector takes the largest share (tied with 1 other) of banks’ buffers",
+                "x sector takes the largest share (tied with 1 other) of other banks’ buffers",
+                "3.000 of the loss lies past the buffers",
                 "bring down 1 of the 2",
                 "No way was",
                 "passes on most stress at once is a (tied with 1 other). The most fragile",

@@ -237,7 +237,9 @@ def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):
     loss, down = hit["gross_loss"].sum(), hit["defaulted"].sum()
     withdrawn = parts["stress"].waterfall.filter(side="funding")["loss"].sum()
     levels = ratios["ratio_before"], ratios["ratio_after"]
-    assert_says(worst, loss, withdrawn, down, 14, loss - hit["loss"].sum(), *levels, down, 0.08, hit["shortfall"].sum())
+    assert_says(worst, loss, withdrawn, down, 14, *levels, down, 0.08, hit["shortfall"].sum())
+    assert hit["shortfall"].sum() == pytest.approx(loss - hit["loss"].sum())
+    assert "That much of the loss lies past the buffers" in worst
     assert_says(" ".join(figure for figure, _ in told.key_figures), *levels, loss, down, 14)
     gain = parts["rates"].scenarios.filter(date=now, scenario="+10%")["book_gain"][0]
     assert_says(rates, 0.05, 0.055, abs(gain))

@@ -106,7 +106,7 @@ class Survey:
     def _banks_lend_to(self, layer: str) -> bool:
         kinds, positions = self._last.agents["layer"], self._last.positions
         between = (kinds == BANK)[positions["creditor"]] & (kinds == layer)[positions["debtor"]]
-        return layer in self._layers and bool((between & (self._last.exposures["amount"] > 0)).any())
+        return {BANK, layer} <= set(self._layers) and bool((between & (self._last.exposures["amount"] > 0)).any())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from knockon.engine.core.kernel import TIE
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import FUNDING, MODELS
 from knockon.report.brief.facts import Facts, ratio, ratios, sentence
-from knockon.report.losses import saturated
+from knockon.report.losses import STARTS_IN_DEFAULT, saturated
 from knockon.report.phrases import number, tied
 from knockon.report.ratios import ratio_in_words
 from knockon.report.summary import Topic
@@ -73,8 +73,9 @@ def _worst_failure(facts: Facts) -> str:
         return f"Under these assumptions, the failure of any one {kind} would cost nobody else anything."
     does = f"spreads most stress{tied(scenarios['systemic_risk'], facts.worst['systemic_risk'])}"
     if facts.worst["share"] > 0 and not (scenarios["share"] > facts.worst["share"] * (1 + 1e-9)).any():
+        whose = f"other {facts.many}" if members.filter(STARTS_IN_DEFAULT).height else facts.many
         tie = tied(scenarios["share"], facts.worst["share"])
-        does = f"takes the largest share{tie} of {facts.many}’ buffers, which are what they can lose before they fail"
+        does = f"takes the largest share{tie} of {whose}’ buffers, which are what they can lose before they fail"
     if scenarios.height == 1:
         opening = f"One {kind} could be tested. {sentence(facts.event)} would cost"
     else:
@@ -84,10 +85,11 @@ def _worst_failure(facts: Facts) -> str:
     down = facts.brought_down(facts.followed)
     fallen = "none" if not down else "all" if down == members.height else f"{down:,} of the {members.height:,}"
     sentences = [f"{opening} {facts.many} {cost}, and bring down {fallen}{'' if fallen[0].isdigit() else ' of them'}."]
-    if (past := loss - float(members["loss"].sum())) > 1e-6 * loss:
-        sentences.append(f"Of that loss, {facts.money(past)} lies past the buffers of those that fail.")
     if row := facts.row(facts.followed, "ratios", layer=facts.layer):
         sentences += [_ratio(facts, row), _minimum(facts, row)]
+    if (past := loss - float(members["loss"].sum())) > 1e-6 * loss:
+        amount = "That much" if row and abs(past - row["shortfall"]) <= 1e-6 * past else facts.money(past)
+        sentences.append(f"{amount} of the loss lies past the buffers of those that fail.")
     if count := saturated(scenarios):
         which = "all" if count == scenarios.height else f"{count:,} each"
         sentences.append(
@@ -104,7 +106,8 @@ def _withdrawn(facts: Facts, loss: float) -> str:
     if steps is not None:
         steps = steps.filter(pl.col("channel") != DIRECT, layer=facts.layer)
         if abs(float(steps["loss"].sum()) - loss) <= 1e-6 * loss:  # or some have no ratio, and are not among the steps
-            return f" ({facts.money(float(steps.filter(side=FUNDING)['loss'].sum()))} of it withdrawn funding)"
+            part = float(steps.filter(side=FUNDING)["loss"].sum())
+            return f" ({'all' if part >= loss * (1 - 1e-9) else facts.money(part)} of it withdrawn funding)"
     return " (some of it withdrawn funding)"
 
 
