@@ -29,9 +29,8 @@ def ratio_rows(banks: pl.DataFrame) -> list[Row]:
 
 def _ratios(rows: pl.DataFrame) -> Chart:
     """An unseen mark at the lowest end keeps the axis still from round to round."""
-    return falls_chart(rows, "Capital ratio") + charts.chart(rows).mark_point(opacity=0, aria=False).encode(
-        x="lowest:Q"
-    )
+    unseen = charts.chart(rows).mark_point(opacity=0, aria=False).encode(x="lowest:Q")
+    return falls_chart(rows, "Capital ratio") + unseen
 
 
 def network_rows(spread: Spread) -> list[Row]:
