@@ -7,8 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/with-all
 	$(BIN)/knockon demo --out demo
 
+# Many tests start Python afresh. Where bytecode is switched off, as in many containers, each would compile every library.
 test: $(VENV)/with-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 # Each run-time dependency at its lower bound, with everything else at its newest.
 test-lowest:
