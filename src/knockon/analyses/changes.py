@@ -182,8 +182,8 @@ def _harm(network: Network, shocks: Shocks, workers: Workers) -> Floats:
     followed = Followed.of(network, shocks.names, paths, applied.direct)
     return np.array(
         [
-            [*np.bincount(network.layer, followed.gross(path), len(network.layers)), network.weight @ path.added]
-            for path in paths
+            [*np.bincount(network.layer, gross, len(network.layers)), network.weight @ path.added]
+            for path, gross in zip(paths, followed.gross_losses(), strict=True)
         ]
     )
 

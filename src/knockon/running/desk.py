@@ -19,7 +19,7 @@ from knockon.models.shocks import Applied, Given, Shocks
 from knockon.running.averages import identities
 from knockon.running.dated import Dated, tell_unmatched
 from knockon.running.options import SaleOptions
-from knockon.running.paths import Followed, follow_all
+from knockon.running.paths import Followed, arrivals, follow_all
 from knockon.running.ratios import Capital
 from knockon.running.run import start
 from knockon.support.errors import OptionError
@@ -209,8 +209,6 @@ class Desk:
     def _in_full(self, applied: Applied, workers: Workers) -> _End:
         network, watched = self.network, self.watched
         path = follow_all(network, applied.stress, workers, listing=False)[0]
-        arriving = network.vulnerability[watched] @ path.passed + (
-            0 if path.by_sales is None else path.by_sales[watched]
-        )
+        (arriving,) = arrivals(network, [path], watched)
         at_default, nobody = int(np.count_nonzero(path.failed)), np.zeros(len(watched), np.bool_)
         return _End(self.aggregator.sums(path.added), at_default, path.status == "converged", arriving, nobody)

@@ -80,20 +80,18 @@ class Followed:
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
         network, tables = self.network, []
         rows = slice(None) if only is None else only
-        for name, path, direct in self._with_direct_losses():
-            gross = self.gross(path, only)
+        for (name, path, direct), gross in zip(self._with_direct_losses(), self.gross_losses(only), strict=True):
             losses = pl.DataFrame({"direct_loss": direct[rows], "gross_loss": gross}, nan_to_null=True)
             table = _agents_table(network, name, path, rows).hstack(losses)
             table = table.hstack(self._capital.columns(rows, direct[rows], gross))
             tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
         return pl.concat(tables)
 
-    def gross(self, path: Path, only: Ints | None = None) -> Floats:
-        """All that contagion brings each agent, in money and not capped."""
-        network, rows = self.network, slice(None) if only is None else only
-        hit_by = network.vulnerability if only is None else network.vulnerability[only]
-        arriving = hit_by @ path.passed + (0.0 if path.by_sales is None else path.by_sales[rows])
-        return np.where(np.isnan(path.added[rows]), np.nan, network.buffer[rows] * arriving)
+    def gross_losses(self, only: Ints | None = None) -> Iterator[Floats]:
+        """For each scenario, its `arrivals` in money."""
+        rows = slice(None) if only is None else only
+        for path, arriving in zip(self.paths, arrivals(self.network, self.paths, only), strict=True):
+            yield np.where(np.isnan(path.added[rows]), np.nan, self.network.buffer[rows] * arriving)
 
     def ratios(self, agents: pl.DataFrame, only: Ints | None = None) -> pl.DataFrame | None:
         """From what `agents` gave for the same rows."""
@@ -120,6 +118,14 @@ class Followed:
     def channels(self, only: str | None = None) -> pl.DataFrame:
         chosen = [(name, path) for name, path in self if path.status != "diverged" and only in (None, name)]
         return channels_table(self.network, chosen)
+
+
+def arrivals(network: Network, paths: Sequence[Path], only: Ints | None) -> Iterator[Floats]:
+    """For each path, all that contagion brings these agents, in buffers and not capped."""
+    rows = slice(None) if only is None else only
+    hit_by = network.vulnerability if only is None else network.vulnerability[only]
+    for path in paths:
+        yield hit_by @ path.passed + (0.0 if path.by_sales is None else path.by_sales[rows])
 
 
 def _gross_loss(aggregator: Aggregator, path: Path) -> float:
