@@ -3,7 +3,6 @@
 import datetime as dt
 from collections.abc import Callable, Collection
 from itertools import compress
-from pathlib import PurePath
 
 import polars as pl
 
@@ -12,7 +11,7 @@ from knockon.files.reading.batches import any_in_each, apart, batches, end_to_en
 from knockon.files.reading.filters import filter_rows
 from knockon.files.reading.grid import ERROR, NO_VALUE
 from knockon.files.reading.numerals import MARK_NAMES, tidy
-from knockon.files.reading.stamps import date_in
+from knockon.files.reading.stamps import date_of
 from knockon.files.reading.tabulate import Reading
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted, same_goes_for
@@ -34,10 +33,8 @@ def dated(reading: Reading, others: Callable[[], Collection[dt.date]], remarks: 
         )
     if "date" in table.columns:
         raise DataError(f"{table.name} has dates of its own. Remove date_from_name from knockon.toml, or the column.")
-    dates = []
-    for shown, path, sheet in zip(table.sources, reading.paths, reading.sheets, strict=True):
-        dates.append(date_in([sheet, source.member or "", PurePath(path).name, path], path, shown, source.date_form))
-        remarks.note(f"{shown}: its name gives the date {dates[-1]}.")
+    parts = zip(reading.paths, reading.sheets, table.sources, strict=True)
+    dates = [date_of(source, path, sheet, shown, remarks) for path, sheet, shown in parts]
     return reading.with_table(
         table.with_frame(table.frame.with_columns(pl.Series("date", dates).gather(table.frame[PART])))
     )

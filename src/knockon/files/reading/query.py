@@ -4,7 +4,7 @@ import datetime as dt
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -12,7 +12,7 @@ import polars as pl
 from knockon.files.reading.files import Files, shown_name
 from knockon.files.reading.headed import Headed, partitions, with_row_labels
 from knockon.files.reading.source import Query, Source
-from knockon.files.reading.stamps import date_in, stamp
+from knockon.files.reading.stamps import date_of, stamp
 from knockon.files.reading.tabulate import Reading, tabulate
 from knockon.files.reading.totals import TOTAL
 from knockon.files.reading.views import Use, View, names_a_code, names_a_date, read_view
@@ -114,18 +114,12 @@ def _add_from_disk(sandbox: "Sandbox", files: Files, name: str, sources: Sequenc
     dated: dict[dt.date | None, list[Path]] = {}
     for path, source in paths.items():
         files.fingerprint(path)
-        date = _date_of(source, path, "", shown_name(path), remarks) if source.date_from_name else None
+        date = date_of(source, path, "", shown_name(path), remarks) if source.date_from_name else None
         dated.setdefault(date, []).append(files.folder / path)
     sandbox.add_parquet(name, dated, any(map(partitions, paths)))
     if None not in dated and "date_1" in map(str.lower, sandbox.columns(name)):
         raise DataError(f"{_shown(sources)} has dates of its own. Remove date_from_name from knockon.toml.")
     return True
-
-
-def _date_of(source: Source, path: str, sheet: str, shown: str, remarks: Remarks) -> dt.date:
-    date = date_in([sheet, source.member or "", PurePath(path).name, path], path, shown, source.date_form)
-    remarks.note(f"{shown}: its name gives the date {date}.")
-    return date
 
 
 def _dated_view(files: Files, name: str, source: Source, use: Use, remarks: Remarks) -> View:
@@ -135,7 +129,7 @@ def _dated_view(files: Files, name: str, source: Source, use: Use, remarks: Rema
         return view
     if "date" in map(str.lower, table.columns):
         raise DataError(f"{table.name} has dates of its own. Remove date_from_name from knockon.toml.")
-    date = _date_of(source, source.file, table.name.partition(", sheet ")[2], table.name, remarks)
+    date = date_of(source, source.file, table.name.partition(", sheet ")[2], table.name, remarks)
     return replace(view, table=table.with_frame(table.frame.with_columns(date=pl.lit(date))))
 
 

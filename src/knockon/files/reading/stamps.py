@@ -2,10 +2,12 @@
 
 import datetime as dt
 import re
+from pathlib import PurePath
 
 from knockon.files.reading.headed import partitions
+from knockon.files.reading.source import Source
 from knockon.support.errors import DataError
-from knockon.support.wording import listed
+from knockon.support.wording import Remarks, listed
 from knockon.system.dates import AmbiguousDateError, DateForm, parse_date
 
 _YEAR, _GAP = r"(?:19|20)\d\d", r"[-_. /]"
@@ -44,6 +46,13 @@ def stamp(name: str) -> str:
 def as_pattern(name: str) -> str:
     """With * for any date."""
     return re.sub(_DATE.pattern, "*", name, flags=re.IGNORECASE).replace("**", "*")
+
+
+def date_of(source: Source, path: str, sheet: str, shown: str, remarks: Remarks) -> dt.date:
+    """For `date_from_name`, of one of the source's files or sheets."""
+    date = date_in([sheet, source.member or "", PurePath(path).name, path], path, shown, source.date_form)
+    remarks.note(f"{shown}: its name gives the date {date}.")
+    return date
 
 
 def date_in(names: list[str], path: str, shown: str, form: DateForm) -> dt.date:
