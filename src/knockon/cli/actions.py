@@ -13,6 +13,7 @@ import knockon
 from knockon.support.background import aside, wait_for
 from knockon.support.options import Format
 from knockon.support.untyped import Flags
+from knockon.support.wording import printable
 from knockon.support.workers import require_threads, usable_cores
 
 _THREAD_VARIABLES = ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -116,7 +117,7 @@ def draft_settings(command: str, options: Flags) -> None:
     questions, folder = knockon.init(**options), options["folder"]
     then = "Answer these in it, and then run" if questions else "Look it over, and then run"
     lines = [f"Wrote {folder / 'knockon.toml'}. {then}: knockon check {folder}", *(f"- {each}" for each in questions)]
-    _show("".join(f"{_printable(line)}\n" for line in lines))
+    _show("".join(f"{printable(line)}\n" for line in lines))
 
 
 def serve(command: str, options: Flags) -> None:
@@ -145,11 +146,7 @@ def _show(text: str) -> None:
 
 def tell(message: str) -> None:
     with suppress(OSError):  # the terminal may be gone
-        print(_printable(message), file=sys.stderr)
-
-
-def _printable(message: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in message)
+        print(printable(message), file=sys.stderr)
 
 
 def _tell(kind: str, messages: Iterable[str], most: int | None) -> None:

@@ -7,7 +7,7 @@ from knockon.report.parts import largest
 from knockon.report.phrases import money
 from knockon.running.result import Result
 from knockon.support.untyped import Row
-from knockon.support.wording import listed
+from knockon.support.wording import capitalised, listed
 
 TITLES = dict(zip(PARTS, ("Exposures", "Buffers", "Entries and exits"), strict=True))
 _ROUNDING = 1e-9
@@ -39,4 +39,4 @@ def reasons(result: Result, row: Row) -> str:
         if amount
     ]
     sentence = listed(said) or "neither exposures nor buffers made any difference"
-    return f"{sentence[0].upper()}{sentence[1:]}."
+    return f"{capitalised(sentence)}."

@@ -16,6 +16,16 @@ def quoted(value: object) -> str:
     return f'"{text}"' if len(text) <= _LONGEST_VALUE else f'"{text[:_LONGEST_VALUE]}…"'
 
 
+def printable(text: str) -> str:
+    """With a space for each line break or control character."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def capitalised(text: str) -> str:
+    """Unlike `str.capitalize`, it leaves names as they are."""
+    return f"{text[0].upper()}{text[1:]}"
+
+
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 

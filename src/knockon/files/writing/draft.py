@@ -14,7 +14,7 @@ from knockon.files.reading.stamps import as_pattern, stamp
 from knockon.files.reading.survey import Sighting, distinguishing, survey
 from knockon.support.errors import DataError, DiskError, OutputError
 from knockon.support.options import Folder
-from knockon.support.wording import listed, quoted
+from knockon.support.wording import listed, printable, quoted
 from knockon.system.schema import TABLES
 
 _WIDTH = 118
@@ -33,7 +33,7 @@ class _Draft:
     questions: list[str] = field(default_factory=list)
 
     def say(self, text: str) -> None:
-        text = "".join(letter if letter.isprintable() else " " for letter in text)
+        text = printable(text)
         self.lines += textwrap.wrap(text, _WIDTH, initial_indent="# ", subsequent_indent="#   ", break_on_hyphens=False)
 
     def ask(self, question: str) -> None:

@@ -5,14 +5,14 @@ import polars as pl
 from knockon.engine.core.kernel import TIE
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import FUNDING, MODELS
-from knockon.report.brief.facts import Facts, ratio, ratios, sentence
+from knockon.report.brief.facts import Facts, ratio, ratios
 from knockon.report.losses import STARTS_IN_DEFAULT, saturated
 from knockon.report.phrases import number, tied
 from knockon.report.ratios import ratio_in_words
 from knockon.report.summary import Topic
 from knockon.running.ratios import DIRECT
 from knockon.support.untyped import Row
-from knockon.support.wording import counted
+from knockon.support.wording import capitalised, counted
 
 _NEARLY_UNSTABLE = 0.9
 _BAD_YEAR = 0.99
@@ -77,9 +77,9 @@ def _worst_failure(facts: Facts) -> str:
         tie = tied(scenarios["share"], facts.worst["share"])
         does = f"takes the largest share{tie} of {whose}’ buffers, which are what they can lose before they fail"
     if scenarios.height == 1:
-        opening = f"One {kind} could be tested. {sentence(facts.event)} would cost"
+        opening = f"One {kind} could be tested. {capitalised(facts.event)} would cost"
     else:
-        opening = f"We let each {kind} fail in turn. {sentence(facts.event)} {does}. It would cost"
+        opening = f"We let each {kind} fail in turn. {capitalised(facts.event)} {does}. It would cost"
     loss = float(members["gross_loss"].sum())
     cost = f"{facts.money(loss)} through contagion{_withdrawn(facts, loss)}" if loss else "nothing through contagion"
     down = facts.brought_down(facts.followed)

@@ -13,6 +13,7 @@ from knockon.report.ratios import as_ratio
 from knockon.running.hardest import hardest, with_shares
 from knockon.running.result import Result
 from knockon.support.untyped import Row
+from knockon.support.wording import printable
 from knockon.system.schema import BANK, FIRM
 
 BARS = 6
@@ -122,7 +123,7 @@ def named(frame: pl.DataFrame, key: str) -> list[Row]:
 
 
 def short(name: str) -> str:
-    name = " ".join("".join(letter if letter.isprintable() else " " for letter in name).split())
+    name = " ".join(printable(name).split())
     return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
 
 
@@ -139,7 +140,3 @@ def ratios(*shares: float) -> list[str]:
 def day(date: dt.date) -> str:
     """In English, whatever the locale."""
     return f"{date.day} {_MONTHS.split()[date.month - 1]} {date.year}"
-
-
-def sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:]}"
