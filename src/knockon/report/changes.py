@@ -27,7 +27,7 @@ def without_rounding(changes: pl.DataFrame) -> pl.DataFrame:
 
 
 def parts_of(row: Row) -> dict[str, float]:
-    return without_rounding(pl.DataFrame([row])).select(PARTS).row(0, named=True)
+    return {part: row[part] for part in PARTS}
 
 
 def reasons(result: Result, row: Row) -> str:

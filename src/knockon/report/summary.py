@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 class Bar:
     label: str
     text: str  # its figure
-    end: float
-    start: float = 0.0
+    end: float  # it starts at 0
 
 
 @dataclass(frozen=True)
@@ -20,9 +19,9 @@ class Bars:
 
     def spans(self) -> list[tuple[Bar, float, float]]:
         """Each bar with its left end and its width, as shares of the chart's."""
-        ends = [0.0, *(end for bar in self.bars for end in (bar.start, bar.end))]
+        ends = [0.0, *(bar.end for bar in self.bars)]
         low, width = min(ends), max(ends) - min(ends) or 1.0
-        return [(bar, (min(bar.start, bar.end) - low) / width, abs(bar.end - bar.start) / width) for bar in self.bars]
+        return [(bar, (min(0.0, bar.end) - low) / width, abs(bar.end) / width) for bar in self.bars]
 
 
 @dataclass(frozen=True)

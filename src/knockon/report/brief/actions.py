@@ -3,7 +3,8 @@
 import polars as pl
 
 from knockon.report.brief.facts import BARS, Facts, day, named, short
-from knockon.report.changes import TITLES, parts_of, reasons
+from knockon.report.changes import TITLES, parts_of, reasons, without_rounding
+from knockon.report.parts import first
 from knockon.report.phrases import mean_count, number, percent
 from knockon.report.summary import Bar, Bars, Topic
 from knockon.support.wording import counted, listed
@@ -13,7 +14,8 @@ _NOTHING = 1e-9
 
 
 def what_changed(facts: Facts) -> Topic:
-    heading, row = "What has changed, and why?", facts.row("changes", "changes", layer=facts.layer)
+    heading, changes = "What has changed, and why?", facts.table("changes", "changes")
+    row = None if changes is None else first(without_rounding(changes).filter(layer=facts.layer), facts.date)
     if row is None or facts.worst is None:
         reason = facts.study.analyses.filter(analysis="changes")
         if reason.height and reason["status"][0] == "failed":

@@ -40,7 +40,7 @@ def who_matters(facts: Facts) -> Topic:
         )
         paragraphs.append(sentence + _next(top))
         guide = f"Share of {others}{facts.many}’ buffers lost if it fails"
-        charts.append(Bars(title, guide, [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]))
+        charts.append(Bars(title, guide, _bars(top)))
     return Topic("Who matters most?", paragraphs, charts)
 
 
@@ -50,8 +50,13 @@ def _by_first_round(costs: pl.DataFrame, what: str, title: str) -> tuple[str, Ba
     sentence = (
         f"The {what} whose failure passes on most stress at once is {top[0]['label']}{tied(costs['share'], 1.0)}."
     )
-    bars = [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]
-    return sentence + _next(top, " as much"), Bars(title, "Stress passed on at once, as a share of the most", bars)
+    return sentence + _next(top, " as much"), Bars(
+        title, "Stress passed on at once, as a share of the most", _bars(top)
+    )
+
+
+def _bars(top: list[Row]) -> list[Bar]:
+    return [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]
 
 
 def _next(top: list[Row], of_what: str = "") -> str:
@@ -84,8 +89,7 @@ def who_is_fragile(facts: Facts) -> Topic:
         f"The most fragile bank is {first['label']}{tied(banks['share'], first['share'])}. {over} "
         f"{percent(first['share'])} of its buffer, and {times}.{_next(top)}"
     )
-    bars = [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]
-    chart = Bars("The most fragile banks", f"Share of its own buffer lost, on average over the {failures}s", bars)
+    chart = Bars("The most fragile banks", f"Share of its own buffer lost, on average over the {failures}s", _bars(top))
     return Topic(heading, [sentence, *lowest], [chart], spare)
 
 

@@ -41,7 +41,7 @@
       box(width: 100%, height: 0.95em, place(dx: bar.left * 100%, rect(
         width: bar.width * 100% + 0.4pt,
         height: 100%,
-        fill: if bar.end < bar.start { orange } else { blue },
+        fill: if bar.end < 0 { orange } else { blue },
       ))),
       bar.text,
     )).flatten(),
