@@ -76,7 +76,7 @@ def threats(network: Network, agent: int, workers: Workers) -> Listed:
     arriving, failed = np.zeros((2, network.size))
     while tried < len(order) and np.count_nonzero(arriving > bounds[order[tried]]) < LISTED:
         batch = order[tried : len(order) if np.isinf(bounds[order[tried]]) else max(_FIRST_TRIED, 16 * tried)]
-        ends = follow_watched(dynamics, _defaults(batch), watch, workers)
+        ends = follow_watched(dynamics, Rows.one_each(batch), watch, workers)
         arriving[batch] = ends.stress[:, 0] - dynamics.common[agent]
         failed[batch] = (ends.stress[:, 0] >= 1 - TIE) | ends.illiquid[:, 0]
         tried += len(batch)
@@ -97,13 +97,9 @@ def _most_harm(network: Network, agent: int) -> Floats:
     return dynamics.split.transposed().solve(only, np.ones(network.size, np.bool_))
 
 
-def _defaults(agents: Ints) -> Rows:
-    return Rows(indices(np.arange(len(agents) + 1)), indices(agents), np.ones(len(agents)))
-
-
 def every_risk(network: Network, workers: Workers) -> Floats:
     """The systemic risk of each agent's default."""
-    everyone = _defaults(np.arange(network.size))
+    everyone = Rows.one_each(np.arange(network.size))
     return run_scenarios(network.dynamics, everyone, network.aggregator, workers).systemic_risk
 
 

@@ -35,8 +35,7 @@ class Groups:
             if not named["scenario"].is_sorted():
                 order = named["scenario"].arg_sort()
                 named, members = named[order], members[order.to_numpy()]
-            starts = np.arange(len(members) + 1, dtype=np.int32)
-            return Groups(named.to_dict(), Rows(starts, members, np.full(len(members), float(level))))
+            return Groups(named.to_dict(), Rows.one_each(members, float(level)))
         names, group = group_codes(agents[by], chosen)
         if blank := int((chosen & (group < 0)).sum()):
             network.remarks.note(f"{by} is blank for {counted(blank, 'agent')}, which form no group.")

@@ -91,8 +91,7 @@ def sketch(agents: pl.DataFrame, shown: Ints, links: Sparse, size: Floats, date:
 
 def _reach(network: Network, shown: Ints) -> list[list[float]]:
     """The stress that each shown agent's default adds to each other one, through the whole network."""
-    count = len(shown)
-    shocks = Rows(indices(np.arange(count + 1)), shown, np.ones(count))
+    count, shocks = len(shown), Rows.one_each(shown)
     stress = follow_watched(network.dynamics, shocks, network.aggregator.watching(shown), Workers()).stress
     stress = (np.minimum(stress, 1.0) - network.dynamics.common[shown]) * (1 - np.eye(count))
     stress[stress < np.sort(stress, axis=1)[:, [-min(count, _MOST_REACHED)]]] = 0.0

@@ -98,7 +98,7 @@ class Bands(NamedTuple):
         shocks = Rows(starts, agents, np.ones(len(agents)))
         if len(pooled.agents) == 0:
             return shocks
-        places = Rows(indices(np.arange(len(pooled.agents) + 1)), pooled.agents, np.ones(len(pooled.agents)))
+        places = Rows.one_each(pooled.agents)
         return Rows.of(shocks.matrix(size) + sparse.csr_array(pooled.chances(factors)) @ places.matrix(size))
 
     def _single_defaults(self, factors: Floats, seed: np.random.SeedSequence) -> tuple[Ints, Ints]:

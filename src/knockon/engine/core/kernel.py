@@ -71,6 +71,11 @@ class Rows(NamedTuple):
         return Rows.of(sparse.csr_array(vector[None, :]))
 
     @staticmethod
+    def one_each(columns: Ints, value: float = 1.0) -> "Rows":
+        """A row for each column, with only that entry. As shocks, each agent's own default."""
+        return Rows(np.arange(len(columns) + 1, dtype=np.int32), indices(columns), np.full(len(columns), value))
+
+    @staticmethod
     def in_full(matrix: Floats) -> "Rows":
         """Zeros too, for `add_wide_row`."""
         height, width = matrix.shape
