@@ -64,7 +64,7 @@ def written(value, decimal, thousands, brackets):
     return text if value >= 0 else f"({text})" if brackets else f"-{text}"
 
 
-@settings(max_examples=4 * settings().max_examples)
+@settings(max_examples=8 * settings().max_examples)
 @given(
     ids=st.lists(
         st.sampled_from(["007", "7", "NA", "NI", "-", "null", "1.234", "A B", "Çé", 'a"b', "x,y;z"]),
