@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+PROFILE ?= quick
 BIN = $(VENV)/bin
 
 .PHONY: demo test test-lowest lint benchmark
@@ -9,7 +10,8 @@ demo: $(VENV)/with-all
 
 # Many tests start Python afresh. Where bytecode is switched off, as in many containers, each would compile every library.
 test: $(VENV)/with-dev
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	KNOCKON_TEST_PROFILE=$(PROFILE) PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 # Each run-time dependency at its lower bound, with everything else at its newest.
 test-lowest:

@@ -8,14 +8,28 @@ from hypothesis import HealthCheck, settings
 
 import knockon
 from knockon.support.workers import usable_cores
+from tests.profiles import PROFILE, USUAL_CASES, case_count
 from tests.support import skip_or_fail
 
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")  # or a stray write would only crash some later test
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=15, suppress_health_check=list(HealthCheck)
+    PROFILE,
+    derandomize=PROFILE != "thorough",
+    deadline=None,
+    database=None,
+    max_examples=case_count(USUAL_CASES),
+    suppress_health_check=list(HealthCheck),
 )
-settings.register_profile("thorough", settings.get_profile("seeded"), derandomize=False, max_examples=600)
-settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+settings.load_profile(PROFILE)
+
+
+def pytest_report_header():
+    return f"profile: {PROFILE}"
+
+
+def pytest_runtest_setup(item):
+    if PROFILE == "quick" and item.get_closest_marker("slow"):
+        pytest.skip("slow; make test PROFILE=full runs it")
 
 
 def pytest_xdist_auto_num_workers(config):

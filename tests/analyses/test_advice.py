@@ -6,12 +6,13 @@ from itertools import product
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import knockon
 from knockon.engine.decisions import cuts
 from tests import reference
+from tests.profiles import cases
 from tests.support import Case, banks, by, seeds
 
 FORMS = ["default", "shock", "asset_shock", "scenarios", "all"]
@@ -71,7 +72,7 @@ def another_row(pair, amount):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=settings().max_examples * 8 // 15)
+@cases(8)
 @given(seeds, st.sampled_from([0.2, 0.7]), st.booleans())
 def test_slopes_match_finite_differences(form, seed, strength, capped):
     problem, step = Problem(Case.draw(seed, strength=strength), form, capped), 1e-7
@@ -88,7 +89,7 @@ def test_slopes_match_finite_differences(form, seed, strength, capped):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=settings().max_examples // 2)
+@cases(7)
 @given(seeds, st.sampled_from([0.2, 0.7, 2.0]), st.sampled_from([0.5, 1.0]), st.booleans(), st.booleans())
 def test_the_best_cuts_are_those_of_exhaustive_search(form, seed, strength, cut, capped, only_the_best):
     """Asking for the best alone lets the bounds rule out far more."""
@@ -159,7 +160,7 @@ def given_by(result, problem):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=settings().max_examples // 5)
+@cases(3)
 @given(seeds, st.sampled_from([2.0, 10.0]))
 def test_a_budget_is_split_as_well_as_by_exhaustive_search(form, seed, budget):
     problem = Problem(Case.draw(seed, strength=0.6), form)
@@ -174,7 +175,7 @@ def test_a_budget_is_split_as_well_as_by_exhaustive_search(form, seed, budget):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@settings(max_examples=settings().max_examples // 7)
+@cases(2)
 @given(seeds)
 def test_a_target_takes_no_more_capital_than_exhaustive_search(form, seed):
     problem = Problem(Case.draw(seed, strength=0.6), form)

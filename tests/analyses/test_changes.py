@@ -5,10 +5,11 @@ import datetime as dt
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import knockon
+from tests.profiles import cases
 from tests.support import Case, seeds
 
 THEN, NOW = dt.date(2024, 12, 31), dt.date(2025, 12, 31)
@@ -68,7 +69,7 @@ def test_a_balance_sheet_grows_to_fit_the_other_dates_exposures(options, expecte
     assert "are raised until they add up" in " ".join(result.notes)
 
 
-@settings(max_examples=settings().max_examples * 2 // 5)
+@cases(6)
 @given(seeds, st.sampled_from(["feedback", "default-cascade", "debtrank-original"]))
 def test_each_part_is_what_stress_gives_on_mixed_tables(seed, model):
     random, case = np.random.default_rng(seed), Case.draw(seed)

@@ -3,12 +3,13 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import optimize
 
 import knockon
 from tests import reference
+from tests.profiles import cases
 from tests.support import Case, bank_and_firm, banks, by, seeds
 
 SHOCK = {"default": "a01", "shock": "layer=firm:0.2"}
@@ -73,7 +74,7 @@ def test_a_target_that_no_capital_reaches_is_refused():
         knockon.capital(system, default="a", target=0.05, to="a")
 
 
-@settings(max_examples=settings().max_examples * 2 // 3)
+@cases(10)
 @given(seeds)
 def test_stabilising_matches_a_general_optimiser(seed):
     case = Case.draw(seed, ("bank",), 1.5)

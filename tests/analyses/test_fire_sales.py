@@ -3,12 +3,13 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import knockon
 from tests import reference
+from tests.profiles import cases
 from tests.support import Case, by, seeds
 
 SALES = {"fire_sales": True}
@@ -101,7 +102,7 @@ class Held:
         return direct, arriving, discounts, sold
 
 
-@settings(max_examples=settings().max_examples // 2)
+@cases(7)
 @given(
     seeds, st.sampled_from(["feedback", "default-cascade"]), st.sampled_from(["linear", "exponential"]), st.booleans()
 )
@@ -137,7 +138,7 @@ def test_stress_and_rank_follow_plain_iteration(seed, model, impact, with_prices
         assert stressed.overlaps["overlap"].to_list() == pytest.approx(sorted(overlap[overlap > 0], reverse=True))
 
 
-@settings(max_examples=settings().max_examples // 3)
+@cases(5)
 @given(seeds, st.sampled_from(["feedback", "default-cascade"]))
 def test_no_shock_no_loss_more_shock_no_less_and_deep_markets_change_nothing(seed, model):
     held, levels = Held(seed), [0, 1e-9, 0.01, 0.1, 0.3, 0.6, 1]

@@ -3,19 +3,20 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import knockon
 from tests import reference
+from tests.profiles import cases
 from tests.support import Case, banks, by, seeds
 
 MONEY = ["direct_loss", "direct_defaults", "gross_loss", "loss_bank", "loss_firm"]
 
 
 @pytest.mark.parametrize("model", [*reference.RULES, "clearing"])
-@settings(max_examples=settings().max_examples // 3)
+@cases(5)
 @given(seeds, st.sampled_from([{}, {"rounds": 2}, {"cap_vulnerability": True}]))
 def test_rank_and_stress_agree_and_agents_and_channels_add_up(model, seed, options):
     case = Case.draw(seed, strength=0.9)

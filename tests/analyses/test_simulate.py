@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 from scipy import stats
@@ -13,6 +13,7 @@ from scipy import stats
 import knockon
 from knockon.running import draws
 from tests import reference
+from tests.profiles import cases
 from tests.support import Case, banks, seeds
 
 LEVELS = [0.95, 0.99, 0.999]
@@ -171,7 +172,7 @@ def assert_each_draw_is_a_stress_test(system, own, common, **options):
     return result
 
 
-@settings(max_examples=settings().max_examples * 2 // 3)
+@cases(10)
 @given(seeds, st.sampled_from(list(reference.RULES)), st.sampled_from([0.2, 1.5]), st.sampled_from([None, None, 2]))
 def test_each_draw_equals_stress_on_random_systems(seed, model, strength, rounds):
     case, random = Case.draw(seed, strength=strength), np.random.default_rng(seed)

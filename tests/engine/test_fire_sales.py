@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
@@ -24,6 +24,7 @@ from tests.engine.test_scenarios import (
     prepare,
     some_shocks,
 )
+from tests.profiles import cases
 from tests.support import SHAPES, random_matrix, seeds
 
 IMPACTS = st.sampled_from(["sqrt", "linear", "exponential"])
@@ -87,7 +88,7 @@ def assert_ranks_as_plain_iteration(matrix, dynamics, aggregator, plain, seed):
 
 
 @pytest.mark.parametrize("way", WAYS)
-@settings(max_examples=settings().max_examples // 2)
+@cases(7)
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.1, 0.6, 1.5]), IMPACTS, LIMITS, st.booleans())
 def test_many_scenarios(way, seed, shape, radius, impact, limits, with_failure):
     with forcing([*WAYS[way], (fire_sales, "_WORTH_A_FLOOR", 0), (fire_sales, "_WORTH_A_GUIDE", 0)]):

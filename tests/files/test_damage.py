@@ -11,13 +11,14 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import knockon
 from knockon.files.reading import delimited, reader
 from tests.files.folders import told, workbook, write
+from tests.profiles import cases
 from tests.support import assert_reconciles, seeds
 
 
@@ -177,7 +178,7 @@ def essentials(system):
 
 
 @pytest.mark.parametrize("first", DAMAGES)
-@settings(max_examples=settings().max_examples // 15)
+@cases(1)
 @given(seed=seeds)
 def test_damage_alone_and_in_pairs(tmp_path_factory, first, seed):
     clean = essentials(knockon.load(write(tmp_path_factory.mktemp("clean"), **Tables.clean(seed).files())))
@@ -201,7 +202,7 @@ def test_damage_alone_and_in_pairs(tmp_path_factory, first, seed):
 CELLS = st.sampled_from(["1", "25", "0.5", "1.234", "1e3", "", " 7", "nan", "NA", "-0", "3,5", '"4"', "1" * 25, "inf"])
 
 
-@settings(max_examples=4 * settings().max_examples)
+@cases(60)
 @given(
     top=st.sampled_from(["", "Title\n\n", '"Two\nlines"\n', "sep=;\n"]),
     usual=st.sampled_from(["2", "2.5", "2.500", ""]),

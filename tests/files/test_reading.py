@@ -10,12 +10,13 @@ import polars as pl
 import pytest
 import xlsxwriter
 import xlwt
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import knockon
 from knockon.files.reading import batches, limits
 from knockon.files.reading.parquet_sizes import unpacked_size
+from tests.profiles import cases
 
 AGENTS = [
     ["id", "name", "equity"],
@@ -64,7 +65,7 @@ def written(value, decimal, thousands, brackets):
     return text if value >= 0 else f"({text})" if brackets else f"-{text}"
 
 
-@settings(max_examples=8 * settings().max_examples)
+@cases(120)
 @given(
     ids=st.lists(
         st.sampled_from(["007", "7", "NA", "NI", "-", "null", "1.234", "A B", "Çé", 'a"b', "x,y;z"]),

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import example, given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
@@ -16,6 +16,7 @@ from knockon.running.desk import Desk
 from knockon.running.spread import spread_of
 from knockon.support.workers import Workers
 from knockon.system.directory import Directory
+from tests.profiles import cases
 from tests.support import Case, assert_exact, seeds
 
 
@@ -39,7 +40,7 @@ def for_every_model(test):
     return test
 
 
-@settings(max_examples=settings().max_examples * 8 // 15)
+@cases(8)
 @for_every_model
 @given(seeds, st.sampled_from([0.3, 3.0]), st.sampled_from([{}, {"insolvent": "fail"}, {"rounds": 2}]))
 def test_an_answer_is_what_stress_gives(seed, strength, options):
