@@ -49,6 +49,22 @@ def nonlinear(vulnerability, shock, rounds=None, steepness=1.0):
     return stress - shock
 
 
+def at_home(vulnerability, start, model, rounds=None):
+    """All that arrives at each agent, where a start below 0 is income: s = min(1, start + V g(max(0, s)))."""
+    arriving, passed = np.zeros(len(start)), np.zeros(len(start))
+    for _ in range(rounds or 10**6):
+        stress = np.clip(start + arriving, 0, 1)
+        passing = {
+            "default-cascade": 1.0 * (stress >= AT_DEFAULT),
+            "debtrank-original": np.where(passed > 0, passed, stress),
+            "debtrank-nonlinear": stress * np.exp(stress - 1),
+        }.get(model, stress)
+        if (passing <= passed * (1 + 1e-15)).all():
+            break
+        arriving, passed = vulnerability @ passing, passing
+    return arriving
+
+
 RULES = {
     "debtrank-nonlinear": nonlinear,
     "feedback": differential,
@@ -117,7 +133,7 @@ def fire_sales(vulnerability, shock, market, threshold=False):
         stress = np.minimum(shock + arriving, 1)
         following = discounts(market, stress, prices)[0]
         now = (
-            vulnerability @ (stress >= AT_DEFAULT if threshold else stress)
+            vulnerability @ (stress >= AT_DEFAULT if threshold else np.maximum(stress, 0))
             + market["holdings"] @ following / market["buffer"]
         )
         if (now <= arriving * (1 + 1e-15)).all() and (following <= prices * (1 + 1e-15)).all():

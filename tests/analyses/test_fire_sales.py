@@ -200,7 +200,7 @@ def test_a_ranking_under_clearing_starts_from_a_price_shock_too(fall):
         ("rank", {"impact": "linear", **SALES}, "--impact linear needs depth in assets"),
         ("rank", {"max_leverage": 0.03, **SALES}, "--max-leverage is 0.03. Give total assets over equity"),
         ("rank", {"max_leverage": "low", **SALES}, "row 2: low 0.03 is below 1"),
-        ("stress", {"shock": "a:-0.1", **SALES}, "fire sales are solved for losses only"),
+        ("stress", {"shock": "a:-0.1", **SALES}, "which fire sales cannot spread"),
         ("stress", {"default": "a", "explain": "b", **SALES}, "--explain traces chains of exposures"),
         ("stress", {"price_shock": "X:0.1"}, 'matches no asset that anybody holds. Did you mean "x"'),
         ("stress", {"price_shock": "x:20"}, "is not ASSET:SHARE"),

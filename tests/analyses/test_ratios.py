@@ -72,7 +72,7 @@ def test_those_who_breach_only_through_contagion_are_named_with_their_shortfall(
         ({}, {"loss": "c:1"}, "No bank breaches it in the end. a comes nearest (tied with 1 other), at 18.00%."),
         ({}, {"default": "c"}, "1 breaches it, through the shock. None breaches it only through contagion."),
         ({}, {"loss": "all:50"}, "3 breach it, through the shock. In all, 144.0 of capital is missing, against 110.0"),
-        ({}, {"loss": "a:-1"}, "So contagion gives 1.40 percentage points."),
+        ({}, {"shock": "a:-0.1"}, "So contagion gives 1.40 percentage points."),
         ({}, {"default": "a", "recovery": 2 / 3}, "through contagion. Only through contagion: b (just at it)."),
         (FLOORS, {"loss": "a:1", "minimum_ratio": "floor"}, "cover 2, and leave out 1 bank with no buffer or no ratio"),
         (FLOORS, {"loss": "a:1", "minimum_ratio": "floor"}, "Each has its own minimum, from 4.5% to 10%."),

@@ -69,6 +69,7 @@ def capital(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    income: Amounts | None = None,
     price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     **options: Unpack[Options],
@@ -85,7 +86,7 @@ def capital(
         target: Find the least capital that brings the risk down to this.
         stabilise: Find the least capital that brings the spectral radius under 1. Needs no shock.
         to: Who may receive, if not the banks.
-        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
     """
     if (budget is not None) + (target is not None) + stabilise != 1:
         raise OptionError("Give one goal: --budget AMOUNT, --target RISK or --stabilise.")
@@ -99,7 +100,7 @@ def capital(
         run.workers.advise("name fewer receivers with --to")
         require_matches(run.agents, settings.to, "--to")
         shocks = (run.shocks_if_any if stabilise else run.shocks)(
-            Given(default, shock, asset_shock, loss, price_shock, scenarios)
+            Given(default, shock, asset_shock, loss, price_shock, scenarios, income)
         )
         result = run.over_dates(partial(_capital_date, settings, shocks))
         return run.finish(result, **settings._asdict(), **(shocks.describe() if shocks else {}))

@@ -20,7 +20,7 @@ from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks
 from knockon.running.dated import Dated, stack
 from knockon.running.options import SaleOptions
-from knockon.running.paths import Followed, follow_all
+from knockon.running.paths import follow_shocks
 from knockon.running.result import Result
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
@@ -57,6 +57,7 @@ def changes(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    income: Amounts | None = None,
     price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     **options: Unpack[SaleOptions],
@@ -66,12 +67,12 @@ def changes(
     Splits the change into what comes from exposures, from buffers, and from entries and exits. The parts add up.
 
     Args:
-        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
     """
     with start(system, options, SaleOptions) as run:
         run.check_model()
         run.snapshots = _with_one_before(run)
-        shocks, parts = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios)), []
+        shocks, parts = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios, income)), []
         run.expect("Splitting the changes", {}, "Choose fewer layers with --layers.")
         networks = (run.network(snapshot) for snapshot in run.workers.track(run.snapshots, "Dates"))
         for earlier, later in pairwise(networks):
@@ -177,13 +178,11 @@ def _adding_up(network: Network, shocks: Shocks, remarks: Remarks) -> Network:
 
 def _harm(network: Network, shocks: Shocks, workers: Workers) -> Floats:
     """Scenarios × each layer's gross loss, and then the systemic risk."""
-    applied, network = shocks.on(network), shocks.priced(network)
-    paths = follow_all(network, applied.stress, workers, listing=False)
-    followed = Followed.of(network, shocks.names, paths, applied.direct)
+    followed = follow_shocks(shocks, network, workers, listing=False)
     return np.array(
         [
             [*np.bincount(network.layer, gross, len(network.layers)), network.weight @ path.added]
-            for path, gross in zip(paths, followed.gross_losses(), strict=True)
+            for path, gross in zip(followed.paths, followed.gross_losses(), strict=True)
         ]
     )
 

@@ -19,7 +19,7 @@ from knockon.models.shocks import Given, Shocks
 from knockon.running.averages import group_columns, identities
 from knockon.running.measures import summary_table
 from knockon.running.options import Options
-from knockon.running.paths import Followed, expect_stress, follow_all
+from knockon.running.paths import expect_stress, follow_applied
 from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
@@ -66,6 +66,7 @@ def marginal(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    income: Amounts | None = None,
     price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     by: Column | None = None,
@@ -77,14 +78,14 @@ def marginal(
     The slope of systemic risk in each exposure and each buffer, and the ten exposures that are best to cut.
 
     Args:
-        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
         by: The borrowers' column for the risk weights, if not sector.
         cut: The share of an exposure that a cut removes.
     """
     require_part(cut, "--cut")
     with start(system, options) as run:
         require_limit(run.model, "marginal")
-        shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios))
+        shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios, income))
         columns = group_columns(run.agents, by, usual=["sector"])
         expect_stress(run, len(shocks.names))
         pairs = len(shocks.names) * sum(snapshot.exposures.height for snapshot in run.snapshots)
@@ -98,18 +99,18 @@ def marginal(
 def _marginal_date(
     shocks: Shocks, columns: list[str], share: float, network: Network, workers: Workers
 ) -> MarginalResult:
-    applied, dynamics = shocks.on(network), network.dynamics
-    paths = follow_all(network, applied.stress, workers, listing=False)
+    followed, dynamics = follow_applied(network, shocks.names, shocks.on(network), workers, False), network.dynamics
+    applied, paths = followed.applied, followed.paths
     if any(path.status != "converged" for path in paths):
         raise OptionError(
             "The gains in this shock never settle, so there are no slopes. Leave them out, or add --recovery."
         )
-    scenarios = Followed.of(network, shocks.names, paths, applied.direct).scenarios().drop("persistent_from")
+    scenarios = followed.scenarios().drop("persistent_from")
     pairs, ids = network.pairs, network.agents["id"]
     moving, cuts = _changes_to_v(network, share)
     slopes, bounds, guesses = [], np.zeros(len(pairs.amount)), np.zeros(len(pairs.amount))
     for scenario, path in enumerate(paths):
-        value = sensitivities(dynamics.split, path.initial, path.initial + path.added, network.weight)
+        value = sensitivities(dynamics.split, path, network.weight)
         slopes.append(_slopes(network, moving, applied.amounts[[scenario]].toarray()[0], path, value))
         bound, guess = prospects(dynamics, path, cuts, network.weight, value)
         bounds += bound / len(paths)
@@ -117,9 +118,8 @@ def _marginal_date(
         del bound, guess
     del moving  # a register's arrays are large, and each thread is about to copy V
     risk, per_unit = scenarios["systemic_risk"].to_numpy().mean(), np.mean([own.per_unit for own in slopes], axis=0)
-    best = best_cuts(
-        dynamics, network.aggregator, Rows.of(applied.stress), cuts, Prospects(bounds, guesses), risk, CUTS, workers
-    )
+    starts = Rows.of(applied.stress), Rows.of(applied.income)
+    best = best_cuts(dynamics, network.aggregator, *starts, cuts, Prospects(bounds, guesses), risk, CUTS, workers)
     exposures = pl.DataFrame({"creditor": ids[pairs.creditor], "debtor": ids[pairs.debtor], "amount": pairs.amount})
     agents = identities(network.agents).with_columns(buffer=network.buffer)
     named = [(pl.lit(name).alias("scenario"), own) for name, own in zip(shocks.names, slopes, strict=True)]
@@ -158,7 +158,7 @@ def _changes_to_v(network: Network, share: float) -> tuple[Cuts, Cuts]:
 
 def _slopes(network: Network, moving: Cuts, amounts: Floats, path: Path, value: Floats) -> _Slopes:
     """A larger buffer dilutes all that flows in, and any shock that is an amount."""
-    stress, size = path.initial + path.added, network.size
+    stress, size = path.passed, network.size
     inflow = np.bincount(moving.creditor, moving.credit * stress[moving.debtor], size) + np.bincount(
         moving.debtor, moving.funding * stress[moving.creditor], size
     )

@@ -18,6 +18,7 @@ from knockon.models import curves
 from knockon.models.building import NO_EXPOSURES
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Network
+from knockon.models.shocks import Applied
 from knockon.running.averages import group_columns, identities, over_dates
 from knockon.running.groups import Receivers
 from knockon.running.lenders import lenders_over_dates, lenders_table
@@ -159,8 +160,9 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
             "With so many agents and shifts, agents lists only those with a trading book, "
             "there are no rounds, and channels and waterfall have only the main shift."
         )
+    nothing = sparse.csr_array(direct.shape)
     paths = follow_all(network, shocks, workers) if in_full else _follow_ends(network, shocks, workers)
-    followed = Followed.of(network, names, paths, direct)
+    followed = Followed.of(network, names, paths, Applied(nothing, direct, nothing, shocks, nothing))
     # Here `direct_defaults` counts those whom their books wipe out, and not those that had no buffer to begin with.
     on_books = {"direct_defaults": (losses >= 1 - TIE).sum(axis=1), "book_gain": gains.sum(axis=1)}
     scenarios = followed.scenarios().drop("direct_defaults")

@@ -62,13 +62,15 @@ class _Trial(NamedTuple):
 
     def of_each(self, singles: Rows) -> Floats:
         dynamics, aggregator, workers = self.solvers.dynamics, self.solvers.aggregator, self.solvers.workers
+        singles = dynamics.defaults_despite_income(singles)
         if dynamics.market is None:
             return self.risks(singles)
         return run_scenarios(dynamics, singles, aggregator, workers).systemic_risk  # so many can share a floor
 
     def of_defaults(self, sets: list[list[int]]) -> Floats:
         members = indices([agent for agents in sets for agent in agents])
-        return self.risks(Rows(indices(np.cumsum([0, *map(len, sets)])), members, np.ones(len(members))))
+        defaults = Rows(indices(np.cumsum([0, *map(len, sets)])), members, np.ones(len(members)))
+        return self.risks(self.solvers.dynamics.defaults_despite_income(defaults))
 
 
 def reverse(
@@ -81,6 +83,7 @@ def reverse(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    income: Amounts | None = None,
     price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     **options: Unpack[SaleOptions],
@@ -94,7 +97,7 @@ def reverse(
         target: The systemic risk to reach.
         by: Shock groups that share a value in this column, if not in sector or layer.
         only: Shock and default only these.
-        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
     """
     require_positive(target, "--target")
     with start(system, options, SaleOptions) as run:
@@ -105,7 +108,9 @@ def reverse(
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
         selection = Selection.of(run, by or ("sector" if has_sectors else "layer"), only)
-        shocks = run.one_shock_if_any(Given(default, shock, asset_shock, loss, price_shock, scenarios), "reverse")
+        shocks = run.one_shock_if_any(
+            Given(default, shock, asset_shock, loss, price_shock, scenarios, income), "reverse"
+        )
         result = run.over_dates(partial(_reverse_date, selection, target, shocks))
         return run.finish(result, target=target, **selection._asdict(), **(shocks.describe() if shocks else {}))
 

@@ -67,6 +67,7 @@ def simulate(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    income: Amounts | None = None,
     price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     **options: Unpack[SaleOptions],
@@ -86,7 +87,7 @@ def simulate(
         levels: Those of the value at risk and the expected shortfall.
         by: Also find what each value of this column, such as sector, adds to the tail.
         seed: Seeds the draws.
-        default, shock, asset_shock, loss, price_shock, scenarios: As for `stress`.
+        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
     """
     require_share(sector_correlation, "--sector-correlation")
     require_count(draws, "--draws", 10)
@@ -101,7 +102,9 @@ def simulate(
         run.expect(
             f"{draws:,} draws", {"draws": (draws * len(run.dates), 10)}, "Use fewer --draws, or take one --date."
         )
-        shocks = run.one_shock_if_any(Given(default, shock, asset_shock, loss, price_shock, scenarios), "simulate")
+        shocks = run.one_shock_if_any(
+            Given(default, shock, asset_shock, loss, price_shock, scenarios, income), "simulate"
+        )
         result = run.over_dates(partial(_simulate_date, settings, shocks))
         own = {**odds._asdict(), "draws": settings.draws, "levels": settings.levels, "by": by}
         return run.finish(result, **own, **(shocks.describe() if shocks else {}))

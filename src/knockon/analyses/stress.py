@@ -16,7 +16,7 @@ from knockon.networks.reconstruct import Balance, Method
 from knockon.running.chains import chains_table
 from knockon.running.measures import summary_table, warn_if_unstable
 from knockon.running.options import SaleOptions
-from knockon.running.paths import Followed, expect_stress, follow_all
+from knockon.running.paths import expect_stress, follow_shocks
 from knockon.running.picture import draw_later
 from knockon.running.result import Result
 from knockon.running.run import Run, start
@@ -63,6 +63,7 @@ def stress(
     shock: Sized | None = None,
     asset_shock: Sized | None = None,
     loss: Amounts | None = None,
+    income: Amounts | None = None,
     price_shock: Prices | None = None,
     scenarios: File | Frame | None = None,
     add_capital: Amounts | None = None,
@@ -87,8 +88,9 @@ def stress(
         shock: They lose this share of their buffer.
         asset_shock: They lose this share of their assets outside the network.
         loss: Each of them loses this amount, such as its loss in a solvency stress test.
+        income: Each of them earns this amount. It comes off its own losses, and is not passed on.
         price_shock: The price of this asset falls by this share, and its holders lose that at once.
-        scenarios: A table with the columns `scenario`, `who`, and `stress` or `loss`.
+        scenarios: A table with the columns `scenario`, `who`, and any of `stress`, `loss` and `income`.
 
     What if:
         add_capital: Each of them has this much more capital before the shock. Below 0 is less.
@@ -103,7 +105,7 @@ def stress(
     with start(system, options, SaleOptions) as run:
         if scenarios is not None:
             run.workers.advise("give fewer --scenarios")
-        shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios))
+        shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios, income))
         expect_stress(run, len(shocks.names))
         if explain is not None:
             _check_explain(run, explain, sampling)
@@ -132,12 +134,11 @@ def _stress_date(
     shocks: Shocks, amendments: Amendments, explain: str | None, network: Network, workers: Workers
 ) -> StressResult:
     network = amendments.with_capital(network)
-    applied, network, chains = shocks.on(network), shocks.priced(network), None
-    paths = follow_all(network, applied.stress, workers)
+    followed, chains = follow_shocks(shocks, network, workers), None
+    network = followed.network
     if explain is not None:
         network.unmatched.update(unmatched_whos(network.agents, [f"id={explain}"]))
-        chains = chains_table(network, explain, shocks.names, paths)
-    followed = Followed.of(network, shocks.names, paths, applied.direct)
+        chains = chains_table(network, explain, followed.names, followed.paths)
     agents = followed.agents()
     result = StressResult(
         scenarios=followed.scenarios(),
@@ -156,16 +157,15 @@ def _stress_date(
     return replace(
         result,
         agents=sales.agents(agents),
-        assets=sales.assets(applied.stress, workers),
-        effects=sales.effects(applied.stress, workers),
+        assets=sales.assets(workers),
+        effects=sales.effects(workers),
         overlaps=overlaps_table(network, market),
     )
 
 
 def _stress_sample(shocks: Shocks, network: Network, workers: Workers) -> Sample:
-    applied, network = shocks.on(network), shocks.priced(network)
-    paths = follow_all(network, applied.stress, workers, listing=False)
-    followed = Followed.of(network, shocks.names, paths, applied.direct)
+    followed = follow_shocks(shocks, network, workers, listing=False)
+    network = followed.network
     warn_if_unstable(network)
     agents, market = followed.agents().drop("default_round", "breach", "cause", strict=False), network.dynamics.market
     return Sample(followed.scenarios(), agents if market is None else Sales(followed, market).agents(agents))

@@ -1,11 +1,11 @@
 """By which channel each agent's stress arrived."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats
+from knockon.engine.core.kernel import TIE, Floats, Ints
 from knockon.engine.one.history import Path
 from knockon.models.catalogue import CREDIT, FUNDING, SALES
 from knockon.models.network import Claims, Network
@@ -103,3 +103,11 @@ def by_channel(network: Network, found: Flows, sizes: Sequence[Floats]) -> list[
         for own in np.flatnonzero(np.bincount(network.layer[sellers])).tolist():
             rows.append(Arrival(layers[own], name, SALES, [float(each[own]) for each in sums]))
     return sorted(rows, key=lambda row: layers.index(row.layer))
+
+
+def arrivals(network: Network, paths: Sequence[Path], only: Ints | None) -> Iterator[Floats]:
+    """For each path, all that the network and sales bring these agents, in buffers and not capped."""
+    rows = slice(None) if only is None else only
+    hit_by = network.vulnerability if only is None else network.vulnerability[only]
+    for path in paths:
+        yield hit_by @ path.passed + (0.0 if path.by_sales is None else path.by_sales[rows])

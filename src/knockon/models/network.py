@@ -48,7 +48,7 @@ class Claims(NamedTuple):
 class Earlier(NamedTuple):
     """A shock that every scenario starts from, in buffers."""
 
-    stress: Floats  # as the engine takes it
+    stress: Floats  # as the engine takes it: below 0 is income
     loss: Floats
 
 
@@ -213,7 +213,8 @@ class Network:
         outside = np.where(known, outside - (0.0 if self.lost is None else self.lost), debts)
         recoveries = self.model.external_recovery, self.model.network_recovery
         common = np.where(self.failed, np.inf, 0.0 if self.earlier is None else self.earlier.stress)
-        return Books(owed, outside, np.maximum(owes, debts), self.buffer_left, *recoveries, common)
+        nobody = np.zeros(self.size, np.bool_)
+        return Books(owed, outside, np.maximum(owes, debts), self.buffer_left, *recoveries, common, nobody)
 
     @cached_property
     def aggregator(self) -> Aggregator:

@@ -32,6 +32,8 @@ from knockon.system.table import Frame, Table
 from knockon.system.text import tell_alike
 from knockon.system.units import refuse_mixed
 
+_SIGNS = {"loss": 1.0, "income": -1.0}  # of the options that are amounts, as losses
+
 
 class Given(NamedTuple):
     """The options that describe a shock, as an analysis takes them."""
@@ -42,29 +44,31 @@ class Given(NamedTuple):
     loss: Amounts | None = None
     price_shock: Prices | None = None
     scenarios: File | Frame | None = None
+    income: Amounts | None = None
 
 
 class Applied(NamedTuple):
     """Shocks on one network, in buffers. Matrices are scenarios × agents."""
 
     shares: Sparse  # stays this share of a buffer of any size
-    amounts: Sparse  # stays this much money
-    stress: Sparse  # both together, as the engine takes them
+    amounts: Sparse  # stays this much money. It is net of income
+    assumed: Sparse  # 1 for each agent that the scenario tells to default
+    stress: Sparse  # what the engine spreads. It is below 0 only for a gain that was asked to travel
+    income: Sparse  # what is left of an agent's income after its own losses
 
     @property
     def direct(self) -> Sparse:
-        """Both together as a loss. Only an amount can take more than the buffer."""
-        past_all = (self.shares + self.amounts.minimum(0.0)).tocsr()
-        past_all.data = np.maximum(past_all.data - 1, 0.0)
-        return self.shares + self.amounts - past_all
+        """The shock as a loss. Only an amount can take more than the buffer."""
+        return self.shares + self.amounts
 
 
 def shocks_in_words(options: Mapping[str, Sequence[str]]) -> list[str]:
     """A phrase for each shock among a result's options."""
     words = {"default": "{} defaults", "shock": "{}", "asset_shock": "assets of {}", "price_shock": "price of {}"}
     phrases = [phrase.format(shock) for option, phrase in words.items() for shock in options.get(option, [])]
-    for who, _, amount in (text.rpartition(":") for text in options.get("loss", [])):
-        phrases.append(f"{who} {'gains' if float(amount) < 0 else 'loses'} {abs(float(amount)):,.12g}")
+    for option, verbs in (("loss", ("loses", "gains")), ("income", ("earns", "loses"))):
+        for who, _, amount in (text.rpartition(":") for text in options.get(option, [])):
+            phrases.append(f"{who} {verbs[float(amount) < 0]} {abs(float(amount)):,.12g}")
     return phrases
 
 
@@ -112,7 +116,7 @@ class Shocks:
     def _as_options(self, form: str) -> dict[str, list[str]]:
         options: dict[str, list[str]] = {option: [] for option in ("default", *SIZED)}
         for option, who, size in self.flags:
-            options[option].append(who if option == "default" else f"{who}:{size:{'' if option == 'loss' else form}}")
+            options[option].append(who if option == "default" else f"{who}:{size:{'' if option in _SIGNS else form}}")
         return options
 
     def check(self, agents: pl.DataFrame, contents: Contents) -> None:
@@ -149,16 +153,15 @@ class Shocks:
                 continue
             members = indices(chosen.arg_true().to_numpy())  # one among millions must not cost a pass over them all
             own = Rows(indices([0, len(members)]), members, np.full(len(members), size)).matrix(network.size)
-            row, money = (row, money + own) if option == "loss" else (row + own, money)
+            row, money = (row, money + _SIGNS[option] * own) if option in _SIGNS else (row + own, money)
         shares, losses = (each[np.zeros(len(self.names), int)] for each in (row, money))
         if self.table is not None:
-            own_shares, own_losses = self._from_table(self.table.data, network)
-            shares, losses = shares + own_shares, losses + own_losses
-        amounts = _in_buffers(losses, network)
-        return Applied(shares, amounts, _starting_stress(shares, amounts, network))
+            own_shares, own_losses, own_income = self._from_table(self.table.data, network)
+            shares, losses = shares + own_shares, losses + own_losses - own_income
+        return _applied(shares, _in_buffers(losses, network), network)
 
     def _from_table(self, table: pl.DataFrame, network: Network) -> list[Sparse]:
-        """Its shares, and its amounts."""
+        """Its shares, its losses and its income."""
         names = pl.Series(self.names)
         if "date" in table.columns:
             table = table.filter(pl.col("date") == network.date) if network.date else table
@@ -199,7 +202,7 @@ def _read_scenarios(given: File | Frame, remarks: Remarks) -> tuple[Table, tuple
         table, inputs = checked_frame(given, "scenarios", SCENARIOS, remarks), []
     frame = table.frame
     if frame.is_empty():
-        raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who, and stress or loss.")
+        raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who, and stress, loss or income.")
     tell_alike(frame["scenario"], table.name, remarks)
     if "stress" in frame.columns:
         remedy = "Give a share of the buffer, such as 0.3 for 30%, or put amounts in a column loss."
@@ -212,22 +215,29 @@ def _read_scenarios(given: File | Frame, remarks: Remarks) -> tuple[Table, tuple
     return table, tuple(inputs)
 
 
-def _starting_stress(shares: Sparse, amounts: Sparse, network: Network) -> Sparse:
-    """Shocks stop at 1, but for clearing: there a loss past the buffer falls on creditors, and infinity is default."""
-    matrix, is_clearing = shares.copy(), kind_of(network.model).rule == Rule.CLEARING
-    if is_clearing:
-        matrix.data[matrix.data >= 1] = np.inf
-    matrix = matrix + amounts
-    np.minimum(matrix.data, np.inf if is_clearing else 1.0, out=matrix.data)
-    matrix.eliminate_zeros()
-    if (matrix.data < 0).any() and not is_differential(network.model):
-        raise OptionError(f"A shock below 0 is a gain, which {network.model.name} cannot spread. Use --model debtrank.")
-    if (matrix.data < 0).any() and network.model.fire_sales:
+def _applied(shares: Sparse, amounts: Sparse, network: Network) -> Applied:
+    """Income stays at home: it comes off the agent's own losses, and only a share below 0 is a gain that travels."""
+    shares, assumed = shares.minimum(1.0), (shares >= 1).astype(float)
+    stress, income = shares + amounts, sparse.csr_array(shares.shape)
+    if (amounts.data < 0).any():
+        if (ignored := amounts.minimum(0.0) * assumed).count_nonzero():
+            network.remarks.note("The income of an agent that is told to default is not counted.")
+            amounts = amounts - ignored
+        own = shares.maximum(0.0) + amounts
+        stress, income = shares.minimum(0.0) + own.maximum(0.0), -own.minimum(0.0)
+    if kind_of(network.model).rule == Rule.CLEARING:  # where a loss past the buffer falls on creditors
+        stress = stress + assumed * np.inf
+    else:
+        stress = stress.minimum(1.0)
+    stress.eliminate_zeros()
+    income.eliminate_zeros()
+    if (stress.data < 0).any() and (network.model.fire_sales or not is_differential(network.model)):
+        what = "fire sales" if network.model.fire_sales else network.model.name
         raise OptionError(
-            "A shock below 0 is a gain, and fire sales are solved for losses only. Set gains to 0, or leave out "
-            "--fire-sales."
+            f"A shock below 0 is a gain that is passed on to creditors, which {what} cannot spread. For a profit "
+            "that stays with its agent, use --income WHO:AMOUNT."
         )
-    return matrix
+    return Applied(shares, amounts, assumed, stress, income)
 
 
 def repeated_row(row: Floats, times: int) -> Sparse:
@@ -253,6 +263,14 @@ def starting_from(shocks: Shocks | None, network: Network, command: str) -> Netw
     if shocks is None:
         return network
     applied = shocks.on(network)
+    refuse_gains(applied, command)
+    start = (applied.stress - applied.income).toarray()[0]
+    return replace(shocks.priced(network), earlier=Earlier(start, applied.direct.toarray()[0]))
+
+
+def refuse_gains(applied: Applied, command: str) -> None:
     if (applied.stress.data < 0).any():
-        raise OptionError(f"{command} works on losses, and this shock has gains. Leave those out.")
-    return replace(shocks.priced(network), earlier=Earlier(applied.stress.toarray()[0], applied.direct.toarray()[0]))
+        raise OptionError(
+            f"{command} works on losses, and this shock has gains that are passed on. For a profit that stays with "
+            "its agent, use --income WHO:AMOUNT."
+        )

@@ -17,6 +17,7 @@ SIZED = {
     "shock": _SHARE,
     "asset_shock": _SHARE,
     "loss": _AMOUNT,
+    "income": _AMOUNT,
 }
 
 

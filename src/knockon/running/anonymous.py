@@ -45,7 +45,7 @@ _OWN_OPTIONS = {
 }
 _WHO_OPTIONS, _SHOCK_OPTIONS = (
     ("default", "only", "joint", "pooled", "to"),
-    ("shock", "asset_shock", "loss", "add_capital"),
+    ("shock", "asset_shock", "loss", "income", "add_capital"),
 )
 _PLACE = "__place"
 _BLOCKS = ("date", "model", "sample", "network", "measure", "year", "by", "scenario")

@@ -28,7 +28,7 @@ def chains_table(network: Network, id: str, names: Sequence[str], paths: Sequenc
     """One row for each step. `stress` is what the whole chain brings, and `share` its part of the agent's contagion."""
     rows, claims, ids = [], network.claims, network.agents["id"]
     for name, path in zip(names, paths, strict=True):
-        if (path.initial < 0).any():
+        if (path.passed < 0).any() or path.status == "diverged":
             raise OptionError("--explain traces losses, and this shock has gains. Leave those out.")
         for target in (target for target in (ids == id).arg_true() if path.added[target] > 0):
             credit, funding, _ = flows(network, path)
@@ -37,7 +37,8 @@ def chains_table(network: Network, id: str, names: Sequence[str], paths: Sequenc
                 network.matrix_of(claims, credit, nothing),
                 network.matrix_of(claims, nothing, funding),
             )
-            found = strongest_chains(by_credit + by_funding, path.initial, path.initial + path.added, target, _CHAINS)
+            start = np.maximum(path.initial, 0.0)  # income absorbs a part of each chain, and starts none
+            found = strongest_chains(by_credit + by_funding, start, start + path.added, target, _CHAINS)
             for number, (chain, stress) in enumerate(found, 1):
                 labels = dict(zip(chain, network.labels(np.array(chain)), strict=True))
                 for step, (source, hit) in enumerate(pairwise(chain), 1):

@@ -13,13 +13,14 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.prepared import Prepared
 from knockon.files.reading.load import Data
+from knockon.models.channels import arrivals
 from knockon.models.choices import is_differential
 from knockon.models.network import Network
 from knockon.models.shocks import Applied, Given, Shocks
 from knockon.running.averages import identities
 from knockon.running.dated import Dated, tell_unmatched
 from knockon.running.options import SaleOptions
-from knockon.running.paths import Followed, arrivals, follow_all
+from knockon.running.paths import Followed, follow_all, follow_applied
 from knockon.running.ratios import Capital
 from knockon.running.run import start
 from knockon.support.errors import OptionError
@@ -133,8 +134,10 @@ class Desk:
 
     def shocks(self, given: Given) -> tuple[Shocks, Applied]:
         network, shocks = self.network, Shocks.parse(given, Remarks())
-        if any(each.size < 0 for each in shocks.flags):
-            raise OptionError("A shock below 0 is a gain, which this page does not take. Use knockon stress.")
+        if any(each.size < 0 for each in shocks.flags if each.option == "shock"):
+            raise OptionError(
+                "A shock below 0 is a gain that travels, which this page does not take. Use knockon stress."
+            )
         own = network.shared()
         applied = shocks.on(own)
         if own.unmatched:  # only now, since the check costs more than the answer
@@ -145,7 +148,8 @@ class Desk:
     def answer(self, given: Given, workers: Workers) -> Answer:
         applied = self.shocks(given)[1]
         initial = self._initial(applied)
-        end = self._by_totals(applied, initial, workers) if self.solvers else self._in_full(applied, workers)
+        in_bulk = self.solvers and not applied.income.nnz
+        end = self._by_totals(applied, initial, workers) if in_bulk else self._in_full(applied, workers)
         return self._answer(applied, initial, end)
 
     def rounds(self, given: Given, workers: Workers) -> Iterator[tuple[int, Answer]]:
@@ -162,11 +166,12 @@ class Desk:
     def path(self, given: Given, workers: Workers, listing: bool) -> Followed:
         """In full. If its rounds are listed, each has the stress of the watched."""
         (shocks, applied), network = self.shocks(given), self.network.shared()
-        paths = follow_all(network, applied.stress, workers, listing, self.aggregator)
-        return Followed.of(network, shocks.names, paths, applied.direct)
+        return follow_applied(network, shocks.names, applied, workers, listing, self.aggregator)
 
     def _initial(self, applied: Applied) -> Floats:
-        return np.minimum(self.network.dynamics.common[self.watched] + self._of_watched(Rows.of(applied.stress)), 1.0)
+        common = self.network.dynamics.common[self.watched]
+        shock = self._of_watched(Rows.of(applied.stress)) - self._of_watched(Rows.of(applied.income))
+        return np.where(common >= 1, 1.0, np.minimum(common + shock, 1.0))
 
     def _at_start(self, applied: Applied) -> int:
         """How many are in default before any contagion."""
@@ -208,7 +213,7 @@ class Desk:
 
     def _in_full(self, applied: Applied, workers: Workers) -> _End:
         network, watched = self.network, self.watched
-        path = follow_all(network, applied.stress, workers, listing=False)[0]
+        path = follow_all(network, applied.stress, workers, listing=False, income=applied.income)[0]
         (arriving,) = arrivals(network, [path], watched)
         at_default, nobody = int(np.count_nonzero(path.failed)), np.zeros(len(watched), np.bool_)
         return _End(self.aggregator.sums(path.added), at_default, path.status == "converged", arriving, nobody)

@@ -72,7 +72,8 @@ class _Drawer(NamedTuple):
         factor = special.ndtri(np.clip(random.uniform(block.low, block.high), 1e-300, 1 - 1e-16))
         normals = random.standard_normal((len(factor), len(self.direction)))
         normals += np.outer(factor - (normals * self.direction).sum(axis=1), self.direction)
-        return factor, self.bands.draw(self.sector_factors(normals), for_defaults, len(self.opener.common))
+        defaults = self.bands.draw(self.sector_factors(normals), for_defaults, len(self.opener.common))
+        return factor, self.solvers.dynamics.defaults_despite_income(defaults)
 
     def losses(self, outcomes: Outcomes, start: Floats) -> Floats:
         """Draws × banks."""

@@ -6,16 +6,18 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
-from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
+from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, scenario_range, shock_vector
 from knockon.engine.many.fire_sales import Sellers
 from knockon.engine.many.ranking import Totals
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
 from knockon.engine.one.path import follow
-from knockon.models.channels import by_channel, flows
+from knockon.models.channels import arrivals, by_channel, flows
 from knockon.models.network import Network
+from knockon.models.shocks import Applied, Shocks
 from knockon.running.averages import identities
 from knockon.running.measures import STILL_FALLING, money_last, risk_columns, scenarios_table
 from knockon.running.ratios import Capital
@@ -39,16 +41,16 @@ class Followed:
     network: Network
     names: Sequence[str]
     paths: Sequence[Path]
-    direct: Sparse  # scenarios × agents: the shock as a loss, in buffers
+    applied: Applied
 
     @staticmethod
-    def of(network: Network, names: Sequence[str], paths: Sequence[Path], direct: Sparse) -> "Followed":
+    def of(network: Network, names: Sequence[str], paths: Sequence[Path], applied: Applied) -> "Followed":
         _tell_unfinished(network, names, paths)
         for path in paths:
             if path.status == "diverged":
                 path.added = path.passed = np.full(network.size, np.nan)
-        network.remarks.add(Remarks(surprises(network, paths)))
-        return Followed(network, names, paths, direct)
+        network.remarks.add(Remarks(surprises(network, paths, applied)))
+        return Followed(network, names, paths, applied)
 
     def __iter__(self) -> Iterator[tuple[str, Path]]:
         return zip(self.names, self.paths, strict=True)
@@ -61,7 +63,7 @@ class Followed:
         at_start = np.array([np.count_nonzero(path.initial >= 1 - TIE) for path in paths])
         totals = Totals(
             direct=np.array([(network.weight * path.initial).sum() for path in paths]),
-            direct_loss=self.direct @ network.buffer,
+            direct_loss=self.applied.direct @ network.buffer,
             direct_defaults=at_start,
             first_round=np.array([path.first_round for path in paths]),
             risks=aggregator.risks(sums),
@@ -108,7 +110,7 @@ class Followed:
         return Capital.of(self.network)
 
     def _with_direct_losses(self) -> Iterator[tuple[str, Path, Floats]]:
-        direct, network = Rows.of(self.direct), self.network
+        direct, network = Rows.of(self.applied.direct), self.network
         for scenario, (name, path) in enumerate(self):
             yield name, path, network.buffer * shock_vector(direct, scenario, network.size)
 
@@ -118,14 +120,6 @@ class Followed:
     def channels(self, only: str | None = None) -> pl.DataFrame:
         chosen = [(name, path) for name, path in self if path.status != "diverged" and only in (None, name)]
         return channels_table(self.network, chosen)
-
-
-def arrivals(network: Network, paths: Sequence[Path], only: Ints | None) -> Iterator[Floats]:
-    """For each path, all that contagion brings these agents, in buffers and not capped."""
-    rows = slice(None) if only is None else only
-    hit_by = network.vulnerability if only is None else network.vulnerability[only]
-    for path in paths:
-        yield hit_by @ path.passed + (0.0 if path.by_sales is None else path.by_sales[rows])
 
 
 def _gross_loss(aggregator: Aggregator, path: Path) -> float:
@@ -152,14 +146,38 @@ def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.Da
     return pl.DataFrame(rows, {**texts, **figures, "side": pl.String}, orient="row")
 
 
+def follow_shocks(shocks: Shocks, network: Network, workers: Workers, listing: bool = True) -> Followed:
+    """Its network has the holdings at their shocked prices."""
+    return follow_applied(shocks.priced(network), shocks.names, shocks.on(network), workers, listing)
+
+
+def follow_applied(
+    network: Network,
+    names: Sequence[str],
+    applied: Applied,
+    workers: Workers,
+    listing: bool,
+    watching: Aggregator | None = None,
+) -> Followed:
+    return Followed.of(
+        network, names, follow_all(network, applied.stress, workers, listing, watching, applied.income), applied
+    )
+
+
 def follow_all(
-    network: Network, shocks: Sparse, workers: Workers, listing: bool = True, watching: Aggregator | None = None
+    network: Network,
+    shocks: Sparse,
+    workers: Workers,
+    listing: bool = True,
+    watching: Aggregator | None = None,
+    income: Sparse | None = None,
 ) -> list[Path]:
     """With `watching`, the rounds give the stress of those agents in place of the spectral radius."""
-    rows = Rows.of(shocks)
-    prices = None if (sellers := sellers_of(network, workers)) is None else sellers.prices(rows)
+    income = sparse.csr_array(shocks.shape) if income is None else income
+    rows, earned = Rows.of(shocks), Rows.of(income)
+    prices = None if network.dynamics.market is None else resting_prices(network, shocks, income, workers)
     blocks = [
-        (scenario_range(rows, span), None if prices is None else prices.discounts[span])
+        (scenario_range(rows, span), scenario_range(earned, span), None if prices is None else prices.discounts[span])
         for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)
     ]
     parts = workers.map(
@@ -174,16 +192,27 @@ def follow_all(
     return paths
 
 
-def sellers_of(network: Network, workers: Workers) -> Sellers | None:
-    market = network.dynamics.market
-    return None if market is None else Sellers(network.dynamics, market, network.aggregator, workers)
+def resting_prices(network: Network, shocks: Sparse, income: Sparse, workers: Workers, panic: bool = False) -> Outcomes:
+    """Of each scenario under fire sales. Those with no income are solved together."""
+    dynamics, market = network.dynamics, network.dynamics.market
+    assert market is not None
+    count, earned = shocks.shape[0], Rows.of(income)
+    parts = [
+        Sellers(dynamics.with_income(scenario_range(earned, span)), market, network.aggregator, workers).prices(
+            Rows.of(shocks[span]), panic
+        )
+        for span in spans(count, 1 if income.nnz else count)
+    ]
+    return Outcomes._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _follow_block(shared: tuple[Dynamics, Aggregator, bool, bool], block: tuple[Rows, Floats | None]) -> list[Path]:
-    (dynamics, aggregator, listing, radii), (shocks, discounts) = shared, block
+def _follow_block(
+    shared: tuple[Dynamics, Aggregator, bool, bool], block: tuple[Rows, Rows, Floats | None]
+) -> list[Path]:
+    (dynamics, aggregator, listing, radii), (shocks, income, discounts) = shared, block
     return [
         follow(
-            dynamics,
+            dynamics.with_income(scenario_range(income, slice(row, row + 1))),
             shock_vector(shocks, row, len(aggregator.cell)),
             aggregator,
             listing,

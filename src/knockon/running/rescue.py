@@ -9,7 +9,7 @@ from knockon.engine.decisions.allocation import allocate
 from knockon.engine.decisions.condensed import Blow, Condensed
 from knockon.engine.decisions.injections import Trials
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks
+from knockon.models.shocks import Shocks, refuse_gains
 from knockon.support.errors import OptionError
 from knockon.support.workers import Workers
 
@@ -39,9 +39,8 @@ class Rescue:
 
     def __init__(self, network: Network, shocks: Shocks, receives: Mask, workers: Workers) -> None:
         self._network, self._receives, self._workers = network, receives, workers
-        self._shares, self._amounts, _ = shocks.on(network)
-        if (self._shares.data < 0).any() or (self._amounts.data < 0).any():
-            raise OptionError("capital works on losses, and this shock has gains. Leave those out.")
+        refuse_gains(applied := shocks.on(network), "capital")
+        self._shares, self._amounts = applied.shares, applied.amounts
         self.has_amounts = bool(self._amounts.data.any())
         self.by_size = by_size(network, receives)
         self._searched = self._shortlist(receives)
@@ -122,7 +121,7 @@ class Rescue:
         """In order of id. Of very many receivers, those whose stress could matter most for their size."""
         network, rows = self._network, np.flatnonzero(receives)
         if len(rows) > _MOST_SEARCHED:
-            start = np.minimum((self._shares + self._amounts).mean(axis=0) + network.failed, 1.0)
+            start = np.clip((self._shares + self._amounts).mean(axis=0) + network.failed, 0.0, 1.0)
             matrix = network.vulnerability
             stress = np.minimum(start + matrix @ np.minimum(start + matrix @ start, 1.0), 1.0)
             promise = stress * (network.weight + network.weight @ matrix) / np.sqrt(np.maximum(network.buffer, 1e-300))

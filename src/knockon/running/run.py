@@ -121,8 +121,11 @@ class Run:
         """For an analysis that makes its own scenarios."""
         if not price_shock:
             return None
+        shocks = self.shocks(Given(price_shock=price_shock))
+        if any(each.size < 0 for each in shocks.flags):
+            raise OptionError("A ranking works on losses, and this --price-shock has gains. Leave those out.")
         self.remarks.note("Every scenario starts from the price shock, so each figure includes what that sets off.")
-        return self.shocks(Given(price_shock=price_shock))
+        return shocks
 
     def also_read(self, inputs: Sequence[Input]) -> None:
         """A file that an option names may be one that the data folder was said to leave unread."""

@@ -7,12 +7,11 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints, Rows
+from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.core.market import Market
-from knockon.engine.many.fire_sales import Sellers
 from knockon.engine.one.history import Path
 from knockon.models.network import Network
-from knockon.running.paths import Followed, follow_all
+from knockon.running.paths import Followed, follow_all, resting_prices
 from knockon.support.untyped import Sparse
 from knockon.support.wording import listed, quoted
 from knockon.support.workers import Workers, spans
@@ -38,12 +37,11 @@ class Sales(NamedTuple):
         losses = [network.buffer * path.by_sales for path in paths if path.by_sales is not None]
         return agents.with_columns(sold=np.concatenate(sold), fire_sale_loss=np.concatenate(losses))
 
-    def assets(self, shocks: Sparse, workers: Workers) -> pl.DataFrame:
+    def assets(self, workers: Workers) -> pl.DataFrame:
         network, tables, unsettled = self.followed.network, [], []
         known = network.portfolios.assets.frame.select(pl.selectors.by_name("asset", "name", require_all=False))
-        panics = Sellers(network.dynamics, self.market, network.aggregator, workers).prices(
-            Rows.of(shocks), in_a_panic=True
-        )
+        applied = self.followed.applied
+        panics = resting_prices(network, applied.stress, applied.income, workers, panic=True)
         for (name, path), panic, is_settled in zip(self.followed, panics.discounts, ~panics.stopped, strict=True):
             assert path.discounts is not None
             # Where the two are one fixed point, they differ only by how near each search came.
@@ -64,13 +62,16 @@ class Sales(NamedTuple):
             )
         return pl.concat(tables)
 
-    def effects(self, shocks: Sparse, workers: Workers) -> pl.DataFrame:
-        network = self.followed.network
+    def effects(self, workers: Workers) -> pl.DataFrame:
+        network, applied = self.followed.network, self.followed.applied
         alone = {
             "network": replace(network, model=replace(network.model, fire_sales=False)),
             "sales": replace(network, claims=network.claims.where(np.zeros(len(network.claims.amount), np.bool_))),
         }
-        paths = {name: follow_all(part, shocks, workers, listing=False) for name, part in alone.items()}
+        paths = {
+            name: follow_all(part, applied.stress, workers, False, income=applied.income)
+            for name, part in alone.items()
+        }
         losses = {
             name: [network.buffer @ path.added for path in own]
             for name, own in (*paths.items(), ("both", self.followed.paths))

@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 
-from knockon.engine.core.kernel import TIE
+import numpy as np
+
+from knockon.engine.core.kernel import TIE, Floats, Ints
 from knockon.engine.one.history import Path
-from knockon.models.balances import column_values
+from knockon.models.balances import column_values, named_agents
+from knockon.models.channels import arrivals
 from knockon.models.network import Network
+from knockon.models.shocks import Applied
+from knockon.system.schema import BANK
 
 
-def surprises(network: Network, paths: Sequence[Path]) -> list[str]:
+def surprises(network: Network, paths: Sequence[Path], applied: Applied | None = None) -> list[str]:
     warnings, exposures = [], network.claims.amount.sum()
     if network.as_losses.funding.any() and any(
         (network.buffer * path.added).sum() > exposures * (1 + TIE) for path in paths
@@ -23,7 +28,39 @@ def surprises(network: Network, paths: Sequence[Path]) -> list[str]:
                 f"Some agents in the layer {layer} lose more than their equity and still count as standing, since "
                 f"their buffer is total_assets. For default at zero equity, use --buffer {layer}=equity."
             )
-    return warnings
+    if applied is not None and (applied.shares.data < 0).any():
+        warnings += _above_par(network, paths)
+    banks = np.flatnonzero(network.inside(BANK))
+    direct = np.zeros((len(paths), 1)) if applied is None else applied.direct[:, banks].toarray()
+    losses = network.buffer[banks] * (direct + list(arrivals(network, paths, banks)))
+    return warnings + past_all_assets(network, banks, np.fmax.reduce(losses, initial=0.0)) if paths else warnings
+
+
+def past_all_assets(network: Network, agents: Ints, losses: Floats) -> list[str]:
+    """`losses` are all that each of these agents loses."""
+    past = np.zeros(network.size, np.bool_)
+    past[agents] = losses > column_values(network.table, "total_assets")[agents] * (1 + TIE)
+    if not (past := past & network.inside(BANK)).any():
+        return []
+    cause = "the shock and the exposures are in the unit of total_assets"
+    if network.as_losses.funding[past[network.claims.debtor]].any():
+        cause += (
+            f". {network.model.name} also counts withdrawn funding as a loss; --channel-off funding leaves that out"
+        )
+    return [
+        f"The loss is more than total assets, which no real bank can lose, for {named_agents(network.agents, past)}. "
+        f"Check that {cause}."
+    ]
+
+
+def _above_par(network: Network, paths: Sequence[Path]) -> list[str]:
+    owes = np.bincount(network.claims.debtor, network.claims.credit, network.size) > 0
+    if not (lifted := owes & np.any([path.passed < 0 for path in paths], axis=0)).any():
+        return []
+    return [
+        f"A shock below 0 lifts the claims on {named_agents(network.agents, lifted)} above par, so creditors gain "
+        "more than they are owed. That can hide a breach. For a profit that stays with its agent, use --income."
+    ]
 
 
 def _outlives_equity(network: Network, layer: str, path: Path) -> bool:

@@ -171,9 +171,9 @@ MARKET = ("assets", "holdings")
 
 SCENARIOS = TableSpec(
     required={"scenario": Kind.ID, "who": Kind.ID},
-    optional={"stress": Kind.NUMBER, "loss": Kind.NUMBER},
+    optional={"stress": Kind.NUMBER, "loss": Kind.NUMBER, "income": Kind.NUMBER},
     synonyms={"who": "id agent bank bank_id lei", "stress": "shock"},
-    either=("stress", "loss"),
+    either=("stress", "loss", "income"),
 )
 
 

@@ -12,7 +12,6 @@ from knockon.engine.core.kernel import (
     Rows,
     add_row,
     entries_of,
-    floats,
     kernel,
     unsigned,
 )
@@ -47,7 +46,7 @@ class Opener(NamedTuple):
             select(graph.hits, np.arange(graph.size), watch.column),
             steepness_of(dynamics.rule, dynamics.nonlinearity),
         )
-        passing = common if dynamics.books is None else floats(np.isinf(dynamics.books.common))
+        passing = dynamics.passing
         return Opener(
             hits, watch, steepness, common, passing, passed_by(passing, steepness) @ hits.matrix(len(watch.agents))
         )

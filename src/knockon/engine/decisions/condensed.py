@@ -3,7 +3,9 @@
 Capital only divides an agent's row of V, so it raises nobody's stress. An agent that gets none, and stands without any,
 is never capped: it can be folded into the links among the others, exactly. With each old buffer over the new one as d,
 
-    s = min(1, fixed + d · (scaled + outside + V s))
+    s = min(1, fixed + d · (scaled + outside + V max(0, s)))
+
+An agent with net income, whose start is below 0, is not linear either, and is never folded.
 """
 
 from typing import NamedTuple
@@ -16,6 +18,7 @@ from knockon.engine.core.graph import Graph, places, select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, indices
 from knockon.engine.core.propagation import LANES, Weak
 from knockon.engine.core.split import Split, padded
+from knockon.engine.one.newton import nonlinear_limit
 from knockon.engine.one.policy_iteration import added_stress, descend
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers, spans
@@ -31,7 +34,8 @@ class Blow(NamedTuple):
     @staticmethod
     def of(split: Split, fixed: Floats, scaled: Floats) -> "Blow":
         start = np.minimum(fixed + scaled, 1.0)
-        return Blow(fixed, scaled, start + added_stress(split, start, 1 - start))
+        added = nonlinear_limit(split.graph, start, 0.0) if start.min() < 0 else added_stress(split, start, 1 - start)
+        return Blow(fixed, scaled, start + added)
 
     def among(self, agents: Ints) -> "Blow":
         return Blow._make(values[agents] for values in self)
@@ -39,7 +43,7 @@ class Blow(NamedTuple):
 
 class Ending(NamedTuple):
     risk: float
-    direct: float  # the effect of the shock that is an amount
+    direct: float  # the effect of the shock that is an amount, less any income that is left over in the end
     defaults: int
 
 
@@ -58,7 +62,7 @@ class Condensed(NamedTuple):
         """With the eliminated leaves folded."""
         graph, hubs, start = split.graph, len(split.hubs), np.minimum(blow.fixed + blow.scaled, 1.0)
         gone, safe = split.eliminated & (start >= 1), split.eliminated & (blow.stress < 1 - 10 * TIE)
-        gone[receivers] = safe[receivers] = False
+        gone[receivers] = safe[receivers] = safe[start < 0] = False
         away = gone | safe
         kept = indices(np.concatenate([split.hubs, np.flatnonzero((split.slot < 0) & ~away)]))
         place, beyond_hubs = places(kept, graph.size), (0, len(kept) - hubs)
@@ -76,7 +80,7 @@ class Condensed(NamedTuple):
     def tighter(self, workers: Workers) -> "Condensed":
         """With hubs and linked leaves folded too, if few would be left."""
         blow, start = self.blow, np.minimum(self.blow.fixed + self.blow.scaled, 1.0)
-        stays = blow.stress >= 1 - 10 * TIE
+        stays = (blow.stress >= 1 - 10 * TIE) | (start < 0)
         gone = start >= 1
         stays[gone] = False
         stays[self.receivers], gone[self.receivers] = True, False
@@ -109,11 +113,16 @@ class Condensed(NamedTuple):
         factor[self.receivers] = dilution
         start = np.minimum(self.blow.fixed + factor * self.blow.scaled, 1.0)
         graph = Graph.of((sparse.diags_array(factor) @ self.matrix).tocsr(), self.layer)
-        inflow = factor * self.outside + graph.matrix @ start
-        added = descend(Split.of(graph), inflow, 1 - start, np.flatnonzero(inflow))
+        if (start < 0).any():
+            added = np.minimum(factor * self.outside, 1 - start)
+            added += nonlinear_limit(graph, start + added, 0.0)
+        else:
+            inflow = factor * self.outside + graph.matrix @ start
+            added = descend(Split.of(graph), inflow, 1 - start, np.flatnonzero(inflow))
+        passed, left_over = np.maximum(start + added, 0.0), np.maximum(-start - added, 0.0)
         return Ending(
-            self.apart.risk + float((self.weight * added + self.folded * (start + added)).sum()),
-            self.apart.direct + float((self.weight * (start - self.blow.fixed)).sum()),
+            self.apart.risk + float((self.weight * added + self.folded * passed).sum()),
+            self.apart.direct + float((self.weight * (start - self.blow.fixed + left_over)).sum()),
             self.apart.defaults + int(np.count_nonzero(start + added >= 1 - TIE)),
         )
 

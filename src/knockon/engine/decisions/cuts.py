@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
-from knockon.engine.core.outcomes import Aggregator, scenario_count, shock_vector
+from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
 from knockon.engine.core.split import Split
 from knockon.engine.decisions.slopes import sensitivities
 from knockon.engine.one.dynamics import Dynamics
@@ -60,8 +60,8 @@ class Best(NamedTuple):
 def prospects(dynamics: Dynamics, path: Path, cuts: Cuts, weight: Floats, value: Floats) -> Prospects:
     """`value` is from `sensitivities`."""
     graph, stress = dynamics.split.graph, path.initial + path.added
-    guess = cuts.weigh(value, stress)
-    if (path.initial < 0).any():  # with gains, order matters and nothing is bounded
+    guess = cuts.weigh(value, path.passed)
+    if (path.initial < 0).any():  # with gains or income, nothing is bounded
         return Prospects(np.full(len(guess), np.inf), guess)
     fallen = (stress >= 1 - TIE) & (path.initial < 1 - TIE)
     if not fallen.any():
@@ -69,7 +69,7 @@ def prospects(dynamics: Dynamics, path: Path, cuts: Cuts, weight: Floats, value:
     # An agent is saved only if its inflow falls by more than its overflow. Those ratios are summed over all the fallen.
     overflow = np.maximum(path.initial + graph.matrix @ stress - 1, 1e-12)
     per_overflow = fallen / overflow
-    nearness = per_overflow + sensitivities(dynamics.split, path.initial, stress, per_overflow @ graph.matrix)
+    nearness = per_overflow + sensitivities(dynamics.split, path, per_overflow @ graph.matrix)
     unbounded, risk = cuts.weigh(nearness, stress) > 0.999, (weight * path.added).sum()
     bound, worth = guess.copy(), fallen * (weight + value @ graph.matrix)
     sides = ((cuts.creditor, cuts.debtor, cuts.credit), (cuts.debtor, cuts.creditor, cuts.funding))
@@ -106,6 +106,7 @@ def best_cuts(
     dynamics: Dynamics,
     aggregator: Aggregator,
     shocks: Rows,
+    income: Rows,
     cuts: Cuts,
     mean: Prospects,
     risk: float,
@@ -120,7 +121,7 @@ def best_cuts(
         size = min(_AT_ONCE, allowed - len(tried), len(left))
         places = np.argpartition(-mean.guess[left], size - 1)[:size]
         changes = [Cuts._make(column[[pair]] for column in cuts) for pair in left[places]]
-        found = list(workers.map(_risk_after, (dynamics, aggregator, shocks), changes, "Cuts"))
+        found = list(workers.map(_risk_after, (dynamics, aggregator, shocks, income), changes, "Cuts"))
         tried, after, left = np.append(tried, left[places]), np.append(after, found), np.delete(left, places)
         if len(falls := risk - after[risk - after > to_beat]) >= count:
             to_beat = np.sort(falls)[-count]
@@ -130,8 +131,8 @@ def best_cuts(
     return Best(tried[best], after[best], risk - after[best] >= mean.bound[left].max(initial=0.0) * (1 - 1e-12))
 
 
-def _risk_after(shared: tuple[Dynamics, Aggregator, Rows], cut: Cuts) -> float:
-    dynamics, aggregator, shocks = shared
+def _risk_after(shared: tuple[Dynamics, Aggregator, Rows, Rows], cut: Cuts) -> float:
+    dynamics, aggregator, shocks, income = shared
     graph, creditor, debtor = dynamics.split.graph, int(cut.creditor[0]), int(cut.debtor[0])
     hit_by, hits = (rows.matrix(graph.size).copy() for rows in (graph.hit_by, graph.hits))
     for hit, source, less in ((creditor, debtor, cut.credit[0]), (debtor, creditor, cut.funding[0])):
@@ -144,8 +145,9 @@ def _risk_after(shared: tuple[Dynamics, Aggregator, Rows], cut: Cuts) -> float:
     risks = []
     for scenario in range(scenario_count(shocks)):
         shock = shock_vector(shocks, scenario, graph.size)
-        if (shock < 0).any():
-            path = follow(dynamics._replace(split=split), shock, aggregator, listing=False)
+        own = dynamics.with_income(scenario_range(income, slice(scenario, scenario + 1)))
+        if (shock < 0).any() or own.has_income:
+            path = follow(own._replace(split=split), shock, aggregator, listing=False)
             if path.status != "converged":
                 return np.nan
             added = path.added

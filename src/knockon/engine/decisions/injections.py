@@ -22,6 +22,7 @@ _WORTH_A_THREAD = 3e7  # trials × links
 
 class _Net(NamedTuple):
     fixed: Floats
+    least: Floats  # of each agent's inflow: 0, or below that with income
     worth: Floats  # of a unit of each agent's stress
     receivers: Ints
 
@@ -39,7 +40,9 @@ class Trials:
 
     def __init__(self, condensed: Condensed) -> None:
         self._condensed, blow = condensed, condensed.blow
-        self._net = _Net(blow.fixed, condensed.weight + condensed.folded, condensed.receivers)
+        self._net = _Net(
+            blow.fixed, np.minimum(blow.scaled, 0.0), condensed.weight + condensed.folded, condensed.receivers
+        )
         self._constant = condensed.apart.risk + condensed.apart.direct - float(condensed.weight @ blow.fixed)
         self._dense = condensed.matrix.toarray() if len(blow.fixed) <= MOST_DENSE else None
         self._hits = Rows.of(condensed.matrix.T.tocsr().sorted_indices())
@@ -109,11 +112,13 @@ def _settle(
         for _ in range(passes):
             moving = False
             for agent in range(len(level)):
-                reached = net.fixed[agent] + factor[agent] * max(tangent.inflow[agent] + change[agent], 0.0)
-                level[agent] = min(reached, 1.0)
+                reached = net.fixed[agent] + factor[agent] * max(
+                    tangent.inflow[agent] + change[agent], net.least[agent]
+                )
+                level[agent] = min(max(reached, 0.0), 1.0)
                 miss = level[agent] - tangent.level[agent] - tangent.slope[agent] * change[agent] - gap[agent]
                 if not abs(miss) <= settled * level[agent] + 1e-18:
-                    returning = (factor[agent] * (reached < 1) - tangent.slope[agent]) * tangent.own[agent]
+                    returning = (factor[agent] * (0 <= reached < 1) - tangent.slope[agent]) * tangent.own[agent]
                     step = miss / max(1 - returning, 0.5)
                     gap[agent] += step
                     add_wide_row(tangent.response, agent, step, change)

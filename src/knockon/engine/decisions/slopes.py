@@ -9,15 +9,24 @@ from scipy.sparse import csgraph
 
 from knockon.engine.core.kernel import TIE, Floats
 from knockon.engine.core.split import Split
+from knockon.engine.one.history import Path
 from knockon.support.untyped import Sparse
 
 _MOST_STEPS = 20_000
 
 
-def sensitivities(split: Split, initial: Floats, stress: Floats, weight: Floats) -> Floats:
-    """u = (I − V_SSᵀ)⁻¹ w: the risk that one more unit of stress on each survivor brings. ∂risk/∂V_ij = u_i s_j."""
-    survivors = split.graph.reach(np.flatnonzero(initial)) & (stress < 1 - TIE)
-    return split.transposed().solve(weight, survivors)
+def sensitivities(split: Split, path: Path, weight: Floats) -> Floats:
+    """u = (I − V_SSᵀ)⁻¹ w: the risk that one more unit of stress on each survivor brings. ∂risk/∂V_ij = u_i s_j.
+
+    One whose income covers its losses passes nothing on, so its own weight is all that it adds.
+    """
+    stress = path.initial + path.added
+    sheltered = (stress < 0) & (path.passed == 0)
+    survivors = split.graph.reach(np.flatnonzero(path.initial), ~sheltered) & (stress < 1 - TIE)
+    if not sheltered.any():
+        return split.transposed().solve(weight, survivors)
+    own = weight * sheltered
+    return own + split.transposed().solve(weight + own @ split.graph.matrix, survivors)
 
 
 def strongest_chains(

@@ -9,10 +9,10 @@ import numpy as np
 from knockon.engine.core.graph import Graph, select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
 from knockon.engine.core.market import Market
-from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Rule, scenario_count
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Rule, Solve, scenario_count
 from knockon.engine.many.blocks import Jobs, Ledger, Stage
 from knockon.engine.many.plan import plan
-from knockon.engine.one import policy_iteration
+from knockon.engine.one import newton, policy_iteration
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.sales import Selling
 from knockon.support.workers import Workers
@@ -63,7 +63,7 @@ class Sellers(NamedTuple):
         pivot = holders[np.lexsort((np.diff(graph.hit_by.starts)[holders], triggers == 0))[-1:]]
         floor, higher = self.prices(Rows(np.array([0, 0, 1], np.int32), pivot, np.array([_VANISHING]))).discounts
         higher = np.where(higher > _VANISHED, np.maximum(higher, floor), floor)
-        if dynamics.rule != Rule.DIFFERENTIAL or (higher <= floor * (1 + _FOR_TOTALS)).all():
+        if not dynamics.is_concave or (higher <= floor * (1 + _FOR_TOTALS)).all():
             yield everyone, floor
             return
         upstream = Graph(graph.hits, graph.hit_by, graph.layer).reach(pivot, dynamics.common < 1 - TIE)
@@ -74,20 +74,20 @@ class Sellers(NamedTuple):
 def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float, ceiling: Floats | None = None) -> Jobs:
     dynamics, market, aggregator, workers, times = sellers
     watched, is_threshold = aggregator.watch.agents, dynamics.rule == Rule.THRESHOLD
-    wider = aggregator.watching(
-        np.concatenate([watched, np.setdiff1d(market.holders, watched)]), aggregator.watch.alone
-    )
+    needed = np.union1d(market.holders, np.flatnonzero(dynamics.income))
+    wider = aggregator.watching(np.concatenate([watched, np.setdiff1d(needed, watched)]), aggregator.watch.alone)
     common = np.minimum(dynamics.common + market.spread(market.stress_from(floor), len(dynamics.common)), 1.0)
     at_floor, most = (
         dynamics._replace(market=None, common=common),
         _MOST_AT_ONCE // (len(market.holders) + market.assets + 1),
     )
-    sure = (
-        at_floor.stepper(wider).solve
-        if is_threshold
-        else partial(policy_iteration.solve, (dynamics.split, common, wider))
-    )
-    selling = Selling(sure, market, wider, dynamics.common, floor, is_threshold, tolerance, _MOST_SURE_STEPS, ceiling)
+    sure: Solve = partial(policy_iteration.solve, (dynamics.split, common, wider))
+    if is_threshold:
+        sure = at_floor.stepper(wider).solve
+    elif at_floor.has_income:
+        sure = partial(newton.solve, (dynamics.split.graph, 0.0, common, wider))
+    counts_start = not at_floor.is_concave
+    selling = Selling(sure, market, wider, dynamics.common, floor, counts_start, tolerance, _MOST_SURE_STEPS, ceiling)
 
     def with_search(stages: Iterator[Stage], is_guided: bool) -> Iterator[Stage]:
         for stage in (stage for stage in stages if not stage.in_bulk):

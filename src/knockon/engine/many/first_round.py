@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, inner_kernel, kernel
 from knockon.engine.core.outcomes import Aggregator, Rule, scenario_count
+from knockon.engine.one.dynamics import Dynamics
 
 
 class FirstRounds(NamedTuple):
@@ -17,16 +17,14 @@ class FirstRounds(NamedTuple):
     at_default: Ints
 
 
-def first_rounds(
-    graph: Graph, rule: Rule, nonlinearity: float, shocks: Rows, common: Floats, aggregator: Aggregator
-) -> FirstRounds:
+def first_rounds(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator) -> FirstRounds:
     """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
-    count = scenario_count(shocks)
-    steepness = steepness_of(rule, nonlinearity)
+    graph, common, count = dynamics.split.graph, dynamics.common, scenario_count(shocks)
+    steepness, passing = steepness_of(dynamics.rule, dynamics.nonlinearity), dynamics.passing
     found = FirstRounds._make([*np.zeros((4, count)), np.zeros(count, np.int64)])
     inflow, weight = np.zeros(graph.size), aggregator.weight
     if common.any():
-        passed = passed_by(common, steepness)
+        passed = passed_by(passing, steepness)
         inflow = graph.matrix @ passed
         found.direct[:] = (weight * common).sum()
         found.direct_loss[:] = (aggregator.buffer * common).sum()
@@ -34,7 +32,7 @@ def first_rounds(
         found.first_round[:] = (weight * np.minimum(1 - common, inflow)).sum()
         found.at_default[:] = np.count_nonzero(common >= 1 - TIE)
     scratch = np.zeros(graph.size), np.zeros(graph.size)
-    _run_each(graph.hits, steepness, shocks, common, inflow, aggregator, found, *scratch)
+    _run_each(graph.hits, steepness, shocks, common, passing, inflow, aggregator, found, *scratch)
     return found
 
 
@@ -53,7 +51,7 @@ def passed_by(stress: Floats, steepness: float) -> Floats:
 @inner_kernel
 def passed_on(stress: float, steepness: float) -> float:
     """s · e^(a(s − 1)): the stress itself at a = 0, and default alone as a grows without limit."""
-    return 1.0 if stress >= 1 - TIE else stress * float(np.exp(steepness * (stress - 1)))
+    return 1.0 if stress >= 1 - TIE else max(stress, 0.0) * float(np.exp(steepness * (stress - 1)))
 
 
 @kernel
@@ -68,6 +66,7 @@ def _run_each(
     steepness: float,
     shocks: Rows,
     common: Floats,
+    passing: Floats,
     inflow: Floats,
     aggregator: Aggregator,
     found: FirstRounds,
@@ -86,7 +85,8 @@ def _run_each(
             found.at_default[scenario] += defaults
             passed = added
             if steepness != 0:
-                passed = passed_on(common[agent] + added, steepness) - passed_on(common[agent], steepness)
+                reached = min(passing[agent] + shocks.values[entry], 1.0)
+                passed = passed_on(reached, steepness) - passed_on(passing[agent], steepness)
             add_row(hits, agent, passed, more_inflow)
             found.passed_on[scenario] += aggregator.onward[agent] * passed
         total = found.first_round[scenario]

@@ -22,7 +22,7 @@ def plan(
     dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers, times: int = 1, holders: Ints = NOBODY
 ) -> Jobs:
     """Each scenario stands for `times` like it. Fire sales will shock any `holders` too, in several trials."""
-    if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None:
+    if not dynamics.is_concave:
         yield np.arange(scenario_count(shocks)), _stages(dynamics, aggregator)
         return
     for base in base_states(dynamics.split, dynamics.spectrum.unstable, shocks, dynamics.common, holders):
@@ -31,7 +31,7 @@ def plan(
 
 
 def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
-    """For all but the limit of the differential rule."""
+    """For all but the concave map."""
     split, rule, rounds, common = dynamics.split, dynamics.rule, dynamics.rounds, dynamics.common
     if dynamics.books is not None:
         if dynamics.books.all_solvent:
@@ -41,7 +41,11 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
     elif dynamics.funding is not None:
         links = split.graph.links + len(dynamics.funding.withdrawals.values)
         yield Stage(dynamics.funding_stepper(dynamics.funding, aggregator).solve, _block(links / 1000))
-    elif rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split):
+    elif rule == Rule.DIFFERENTIAL and rounds is None:
+        yield Stage(
+            partial(newton.solve, (split.graph, 0.0, common, aggregator)), _block(1e6 + 300 * split.graph.links)
+        )
+    elif rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split) and not dynamics.has_income:
         stepper = HubStepper.of(split, rounds, Rows.of_one(common), aggregator)
         yield Stage(stepper.solve, _block(len(split.hubs) ** 2 * rounds / 20))
     else:

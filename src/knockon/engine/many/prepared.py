@@ -12,7 +12,7 @@ from knockon.engine.core.kernel import (
     Rows,
     indices,
 )
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count
 from knockon.engine.many.blocks import Jobs, Ledger, Stage
 from knockon.engine.many.ranking import jobs_for
 from knockon.engine.one.dynamics import Dynamics
@@ -33,7 +33,7 @@ class Prepared(NamedTuple):
     @staticmethod
     def of(dynamics: Dynamics, aggregator: Aggregator, agents: Ints, scenarios: int, workers: Workers) -> "Prepared":
         graph, unstable = dynamics.split.graph, dynamics.spectrum.unstable
-        if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None:
+        if not dynamics.is_concave:
             unstable = unstable[:0]
         is_sure = graph.reach(np.flatnonzero(dynamics.common))[unstable] if len(unstable) else np.zeros(0, np.bool_)
         backwards = Graph(graph.hits, graph.hit_by, graph.layer)

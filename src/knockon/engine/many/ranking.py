@@ -41,8 +41,8 @@ class Totals(NamedTuple):
 
 def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Totals:
     """Shocks must be above 0 and at most 1."""
-    split, rule, common = dynamics.split, dynamics.rule, dynamics.common
-    get_first = partial(first_rounds, split.graph, rule, dynamics.nonlinearity, shocks, common, aggregator)
+    split, rule = dynamics.split, dynamics.rule
+    get_first = partial(first_rounds, dynamics, shocks, aggregator)
     first_round = workers.meanwhile(get_first) if scenario_count(shocks) > _WORTH_A_THREAD else get_first
     ledger = Ledger(dynamics, shocks, aggregator, workers, in_full=False)
     outcomes, first = ledger.run(jobs_for(dynamics, shocks, aggregator, workers)), first_round()

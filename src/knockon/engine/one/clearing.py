@@ -1,13 +1,13 @@
 """The greatest clearing payments (Eisenberg and Noe 2001; Rogers and Veraart 2013), by fictitious default."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from knockon.engine.core import linear
-from knockon.engine.core.kernel import Floats, Rows
+from knockon.engine.core.kernel import Floats, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
 from knockon.support.untyped import Sparse
 
@@ -21,25 +21,51 @@ class Books:
     external_recovery: float
     network_recovery: float
     common: Floats  # a shock that every scenario starts with
+    failing: Mask  # those that failed in a baseline, and whose debts are written down to what they paid in it
 
     @property
     def all_solvent(self) -> bool:
         """Before any shock, but for those who are told to default."""
         is_untouched = (self.common == 0) | np.isinf(self.common)
-        return bool(is_untouched.all() and (self.outside + self.claims.sum(axis=1) >= self.owes).all())
+        return bool(
+            (is_untouched & ~self.failing).all() and (self.outside + self.claims.sum(axis=1) >= self.owes).all()
+        )
+
+    def payable(self, outside: Floats, receipts: Floats, in_default: Mask) -> Floats:
+        return np.where(
+            in_default, self.external_recovery * outside + self.network_recovery * receipts, outside + receipts
+        )
+
+    def unpaid_at_once(self, shock: Floats) -> Floats:
+        """The share of its debts that each leaves unpaid through the shock alone, if all others pay in full."""
+        told, outside = self._after(shock)
+        receipts = self.claims.sum(axis=1)
+        short = self.payable(outside, receipts, self.failing) < (1 - 1e-12) * self.owes
+        paid = np.divide(self.payable(outside, receipts, short), self.owes, out=np.ones(len(shock)), where=short)
+        return np.where(told, 1.0, 1 - paid)
+
+    def _after(self, shock: Floats) -> tuple[Mask, Floats]:
+        """Who is told to pay nothing, and each one's outside assets."""
+        shock = shock + self.common
+        told = np.isinf(shock)
+        return told, np.maximum(self.outside - np.where(told, 0.0, shock) * self.buffer, 0.0)
+
+    def written_down(self, unpaid: Floats, buffer: Floats, common: Floats) -> "Books":
+        """After a baseline that left these shares unpaid. Whoever failed in it passes on any further loss."""
+        claims, owes = (self.claims @ sparse.diags_array(1 - unpaid)).tocsr(), self.owes * (1 - unpaid)
+        failing = (unpaid > 0) & (unpaid < 1)
+        return replace(self, claims=claims, owes=owes, buffer=buffer, common=common, failing=failing)
 
     def rounds(self, shock: Floats) -> Iterator[Floats]:
         """The share of its debts that each agent leaves unpaid, step by step.
 
         A shock is a loss in buffers, which may be above 1. An infinite one tells the agent to pay nothing.
         """
-        shock = shock + self.common
-        told = np.isinf(shock)
-        outside = np.maximum(self.outside - np.where(told, 0.0, shock) * self.buffer, 0.0)
+        told, outside = self._after(shock)
         paid, failing = 1.0 - told, np.zeros(len(shock), np.bool_)
         yield 1 - paid
         while True:
-            short = self.owes - outside - self.claims @ paid > 1e-12 * self.owes
+            short = self.payable(outside, self.claims @ paid, self.failing) < (1 - 1e-12) * self.owes
             if not (short & ~told & ~failing).any():
                 return
             failing |= short & ~told

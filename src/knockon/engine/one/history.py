@@ -69,7 +69,7 @@ class RoundRunner:
         self._dynamics, self._aggregator, self._frontier = (
             dynamics,
             aggregator,
-            Frontier.blank(size, dynamics.nonlinearity),
+            Frontier.blank(size, dynamics.nonlinearity, dynamics.income),
         )
         self._radius, self._scratch = dynamics.spectrum.radius if has_radii else 0.0, np.empty(size)
         self._marks = None if dynamics.market is None else _Marks(dynamics.market)

@@ -1,7 +1,8 @@
-"""The limit of the non-linear rule, for scenarios whose rounds creep past a tipping point.
+"""The limit of a convex rule: the non-linear one, or at a = 0 the differential one where some agents have income.
 
-f(s) = s · e^(a(s − 1)) is convex, so its tangent never overstates it. Each step solves the capped linear problem on
-the tangent exactly, and so stays at or under the least solution while it rises to it (Newton's method from below).
+f(s) = max(0, s) · e^(a(s − 1)) is convex, so its tangent never overstates it. Each step solves the capped linear
+problem on the tangent exactly, and so stays at or under the least solution while it rises to it (Newton's method from
+below). At a = 0, each step but the last uses up somebody's income.
 """
 
 import numpy as np
@@ -18,23 +19,26 @@ _SETTLED = 1e-14
 
 
 def passed_on(stress: Floats, steepness: float) -> Floats:
-    return np.where(stress >= 1 - TIE, 1.0, stress * np.exp(steepness * (stress - 1)))
+    return np.where(stress >= 1 - TIE, 1.0, np.maximum(stress, 0.0) * np.exp(steepness * (stress - 1)))
 
 
 def nonlinear_limit(graph: Graph, start: Floats, steepness: float) -> Floats:
     """What contagion adds to `start`."""
     added, room = np.zeros(graph.size), np.where(start >= 1 - TIE, 0.0, 1 - start)
-    pending = passed_on(start, steepness)
+    pending, has_income = passed_on(start, steepness), start < 0
     while True:
-        stress = start + added
-        slope = np.exp(steepness * (stress - 1)) * (1 + steepness * stress) * (room > 0)
+        stress = np.where(has_income, 0.0, start + added)
+        slope = np.exp(steepness * (stress - 1)) * (1 + steepness * stress) * (room > 0) * ~has_income
         tangent = Rows.without_zeros((graph.matrix @ sparse.diags_array(slope)).tocsr()).matrix(graph.size)
         inflow = graph.matrix @ pending
         step = descend(Split.of(Graph.of(tangent, graph.layer)), inflow, room, np.flatnonzero(inflow))
         taken = np.where(step >= room - TIE, room, step)
         pending = _above_tangent(stress, taken, steepness) + slope * (taken - step)
         added, room = added + taken, room - taken
-        if (taken <= _SETTLED * (start + added)).all():
+        is_used_up = has_income & (start + added > -TIE * start)  # rounding must not start a collapse
+        pending = np.where(has_income, is_used_up * passed_on(start + added, steepness), pending)
+        has_income &= ~is_used_up
+        if not pending.any() or (taken <= _SETTLED * (start + added)).all(where=~has_income):
             return added
 
 

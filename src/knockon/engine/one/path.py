@@ -49,11 +49,15 @@ def follow(
         path.discounts = discounts
         _settle_with_sales(path, dynamics, dynamics.market, shock, aggregator)
     else:
-        if (initial < 0).any():
-            _settle_with_gains(runner, split, most)
+        if (shock < 0).any():
+            _settle_with_gains(runner, split, dynamics.income, most)
+        elif dynamics.has_income:
+            path.added = newton.nonlinear_limit(graph, initial, 0.0)
         else:
             path.added = added_stress(split, initial, 1 - initial)
         path.passed = initial + path.added
+        if dynamics.has_income:
+            path.passed -= np.clip(path.passed, -dynamics.income, 0.0)
     if path.status == "converged":
         at_default = np.count_nonzero(initial + path.added >= 1 - TIE)
         loss = (aggregator.buffer * path.added).sum()
@@ -137,14 +141,14 @@ def _settle_with_sales(path: Path, dynamics: Dynamics, market: Market, shock: Fl
     path.added, path.passed = np.minimum(path.by_sales, 1 - path.initial) + end.added, end.passed
 
 
-def _settle_with_gains(runner: RoundRunner, split: Split, most: int) -> None:
+def _settle_with_gains(runner: RoundRunner, split: Split, income: Floats, most: int) -> None:
     """Run whole rounds, since order matters, until the rest of the way can be solved for at once."""
     path, next_try = runner.path, 1
     while runner.moving and runner.bounded and runner.number < most:
         runner.step()
         if runner.number >= next_try:
             next_try = 2 * runner.number + 1
-            rest = _rest_of_the_way(split, runner.stress, runner.sending())
+            rest = _rest_of_the_way(split, runner.stress, runner.sending(), income)
             if rest is not None:
                 path.added = runner.added + rest
                 path.status = "converged" if np.isfinite(rest).all() else "diverged"
@@ -156,17 +160,23 @@ def _settle_with_gains(runner: RoundRunner, split: Split, most: int) -> None:
         path.status = "stopped"
 
 
-def _rest_of_the_way(split: Split, stress: Floats, sending: Floats) -> Floats | None:
+def _rest_of_the_way(split: Split, stress: Floats, sending: Floats, income: Floats) -> Floats | None:
     """What all later rounds add; -inf if that has no bound; None while it still depends on their order."""
     standing = stress < 1
     arriving = standing * (split.graph.matrix @ sending)
     losses, gains = np.maximum(arriving, 0.0), np.maximum(-arriving, 0.0)
-    if not gains.any():
+    if not gains.any() and len(income) == 0:
         return added_stress(split, sending, 1 - stress)
-    reached = split.graph.reach(np.flatnonzero(arriving), standing)
+    income = income if len(income) else np.zeros(len(stress))
+    sheltered = (income > 0) & (stress >= -income) & (stress <= 0)  # by its income, so that it passes nothing on
+    reached = split.graph.reach(np.flatnonzero(arriving), standing & ~sheltered)
     if not Spectrum(split, reached).stable:
-        return None if losses.any() else np.full(len(stress), -np.inf)
-    worst = split.solve(losses, reached)
-    if ((stress + worst >= 1) & (worst > 1e-13)).any():
-        return None
-    return worst - split.solve(gains, reached)
+        return None if losses.any() or (reached & (income > 0) & (stress > 0)).any() else np.full(len(stress), -np.inf)
+    worst, best = split.solve(losses, reached), split.solve(gains, reached)
+    worst += sheltered * (losses + split.graph.matrix @ worst)
+    best += sheltered * (gains + split.graph.matrix @ best)
+    # The rest is linear only if nobody can reach a kink in what it passes on: default, or either end of its income.
+    for kink, holds in ((1.0, standing), (0.0, income > 0), (-income, income > 0)):
+        if (holds & (stress - best <= kink) & (kink <= stress + worst) & (worst + best > 1e-13)).any():
+            return None
+    return worst - best

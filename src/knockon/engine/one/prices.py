@@ -39,7 +39,7 @@ class Search(NamedTuple):
     sold: Floats  # there
     shares: Floats  # that the holders sell there
     losses: Floats  # on their holdings there
-    at_default: Ints
+    kinks: Ints  # passed there: each default, and each income that is used up
     waited: Ints  # plain steps since the last leap
     leap: Floats  # how many steps the trial is from the point
     reach: Floats  # the most that the next leap may be
@@ -60,7 +60,7 @@ class Search(NamedTuple):
             sold=np.zeros(start.shape),
             shares=np.empty((count, holders)),
             losses=np.zeros((count, holders)),
-            at_default=np.zeros(count, np.int64),
+            kinks=np.zeros(count, np.int64),
             waited=np.zeros(count, np.int64),
             leap=np.zeros(count),
             reach=np.full(count, _FIRST_REACH),
@@ -71,10 +71,10 @@ class Search(NamedTuple):
             tolerance=tolerance,
         )
 
-    def advance(self, market: Market, rows: Ints, stress: Floats, losses: Floats, at_default: Ints) -> Mask:
+    def advance(self, market: Market, rows: Ints, stress: Floats, losses: Floats, kinks: Ints) -> Mask:
         """Set the next trial of these rows, from what their last did to the holders. True where that is the answer."""
         shares = market.shares(stress, losses)
-        tried = _Tried(stress, losses, shares, each_times(market.held_by, shares), at_default)
+        tried = _Tried(stress, losses, shares, each_times(market.held_by, shares), kinks)
         leaping = indices(np.flatnonzero(self.leap[rows] > 1))
         is_kept, done = np.ones(len(rows), np.bool_), np.zeros(len(rows), np.bool_)
         least_sold = np.empty((0, market.assets))
@@ -92,7 +92,7 @@ class _Tried(NamedTuple):
     losses: Floats
     shares: Floats
     sold: Floats
-    at_default: Ints
+    kinks: Ints
 
 
 @kernel
@@ -110,11 +110,11 @@ def _tangent_shares(search: Search, market: Market, rows: Ints, leaping: Ints, t
 def _judge_leaps(
     search: Search, market: Market, rows: Ints, leaping: Ints, tried: _Tried, least_sold: Floats, is_kept: Mask
 ) -> None:
-    """With the same defaults, stress is linear along a leap. Sales are convex in it, and prices concave in those. So
+    """With no new kink, stress is linear along a leap. Sales are convex in it, and prices concave in those. So
     the tangent of the one bounds T from below, and that of the other from above."""
     for number, position in enumerate(leaping):
         row = rows[position]
-        pushes_on = tried.at_default[position] == search.at_default[row]
+        pushes_on = tried.kinks[position] == search.kinks[row]
         for asset, sold in enumerate(search.sold[row]):
             trial = search.trial[row, asset]
             if search.direction > 0:
@@ -138,7 +138,7 @@ def _advance_each(search: Search, market: Market, rows: Ints, tried: _Tried, is_
             search.doubt[row] *= 8
             _aim(search, row, 1.0)
             continue
-        search.at_default[row] = tried.at_default[position]
+        search.kinks[row] = tried.kinks[position]
         copy_into(search.trial[row], search.point[row])
         copy_into(tried.sold[position], search.sold[row])
         copy_into(tried.shares[position], search.shares[row])

@@ -38,9 +38,10 @@ class Frontier(NamedTuple):
     is_hit: Mask
     inflow: Floats
     nonlinearity: float
+    income: Floats  # as `Dynamics` has it
 
     @staticmethod
-    def blank(size: int, nonlinearity: float) -> "Frontier":
+    def blank(size: int, nonlinearity: float, income: Floats) -> "Frontier":
         return Frontier(
             stress=np.zeros(size),
             overflow=np.zeros(size),
@@ -53,6 +54,7 @@ class Frontier(NamedTuple):
             is_hit=np.zeros(size, np.bool_),
             inflow=np.zeros(size),
             nonlinearity=nonlinearity,
+            income=income,
         )
 
 
@@ -67,6 +69,7 @@ class Stepper(NamedTuple):
     nonlinearity: float
     to_the_end: bool  # so a scenario is finished only if nothing moves at all
     folded: Folded  # `hits` has no links to these
+    income: Floats
 
     def solve(self, shocks: Rows) -> Outcomes:
         outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)
@@ -74,7 +77,7 @@ class Stepper(NamedTuple):
             self,
             shocks,
             outcomes,
-            Frontier.blank(len(self.aggregator.cell), self.nonlinearity),
+            Frontier.blank(len(self.aggregator.cell), self.nonlinearity, self.income),
             Folds.blank(self.folded, self.aggregator.width),
             np.empty(self.aggregator.width),
         )
@@ -226,6 +229,12 @@ def _rise(steepness: float, before: float, change: float) -> float:
 
 
 @inner_kernel
+def _felt_by_others(stress: float, income: float) -> float:
+    """Others feel nothing while what is left of its income keeps the stress below 0. Gains beyond that do travel."""
+    return stress if stress > TIE * income else min(stress + income, 0.0)
+
+
+@inner_kernel
 def _absorb(rule: int, agent: int, frontier: Frontier) -> float:
     """Add an agent's inflow to its stress, queue what it passes on, and return the change."""
     before, change = frontier.stress[agent], frontier.inflow[agent]
@@ -239,18 +248,20 @@ def _absorb(rule: int, agent: int, frontier: Frontier) -> float:
         change = 1 - before
         frontier.counts[AT_DEFAULT] += 1
     frontier.stress[agent] = 1.0 if defaults else before + change
-    first_hit = not frontier.is_touched[agent]
-    if first_hit:
+    if not frontier.is_touched[agent]:
         frontier.is_touched[agent] = True
         frontier.touched[frontier.counts[TOUCHED]] = agent
         frontier.counts[TOUCHED] += 1
-    sending = 0.0
-    if rule == _DIFFERENTIAL or (rule == _SINGLE_HIT and first_hit):
-        sending = change
+    felt, sending = change, 0.0
+    if len(frontier.income) and frontier.income[agent] > 0 and min(before, before + change) < 0:
+        before = _felt_by_others(before, frontier.income[agent])
+        felt = _felt_by_others(frontier.stress[agent], frontier.income[agent]) - before
+    if rule == _DIFFERENTIAL or (rule == _SINGLE_HIT and before == 0):
+        sending = felt
     elif rule == _THRESHOLD and defaults:
         sending = 1.0
-    elif rule == _NONLINEAR and change > BELOW_ROUNDING * before:
-        sending = _rise(frontier.nonlinearity, before, change)
+    elif rule == _NONLINEAR and felt > BELOW_ROUNDING * before:
+        sending = _rise(frontier.nonlinearity, before, felt)
     if sending != 0:
         frontier.senders[frontier.counts[SENDERS]] = agent
         frontier.sending[frontier.counts[SENDERS]] = sending

@@ -16,7 +16,10 @@ _NO_SHOCK = Rows.of_one(np.zeros(0))
 
 
 class Selling(NamedTuple):
-    """The aggregator must watch every holder. `network` has the losses at `floor` in its common stress already."""
+    """The aggregator must watch every holder, and all who have income.
+
+    `network` has the losses at `floor` in its common stress already.
+    """
 
     network: Solve
     market: Market
@@ -63,7 +66,7 @@ class Selling(NamedTuple):
         search = Search.starting(
             start, len(columns), Guide(self.floor, self.rest), self.tolerance, self.ceiling is not None
         )
-        rows = indices(np.arange(len(scenarios)))
+        rows, earners = indices(np.arange(len(scenarios))), self.aggregator.watch.column[self.common < 0]
         for number in range(self.most_steps):
             if len(rows) == 0:
                 break
@@ -73,7 +76,8 @@ class Selling(NamedTuple):
             else:
                 found = self.network(_with_marks(market, holders, shocks, scenarios[rows], losses))
             stress = found.stress if holders.are_the_watched else np.take(found.stress, columns, axis=1)
-            done = search.advance(market, rows, stress, losses, found.at_default)
+            kinks = found.at_default + (found.stress[:, earners] > 0).sum(axis=1)
+            done = search.advance(market, rows, stress, losses, kinks)
             is_last = number == self.most_steps - 1
             leaving = done | ~found.finished | is_last
             outcomes.put(scenarios[rows[leaving]], found._replace(stopped=~done).only(leaving))
@@ -88,6 +92,7 @@ class Selling(NamedTuple):
 class _Holders(NamedTuple):
     at_floor: Floats  # the stress that each has from the discounts at the floor
     room: Floats  # that each has before the shock and those discounts
+    cap: Floats  # the same, after those discounts
     onward: Floats  # what a unit of its loss passes on, if the network does not count that
     column: Ints  # of each agent among the watched
     holder: Ints  # of each watched agent, or -1
@@ -102,9 +107,8 @@ class _Holders(NamedTuple):
         same = np.array_equal(watch.agents, market.holders)
         room, onward = 1 - selling.common[market.holders], selling.aggregator.onward[market.holders]
         onward = np.zeros(len(onward)) if selling.counts_start else onward
-        return _Holders(
-            market.stress_from(selling.floor), room, onward, watch.column, holder, np.zeros(len(columns)), same
-        )
+        at_floor = market.stress_from(selling.floor)
+        return _Holders(at_floor, room, room - at_floor, onward, watch.column, holder, np.zeros(len(columns)), same)
 
 
 @kernel
@@ -141,7 +145,7 @@ def _mark(market: Market, holders: _Holders, shocks: Rows, scenarios: Ints, loss
             )
             holders.shock[holder] = 0.0
             if stress > 0:
-                marked.columns[count], marked.values[count] = agent, min(stress, 1.0)
+                marked.columns[count], marked.values[count] = agent, min(stress, max(holders.cap[holder], 1.0))
                 count += 1
         marked.starts[position + 1] = count
 

@@ -67,7 +67,7 @@ function add(kind, ids, words, value) {
 
 function listParts() {
   const item = (part) => {
-    const limits = { groups: { min: 0, max: 100 }, capital: {} }[part.kind] ?? { min: 0 };
+    const limits = { groups: { min: 0, max: 100 }, capital: {}, losses: {} }[part.kind] ?? { min: 0 };
     const input = make("input", { type: "number", step: "any", required: true, value: part.value ?? "", ...limits });
     input.oninput = () => ((part.value = input.value), changed(part.kind));
     const remove = make("button", { ariaLabel: `Remove: ${part.words}` }, "Remove");
