@@ -3,14 +3,21 @@
 import datetime as dt
 import os
 import shutil
+import signal
 import socket
 import sqlite3
 import subprocess
+import sys
 import tempfile
+import threading
+import time
 import traceback
+from concurrent.futures import CancelledError
 from contextlib import closing
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import polars as pl
 import psycopg
@@ -19,8 +26,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import knockon
+from knockon.files.reading import databases, sandbox
 from knockon.files.reading.databases import _column
-from tests.files.folders import load, loans, write
+from knockon.support import cancelling
+from tests.files.folders import EXPOSURES, load, loans, write
 from tests.support import Case, skip_or_fail
 
 PASSWORD = "s3cret-word"
@@ -81,7 +90,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def postgresql():
     """The port of a real server on loopback. It refuses to run as root, so its folder is not pytest's own."""
     found = [*filter(None, [shutil.which("initdb")]), *Path("/usr/lib/postgresql").glob("*/bin/initdb")]
@@ -131,6 +140,104 @@ def test_postgresql(tmp_path, monkeypatch, postgresql):
     assert "refused the user name or the password" in refusal(folder, "select 1", *hidden, "wrong-word")
     monkeypatch.setenv("REGISTER", address + "x")
     assert "does not exist" in refusal(folder, "select 1", *hidden, "postgresx")
+
+
+def asking(table, query):
+    return f"[[{table}]]\nconnection = 'REGISTER'\nquery = '''{query}'''\n"
+
+
+def until(condition):
+    for _ in range(3000):
+        if found := condition():
+            return found
+        time.sleep(0.02)
+    raise AssertionError("It never happened.")
+
+
+@pytest.fixture
+def server(postgresql, monkeypatch):
+    """A second session on the server that REGISTER names."""
+    monkeypatch.setenv("REGISTER", f"postgresql://analyst:{PASSWORD}@127.0.0.1:{postgresql}/postgres")
+    with psycopg.connect(os.environ["REGISTER"], autocommit=True) as connection:
+        yield connection
+        for session in sleepers(connection):
+            connection.execute("select pg_terminate_backend(%s, 10000)", [session])
+
+
+def sleepers(server):
+    return [row[0] for row in server.execute("select pid from pg_stat_activity where wait_event = 'PgSleep'")]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
+def test_stopping_a_command_cancels_its_queries_on_the_server(tmp_path, server, stop):
+    write(tmp_path, "".join(asking(table, "select pg_sleep(600)") for table in TABLES))
+    command = [sys.executable, "-m", "knockon", "check", tmp_path]
+    hear = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # which a job in the background would ignore
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=hear) as process:
+        try:
+            until(lambda: len(sleepers(server)) == 2)
+        finally:
+            process.send_signal(stop)
+        assert process.communicate()[1] == "Interrupted. No partial output was left.\n"
+    assert (process.returncode, sleepers(server)) == (130, [])
+
+
+def test_a_fault_in_one_table_cancels_the_query_for_another(tmp_path, server, monkeypatch):
+    def read(*_):
+        until(lambda: sleepers(server))
+        raise knockon.DataError("The agents are faulty.")
+
+    monkeypatch.setattr(sys.modules["knockon.files.reading.load"], "read", read)
+    with pytest.raises(knockon.DataError, match="faulty"):
+        load(tmp_path, asking("exposures", "select pg_sleep(600)"))
+    assert sleepers(server) == []
+
+
+@pytest.mark.parametrize("table", TABLES)  # of which one is read on the main thread
+@pytest.mark.parametrize("place", ["connection = 'REGISTER'", "file = 'loans.csv'"])
+def test_ctrl_c_in_python_ends_a_query_in_sqlite_or_duckdb(tmp_path, monkeypatch, caplog, table, place):
+    sqlite3.connect(tmp_path / "a.db").close()
+    monkeypatch.setenv("REGISTER", f"sqlite:///{tmp_path}/a.db")
+    steps = []
+
+    def watched(function):
+        def call(*arguments):
+            steps.append("started")
+            threading.Timer(0.2, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT]).start()
+            try:
+                return function(*arguments)
+            finally:
+                steps.append("ended")
+
+        return call
+
+    monkeypatch.setattr(sandbox.Sandbox, "run", watched(sandbox.Sandbox.run))
+    monkeypatch.setattr(databases, "_frame", watched(databases._frame))
+    endless = "with recursive n(i) as (select 1 union all select i + 1 from n) select i from n where i < 3"
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            load(tmp_path, f"[[{table}]]\n{place}\nquery = '{endless}'", loans_csv=EXPOSURES)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert (steps, caplog.messages) == (["started", "ended"], [])
+
+
+def test_a_query_that_cannot_be_cancelled_is_reported(monkeypatch, caplog):
+    monkeypatch.setattr(cancelling, "_SECONDS_TO_STOP", 0.05)
+    canceller = cancelling.Canceller()
+    with canceller.running("entry 1", lambda: 1 / 0):
+        canceller.stop()
+    assert caplog.messages == ["entry 1: the query could not be cancelled. If it is on a server, have it ended there."]
+    with pytest.raises(CancelledError), canceller.running("entry 2", print):
+        pass
+
+
+def test_mysql_is_asked_to_cancel_on_a_second_connection():
+    connection = MagicMock()
+    connection.connection.driver_connection.thread_id.return_value = 41
+    databases._cancel(connection, databases._KINDS["mysql"])()
+    connection.engine.connect().__enter__().exec_driver_sql.assert_called_once_with("kill query 41")
 
 
 @pytest.mark.parametrize(

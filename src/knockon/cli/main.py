@@ -10,6 +10,7 @@ from pathlib import Path
 
 from knockon.cli.actions import tell
 from knockon.cli.app import build_app
+from knockon.support.cancelling import cancel_all_queries
 from knockon.support.errors import AccuracyError, ClusterError, DiskError, KnockonError
 from knockon.support.notices import LOG
 from knockon.support.signals import stop_as_on_ctrl_c
@@ -60,6 +61,7 @@ def main() -> None:
             stream.reconfigure(errors="replace")  # an old Windows console cannot show every name
     gc.set_threshold(200_000)  # the imports make many objects and no garbage
     status = run()
+    cancel_all_queries()
     if status == INTERRUPTED:
         tell("Interrupted. No partial output was left.")
     with suppress(OSError):

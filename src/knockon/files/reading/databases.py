@@ -4,9 +4,11 @@ import datetime as dt
 import os
 import re
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from decimal import Decimal
+from functools import partial
+from operator import methodcaller
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +17,7 @@ import sqlalchemy
 from sqlalchemy.exc import ArgumentError, DBAPIError, NoSuchModuleError, SQLAlchemyError
 
 from knockon.files.reading import limits
+from knockon.support.cancelling import Canceller
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
 
@@ -24,20 +27,25 @@ class _Kind(NamedTuple):
     package: str
     read_only: Sequence[str]
     timeout: str  # the driver's keyword
+    cancel: str | None  # the method of the driver's connection that another thread may call, if it has one
 
 
 _MYSQL = _Kind(
-    "pymysql", "pymysql", ["set session transaction read only", "start transaction read only"], "connect_timeout"
+    "pymysql", "pymysql", ["set session transaction read only", "start transaction read only"], "connect_timeout", None
 )
 _KINDS = {
     # The second setting has it plan for all the rows, and not for the first tenth.
     "postgresql": _Kind(
-        "psycopg", "psycopg[binary]", ["set transaction read only", "set cursor_tuple_fraction = 1"], "connect_timeout"
+        "psycopg",
+        "psycopg[binary]",
+        ["set transaction read only", "set cursor_tuple_fraction = 1"],
+        "connect_timeout",
+        "cancel_safe",
     ),
-    "sqlite": _Kind("pysqlite", "", [], "timeout"),
+    "sqlite": _Kind("pysqlite", "", [], "timeout", "interrupt"),
     "mysql": _MYSQL,
     "mariadb": _MYSQL,
-    "oracle": _Kind("oracledb", "oracledb", ["set transaction read only"], "tcp_connect_timeout"),
+    "oracle": _Kind("oracledb", "oracledb", ["set transaction read only"], "tcp_connect_timeout", "cancel"),
 }
 _SECONDS_TO_CONNECT = 10
 _BATCH = 20_000
@@ -55,20 +63,20 @@ _REFUSALS = {
 }
 
 
-def ask_database(entry: str, variable: str, query: str) -> tuple[list[str], pl.DataFrame]:
+def ask_database(entry: str, variable: str, query: str, canceller: Canceller) -> tuple[list[str], pl.DataFrame]:
     """The result's headers, and its columns, which are named by their places."""
     url = _address(entry, variable)
     if not _SELECT.match(query) or (_KINDS[url.get_backend_name()] is _MYSQL and _TO_A_FILE.search(query)):
         raise DataError(f"{entry}: the query must be one select statement, which changes nothing.")
     kind, is_connected = _KINDS[url.get_backend_name()], False
     try:
-        with closing(_connect(url, kind)) as connection:
+        with closing(_connect(url, kind)) as connection, canceller.running(entry, _cancel(connection, kind)):
             is_connected = True
             for statement in kind.read_only:
                 connection.exec_driver_sql(statement)
             streaming = connection.execution_options(stream_results=True, no_parameters=True)
             result = streaming.exec_driver_sql(query.strip().removesuffix(";"))
-            return list(result.keys()), _frame(result, entry)
+            return list(result.keys()), _frame(result, entry, canceller)
     except ImportError:
         problem = f'needs a driver. Run: pip install "{kind.package}"'
     except DataError:
@@ -117,6 +125,19 @@ def _connect(url: sqlalchemy.URL, kind: _Kind) -> sqlalchemy.Connection:
     return opened
 
 
+def _cancel(connection: sqlalchemy.Connection, kind: _Kind) -> Callable[[], object]:
+    driver = connection.connection.driver_connection
+    if kind.cancel is not None:
+        return getattr(driver, kind.cancel)
+    return partial(_kill_query, connection.engine, methodcaller("thread_id")(driver))
+
+
+def _kill_query(engine: sqlalchemy.Engine, session: int) -> None:
+    """MySQL takes the request on a second connection."""
+    with engine.connect() as connection:
+        connection.exec_driver_sql(f"kill query {session:d}")
+
+
 def _without_address(said: str, url: sqlalchemy.URL) -> str:
     said = " ".join(re.sub(r"(?m)^(LINE \d+:.*|\s*\^)$", "", said).split())
     given = (value for values in url.normalized_query.values() for value in values)
@@ -126,10 +147,11 @@ def _without_address(said: str, url: sqlalchemy.URL) -> str:
     return said[:600]
 
 
-def _frame(result: sqlalchemy.CursorResult[tuple[object, ...]], entry: str) -> pl.DataFrame:
+def _frame(result: sqlalchemy.CursorResult[tuple[object, ...]], entry: str, canceller: Canceller) -> pl.DataFrame:
     headers = list(result.keys())
     batches, size = [pl.DataFrame(schema={str(place): pl.Null for place in range(len(headers))})], 0.0
     for rows in result.partitions(_BATCH):
+        canceller.check()  # between two batches, the server has nothing to cancel
         cells = enumerate(zip(*rows, strict=True))
         batches.append(pl.DataFrame([_column(each, headers[place], entry).alias(str(place)) for place, each in cells]))
         size += batches[-1].estimated_size()

@@ -11,6 +11,7 @@ from knockon.files.reading.archives import Archive, is_archive, unzipped
 from knockon.files.reading.excel import Workbook
 from knockon.files.reading.formats import PARQUET
 from knockon.files.record import fingerprint, read_record
+from knockon.support.cancelling import Canceller
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
 from knockon.system.contents import Input, Maker, QueryRun
@@ -36,6 +37,7 @@ class Files:
         self.folder = folder
         self.unread: list[str] = []
         self.queries: list[QueryRun] = []
+        self.canceller = Canceller()
         self._record = read_record(folder) or {"files": {}}
         self._digests: dict[str, Future[str]] = {}
         self._workbooks: dict[str, Workbook] = {}

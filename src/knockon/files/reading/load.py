@@ -122,7 +122,8 @@ def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequenc
         return readings
 
     rest = [name for name, entries in sources.items() if entries and name not in ("agents", *MARKET)]
-    first, others = _side_by_side(partial(read_tables, ["agents"]), partial(read_tables, rest), remarks)
+    with files.canceller.stopping_at(BaseException):  # if one side ends early, the other may be in a query
+        first, others = _side_by_side(partial(read_tables, ["agents"]), partial(read_tables, rest), remarks)
     readings = _with_mended_ids({**first, **others}, first["agents"], remarks)
     others = {name: readings[name] for name in others}
     other_dates = cache(lambda: _dates([each for name in others if name != "curve" for each in others[name]]))

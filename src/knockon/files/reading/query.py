@@ -4,6 +4,7 @@ import datetime as dt
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -33,11 +34,12 @@ def read_query(files: Files, spec: TableSpec, source: Source, query: Query, rema
     if not has_extra("sql"):
         raise DataError(f"{source.file}: a query needs {needs('sql')}")
     if query.connection is None:
-        headers, frame, origin = _ask_files(files, spec, source, query, remarks)
+        headers, frame, origin = files.canceller.run(partial(_ask_files, files, spec, source, query, remarks))
     else:
         from knockon.files.reading.databases import ask_database
 
-        (headers, frame), origin = ask_database(source.file, query.connection, query.text), "the database"
+        ask = partial(ask_database, source.file, query.connection, query.text, files.canceller)
+        (headers, frame), origin = files.canceller.run(ask), "the database"
     files.queries.append({"entry": source.file, "query": query.text, "rows": frame.height})
     tell = remarks.note if frame.height else remarks.warn
     tell(f"{source.file}: the query gives {counted(frame.height, 'row')} from {origin}.")
@@ -60,7 +62,7 @@ def _ask_files(
 ) -> tuple[list[str], pl.DataFrame, str]:
     from knockon.files.reading.sandbox import Sandbox
 
-    with closing(Sandbox(source.file, query.text)) as sandbox:
+    with closing(Sandbox(source.file, query.text)) as sandbox, files.canceller.running(source.file, sandbox.interrupt):
         named = sandbox.named_columns
         renamed = [*sandbox.aliases, *((header, name) for name, header in source.columns.items())]
         codes = {header.lower() for header, name in renamed if names_a_code(name)}

@@ -53,6 +53,9 @@ class Sandbox:
     def close(self) -> None:
         self._duck.close()
 
+    def interrupt(self) -> None:
+        self._duck.interrupt()
+
     @property
     def named_columns(self) -> set[str]:
         """In lower case. Some may be aliases."""
