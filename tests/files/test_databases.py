@@ -28,7 +28,7 @@ from polars.testing import assert_frame_equal
 import knockon
 from knockon.files.reading import databases, sandbox
 from knockon.files.reading.databases import _column
-from knockon.support import cancelling
+from knockon.support import cancelling, memory
 from tests.files.folders import EXPOSURES, load, loans, write
 from tests.support import Case, skip_or_fail
 
@@ -180,6 +180,12 @@ def test_stopping_a_command_cancels_its_queries_on_the_server(tmp_path, server, 
             process.send_signal(stop)
         assert process.communicate()[1] == "Interrupted. No partial output was left.\n"
     assert (process.returncode, sleepers(server)) == (130, [])
+
+
+def test_a_result_from_a_database_that_would_not_fit(tmp_path, server, monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 30e6)
+    with pytest.raises(knockon.TooLargeError, match=r"entry 1: reading [\d,]+ rows from the query needs about"):
+        load(tmp_path, asking("exposures", "select repeat('x', 1000) from generate_series(1, 100000)"))
 
 
 def test_a_fault_in_one_table_cancels_the_query_for_another(tmp_path, server, monkeypatch):

@@ -2,6 +2,8 @@
 
 import datetime as dt
 import json
+import subprocess
+import sys
 
 import polars as pl
 import pytest
@@ -166,6 +168,30 @@ def test_a_result_that_would_not_fit(tmp_path, monkeypatch):
     monkeypatch.setattr(sandbox, "available_memory", lambda: 50e6)
     with pytest.raises(knockon.TooLargeError, match="entry 1: the query needs more memory"):
         load(tmp_path, asking("select hash(range) from range(1000000000)"), loans_csv=CSV)
+
+
+def test_the_size_of_a_result_is_known_before_it_is_taken(tmp_path, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(sandbox.limits, "check_result", lambda *given: sizes.append(given[1:]))
+    query = "select 'B1' creditor, 'B2' debtor, 5.5 amount, null::text note, range n, [1, 2] list from range(10)"
+    load(tmp_path, asking(query), loans_csv=CSV)
+    assert sizes == [(10, 10 * (18 + 18 + 16 + 16 + 8 + 16 + 6 * len("[1, 2]")))]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+@pytest.mark.parametrize(
+    ("rows", "note"),
+    [(15_000_000, "''"), pytest.param(3_000_000, "repeat('x', 200) || range", marks=pytest.mark.slow)],
+)
+def test_a_result_that_outgrows_ulimit_v(tmp_path, rows, note):
+    """DuckDB can hold these rows, and the copies that follow would not fit."""
+    query = f"select 'B1' creditor, 'B2' debtor, random() amount, {note} note from range({rows})"
+    write(tmp_path, asking(query), loans_csv=CSV)
+    line = 'ulimit -v 3500000; "$0" -m knockon check "$1" --threads 2'
+    ended = subprocess.run(["sh", "-c", line, sys.executable, tmp_path], capture_output=True, text=True)
+    assert ended.returncode == 2
+    assert ended.stderr.startswith(f"Error: [[exposures]] entry 1: reading {rows:,} rows from the query needs about")
+    assert ended.stderr.endswith("Filter or sum its rows, select fewer columns, or take one date.\n")
 
 
 @pytest.mark.parametrize(

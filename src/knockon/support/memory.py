@@ -21,6 +21,11 @@ def available_memory() -> float:
     return float(max(0, min(psutil.virtual_memory().available, *_left_by_ulimit(), *_left_by_groups(), sys.maxsize)))
 
 
+def is_under_ulimit() -> bool:
+    """If so, memory that is merely reserved counts too."""
+    return bool(list(_left_by_ulimit()))
+
+
 def _left_by_ulimit() -> Iterator[int]:
     if sys.platform == "linux":  # elsewhere these are absent or not enforced
         import resource

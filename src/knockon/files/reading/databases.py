@@ -149,13 +149,15 @@ def _without_address(said: str, url: sqlalchemy.URL) -> str:
 
 def _frame(result: sqlalchemy.CursorResult[tuple[object, ...]], entry: str, canceller: Canceller) -> pl.DataFrame:
     headers = list(result.keys())
-    batches, size = [pl.DataFrame(schema={str(place): pl.Null for place in range(len(headers))})], 0.0
+    batches, count, size = [pl.DataFrame(schema={str(place): pl.Null for place in range(len(headers))})], 0, 0.0
     for rows in result.partitions(_BATCH):
         canceller.check()  # between two batches, the server has nothing to cancel
         cells = enumerate(zip(*rows, strict=True))
         batches.append(pl.DataFrame([_column(each, headers[place], entry).alias(str(place)) for place, each in cells]))
-        size += batches[-1].estimated_size()
-        limits.check_memory(f"the result of {entry}", 2 * size)
+        count += len(rows)
+        text_cells = len(rows) * batches[-1].dtypes.count(pl.String())
+        size += batches[-1].estimated_size() + limits.TEXT_CELL_BYTES * text_cells
+        limits.check_result(entry, count, size)
     return pl.concat(batches, how="vertical_relaxed", rechunk=True)
 
 

@@ -2,7 +2,8 @@
 
 from knockon.files.reading.grid import column_letters
 from knockon.support.errors import TooLargeError
-from knockon.support.memory import require_memory
+from knockon.support.memory import is_under_ulimit, require_memory
+from knockon.support.wording import counted
 
 MOST_FILE_BYTES = 50 * 10**9
 MOST_UNPACKED_BYTES = 50 * 10**9
@@ -12,6 +13,8 @@ MOST_WORKBOOK_BYTES = 4 * 10**9
 MOST_WORKBOOK_CELLS = 10**8
 MOST_COLUMNS = 20_000
 MOST_SETTINGS_BYTES = 10**7
+
+TEXT_CELL_BYTES = 16  # what polars takes for a cell of text, besides the text
 
 _SPLIT = "Split it by date, or leave out columns that are not needed."
 
@@ -40,6 +43,16 @@ def check_columns(name: str, columns: int) -> None:
 
 def check_memory(name: str, needed: float) -> None:
     require_memory(needed, f"Reading {name}", _SPLIT)
+
+
+def check_result(entry: str, rows: int, size: float) -> None:
+    """A query's result of `size` bytes is copied as it is taken over and checked. Where polars cannot have memory it
+    aborts the process, so the peak must be known to fit. Measured, it is up to 2.5 times the size, or 5.2 reserved."""
+    require_memory(
+        (6 if is_under_ulimit() else 3) * size,
+        f"{entry}: reading {counted(rows, 'row')} from the query",
+        "Filter or sum its rows, select fewer columns, or take one date.",
+    )
 
 
 def check_sheet(name: str, rows: int, columns: int) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 import duckdb
 import polars as pl
 
+from knockon.files.reading import limits
 from knockon.support.errors import DataError, TooLargeError
 from knockon.support.memory import available_memory
 from knockon.support.untyped import Json
@@ -30,6 +31,8 @@ _TABLE_FUNCTIONS = ("range", "generate_series", "unnest")
 _READING_NODES = ("SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE", "CTE_NODE")
 _FOR_BLANKS = ("OPERATOR_COALESCE", "CASE_EXPR")
 _RESULT = "the result"
+_NO_MEMORY = re.compile(r"Out of Memory Error|ArrowBuffer: failed to allocate|bad_alloc")  # inside another error
+_NARROW = re.compile(r"BOOLEAN|U?(TINY|SMALL|BIG)INT|U?INTEGER|FLOAT|DOUBLE|DATE|TIME\w*")  # up to 8 bytes
 
 
 class _Stream:
@@ -43,8 +46,8 @@ class Sandbox:
     def __init__(self, entry: str, query: str) -> None:
         self._entry, self._query, self._paths = entry, query, list[str]()
         self._views: dict[str, dict[str, str]] = {}
-        limits: Json = {"threads": pl.thread_pool_size(), "memory_limit": f"{_MEMORY_SHARE * available_memory():.0f}B"}
-        self._duck = duckdb.connect(config=_CONFIGURATION | limits)
+        shares: Json = {"threads": pl.thread_pool_size(), "memory_limit": f"{_MEMORY_SHARE * available_memory():.0f}B"}
+        self._duck = duckdb.connect(config=_CONFIGURATION | shares)
         self._duck.execute("set enable_progress_bar = false")
         with self._explained():
             self._nodes = list(_nodes_of(self._parsed()))
@@ -131,7 +134,11 @@ class Sandbox:
             plain = (f'{_plain(f"#{place + 1}", str(kind))} as "{place}"' for place, kind in enumerate(result.types))
             # As a table, it counts towards the memory limit, and any error comes now and not halfway through.
             result.project(", ".join(plain)).create(_name(_RESULT))
-            return result.columns, pl.DataFrame(self._duck.sql(f"select * from {_name(_RESULT)}"))
+            stored = self._duck.sql(f"select * from {_name(_RESULT)}")
+            sizes = (f"sum({_bytes_of(f'#{place + 1}', str(kind))})" for place, kind in enumerate(stored.types))
+            rows, *totals = stored.aggregate(", ".join(["count(*)", *sizes])).fetchall()[0]
+            limits.check_result(self._entry, rows, sum(filter(None, totals)))
+            return result.columns, pl.DataFrame(stored)
 
     def _describe(self, view: str) -> None:
         relation = self._duck.sql(f"select * from {_name(view)}")
@@ -164,13 +171,14 @@ class Sandbox:
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except duckdb.OutOfMemoryException as error:
-            raise TooLargeError(
-                f"{self._entry}: the query needs more memory than is free. Filter or sum its rows, or take one date."
-            ) from error
         except duckdb.InterruptException as error:
             raise KeyboardInterrupt from error
-        except (duckdb.Error, pl.exceptions.PolarsError, RecursionError, UnicodeError) as error:
+        except (duckdb.Error, pl.exceptions.PolarsError, MemoryError, RecursionError, UnicodeError) as error:
+            if isinstance(error, duckdb.OutOfMemoryException | MemoryError) or _NO_MEMORY.search(str(error)):
+                raise TooLargeError(
+                    f"{self._entry}: the query needs more memory than is free. "
+                    "Filter or sum its rows, or take one date."
+                ) from error
             raise DataError(f"{self._entry}: the query failed{self._account_of(error)}") from error
 
     def _account_of(self, error: Exception) -> str:
@@ -203,6 +211,17 @@ def _plain(column: str, kind: str) -> str:
     if kind == "TIMESTAMP WITH TIME ZONE":
         return f"{column}::timestamp"
     return f"{column}::varchar" if kind.startswith(("UUID", "ENUM", "UHUGEINT", "BIGNUM", "VARINT")) else column
+
+
+def _bytes_of(column: str, kind: str) -> str:
+    """SQL for the most that a cell takes in polars."""
+    if _NARROW.fullmatch(kind):
+        return "8"
+    if re.fullmatch(r"HUGEINT|DECIMAL\([\d, ]+\)", kind):
+        return "16"
+    # An item of a list may be written in 3 bytes, and take 16.
+    each = 1 if kind in ("VARCHAR", "BLOB") else 6
+    return f"{limits.TEXT_CELL_BYTES} + {each} * coalesce(strlen({column}::varchar), 0)"
 
 
 def _name(name: str) -> str:
