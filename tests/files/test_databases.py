@@ -27,6 +27,7 @@ from polars.testing import assert_frame_equal
 
 import knockon
 from knockon.files.reading import databases, sandbox
+from knockon.files.reading.connection_faults import cause_of, without_names
 from knockon.files.reading.databases import _column
 from knockon.support import cancelling, memory
 from tests.files.folders import EXPOSURES, load, loans, write
@@ -180,6 +181,77 @@ def test_stopping_a_command_cancels_its_queries_on_the_server(tmp_path, server, 
             process.send_signal(stop)
         assert process.communicate()[1] == "Interrupted. No partial output was left.\n"
     assert (process.returncode, sleepers(server)) == (130, [])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("", "?sslmode=require", "offers no SSL, which the address demands"),
+        ("", "?sslmode=required", "has an sslmode that does not exist. Set it to disable, allow"),
+        ("", "?ssl_mode=require", "has a setting that its driver or its server does not take"),
+        ("", "?connect_timeout=soon", "has a setting that its driver or its server does not take"),
+        ("", "?options=-c%20nothing%3D1", "has a setting that its driver or its server does not take"),
+        (f":{PASSWORD}", "", "asks for a password, and none is given"),
+        ("1/postgres", "1/password_certificate", "does not exist, or cannot be opened"),
+        ("1/postgres", "1/template0", "is taking no connections at present"),
+        ("", "?target_session_attrs=standby", "could not be opened (connection failed: "),
+    ],
+)
+def test_the_real_cause_of_a_failed_connection(tmp_path, monkeypatch, postgresql, old, new, message):
+    address = f"postgresql://analyst:{PASSWORD}@127.0.0.1/postgres"
+    address = address.replace(old, new) if old else address + new
+    monkeypatch.setenv("REGISTER", address.replace("127.0.0.1", f"127.0.0.1:{postgresql}"))
+    assert message in refusal(tmp_path, "select 1", PASSWORD, "127.0.0.1", str(postgresql), "analyst")
+
+
+@pytest.mark.parametrize(
+    ("role", "message"),
+    [("nologin", "does not let this account in"), ("login connection limit 0", "no connection free")],
+)
+def test_an_account_that_may_not_connect(tmp_path, monkeypatch, server, role, message):
+    server.execute(f"drop role if exists guest; create role guest {role} password '{PASSWORD}'")
+    monkeypatch.setenv("REGISTER", os.environ["REGISTER"].replace("analyst", "guest"))
+    assert message in refusal(tmp_path, "select 1", PASSWORD, "guest")
+
+
+@pytest.mark.parametrize("row", [1, 50_000])  # in the first batch, and in a later one
+def test_a_connection_that_is_dropped_during_the_query(tmp_path, server, row):
+    query = (
+        f"select case when i = {row} then pg_terminate_backend(pg_backend_pid()) end from generate_series(1, 99999) i"
+    )
+    message = refusal(tmp_path, query, PASSWORD, "127.0.0.1", "analyst")
+    assert "dropped the connection during the query (terminating connection due to administrator command" in message
+
+
+def test_a_server_that_hangs_up_or_is_silent(tmp_path, monkeypatch, listener):
+    monkeypatch.setenv("REGISTER", f"postgresql://u@127.0.0.1:{listener.getsockname()[1]}/d?connect_timeout=2")
+    listener.settimeout(60)
+    threading.Thread(target=lambda: (call := listener.accept()[0], call.recv(8), call.close())).start()
+    assert "dropped the connection while it was being set up" in refusal(tmp_path, "select 1", "127.0.0.1")
+    assert "did not answer in time" in refusal(tmp_path, "select 1", "127.0.0.1")
+
+
+@pytest.mark.parametrize(
+    ("said", "cause"),
+    [
+        ('root certificate file "/a/root.crt" does not exist', "a certificate is missing or does not match"),
+        ("SSL error: certificate verify failed", "a certificate is missing or does not match"),
+        ('no pg_hba.conf entry for host "h", user "u", database "d", no encryption', "from this machine without SSL"),
+        ('no pg_hba.conf entry for host "h", user "u", database "d", SSL encryption', "from this machine. Check"),
+        ('password authentication failed for user "u"\nno pg_hba.conf entry for host "h"', "refused the user name"),
+        ("failed to resolve host 'certificate': [Errno -2] Name or service not known", "whose name is not known"),
+        ("1044 Access denied for user 'u'@'h' to database 'd'", "does not let this account in"),
+        ("1045 Access denied for user 'u'@'h' (using password: YES)", "refused the user name"),
+        ("2003 Can't connect to MySQL server on 'h' ([Errno 111] Connection refused)", "cannot be reached"),
+    ],
+)
+def test_causes_that_need_another_kind_of_server(said, cause):
+    assert cause in cause_of(said)
+
+
+def test_a_drivers_own_words_keep_no_place():
+    said = 'server at "db" (192.0.2.1), port 5432, or (2001:db8::1) or /run/db failed: odd'
+    assert without_names(said) == "server at … (…), port …, or (…) or … failed: odd"
 
 
 def test_a_result_from_a_database_that_would_not_fit(tmp_path, server, monkeypatch):

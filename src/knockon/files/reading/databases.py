@@ -17,6 +17,7 @@ import sqlalchemy
 from sqlalchemy.exc import ArgumentError, DBAPIError, NoSuchModuleError, SQLAlchemyError
 
 from knockon.files.reading import limits
+from knockon.files.reading.connection_faults import cause_of, without_names
 from knockon.support.cancelling import Canceller
 from knockon.support.errors import DataError
 from knockon.support.wording import quoted
@@ -49,18 +50,10 @@ _KINDS = {
 }
 _SECONDS_TO_CONNECT = 10
 _BATCH = 20_000
+_LONGEST_ACCOUNT = 600
 _SELECT = re.compile(r"(?is)(?:\s|\(|--[^\n]*+|/\*(?!M?!).*?\*/)*+(select|with|values|table)\b")
 _TO_A_FILE = re.compile(r"(?i)(outfile|dumpfile)\b")  # which MySQL allows in a read-only transaction
 _SQLITE_MAY = (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE)
-_REFUSALS = {
-    r"password|authenticat|access denied|ORA-01017|role .* does not exist|pg_hba": (
-        "refused the user name or the password. Correct them in that variable"
-    ),
-    r"database .* does not exist|unknown database|unable to open database|not a database|ORA-12514": (
-        "does not exist, or cannot be opened. Check its name in that variable"
-    ),
-    "": "cannot be reached. Check that the server is running, and the host and port in that variable",
-}
 
 
 def ask_database(entry: str, variable: str, query: str, canceller: Canceller) -> tuple[list[str], pl.DataFrame]:
@@ -81,14 +74,25 @@ def ask_database(entry: str, variable: str, query: str, canceller: Canceller) ->
         problem = f'needs a driver. Run: pip install "{kind.package}"'
     except DataError:
         raise
-    except (SQLAlchemyError, TypeError, ValueError) as error:
-        said = str(error.orig if isinstance(error, DBAPIError) else error)
-        if not is_connected or getattr(error, "connection_invalidated", False):
-            problem = next(words for signs, words in _REFUSALS.items() if re.search(signs, said, re.IGNORECASE))
-        else:
-            problem = f"refused the query: {_without_address(said, url)}"
+    except (SQLAlchemyError, OSError, TypeError, ValueError) as error:
+        problem = _problem(error, url, is_connected)
     # Outside the handler, since the driver's own error names the host and would travel with this one.
     raise DataError(f"{entry}: the database in {variable} {problem.rstrip('.')}.")
+
+
+def _problem(error: Exception, url: sqlalchemy.URL, is_connected: bool) -> str:
+    """It completes the sentence "The database ..."."""
+    cause = error.orig if isinstance(error, DBAPIError) and error.orig else error
+    said = str(cause) if isinstance(cause, OSError) else " ".join(map(str, cause.args))
+    if is_connected and not getattr(error, "connection_invalidated", False):
+        return f"refused the query: {_without_address(said, url)[:_LONGEST_ACCOUNT]}"
+    words = without_names(_without_address(said, url))[:_LONGEST_ACCOUNT].rstrip(".")
+    if is_connected:
+        return (
+            f"dropped the connection during the query ({words}). Run it again. If that recurs, ask the database's "
+            "administrator about restarts and time limits, or make the query shorter"
+        )
+    return cause_of(said) or f"could not be opened ({words}). Check the address in that variable"
 
 
 def _address(entry: str, variable: str) -> sqlalchemy.URL:
@@ -144,7 +148,7 @@ def _without_address(said: str, url: sqlalchemy.URL) -> str:
     parts = filter(None, (url.password, url.host, url.port, url.username, url.database, *given))
     for part in sorted(map(str, parts), key=len, reverse=True):
         said = re.sub(rf"(?<!\w){re.escape(part)}(?!\w)", "…", said)
-    return said[:600]
+    return said
 
 
 def _frame(result: sqlalchemy.CursorResult[tuple[object, ...]], entry: str, canceller: Canceller) -> pl.DataFrame:
