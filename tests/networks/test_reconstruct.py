@@ -141,3 +141,9 @@ def test_brazils_banks_rank_with_bands_from_the_raw_files(brazil):
     assert result.scenarios.height == 134
     assert (result.scenarios["q05"] <= result.scenarios["q95"]).all()
     assert not any("misses" in warning for warning in result.warnings)
+
+
+def test_bands_for_groups(small_economy):
+    result = knockon.rank(small_economy, by="sector", samples=2, balance="scale-claims", date="last")
+    assert set(result.scenarios["scenario"]) == set(small_economy.agents["sector"].drop_nulls())
+    assert result.agents.columns[:3] == ["date", "scenario", "id"]

@@ -42,7 +42,8 @@ class Groups:
         members = np.flatnonzero(group >= 0)
         members = members[np.argsort(group[members], kind="stable")]
         starts = np.concatenate([[0], np.bincount(group[members], minlength=len(names)).cumsum()])
-        return Groups({"scenario": names}, Rows(indices(starts), indices(members), np.full(len(members), float(level))))
+        shocks = Rows(indices(starts), indices(members), np.full(len(members), float(level)))
+        return Groups({"scenario": names.alias("scenario")}, shocks)
 
     @property
     def count(self) -> int:
