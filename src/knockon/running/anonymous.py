@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import polars as pl
 
 from knockon.models.shocks import shocks_in_words
+from knockon.running.crowds import CROWD, Crowds, Grouping
 from knockon.running.labels import Labels
 from knockon.running.result import Record, Result, record_of, subjects_of
 from knockon.support.errors import OptionError
 from knockon.support.untyped import Json
 from knockon.support.wording import counted, listed
+from knockon.system.schema import BANK, FIRM
 
 _Result = TypeVar("_Result", bound=Result)
 _Relabel = Callable[[pl.Series], pl.Series]
@@ -48,6 +50,8 @@ _WHO_OPTIONS, _SHOCK_OPTIONS = (
     ("shock", "asset_shock", "loss", "income", "add_capital"),
 )
 _PLACE = "__place"
+_GROUPS = ("group", "receiver", "sector")
+_LENDERS = ("lenders", "lenders_over_dates")
 _BLOCKS = ("date", "model", "sample", "network", "measure", "year", "by", "scenario")
 
 
@@ -58,7 +62,10 @@ def anonymised(result: _Result) -> _Result:
         raise OptionError(
             "A result that was reopened no longer knows every name. Run the analysis again, and anonymise that."
         )
-    labels = Labels(subjects.agents, [each["name"] for each in record_of(result).inputs])
+    # Counted over a whole study, since a label that one step shows would give away the one that another hides.
+    of_steps = [each for part in result.parts.values() if (own := subjects_of(part)) for each in own.populations]
+    crowds = Crowds(of_steps or subjects.populations)
+    labels = Labels(subjects.agents, [each["name"] for each in record_of(result).inputs], crowds)
     is_safe = cache(lambda message: message not in subjects.remarks and not labels.appear_in(message))
     return _anonymised(result, labels, is_safe)
 
@@ -71,19 +78,16 @@ def _anonymised(result: _Result, labels: Labels, is_safe: Callable[[str], bool])
     relabel: dict[str, _Relabel] = {
         "id": labels.agents,
         **dict.fromkeys(("scenario", "opposite"), _scenarios(result, options, labels)),
-        **dict.fromkeys(("group", "receiver", "sector"), labels.groups),
         "asset": labels.assets,
         "drivers": lambda names: names.str.replace(r"(?s).+", "agents who are not named here"),
         "reason": lambda texts: texts.replace({text: "Withheld." for text in texts.drop_nulls() if not is_safe(text)}),
     }
     for name, table in result.tables.items():
-        whos = (
-            {"group": lambda groups: groups.replace({who: labels.who(who) for who in groups})}
-            if name == "joint"
-            else {}
-        )
-        is_withheld = name in (*BILATERAL, "reconciliation") or (name == "receivers" and _pairs_agents(result, labels))
-        changes[name] = None if is_withheld else _table(table, relabel | whos)
+        stays = {column: _may_stay(result, name, column, labels) for column in _GROUPS if column in table.columns}
+        groups: dict[str, _Relabel] = {column: partial(labels.groups, may_stay=rows) for column, rows in stays.items()}
+        if name == "joint":
+            groups["group"] = lambda whos: whos.replace({who: labels.who(who) for who in whos})
+        changes[name] = None if _is_withheld(result, name, stays, labels) else _table(table, relabel | groups)
     record = record_of(result)
     warnings, notes = ([text for text in texts if is_safe(text)] for texts in (record.warnings, record.notes))
     if withheld := len(record.warnings) - len(warnings):
@@ -93,10 +97,44 @@ def _anonymised(result: _Result, labels: Labels, is_safe: Callable[[str], bool])
     return replace(result, **changes, _picture=None, _subjects=None)
 
 
-def _pairs_agents(result: Result, labels: Labels) -> bool:
-    """One agent's default against what one other bears is a bilateral figure."""
-    receivers = result.receivers["receiver"].unique()
-    return result.options["by"] in (None, "id", "name") and not labels.groups(receivers).equals(receivers)
+def _may_stay(result: Result, name: str, column: str, labels: Labels) -> pl.Series:
+    """For each row of a table, whether the group in this column keeps its own label."""
+    table, options = result.tables[name], result.options
+    values, layers = table[column].cast(pl.String), table.get_column("layer", default=None)
+    if name in _LENDERS or column == "sector":
+        layers = pl.repeat(FIRM if column == "sector" else BANK, table.height, eager=True)
+
+    def formed_by(columns: tuple[str, ...], only: tuple[str, ...] = ()) -> pl.Series:
+        return labels.may_stay(values, Grouping(columns, only, with_left_out=name in _LENDERS), layers)
+
+    if column == "receiver":
+        return formed_by(labels.columns_in(options["receivers"], ", "))
+    if name in _LENDERS and column == "sector":
+        return formed_by(("sector",))
+    if "by" in table.columns:
+        stays = pl.repeat(False, table.height, eager=True)
+        for split in table["by"].unique():
+            stays |= (table["by"] == split) & formed_by(labels.columns_in(split, "+"))
+        return stays
+    by = options.get("average_by", options.get("by"))
+    return formed_by((by,) if isinstance(by, str) else (), tuple(options.get("only", ())))
+
+
+def _scenarios_may_stay(names: pl.Series, options: Json, labels: Labels) -> pl.Series:
+    return labels.may_stay(names, Grouping((options["by"] or "id",), tuple(options["only"])))
+
+
+def _is_withheld(result: Result, name: str, stays: Mapping[str, pl.Series], labels: Labels) -> bool:
+    """A figure between two groups that are both too small to name is as good as one between two agents."""
+    table = result.tables[name]
+    if name == "receivers":
+        return (~stays["receiver"] & ~_scenarios_may_stay(table["scenario"], result.options, labels)).any()
+    if name in _LENDERS:
+        return (~stays["sector"] & ~stays["group"]).any()
+    if name == "small_banks":  # its columns are labels: "large", and the rest
+        banks = table.join(result.layers.filter(layer=BANK), on="date", nulls_equal=True)
+        return (banks["large_banks"] < CROWD).any() or (banks["agents"] < banks["large_banks"] + CROWD).any()
+    return name in (*BILATERAL, "reconciliation")
 
 
 def _options(options: Json, labels: Labels) -> Json:
@@ -129,7 +167,9 @@ def _scenarios(result: Result, shown: Json, labels: Labels) -> _Relabel:
     if "shift" in shown:
         return lambda names: names.replace(dict(zip(result.options["shift"], shown["shift"], strict=True)))
     if "only" in shown:
-        return labels.agents if shown["by"] in (None, "id") else labels.groups
+        if shown["by"] in (None, "id"):
+            return labels.agents
+        return lambda names: labels.groups(names, _scenarios_may_stay(names, result.options, labels))
     shocks = shocks_in_words(shown)
     if shown.get("scenarios") or not shocks:
         return labels.scenarios

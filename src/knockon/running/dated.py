@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 import polars as pl
 
+from knockon.engine.core.kernel import Ints
 from knockon.models.network import ColumnsUsed
 from knockon.running.result import Tables
 from knockon.support.errors import OptionError
@@ -25,6 +26,7 @@ class Dated(Generic[_Output]):
     remarks: Remarks
     columns: dict[str, ColumnsUsed] = field(default_factory=dict)
     unmatched: set[str] = field(default_factory=set)
+    rows: Ints | None = None  # of the agents that took part, where a model chose them
 
 
 def stack(parts: Sequence[Dated[_Tables | None]]) -> _Tables:

@@ -6,17 +6,19 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from knockon.running.crowds import Crowds, Grouping
+from knockon.running.groups import crossed
 from knockon.system.schema import BANK, FIRM
 from knockon.system.selection import find_column
 from knockon.system.text import as_text
 
-_CROWD = 3  # the fewest agents among whom one can hide
 _NAMING = ("id", "name", "group")
 
 
 class Labels:
-    def __init__(self, agents: pl.DataFrame, files: Iterable[str]) -> None:
-        self._agents, self.files = agents, list(files)
+    def __init__(self, agents: pl.DataFrame, files: Iterable[str], crowds: Crowds) -> None:
+        self._agents, self.files, self._crowds = agents, list(files), crowds
+        self._naming_values: dict[tuple[str, ...], pl.Series] = {}
         self._random = np.random.default_rng()  # with a seed, anyone could work out the order
         self._names = pl.concat([agents[name] for name in _NAMING[:2] if name in agents.columns]).drop_nulls().unique()
         everyone = (
@@ -40,13 +42,23 @@ class Labels:
         """An asset may be a bank's own bond."""
         return self._numbered("Asset", names, names)
 
-    def groups(self, values: pl.Series) -> pl.Series:
-        """A sector or a country stays, unless few agents have it or it is the name of an agent or a group."""
-        distinct = values.drop_nulls().unique()
-        parts = distinct.str.split(", ")  # of columns that are crossed
-        common = self._common(pl.concat([distinct, parts.explode().drop_nulls()]))
-        is_common = distinct.is_in(common.implode()) | parts.list.eval(pl.element().is_in(common.implode())).list.all()
-        return self._numbered("Group", values, distinct.filter(~is_common))
+    def groups(self, values: pl.Series, may_stay: pl.Series) -> pl.Series:
+        """A value may stay in one row and not in another: "large" may be many firms and one bank."""
+        return values.zip_with(may_stay, self._numbered("Group", values, values.filter(~may_stay)))
+
+    def may_stay(self, values: pl.Series, grouping: Grouping, layers: pl.Series | None = None) -> pl.Series:
+        """A sector or a country may, unless few agents have it or it is the name of an agent or a group."""
+        columns = grouping.columns
+        if columns == ("layer",):
+            return pl.repeat(True, len(values), eager=True)
+        if not columns or any(column in _NAMING or column not in self._agents.columns for column in columns):
+            return pl.repeat(False, len(values), eager=True)
+        is_name = values.is_in(self._values_that_name(columns).implode()).fill_null(False)
+        return self._crowds.are_crowds(values, grouping, layers) & ~is_name
+
+    def columns_in(self, split: str, separator: str) -> tuple[str, ...]:
+        """`split` is the name of one column, or of several that are crossed."""
+        return (split,) if split in self._agents.columns else tuple(split.split(separator))
 
     def scenarios(self, names: pl.Series) -> pl.Series:
         return self._numbered("Scenario", names, names)
@@ -58,7 +70,10 @@ class Labels:
             return who
         if is_id or not equals or (column := find_column(self._agents, name)) is None:
             return str(self.agents(pl.Series([who]))[0])
-        return f"{column}={(self.agents if column == 'id' else self.groups)(pl.Series([value]))[0]}"
+        values = pl.Series([value])
+        if column == "id":
+            return f"id={self.agents(values)[0]}"
+        return f"{column}={self.groups(values, self.may_stay(values, Grouping((column,))))[0]}"
 
     def appear_in(self, text: str) -> bool:
         """Whether a sentence may name anybody or any file. Values from the data stand in quotes, or as whole words."""
@@ -68,20 +83,14 @@ class Labels:
         found = secrets.filter(pl.select(pl.lit(text).str.contains(pl.lit(secrets), literal=True)).to_series())
         return '"' in text or any(re.search(rf"(?<!\w){re.escape(secret)}(?!\w)", text) for secret in found)
 
-    def _common(self, values: pl.Series) -> pl.Series:
-        found = [values.filter(values.is_in(self._agents["layer"].unique().implode()))]
-        if "group" in self._agents.columns:  # another column, such as a parent's name, may repeat it
-            values = values.filter(_may_stay(values, as_text(self._agents["group"]).unique()))
-        for column in (column for column in self._agents if column.name not in _NAMING and len(values)):
-            if not column.dtype.is_float() or values.cast(pl.Float64, strict=False).count():
-                holders = self._agents.select("id", value=as_text(column)).filter(
-                    pl.col("value").is_in(values.implode())
-                )
-                found.append(
-                    holders.group_by("value").agg(pl.col("id").n_unique()).filter(pl.col("id") >= _CROWD)["value"]
-                )
-        common = pl.concat(found).unique()
-        return common.filter(_may_stay(common, self._names))
+    def _values_that_name(self, columns: tuple[str, ...]) -> pl.Series:
+        """Another column, such as a parent's name, may repeat an agent's name or its group."""
+        if columns not in self._naming_values:
+            groups = [as_text(self._agents["group"]).drop_nulls().unique()] if "group" in self._agents.columns else []
+            names, distinct = pl.concat([self._names, *groups]), self._agents.select(*dict.fromkeys(columns)).unique()
+            naming = distinct.filter(pl.any_horizontal(_is_name(as_text(column), names) for column in distinct))
+            self._naming_values[columns] = crossed(naming, columns)
+        return self._naming_values[columns]
 
     def _numbered(self, kind: str, values: pl.Series, hidden: pl.Series) -> pl.Series:
         known = self._others[kind]
@@ -94,6 +103,6 @@ class Labels:
         return int(self._random.integers(2**63))
 
 
-def _may_stay(values: pl.Series, names: pl.Series) -> pl.Series:
+def _is_name(values: pl.Series, names: pl.Series) -> pl.Series:
     """A code such as 10 may be a sector's as well as a bank's, and tells nothing about that bank."""
-    return ~values.is_in(names.implode()) | values.str.contains(r"^\d{1,2}$")
+    return values.is_in(names.implode()) & ~values.str.contains(r"^\d{1,2}$")

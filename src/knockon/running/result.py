@@ -1,13 +1,15 @@
 """What every analysis returns: tidy tables, and a record of how they were made."""
 
+import datetime as dt
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import polars as pl
 
+from knockon.engine.core.kernel import Ints
 from knockon.running.picture import Picture
 from knockon.support.options import Format
 from knockon.support.untyped import Json, PandasFrame
@@ -36,12 +38,21 @@ class Record:
     queries: list[QueryRun] = field(default_factory=list)
 
 
+class Population(NamedTuple):
+    """The agents at one date."""
+
+    date: dt.date | None
+    agents: pl.DataFrame
+    rows: Ints | None = None  # of those that took part, if some may have been left out
+
+
 @dataclass(frozen=True)
 class Subjects:
     """What anonymising must hide: the agents, and all that was said about their files."""
 
     agents: pl.DataFrame
     remarks: frozenset[str]
+    populations: Sequence[Population]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -7,8 +7,10 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from typing import TypeVar, cast
 
+import numpy as np
 import polars as pl
 
+from knockon.engine.core.kernel import Ints
 from knockon.files.reading.load import Data, as_system
 from knockon.files.reading.sources import not_read
 from knockon.models.amendments import Amendments
@@ -23,7 +25,7 @@ from knockon.models.recovery import point_to_columns
 from knockon.models.shocks import Given, Shocks
 from knockon.running.dated import Dated, stack, tell_unmatched
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_fire_sales, refuse_others, resolve_model
-from knockon.running.result import Record, Result, Subjects, Tables
+from knockon.running.result import Population, Record, Result, Subjects, Tables
 from knockon.running.shelf import Shelf
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
@@ -59,6 +61,7 @@ class Run:
     shelf: Shelf | None
     columns: dict[str, ColumnsUsed] = field(default_factory=dict)
     seed: int | None = None
+    populations: list[Population] = field(default_factory=list)  # for anonymising
 
     @property
     def dates(self) -> list[dt.date | None]:
@@ -140,7 +143,9 @@ class Run:
         return [name for name in self.contents.history.unread if all(name != each["name"] for each in self.inputs)]
 
     def network(self, snapshot: Snapshot) -> Network:
-        return build_network(self._with_history(snapshot), self.model, self.layers)
+        network = build_network(self._with_history(snapshot), self.model, self.layers)
+        self._took_part(snapshot, network.rows)
+        return network
 
     def over_dates(self, analyse: Callable[[Network, Workers], _Tables]) -> _Tables:
         """The tables of every date, stacked. `analyse` may go to a cluster, so bind its settings with `partial`."""
@@ -171,7 +176,13 @@ class Run:
         self.remarks.add_dated([(part.date, part.remarks) for part in parts])
         tell_unmatched(parts, self.remarks)
         self.columns = parts[-1].columns
+        for snapshot, part in zip(snapshots, parts, strict=True):
+            self._took_part(snapshot, part.rows)
         return parts
+
+    def _took_part(self, snapshot: Snapshot, rows: Ints | None) -> None:
+        is_everybody = rows is None or np.array_equal(rows, np.arange(snapshot.agents.height))
+        self.populations.append(Population(snapshot.date, snapshot.agents, None if is_everybody else rows))
 
     def _with_history(self, snapshot: Snapshot) -> Snapshot:
         return with_history(snapshot, self.contents.snapshots) if needs_history(self.model) else snapshot
@@ -179,7 +190,9 @@ class Run:
     def finish(self, result: _Result, /, **own: object) -> _Result:
         """The result with its record. `own` are the analysis's options, as resolved."""
         said = self.contents.history.remarks
-        subjects = Subjects(self.contents.agents, frozenset([*said.warnings, *said.notes, not_read(self._unread())]))
+        remarks = frozenset([*said.warnings, *said.notes, not_read(self._unread())])
+        populations = self.populations or [Population(each.date, each.agents) for each in self.snapshots]
+        subjects = Subjects(self.contents.agents, remarks, populations)
         return replace(result, _record=self.record(own), _subjects=subjects)
 
     def record(self, own: Mapping[str, object]) -> Record:
@@ -230,7 +243,8 @@ def _on_network(
     workers: Workers,
 ) -> Dated[_Output]:
     network = build(snapshot, model, layers)
-    return Dated(snapshot.date, analyse(network, workers), network.remarks, network.columns, network.unmatched)
+    output = analyse(network, workers)
+    return Dated(snapshot.date, output, network.remarks, network.columns, network.unmatched, network.rows)
 
 
 @contextmanager

@@ -112,7 +112,7 @@ def _bands_at(job: _Job, snapshot: Snapshot, workers: Workers) -> Dated[BandsRes
         agents = agents.with_columns(pl.col(pl.Float64) / count).rename({"defaulted": "default_chance"})
         agents = agents.sort("scenario", -pl.col("default_chance"), "id")
     output = BandsResult(scenarios=_bands(samples), agents=agents, samples=samples, networks=pl.DataFrame(networks))
-    return Dated(snapshot.date, output, remarks, drawn.columns, drawn.unmatched)
+    return Dated(snapshot.date, output, remarks, drawn.columns, drawn.unmatched, drawn.rows)
 
 
 class _NetworkRow(NamedTuple):
@@ -133,7 +133,7 @@ def _sample(shared: tuple[Estimator, _Job, Workers], number: int) -> Dated[tuple
     spectrum = network.dynamics.spectrum
     row = _NetworkRow(number + 1, network.count_pairs(), spectrum.radius, spectrum.stable)
     remarks.add(network.remarks)
-    return Dated(snapshot.date, (sample, row), remarks, network.columns, network.unmatched)
+    return Dated(snapshot.date, (sample, row), remarks, network.columns, network.unmatched, network.rows)
 
 
 def _add(total: pl.DataFrame | None, more: pl.DataFrame | None) -> pl.DataFrame | None:
