@@ -11,6 +11,7 @@ from typing import Literal
 
 import knockon
 from knockon.support.background import aside, wait_for
+from knockon.support.notices import collected
 from knockon.support.options import Format
 from knockon.support.untyped import Flags
 from knockon.support.wording import printable
@@ -71,6 +72,7 @@ def analyse(command: str, options: Flags) -> None:
     report = output.out is not None and not output.no_report
     if output.format == "xlsx":
         options["_check_length"] = check_excel_length
+    about_the_folder: list[str] = []  # told last, where a long summary cannot bury it
     with ExitStack() as stack:
         if output.out is not None:
             stack.enter_context(front.destination(command, output.out, output.format, report, output.figures))
@@ -82,7 +84,8 @@ def analyse(command: str, options: Flags) -> None:
         result = function(progress=True, **options)
         shown = result.anonymised() if output.anonymise else result
         if output.out is not None:
-            shown.save(output.out, output.format, report=report, figures=output.figures)
+            with collected(about_the_folder):
+                shown.save(output.out, output.format, report=report, figures=output.figures)
     console = Console(width=None if sys.stdout.isatty() else 120)
     with console.capture() as summary:
         console.print(terminal.summary(shown, console.width))
@@ -91,6 +94,7 @@ def analyse(command: str, options: Flags) -> None:
     # The user who has the data is told everything, even if the result is anonymised.
     _tell("Note", result.notes, None if command == "check" else _MOST_REMARKS)
     _tell("Warning", result.warnings, None if command == "check" else 2 * _MOST_REMARKS)
+    _tell("Warning", about_the_folder, None)
     if output.out is not None:
         page = output.out / front.REPORT
         opening = f" Open {page} in a browser." if report and page.exists() else ""

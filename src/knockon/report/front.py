@@ -76,7 +76,7 @@ def save(result: Result, folder: str | os.PathLike[str], format: str, report: bo
         writers[REPORT] = partial(_write_if_made, aside(_page, result))
         if result.command in WITH_A_BRIEF:
             writers[BRIEF] = partial(_write_if_made, aside(_brief, result))
-    write_folder(Path(folder), writers, record, "results")
+    write_folder(Path(folder), writers, record, "results", bool(result.options.get("anonymise")))
 
 
 def _writers(result: Result, format: str) -> Writers:

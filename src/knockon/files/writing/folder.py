@@ -12,6 +12,7 @@ from pathlib import Path
 from knockon.files.lock import locked
 from knockon.files.record import FORMAT_VERSION, RECORD, Holds, fingerprint, read_record
 from knockon.files.swap import Swap, finish_saving, flush, is_inside
+from knockon.files.writing.leftovers import recorded_in, tell_leftovers
 from knockon.support.errors import DiskError, OutputError
 from knockon.support.version import __version__
 from knockon.support.wording import quoted
@@ -29,12 +30,16 @@ def reserved(folder: Path, names: Collection[str], holds: Holds) -> Iterator[Non
 
 
 def write_folder(
-    folder: Path, writers: Mapping[str, Callable[[Path], object]], record: Mapping[str, object], holds: Holds
+    folder: Path,
+    writers: Mapping[str, Callable[[Path], object]],
+    record: Mapping[str, object],
+    holds: Holds,
+    is_anonymised: bool = False,
 ) -> None:
     """Each writer makes its file, unless it is a chart that cannot be drawn. All are then moved in together."""
     with locked(folder), _explained(folder):
         finish_saving(folder)
-        swap = Swap(folder)
+        swap, earlier = Swap(folder), recorded_in(folder)
         try:
             swap.clear()
             swap.new.mkdir(parents=True)
@@ -47,6 +52,7 @@ def write_folder(
             swap.carry_out(_replaceable(folder, names, holds), names)
         finally:
             swap.clear()
+        tell_leftovers(folder, earlier, names, is_anonymised)
 
 
 def write_record(folder: Path, names: Collection[str], record: Mapping[str, object], holds: Holds) -> list[str]:
