@@ -2,6 +2,7 @@
 
 import datetime as dt
 import os
+import re
 import shutil
 import signal
 import socket
@@ -220,7 +221,9 @@ def test_a_connection_that_is_dropped_during_the_query(tmp_path, server, row):
         f"select case when i = {row} then pg_terminate_backend(pg_backend_pid()) end from generate_series(1, 99999) i"
     )
     message = refusal(tmp_path, query, PASSWORD, "127.0.0.1", "analyst")
-    assert "dropped the connection during the query (terminating connection due to administrator command" in message
+    # The driver may meet the closed socket before it reads the server's last words.
+    assert re.search(r"dropped the connection during the query \(.*(administrator command|server closed)", message)
+    assert "host and port" not in message
 
 
 def test_a_server_that_hangs_up_or_is_silent(tmp_path, monkeypatch, listener):
