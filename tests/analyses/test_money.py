@@ -48,7 +48,7 @@ def test_only_an_amount_can_take_more_than_the_buffer():
     shocks = {"asset_shock": ["a:0.25", "c:-0.01"], "shock": ["b:0.8", "b:0.7", "c:0.5"]}
     result = knockon.stress(system, insolvent="fail", **shocks)
     assert by(result.agents, "id", "direct_loss") == pytest.approx({"a": 25, "b": 10, "c": 4, "d": 0})
-    assert result.scenarios.select("direct_loss", "direct_defaults").row(0) == (pytest.approx(39), 3)
+    assert result.scenarios.select("direct_loss", "direct_defaults").row(0) == (pytest.approx(39), 2)
     assert result.summary["buffer_bank"].item() == 30
 
 

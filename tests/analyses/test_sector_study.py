@@ -214,10 +214,10 @@ def test_without_the_extra_the_panel_comes_with_what_to_install(small_economy, m
     assert (result.panel.height, 'pip install ".[econometrics]"' in result.warnings[-1]) == (12, True)
 
 
-def test_a_sweep_starts_from_those_who_fail_at_once():
+def test_a_sweep_starts_from_the_baseline():
     system = banks({"a": 1, "b": 0, "c": 1}, ("a", "b", 0.5), ("a", "c", 1), sector=[None, None, "x"], value=[1, 0, 0])
     result = knockon.sweep(system, steps=4, insolvent="fail")
-    assert result.curves["risk_bank"].to_list() == pytest.approx([0.5, 0.75, 1, 1, 1])
+    assert result.curves["risk_bank"].to_list() == pytest.approx([0, 0.25, 0.5, 0.5, 0.5])
     assert result.critical_points.select("level", "id").rows() == [(0.5, "a")]
 
 

@@ -68,7 +68,7 @@ def test_insolvent_agents_are_dropped_failed_or_refused():
     assert by(dropped.scenarios, "scenario", "systemic_risk") == pytest.approx({"d": 0.05, "a": 0})
     assert [warning.split(": ")[-1] for warning in dropped.warnings] == ["b.", "c."]
     failed = knockon.rank(system, insolvent="fail").scenarios.filter(scenario="d")
-    assert failed.select("direct", "systemic_risk", "defaults").row(0) == pytest.approx((0.75, 0.3 / 4, 0))
+    assert failed.select("direct", "systemic_risk", "defaults").row(0) == pytest.approx((0.25, 0.1 / 4, 0))
     with pytest.raises(knockon.DataError, match="agents, row 2: The buffer is zero or less"):
         knockon.rank(system, insolvent="error")
 

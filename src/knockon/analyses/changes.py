@@ -14,6 +14,7 @@ from knockon.engine.core.kernel import TIE, Floats, Ints
 from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import Data
 from knockon.models.balances import column_values
+from knockon.models.baseline import after_baseline
 from knockon.models.building import build_network
 from knockon.models.choices import kind_of
 from knockon.models.network import Network
@@ -106,7 +107,7 @@ def _split(earlier: Network, later: Network, shocks: Shocks, workers: Workers) -
             return np.zeros_like(after)
         try:
             network = build_network(_mixture(sheets, claims), later.model, later.layers)
-            return harm(_adding_up(network, shocks, later.remarks))
+            return harm(after_baseline(_adding_up(network, shocks, later.remarks)))
         except DataError as error:
             raise DataError(
                 f"The change cannot be split, since the exposures of {claims.snapshot.date} do not fit the balance "

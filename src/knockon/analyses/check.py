@@ -54,13 +54,13 @@ def _check_date(network: Network, workers: Workers) -> tuple[CheckResult, Mask]:
     gone = everyone["layer"].is_in(network.layers) & pl.Series(~taking_part)
     claims = np.bincount(network.claims.creditor, network.claims.amount, network.size).astype(float)
     debts = np.bincount(network.claims.debtor, network.claims.amount, network.size).astype(float)
-    assets = column_values(network.table, "total_assets")
+    assets, buffer = column_values(network.table, "total_assets"), network.whole_buffer
     oddities = {
         "Claims in exposures are above total_assets": claims > assets * (1 + 1e-9),
         "Debts in exposures are above total_assets": debts > assets * (1 + 1e-9),
-        "The buffer is above total_assets": network.buffer > assets * network.model.buffer_scale * (1 + 1e-9),
-        f"Claims are over {_IMPLAUSIBLE_LEVERAGE} times the buffer": (network.buffer > 0)
-        & (claims > _IMPLAUSIBLE_LEVERAGE * network.buffer),
+        "The buffer is above total_assets": buffer > assets * network.model.buffer_scale * (1 + 1e-9),
+        f"Claims are over {_IMPLAUSIBLE_LEVERAGE} times the buffer": (buffer > 0)
+        & (claims > _IMPLAUSIBLE_LEVERAGE * buffer),
     }
     for oddity, found in oddities.items():
         if found.any():
@@ -78,7 +78,7 @@ def _check_date(network: Network, workers: Workers) -> tuple[CheckResult, Mask]:
             "layer": name,
             "agents": int((inside := network.inside(name)).sum()),
             "unconnected": int((inside & (claims + debts == 0)).sum()),
-            "buffer": network.buffer[inside].sum(),
+            "buffer": buffer[inside].sum(),
             "claims": claims[inside].sum(),
             "debts": debts[inside].sum(),
             "buffer_from": used.buffer,

@@ -120,7 +120,7 @@ def _panel_at(by: str, continuous: bool, network: Network, workers: Workers) -> 
             "firm_concentration": mean((loans * loans).sum(axis=0) / borrowed**2, membership),
             "bank_concentration": mean((by_sector**2).sum(axis=1) / by_sector.sum(axis=1) ** 2, by_sector),
             "diffusion": mean(diffusion, by_sector),
-            "leverage": mean(assets[banks] / network.buffer[banks], by_sector),
+            "leverage": mean(assets[banks] / network.whole_buffer[banks], by_sector),
             "dependency": mean(borrowed / assets[firms], membership),
             "loans_per_firm": mean(borrowed, membership),
         }

@@ -123,6 +123,8 @@ def _simulate_date(settings: _Settings, shocks: Shocks | None, network: Network,
     network, banks = starting_from(shocks, network, "simulate"), np.flatnonzero(network.inside(BANK))
     if len(banks) == 0:
         raise DataError('simulate finds the losses of the layer "bank", and there is none. Check layer and --layers.')
+    if not network.failed[banks].all():  # those that have failed already would head every list
+        banks = banks[~network.failed[banks]]
     (chances, shared), highest = settings.odds.on(network), settings.levels[-1]
     groups = None if settings.by is None else _groups(network, settings.by, chances.agents)
     strata = Strata.of(settings.draws, 1 - highest)

@@ -8,7 +8,6 @@ from typing import Unpack
 import polars as pl
 
 from knockon.files.reading.load import Data
-from knockon.models.amendments import Amendments
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks
@@ -116,7 +115,7 @@ def stress(
             count = len(shocks.names) * len(run.dates)
             return with_bands(run, sampling, count, partial(_stress_sample, shocks), analysis="stress", **own)
         amendments = run.amend(add_capital, exposure)
-        result = run.over_dates(partial(_stress_date, shocks, amendments, explain))
+        result = run.over_dates(partial(_stress_date, shocks, explain))
         return run.finish(result, **own, **amendments.describe(), explain=explain)
 
 
@@ -130,10 +129,7 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
         raise OptionError(f"--explain {quoted(id)} is not an agent's id.{nearest_id(id, run.agents['id'])}")
 
 
-def _stress_date(
-    shocks: Shocks, amendments: Amendments, explain: str | None, network: Network, workers: Workers
-) -> StressResult:
-    network = amendments.with_capital(network)
+def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers: Workers) -> StressResult:
     followed, chains = follow_shocks(shocks, network, workers), None
     network = followed.network
     if explain is not None:

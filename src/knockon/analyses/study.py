@@ -70,8 +70,12 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
                 run.remarks.warn(f"{name} failed. {reason}")
         _gather_remarks(survey.found, run.remarks)
         table = pl.DataFrame(rows, dict.fromkeys(("analysis", "status", "reason"), pl.String), orient="row")
-        result = run.finish(StudyResult(analyses=for_all_dates(table), _parts=survey.found))
-        return replace(result, _record=replace(record_of(result), options=survey.found["check"].options))
+        result, checked = (
+            run.finish(StudyResult(analyses=for_all_dates(table), _parts=survey.found)),
+            survey.found["check"],
+        )
+        record = replace(record_of(result), options=checked.options)
+        return replace(result, no_buffer=checked.no_buffer, baseline=checked.baseline, _record=record)
 
 
 def demo(*, seed: int = 0, **options: Unpack[SaleOptions]) -> StudyResult:

@@ -1,12 +1,13 @@
 """What if a bank had more capital, or one claim were different?"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from knockon.engine.core.kernel import Floats
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.models.sized import Shock, sized
@@ -14,7 +15,7 @@ from knockon.support.errors import OptionError
 from knockon.support.options import Amounts, Pairs
 from knockon.support.validation import read_number
 from knockon.support.wording import Remarks, quoted
-from knockon.system.selection import as_list, matches, require_matches
+from knockon.system.selection import as_list, matches, require_matches, unmatched_whos
 from knockon.system.snapshot import Snapshot, nearest_id
 from knockon.system.table import Table
 
@@ -56,24 +57,29 @@ class Amendments(NamedTuple):
                 remarks.warn(f"At {snapshot.date}, --exposure is not used: {claim[0]} or {claim[1]} is not there.")
         return snapshot
 
-    def with_capital(self, network: Network) -> Network:
-        """Weights and total assets stay as they were, as they do for `capital`."""
-        if not self.capital:
-            return network
-        added = np.zeros(network.size)
-        for _, who, amount in self.capital:
-            added += amount * (chosen := matches(network.agents, who).to_numpy())
-            if not chosen.any():
-                network.unmatched.add(who)
-        for bad, problem in (
-            ((added != 0) & (network.buffer == 0), "There is no buffer to add to for {}. Give them one in the data."),
-            ((added < 0) & (network.buffer + added <= 0), "That takes all the buffer of {}. Use --loss or --default."),
-        ):
-            if bad.any():
-                raise OptionError(f"--add-capital: {problem.format(named_agents(network.agents, bad))}")
-        raised = (network.agents[name] + added for name in ("capital", "equity") if name in network.agents.columns)
-        table = network.table.with_frame(network.agents.with_columns(raised))
-        return replace(network, buffer=network.buffer + added, table=table)
+
+def add_capital(agents: Table, buffer: Floats, capital: Sequence[Shock]) -> tuple[Table, Floats]:
+    """The agents with it, and how much each gets. Total assets stay as they were, as they do for `capital`."""
+    added = sum((amount * matches(agents.frame, who).to_numpy() for _, who, amount in capital), np.zeros(len(buffer)))
+    if (bad := (added < 0) & (buffer > 0) & (buffer + added <= 0)).any():
+        raise OptionError(
+            f"--add-capital: That takes all the buffer of {named_agents(agents.frame, bad)}. Use --loss or --default."
+        )
+    raised = (agents.frame[name] + added for name in ("capital", "equity") if name in agents.frame.columns)
+    return agents.with_frame(agents.frame.with_columns(raised)), added
+
+
+def check_receivers(network: Network, capital: Sequence[Shock], added: Floats) -> None:
+    """One whose buffer is spent may receive, even if that is too little to bring it back."""
+    if (bare := (added[network.rows] != 0) & (network.buffer == 0) & ~network.failed).any():
+        raise OptionError(
+            f"--add-capital: There is no buffer to add to for {named_agents(network.agents, bare)}. "
+            "Give them one in the data."
+        )
+    nobody = unmatched_whos(network.agents.filter(network.buffer > 0), [each.who for each in capital])
+    if nobody and (weak := network.unbuffered) is not None:
+        nobody = unmatched_whos(weak.table.frame.filter(~np.isnan(weak.buffer)), list(nobody))
+    network.unmatched.update(nobody)
 
 
 def _claim(text: str, ids: pl.Series) -> Claim:

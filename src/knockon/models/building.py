@@ -8,14 +8,19 @@ import polars as pl
 from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import Floats, Ints, Mask, indices
 from knockon.engine.core.outcomes import NOBODY
+from knockon.models.amendments import add_capital, check_receivers
 from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
+from knockon.models.baseline import after_baseline
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.choices import channel_is_on, fixed_alpha, kind_of, named_column
+from knockon.models.claims import Claims
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
-from knockon.models.network import Claims, ColumnsUsed, Network, layer_codes
+from knockon.models.network import ColumnsUsed, Network, layer_codes
 from knockon.models.portfolios import holders_in
 from knockon.models.recovery import at_stake
+from knockon.models.sized import Shock
+from knockon.models.unbuffered import Unbuffered
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.snapshot import Snapshot
@@ -24,11 +29,21 @@ from knockon.system.table import Table
 NO_EXPOSURES = "There are no exposures, so no stress can spread."
 
 
-def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Network:
+def ready_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capital: Sequence[Shock] = ()) -> Network:
+    """For scenarios to start from."""
+    return after_baseline(build_network(snapshot, model, layers, capital))
+
+
+def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capital: Sequence[Shock] = ()) -> Network:
+    """`capital` is added before anybody is found to have no buffer, so that it can bring a bank back."""
     remarks, table = Remarks(), snapshot.tables["agents"]
     layer = layer_codes(table.frame["layer"], layers)
     members = {name: inside for code, name in enumerate(layers) if (inside := layer == code).any()}
     buffer, buffer_columns = choose_buffers(table, members, model, remarks)
+    size = buffer  # weights stay as they were, but for a bank that is brought back
+    if capital:
+        table, added = add_capital(table, buffer, capital)
+        size, buffer = np.where(buffer > 0, buffer, buffer + added), buffer + added
     claims, alpha = _claims(snapshot, model, layers, layer, buffer, remarks)
     holders = holders_in(snapshot) if model.fire_sales else NOBODY
     insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, holders[layer[holders] >= 0], remarks)
@@ -37,32 +52,44 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Ne
     if len(rows) == 0:
         raise DataError(
             f"{table.name}: no agent is left{f' at {snapshot.date}' if snapshot.date else ''}. "
-            "Check --layers, and that the buffers are above 0."
+            "Check --layers, and that the buffers are above 0. --insolvent fail keeps those whose buffer is not."
         )
+    unbuffered = None
+    if insolvent.any():
+        unbuffered = Unbuffered.of(table, buffer_columns, np.arange(len(layer)), buffer, insolvent, claims).among(rows)
     if len(rows) < len(kept):
         place = places(rows, len(kept))
         claims = claims.where(kept[claims.creditor] & kept[claims.debtor])
         claims = claims._replace(creditor=place[claims.creditor], debtor=place[claims.debtor])
-        table, layer, buffer, insolvent = (
-            table.with_frame(table.frame[rows]),
-            layer[rows],
-            buffer[rows],
-            insolvent[rows],
-        )
+        table = table.with_frame(table.frame[rows])
+        layer, buffer, insolvent = layer[rows], buffer[rows], insolvent[rows]
         members = {name: inside[rows] for name, inside in members.items() if inside[rows].any()}
-    if insolvent.any():  # they start at default, so nothing can hit them
-        credit, funding = claims.credit * ~insolvent[claims.creditor], claims.funding * ~insolvent[claims.debtor]
-        claims = claims._replace(credit=credit, funding=funding)
-    weight, weight_columns = choose_weights(table, members, model, buffer, claims[:3], remarks)
+    weight, weight_columns = choose_weights(table, members, model, size[rows], claims[:3], remarks)
     columns = {name: ColumnsUsed(buffer_columns[name], weight_columns[name]) for name in members}
     for name, used in columns.items():
         remarks.note(f"Layer {name}: the buffer is {used.buffer or 'not given'}, and weights are by {used.value}.")
     if len(claims.amount) == 0 and not model.fire_sales:
         remarks.warn(NO_EXPOSURES)
     buffer = np.where(buffer > 0, buffer, 0.0)
-    return Network(
-        snapshot, model, table, rows, layers, layer, buffer, weight, insolvent, claims, columns, remarks, alpha
+    network = Network(
+        snapshot,
+        model,
+        table,
+        rows,
+        layers,
+        layer,
+        buffer,
+        weight,
+        insolvent,
+        claims,
+        columns,
+        remarks,
+        alpha,
+        unbuffered,
     )
+    if capital:
+        check_receivers(network, capital, added)
+    return network
 
 
 def _claims(

@@ -47,3 +47,12 @@ def funding_of(
             f"funding-cascade assumes {listed(assumed)}. The agents' columns {listed(list(_ASSUMED))} set those."
         )
     return Funding(Rows.of(withdrawals), surplus, floats(haircut), saleable, floats(buffer))
+
+
+def after_repaying(funding: Funding, withdrawn: Floats) -> Funding:
+    """The surplus goes first, and then assets at their haircut."""
+    short = np.maximum(withdrawn - funding.surplus, 0.0)
+    sold = np.divide(short, 1 - funding.haircut, out=np.zeros(len(short)), where=funding.haircut < 1)
+    return funding._replace(
+        surplus=np.maximum(funding.surplus - withdrawn, 0.0), saleable=np.maximum(funding.saleable - sold, 0.0)
+    )

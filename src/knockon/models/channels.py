@@ -8,7 +8,8 @@ import numpy as np
 from knockon.engine.core.kernel import TIE, Floats, Ints
 from knockon.engine.one.history import Path
 from knockon.models.catalogue import CREDIT, FUNDING, SALES
-from knockon.models.network import Claims, Network
+from knockon.models.claims import Claims
+from knockon.models.network import Network
 from knockon.system.schema import BANK, FIRM
 
 FIRE_SALES = "fire sales"

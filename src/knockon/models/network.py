@@ -11,7 +11,7 @@ import polars as pl
 from scipy import sparse
 
 from knockon.engine.core.graph import Graph, assemble
-from knockon.engine.core.kernel import Floats, Ints, Mask, floats, indices
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, floats, indices
 from knockon.engine.core.outcomes import Aggregator, Rule
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
@@ -19,10 +19,12 @@ from knockon.engine.one.clearing import Books
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.funding import Funding
 from knockon.models.balances import column_values, named_agents
-from knockon.models.cash import funding_of
+from knockon.models.cash import after_repaying, funding_of
 from knockon.models.choices import kind_of
+from knockon.models.claims import Claims
 from knockon.models.model import Model
 from knockon.models.portfolios import Portfolios
+from knockon.models.unbuffered import Unbuffered
 from knockon.support.errors import DataError
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
@@ -31,25 +33,25 @@ from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
 
 
-class Claims(NamedTuple):
-    """The exposure rows in use."""
-
-    creditor: Ints
-    debtor: Ints
-    amount: Floats
-    credit: Floats  # what the creditor loses if the debtor defaults
-    funding: Floats  # what the debtor loses if the creditor defaults
-    averted: Floats | None = None  # what collateral takes off `credit`
-
-    def where(self, chosen: Mask) -> "Claims":
-        return self if chosen.all() else Claims._make(None if values is None else values[chosen] for values in self)
-
-
 class Earlier(NamedTuple):
     """A shock that every scenario starts from, in buffers."""
 
     stress: Floats  # as the engine takes it: below 0 is income
     loss: Floats
+
+
+class Baseline(NamedTuple):
+    """What standing defaults have done before any shock. The network's own figures are what is left after it."""
+
+    buffer: Floats  # as in the data
+    weight: Floats
+    stress: Floats  # 1 for all who have failed
+    loss: Floats  # not capped at the buffer
+    passed: Floats
+    books: Books | None  # under clearing, before it
+    withdrawn: Floats | None = None  # from each, under the funding cascade
+    portfolios: Portfolios | None = None  # under fire sales, what is left
+    limits: tuple[Floats, Floats] | None = None  # and each agent's headroom and gearing
 
 
 class ColumnsUsed(NamedTuple):
@@ -69,11 +71,13 @@ class Network:
     layer: Ints
     buffer: Floats  # 0 for an agent that has none
     weight: Floats
-    failed: Mask
+    failed: Mask  # before any shock
     claims: Claims
     columns: dict[str, ColumnsUsed]  # by layer
     remarks: Remarks
     alpha: pl.DataFrame | None = None  # under `liquidity`: each exposure's α and its parts
+    unbuffered: Unbuffered | None = None  # those who are left out for want of a buffer, or have failed
+    baseline: Baseline | None = None
     lost: Floats | None = None  # capital taken off the buffers beforehand
     earlier: Earlier | None = None
     cheaper: Floats | None = None  # the share by which each asset's price has fallen already
@@ -90,6 +94,27 @@ class Network:
     @property
     def size(self) -> int:
         return len(self.layer)
+
+    @property
+    def whole_buffer(self) -> Floats:
+        """Before any baseline. Users give and read stress as a share of this."""
+        return self.buffer if self.baseline is None else self.baseline.buffer
+
+    def of_what_is_left(self, shares: Floats, agents: Ints) -> Floats:
+        """From shares of these agents' whole buffers."""
+        if self.baseline is None:
+            return shares
+        return np.minimum(shares / np.where(self.failed[agents], 1.0, 1 - self.baseline.stress[agents]), 1.0)
+
+    def of_the_whole(self, shares: Floats, agents: Ints | slice) -> Floats:
+        """The other way, for stress that is added."""
+        return shares if self.baseline is None else shares * (1 - self.baseline.stress[agents])
+
+    def with_baseline(self, stress: Floats, agents: Ints | slice) -> Floats:
+        """All the stress that these agents have, as a share of their whole buffers."""
+        if self.baseline is None:
+            return stress
+        return np.where(stress >= 1 - TIE, 1.0, self.baseline.stress[agents] + self.of_the_whole(stress, agents))
 
     @cached_property
     def as_losses(self) -> Claims:
@@ -119,21 +144,31 @@ class Network:
         )
         books = self._books() if rule == Rule.CLEARING else None
         funding = self._funding() if rule == Rule.FUNDING else None
-        market = self.portfolios.market(self.table, self.buffer, model, self.remarks) if model.fire_sales else None
-        common = floats(self.failed) if self.earlier is None else np.minimum(self.failed + self.earlier.stress, 1.0)
+        limits = None if self.baseline is None else self.baseline.limits
+        market = (
+            self.portfolios.market(self.table, self.buffer, model, self.remarks, limits) if model.fire_sales else None
+        )
+        common = (
+            floats(self.failed)
+            if self.earlier is None
+            else np.where(self.failed, 1.0, np.minimum(self.earlier.stress, 1.0))
+        )
         return Dynamics(
             split, Spectrum(split), rule, model.rounds, common, float(model.nonlinearity), books, funding, market
         )
 
     @cached_property
     def portfolios(self) -> Portfolios:
-        portfolios = Portfolios.of(self.snapshot, self.table, self.rows, self.remarks)
+        left = self.baseline and self.baseline.portfolios
+        portfolios = left or Portfolios.of(self.snapshot, self.table, self.rows, self.remarks)
         return portfolios if self.cheaper is None else portfolios.cheaper(self.cheaper)
 
     def _funding(self) -> Funding:
         lent = self.claims.where(self.claims.funding > 0)
         withdrawals = sparse.csr_array((lent.funding, lent[:2]), (self.size, self.size))
-        return funding_of(self.snapshot, self.table, self.model, withdrawals, self.buffer_left, self.remarks)
+        funding = funding_of(self.snapshot, self.table, self.model, withdrawals, self.buffer_left, self.remarks)
+        withdrawn = None if self.baseline is None else self.baseline.withdrawn
+        return funding if withdrawn is None else after_repaying(funding, withdrawn)
 
     @property
     def exhausted(self) -> Mask:
@@ -205,6 +240,10 @@ class Network:
 
     def _books(self) -> Books:
         """An agent with no buffer cannot be hit, so all that matters of it is whether it is told to default."""
+        common = np.zeros(self.size) if self.earlier is None else self.earlier.stress
+        if self.baseline is not None and (books := self.baseline.books) is not None:
+            books = replace(books, outside=books.outside - (0.0 if self.lost is None else self.lost * ~self.failed))
+            return books.written_down(self.baseline.passed, self.buffer_left, books.common + common)
         owed, known = self.owed(), self.buffer > 0
         debts, outside = owed.sum(axis=0), self.outside_assets(known, "Clearing")
         owes = np.where(known, column_values(self.table, "total_assets") - self.buffer, debts)
@@ -212,8 +251,7 @@ class Network:
         self._refuse(short, "total_assets less the buffer is below the debts in exposures", "Clearing")
         outside = np.where(known, outside - (0.0 if self.lost is None else self.lost), debts)
         recoveries = self.model.external_recovery, self.model.network_recovery
-        common = np.where(self.failed, np.inf, 0.0 if self.earlier is None else self.earlier.stress)
-        nobody = np.zeros(self.size, np.bool_)
+        common, nobody = np.where(self.failed, np.inf, common), np.zeros(self.size, np.bool_)
         return Books(owed, outside, np.maximum(owes, debts), self.buffer_left, *recoveries, common, nobody)
 
     @cached_property

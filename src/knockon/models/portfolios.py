@@ -46,6 +46,14 @@ def assets_in(snapshot: Snapshot) -> Table:
     return assets.with_frame(assets.frame.filter(pl.col("asset").is_in(held.frame["asset"].unique().implode())))
 
 
+def holdings_of(snapshot: Snapshot, rows: Ints) -> Sparse:
+    """These of the snapshot's agents × its assets."""
+    held, assets = snapshot.tables["holdings"].frame, assets_in(snapshot).frame
+    agent, amount = places(rows, snapshot.agents.height)[holders_in(snapshot)], held["amount"].to_numpy()
+    asset, kept = find_rows(held["asset"], assets["asset"]).to_numpy(), (agent >= 0) & (amount > 0)
+    return sparse.csr_array((amount[kept], (agent[kept], asset[kept])), (len(rows), assets.height))
+
+
 class Portfolios(NamedTuple):
     assets: Table
     amounts: Sparse  # agents × assets
@@ -53,13 +61,11 @@ class Portfolios(NamedTuple):
     @staticmethod
     def of(snapshot: Snapshot, agents: Table, rows: Ints, remarks: Remarks) -> "Portfolios":
         """`agents` take part, and `rows` is where they are in the snapshot."""
-        held, assets = snapshot.tables["holdings"], assets_in(snapshot)
-        agent, amount = places(rows, snapshot.agents.height)[holders_in(snapshot)], held.frame["amount"].to_numpy()
-        asset, kept = find_rows(held.frame["asset"], assets.frame["asset"]).to_numpy(), (agent >= 0) & (amount > 0)
-        if gone := int(((agent < 0) & (amount > 0)).sum()):
+        held, assets, amounts = snapshot.tables["holdings"], assets_in(snapshot), holdings_of(snapshot, rows)
+        is_gone = places(rows, snapshot.agents.height)[holders_in(snapshot)] < 0
+        if gone := int((is_gone & (held.frame["amount"].to_numpy() > 0)).sum()):
             remarks.note(f"{held.name}: {counted(gone, 'row')} left out with their agents.")
-        amounts = sparse.csr_array((amount[kept], (agent[kept], asset[kept])), (len(rows), assets.frame.height))
-        if not kept.any():
+        if amounts.nnz == 0:
             remarks.warn(f"{held.name} has no holdings of any agent that takes part, so no price matters.")
         whole = amounts.sum(axis=1)
         if (too_much := whole > column_values(agents, "total_assets") * (1 + 1e-9)).any():
@@ -75,13 +81,18 @@ class Portfolios(NamedTuple):
         """After each price has fallen by this share."""
         return self._replace(amounts=Rows.without_zeros(self.amounts @ sparse.diags_array(1 - fall)).matrix(len(fall)))
 
-    def market(self, agents: Table, buffer: Floats, model: Model, remarks: Remarks) -> Market:
+    def market(
+        self, agents: Table, buffer: Floats, model: Model, remarks: Remarks, limits: tuple[Floats, Floats] | None
+    ) -> Market:
+        """`limits` are every agent's headroom and gearing, if they no longer follow from its balance sheet."""
         holders = indices(np.flatnonzero(np.diff(self.amounts.indptr)))
-        own = agents.with_frame(agents.frame[holders])
-        headroom, limit = _limits(own, buffer[holders] > 0, model, remarks)
+        if limits is None:
+            headroom, limit = _limits(agents.with_frame(agents.frame[holders]), buffer[holders] > 0, model, remarks)
+            gearing = (limit - 1) * buffer[holders]
+        else:
+            headroom, gearing = (each[holders] for each in limits)
         impact, steepness = _impact(self.assets, model, remarks)
-        limits = buffer[holders], headroom, (limit - 1) * buffer[holders]
-        return Market.of(holders, self.amounts[holders], limits, impact, steepness)
+        return Market.of(holders, self.amounts[holders], (buffer[holders], headroom, gearing), impact, steepness)
 
 
 def _limits(holders: Table, standing: Mask, model: Model, remarks: Remarks) -> tuple[Floats, Floats]:

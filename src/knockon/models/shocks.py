@@ -218,6 +218,7 @@ def _read_scenarios(given: File | Frame, remarks: Remarks) -> tuple[Table, tuple
 def _applied(shares: Sparse, amounts: Sparse, network: Network) -> Applied:
     """Income stays at home: it comes off the agent's own losses, and only a share below 0 is a gain that travels."""
     shares, assumed = shares.minimum(1.0), (shares >= 1).astype(float)
+    shares.data = network.of_what_is_left(shares.data, shares.indices)
     stress, income = shares + amounts, sparse.csr_array(shares.shape)
     if (amounts.data < 0).any():
         if (ignored := amounts.minimum(0.0) * assumed).count_nonzero():

@@ -20,7 +20,7 @@ def sinking_matrix(
     The `merged` agents become the first of them, with their exposures and buffers added up.
     """
     vertex = np.arange(network.size) if merged is None else np.where(merged, merged.argmax(), np.arange(network.size))
-    buffer = np.bincount(vertex, network.buffer, network.size)
+    buffer = np.bincount(vertex, network.whole_buffer, network.size)
     inverse = np.divide(1.0, buffer, out=np.zeros(network.size), where=buffer > 0)
 
     def in_buffers(defaulter: Ints, loser: Ints, amount: Floats) -> Sparse:

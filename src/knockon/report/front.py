@@ -18,6 +18,7 @@ from knockon.report.parts import Figure, dates_of, summary_of, view_of
 from knockon.report.pdf import typeset
 from knockon.report.phrases import instability
 from knockon.report.renderer import render
+from knockon.report.standing import alerts
 from knockon.running.result import Result, picture_of, record_of, tables_always_in
 from knockon.running.verification import summarise
 from knockon.support.background import aside, wait_for
@@ -33,7 +34,7 @@ PICTURES = ("svg", "png", "pdf")
 
 def findings(result: Result) -> list[str]:
     date = dates_of(result)[-1]
-    return [*filter(None, [instability(result, date)]), *view_of(result).findings(result, date)]
+    return [*alerts(result, date), *filter(None, [instability(result, date)]), *view_of(result).findings(result, date)]
 
 
 def plot(result: Result, name: str | None) -> Chart:

@@ -15,6 +15,7 @@ from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, dates_of, listings_of, summary_of, view_of
 from knockon.report.phrases import buffers_in_words, instability, number
 from knockon.report.renderer import chart_library
+from knockon.report.standing import alerts
 from knockon.report.summary import Summary
 from knockon.report.tables import PageTable, page_table
 from knockon.running.result import Result, record_of
@@ -42,6 +43,7 @@ _SHORT_TITLES = {
 
 class _Statement(NamedTuple):
     date: str
+    standing: list[str]
     alert: str | None
     findings: list[str]
 
@@ -77,7 +79,7 @@ def _prose(text: str) -> Markup:
 
 def render_page(result: Result) -> str:
     dates = dates_of(result)[-_MOST_DATES:]
-    drawn: list[str] = []
+    drawn = [alert for date in dates for alert in alerts(result, date)]
     sections = [_part(name, part, dates, drawn) for name, part in result.parts.items()]
     return (
         templates()
@@ -112,7 +114,7 @@ def render_fragment(result: Result) -> str:
         .get_template("fragment.html")
         .render(
             title=view.title(result),
-            alert=instability(result, date),
+            alerts=filter(None, [*alerts(result, date), instability(result, date)]),
             findings=view.findings(result, date),
             tables=[page_table(listing, [date], 10) for listing in listings_of(result) if listing.in_terminal],
             warnings=result.warnings,
@@ -136,7 +138,7 @@ def _part(name: str, result: Result, dates: Dates, drawn: list[str]) -> _Section
         sentence = (
             f"This section could not be drawn ({type(error).__name__}: {error}). Its tables are in the folder {name}."
         )
-        return _Section(short, view_of(result).title(result), [""], [_Statement("", None, [sentence])], [], [])
+        return _Section(short, view_of(result).title(result), [""], [_Statement("", [], None, [sentence])], [], [])
 
 
 def _summary(result: Result) -> Summary | None:
@@ -150,7 +152,7 @@ def _summary(result: Result) -> Summary | None:
 def _section(name: str, result: Result, dates: Dates, rows: int, drawn: list[str]) -> _Section:
     view, own = view_of(result), dates_of(result)
     dates = [date for date in dates if date in own] or own[-1:]
-    # Several analyses of a study draw the same network. Once is enough.
+    # Several analyses of a study draw the same network, and have the same alerts. Once is enough.
     figures = [figure for figure in view.figures(result) if figure.name != "network" or figure.title not in drawn]
     drawn += [figure.title for figure in figures]
     return _Section(
@@ -158,7 +160,12 @@ def _section(name: str, result: Result, dates: Dates, rows: int, drawn: list[str
         title=view.title(result),
         dates=[str(date or "") for date in dates],
         statements=[
-            _Statement(str(date or ""), instability(result, date), view.findings(result, date))
+            _Statement(
+                str(date or ""),
+                [alert for alert in alerts(result, date) if alert not in drawn],
+                instability(result, date),
+                view.findings(result, date),
+            )
             for date in ([] if result.parts else dates)  # a study has its summary instead
         ],
         figures=[_Exhibit(figure, specification(partial(figure.draw, dates))) for figure in figures],

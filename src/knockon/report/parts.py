@@ -21,7 +21,7 @@ _Result = TypeVar("_Result", bound=Result, contravariant=True)
 MOST_ROWS, MOST_BANKS = 200, 20_000  # of one date, in a table of a page
 _AMOUNTS = {
     *("amount", "book_gain", "buffer", "capital_lost", "claims", "cut", "debts", "direct_loss", "gross_loss"),
-    *("injection", "loss", "pays", "short_term", "shortfall"),
+    *("injection", "loss", "pays", "short_term", "shortfall", "owes", "lent"),
     *("both", "fire_sale_loss", "held", "interaction", "network", "overlap", "sales", "sold"),
     *("es_contribution", "es_fall", "first_round_error", "first_round_loss", "standard_error"),
 }
@@ -80,6 +80,12 @@ def summary_of(result: Result) -> Summary | None:
 def listings_of(result: Result) -> list[Listing]:
     """The view's listings, with the unit over each column of amounts."""
     listings = view_of(result).listings(result)
+    if result.no_buffer is not None:
+        in_percent = result.no_buffer.with_columns(pl.col("ratio", "minimum_ratio") * 100)
+        columns = headings("id name layer cause missing agents", ratio="Ratio, %", minimum_ratio="Minimum, %")
+        listings.append(
+            Listing("With no buffer before any shock", in_percent, columns | headings("shortfall owes lent"))
+        )
     if not (unit := result.options.get("unit")):
         return listings
 

@@ -9,10 +9,11 @@ from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS
 from knockon.report.parts import When, first
 from knockon.running.result import Result
-from knockon.support.wording import counted, listed
+from knockon.support.wording import counted, listed, printable
 from knockon.system.schema import BANK, FIRM
 
 RISK_UNIT = "weighted mean stress"
+_LONGEST_NAME = 80
 _NO_UNIT = "the data's currency"
 
 
@@ -30,7 +31,11 @@ def number(value: object) -> str:
 
 
 def money(result: Result, amount: float) -> str:
-    return " ".join(filter(None, [number(amount), result.options.get("unit")]))
+    return amount_in(result.options.get("unit"), amount)
+
+
+def amount_in(unit: object, amount: float) -> str:
+    return f"{number(amount)} {unit}" if unit else number(amount)
 
 
 def in_unit(result: Result, title: str) -> str:
@@ -48,6 +53,22 @@ def percent(share: float) -> str:
     if abs(share) < 1e-6:
         return f"{100 * share:.1e}%"
     return f"{share:,.{max(1 if abs(share) < 1 else 0, 1 - math.floor(math.log10(abs(100 * share))))}%}"
+
+
+def as_ratio(share: float, places: int = 2) -> str:
+    return f"{share + 0:,.{places}%}".replace("-", "−")
+
+
+def with_places(*shares: float) -> list[str]:
+    """Ratios, with a second decimal if one would hide a difference."""
+    places = 1 if len({as_ratio(share, 1) for share in shares}) == len(set(shares)) else 2
+    return [as_ratio(share, places) for share in shares]
+
+
+def short(name: str) -> str:
+    """Enough for a sentence."""
+    name = " ".join(printable(name).split())
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
 
 
 def plural(layer: str) -> str:

@@ -7,7 +7,7 @@ from knockon.analyses.stress import StressResult
 from knockon.models.catalogue import FUNDING
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Chosen, Figure, Listing, When, at, first, headings, heads, labelled, largest
-from knockon.report.phrases import agents_of, money, plural, tied
+from knockon.report.phrases import agents_of, as_ratio, money, plural, tied
 from knockon.running.ratios import DIRECT
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
@@ -27,10 +27,6 @@ def _of_layer(result: Tested, table: pl.DataFrame | None) -> pl.DataFrame:
     if table is None or result.ratios is None or result.ratios.is_empty():
         return pl.DataFrame(schema={"date": pl.Date, "scenario": pl.String})
     return table.filter(layer=result.ratios["layer"][0])
-
-
-def as_ratio(share: float, places: int = 2) -> str:
-    return f"{share + 0:,.{places}%}".replace("-", "−")
 
 
 def _points(share: float) -> str:

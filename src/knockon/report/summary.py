@@ -39,3 +39,4 @@ class Summary:
     topics: Sequence[Topic]
     assumptions: Sequence[str]
     key_figures: Sequence[tuple[str, str]] = field(default_factory=list)  # each figure, and what it is
+    alerts: Sequence[str] = ()  # which come before all else

@@ -10,6 +10,7 @@ from rich.text import Text
 
 from knockon.report.parts import Listing, When, at, dates_of, listings_of, view_of
 from knockon.report.phrases import instability, number
+from knockon.report.standing import alerts
 from knockon.running.result import Result, record_of
 
 _ROWS = 10
@@ -23,7 +24,7 @@ def plain(text: object, style: str = "") -> Text:
 def summary(result: Result, width: int) -> Group:
     view, dates = view_of(result), dates_of(result)
     lines: list[RenderableType] = []
-    if alert := instability(result, dates[-1]):
+    for alert in filter(None, [*alerts(result, dates[-1]), instability(result, dates[-1])]):
         lines += [plain(alert, "bold red"), ""]
     lines.append(
         plain(f"{view.title(result)} ({', '.join(context(result))})" if context(result) else view.title(result), "bold")

@@ -37,7 +37,7 @@ _OWN_WORDS = {
         "network",
     ),
     *("other", "phase", "side", "status", "term", "test", "variable", "weight_from"),
-    *("breach", "capital_from", "denominator_from"),
+    *("breach", "capital_from", "denominator_from", "missing", "case"),
 }
 _OWN_OPTIONS = {
     *("analysis", "average_by", "balance", "buffer", "by", "channel_off", "channel_on", "date", "insolvent", "layers"),

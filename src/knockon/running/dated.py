@@ -9,7 +9,7 @@ import polars as pl
 
 from knockon.engine.core.kernel import Ints
 from knockon.models.network import ColumnsUsed
-from knockon.running.result import Tables
+from knockon.running.result import Start, Tables
 from knockon.support.errors import OptionError
 from knockon.support.wording import Remarks, listed, quoted
 
@@ -27,6 +27,7 @@ class Dated(Generic[_Output]):
     columns: dict[str, ColumnsUsed] = field(default_factory=dict)
     unmatched: set[str] = field(default_factory=set)
     rows: Ints | None = None  # of the agents that took part, where a model chose them
+    start: Start | None = None
 
 
 def stack(parts: Sequence[Dated[_Tables | None]]) -> _Tables:
@@ -47,7 +48,7 @@ def tell_unmatched(parts: Sequence[Dated[object]], remarks: Remarks) -> None:
     if never := sorted(set.intersection(*(part.unmatched for part in parts))):
         raise OptionError(
             f"{listed([quoted(who) for who in never])} matches only agents that are left out, by --layers or for "
-            "want of a buffer. Change --layers, --buffer or --insolvent."
+            "want of a buffer. Change --layers or --buffer, or use --insolvent fail to see what their default does."
         )
     remarks.add_dated(
         [(part.date, Remarks([f"{quoted(who)} matches nobody." for who in sorted(part.unmatched)])) for part in parts]

@@ -22,6 +22,7 @@ from knockon.running.dated import Dated, tell_unmatched
 from knockon.running.options import SaleOptions
 from knockon.running.paths import Followed, follow_all, follow_applied
 from knockon.running.ratios import Capital
+from knockon.running.result import Start
 from knockon.running.run import start
 from knockon.support.errors import OptionError
 from knockon.support.options import Amounts, Pairs
@@ -59,6 +60,7 @@ class Desk:
     network: Network
     unit: str | None
     warnings: list[str]
+    start: Start
 
     @staticmethod
     def of(system: Data, options: SaleOptions, add_capital: Amounts | None, exposure: Pairs | None) -> "Desk":
@@ -67,9 +69,10 @@ class Desk:
             run.check_model()
             run.snapshots = run.snapshots[-1:]
             run.expect("Exploring", {}, "Choose fewer layers with --layers.")
-            network = run.amend(add_capital, exposure).with_capital(run.network(run.snapshots[-1]))
+            run.amend(add_capital, exposure)
+            network = run.network(run.snapshots[-1])
             tell_unmatched([Dated(network.date, None, run.remarks, unmatched=network.unmatched)], run.remarks)
-            desk = Desk(run.contents, network, run.unit, run.remarks.warnings)
+            desk = Desk(run.contents, network, run.unit, run.remarks.warnings, run.starts.get(network.date, Start()))
             _ = desk.solvers, desk.among, desk.known, desk.capital, desk.counts_funding
             run.remarks.add(network.remarks)
             return desk
@@ -98,7 +101,9 @@ class Desk:
         network = self.network
         if network.size <= ALL_WATCHED:
             return indices(np.arange(network.size))
-        is_watched = np.any([network.inside(layer) for layer in (self.main_layer, *self.capital.supervised)], axis=0)
+        is_watched = np.any(
+            [network.inside(layer) for layer in (self.main_layer, *self.capital.levels.supervised)], axis=0
+        )
         others = [
             np.argsort(-size * ~is_watched)[:_OTHERS_WATCHED] for size in (network.weight, network.aggregator.onward)
         ]
@@ -183,6 +188,7 @@ class Desk:
         stress, buffer = np.minimum(initial + end.arriving, 1.0), network.buffer[watched]
         stress[stress >= 1 - TIE] = 1.0
         direct, gross = buffer * self._of_watched(Rows.of(applied.direct)), buffer * end.arriving
+        initial, stress = (network.with_baseline(each, watched) for each in (initial, stress))
         figures = {"initial": initial, "stress": stress, "defaulted": (stress == 1) | end.failed}
         agents = self.known.hstack(pl.DataFrame(figures | {"direct_loss": direct, "gross_loss": gross}))
         agents = agents.hstack(self.capital.columns(watched, direct, gross))
@@ -190,7 +196,7 @@ class Desk:
             applied=applied,
             systemic_risk=float(self.aggregator.risks(end.sums).sum()),
             losses=self.aggregator.losses(end.sums),
-            direct_defaults=at_start,
+            direct_defaults=at_start - self._always_in_default,
             defaults=end.at_default - at_start,
             is_limit=end.is_limit,
             agents=agents,

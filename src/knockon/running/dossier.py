@@ -64,7 +64,8 @@ def victims(followed: Followed) -> Listed:
     """In one scenario. Losses stop at the buffer."""
     network, path = followed.network, followed.paths[0]
     failed = floats(path.failed & (path.initial < 1 - TIE))
-    return _listed(network, np.arange(network.size), loss=network.buffer * path.added, share=path.added, failed=failed)
+    share = network.of_the_whole(path.added, slice(None))
+    return _listed(network, np.arange(network.size), loss=network.buffer * path.added, share=share, failed=failed)
 
 
 def threats(network: Network, agent: int, workers: Workers) -> Listed:
@@ -80,8 +81,8 @@ def threats(network: Network, agent: int, workers: Workers) -> Listed:
         arriving[batch] = ends.stress[:, 0] - dynamics.common[agent]
         failed[batch] = (ends.stress[:, 0] >= 1 - TIE) | ends.illiquid[:, 0]
         tried += len(batch)
-    everyone = np.arange(network.size)
-    return _listed(network, everyone, loss=arriving * network.buffer[agent], share=arriving, failed=failed)
+    loss, share = arriving * network.buffer[agent], network.of_the_whole(arriving, indices([agent]))
+    return _listed(network, np.arange(network.size), loss=loss, share=share, failed=failed)
 
 
 def _most_harm(network: Network, agent: int) -> Floats:

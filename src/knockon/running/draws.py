@@ -148,6 +148,7 @@ class Draws:
             if part.losses is not None:
                 kept[block.span] = part.losses
         figures = Figures._make(np.concatenate(columns) for columns in zip(*parts, strict=True))
+        figures = figures._replace(direct_defaults=figures.direct_defaults - np.count_nonzero(network.failed))
         default_chance, contagious = np.minimum(totals, 1.0)
         return Draws(strata, figures, default_chance, contagious, drawer, blocks, kept, workers)
 

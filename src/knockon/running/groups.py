@@ -35,19 +35,23 @@ class Groups:
             if not named["scenario"].is_sorted():
                 order = named["scenario"].arg_sort()
                 named, members = named[order], members[order.to_numpy()]
-            return Groups(named.to_dict(), Rows.one_each(members, float(level)))
+            return Groups(named.to_dict(), _at_level(network, Rows.one_each(members, float(level))))
         names, group = group_codes(agents[by], chosen)
         if blank := int((chosen & (group < 0)).sum()):
             network.remarks.note(f"{by} is blank for {counted(blank, 'agent')}, which form no group.")
         members = np.flatnonzero(group >= 0)
         members = members[np.argsort(group[members], kind="stable")]
         starts = np.concatenate([[0], np.bincount(group[members], minlength=len(names)).cumsum()])
-        shocks = Rows(indices(starts), indices(members), np.full(len(members), float(level)))
+        shocks = _at_level(network, Rows(indices(starts), indices(members), np.full(len(members), float(level))))
         return Groups({"scenario": names.alias("scenario")}, shocks)
 
     @property
     def count(self) -> int:
         return len(self.shocks.starts) - 1
+
+
+def _at_level(network: Network, shocks: Rows) -> Rows:
+    return shocks._replace(values=network.of_what_is_left(shocks.values, shocks.columns))
 
 
 def at_levels(groups: Rows, levels: Floats) -> Rows:

@@ -29,7 +29,7 @@ def contagion_index(network: Network, groups: Groups, banks: Ints, totals: Total
     if len(banks) == 0 or totals.own_loss is None:
         return pl.repeat(None, groups.count, dtype=pl.Float64, eager=True).alias("contagion_index")
     members = groups.shocks._replace(values=np.ones(len(groups.shocks.values))).matrix(network.size)
-    buffer = network.buffer * network.inside(BANK)
+    buffer = network.whole_buffer * network.inside(BANK)
     has_others = members @ (buffer > 0) < np.count_nonzero(buffer)
     loss = np.maximum(totals.losses[:, network.layers.index(BANK)] - totals.own_loss, 0.0)
     index = np.divide(100 * loss, buffer.sum() - members @ buffer, out=np.full(groups.count, np.nan), where=has_others)
@@ -47,10 +47,12 @@ def banks_table(network: Network, groups: Groups, banks: Ints, totals: Totals) -
         identities(network.agents)[banks]
         .drop("layer")
         .with_columns(
-            vulnerability_index=pl.Series(100 * harm.total / np.where(scenarios, scenarios, np.nan), nan_to_null=True),
+            vulnerability_index=pl.Series(
+                100 * network.of_the_whole(harm.total, banks) / np.where(scenarios, scenarios, np.nan), nan_to_null=True
+            ),
             hazard=harm.defaults,
             worst_scenario=groups.names["scenario"].gather(worst),
-            worst_stress=harm.worst,
+            worst_stress=network.of_the_whole(harm.worst, banks),
             scenarios=scenarios,
         )
         .sort(-pl.col("vulnerability_index"), "id", nulls_last=True)

@@ -29,7 +29,7 @@ def summary_table(network: Network) -> pl.DataFrame:
         "spectral_radius": spectrum.radius,
         "stable": spectrum.stable,
         "drivers": main,
-        **{f"buffer_{layer}": network.buffer[network.inside(layer)].sum() for layer in network.layers},
+        **{f"buffer_{layer}": network.whole_buffer[network.inside(layer)].sum() for layer in network.layers},
     }
     warn_if_unstable(network)
     return pl.DataFrame([row], schema_overrides={"drivers": pl.String})
@@ -60,7 +60,7 @@ def scenarios_table(network: Network, names: dict[str, pl.Series], totals: Total
         "defaults": totals.defaults,
         "status": status,
         "direct_loss": totals.direct_loss,
-        "direct_defaults": totals.direct_defaults,
+        "direct_defaults": totals.direct_defaults - np.count_nonzero(network.failed),
         "gross_loss": totals.gross_loss,
         **losses,
     }

@@ -240,7 +240,8 @@ def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Pat
 def _agents_table(network: Network, scenario: str, path: Path, rows: Ints | slice) -> pl.DataFrame:
     stress = np.minimum(path.initial[rows] + path.added[rows], 1.0)
     stress[stress >= 1 - TIE] = 1.0
-    figures = {"initial": path.initial[rows], "stress": stress, "loss": network.buffer[rows] * path.added[rows]}
+    initial, stress = (network.with_baseline(each, rows) for each in (path.initial[rows], stress))
+    figures = {"initial": initial, "stress": stress, "loss": network.buffer[rows] * path.added[rows]}
     if (books := network.dynamics.books) is not None:
         figures |= {"owes": books.owes[rows], "pays": books.owes[rows] * (1 - path.passed[rows])}
     known = identities(network.agents)[rows].to_dict()

@@ -93,6 +93,6 @@ def _reach(network: Network, shown: Ints) -> list[list[float]]:
     """The stress that each shown agent's default adds to each other one, through the whole network."""
     count, shocks = len(shown), Rows.one_each(shown)
     stress = follow_watched(network.dynamics, shocks, network.aggregator.watching(shown), Workers()).stress
-    stress = (np.minimum(stress, 1.0) - network.dynamics.common[shown]) * (1 - np.eye(count))
+    stress = network.of_the_whole(np.minimum(stress, 1.0) - network.dynamics.common[shown], shown) * (1 - np.eye(count))
     stress[stress < np.sort(stress, axis=1)[:, [-min(count, _MOST_REACHED)]]] = 0.0
     return [[int(a), int(b), round(float(stress[a, b]), 3)] for a, b in np.argwhere(stress >= _FAINTEST_REACH)]

@@ -79,6 +79,7 @@ class Sheets(NamedTuple):
     buffer: Vector
     external_recovery: float
     network_recovery: float
+    failing: Vector  # in a baseline already
 
 
 def payments(sheets: Sheets, shock: Vector) -> Iterator[Round]:
@@ -88,7 +89,8 @@ def payments(sheets: Sheets, shock: Vector) -> Iterator[Round]:
     while True:
         receipts = sheets.claims @ (1 - unpaid)
         part = _ratio(sheets.external_recovery * outside + sheets.network_recovery * receipts, sheets.owes)
-        unpaid = np.where(told, 1, np.where(outside + receipts >= sheets.owes * (1 - 1e-12), 0, 1 - part))
+        pays = np.where(sheets.failing, part >= 1 - 1e-12, outside + receipts >= sheets.owes * (1 - 1e-12))
+        unpaid = np.where(told, 1, np.where(pays, 0, 1 - part))
         yield Round(np.where(sheets.buffer > 0, _ratio(sheets.claims @ unpaid, sheets.buffer), 0.0), unpaid)
 
 

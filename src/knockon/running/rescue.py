@@ -65,7 +65,7 @@ class Rescue:
         risk, direct, defaults = np.mean(
             list(self._workers.map_here(lambda one: one.solve(dilution), self._exact)), axis=0
         )
-        return Effect(float(risk), float(risk + direct), float(defaults))
+        return Effect(float(risk), float(risk + direct), float(defaults - self._network.failed.sum()))
 
     def objective(self, injection: Floats) -> float:
         return self.effect(injection).objective

@@ -63,12 +63,23 @@ class Tables:
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
-        named = {column.name: getattr(self, column.name) for column in fields(self)}
+        last = Start.__annotations__
+        named = {
+            each.name: getattr(self, each.name) for each in sorted(fields(self), key=lambda each: each.name in last)
+        }
         return {name: table for name, table in named.items() if isinstance(table, pl.DataFrame)}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result(Tables):
+class Start(Tables):
+    """What is amiss before any shock. Every result has these tables, where there is anything to tell."""
+
+    no_buffer: pl.DataFrame | None = None
+    baseline: pl.DataFrame | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result(Start):
     """Tables are attributes, as polars frames. docs/commands.md lists each analysis's tables and columns."""
 
     command: ClassVar[str]

@@ -14,7 +14,7 @@ from knockon.engine.core.kernel import Ints
 from knockon.files.reading.load import Data, as_system
 from knockon.files.reading.sources import not_read
 from knockon.models.amendments import Amendments
-from knockon.models.building import build_network
+from knockon.models.building import build_network, ready_network
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
@@ -23,10 +23,12 @@ from knockon.models.network import ColumnsUsed, Network, ordered_layers
 from knockon.models.portfolios import assets_in, impact_of, require_tables
 from knockon.models.recovery import point_to_columns
 from knockon.models.shocks import Given, Shocks
+from knockon.models.sized import Shock
 from knockon.running.dated import Dated, stack, tell_unmatched
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_fire_sales, refuse_others, resolve_model
-from knockon.running.result import Population, Record, Result, Subjects, Tables
+from knockon.running.result import Population, Record, Result, Start, Subjects, Tables
 from knockon.running.shelf import Shelf
+from knockon.running.standing import start_of
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
 from knockon.support.options import Amounts, DateOptions, Pairs, Prices
@@ -39,6 +41,7 @@ from knockon.system.system import contents_of
 _Output = TypeVar("_Output")
 _Tables = TypeVar("_Tables", bound=Tables)
 _Result = TypeVar("_Result", bound=Result)
+_Builder = Callable[[Snapshot, Model, Sequence[str]], Network]
 
 # Above this size a date has enough scenarios to keep all threads busy, and two dates at once would double memory.
 _SMALL_DATE = 50_000
@@ -62,6 +65,8 @@ class Run:
     columns: dict[str, ColumnsUsed] = field(default_factory=dict)
     seed: int | None = None
     populations: list[Population] = field(default_factory=list)  # for anonymising
+    starts: dict[dt.date | None, Start] = field(default_factory=dict)  # of the first network at each date
+    capital: Sequence[Shock] = ()  # that is added
 
     @property
     def dates(self) -> list[dt.date | None]:
@@ -117,7 +122,7 @@ class Run:
         self.snapshots = [amendments.with_claims(snapshot, self.remarks) for snapshot in self.snapshots]
         amended = {snapshot.date: snapshot for snapshot in self.snapshots}
         history = [amended.get(snapshot.date, snapshot) for snapshot in self.contents.snapshots]
-        self.contents = replace(self.contents, snapshots=history)
+        self.contents, self.capital = replace(self.contents, snapshots=history), amendments.capital
         return amendments
 
     def prices(self, price_shock: Prices | None) -> Shocks | None:
@@ -143,8 +148,8 @@ class Run:
         return [name for name in self.contents.history.unread if all(name != each["name"] for each in self.inputs)]
 
     def network(self, snapshot: Snapshot) -> Network:
-        network = build_network(self._with_history(snapshot), self.model, self.layers)
-        self._took_part(snapshot, network.rows)
+        network = ready_network(self._with_history(snapshot), self.model, self.layers, self.capital)
+        self._took_part(snapshot, network.rows, start_of(network))
         return network
 
     def over_dates(self, analyse: Callable[[Network, Workers], _Tables]) -> _Tables:
@@ -154,8 +159,11 @@ class Run:
     def at_each_date(self, analyse: Callable[[Network, Workers], _Output]) -> list[Dated[_Output]]:
         self.check_model()
         snapshots = [self._with_history(snapshot) for snapshot in self.snapshots]
-        # Several dates may go to a cluster, and a shelf must stay here.
-        build = self.shelf.network if self.shelf is not None and len(snapshots) == 1 else build_network
+        build: _Builder = partial(ready_network, capital=self.capital)
+        if "model" not in self.takes:  # so nothing spreads, and there is no baseline
+            build = build_network
+        elif self.shelf is not None and len(snapshots) == 1:  # several may go to a cluster, and a shelf must stay here
+            build = self.shelf.network
         return self.at_each_snapshot(partial(_on_network, build, analyse, self.model, self.layers), snapshots)
 
     def check_model(self) -> None:
@@ -177,10 +185,12 @@ class Run:
         tell_unmatched(parts, self.remarks)
         self.columns = parts[-1].columns
         for snapshot, part in zip(snapshots, parts, strict=True):
-            self._took_part(snapshot, part.rows)
+            self._took_part(snapshot, part.rows, part.start)
         return parts
 
-    def _took_part(self, snapshot: Snapshot, rows: Ints | None) -> None:
+    def _took_part(self, snapshot: Snapshot, rows: Ints | None, start: Start | None) -> None:
+        if start is not None:
+            self.starts.setdefault(snapshot.date, start)
         is_everybody = rows is None or np.array_equal(rows, np.arange(snapshot.agents.height))
         self.populations.append(Population(snapshot.date, snapshot.agents, None if is_everybody else rows))
 
@@ -193,7 +203,11 @@ class Run:
         remarks = frozenset([*said.warnings, *said.notes, not_read(self._unread())])
         populations = self.populations or [Population(each.date, each.agents) for each in self.snapshots]
         subjects = Subjects(self.contents.agents, remarks, populations)
-        return replace(result, _record=self.record(own), _subjects=subjects)
+        starts = [Dated(date, self.starts[date], Remarks()) for date in self.dates if date in self.starts]
+        start = stack(starts) if starts else Start()
+        return replace(
+            result, no_buffer=start.no_buffer, baseline=start.baseline, _record=self.record(own), _subjects=subjects
+        )
 
     def record(self, own: Mapping[str, object]) -> Record:
         history, model = self.contents.history, asdict(self.model)
@@ -235,7 +249,7 @@ def _at_date(
 
 
 def _on_network(
-    build: Callable[[Snapshot, Model, Sequence[str]], Network],
+    build: _Builder,
     analyse: Callable[[Network, Workers], _Output],
     model: Model,
     layers: list[str],
@@ -243,8 +257,8 @@ def _on_network(
     workers: Workers,
 ) -> Dated[_Output]:
     network = build(snapshot, model, layers)
-    output = analyse(network, workers)
-    return Dated(snapshot.date, output, network.remarks, network.columns, network.unmatched, network.rows)
+    output, start = analyse(network, workers), start_of(network)
+    return Dated(snapshot.date, output, network.remarks, network.columns, network.unmatched, network.rows, start)
 
 
 @contextmanager

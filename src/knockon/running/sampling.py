@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from knockon.models.building import build_network
+from knockon.models.building import ready_network
 from knockon.models.choices import needs_history
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
@@ -19,6 +19,7 @@ from knockon.running.dated import Dated, stack
 from knockon.running.measures import money_last
 from knockon.running.result import Result
 from knockon.running.run import Run
+from knockon.running.standing import start_of
 from knockon.support.errors import OptionError
 from knockon.support.validation import flag, require_count
 from knockon.support.wording import Remarks
@@ -112,7 +113,7 @@ def _bands_at(job: _Job, snapshot: Snapshot, workers: Workers) -> Dated[BandsRes
         agents = agents.with_columns(pl.col(pl.Float64) / count).rename({"defaulted": "default_chance"})
         agents = agents.sort("scenario", -pl.col("default_chance"), "id")
     output = BandsResult(scenarios=_bands(samples), agents=agents, samples=samples, networks=pl.DataFrame(networks))
-    return Dated(snapshot.date, output, remarks, drawn.columns, drawn.unmatched, drawn.rows)
+    return Dated(snapshot.date, output, remarks, drawn.columns, drawn.unmatched, drawn.rows, drawn.start)
 
 
 class _NetworkRow(NamedTuple):
@@ -127,13 +128,14 @@ def _sample(shared: tuple[Estimator, _Job, Workers], number: int) -> Dated[tuple
     snapshot = estimator.draw(number, remarks := Remarks())
     if needs_history(job.model):
         snapshot = with_history(snapshot, [snapshot])
-    network = build_network(snapshot, job.model, job.layers)
+    network = ready_network(snapshot, job.model, job.layers)
     scenarios, agents = job.analyse(network, workers)
     sample = Sample(scenarios.select(pl.lit(number + 1).alias("sample"), pl.exclude("persistent_from")), agents)
     spectrum = network.dynamics.spectrum
     row = _NetworkRow(number + 1, network.count_pairs(), spectrum.radius, spectrum.stable)
     remarks.add(network.remarks)
-    return Dated(snapshot.date, (sample, row), remarks, network.columns, network.unmatched, network.rows)
+    start = start_of(network, is_estimated=True) if number == job.sampling.samples - 1 else None
+    return Dated(snapshot.date, (sample, row), remarks, network.columns, network.unmatched, network.rows, start)
 
 
 def _add(total: pl.DataFrame | None, more: pl.DataFrame | None) -> pl.DataFrame | None:

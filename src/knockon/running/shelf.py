@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from knockon.models.building import build_network
+from knockon.models.building import ready_network
 from knockon.models.model import Model
 from knockon.models.network import Network
 from knockon.system.snapshot import Snapshot
@@ -15,7 +15,7 @@ class Shelf:
 
     def network(self, snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Network:
         if snapshot is not self._snapshot or model != self._model:
-            return build_network(snapshot, model, layers)
+            return ready_network(snapshot, model, layers)
         if self._network is None:
-            self._network = build_network(snapshot, model, layers)
+            self._network = ready_network(snapshot, model, layers)
         return self._network.shared()

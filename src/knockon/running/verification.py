@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Ints
+from knockon.engine.core.kernel import Floats, Ints, floats
 from knockon.engine.core.market import Impact
 from knockon.engine.core.outcomes import Rule, shock_vector
 from knockon.models.network import Network
@@ -123,7 +123,7 @@ def _relative(found: float, expected: float, scale: float) -> float:
 def _rounds_of(network: Network, shock: Floats, start: Floats) -> Iterator[plain.Round]:
     v, dynamics = network.vulnerability, network.dynamics
     if (books := dynamics.books) is not None:
-        recoveries = books.external_recovery, books.network_recovery
+        recoveries = books.external_recovery, books.network_recovery, floats(books.failing)
         sheets = plain.Sheets(books.claims, books.outside, books.owes, books.buffer, *recoveries)
         return plain.payments(sheets, books.common + np.where(shock >= 1, np.inf, shock))
     if (funding := dynamics.funding) is not None:

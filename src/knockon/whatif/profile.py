@@ -5,8 +5,7 @@ import numpy as np
 from knockon.models.catalogue import FUNDING
 from knockon.models.choices import is_differential
 from knockon.models.shocks import Given
-from knockon.report.phrases import number, percent, plural
-from knockon.report.ratios import as_ratio
+from knockon.report.phrases import as_ratio, number, percent, plural
 from knockon.running import dossier
 from knockon.running.chains import chains_table
 from knockon.running.dossier import Listed

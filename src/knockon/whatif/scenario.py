@@ -10,8 +10,9 @@ from knockon.analyses.stress import stress
 from knockon.files.writing.tables import write_csv
 from knockon.report.losses import STARTS_IN_DEFAULT
 from knockon.report.parts import labelled
-from knockon.report.phrases import number, plural
-from knockon.report.ratios import as_ratio, ratio_in_words
+from knockon.report.phrases import as_ratio, number, plural
+from knockon.report.ratios import ratio_in_words
+from knockon.report.standing import Standing
 from knockon.running.desk import Answer, Desk
 from knockon.running.spread import spread_of
 from knockon.support.untyped import Json, Row
@@ -28,7 +29,9 @@ _UNSTABLE = "This system is unstable: any shock that reaches its unstable part, 
 def scenario(session: Session, question: Question, workers: Workers) -> Json:
     desk = session.desk(question, workers)
     answer = desk.answer(question.given, workers)
-    alerts = [_UNSTABLE] if desk.is_unstable and desk.network.model.rounds is None else []
+    alerts = _standing(desk)
+    if desk.is_unstable and desk.network.model.rounds is None:
+        alerts.append(_UNSTABLE)
     if not answer.is_limit:
         alerts.append("More loss is still to come: these figures are not the limit.")
     notes = [_FUNDING] if desk.counts_funding else []
@@ -44,6 +47,13 @@ def scenario(session: Session, question: Question, workers: Workers) -> Json:
         "network": network_rows(spread_of(desk, answer)),
         "command": session.command(question),
     }
+
+
+def _standing(desk: Desk) -> list[str]:
+    if desk.start.no_buffer is None:
+        return []
+    options = {"unit": desk.unit, "insolvent": desk.network.model.insolvent}
+    return Standing(desk.start.no_buffer, desk.start.baseline, options).alerts()
 
 
 def _outcome(desk: Desk, answer: Answer) -> Json:

@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from knockon.report.brief.facts import BARS, Facts, day, named, short
+from knockon.report.brief.facts import BARS, Facts, day, named
 from knockon.report.changes import TITLES, parts_of, reasons, without_rounding
 from knockon.report.parts import first
-from knockon.report.phrases import mean_count, number, percent
+from knockon.report.phrases import mean_count, number, percent, short
 from knockon.report.summary import Bar, Bars, Topic
 from knockon.support.wording import counted, listed
 from knockon.system.schema import FIRM

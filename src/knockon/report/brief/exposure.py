@@ -5,9 +5,9 @@ import polars as pl
 from knockon.engine.core.kernel import TIE
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import FUNDING, MODELS
-from knockon.report.brief.facts import Facts, ratio, ratios
+from knockon.report.brief.facts import Facts
 from knockon.report.losses import STARTS_IN_DEFAULT, saturated
-from knockon.report.phrases import number, tied
+from knockon.report.phrases import as_ratio, number, tied, with_places
 from knockon.report.ratios import ratio_in_words
 from knockon.report.summary import Topic
 from knockon.running.ratios import DIRECT
@@ -28,7 +28,7 @@ def key_figures(facts: Facts) -> list[tuple[str, str]]:
     figures = []
     if facts.worst is not None and (members := facts.members(facts.followed)) is not None:
         if row := facts.row(facts.followed, "ratios", layer=facts.layer):
-            levels = " → ".join(ratios(row["ratio_before"], row["ratio_after"]))
+            levels = " → ".join(with_places(row["ratio_before"], row["ratio_after"]))
             figures.append((levels, f"{facts.many}’ capital ratio, before and after {facts.worst['label']} fails"))
         figures.append(
             (number(members["gross_loss"].sum()), f"{_in_unit(facts)}lost by {facts.many} through contagion")
@@ -120,10 +120,10 @@ def _ratio(facts: Facts, row: Row) -> str:
     )
     whose += f" ({ratio_in_words(row)})"
     if after == before:
-        return f"{whose} would stay at {ratio(before)}."
+        return f"{whose} would stay at {as_ratio(before, 1)}."
     if direct == before:
-        return "{} would fall from {} to {}.".format(whose, *ratios(before, after))
-    levels = ratios(before, direct, after)
+        return "{} would fall from {} to {}.".format(whose, *with_places(before, after))
+    levels = with_places(before, direct, after)
     return f"{whose} would fall from {levels[0]} to {levels[1]} with the failure itself, and to {levels[2]} in all."
 
 
@@ -148,7 +148,7 @@ def _with_sales(facts: Facts) -> str | None:
     row, down = facts.row("fire_sales", "ratios", layer=facts.layer), facts.brought_down("fire_sales")
     return (
         f"If forced sales also drove asset prices down, the loss would be {facts.money(loss)}"
-        + (f" and the ratio {ratio(row['ratio_after'])}" if row else "")
+        + (f" and the ratio {as_ratio(row['ratio_after'], 1)}" if row else "")
         + f", and {f'{down:,}' if down else 'none'} would be brought down."
     )
 

@@ -8,16 +8,13 @@ import polars as pl
 
 from knockon.report.losses import STARTS_IN_DEFAULT, has_amounts
 from knockon.report.parts import When, at, dates_of, labelled
-from knockon.report.phrases import instability, money
-from knockon.report.ratios import as_ratio
+from knockon.report.phrases import instability, money, short
 from knockon.running.hardest import hardest, with_shares
 from knockon.running.result import Result
 from knockon.support.untyped import Row
-from knockon.support.wording import printable
 from knockon.system.schema import BANK, FIRM
 
 BARS = 6
-_LONGEST_NAME = 80
 _MONTHS = "January February March April May June July August September October November December"
 
 
@@ -120,21 +117,6 @@ def noun(layer: str) -> str:
 def named(frame: pl.DataFrame, key: str) -> list[Row]:
     """With a `label` that is short enough for a sentence."""
     return [row | {"label": short(row["label"])} for row in labelled(frame, key).rows(named=True)]
-
-
-def short(name: str) -> str:
-    name = " ".join(printable(name).split())
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…"
-
-
-def ratio(share: float, places: int = 1) -> str:
-    return as_ratio(share, places)
-
-
-def ratios(*shares: float) -> list[str]:
-    """With a second decimal if one would hide a difference."""
-    places = 1 if len({ratio(share) for share in shares}) == len(set(shares)) else 2
-    return [ratio(share, places) for share in shares]
 
 
 def day(date: dt.date) -> str:

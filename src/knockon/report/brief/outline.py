@@ -8,6 +8,7 @@ from knockon.report.brief.assumptions import assumptions
 from knockon.report.brief.exposure import exposure, key_figures
 from knockon.report.brief.facts import Facts, day, noun
 from knockon.report.brief.who import who_is_fragile, who_matters
+from knockon.report.standing import alerts
 from knockon.report.summary import Summary, Topic
 from knockon.running.result import Result, record_of
 from knockon.support.wording import counted, listed
@@ -19,7 +20,8 @@ def summarise(study: Result) -> Summary:
     facts = Facts(study)
     topics = [each(facts) for each in (exposure, who_matters, who_is_fragile, what_changed, what_would_help)]
     topics = _with_spare_charts([topic for topic in topics if topic.paragraphs])
-    return Summary(_scope(facts), _marks(study), topics, assumptions(facts), key_figures(facts))
+    standing = alerts(study, facts.date, with_flags=False)
+    return Summary(_scope(facts), _marks(study), topics, assumptions(facts), key_figures(facts), standing)
 
 
 def _with_spare_charts(topics: list[Topic]) -> list[Topic]:

@@ -2,10 +2,10 @@
 
 import polars as pl
 
-from knockon.report.brief.facts import BARS, Facts, named, ratios
+from knockon.report.brief.facts import BARS, Facts, named
 from knockon.report.losses import STARTS_IN_DEFAULT
 from knockon.report.parts import largest
-from knockon.report.phrases import percent, tied
+from knockon.report.phrases import percent, tied, with_places
 from knockon.report.summary import Bar, Bars, Topic
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
@@ -99,7 +99,7 @@ def _lowest_ratios(facts: Facts) -> tuple[list[str], list[Bars]]:
     hit = members.filter(~STARTS_IN_DEFAULT, pl.col("ratio_after") < pl.col("ratio_before"))
     if not (top := named(largest(hit.with_columns(low=-pl.col("ratio_after")), "low", BARS), "id")):
         return [], []
-    texts = [ratios(row["ratio_before"], row["ratio_after"]) for row in top]
+    texts = [with_places(row["ratio_before"], row["ratio_after"]) for row in top]
     sentence = (
         f"Of the {facts.many} hit by {facts.event}, {top[0]['label']}{tied(hit['ratio_after'], top[0]['ratio_after'])} "
         f"would have the lowest capital ratio: {texts[0][1]}, down from {texts[0][0]}."

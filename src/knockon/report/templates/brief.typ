@@ -1,7 +1,7 @@
 // Every text comes in as a string, which Typst never reads as markup.
 #let brief = json(bytes(sys.inputs.content))
 #let size = float(sys.inputs.size) * 1pt
-#let (ink, soft, rule, blue, orange) = ("#1c2530", "#56616d", "#dde2e7", "#0072b2", "#e69f00").map(rgb)
+#let (ink, soft, rule, blue, orange, red) = ("#1c2530", "#56616d", "#dde2e7", "#0072b2", "#e69f00", "#d55e00").map(rgb)
 
 #set document(title: "Financial stability brief", date: none)
 #set text(font: "Libertinus Serif", size: size, fill: ink, lang: "en", hyphenate: false, ligatures: false)
@@ -49,6 +49,9 @@
 })
 
 #grid(columns: (1fr, auto), align: horizon, [= Financial stability brief], text(fill: soft, upper(brief.marks.join(" · "))))
+#if brief.alerts.len() > 0 {
+  block(above: 1em, width: 100%, inset: 0.75em, fill: rgb("#fdf1ea"), stroke: (left: 2.5pt + red), brief.alerts.map(par).join())
+}
 #block(above: 0.9em, text(fill: soft, brief.scope))
 
 #if brief.key_figures.len() > 0 {
