@@ -27,10 +27,16 @@ def test_ratios_follow_their_definitions(seed, strength):
     result = knockon.stress(system, loss=dict(zip(case.ids, direct, strict=True)), minimum_ratio="floor")
     start = np.minimum(direct / case.column("buffer"), 1)
     gross = case.column("buffer") * (case.matrix() @ (start + reference.differential(case.matrix(), start)))
-    levels = np.array([capital, capital - direct, capital - direct - gross])
+    id, levels = case.column("id"), np.array([capital, capital - direct, capital - direct - gross])
     names = ["ratio_before", "ratio_direct", "ratio_after"]
     np.testing.assert_allclose(result.agents.select(names), (levels / rwa).T, atol=1e-9)
-    below, own = levels <= floor * rwa, result.agents.filter(layer="bank")
+    loans = sum(row["amount"] * np.outer(id == row["creditor"], id == row["debtor"]) for row in case.exposures)
+    on_loans = loans @ (start * ~is_bank)
+    split = result.agents.select("scenario_loss", "contagion_loss", "ratio_scenario")
+    np.testing.assert_allclose(
+        split, np.transpose([direct + on_loans, gross - on_loans, (levels[1] - on_loans) / rwa]), atol=1e-8
+    )
+    below, own = levels - np.outer([0, 1, 0], on_loans) <= floor * rwa, result.agents.filter(layer="bank")
     breach = np.where(below[2], np.array(["before", "shock", "contagion"])[below.argmax(axis=0)], None)[is_bank]
     shortfall = np.maximum(floor * rwa - levels, 0)[:, is_bank]
     assert own["breach"].to_list() == list(breach)
@@ -40,6 +46,8 @@ def test_ratios_follow_their_definitions(seed, strength):
     assert (row["shortfall_direct"], row["shortfall"]) == pytest.approx(shortfall[1:].sum(axis=1), abs=1e-8)
     assert row["breaches_contagion"] == list(breach).count("contagion")
     assert result.waterfall["ratio"].gather([0, -1]).to_list() == pytest.approx(whole[1:])
+    assert result.waterfall["scenario_loss"].sum() == pytest.approx(row["scenario_loss"])
+    assert (row["scenario_loss"], row["contagion_loss"]) == pytest.approx(split.filter(is_bank).sum().row(0)[:2])
     assert result.waterfall["fall"].sum() == pytest.approx(whole[0] - whole[2])
 
 
@@ -70,12 +78,14 @@ def test_those_who_breach_only_through_contagion_are_named_with_their_shortfall(
     [
         ({}, {"loss": "c:1"}, "and 21.00% after it. Contagion does not change it."),
         ({}, {"loss": "c:1"}, "No bank breaches it in the end. a comes nearest (tied with 1 other), at 18.00%."),
-        ({}, {"default": "c"}, "1 breaches it, through the shock. None breaches it only through contagion."),
+        ({}, {"loss": "c:20"}, "1 breaches it, through the shock. None breaches it only through contagion."),
+        ({}, {"default": "c"}, "No other bank breaches it in the end."),
+        ({}, {"default": "all"}, "Of 3 banks, 3 breach it, through the shock."),
         ({}, {"loss": "all:50"}, "3 breach it, through the shock. In all, 144.0 of capital is missing, against 110.0"),
         ({}, {"shock": "a:-0.1"}, "So contagion gives 1.40 percentage points."),
         ({}, {"default": "a", "recovery": 2 / 3}, "through contagion. Only through contagion: b (just at it)."),
         (FLOORS, {"loss": "a:1", "minimum_ratio": "floor"}, "cover 2, and leave out 1 bank with no buffer or no ratio"),
-        (FLOORS, {"loss": "a:1", "minimum_ratio": "floor"}, "Each has its own minimum, from 4.5% to 10%."),
+        (FLOORS, {"loss": "a:1", "minimum_ratio": "floor"}, "Each has its own minimum, from 4.5% to 30%."),
         (
             {},
             {"loss": "a:1", "minimum_ratio": 0.2, "insolvent": "fail"},

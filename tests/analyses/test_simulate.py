@@ -282,7 +282,7 @@ def test_sentences_at_the_extremes():
         "In one year out of 100, banks lose 1,000 EUR or more, none of it contagion. "
         "Many years cost just that, so it is reached in 100% of all years."
     )
-    assert certain[3] == "bank defaults in 100% of years, never through contagion."
+    assert certain[3] == "bank defaults in 100% of years, never later than the first round."
     assert certain[4].startswith("The losses rest on 1,000 draws, which all cost the same.")
     assert said(one_lender(1), pd=0.002, model="debtrank")[0].startswith(
         "Banks lose anything at all in no more than one"

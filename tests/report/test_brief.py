@@ -84,8 +84,8 @@ def test_a_rise_in_rates_is_told_without_exposures():
             [
                 "is unstable",
                 "x sector takes the largest share (tied with 1 other) of other banks’ buffers",
-                "3.000 of the loss lies past the buffers",
-                "bring down 1 of the 2",
+                "1.000 of the loss lies past the buffers",
+                "bring down the only one",
                 "No way was",
                 "passes on most stress at once is a (tied with 1 other). The most fragile",
                 "tested, all leave",
@@ -93,7 +93,10 @@ def test_a_rise_in_rates_is_told_without_exposures():
         ),
         (
             banks(PAIR, ("a", "b", 0.5), layer=["fund", "fund"]),
-            ["This covers 2 institutions", "cost institutions 0.5000 through contagion, and bring down none of them"],
+            [
+                "This covers 2 institutions",
+                "cost other institutions 0.5000 through contagion, and bring down none of them",
+            ],
         ),
     ],
 )

@@ -74,8 +74,11 @@ def test_stress(system):
     unnamed = [fallen.height - 3] if fallen.height > 3 else []
     opening, contagion, _, _, weighted, channel, last = result.findings  # test_ratios.py has the other two
     assert_says(opening, 0.05, 1, *amounts_and_shares(agents, "direct_loss", totals))
+    lent = system.exposures.filter(pl.col("creditor").str.starts_with("B"), pl.col("debtor").str.starts_with("F"))
+    loans = 0.05 * lent["amount"].sum()
+    spread = (*amounts_and_shares(agents, "loss", totals), *withdrawn(result.channels))
     assert_says(
-        contagion, fallen.height, *unnamed, *amounts_and_shares(agents, "loss", totals), *withdrawn(result.channels)
+        contagion, fallen.height, *unnamed, *spread, loans, agents.filter(layer="bank")["gross_loss"].sum() - loans
     )
     assert_says(weighted, row["direct"], row["systemic_risk"])
     assert_says(channel, result.channels["risk"].max() / result.channels["risk"].sum())
@@ -195,7 +198,7 @@ def test_capital(system):
     result = knockon.capital(system, asset_shock="layer=bank:0.05", budget=20_000)
     before, row = knockon.stress(system, asset_shock="layer=bank:0.05"), result.outcome.row(0, named=True)
     chosen, given = result.frontier.filter(budget=20_000), result.agents.filter(pl.col("injection") > 0)["injection"]
-    assert "direct effect as well as contagion" in result.findings[0]
+    assert "direct effect as well as what spreads" in result.findings[0]
     assert_says(
         result.findings[0],
         20_000,
@@ -237,7 +240,12 @@ def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):
     loss, down = hit["gross_loss"].sum(), hit["defaulted"].sum()
     withdrawn = parts["stress"].waterfall.filter(side="funding")["loss"].sum()
     levels = ratios["ratio_before"], ratios["ratio_after"]
-    assert_says(worst, loss, withdrawn, down, 14, *levels, down, 0.08, hit["shortfall"].sum())
+    split, stages = (
+        (ratios["scenario_loss"], ratios["contagion_loss"]),
+        (levels[0], ratios["ratio_scenario"], levels[1]),
+    )
+    assert sum(split) == pytest.approx(loss)
+    assert_says(worst, *split, withdrawn, down, 14, *stages, down, 0.08, hit["shortfall"].sum())
     assert hit["shortfall"].sum() == pytest.approx(loss - hit["loss"].sum())
     assert "That much of the loss lies past the buffers" in worst
     assert_says(" ".join(figure for figure, _ in told.key_figures), *levels, loss, down, 14)

@@ -60,12 +60,18 @@ def by_the_command(command, folder):
     """The figures that the page should show for it."""
     assert run([*shlex.split(command)[1:], "--out", str(folder), "--no-report"]) == 0
     result = knockon.load_result(folder)
-    row, ratios = result.scenarios.row(0, named=True), result.ratios.row(0, named=True)
-    banks = result.agents.filter(layer="bank")
+    row, ratios = (
+        result.scenarios.row(0, named=True),
+        result.tables.get("other_ratios", result.ratios).row(0, named=True),
+    )
+    banks = result.agents.filter(layer="bank", assumed_default=False)
     counts = (banks["breach"].count(), ratios["shortfall"], row["direct_defaults"], row["defaults"])
-    losses = (banks.filter("defaulted", pl.col("initial") < 1).height, banks["direct_loss"].sum(), row["loss_bank"])
-    shown = [f"{ratios[f'ratio_{when}']:.2%}".replace("-", "−") for when in ("before", "direct", "after")]
-    return [*shown, *map(number, (*counts, *losses, row["loss_firm"], row["systemic_risk"]))]
+    losses = (
+        banks.filter("defaulted", pl.col("initial") < 1).height,
+        *banks.select("scenario_loss", "contagion_loss").sum().row(0),
+    )
+    shown = [f"{ratios[f'ratio_{when}']:.2%}".replace("-", "−") for when in ("before", "scenario", "after")]
+    return [*shown, *map(number, (*counts, *losses, row["loss_bank"], row["loss_firm"], row["systemic_risk"]))]
 
 
 def look_up(page, text):

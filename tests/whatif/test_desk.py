@@ -28,10 +28,15 @@ def random_system(seed, strength):
     return case, knockon.System(agents, pl.DataFrame(case.exposures))
 
 
-def assert_same_agents(answer, plain):
+def assert_same_agents(answer, plain, midway=False):
     expected = plain.agents.filter(pl.col("id").is_in(answer.agents["id"].implode())).select(answer.agents.columns)
     assert_frame_equal(answer.agents, expected, rel_tol=1e-6, abs_tol=1e-8)
-    assert_frame_equal(answer.ratios.drop("scenario"), plain.ratios.drop("date", "scenario"), rel_tol=1e-6)
+    for name in ("ratios", "other_ratios", "weak_banks"):
+        own, table = getattr(answer, name), getattr(plain, name)
+        if own is None or (midway and answer.weak_banks is not None):  # which have all their loss in the first round
+            assert table is None or midway
+        else:
+            assert_frame_equal(own.drop("scenario"), table.drop("date", "scenario"), rel_tol=1e-6)
 
 
 def for_every_model(test):
@@ -76,7 +81,7 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
         return
     elif number:
         plain = knockon.stress(system, **shock._asdict(), **options | {"rounds": number})
-    assert_same_agents(rounds[number], plain)
+    assert_same_agents(rounds[number], plain, midway=True)
 
 
 def test_an_answer_with_fire_sales(small_economy):

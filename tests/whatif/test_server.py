@@ -56,7 +56,7 @@ def test_only_its_own_page_is_answered(url, route, body):
         ("scenario", {"text": "x" * web.MOST_BYTES}, 413, "over 100,000 bytes"),
         ("scenario", {"defaults": ["bnak"]}, 400, 'matches nobody. Did you mean "bank"?'),
         ("scenario", {"defaults": ["bank"], "recovery": 2}, 400, "Give a share from 0 to 1"),
-        ("scenario", {"losses": [["bank", -1]]}, 400, "is a gain"),
+        ("scenario", {"groups": [["bank", -0.5]]}, 400, "is a gain"),
         ("scenario", {"date": "x"}, 400, "no date"),
         ("agent", {"id": "nobody"}, 400, "is not an agent's id"),
         ("other", {"id": "bank"}, 404, "no such question"),

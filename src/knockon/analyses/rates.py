@@ -64,6 +64,7 @@ class RatesResult(Result):
     summary: pl.DataFrame
     ratios: pl.DataFrame | None = None
     waterfall: pl.DataFrame | None = None
+    weak_banks: pl.DataFrame | None = None
 
 
 class _Settings(NamedTuple):
@@ -140,7 +141,7 @@ def _splits(agents: pl.DataFrame, by: Columns | None) -> dict[str, list[str]]:
 
 def _rates_date(settings: _Settings, network: Network, workers: Workers) -> RatesResult:
     names = [shift.name for shift in settings.shifts]
-    holders, gains = curves.gains(network, settings.shifts, settings.rate)
+    holders, gains, apart = curves.gains(network, settings.shifts, settings.rate)
     losses = -gains / network.buffer[holders]
     if (losses < 0).any() and not is_differential(network.model) and len(network.claims.amount):
         raise OptionError(
@@ -162,7 +163,9 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
         )
     nothing = sparse.csr_array(direct.shape)
     paths = follow_all(network, shocks, workers) if in_full else _follow_ends(network, shocks, workers)
-    followed = Followed.of(network, names, paths, Applied(nothing, direct, nothing, shocks, nothing))
+    followed = Followed.of(
+        network, names, paths, Applied(nothing, direct, nothing, shocks, nothing, sparse.csr_array(-apart))
+    )
     # Here `direct_defaults` counts those whom their books wipe out, and not those that had no buffer to begin with.
     on_books = {"direct_defaults": (losses >= 1 - TIE).sum(axis=1), "book_gain": gains.sum(axis=1)}
     scenarios = followed.scenarios().drop("direct_defaults")
@@ -183,6 +186,7 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
         agents=agents,
         ratios=followed.ratios(agents, listed),
         waterfall=followed.waterfall(listed, in_detail),
+        weak_banks=followed.weak_banks,
         summary=summary_table(network),
         rounds=followed.rounds() if in_full else None,
         channels=followed.channels(in_detail),

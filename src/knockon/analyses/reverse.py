@@ -128,7 +128,7 @@ def _reverse_date(
     if not reached.any() and (fallen := int((dynamics.common >= 1 - TIE).sum())):
         network.remarks.warn(
             f"{fallen:,} of {counted(network.size, 'agent')} are in default before any further shock. Systemic risk "
-            "counts only what contagion adds, so a target that is out of reach does not mean that the system is safe."
+            "counts only what the network adds, so a target that is out of reach does not mean that the system is safe."
         )
     table = pl.DataFrame(
         {**groups.names, "reached": reached, "level": np.where(reached, level, np.nan), "systemic_risk": risk},
@@ -150,7 +150,7 @@ def _reverse_date(
 def _smallest_levels(trial: _Trial, groups: Groups, target: float) -> tuple[Floats, Floats]:
     """Each group's least level with its risk there, or the level of its greatest risk.
 
-    Risk is concave in the level, but may fall, since stress given at the start is not contagion. So a group that
+    Risk is concave in the level, but may fall, since stress given at the start is no systemic risk. So a group that
     reaches the target nowhere on the grid may still do so at its peak.
     """
     everyone, rows = np.arange(len(trial.solvers.dynamics.common), dtype=np.int32), np.arange(groups.count)

@@ -151,14 +151,19 @@ def _simulate_date(settings: _Settings, shocks: Shocks | None, network: Network,
 
 
 def _distribution(draws: Draws, levels: list[float]) -> pl.DataFrame:
-    strata, samples = draws.strata, (draws.figures.first_round, draws.figures.loss)
+    strata, loss = draws.strata, draws.figures.loss
+    samples = draws.figures.first_round, loss, loss - draws.figures.contagion_loss
     estimates = [("mean", None, list(map(strata.mean, samples)))] + [
         (name, level, [measure(sample, level) for sample in samples])
         for name, measure in (("var", strata.value_at_risk), ("es", strata.shortfall))
         for level in levels
     ]
-    rows = [(name, level, first.value, *whole, first.error) for name, level, (first, whole) in estimates]
-    figures = dict.fromkeys(("level", "first_round", "loss", "standard_error", "first_round_error"), pl.Float64)
+    rows = [
+        (name, level, first.value, *whole, first.error, alone.value) for name, level, (first, whole, alone) in estimates
+    ]
+    figures = dict.fromkeys(
+        ("level", "first_round", "loss", "standard_error", "first_round_error", "without_contagion"), pl.Float64
+    )
     return pl.DataFrame(rows, {"measure": pl.String, **figures}, orient="row")
 
 

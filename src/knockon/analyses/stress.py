@@ -53,6 +53,9 @@ class StressResult(Result):
     assets: pl.DataFrame | None = None
     effects: pl.DataFrame | None = None
     overlaps: pl.DataFrame | None = None
+    other_ratios: pl.DataFrame | None = None
+    other_waterfall: pl.DataFrame | None = None
+    weak_banks: pl.DataFrame | None = None
 
 
 def stress(
@@ -145,8 +148,12 @@ def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers:
         summary=summary_table(network),
         ratios=followed.ratios(agents),
         waterfall=followed.waterfall(),
+        weak_banks=followed.weak_banks,
         _picture=draw_later(network),
     )
+    if followed.assumes_a_bank_defaults:
+        others = followed.ratios(agents, others=True), followed.waterfall(others=True)
+        result = replace(result, other_ratios=others[0], other_waterfall=others[1])
     if (market := network.dynamics.market) is None:
         return result
     sales = Sales(followed, market)

@@ -75,5 +75,5 @@ def _with_victims(network: Network, failed: Mask, loss: Floats) -> Unbuffered:
     assert standing is not None
     buffer = network.buffer.copy()
     buffer[network.failed] = standing.buffer
-    both = Unbuffered.of(standing.everyone, standing.sources, network.rows, buffer - loss, failed, network.claims)
+    both = Unbuffered.of(standing.everyone, standing.sources, network.rows, buffer - loss, failed, network.as_losses)
     return both._replace(is_victim=~network.failed[failed], lost=loss[failed])

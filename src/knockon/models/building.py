@@ -16,7 +16,7 @@ from knockon.models.choices import channel_is_on, fixed_alpha, kind_of, named_co
 from knockon.models.claims import Claims
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
-from knockon.models.network import ColumnsUsed, Network, layer_codes
+from knockon.models.network import ColumnsUsed, Network, as_losses, layer_codes
 from knockon.models.portfolios import holders_in
 from knockon.models.recovery import at_stake
 from knockon.models.sized import Shock
@@ -56,7 +56,9 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
         )
     unbuffered = None
     if insolvent.any():
-        unbuffered = Unbuffered.of(table, buffer_columns, np.arange(len(layer)), buffer, insolvent, claims).among(rows)
+        unbuffered = Unbuffered.of(
+            table, buffer_columns, np.arange(len(layer)), buffer, insolvent, as_losses(claims, model)
+        ).among(rows)
     if len(rows) < len(kept):
         place = places(rows, len(kept))
         claims = claims.where(kept[claims.creditor] & kept[claims.debtor])

@@ -5,11 +5,11 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.files.reading.load import load_table
 from knockon.models.balances import named_agents
@@ -143,13 +143,18 @@ def interpolate(curve: pl.DataFrame, years: Floats, name: str, remarks: Remarks)
     return np.interp(years, np.sort(known), curve["rate"].to_numpy()[np.argsort(known)])
 
 
-def gains(network: Network, shifts: list[Shift], rate: float | None) -> tuple[Ints, Floats]:
-    """The agents that hold a trading book, and shifts × those agents: what each gains."""
-    snapshot, remarks = network.snapshot, network.remarks
-    holder = places(network.rows, snapshot.agents.height)[snapshot.positions["agent"]]
-    book = snapshot.tables["trading_book"].frame.filter(holder >= 0)
-    holder = holder[holder >= 0]
-    holds = np.bincount(holder, minlength=network.size) > 0
+class Gains(NamedTuple):
+    holders: Ints
+    of_holders: Floats  # shifts × them
+    of_unbuffered: Floats  # shifts × the network's `unbuffered`
+
+
+def gains(network: Network, shifts: list[Shift], rate: float | None) -> Gains:
+    snapshot, remarks, weak = network.snapshot, network.remarks, network.unbuffered
+    apart, everyone = np.zeros(0, np.int32) if weak is None else weak.rows, snapshot.agents.height
+    is_used = np.isin(snapshot.positions["agent"], np.concatenate([network.rows, apart]))
+    book, holder = snapshot.tables["trading_book"].frame.filter(is_used), snapshot.positions["agent"][is_used]
+    holds = np.bincount(holder, minlength=everyone)[network.rows] > 0
     for reason, ignored in (("firms start at 0", network.inside(FIRM)), ("they have no buffer", network.buffer == 0)):
         if (ignored := holds & ignored & ~network.failed).any():
             remarks.warn(f"The trading books of {named_agents(network.agents, ignored)} are not used, since {reason}.")
@@ -168,7 +173,6 @@ def gains(network: Network, shifts: list[Shift], rate: float | None) -> tuple[In
     changes = (
         np.expm1(years * (np.log1p(rates) - np.log1p(shift.stressed(years, rates, snapshot.date)))) for shift in shifts
     )
-    amounts = book["net_exposure"].to_numpy()
-    return holders, np.array(
-        [np.bincount(holder, amounts * change, network.size)[holders] for change in changes], float
-    )
+    amounts, rows = book["net_exposure"].to_numpy(), np.concatenate([network.rows[holders], apart])
+    found = np.array([np.bincount(holder, amounts * change, everyone)[rows] for change in changes], float)
+    return Gains(holders, found[:, : len(holders)], found[:, len(holders) :])

@@ -23,7 +23,7 @@ from knockon.models.cash import after_repaying, funding_of
 from knockon.models.choices import kind_of
 from knockon.models.claims import Claims
 from knockon.models.model import Model
-from knockon.models.portfolios import Portfolios
+from knockon.models.portfolios import Portfolios, holdings_of
 from knockon.models.unbuffered import Unbuffered
 from knockon.support.errors import DataError
 from knockon.support.untyped import Sparse
@@ -118,10 +118,7 @@ class Network:
 
     @cached_property
     def as_losses(self) -> Claims:
-        """The claims as V holds them. In the funding cascade a withdrawal is a need for cash, and no loss in itself."""
-        if kind_of(self.model).rule == Rule.FUNDING:
-            return self.claims._replace(funding=np.zeros(len(self.claims.funding)))
-        return self.claims
+        return as_losses(self.claims, self.model)
 
     @cached_property
     def vulnerability(self) -> Sparse:
@@ -162,6 +159,12 @@ class Network:
         left = self.baseline and self.baseline.portfolios
         portfolios = left or Portfolios.of(self.snapshot, self.table, self.rows, self.remarks)
         return portfolios if self.cheaper is None else portfolios.cheaper(self.cheaper)
+
+    def held_by_unbuffered(self) -> Sparse:
+        """Those × assets. Whoever has failed in a baseline with fire sales has sold everything."""
+        assert self.unbuffered is not None
+        held = holdings_of(self.snapshot, self.unbuffered.rows)
+        return held if self.baseline is None or self.baseline.portfolios is None else 0 * held
 
     def _funding(self) -> Funding:
         lent = self.claims.where(self.claims.funding > 0)
@@ -273,6 +276,11 @@ class Network:
         pairs = self.claims.creditor.astype(np.int64) * self.size + self.claims.debtor
         pairs.sort()
         return int(np.count_nonzero(pairs[1:] != pairs[:-1])) + (len(pairs) > 0)
+
+
+def as_losses(claims: Claims, model: Model) -> Claims:
+    """The claims as V holds them. In the funding cascade a withdrawal is a need for cash, and no loss in itself."""
+    return claims._replace(funding=np.zeros(len(claims.funding))) if kind_of(model).rule == Rule.FUNDING else claims
 
 
 def layer_codes(column: pl.Series, layers: Sequence[str]) -> Ints:

@@ -1,7 +1,8 @@
 """The shocks that a user describes, as starting stress for each agent."""
 
+import datetime as dt
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,10 +11,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import Floats, Rows, indices
+from knockon.engine.core.kernel import Floats, Mask, Rows, indices
 from knockon.engine.core.outcomes import Rule
 from knockon.files.reading.load import load_table
-from knockon.models.balances import named_agents
+from knockon.models.balances import column_values, named_agents
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Earlier, Network
 from knockon.models.portfolios import assets_in, require_tables
@@ -55,6 +56,7 @@ class Applied(NamedTuple):
     assumed: Sparse  # 1 for each agent that the scenario tells to default
     stress: Sparse  # what the engine spreads. It is below 0 only for a gain that was asked to travel
     income: Sparse  # what is left of an agent's income after its own losses
+    apart: Sparse  # scenarios × the network's `unbuffered`: what the shock costs those, in money
 
     @property
     def direct(self) -> Sparse:
@@ -141,42 +143,63 @@ class Shocks:
         return np.minimum(sum(size * matches(assets, who).to_numpy() for _, who, size in flags), 1.0)
 
     def on(self, network: Network) -> Applied:
-        row = money = sparse.csr_array((1, network.size))
-        if (fall := self._fall_in_prices(network)) is not None:
-            money = repeated_row(network.portfolios.amounts @ fall, 1)
+        fall = self._fall_in_prices(network)
+        shares, losses, unmatched = self._sizes(
+            network.agents,
+            network.date,
+            None if fall is None else network.portfolios.amounts @ fall,
+            lambda hit: network.outside_assets(hit & ~network.failed, "--asset-shock"),
+        )
+        apart = sparse.csr_array((len(self.names), 0))
+        if (weak := network.unbuffered) is not None:
+            outside = np.fmax(column_values(weak.table, "total_assets") - weak.dealings.lent, 0.0)
+            on_holdings = None if fall is None else network.held_by_unbuffered() @ fall
+            _, apart, also_unmatched = self._sizes(weak.table.frame, network.date, on_holdings, lambda _: outside)
+            # There is no buffer of which to take a share, so a flag that asks only for that still means nobody.
+            unmatched &= also_unmatched | {who for option, who, _ in self.flags if option in ("default", "shock")}
+        network.unmatched.update(unmatched)
+        return _applied(shares, _in_buffers(losses, network), apart, network)
+
+    def _sizes(
+        self, agents: pl.DataFrame, date: dt.date | None, on_holdings: Floats | None, outside: Callable[[Mask], Floats]
+    ) -> tuple[Sparse, Sparse, set[str]]:
+        """Shares of the buffer, net losses in money, and the WHOs that mean none of these agents."""
+        row, unmatched = sparse.csr_array((1, agents.height)), set[str]()
+        money = row if on_holdings is None else repeated_row(on_holdings, 1)
         for option, who, size in (each for each in self.flags if each.option != "price_shock"):
-            if not (chosen := matches(network.agents, who)).any():
-                network.unmatched.add(who)
+            if not (chosen := matches(agents, who)).any():
+                unmatched.add(who)
             if option == "asset_shock":
-                hit = chosen.to_numpy() & ~network.failed
-                money = money + repeated_row(size * hit * network.outside_assets(hit, "--asset-shock"), 1)
+                money = money + repeated_row(size * chosen.to_numpy() * outside(chosen.to_numpy()), 1)
                 continue
             members = indices(chosen.arg_true().to_numpy())  # one among millions must not cost a pass over them all
-            own = Rows(indices([0, len(members)]), members, np.full(len(members), size)).matrix(network.size)
+            own = Rows(indices([0, len(members)]), members, np.full(len(members), size)).matrix(agents.height)
             row, money = (row, money + _SIGNS[option] * own) if option in _SIGNS else (row + own, money)
         shares, losses = (each[np.zeros(len(self.names), int)] for each in (row, money))
         if self.table is not None:
-            own_shares, own_losses, own_income = self._from_table(self.table.data, network)
+            own_shares, own_losses, own_income = self._from_table(self.table.data, agents, date, unmatched)
             shares, losses = shares + own_shares, losses + own_losses - own_income
-        return _applied(shares, _in_buffers(losses, network), network)
+        return shares, losses, unmatched
 
-    def _from_table(self, table: pl.DataFrame, network: Network) -> list[Sparse]:
+    def _from_table(
+        self, table: pl.DataFrame, agents: pl.DataFrame, date: dt.date | None, unmatched: set[str]
+    ) -> list[Sparse]:
         """Its shares, its losses and its income."""
         names = pl.Series(self.names)
-        if "date" in table.columns:
-            table = table.filter(pl.col("date") == network.date) if network.date else table
+        if "date" in table.columns and date:
+            table = table.filter(pl.col("date") == date)
         whos = table["who"].unique(maintain_order=True)
-        agent = find_rows(whos, network.agents["id"])
         members = [
-            np.flatnonzero(matches(network.agents, who).to_numpy()) if row is None or who == "all" else np.array([row])
-            for who, row in zip(whos, agent, strict=True)
+            np.flatnonzero(matches(agents, who).to_numpy())
+            if who == "all" or (row is None and "=" in who)
+            else np.array([] if row is None else [row], int)
+            for who, row in zip(whos, find_rows(whos, agents["id"]), strict=True)
         ]
         starts = np.cumsum([0, *map(len, members)])
-        membership = Rows(starts, np.concatenate([np.zeros(0, int), *members]), np.ones(starts[-1])).matrix(
-            network.size
-        )
+        columns = np.concatenate([np.zeros(0, int), *members])
+        membership = Rows(starts, columns, np.ones(len(columns))).matrix(agents.height)
         cells = (find_rows(table["scenario"], names).to_numpy(), find_rows(table["who"], whos).to_numpy())
-        network.unmatched.update(whos.filter(np.diff(starts) == 0))
+        unmatched.update(whos.filter(np.diff(starts) == 0))
         nothing = pl.zeros(table.height, eager=True)
         sizes = (table.get_column(name, default=nothing).fill_null(0.0).to_numpy() for name in SCENARIOS.either)
         return [sparse.csr_array((size, cells), shape=(len(names), len(whos))) @ membership for size in sizes]
@@ -215,7 +238,7 @@ def _read_scenarios(given: File | Frame, remarks: Remarks) -> tuple[Table, tuple
     return table, tuple(inputs)
 
 
-def _applied(shares: Sparse, amounts: Sparse, network: Network) -> Applied:
+def _applied(shares: Sparse, amounts: Sparse, apart: Sparse, network: Network) -> Applied:
     """Income stays at home: it comes off the agent's own losses, and only a share below 0 is a gain that travels."""
     shares, assumed = shares.minimum(1.0), (shares >= 1).astype(float)
     shares.data = network.of_what_is_left(shares.data, shares.indices)
@@ -238,7 +261,7 @@ def _applied(shares: Sparse, amounts: Sparse, network: Network) -> Applied:
             f"A shock below 0 is a gain that is passed on to creditors, which {what} cannot spread. For a profit "
             "that stays with its agent, use --income WHO:AMOUNT."
         )
-    return Applied(shares, amounts, assumed, stress, income)
+    return Applied(shares, amounts, assumed, stress, income, apart)
 
 
 def repeated_row(row: Floats, times: int) -> Sparse:

@@ -16,12 +16,11 @@ def findings(result: StressResult, date: When, scenario: str) -> list[str]:
         return []
     steps = at(result.chains, date).filter(scenario=scenario)
     if steps.is_empty():
-        return [f"No chain of contagion leads from the shock to {quoted(result.options['explain'])}."]
+        return [f"No chain of losses leads from the shock to {quoted(result.options['explain'])}."]
     chains = steps.partition_by("chain", maintain_order=True)
     covered = sum(chain["share"][0] for chain in chains)
     sentences = [
-        f"The strongest chains to {steps['target_label'][-1]} carry {percent(covered)} of the contagion that "
-        "reaches it."
+        f"The strongest chains to {steps['target_label'][-1]} carry {percent(covered)} of the stress that reaches it."
     ]
     for chain in chains[:_IN_WORDS]:
         route = ", which hits ".join(
@@ -36,7 +35,7 @@ def figures(result: StressResult, steps: pl.DataFrame) -> list[Figure]:
         return []
     guide = (
         "Each row is one chain, from the shock on the left. "
-        "Its width and figure give its share of the agent's contagion."
+        "Its width and figure give its share of all that reaches the agent."
     )
     title = f"How the shock reaches {steps['target_label'][-1]}"
     return [Figure("chains", title, guide, lambda dates: _draw(heads(steps, dates, 200)))]

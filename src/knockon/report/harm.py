@@ -45,9 +45,7 @@ def figures(result: RankResult) -> list[Figure]:
         top = labelled(heads(hurt, dates, 15), "id")
         return charts.bars(top.select("date", "label", value="vulnerability_index"), _TAKEN)
 
-    guide = (
-        "The vulnerability index: what contagion takes from a bank, on average over the scenarios that shock others."
-    )
+    guide = "The vulnerability index: what a bank loses, on average over the scenarios that shock others."
     shown = [Figure("vulnerability", "The most vulnerable banks", guide, vulnerable)]
     if result.options["by"] not in (None, "id"):
         return shown

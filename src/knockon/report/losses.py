@@ -8,6 +8,7 @@ from knockon.engine.core.kernel import TIE
 from knockon.models.catalogue import FUNDING
 from knockon.report.parts import When, at, first, labelled, largest, layers_of
 from knockon.report.phrases import agents_of, instability, money, percent, plural
+from knockon.running.ratios import DIRECT
 from knockon.running.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
@@ -18,6 +19,28 @@ TELL_APART = (
     "To tell them apart, read the column first_round, assume some --recovery, or try smaller shocks with sweep."
 )
 STARTS_IN_DEFAULT = pl.col("initial") >= 1 - TIE
+# False where a table has no such column.
+FAILED_BEFORE = pl.any_horizontal(pl.col("^baseline_stress$") >= 1, False)
+ASSUMED = pl.any_horizontal(pl.col("^assumed_default$"), False)
+ON_LOANS = pl.col("scenario_loss") - pl.col("direct_loss")
+_BEFORE_THE_SPLIT = {
+    "scenario_loss": pl.col("direct_loss"),
+    "contagion_loss": pl.col("gross_loss"),
+    "ratio_scenario": pl.col("ratio_direct"),
+    "shortfall_scenario": pl.col("shortfall_direct"),
+    "scenario_fall": pl.col("fall") * (pl.col("channel") == DIRECT),
+    "weak_banks": 0 * pl.col("left_out"),
+    "without_contagion": pl.col("first_round") + 0 * pl.col("standard_error"),
+}
+
+
+def with_split(table: pl.DataFrame) -> pl.DataFrame:
+    """A result saved by an earlier release counted all that came through the network as contagion."""
+    return table.with_columns(
+        figure.alias(name)
+        for name, figure in _BEFORE_THE_SPLIT.items()
+        if name not in table.columns and set(figure.meta.root_names()) <= set(table.columns)
+    )
 
 
 def has_amounts(result: Result) -> bool:
@@ -26,7 +49,7 @@ def has_amounts(result: Result) -> bool:
 
 
 def all_lost(result: Result) -> pl.Expr:
-    """For `agents`: directly and by contagion."""
+    """For `agents`: directly and through the network."""
     return pl.col("loss") + pl.col("direct_loss") if has_amounts(result) else pl.col("loss")
 
 
@@ -48,17 +71,20 @@ def amounts(result: Result, date: When, by_layer: Mapping[str, float]) -> str:
 def direct_losses(result: Result, date: When, scenario: str) -> str:
     agents = at(result.agents, date).select("scenario", "layer", "direct_loss").filter(scenario=scenario)
     sums = dict(agents.group_by("layer").agg(pl.col("direct_loss").sum()).rows())
+    if not any(sums.values()) and agents["direct_loss"].abs().sum():
+        return "losses and gains cancel out"
     return amounts(result, date, {layer: sums.get(layer, 0.0) for layer in layers_of(result.scenarios)})
 
 
-def contagion_losses(result: Result, date: When, row: Row) -> str:
-    """One or two sentences, for a row of `scenarios`."""
+def network_losses(result: Result, date: When, row: Row, is_contagion: bool) -> str:
+    """One or two sentences, for a row of `scenarios`. It is all contagion if none of it is on loans to the shocked."""
     layers = layers_of(result.scenarios)
     if not has_amounts(result):
         changes = [f"{plural(layer)} by {percent(row[f'risk_{layer}'])}" for layer in layers]
-        return f"Contagion changes the weighted mean stress of {listed(changes)}."
+        return f"The network changes the weighted mean stress of {listed(changes)}."
     losses = {layer: row[f"loss_{layer}"] for layer in layers}
-    return f"By contagion, {amounts(result, date, losses)}.{_withdrawn(result, date, row['scenario'], losses)}"
+    how = "By contagion" if is_contagion else "Through the network"
+    return f"{how}, {amounts(result, date, losses)}.{_withdrawn(result, date, row['scenario'], losses)}"
 
 
 def _withdrawn(result: Result, date: When, scenario: str, losses: Mapping[str, float]) -> str:

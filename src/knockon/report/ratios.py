@@ -6,9 +6,11 @@ from knockon.analyses.rates import RatesResult
 from knockon.analyses.stress import StressResult
 from knockon.models.catalogue import FUNDING
 from knockon.report.lazy import Chart, alt, charts
+from knockon.report.losses import ASSUMED, with_split
 from knockon.report.parts import Chosen, Figure, Listing, When, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import agents_of, as_ratio, money, plural, tied
 from knockon.running.ratios import DIRECT
+from knockon.running.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 from knockon.system.schema import BANK
@@ -18,13 +20,31 @@ Tested = StressResult | RatesResult
 _MOST_BANKS, _MOST_NAMED = 60, 5
 _WORDS = {"rwa": "risk-weighted assets", "total_assets": "total assets"}
 _STAGES = {"before": "before the shock", "shock": "through the shock", "contagion": "only through contagion"}
-_LEVELS = ("ratio_before", "ratio_direct", "ratio_after", "minimum_ratio")
-_SHOCK, _CONTAGION = "the shock", "contagion"
+_LEVELS = ("ratio_before", "ratio_scenario", "ratio_after", "minimum_ratio")
+_SHOCK, _CONTAGION = "the scenario", "contagion"
 
 
-def _of_layer(result: Tested, table: pl.DataFrame | None) -> pl.DataFrame:
+def of_those_hurt(result: Result, name: str) -> pl.DataFrame | None:
+    """The table `ratios`, `waterfall` or `agents`, without banks that are assumed to default unless all are.
+
+    Weak banks are among the agents.
+    """
+    if (table := result.tables.get(name)) is None:
+        return None
+    if name == "agents":
+        rated = table.filter(pl.col("ratio_after").is_not_null(), pl.col("minimum_ratio").is_not_null())
+        rated = rated.filter(~ASSUMED | ASSUMED.all().over("date", "scenario", "layer"))
+        weak = result.tables.get("weak_banks", rated.clear()).drop_nulls(["ratio_after", "minimum_ratio"])
+        return with_split(pl.concat([rated, weak], how="diagonal"))
+    if (others := result.tables.get(f"other_{name}")) is not None:
+        rest = table.join(others, on=["date", "scenario", "layer"], how="anti", nulls_equal=True)
+        table = pl.concat([others, rest]).sort("date", maintain_order=True)
+    return with_split(table)
+
+
+def _of_layer(result: Tested, name: str) -> pl.DataFrame:
     """The rows of the first layer that has a minimum: the banks, if there are any."""
-    if table is None or result.ratios is None or result.ratios.is_empty():
+    if result.ratios is None or (table := of_those_hurt(result, name)) is None or result.ratios.is_empty():
         return pl.DataFrame(schema={"date": pl.Date, "scenario": pl.String})
     return table.filter(layer=result.ratios["layer"][0])
 
@@ -38,34 +58,38 @@ def ratio_in_words(row: Row) -> str:
 
 
 def findings(result: Tested, date: When, scenario: str) -> list[str]:
-    if (row := first(_of_layer(result, result.ratios).filter(scenario=scenario), date)) is None:
+    if (row := first(_of_layer(result, "ratios").filter(scenario=scenario), date)) is None:
         return []
-    agents = at(result.agents, date).filter(pl.col("ratio_after").is_not_null(), scenario=scenario, layer=row["layer"])
-    steps = at(_of_layer(result, result.waterfall), date).filter(scenario=scenario)
+    agents, steps = (at(_of_layer(result, name), date).filter(scenario=scenario) for name in ("agents", "waterfall"))
+    whole = at(result.tables["ratios"], date).filter(scenario=scenario, layer=row["layer"])["agents"][0]
+    row["other"] = "other " if row["agents"] < whole else ""
     capped = float(agents["loss"].sum())
     return [_fall(result, row, steps, capped), f"{_minimum(result, row, agents)} {_breaches(result, row, agents)}"]
 
 
 def _fall(result: Tested, row: Row, steps: pl.DataFrame, capped: float) -> str:
-    before, direct, after = (row[f"ratio_{when}"] for when in ("before", "direct", "after"))
-    sentence = (
-        f"The capital ratio of {plural(row['layer'])} ({ratio_in_words(row)}) is {as_ratio(before)} before the shock"
+    before, direct, scenario = (row[f"ratio_{when}"] for when in ("before", "direct", "scenario"))
+    whose = (
+        f"the other {agents_of([row['layer']])}{'s' * (row['agents'] > 1)}" if row["other"] else plural(row["layer"])
     )
-    contagion = steps.filter(pl.col("channel") != DIRECT)
-    if (fall := float(contagion["fall"].sum())) == 0:
-        sentence += f" and {as_ratio(direct)} after it. Contagion does not change it."
+    sentence = f"The capital ratio of {whose} ({ratio_in_words(row)}) is {as_ratio(before)} before the shock"
+    after_it = f"{as_ratio(scenario)} after it{'' if scenario == direct else ' and its losses on loans'}"
+    fall = scenario - row["ratio_after"]
+    if row.get("contagion_loss", fall) == 0:
+        sentence += f" and {after_it}. Contagion does not change it."
     else:
         sentence += (
-            f", {as_ratio(direct)} after it, and {as_ratio(after)} after contagion. "
+            f"{'' if scenario == before else f', {after_it},'} and {as_ratio(row['ratio_after'])} after contagion. "
             f"So contagion {'takes' if fall > 0 else 'gives'} {_points(fall)} percentage points."
         )
-        if (loss := float(contagion["loss"].sum())) > capped + 1e-6 * abs(capped):
+        spread = steps.filter(pl.col("channel") != DIRECT)
+        if scenario == direct and (loss := float(spread["loss"].sum())) > capped + 1e-6 * abs(capped):
             sentence += f" That is {money(result, loss)}, since a ratio also counts losses past the buffer."
-        if (withdrawn := float(contagion.filter(side=FUNDING)["fall"].sum())) > 0 < fall:
+        if (withdrawn := float(spread.filter(side=FUNDING)["fall"].sum())) > 0 < fall:
             sentence += f" Withdrawn funding, which this model counts as a loss, takes {_points(withdrawn)}."
     if row["left_out"]:
         others = counted(row["left_out"], agents_of([row["layer"]]))
-        sentence += f" These figures cover {row['agents']:,}, and leave out {others} with no buffer or no ratio."
+        sentence += f" These ratios cover {row['agents']:,}, and leave out {others} with no buffer or no ratio."
     return sentence
 
 
@@ -79,7 +103,10 @@ def _minimum(result: Tested, row: Row, agents: pl.DataFrame) -> str:
 
 
 def _breaches(result: Tested, row: Row, agents: pl.DataFrame) -> str:
-    noun, counts = agents_of([row["layer"]]), {words: row[f"breaches_{when}"] for when, words in _STAGES.items()}
+    noun, counts = (
+        row["other"] + agents_of([row["layer"]]),
+        {words: row[f"breaches_{when}"] for when, words in _STAGES.items()},
+    )
     if not (total := sum(counts.values())):
         gaps = agents.with_columns(gap=-_headroom())
         nearest = labelled(largest(gaps, "gap", 3), "id").row(0, named=True)
@@ -87,11 +114,13 @@ def _breaches(result: Tested, row: Row, agents: pl.DataFrame) -> str:
         return f"No {noun} breaches it in the end. {who}, at {as_ratio(nearest['ratio_after'])}."
     split = [f"{count:,} {words}" for words, count in counts.items() if count]
     how = f": {listed(split)}" if len(split) > 1 else f", {next(words for words, count in counts.items() if count)}"
-    sentence = f"Of {counted(row['agents'], noun)}, {counted(total, 'breaches', 'breach')} it{how}."
+    sentence = f"Of {counted(row['agents'] + row['weak_banks'], noun)}, {counted(total, 'breaches', 'breach')} it{how}."
     if row["shortfall"] > 0:
         sentence += f" In all, {money(result, row['shortfall'])} of capital is missing"
-        is_more = row["shortfall"] > row["shortfall_direct"] * (1 + 1e-9)
-        alone = money(result, row["shortfall_direct"]) if row["shortfall_direct"] > 1e-9 * row["shortfall"] else "none"
+        is_more = row["shortfall"] > row["shortfall_scenario"] * (1 + 1e-9)
+        alone = (
+            money(result, row["shortfall_scenario"]) if row["shortfall_scenario"] > 1e-9 * row["shortfall"] else "none"
+        )
         sentence += f", against {alone} without contagion." if is_more else "."
     late = labelled(largest(agents.filter(breach="contagion"), "shortfall", _MOST_NAMED), "id")
     if late.is_empty():
@@ -109,12 +138,12 @@ def _headroom() -> pl.Expr:
 
 def _nearest(result: Tested, chosen: Chosen) -> pl.DataFrame:
     """Those furthest below their minimum first."""
-    agents = chosen(_of_layer(result, result.agents)).filter(pl.col("ratio_after").is_not_null())
+    agents = chosen(_of_layer(result, "agents"))
     return largest(agents.with_columns(gap=-_headroom()), "gap")
 
 
 def figures(result: Tested, chosen: Chosen, which: str) -> list[Figure]:
-    if (ratios := _of_layer(result, result.ratios)).is_empty() or chosen(ratios).is_empty():
+    if (ratios := _of_layer(result, "ratios")).is_empty() or chosen(ratios).is_empty():
         return []
     row = ratios.row(-1, named=True)
     whose, unit = plural(row["layer"]), ratio_in_words(row).capitalize()
@@ -122,17 +151,18 @@ def figures(result: Tested, chosen: Chosen, which: str) -> list[Figure]:
     some = (
         f" It shows the {_MOST_BANKS} that end nearest to it or furthest below." if row["agents"] > _MOST_BANKS else ""
     )
+    apart = " Any that the scenario assumes to default are left out." if "other_ratios" in result.tables else ""
     return [
         Figure(
             "waterfall",
             f"The capital ratio of {whose}, step by step{which}",
-            "From the top: the ratio today, what the shock takes, and what each channel of contagion takes.",
-            lambda dates: _waterfall(heads(chosen(_of_layer(result, result.waterfall)), dates, 30), unit),
+            f"From the top: the ratio today, what the scenario takes, and what each channel of contagion takes.{apart}",
+            lambda dates: _waterfall(heads(chosen(_of_layer(result, "waterfall")), dates, 30), unit),
         ),
         Figure(
             "ratios",
             f"Each {one} against its minimum{which}",
-            f"Each ratio starts at the circle and ends at the dot. The black tick is the minimum.{some}",
+            f"Each ratio starts at the circle and ends at the dot. The black tick is the minimum.{some}{apart}",
             lambda dates: falls_chart(
                 fall_rows(labelled(heads(_nearest(result, chosen), dates, _MOST_BANKS), "id")), unit
             ),
@@ -149,17 +179,28 @@ def _rows() -> alt.Y:
     return alt.Y("label:N", sort=alt.EncodingSortField("place", op="min"), title=None, axis=alt.Axis(ticks=False))
 
 
+def _falls(steps: pl.DataFrame) -> list[tuple[str, str, float]]:
+    """All that the scenario takes comes first. A channel with a part in that comes again, for the rest."""
+    scenario, contagion = [], []
+    for channel, fall, own in steps.select("channel", "fall", "scenario_fall").rows():
+        name = "the shock" if channel == DIRECT else channel.replace(" default", " losses")  # which need no default
+        if own or channel == DIRECT:
+            scenario.append((name.capitalize(), _SHOCK, own))
+        if channel != DIRECT and (not own or abs(fall - own) > 1e-9 * abs(own)):
+            contagion.append(((f"further {name}" if own else name).capitalize(), _CONTAGION, fall - own))
+    return scenario + contagion
+
+
 def _waterfall(steps: pl.DataFrame, unit: str) -> Chart:
     rows: list[tuple[object, ...]] = []
     for own in steps.partition_by("date", maintain_order=True):
         date, start, end = own["date"][0], own["ratio"][0] + own["fall"][0], own["ratio"][-1]
         rows.append((date, 0, "Before", None, start, start, as_ratio(start)))
-        for place, step in enumerate(own.rows(named=True), 1):
-            is_direct, fall = step["channel"] == DIRECT, step["fall"]
-            channel = step["channel"].replace(" default", " losses")  # which need not come from a default
-            label, part = ("The shock", _SHOCK) if is_direct else (channel.capitalize(), _CONTAGION)
+        level = start
+        for place, (label, part, fall) in enumerate(_falls(own), 1):
             text = f"{'−' if fall > 0 else '+'}{_points(fall)} points" if fall else "no change"
-            rows.append((date, place, label, part, step["ratio"] + fall, step["ratio"], text))
+            rows.append((date, place, label, part, level, level - fall, text))
+            level -= fall
         rows.append((date, 1000, "After", None, end, end, as_ratio(end)))
     kinds = {"date": pl.Date, "place": pl.Int64, "label": pl.String, "part": pl.String}
     frame = pl.DataFrame(rows, kinds | {"from": pl.Float64, "to": pl.Float64, "text": pl.String}, orient="row")
@@ -183,7 +224,7 @@ def fall_rows(banks: pl.DataFrame) -> pl.DataFrame:
 
 
 def falls_chart(spans: pl.DataFrame, unit: str) -> Chart:
-    titles = ("Before", "After the shock", "After contagion", "Minimum")
+    titles = ("Before", "After the scenario", "After contagion", "Minimum")
     tips = [alt.Tooltip(f"{name}:Q", title=title, format=".2%") for name, title in zip(_LEVELS, titles, strict=True)]
     base = charts.chart(spans).encode(y=_rows(), tooltip=[*charts.tips(label="Name"), *tips])
     once = base.transform_filter(alt.datum.part == _SHOCK)
@@ -196,10 +237,14 @@ def falls_chart(spans: pl.DataFrame, unit: str) -> Chart:
 
 
 def listings(result: Tested, chosen: Chosen, in_terminal: bool) -> list[Listing]:
-    if (ratios := _of_layer(result, result.ratios)).is_empty():
+    if (ratios := _of_layer(result, "ratios")).is_empty():
         return []
     in_percent = pl.selectors.starts_with("ratio_", "minimum_ratio") * 100
-    levels = {"ratio_before": "Before, %", "ratio_direct": "After the shock, %", "ratio_after": "After contagion, %"}
+    levels = {
+        "ratio_before": "Before, %",
+        "ratio_scenario": "After the scenario, %",
+        "ratio_after": "After contagion, %",
+    }
     counts = {f"breaches_{when}": f"Breach {words}" for when, words in _STAGES.items()}
     layer = ratios["layer"][0]
     whole = Listing(

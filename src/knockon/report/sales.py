@@ -45,7 +45,7 @@ def findings(result: StressResult, date: When, scenario: str) -> list[str]:
             f"{money(result, sold)}, which is {share} of all holdings. {_prices(assets)}"
         ]
         if agents["fire_sale_loss"].sum() > 0:
-            sentences += [_marks(result, agents), _together(result, effects)]
+            sentences += [_marks(result, agents), _together(result, effects, agents)]
     return sentences + _panic(assets) + _overlap(result, date)
 
 
@@ -74,11 +74,13 @@ def _marks(result: StressResult, agents: pl.DataFrame) -> str:
     return f"{sentence}. Of that, {loss} falls on {_some(result, quiet, 'fire_sale_loss')} that {verb} nothing."
 
 
-def _together(result: StressResult, row: Row) -> str:
+def _together(result: StressResult, row: Row, agents: pl.DataFrame) -> str:
     network, sales, both = (
         money(result, row[name]) if row[name] else "nothing" for name in ("network", "sales", "both")
     )
-    sentence = f"The network alone would cost {network}, and sales alone {sales}. Together they cost {both}"
+    is_capped = agents["gross_loss"].sum() > row["both"] * (1 + 1e-9)
+    opening = "Counting each loss only up to the buffer, the" if is_capped else "The"
+    sentence = f"{opening} network alone would cost {network}, and sales alone {sales}. Together they cost {both}"
     if (gap := row["interaction"]) > 0:
         return f"{sentence}, so {money(result, gap)} ({percent(gap / row['both'])}) comes from the two meeting."
     if gap < 0:
@@ -145,7 +147,7 @@ def figures(result: StressResult, chosen: Chosen, which: str) -> list[Figure]:
         long = charts.long_form(
             heads(effects, dates, 1).with_columns(sum=pl.col("network") + pl.col("sales")), parts, ("date",)
         )
-        return charts.bars(long.rename({"part": "label"}), in_unit(result, "Loss by contagion"), format=",~r")
+        return charts.bars(long.rename({"part": "label"}), in_unit(result, "Loss, up to the buffers"), format=",~r")
 
     shown = []
     if (agents["fire_sale_loss"] > 0).any():
@@ -218,7 +220,7 @@ def listings(result: StressResult, chosen: Chosen) -> list[Listing]:
             in_terminal=True,
         ),
         Listing("Sales, and losses on holdings", sales, headings("id name sold", fire_sale_loss="Loss on holdings")),
-        Listing("Loss by contagion, by channel", largest(result.effects, "both"), headings("scenario") | channels),
+        Listing("Loss up to the buffers, by channel", largest(result.effects, "both"), headings("scenario") | channels),
     ]
     if result.overlaps is None:
         return shown

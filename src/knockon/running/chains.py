@@ -25,7 +25,7 @@ _COLUMNS = {
 
 
 def chains_table(network: Network, id: str, names: Sequence[str], paths: Sequence[Path]) -> pl.DataFrame:
-    """One row for each step. `stress` is what the whole chain brings, and `share` its part of the agent's contagion."""
+    """One row for each step. `stress` is what the whole chain brings, and `share` its part of all that arrives."""
     rows, claims, ids = [], network.claims, network.agents["id"]
     for name, path in zip(names, paths, strict=True):
         if (path.passed < 0).any() or path.status == "diverged":

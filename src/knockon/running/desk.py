@@ -12,20 +12,24 @@ from knockon.engine.core.graph import places, select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.prepared import Prepared
+from knockon.engine.one.history import Path
 from knockon.files.reading.load import Data
 from knockon.models.channels import arrivals
 from knockon.models.choices import is_differential
+from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
 from knockon.models.shocks import Applied, Given, Shocks
 from knockon.running.averages import identities
 from knockon.running.dated import Dated, tell_unmatched
 from knockon.running.options import SaleOptions
-from knockon.running.paths import Followed, follow_all, follow_applied
-from knockon.running.ratios import Capital
+from knockon.running.paths import Followed, follow_all, follow_applied, standing_columns
+from knockon.running.ratios import Capital, Losses
 from knockon.running.result import Start
 from knockon.running.run import start
+from knockon.running.weak import WeakBanks
 from knockon.support.errors import OptionError
 from knockon.support.options import Amounts, Pairs
+from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.contents import Contents
@@ -44,6 +48,8 @@ class Answer(NamedTuple):
     is_limit: bool
     agents: pl.DataFrame  # the watched ones, with the columns of `stress`
     ratios: pl.DataFrame | None
+    other_ratios: pl.DataFrame | None  # without those that are assumed to default, if there are any
+    weak_banks: pl.DataFrame | None
 
 
 class _End(NamedTuple):
@@ -52,6 +58,7 @@ class _End(NamedTuple):
     is_limit: bool
     arriving: Floats  # at each watched agent, and not capped
     failed: Mask  # of those, at least each that fails with stress below 1
+    path: Path | None = None  # if it was followed in full
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,7 @@ class Desk:
             network = run.network(run.snapshots[-1])
             tell_unmatched([Dated(network.date, None, run.remarks, unmatched=network.unmatched)], run.remarks)
             desk = Desk(run.contents, network, run.unit, run.remarks.warnings, run.starts.get(network.date, Start()))
-            _ = desk.solvers, desk.among, desk.known, desk.capital, desk.counts_funding
+            _ = desk.solvers, desk.among, desk.known, desk.capital, desk.counts_funding, desk.loans
             run.remarks.add(network.remarks)
             return desk
 
@@ -89,6 +96,15 @@ class Desk:
     @cached_property
     def capital(self) -> Capital:
         return Capital.of(self.network)
+
+    @cached_property
+    def weak(self) -> WeakBanks | None:
+        return WeakBanks.of(self.network)
+
+    @cached_property
+    def loans(self) -> Sparse:
+        """Debtors that are no banks × the watched."""
+        return loans_at_stake(self.network)[:, self.watched]
 
     @cached_property
     def main_layer(self) -> str:
@@ -153,20 +169,20 @@ class Desk:
     def answer(self, given: Given, workers: Workers) -> Answer:
         applied = self.shocks(given)[1]
         initial = self._initial(applied)
-        in_bulk = self.solvers and not applied.income.nnz
+        in_bulk = self.solvers and not applied.income.nnz and (self.weak is None or self.weak.hit_by.nnz == 0)
         end = self._by_totals(applied, initial, workers) if in_bulk else self._in_full(applied, workers)
         return self._answer(applied, initial, end)
 
     def rounds(self, given: Given, workers: Workers) -> Iterator[tuple[int, Answer]]:
-        """Each round that `stress` lists, with the answer so far."""
+        """Each round that `stress` lists, with the answer so far. Weak banks have all their loss in the first."""
         applied, path = self.shocks(given)[1], self.path(given, workers, listing=True).paths[0]
         initial, failed_in = self._initial(applied), path.default_round[self.watched]
         at_default = self._at_start(applied)
         for number, sums, new_defaults, _, stress in workers.until_cancelled(path.rounds):
             at_default += new_defaults if number else 0
             failed = (failed_in >= 0) & (failed_in <= number)
-            so_far = _End(sums, at_default, False, np.maximum(stress - initial, 0.0), failed)
-            yield number, self._answer(applied, initial, so_far)
+            so_far = _End(sums, at_default, False, np.maximum(stress - initial, 0.0), failed, path if number else None)
+            yield number, self._answer(applied, initial, so_far, has_spread=number > 0)
 
     def path(self, given: Given, workers: Workers, listing: bool) -> Followed:
         """In full. If its rounds are listed, each has the stress of the watched."""
@@ -183,15 +199,22 @@ class Desk:
         common = self.network.dynamics.common[applied.stress.indices]
         return self._always_in_default + int(((common < 1 - TIE) & (common + applied.stress.data >= 1 - TIE)).sum())
 
-    def _answer(self, applied: Applied, initial: Floats, end: _End) -> Answer:
+    def _answer(self, applied: Applied, initial: Floats, end: _End, has_spread: bool = True) -> Answer:
         network, watched, at_start = self.network, self.watched, self._at_start(applied)
         stress, buffer = np.minimum(initial + end.arriving, 1.0), network.buffer[watched]
         stress[stress >= 1 - TIE] = 1.0
         direct, gross = buffer * self._of_watched(Rows.of(applied.direct)), buffer * end.arriving
         initial, stress = (network.with_baseline(each, watched) for each in (initial, stress))
         figures = {"initial": initial, "stress": stress, "defaulted": (stress == 1) | end.failed}
-        agents = self.known.hstack(pl.DataFrame(figures | {"direct_loss": direct, "gross_loss": gross}))
-        agents = agents.hstack(self.capital.columns(watched, direct, gross))
+        passed, assumed = passed_at_start(network, applied.stress), self._of_watched(Rows.of(applied.assumed)) > 0
+        losses = Losses(direct, (passed @ self.loans).toarray()[0] * has_spread, gross)
+        agents = self.known.hstack(pl.DataFrame(figures)).hstack(self.capital.columns(watched, losses))
+        agents = agents.with_columns(standing_columns(network, watched, assumed))
+        weak = None if self.weak is None else self.weak.table("", self.weak.losses(applied.apart, passed, end.path))
+        named, has_others = (
+            agents.with_columns(scenario=pl.lit("")),
+            agents.filter("assumed_default")["minimum_ratio"].count(),
+        )
         return Answer(
             applied=applied,
             systemic_risk=float(self.aggregator.risks(end.sums).sum()),
@@ -200,7 +223,9 @@ class Desk:
             defaults=end.at_default - at_start,
             is_limit=end.is_limit,
             agents=agents,
-            ratios=self.capital.ratios(agents.with_columns(scenario=pl.lit("")), watched),
+            ratios=self.capital.ratios(named, watched, weak),
+            other_ratios=self.capital.ratios(named, watched, weak, others=True) if has_others else None,
+            weak_banks=weak,
         )
 
     @cached_property
@@ -222,4 +247,4 @@ class Desk:
         path = follow_all(network, applied.stress, workers, listing=False, income=applied.income)[0]
         (arriving,) = arrivals(network, [path], watched)
         at_default, nobody = int(np.count_nonzero(path.failed)), np.zeros(len(watched), np.bool_)
-        return _End(self.aggregator.sums(path.added), at_default, path.status == "converged", arriving, nobody)
+        return _End(self.aggregator.sums(path.added), at_default, path.status == "converged", arriving, nobody, path)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from knockon.engine.chance.defaults import Bands, Chances, Defaults
 from knockon.engine.chance.opening import Opener
@@ -12,7 +12,9 @@ from knockon.engine.chance.strata import Strata
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
 from knockon.engine.core.outcomes import Outcomes, Rule
+from knockon.engine.many.first_round import passed_by
 from knockon.engine.many.prepared import Prepared
+from knockon.models.loans import loans_at_stake
 from knockon.models.network import Network
 from knockon.support.workers import Workers
 
@@ -42,6 +44,7 @@ class Figures(NamedTuple):
     direct_defaults: Ints
     collapse: Mask
     stopped: Mask
+    contagion_loss: Floats
 
 
 class _Part(NamedTuple):
@@ -59,7 +62,7 @@ class _Drawer(NamedTuple):
     direction: Floats  # among the common factor and those of the sectors: the one along which years are stratified
     solvers: Prepared
     one_round: Prepared | None  # for a rule whose first round is not linear in the shock
-    opener: Opener
+    opener: Opener  # whose first round has one more column, for the banks' loss on loans
     buffer: Floats  # of the banks
 
     def sector_factors(self, normals: Floats) -> Floats:
@@ -84,16 +87,18 @@ def _run_block(drawer: _Drawer, block: Block) -> _Part:
     factor, shocks = drawer.shocks(block)
     opening, (outcomes, collapse) = drawer.opener.open(shocks), drawer.solvers.solve(shocks)
     failed = (outcomes.stress >= 1 - TIE) | outcomes.illiquid
-    first_round, failed_early = opening.first_round * drawer.buffer, opening.start + opening.first_round >= 1 - TIE
+    arrived, on_loans = opening.first_round[:, :-1], opening.first_round[:, -1]
+    first_round, failed_early = arrived * drawer.buffer, opening.start + arrived >= 1 - TIE
     if drawer.one_round is not None:
         early = drawer.one_round.solve(shocks)[0]
         first_round, failed_early = drawer.losses(early, opening.start), (early.stress >= 1 - TIE) | early.illiquid
     losses = drawer.losses(outcomes, opening.start)
     first_loss, loss = first_round.sum(axis=1), losses.sum(axis=1)
     loss = np.where(np.abs(loss - first_loss) <= 1e-12 * loss, first_loss, loss)  # rounding is no contagion
+    contagion = np.where(loss - on_loans > 1e-9 * loss, loss - on_loans, 0.0)
     counts = outcomes.at_default - opening.at_default, opening.at_default
     chances = [(block.weights[:, None] * chosen).sum(axis=0) for chosen in (failed, failed & ~failed_early)]
-    figures = Figures(factor, first_loss, loss, *counts, collapse, outcomes.stopped)
+    figures = Figures(factor, first_loss, loss, *counts, collapse, outcomes.stopped, contagion)
     return _Part(figures, np.array(chances), losses if block.is_kept else None)
 
 
@@ -139,7 +144,9 @@ class Draws:
         if dynamics.rule == Rule.FUNDING:
             one_round = Prepared.of(dynamics._replace(rounds=1), aggregator, chances.agents, count, workers).for_tasks()
         direction = _worst_direction(chances, shared, opener.hits.matrix(len(banks)) @ buffer)
-        drawer = _Drawer(seed, bands(), shared, direction, solvers, one_round, opener, buffer)
+        drawer = _Drawer(
+            seed, bands(), shared, direction, solvers, one_round, _with_loans(opener, network, banks), buffer
+        )
         blocks, parts, totals = _blocks(drawer, strata), [], np.zeros((2, len(banks)))
         kept = np.empty((sum(len(block.low) for block in blocks if block.is_kept), len(banks)))
         for block, part in zip(blocks, workers.map(_run_block, drawer, blocks, "Draws"), strict=True):
@@ -183,6 +190,15 @@ class Draws:
                 break
             chance *= 3
         return list(found)
+
+
+def _with_loans(opener: Opener, network: Network, banks: Ints) -> Opener:
+    """So that one pass over the defaults also finds the loss that is no contagion."""
+    loans = loans_at_stake(network) @ floats(np.isin(np.arange(network.size), banks))
+    books = network.dynamics.books
+    passed = passed_by(opener.passing, opener.steepness) if books is None else books.unpaid_at_once(0 * loans)
+    hits = sparse.hstack([opener.hits.matrix(len(banks)), sparse.csr_array(loans[:, None])], format="csr")
+    return opener._replace(hits=Rows.of(hits), first_round=np.append(opener.first_round, passed @ loans))
 
 
 def _worst_direction(chances: Chances, shared: Floats, exposure: Floats) -> Floats:

@@ -16,16 +16,19 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
 from knockon.engine.one.path import follow
 from knockon.models.channels import arrivals, by_channel, flows
+from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
 from knockon.models.shocks import Applied, Shocks
 from knockon.running.averages import identities
 from knockon.running.measures import STILL_FALLING, money_last, risk_columns, scenarios_table
-from knockon.running.ratios import Capital
+from knockon.running.ratios import Blow, Capital, Losses, later_columns_last
 from knockon.running.run import Run
 from knockon.running.surprises import surprises
+from knockon.running.weak import WeakBanks
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.support.workers import Workers, spans
+from knockon.system.schema import BANK
 
 
 def expect_stress(run: Run, scenarios: int) -> None:
@@ -82,12 +85,12 @@ class Followed:
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
         network, tables = self.network, []
         rows = slice(None) if only is None else only
-        for (name, path, direct), gross in zip(self._with_direct_losses(), self.gross_losses(only), strict=True):
-            losses = pl.DataFrame({"direct_loss": direct[rows], "gross_loss": gross}, nan_to_null=True)
-            table = _agents_table(network, name, path, rows).hstack(losses)
-            table = table.hstack(self._capital.columns(rows, direct[rows], gross))
+        for (name, path, direct, loans, assumed), gross in zip(self._blows(), self.gross_losses(only), strict=True):
+            losses = Losses(direct[rows], sum(loans.values(), np.zeros(network.size))[rows], gross)
+            table = _agents_table(network, name, path, rows).hstack(self._capital.columns(rows, losses))
+            table = table.with_columns(standing_columns(network, rows, assumed[rows]))
             tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
-        return pl.concat(tables)
+        return later_columns_last(pl.concat(tables))
 
     def gross_losses(self, only: Ints | None = None) -> Iterator[Floats]:
         """For each scenario, its `arrivals` in money."""
@@ -95,24 +98,58 @@ class Followed:
         for path, arriving in zip(self.paths, arrivals(self.network, self.paths, only), strict=True):
             yield np.where(np.isnan(path.added[rows]), np.nan, self.network.buffer[rows] * arriving)
 
-    def ratios(self, agents: pl.DataFrame, only: Ints | None = None) -> pl.DataFrame | None:
-        """From what `agents` gave for the same rows."""
-        return self._capital.ratios(agents, slice(None) if only is None else only)
+    def ratios(self, agents: pl.DataFrame, only: Ints | None = None, others: bool = False) -> pl.DataFrame | None:
+        """From what `agents` gave for the same rows. With `others`, without those that are assumed to default."""
+        return self._capital.ratios(agents, slice(None) if only is None else only, self.weak_banks, others)
 
-    def waterfall(self, only: Ints | None = None, scenario: str | None = None) -> pl.DataFrame | None:
+    def waterfall(
+        self, only: Ints | None = None, scenario: str | None = None, others: bool = False
+    ) -> pl.DataFrame | None:
         chosen = (
-            each for each in self._with_direct_losses() if each[1].status != "diverged" and scenario in (None, each[0])
+            blow._replace(apart=blow.apart & others)
+            for blow in self._blows()
+            if blow.path.status != "diverged" and scenario in (None, blow.name)
         )
         return self._capital.waterfall(chosen, slice(None) if only is None else only)
+
+    @property
+    def assumes_a_bank_defaults(self) -> bool:
+        return bool(np.isfinite(self._capital.levels.minimum[self.applied.assumed.nonzero()[1]]).any())
+
+    @cached_property
+    def weak_banks(self) -> pl.DataFrame | None:
+        if (weak := WeakBanks.of(self.network)) is None:
+            return None
+        return pl.concat(
+            weak.table(name, weak.losses(self.applied.apart[[row]], self._passed_at_start[[row]], path))
+            for row, (name, path) in enumerate(self)
+        )
 
     @cached_property
     def _capital(self) -> Capital:
         return Capital.of(self.network)
 
-    def _with_direct_losses(self) -> Iterator[tuple[str, Path, Floats]]:
-        direct, network = Rows.of(self.applied.direct), self.network
-        for scenario, (name, path) in enumerate(self):
-            yield name, path, network.buffer * shock_vector(direct, scenario, network.size)
+    @cached_property
+    def _passed_at_start(self) -> Sparse:
+        return passed_at_start(self.network, self.applied.stress)
+
+    @cached_property
+    def _loan_losses(self) -> dict[str, Rows]:
+        """For each layer of debtors, scenarios × creditors."""
+        network, passed = self.network, self._passed_at_start
+        starts = np.bincount(passed.indices, minlength=network.size) > 0
+        debtors = {
+            layer: own for layer in network.layers if layer != BANK and (own := starts & network.inside(layer)).any()
+        }
+        return {layer: Rows.of(passed @ loans_at_stake(network, own)) for layer, own in debtors.items()}
+
+    def _blows(self) -> Iterator[Blow]:
+        """Those that are assumed to default are apart."""
+        network, direct, assumed = self.network, Rows.of(self.applied.direct), Rows.of(self.applied.assumed)
+        for row, (name, path) in enumerate(self):
+            loans = {layer: shock_vector(each, row, network.size) for layer, each in self._loan_losses.items()}
+            own = network.buffer * shock_vector(direct, row, network.size)
+            yield Blow(name, path, own, loans, shock_vector(assumed, row, network.size) > 0)
 
     def rounds(self) -> pl.DataFrame:
         return pl.concat(_rounds_table(self.network, name, path) for name, path in self).fill_nan(None)
@@ -120,6 +157,14 @@ class Followed:
     def channels(self, only: str | None = None) -> pl.DataFrame:
         chosen = [(name, path) for name, path in self if path.status != "diverged" and only in (None, name)]
         return channels_table(self.network, chosen)
+
+
+def standing_columns(network: Network, rows: Ints | slice, assumed: Mask) -> list[pl.Series]:
+    """For `agents`: what was so before anything spread."""
+    columns = [pl.Series("assumed_default", assumed & ~network.failed[rows])]
+    return (
+        columns if network.baseline is None else [*columns, pl.Series("baseline_stress", network.baseline.stress[rows])]
+    )
 
 
 def _gross_loss(aggregator: Aggregator, path: Path) -> float:

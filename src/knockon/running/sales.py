@@ -12,6 +12,7 @@ from knockon.engine.core.market import Market
 from knockon.engine.one.history import Path
 from knockon.models.network import Network
 from knockon.running.paths import Followed, follow_all, resting_prices
+from knockon.running.ratios import later_columns_last
 from knockon.support.untyped import Sparse
 from knockon.support.wording import listed, quoted
 from knockon.support.workers import Workers, spans
@@ -35,7 +36,7 @@ class Sales(NamedTuple):
         network, paths = self.followed.network, self.followed.paths
         sold = [self.market.spread(self._sales(path)[0], network.size) for path in paths]
         losses = [network.buffer * path.by_sales for path in paths if path.by_sales is not None]
-        return agents.with_columns(sold=np.concatenate(sold), fire_sale_loss=np.concatenate(losses))
+        return later_columns_last(agents.with_columns(sold=np.concatenate(sold), fire_sale_loss=np.concatenate(losses)))
 
     def assets(self, workers: Workers) -> pl.DataFrame:
         network, tables, unsettled = self.followed.network, [], []

@@ -17,6 +17,7 @@ from knockon.models.network import Network
 from knockon.networks.reconstruct import DENSITY, SEED, Balance, Estimator, Method, Recipe
 from knockon.running.dated import Dated, stack
 from knockon.running.measures import money_last
+from knockon.running.ratios import later_columns_last
 from knockon.running.result import Result
 from knockon.running.run import Run
 from knockon.running.standing import start_of
@@ -111,7 +112,7 @@ def _bands_at(job: _Job, snapshot: Snapshot, workers: Workers) -> Dated[BandsRes
     samples = pl.concat(scenarios, how="diagonal_relaxed")
     if agents is not None:
         agents = agents.with_columns(pl.col(pl.Float64) / count).rename({"defaulted": "default_chance"})
-        agents = agents.sort("scenario", -pl.col("default_chance"), "id")
+        agents = later_columns_last(agents.sort("scenario", -pl.col("default_chance"), "id"))
     output = BandsResult(scenarios=_bands(samples), agents=agents, samples=samples, networks=pl.DataFrame(networks))
     return Dated(snapshot.date, output, remarks, drawn.columns, drawn.unmatched, drawn.rows, drawn.start)
 
@@ -143,7 +144,7 @@ def _add(total: pl.DataFrame | None, more: pl.DataFrame | None) -> pl.DataFrame 
     if more is None:
         return None
     more = more.with_columns(pl.col("defaulted").cast(pl.Float64))
-    both = more if total is None else pl.concat([total, more])
+    both = more if total is None else pl.concat([total, more], how="diagonal")
     figures = pl.col(pl.Float64)
     return both.group_by(pl.exclude(pl.Float64), maintain_order=True).agg(
         pl.when(~figures.has_nulls()).then(figures.sum())

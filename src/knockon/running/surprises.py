@@ -14,6 +14,8 @@ from knockon.system.schema import BANK
 
 
 def surprises(network: Network, paths: Sequence[Path], applied: Applied | None = None) -> list[str]:
+    if not paths:
+        return []
     warnings, exposures = [], network.claims.amount.sum()
     if network.as_losses.funding.any() and any(
         (network.buffer * path.added).sum() > exposures * (1 + TIE) for path in paths
@@ -33,7 +35,7 @@ def surprises(network: Network, paths: Sequence[Path], applied: Applied | None =
     banks = np.flatnonzero(network.inside(BANK))
     direct = np.zeros((len(paths), 1)) if applied is None else applied.direct[:, banks].toarray()
     losses = network.buffer[banks] * (direct + list(arrivals(network, paths, banks)))
-    return warnings + past_all_assets(network, banks, np.fmax.reduce(losses, initial=0.0)) if paths else warnings
+    return warnings + past_all_assets(network, banks, np.fmax.reduce(losses, initial=0.0))
 
 
 def past_all_assets(network: Network, agents: Ints, losses: Floats) -> list[str]:

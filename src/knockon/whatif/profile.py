@@ -29,14 +29,14 @@ def agent(session: Session, question: Question, workers: Workers) -> Json:
     desk = session.desk(question, workers)
     network, row = desk.network, dossier.find_agent(desk.network, question.id)
     cells = network.agents.row(row, named=True)
-    ratio = desk.capital.columns(np.array([row]), np.zeros(1), np.zeros(1))["ratio_before"][0]
+    ratio = desk.capital.levels.capital[row] / desk.capital.levels.denominator[row]
     facts = {
         "Id": cells["id"],
         "Kind": cells["layer"],
         "Sector": cells.get("sector"),
         "Total assets": cells.get("total_assets"),
         "Buffer": float(network.buffer[row]),
-        "Capital ratio": None if ratio is None else as_ratio(ratio),
+        "Capital ratio": None if np.isnan(ratio) else as_ratio(ratio),
         "Amounts in": desk.unit,
     }
     sides = {}

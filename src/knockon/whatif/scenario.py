@@ -8,13 +8,14 @@ import polars as pl
 
 from knockon.analyses.stress import stress
 from knockon.files.writing.tables import write_csv
-from knockon.report.losses import STARTS_IN_DEFAULT
+from knockon.report.losses import ASSUMED, STARTS_IN_DEFAULT
 from knockon.report.parts import labelled
-from knockon.report.phrases import as_ratio, number, plural
+from knockon.report.phrases import agents_of, as_ratio, number, plural
 from knockon.report.ratios import ratio_in_words
 from knockon.report.standing import Standing
 from knockon.running.desk import Answer, Desk
 from knockon.running.spread import spread_of
+from knockon.running.surprises import past_all_assets
 from knockon.support.untyped import Json, Row
 from knockon.support.workers import Workers
 from knockon.whatif.drawing import network_rows, ratio_rows
@@ -34,6 +35,8 @@ def scenario(session: Session, question: Question, workers: Workers) -> Json:
         alerts.append(_UNSTABLE)
     if not answer.is_limit:
         alerts.append("More loss is still to come: these figures are not the limit.")
+    lost = answer.agents.select(pl.col("direct_loss") + pl.col("gross_loss")).to_series().to_numpy()
+    alerts += past_all_assets(desk.network, desk.watched, lost)
     notes = [_FUNDING] if desk.counts_funding else []
     if column := desk.network.model.recovery_from or desk.network.model.lgd_from:
         notes.append(f"That recovery holds only where the column {column} is blank.")
@@ -66,11 +69,19 @@ def _outcome(desk: Desk, answer: Answer) -> Json:
     }
 
 
+def _with_weak(answer: Answer) -> pl.DataFrame:
+    """And without those that are assumed to default."""
+    agents = answer.agents.filter(~ASSUMED)
+    return agents if answer.weak_banks is None else pl.concat([agents, answer.weak_banks], how="diagonal")
+
+
 def _lowest(desk: Desk, answer: Answer) -> pl.DataFrame:
     """The banks that end lowest against their minimum."""
     after = pl.col("ratio_after")
-    rated = answer.agents.filter(layer=desk.main_layer).select(
-        "id", pl.selectors.matches("^name$|ratio"), gap=pl.col("minimum_ratio") - after, ratio_at_end=after
+    rated = (
+        _with_weak(answer)
+        .filter(layer=desk.main_layer)
+        .select("id", pl.selectors.matches("^name$|ratio"), gap=pl.col("minimum_ratio") - after, ratio_at_end=after)
     )
     return rated.drop_nulls("gap").sort(-pl.col("gap"), "id").head(_LOWEST)
 
@@ -86,11 +97,16 @@ def named(agents: pl.DataFrame, **texts: pl.Series | list[str]) -> list[Row]:
 def _figures(desk: Desk, answer: Answer, banks: pl.DataFrame, fallen: int) -> list[tuple[str, str]]:
     whose, unit = plural(desk.main_layer), f", {desk.unit}" if desk.unit else ""
     figures = []
-    if answer.ratios is not None and (rows := answer.ratios.filter(layer=desk.main_layer)).height:
-        row = rows.row(0, named=True)
+    others, everyone = (
+        [] if table is None else table.filter(layer=desk.main_layer).rows(named=True)
+        for table in (answer.other_ratios, answer.ratios)
+    )
+    if others:
+        whose, banks = f"the other {agents_of([desk.main_layer])}s", banks.filter(~ASSUMED)
+    for row in others or everyone:
         figures += [
             (f"Capital ratio of {whose} ({ratio_in_words(row)})", as_ratio(row["ratio_before"])),
-            ("… after the shock", as_ratio(row["ratio_direct"])),
+            ("… after the scenario", as_ratio(row["ratio_scenario"])),
             ("… after contagion", as_ratio(row["ratio_after"])),
             ("At or below their minimum", number(sum(row[key] for key in row if key.startswith("breaches_")))),
             (f"Capital missing{unit}", number(row["shortfall"])),
@@ -99,10 +115,11 @@ def _figures(desk: Desk, answer: Answer, banks: pl.DataFrame, fallen: int) -> li
     return [
         *figures,
         ("In default at once", number(answer.direct_defaults)),
-        ("Brought down by contagion", number(answer.defaults)),
+        ("Brought down after that", number(answer.defaults)),
         (f"… among {whose}", number(fallen)),
-        (f"Direct loss of {whose}{unit}", number(banks["direct_loss"].sum())),
-        *((f"Buffers of {plural(layer)} lost by contagion{unit}", number(loss)) for layer, loss in losses),
+        (f"Loss of {whose} in the scenario{unit}", number(banks["scenario_loss"].sum())),
+        ("… and by contagion", number(banks["contagion_loss"].sum())),
+        *((f"Buffers of {plural(layer)} lost through the network{unit}", number(loss)) for layer, loss in losses),
         ("Systemic risk", number(answer.systemic_risk)),
     ]
 
@@ -114,7 +131,7 @@ def rounds(session: Session, question: Question, workers: Workers) -> Json:
     places, lowest, listed = spread_of(desk, end).watched, _lowest(desk, end), []
     for count, answer in desk.rounds(question.given, workers):
         drawn = answer.agents.select("stress", "defaulted")[np.maximum(places, 0)]
-        so_far = answer.agents.select("id", "ratio_after")
+        so_far = _with_weak(answer).select("id", "ratio_scenario", "ratio_after").drop_nulls()
         listed.append(
             {
                 **_outcome(desk, answer),

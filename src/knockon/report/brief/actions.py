@@ -2,13 +2,12 @@
 
 import polars as pl
 
-from knockon.report.brief.facts import BARS, Facts, day, named
+from knockon.report.brief.facts import BARS, Facts, broad_shock, day, named
 from knockon.report.changes import TITLES, parts_of, reasons, without_rounding
 from knockon.report.parts import first
 from knockon.report.phrases import mean_count, number, percent, short
 from knockon.report.summary import Bar, Bars, Topic
 from knockon.support.wording import counted, listed
-from knockon.system.schema import FIRM
 
 _NOTHING = 1e-9
 
@@ -53,26 +52,24 @@ def what_would_help(facts: Facts) -> Topic:
     part = next((name for name in ("capital", "marginal") if name in facts.study.parts), None)
     if part is None:
         return Topic(heading, ["Remedies were not worked out. The report says why."] if facts.worst else [])
-    who, _, share = facts.study.parts[part].options["shock"][0].rpartition(":")
-    everyone = FIRM if who != "all" else facts.anyone.replace(" or ", " and ")
     sentences = [
-        f"Remedies are tried on a broad shock, in which every {everyone} loses {float(share):.0%} of its buffer."
+        f"Remedies are tried on a broad shock, in which {broad_shock(facts, facts.study.parts[part], 'loses')}."
     ]
     charts = []
     if outcome is not None and (agents := facts.table("capital", "agents")) is not None:
         top = named(agents.filter(pl.col("injection") > 0).head(BARS), "id")
         if outcome["risk_before"] == 0:
-            return Topic(heading, [f"{sentences[0]} Contagion adds nothing to it, so there is nothing to remedy."])
+            return Topic(heading, [f"{sentences[0]} None of it spreads, so there is nothing to remedy."])
         if not top or outcome["risk_after"] >= outcome["risk_before"] * (1 - _NOTHING):
             budget = facts.money(facts.study.parts["capital"].options["budget"])
-            sentences.append(f"No way was found for {budget} of new capital to lessen the stress that contagion adds.")
+            sentences.append(f"No way was found for {budget} of new capital to lessen the stress that spreads.")
         else:
             cut, by_size = (1 - outcome[f"risk_{when}"] / outcome["risk_before"] for when in ("after", "by_size"))
             plain = percent(by_size) if by_size > _NOTHING else "nothing"
             receivers = [f"{row['label']} ({facts.money(row['injection'])})" for row in top[:3]]
             sentences += [
                 f"New capital of {facts.money(outcome['capital'])}, in the best split found, would cut the stress that "
-                f"contagion adds by {percent(cut)}, against {plain} if it were shared out by size.",
+                f"spreads by {percent(cut)}, against {plain} if it were shared out by size.",
                 f"{'The largest amounts' if outcome['receivers'] > 3 else 'It'} would go to {listed(receivers)}.",
             ]
             if outcome.get("defaults_before"):
@@ -92,5 +89,5 @@ def _best_cut(facts: Facts) -> list[str]:
     return [
         f"Of single exposures{which}, it would help most to remove the claim of "
         f"{short(cut['creditor_label'])} on {short(cut['debtor_label'])} ({facts.money(cut['cut'])}). That alone would "
-        f"cut the stress that contagion adds by {percent(cut['exact_fall'] / (cut['exact_fall'] + cut['risk_after']))}."
+        f"cut the stress that spreads by {percent(cut['exact_fall'] / (cut['exact_fall'] + cut['risk_after']))}."
     ]

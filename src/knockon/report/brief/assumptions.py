@@ -16,14 +16,26 @@ _PASSING = {
     Rule.SINGLE_HIT: "Lenders lose as a borrower first weakens, even if it does not fail",
     Rule.NONLINEAR: "Lenders lose as a borrower weakens, and faster as it nears failure",
     Rule.THRESHOLD: "Lenders lose only when a borrower fails",
-    Rule.FUNDING: "Lenders lose only when a borrower fails; one that fails also withdraws funding",
+    Rule.FUNDING: "Lenders lose only when a borrower fails",
     Rule.CLEARING: "A borrower that cannot pay in full pays what it can",
+}
+
+
+_FAILURE = {
+    Rule.FUNDING: "a withdrawal that cannot be met, or the loss of the whole buffer",
+    Rule.CLEARING: "being unable to pay in full, which follows the loss of the whole buffer",
 }
 
 
 def assumptions(facts: Facts) -> list[str]:
     options = facts.study.options
     clauses = [_PASSING[MODELS[options["model"]].rule], _recovery(options)]
+    if MODELS[options["model"]].rule == Rule.FUNDING:
+        share = MODELS[options["model"]].usual_alpha if options["alpha"] is None else options["alpha"]
+        clauses.append(
+            f"one that fails withdraws {100 * (share or 0):.4g}% of its short-term lending, "
+            "and borrowers sell assets at a loss to repay it"
+        )
     channels = facts.study.parts[facts.followed].channels if facts.followed in facts.study.parts else None
     if channels is not None and "side" in channels.columns and channels.filter(pl.col("side") == FUNDING).height:
         clauses.append("withdrawn funding is a loss")
@@ -36,7 +48,9 @@ def assumptions(facts: Facts) -> list[str]:
 
 def _recovery(options: Json) -> str | None:
     if options["model"] == "clearing":
-        return None
+        outside, inside = (f"{100 * options[name]:.4g}%" for name in ("external_recovery", "network_recovery"))
+        costs = f"it can pay out {outside} of its outside assets and {inside} of what it receives"
+        return None if outside == inside == "100%" else costs
     past = " past collateral" if options.get("collateral_from") else ""
     if options.get("recovery_from") or options.get("lgd_from"):
         return f"what they recover{past} is as in the data"
@@ -48,7 +62,8 @@ def _buffers(options: Json) -> str:
     used = {noun(layer): _buffer(column) for layer, column in reversed(options["buffer"].items()) if column}
     times = "" if options["buffer_scale"] == 1 else f"; each times {options['buffer_scale']:g}"
     which = "; ".join(f"for {who}s, {words}" for who, words in reversed(used.items()))
-    return f"Failure is the loss of the whole buffer: {which}{times}."
+    failure = _FAILURE.get(MODELS[options["model"]].rule, "the loss of the whole buffer")
+    return f"Failure is {failure}: {which}{times}."
 
 
 def _buffer(column: str) -> str:

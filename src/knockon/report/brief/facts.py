@@ -6,9 +6,10 @@ from functools import cached_property
 
 import polars as pl
 
-from knockon.report.losses import STARTS_IN_DEFAULT, has_amounts
-from knockon.report.parts import When, at, dates_of, labelled
+from knockon.report.losses import ASSUMED, FAILED_BEFORE, STARTS_IN_DEFAULT, has_amounts, with_split
+from knockon.report.parts import When, at, dates_of, first, labelled
 from knockon.report.phrases import instability, money, short
+from knockon.report.ratios import of_those_hurt
 from knockon.running.hardest import hardest, with_shares
 from knockon.running.result import Result
 from knockon.support.untyped import Row
@@ -99,8 +100,26 @@ class Facts:
         return f"the failure of the whole {name} sector" if self.ranking == "sectors" else f"the failure of {name}"
 
     def members(self, part: str) -> pl.DataFrame | None:
-        """The banks in that scenario."""
-        return None if (agents := self.table(part, "agents")) is None else agents.filter(layer=self.layer)
+        """The banks that the scenario can hurt: not one that it assumes to fail, nor any that had failed before."""
+        if (agents := self.table(part, "agents")) is None:
+            return None
+        return with_split(agents.filter(~ASSUMED, ~FAILED_BEFORE, layer=self.layer))
+
+    def whom(self, part: str) -> str:
+        """What to call those."""
+        agents = self.table(part, "agents")
+        return (
+            f"other {self.many}"
+            if agents is not None and agents.filter(ASSUMED, layer=self.layer).height
+            else self.many
+        )
+
+    def ratios(self, part: str) -> Row | None:
+        """Of those."""
+        members = self.members(part)
+        if members is None or members.is_empty() or (table := of_those_hurt(self.study.parts[part], "ratios")) is None:
+            return None
+        return first(table.filter(layer=self.layer), self.date)
 
     def brought_down(self, part: str) -> int:
         members = self.members(part)
@@ -108,6 +127,13 @@ class Facts:
 
     def money(self, amount: float) -> str:
         return money(self.study, amount)
+
+
+def broad_shock(facts: Facts, result: Result, loses: str) -> str:
+    """The one that a study gives this part."""
+    who, _, share = result.options["shock"][0].rpartition(":")
+    everyone = FIRM if who != "all" else facts.anyone.replace(" or ", " and ")
+    return f"every {everyone} {loses} {float(share):.0%} of its buffer"
 
 
 def noun(layer: str) -> str:

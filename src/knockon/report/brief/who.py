@@ -7,6 +7,7 @@ from knockon.report.losses import STARTS_IN_DEFAULT
 from knockon.report.parts import largest
 from knockon.report.phrases import percent, tied, with_places
 from knockon.report.summary import Bar, Bars, Topic
+from knockon.running.hardest import hardest
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 
@@ -31,7 +32,7 @@ def who_matters(facts: Facts) -> Topic:
             )
             charts.append(chart)
             continue
-        if not (top := named(largest(costs.filter(pl.col("share") > 0), "share", BARS), "scenario")):
+        if not (top := _hardest_first(costs)):
             paragraphs.append(f"No one {what}’s failure would cost {others}{facts.many} anything.")
             continue
         sentence = (
@@ -42,6 +43,13 @@ def who_matters(facts: Facts) -> Topic:
         guide = f"Share of {others}{facts.many}’ buffers lost if it fails"
         charts.append(Bars(title, guide, _bars(top)))
     return Topic("Who matters most?", paragraphs, charts)
+
+
+def _hardest_first(costs: pl.DataFrame) -> list[Row]:
+    """A tie is settled as it is for the failure that the study follows."""
+    first = costs[hardest(costs)]
+    rest = largest(costs.filter(pl.col("scenario") != first["scenario"][0]), "share", BARS - 1)
+    return named(pl.concat([first, rest]).filter(pl.col("share") > 0), "scenario")
 
 
 def _by_first_round(costs: pl.DataFrame, what: str, title: str) -> tuple[str, Bars]:
@@ -75,7 +83,7 @@ def who_is_fragile(facts: Facts) -> Topic:
     banks = banks.with_columns(share=pl.col("vulnerability_index") / 100).filter(pl.col("share") > 0)
     failures = "sector failure" if facts.ranking == "sectors" else "failure"
     if not (top := named(largest(banks, "share", BARS), "id")):
-        return Topic(heading, [f"No bank loses anything through contagion in any {failures} tested."])
+        return Topic(heading, [f"No bank loses anything in any {failures} tested."])
     first, count = top[0], top[0]["scenarios"]
     over = f"In the one {failures} that could reach it, it loses"
     if count > 1:

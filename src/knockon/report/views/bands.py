@@ -60,7 +60,7 @@ def _defaults(result: BandsResult, row: Row) -> list[str]:
     noun = agents_of(result.options["layers"])
     return [
         f"{noun.capitalize()}s in default, on average: {mean_count(row['direct_defaults'])} at once, and "
-        f"{mean_count(row['defaults'])} more by contagion."
+        f"{mean_count(row['defaults'])} more through the network."
     ]
 
 
@@ -119,7 +119,7 @@ def listings(result: BandsResult) -> list[Listing]:
     if (fallen := _fallen(result)) is not None:
         shown.append(
             Listing(
-                "Chance of default by contagion",
+                "Chance of default through the network",
                 fallen,
                 headings("scenario id name default_chance"),
                 in_terminal=result.options["analysis"] == "stress",

@@ -64,7 +64,7 @@ def _effect(result: CapitalResult, row: Row) -> list[str]:
     shock = f"the shock ({listed(named, most=3)})"
     if _counts_direct(result):
         amounts = "the asset shock's" if options["asset_shock"] and not options.get("loss") else "the given losses'"
-        risk = f"the risk of {shock}, counting {amounts} direct effect as well as contagion,"
+        risk = f"the risk of {shock}, counting {amounts} direct effect as well as what spreads,"
     else:
         risk = f"the systemic risk of {shock}"
     if row["capital"] > 0:
@@ -106,7 +106,7 @@ def figures(result: CapitalResult) -> list[Figure]:
         long = charts.long_form(
             rows, {"best": "best found", "by_size": f"in proportion to {_basis(result)}"}, ("date", "x")
         )
-        risk = "Direct effect and contagion" if _counts_direct(result) else "Systemic risk"
+        risk = "Direct effect and systemic risk" if _counts_direct(result) else "Systemic risk"
         unit = "Spectral radius" if radius else f"{risk} ({RISK_UNIT})"
         lines = charts.lines(long, charts.across(in_unit(result, "Capital")), unit, points=True)
         return lines + charts.rule_at(1) if radius else lines

@@ -15,7 +15,7 @@ def title(result: MarginalResult) -> str:
 
 
 def _buffers(result: MarginalResult) -> pl.DataFrame:
-    """Ranked by the fall in all stress, since less contagion is no gain where the shock itself takes its place."""
+    """Ranked by the fall in all stress, since less systemic risk is no gain where the shock itself takes its place."""
     agents, slopes = result.agents, pl.selectors.ends_with("_per_buffer")
     if result.scenarios["scenario"].n_unique() > 1:
         agents = agents.group_by(~slopes & ~pl.selectors.by_name("scenario"), maintain_order=True).agg(slopes.mean())
@@ -55,12 +55,12 @@ def _fallen(result: MarginalResult, date: When) -> list[str]:
         return []
     direct, further = scenarios.select("direct_defaults", "defaults").mean().row(0)
     if direct == agents:
-        return ["Everybody defaults at once, which leaves contagion nothing to add. No cut can help with that."]
+        return ["Everybody defaults at once, which leaves nothing to spread. No cut can help with that."]
     if direct + further == 0:
         return []
     noun = agents_of(result.options["layers"]).capitalize()
     average = ", on average" if scenarios.height > 1 else ""
-    counts = f"{mean_count(direct)} at once and {mean_count(further)} more by contagion"
+    counts = f"{mean_count(direct)} at once and {mean_count(further)} more through the network"
     return [f"{noun}s in default{average}: {counts}, of {agents:,}."]
 
 

@@ -5,13 +5,14 @@ from knockon.analyses.rank import RankResult
 from knockon.models.channels import FIRE_SALES
 from knockon.report import harm
 from knockon.report.lazy import Chart, charts
-from knockon.report.losses import TELL_APART, contagion_losses, saturated, saturation
+from knockon.report.losses import TELL_APART, network_losses, saturated, saturation
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
 from knockon.report.phrases import RISK_UNIT, agents_of, blow, blow_to, money, number, plural, tied
 from knockon.running.result import picture_of
 from knockon.running.verification import ABSOLUTE, RELATIVE, summarise
 from knockon.support.wording import counted, listed
+from knockon.system.schema import BANK
 
 _BARS = 15
 _LINES = 6
@@ -48,7 +49,7 @@ def _ranking(result: RankResult, date: When) -> list[str]:
     top = labelled(scenarios.head(3), "scenario").rows(named=True)
     if not top or top[0]["systemic_risk"] == 0:
         if scenarios["loss"].sum() > 0:
-            return [f"No {blow(result)} has any systemic risk, since those who lose by contagion have no weight."]
+            return [f"No {blow(result)} has any systemic risk, since those who lose by it have no weight."]
         return [f"No {blow(result)} spreads any stress under this model."]
     worst, noun = top[0], agents_of(layers_of(scenarios))
     who = f"the {by} {worst['label']}" if by else worst["label"]
@@ -56,7 +57,7 @@ def _ranking(result: RankResult, date: When) -> list[str]:
     further = f", and brings down {counted(worst['defaults'], more + noun)}" if worst["defaults"] else ""
     sentences = [
         f"{blow_to(result, who)} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a systemic "
-        f"risk of {number(worst['systemic_risk'])}{further}. {contagion_losses(result, date, worst)}"
+        f"risk of {number(worst['systemic_risk'])}{further}. {network_losses(result, date, worst, noun == BANK)}"
         + _by_fire_sales(result, date),
         *saturation(result, date, scenarios, TELL_APART),
     ]
@@ -197,9 +198,9 @@ def scenario_columns(scenarios: pl.DataFrame) -> dict[str, str]:
         "systemic_risk": "Systemic risk",
         **({f"risk_{layer}": f"To {plural(layer)}" for layer in layers} if len(layers) > 1 else {}),
         "first_round": "First round",
-        "loss": "Loss by contagion",
+        "loss": "Loss through the network",
         "defaults": "Further defaults",
-        "contagion_index": "Contagion index",
+        "contagion_index": "Other banks' buffers lost, %",
         **({"status": "Status"} if (scenarios["status"] != "converged").any() else {}),
     }
 

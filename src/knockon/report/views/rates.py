@@ -5,7 +5,7 @@ import polars as pl
 from knockon.analyses.rates import LINEAR_WITHIN, RatesResult, main_shift
 from knockon.report import ratios
 from knockon.report.lazy import Chart, alt, charts
-from knockon.report.losses import contagion_losses, direct_losses, has_amounts
+from knockon.report.losses import direct_losses, has_amounts, network_losses
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, first, headings, heads, largest, layers_of
 from knockon.report.phrases import agents_of, number, percent, plural
 from knockon.report.views.check import alpha_listings
@@ -45,7 +45,7 @@ def findings(result: RatesResult, date: When) -> list[str]:
         sentences.append("Contagion adds no stress to that.")
     else:
         fallen = f"Contagion then brings down {counted(row['defaults'], f'more {noun}')}. " if row["defaults"] else ""
-        sentences.append(fallen + contagion_losses(result, date, row))
+        sentences.append(fallen + network_losses(result, date, row, is_contagion=True))
     pair = None if result.asymmetry is None else first(result.asymmetry.filter(scenario=main, by="layer"), date)
     if pair and None not in (pair["rise"], pair["cut"]):
         sentences.append(

@@ -6,13 +6,14 @@ import polars as pl
 from knockon.analyses.simulate import SimulateResult
 from knockon.models.shocks import shocks_in_words
 from knockon.report.lazy import Chart, alt, charts
+from knockon.report.losses import with_split
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, first, headings, heads, labelled, largest
 from knockon.report.phrases import in_unit, money, percent, tied
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed, quoted
 
 _BARS, _POINTS = 15, 90
-_PARTS = {"first_round": "first round", "loss": "with contagion"}
+_PARTS = {"without_contagion": "without contagion", "loss": "with contagion"}
 _NEARLY_ALL = 0.9
 
 
@@ -41,7 +42,11 @@ def _main_level(result: SimulateResult) -> float:
 
 
 def _row(result: SimulateResult, date: When, measure: str, level: float | None = None) -> Row:
-    return at(result.distribution, date).filter(pl.col("level").eq_missing(level), measure=measure).row(0, named=True)
+    return (
+        with_split(at(result.distribution, date))
+        .filter(pl.col("level").eq_missing(level), measure=measure)
+        .row(0, named=True)
+    )
 
 
 def _amount(result: SimulateResult, row: Row) -> str:
@@ -49,13 +54,13 @@ def _amount(result: SimulateResult, row: Row) -> str:
 
 
 def _contagion(result: SimulateResult, row: Row) -> str:
-    """What the figure is above that of the first round alone."""
+    """What the figure is above that without contagion."""
     if not row["loss"]:
         return ""
-    added = row["loss"] - row["first_round"]
+    added = row["loss"] - row["without_contagion"]
     if added <= 1e-9 * row["loss"]:
         return ", none of it contagion"
-    if not row["first_round"]:
+    if row["without_contagion"] <= 1e-9 * row["loss"]:
         return ", all of it contagion"
     return f", of which {money(result, added)} ({percent(added / row['loss'])}) is contagion"
 
@@ -120,11 +125,11 @@ def _likeliest(result: SimulateResult, date: When) -> str:
         return "No bank defaults in any draw."
     late = top["contagious"] / chance
     if late == 0:
-        cause = "never through contagion"
+        cause = "never later than the first round"
     elif late > 1 - 1e-9:
-        cause = "always through contagion"
+        cause = "always later than the first round"
     else:
-        cause = f"through contagion in {percent(late)} of those"
+        cause = f"later than the first round in {percent(late)} of those"
     if banks.height == 1:
         return f"{top['label']} defaults in {_often(chance)} of years, {cause}."
     ties = tied(banks["default_chance"], chance)
@@ -150,10 +155,10 @@ def _basis(result: SimulateResult, date: When) -> str:
     error = float(at(result.distribution, date).select(finite.max()).item())
     precision = f"with standard errors of at most {percent(error)}" if error > 1e-12 else "which all cost the same"
     basis = f"The losses rest on {counted(result.options['draws'], 'draw')}, {precision}."
-    meaning = "Contagion is all that comes after the first round, in which banks lose on the defaults that were drawn"
+    meaning = "Contagion is all that banks lose beyond their loans to the firms whose defaults were drawn"
     if shocks := [*shocks_in_words(result.options), *filter(None, [result.options.get("scenarios")])]:
         given = f"Each has the shock ({listed(shocks, most=3)}) too, whose own direct loss is not counted."
-        return f"{basis} {given} {meaning} and on those shocked."
+        return f"{basis} {given} {meaning}, and to those shocked."
     return f"{basis} {meaning}."
 
 
@@ -174,11 +179,11 @@ def figures(result: SimulateResult) -> list[Figure]:
             heads(largest(result.banks.filter(pl.col("default_chance") > 0), "default_chance"), dates, _BARS), "id"
         )
         top = top.with_columns(early=pl.col("default_chance") - pl.col("contagious"))
-        long = charts.long_form(top, {"early": "by the first round", "contagious": "later, by contagion"})
+        long = charts.long_form(top, {"early": "by the first round", "contagious": "later"})
         return charts.bars(long, "Chance of default in a year", format="~%")
 
     def history(_: Dates) -> Chart:
-        rows = result.distribution.filter(measure="var", level=_main_level(result))
+        rows = with_split(result.distribution).filter(measure="var", level=_main_level(result))
         return charts.lines_over_time(rows, _PARTS, in_unit(result, "Loss"))
 
     if (result.banks["es_contribution"] > 0).any():
@@ -203,9 +208,11 @@ def _tails(result: SimulateResult, dates: Dates) -> Chart:
     """Each loss against the chance that it is reached, which is on a logarithmic scale so that the tail can be read."""
     rarest = (1 - result.options["levels"][-1]) / 5
     chances, curves = np.geomspace(0.999, rarest, _POINTS), []
+    is_split = "contagion_loss" in result.draws.columns
+    alone = pl.col("loss") - pl.col("contagion_loss") if is_split else pl.col("first_round")
     for date in dates:
         for column, part in _PARTS.items():
-            draws = at(result.draws, date).sort(column, descending=True)
+            draws = at(result.draws, date).with_columns(without_contagion=alone).sort(column, descending=True)
             places = np.minimum(np.searchsorted(draws["weight"].cum_sum().to_numpy(), chances), draws.height - 1)
             curve = pl.DataFrame({"x": draws[column][places], "value": 1 / chances, "part": part})
             curves.append(curve.with_columns(date=pl.lit(date, pl.Date)))
@@ -226,7 +233,9 @@ def _tails(result: SimulateResult, dates: Dates) -> Chart:
         .mark_line(strokeWidth=2)
         .encode(x=across, y=up, color=colour, order="value:Q", tooltip=tips)
     )
-    levels = heads(result.distribution.filter(measure="var"), dates, 20).with_columns(years=1 / (1 - pl.col("level")))
+    levels = heads(with_split(result.distribution).filter(measure="var"), dates, 20).with_columns(
+        years=1 / (1 - pl.col("level"))
+    )
     marked = charts.long_form(levels, _PARTS, ("date", "years")).rename({"value": "x", "years": "value"})
     dots = charts.chart(marked).mark_circle(size=60, opacity=1).encode(x=across, y=up, color=colour, tooltip=tips)
     return (lines + dots).properties(height=320)
@@ -238,6 +247,7 @@ def listings(result: SimulateResult) -> list[Listing]:
         pl.col("measure").replace(names), pl.col("level") * 100, first_round_loss="first_round"
     )
     figures = {
+        "without_contagion": "Without contagion",
         "first_round_loss": "First round",
         "first_round_error": "Standard error",
         "loss": "With contagion",

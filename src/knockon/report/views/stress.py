@@ -5,10 +5,20 @@ import polars as pl
 from knockon.analyses.stress import StressResult
 from knockon.report import chains, ratios, sales
 from knockon.report.lazy import Chart, alt, charts
-from knockon.report.losses import STARTS_IN_DEFAULT, all_lost, contagion_losses, direct_losses, has_amounts, head_count
+from knockon.report.losses import (
+    FAILED_BEFORE,
+    ON_LOANS,
+    STARTS_IN_DEFAULT,
+    all_lost,
+    direct_losses,
+    has_amounts,
+    head_count,
+    network_losses,
+    with_split,
+)
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
-from knockon.report.phrases import RISK_UNIT, number, percent, tied
+from knockon.report.phrases import RISK_UNIT, money, number, percent, plural, tied
 from knockon.report.views.rank import scenario_columns
 from knockon.running.result import picture_of
 from knockon.support.untyped import Row
@@ -16,6 +26,8 @@ from knockon.support.validation import flag
 from knockon.support.wording import counted, listed, quoted
 
 _BARS = 15
+_AT_ONCE = STARTS_IN_DEFAULT & ~FAILED_BEFORE
+_SPREAD = "through the network"
 
 
 def title(result: StressResult) -> str:
@@ -40,19 +52,19 @@ def findings(result: StressResult, date: When) -> list[str]:
         opening = f"Of {counted(scenarios.height, 'scenario')}, the worst is {worst}. There,"
     if row["status"] == "diverged":
         return [f"The shock ({name}) sets off gains that grow without limit, so there are no figures."]
-    fallen = head_count(result, date, name, STARTS_IN_DEFAULT)
-    count = at(result.agents, date).filter(STARTS_IN_DEFAULT, scenario=name).height
+    fallen = head_count(result, date, name, _AT_ONCE)
+    count = at(result.agents, date).filter(_AT_ONCE, scenario=name).height
     sentences.append(
         f"{_amended(result)}{opening} {fallen or 'nobody'} {'default' if count > 1 else 'defaults'} at once."
     )
     if has_amounts(result):
         sentences[0] += f" Directly, {direct_losses(result, date, name)}."
-    sentences += [_contagion(result, date, row), *ratios.findings(result, date, name)]
+    sentences += [_spread(result, date, row), *ratios.findings(result, date, name)]
     sentences += sales.findings(result, date, name)
     layers = ", summed over the layers" if len(layers_of(scenarios)) > 1 else ""
     sentences.append(
         f"As a weighted mean stress (the share of its buffer that each loses){layers}, the direct effect is "
-        f"{number(row['direct'])}, and the systemic risk that contagion adds is {number(row['systemic_risk'])}."
+        f"{number(row['direct'])}, and the systemic risk that the network adds is {number(row['systemic_risk'])}."
     )
     channels = at(result.channels, date).filter(scenario=name)
     if channels.height > 1 and (channels["risk"] >= 0).all() and row["systemic_risk"] > 0:
@@ -70,17 +82,39 @@ def _amended(result: StressResult) -> str:
     return f"The data is changed by {listed(given, most=4)}. " if given else ""
 
 
-def _contagion(result: StressResult, date: When, row: Row) -> str:
-    if at(result.agents, date).filter(scenario=row["scenario"]).select(STARTS_IN_DEFAULT.all()).item():
-        return "That leaves nobody standing, so contagion has no buffer left to take."
+def _spread(result: StressResult, date: When, row: Row) -> str:
+    agents = with_split(at(result.agents, date).filter(scenario=row["scenario"]))
+    on_loans = _on_loans(result, agents) if has_amounts(result) else ""
+    subject = "The network" if on_loans else "Contagion"
+    if agents.select(STARTS_IN_DEFAULT.all()).item():
+        return f"That leaves nobody standing, so {subject.lower()} has no buffer left to take."
     fallen = head_count(result, date, row["scenario"], pl.col("defaulted") & ~STARTS_IN_DEFAULT)
     if not fallen and row["loss"] == 0 and row["systemic_risk"] == 0:
-        return "Contagion adds no loss to that."
-    defaults = f"Contagion then brings down {fallen}." if fallen else "Contagion brings down nobody."
+        return f"{subject} adds no loss to that."
+    defaults = f"{subject} then brings down {fallen}." if fallen else f"{subject} brings down nobody."
     has_causes = "cause" in result.agents.columns
     if has_causes and (illiquid := head_count(result, date, row["scenario"], pl.col("cause") == "illiquid")):
         defaults += f" {'The' if illiquid == fallen else f'For {illiquid}, the'} cause is want of cash alone."
-    return f"{defaults} {contagion_losses(result, date, row)}"
+    return f"{defaults} {network_losses(result, date, row, is_contagion=not on_loans)}{on_loans}"
+
+
+def _on_loans(result: StressResult, agents: pl.DataFrame) -> str:
+    """For the first layer that has such a loss. Nothing if all that spreads is contagion."""
+    sums = agents.group_by("layer").agg(
+        ON_LOANS.sum().alias("loans"), pl.col("contagion_loss", "gross_loss", "loss").sum()
+    )
+    rows = {row["layer"]: row for row in sums.filter(pl.col("loans") != 0).rows(named=True)}
+    if (row := next((rows[layer] for layer in layers_of(result.scenarios) if layer in rows), None)) is None:
+        return ""
+    past = ", counting what lies past the buffers" if row["gross_loss"] > row["loss"] + 1e-6 * abs(row["loss"]) else ""
+    loans, contagion = (
+        "none" if not amount else f"{'a gain of ' * (amount < 0)}{money(result, abs(amount))}"
+        for amount in (row["loans"], row["contagion_loss"])
+    )
+    return (
+        f" For {plural(row['layer'])}{past}, {loans} is on loans to those shocked, and so part of the scenario; "
+        f"{contagion} is contagion."
+    )
 
 
 def hardest_hit(result: StressResult) -> pl.DataFrame:
@@ -93,7 +127,7 @@ def hardest_hit(result: StressResult) -> pl.DataFrame:
 def figures(result: StressResult) -> list[Figure]:
     several, layers = result.scenarios["scenario"].n_unique() > 1, layers_of(result.scenarios)
     which = " in the worst scenario" if several else ""
-    parts = {"direct": "direct", "systemic_risk": "contagion"}
+    parts = {"direct": "direct", "systemic_risk": _SPREAD}
 
     def ranking(dates: Dates) -> Chart:
         top = heads(largest(result.scenarios, "total"), dates, _BARS).with_columns(label="scenario")
@@ -101,9 +135,11 @@ def figures(result: StressResult) -> list[Figure]:
 
     def hurt(dates: Dates) -> Chart:
         top = labelled(largest(heads(hardest_hit(result), dates, _BARS), "stress"), "id").with_columns(
-            added=pl.col("stress") - pl.col("initial")
+            added=pl.col("stress") - pl.col("initial"),
+            direct=pl.col("initial") - pl.sum_horizontal(pl.col("^baseline_stress$"), 0.0),
         )
-        long = charts.long_form(top, {"initial": "direct", "added": "contagion"})
+        before = {"baseline_stress": "baseline"} if "baseline_stress" in top.columns else {}
+        long = charts.long_form(top, before | {"direct": "direct", "added": _SPREAD})
         return charts.bars(long, "Stress (share of own buffer lost; 100% is default)", format="%")
 
     def rounds(dates: Dates) -> Chart:
@@ -137,13 +173,15 @@ def figures(result: StressResult) -> list[Figure]:
     shown += sales.figures(result, partial(worst_rows, result), which)
     if several or not (result.agents["loss"] != 0).any():
         shown.append(
-            Figure("ranking", "The scenarios", "Each bar is the shock's own effect, plus what contagion adds.", ranking)
+            Figure(
+                "ranking", "The scenarios", "Each bar is the shock's own effect, plus what the network adds.", ranking
+            )
         )
     if hardest_hit(result).height:
         guide = "Those who lose most money, and how near it brings them to default."
         shown.append(Figure("agents", f"The hardest hit{which}", guide, hurt))
     if (result.agents["loss"] != 0).any():
-        guide = "Stress that contagion has added so far. A dashed line marks a wave of defaults."
+        guide = "Stress that the network has added so far. A dashed line marks a wave of defaults."
         shown.append(Figure("rounds", f"Round by round{which}", guide, rounds))
     if result.channels["channel"].n_unique() > 1 and (result.channels["risk"] != 0).any():
         shown.append(
@@ -169,7 +207,7 @@ def listings(result: StressResult) -> list[Listing]:
         "initial": "Start",
         "stress": "End",
         "direct_loss": "Direct loss",
-        "loss": "By contagion",
+        "loss": "Through the network",
         "pays": "Pays",
         "defaulted": "Default",
         "cause": "Cause",

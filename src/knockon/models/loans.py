@@ -1,0 +1,34 @@
+"""The part of a loss that belongs to the scenario, and is no contagion: what debtors other than banks pass on at their
+starting stress."""
+
+import numpy as np
+from scipy import sparse
+
+from knockon.engine.core.kernel import Mask, floats
+from knockon.engine.many.first_round import passed_by, steepness_of
+from knockon.models.channels import vulnerabilities
+from knockon.models.network import Network
+from knockon.support.untyped import Sparse
+from knockon.system.schema import BANK
+
+
+def loans_at_stake(network: Network, debtors: Mask | None = None) -> Sparse:
+    """Debtors × creditors, in money. It has no rows for banks, and with `debtors` only rows for those."""
+    counts = ~network.inside(BANK) if debtors is None else debtors & ~network.inside(BANK)
+    claims, credit = network.as_losses, network.as_losses.credit
+    if network.model.cap_vulnerability:
+        credit = vulnerabilities(network, claims)[0] * network.buffer[claims.creditor]
+    chosen = np.flatnonzero(counts[claims.debtor])
+    return sparse.csr_array((credit[chosen], (claims.debtor[chosen], claims.creditor[chosen])), (network.size,) * 2)
+
+
+def passed_at_start(network: Network, stress: Sparse) -> Sparse:
+    """Scenarios × agents: the share of a default that each passes on before anything has reached it."""
+    dynamics = network.dynamics
+    if dynamics.books is not None:
+        rows = (dynamics.books.unpaid_at_once(stress[[row]].toarray()[0]) for row in range(stress.shape[0]))
+        return sparse.vstack([sparse.csr_array(row[None, :]) for row in rows], format="csr")
+    steepness = steepness_of(dynamics.rule, dynamics.nonlinearity)
+    if steepness == 0:  # where gains may travel too
+        return stress
+    return sparse.csr_array((passed_by(floats(stress.data), steepness), stress.indices, stress.indptr), stress.shape)
