@@ -37,8 +37,8 @@ def test_a_case_that_can_be_done_by_hand():
     row = result.changes.filter(measure="gross_loss").select("date", "since", "before", *PARTS, "after").row(0)
     assert row == (NOW, THEN, *map(pytest.approx, (6, 5.5, -1.5, 3, 13)))
     assert result.findings == [
-        "Under the shock (F defaults), the loss of banks by contagion is 13.00, against 6.000 at 2024-12-31. Changes "
-        "in exposures added 5.500, entries and exits added 3.000 and changes in buffers took off 1.500.",
+        "Under the shock (F defaults), the loss of banks through the network is 13.00, against 6.000 at 2024-12-31. "
+        "Changes in exposures added 5.500, entries and exits added 3.000 and changes in buffers took off 1.500.",
         "Since then 1 entered and 0 left.",
     ]
     same = knockon.changes(two_dates(agents[:1] * 2, loans[:1] * 2), default="F")
@@ -104,3 +104,20 @@ def test_each_part_is_what_stress_gives_on_mixed_tables(seed, model):
     np.testing.assert_allclose(
         found.select(pl.sum_horizontal("before", *PARTS)).to_series(), found["after"], atol=1e-12
     )
+
+
+@pytest.mark.parametrize("insolvent", ["drop", "fail"])
+@pytest.mark.parametrize(("buffers", "moved"), [((4, -1), "lost its buffer"), ((None, 4), "got its buffer back")])
+def test_a_bank_with_no_buffer_at_one_date_has_not_left(insolvent, buffers, moved):
+    """F defaults, which costs B 4 and so its creditor A 5. A's own loan to F grows from 1 to 2."""
+    agents = [{"id": ["A", "B", "F"], "buffer": pl.Series([50, own, 1], dtype=pl.Float64)} for own in buffers]
+    loans = [{"creditor": list("ABA"), "debtor": list("BFF"), "amount": [5, 4, own]} for own in (1, 2)]
+    result = knockon.changes(two_dates(agents, loans), default="F", insolvent=insolvent)
+    is_lost, sign = buffers[0] == 4, -1 if buffers[0] == 4 else 1
+    assert result.turnover.drop("date", "since", "layer").rows() == [(3, 0, 0, is_lost, not is_lost)]
+    assert result.changes.select(*PARTS, "left_out").row(0) == pytest.approx((1, 9 * sign, 0, 9 * sign))
+    assert (
+        f"cannot be compared with {'10.00' if is_lost else '1.000'} at 2024-12-31: 1 bank has {moved}"
+        in result.findings[-2]
+    )
+    assert result.findings[-2].endswith("Apart from that, changes in exposures added 1.000.")

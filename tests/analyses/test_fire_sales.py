@@ -238,7 +238,7 @@ def test_settings_wait_in_the_file_and_a_study_has_fire_sales(tmp_path):
         ({"default": "all"}, "3 banks (b, c and a) sell 880.0, which is 100% of all holdings."),
         (
             {"default": "all"},
-            "all of it among the sellers. Counting each loss only up to the buffer, the network alone would cost nothing, and sales alone nothing.",
+            "Counting each loss only up to the buffer, the network alone would cost nothing, and sales alone nothing.",
         ),
         ({"default": "a"}, "Of that, 41.51 falls on 2 banks (b and c) that sell nothing."),
         ({"default": "a"}, "Together they cost 41.51, so neither adds to the other."),

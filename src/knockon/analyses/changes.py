@@ -1,6 +1,7 @@
 """Why has the harm of a shock changed since the last date?"""
 
-from collections.abc import Callable
+import datetime as dt
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -45,7 +46,7 @@ class ChangesResult(Result):
 
 
 class _Side(NamedTuple):
-    """One of the two dates, and its rows for the agents that take part at both, in one order."""
+    """One of the two dates, and its rows for some agents that are there at both, in one order."""
 
     snapshot: Snapshot
     staying: Ints
@@ -94,17 +95,25 @@ def _with_one_before(run: Run) -> list[Snapshot]:
 
 
 def _split(earlier: Network, later: Network, shocks: Shocks, workers: Workers) -> ChangesResult:
-    both = _told_apart(earlier, shocks).join(_told_apart(later, shocks), on=["id", "layer", "chosen"], suffix="_later")
-    both = both.sort("row")
-    old, new = _Side(earlier.snapshot, both["row"].to_numpy()), _Side(later.snapshot, both["row_later"].to_numpy())
+    known = [_told_apart(network, shocks) for network in (earlier, later)]
+    staying = known[0].join(known[1], on=["id", "layer", "chosen"], suffix="_later").sort("row")
+    alike = staying.filter(pl.col("has_buffer") == pl.col("has_buffer_later"))
 
     def harm(network: Network) -> Floats:
         """A table of scenarios may have dates. The later one's shock holds throughout."""
         return _harm(replace(network, snapshot=replace(network.snapshot, date=later.date)), shocks, workers)
 
-    def mixed(sheets: _Side, claims: _Side) -> Floats:
-        if both.is_empty():
+    before, after = harm(earlier), harm(later)
+    later.remarks.add(Remarks([f"{quoted(who)} matches nobody." for who in sorted(later.unmatched)]))
+
+    def mixed(among: pl.DataFrame, sheets_at: int, claims_at: int) -> Floats:
+        """Each is 0 for the earlier date, or 1 for the later."""
+        if sheets_at == claims_at and among.height == known[sheets_at].height:
+            return (before, after)[sheets_at]
+        if not among[("has_buffer", "has_buffer_later")[sheets_at]].any():
             return np.zeros_like(after)
+        sides = _Side(earlier.snapshot, among["row"].to_numpy()), _Side(later.snapshot, among["row_later"].to_numpy())
+        sheets, claims = sides[sheets_at], sides[claims_at]
         try:
             network = build_network(_mixture(sheets, claims), later.model, later.layers)
             return harm(after_baseline(_adding_up(network, shocks, later.remarks)))
@@ -114,14 +123,14 @@ def _split(earlier: Network, later: Network, shocks: Shocks, workers: Workers) -
                 f"sheets of {sheets.snapshot.date} under this model. {error}"
             ) from error
 
-    before, after = harm(earlier), harm(later)
-    later.remarks.add(Remarks([f"{quoted(who)} matches nobody." for who in sorted(later.unmatched)]))
-    start = before if both.height == earlier.size else mixed(old, old)
-    end = after if both.height == later.size else mixed(new, new)
+    start, end = mixed(alike, 0, 0), mixed(alike, 1, 1)
     # Either could be changed first. The mean of the two orders favours neither.
-    exposures = ((mixed(old, new) - start) + (end - mixed(new, old))) / 2
-    parts = (exposures, end - start - exposures, (after - end) - (before - start))
+    exposures = ((mixed(alike, 0, 1) - start) + (end - mixed(alike, 1, 0))) / 2
+    # To lose one's buffer, or to get it back, is a change of buffer, and no exit or entry.
+    of_staying = end - start if alike.height == staying.height else mixed(staying, 1, 1) - mixed(staying, 0, 0)
+    parts = (exposures, of_staying - exposures, (after - before) - of_staying)
     figures = {"before": before, **dict(zip(PARTS, parts, strict=True)), "after": after}
+    figures["left_out"] = of_staying - (end - start)
     measures = [*(("gross_loss", layer) for layer in later.layers), ("systemic_risk", None)]
     rows = [(earlier.date, name, *measure) for name in shocks.names for measure in measures]
     texts = dict.fromkeys(("scenario", "measure", "layer"), pl.String)
@@ -130,15 +139,19 @@ def _split(earlier: Network, later: Network, shocks: Shocks, workers: Workers) -
         later.remarks.warn(f"Gains grow without limit in some of {listed(shocks.names, most=4)}, which leaves blanks.")
     return ChangesResult(
         changes=table.with_columns(pl.Series(name, each.ravel(), nan_to_null=True) for name, each in figures.items()),
-        turnover=_turnover(earlier, later, both),
+        turnover=_turnover(earlier.date, later.layers, known, staying),
     )
 
 
 def _told_apart(network: Network, shocks: Shocks) -> pl.DataFrame:
     """A firm that moves into a shocked sector enters, as one that is new does. Its move is no change of buffer."""
-    chosen = [matches(network.agents, who).alias(str(place)) for place, who in enumerate(shocks.groups)]
+    agents, rows, has_buffer = network.agents, network.rows, np.ones(network.snapshot.agents.height, np.bool_)
+    if network.unbuffered is not None:
+        rows, has_buffer[network.unbuffered.rows] = np.union1d(rows, network.unbuffered.rows), False
+        agents = network.snapshot.agents[rows]
+    chosen = [matches(agents, who).alias(str(place)) for place, who in enumerate(shocks.groups)]
     marks = pl.concat_str([pl.lit(""), *(pl.lit(each).cast(pl.Int8) for each in chosen)])
-    return network.agents.select("id", "layer", chosen=marks, row=network.rows)
+    return agents.select("id", "layer", chosen=marks, row=rows, has_buffer=has_buffer[rows])
 
 
 def _mixture(sheets: _Side, claims: _Side) -> Snapshot:
@@ -188,12 +201,15 @@ def _harm(network: Network, shocks: Shocks, workers: Workers) -> Floats:
     )
 
 
-def _turnover(earlier: Network, later: Network, both: pl.DataFrame) -> pl.DataFrame:
+def _turnover(
+    since: dt.date | None, layers: Sequence[str], known: list[pl.DataFrame], staying: pl.DataFrame
+) -> pl.DataFrame:
     rows = []
-    for layer in later.layers:
-        staying = int((both["layer"] == layer).sum())
-        entries, exits = (int(network.inside(layer).sum()) - staying for network in (later, earlier))
-        rows.append({"since": earlier.date, "layer": layer, "staying": staying, "entries": entries, "exits": exits})
+    for layer in layers:
+        had, has = staying.filter(layer=layer).select("has_buffer", "has_buffer_later")
+        exits, entries = (int((agents["layer"] == layer).sum()) - len(had) for agents in known)
+        counts = {"lost_buffer": int((had & ~has).sum()), "regained_buffer": int((has & ~had).sum())}
+        rows.append({"since": since, "layer": layer, "staying": len(had), "entries": entries, "exits": exits, **counts})
     return pl.DataFrame(rows)
 
 

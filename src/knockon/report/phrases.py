@@ -75,6 +75,11 @@ def plural(layer: str) -> str:
     return f"{layer}s" if layer in (BANK, FIRM) else f"the {layer} layer"
 
 
+def noun(layer: str) -> str:
+    """For a reader who knows nothing of layers."""
+    return layer if layer in (BANK, FIRM) else "institution"
+
+
 def agents_of(layers: Sequence[str]) -> str:
     """What to call one agent of a system with these layers."""
     return layers[0] if list(layers) in ([BANK], [FIRM]) else "agent"

@@ -7,11 +7,11 @@ import polars as pl
 
 from knockon.models.unbuffered import BASELINE, BLANK, SPENT
 from knockon.report.parts import When, at, labelled
-from knockon.report.phrases import amount_in, percent, plural, short, with_places
+from knockon.report.phrases import amount_in, noun, percent, plural, short, with_places
 from knockon.running.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import capitalised, counted, listed
-from knockon.system.schema import BANK, FIRM
+from knockon.system.schema import FIRM
 
 _NAMED = 3
 _MUCH = 0.05  # of all loans or exposures, or of a layer's assets
@@ -137,8 +137,7 @@ class Standing:
 
 
 def _count(rows: pl.DataFrame) -> str:
-    layer = rows["layer"][0]
-    return counted(int(rows["agents"].sum()), layer if layer in (BANK, FIRM) else "institution")
+    return counted(int(rows["agents"].sum()), noun(rows["layer"][0]))
 
 
 def _names(rows: pl.DataFrame) -> str:

@@ -3,8 +3,8 @@
 import polars as pl
 
 from knockon.report.brief.facts import BARS, Facts, broad_shock, day, named
-from knockon.report.changes import TITLES, parts_of, reasons, without_rounding
-from knockon.report.parts import first
+from knockon.report.changes import TITLES, not_comparable, parts_of, reasons, without_rounding
+from knockon.report.parts import at, first
 from knockon.report.phrases import mean_count, number, percent, short
 from knockon.report.summary import Bar, Bars, Topic
 from knockon.support.wording import counted, listed
@@ -21,7 +21,11 @@ def what_changed(facts: Facts) -> Topic:
             return Topic(heading, ["The change since the last date could not be split. The report says why."])
         return Topic(heading, ["There is no earlier date to compare with."] if facts.worst and reason.height else [])
     before, after, parts = row["before"], row["after"], parts_of(row)
-    sentences = [f"At {day(row['since'])}, {facts.event} would have cost {facts.many} {facts.money(before)}."]
+    whom = f"all {facts.many}, failed or not," if facts.assumes_one_fails(facts.followed) else facts.many
+    sentences = [f"At {day(row['since'])}, {facts.event} would have cost {whom} {facts.money(before)}."]
+    if why := not_comparable(at(facts.study.parts["changes"].turnover, facts.date), row):
+        sentences += [f"Today’s figure cannot be compared with that: {why}.", reasons(facts.study, row, False)]
+        return Topic(heading, [" ".join(sentences)])
     if abs(after - before) <= _NOTHING * before:
         sentences.append("That has not changed.")
     else:

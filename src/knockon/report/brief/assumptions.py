@@ -6,8 +6,8 @@ import polars as pl
 
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import FUNDING, MODELS
-from knockon.report.brief.facts import Facts, noun
-from knockon.report.phrases import short
+from knockon.report.brief.facts import Facts
+from knockon.report.phrases import noun, short
 from knockon.support.untyped import Json
 from knockon.support.wording import counted
 

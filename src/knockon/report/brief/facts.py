@@ -8,12 +8,12 @@ import polars as pl
 
 from knockon.report.losses import ASSUMED, FAILED_BEFORE, STARTS_IN_DEFAULT, has_amounts, with_split
 from knockon.report.parts import When, at, dates_of, first, labelled
-from knockon.report.phrases import instability, money, short
+from knockon.report.phrases import instability, money, noun, short
 from knockon.report.ratios import of_those_hurt
 from knockon.running.hardest import hardest, with_shares
 from knockon.running.result import Result
 from knockon.support.untyped import Row
-from knockon.system.schema import BANK, FIRM
+from knockon.system.schema import FIRM
 
 BARS = 6
 _MONTHS = "January February March April May June July August September October November December"
@@ -107,12 +107,17 @@ class Facts:
 
     def whom(self, part: str) -> str:
         """What to call those."""
+        return f"other {self.many}" if self.assumes_one_fails(part) or self.weak.height else self.many
+
+    def assumes_one_fails(self, part: str) -> bool:
         agents = self.table(part, "agents")
-        return (
-            f"other {self.many}"
-            if agents is not None and agents.filter(ASSUMED, layer=self.layer).height
-            else self.many
-        )
+        return agents is not None and agents.filter(ASSUMED, layer=self.layer).height > 0
+
+    @property
+    def weak(self) -> pl.DataFrame:
+        """The banks with no buffer before any shock."""
+        table = self.table("check", "no_buffer")
+        return pl.DataFrame() if table is None else table.filter(layer=self.layer)
 
     def ratios(self, part: str) -> Row | None:
         """Of those."""
@@ -134,10 +139,6 @@ def broad_shock(facts: Facts, result: Result, loses: str) -> str:
     who, _, share = result.options["shock"][0].rpartition(":")
     everyone = FIRM if who != "all" else facts.anyone.replace(" or ", " and ")
     return f"every {everyone} {loses} {float(share):.0%} of its buffer"
-
-
-def noun(layer: str) -> str:
-    return layer if layer in (BANK, FIRM) else "institution"
 
 
 def named(frame: pl.DataFrame, key: str) -> list[Row]:

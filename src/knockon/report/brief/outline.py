@@ -6,8 +6,9 @@ from dataclasses import replace
 from knockon.report.brief.actions import what_changed, what_would_help
 from knockon.report.brief.assumptions import assumptions
 from knockon.report.brief.exposure import exposure, key_figures
-from knockon.report.brief.facts import Facts, day, noun
+from knockon.report.brief.facts import Facts, day
 from knockon.report.brief.who import who_is_fragile, who_matters
+from knockon.report.phrases import noun
 from knockon.report.standing import alerts
 from knockon.report.summary import Summary, Topic
 from knockon.running.result import Result, record_of

@@ -4,8 +4,9 @@ import polars as pl
 
 from knockon.report.brief.facts import BARS, Facts, named
 from knockon.report.losses import STARTS_IN_DEFAULT
-from knockon.report.parts import largest
+from knockon.report.parts import at, largest
 from knockon.report.phrases import percent, tied, with_places
+from knockon.report.ratios import of_those_hurt
 from knockon.report.summary import Bar, Bars, Topic
 from knockon.running.hardest import hardest
 from knockon.support.untyped import Row
@@ -42,7 +43,16 @@ def who_matters(facts: Facts) -> Topic:
         paragraphs.append(sentence + _next(top))
         guide = f"Share of {others}{facts.many}’ buffers lost if it fails"
         charts.append(Bars(title, guide, _bars(top)))
-    return Topic("Who matters most?", paragraphs, charts)
+    return Topic("Who matters most?", [*_not_ranked(facts), *paragraphs] if paragraphs else [], charts)
+
+
+def _not_ranked(facts: Facts) -> list[str]:
+    if facts.study.options["insolvent"] != "drop" or facts.weak.is_empty() or not facts.weak["owes"].sum():
+        return []
+    owing = facts.weak.filter(pl.col("owes") > 0)
+    names = listed([row["label"] for row in named(owing.head(_NAMED), "id")], int(owing["agents"].sum()))
+    whose = "whose failure" if owing["agents"].sum() == 1 else "whose failures"
+    return [f"What follows leaves out {names}, {whose} would put {facts.money(float(owing['owes'].sum()))} at stake."]
 
 
 def _hardest_first(costs: pl.DataFrame) -> list[Row]:
@@ -102,9 +112,12 @@ def who_is_fragile(facts: Facts) -> Topic:
 
 
 def _lowest_ratios(facts: Facts) -> tuple[list[str], list[Bars]]:
-    if facts.worst is None or (members := facts.members(facts.followed)) is None:
+    if facts.worst is None or facts.members(facts.followed) is None:
         return [], []
-    hit = members.filter(~STARTS_IN_DEFAULT, pl.col("ratio_after") < pl.col("ratio_before"))
+    if (members := of_those_hurt(facts.study.parts[facts.followed], "agents")) is None:
+        return [], []
+    is_hit = ~STARTS_IN_DEFAULT.fill_null(False) & (pl.col("ratio_after") < pl.col("ratio_before"))
+    hit = at(members, facts.date).filter(is_hit, layer=facts.layer)
     if not (top := named(largest(hit.with_columns(low=-pl.col("ratio_after")), "low", BARS), "id")):
         return [], []
     texts = [with_places(row["ratio_before"], row["ratio_after"]) for row in top]

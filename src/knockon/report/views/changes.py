@@ -1,7 +1,7 @@
 import polars as pl
 
 from knockon.analyses.changes import PARTS, ChangesResult
-from knockon.report.changes import TITLES, main_rows, reasons, without_rounding
+from knockon.report.changes import main_rows, not_comparable, reasons, titles, without_rounding
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads
 from knockon.report.phrases import in_unit, money, plural
@@ -20,9 +20,12 @@ def findings(result: ChangesResult, date: When) -> list[str]:
     if any(row[name] is None for name in ("before", "after", *PARTS)):
         return [f"Under {shock}, gains grow without limit, so there are no figures."]
     entries, exits = at(result.turnover, date).select("entries", "exits").sum().row(0)
+    now = f"Under {shock}, the loss of {plural(row['layer'])} through the network is {money(result, row['after'])}"
+    then = f"{money(result, row['before'])} at {row['since']}"
+    why = not_comparable(at(result.turnover, date), row)
+    against = f". That cannot be compared with {then}: {why}" if why else f", against {then}"
     return [
-        f"Under {shock}, the loss of {plural(row['layer'])} by contagion is {money(result, row['after'])}, against "
-        f"{money(result, row['before'])} at {row['since']}. {reasons(result, row)}",
+        f"{now}{against}. {reasons(result, row, is_comparable=not why)}",
         f"Since then {entries:,} entered and {exits:,} left." if entries or exits else "Nobody entered or left.",
     ]
 
@@ -32,22 +35,24 @@ def figures(result: ChangesResult) -> list[Figure]:
     unit = in_unit(result, f"Change in the loss of {plural(rows['layer'][0])}")
 
     def parts(dates: Dates) -> Chart:
-        long = charts.long_form(heads(rows, dates, 1), TITLES, ("date",)).rename({"part": "label"})
+        long = charts.long_form(heads(rows, dates, 1), titles(rows), ("date",)).rename({"part": "label"})
         return charts.bars(long, unit, format=",~r")
 
     guide = "The bars add up to the change since the date before."
     shown = [Figure("parts", "Where the change comes from", guide, parts)]
     if rows.height > 1:
         guide = "Each line is one part of the change from the date before."
-        shown.append(Figure("history", "Over time", guide, lambda _: charts.lines_over_time(rows, TITLES, unit)))
+        shown.append(Figure("history", "Over time", guide, lambda _: charts.lines_over_time(rows, titles(rows), unit)))
     return shown
 
 
 def listings(result: ChangesResult) -> list[Listing]:
-    measures = {"gross_loss": "Loss by contagion", "systemic_risk": "Systemic risk"}
+    measures = {"gross_loss": "Loss through the network", "systemic_risk": "Systemic risk"}
     worded = without_rounding(result.changes).with_columns(pl.col("measure").replace(measures))
-    columns = headings("scenario measure layer before") | TITLES | headings("after")
+    columns = headings("scenario measure layer before") | titles(worded) | headings("after")
     return [
         Listing("The change, in parts", worded, columns, in_terminal=True),
-        Listing("Entries and exits", result.turnover, headings("layer staying entries exits")),
+        Listing(
+            "Entries and exits", result.turnover, headings("layer staying entries exits lost_buffer regained_buffer")
+        ),
     ]
