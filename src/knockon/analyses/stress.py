@@ -1,5 +1,6 @@
 """Who is hurt by this shock?"""
 
+import datetime as dt
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +23,8 @@ from knockon.running.run import Run, start
 from knockon.running.sales import Sales, overlaps_table
 from knockon.running.sampling import BandsResult, Sample, Sampling, with_bands
 from knockon.running.steps import Need, Step, Survey
-from knockon.support.errors import OptionError
+from knockon.running.what_if import Ending, what_if_table
+from knockon.support.errors import DataError, OptionError
 from knockon.support.options import (
     Amounts,
     File,
@@ -32,7 +34,7 @@ from knockon.support.options import (
     Sized,
     Who,
 )
-from knockon.support.wording import quoted
+from knockon.support.wording import Remarks, quoted
 from knockon.support.workers import Workers
 from knockon.system.selection import unmatched_whos
 from knockon.system.snapshot import nearest_id
@@ -56,6 +58,7 @@ class StressResult(Result):
     other_ratios: pl.DataFrame | None = None
     other_waterfall: pl.DataFrame | None = None
     weak_banks: pl.DataFrame | None = None
+    what_if: pl.DataFrame | None = None
 
 
 def stress(
@@ -117,8 +120,11 @@ def stress(
                 raise OptionError("--add-capital and --exposure change one network. Leave --samples out.")
             count = len(shocks.names) * len(run.dates)
             return with_bands(run, sampling, count, partial(_stress_sample, shocks), analysis="stress", **own)
-        amendments = run.amend(add_capital, exposure)
-        result = run.over_dates(partial(_stress_date, shocks, explain))
+        as_it_is = replace(run, remarks=Remarks(), starts={}, populations=[])
+        amendments, without = run.amend(add_capital, exposure), None
+        if any(amendments):
+            without = _without_them(as_it_is, shocks, run.remarks)
+        result = run.over_dates(partial(_stress_date, shocks, explain, without))
         return run.finish(result, **own, **amendments.describe(), explain=explain)
 
 
@@ -132,7 +138,29 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
         raise OptionError(f"--explain {quoted(id)} is not an agent's id.{nearest_id(id, run.agents['id'])}")
 
 
-def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers: Workers) -> StressResult:
+def _without_them(run: Run, shocks: Shocks, remarks: Remarks) -> dict[dt.date | None, Ending] | None:
+    """A what-if may mend data that could not be used as it is."""
+    try:
+        return {part.date: part.output for part in run.at_each_date(partial(_ending, shocks))}
+    except DataError as error:
+        remarks.warn(f"The case without the what-if cannot be shown. {error}")
+        return None
+
+
+def _ending(shocks: Shocks, network: Network, workers: Workers) -> Ending:
+    followed = follow_shocks(shocks, network, workers, listing=False)
+    network.unmatched.clear()  # the shock may be to a bank that only the what-if brings back
+    agents = followed.agents()
+    return Ending.of(network, slice(None), agents, followed.weak_banks, followed.ratios(agents))
+
+
+def _stress_date(
+    shocks: Shocks,
+    explain: str | None,
+    without: dict[dt.date | None, Ending] | None,
+    network: Network,
+    workers: Workers,
+) -> StressResult:
     followed, chains = follow_shocks(shocks, network, workers), None
     network = followed.network
     if explain is not None:
@@ -151,6 +179,9 @@ def _stress_date(shocks: Shocks, explain: str | None, network: Network, workers:
         weak_banks=followed.weak_banks,
         _picture=draw_later(network),
     )
+    if without is not None:
+        ending = Ending.of(network, slice(None), agents, result.weak_banks, result.ratios)
+        result = replace(result, what_if=what_if_table(without[network.date], ending))
     if followed.assumes_a_bank_defaults:
         others = followed.ratios(agents, others=True), followed.waterfall(others=True)
         result = replace(result, other_ratios=others[0], other_waterfall=others[1])

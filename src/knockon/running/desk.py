@@ -27,6 +27,7 @@ from knockon.running.ratios import Capital, Losses
 from knockon.running.result import Start
 from knockon.running.run import start
 from knockon.running.weak import WeakBanks
+from knockon.running.what_if import Ending
 from knockon.support.errors import OptionError
 from knockon.support.options import Amounts, Pairs
 from knockon.support.untyped import Sparse
@@ -153,7 +154,7 @@ class Desk:
             aggregators.append(self.network.aggregator.watching(self.watched, alone=True))
         return [Prepared.of(dynamics, each, everyone, _EXPECTED_SHOCKS, Workers()) for each in aggregators]
 
-    def shocks(self, given: Given) -> tuple[Shocks, Applied]:
+    def shocks(self, given: Given, must_match: bool = True) -> tuple[Shocks, Applied]:
         network, shocks = self.network, Shocks.parse(given, Remarks())
         if any(each.size < 0 for each in shocks.flags if each.option == "shock"):
             raise OptionError(
@@ -161,13 +162,17 @@ class Desk:
             )
         own = network.shared()
         applied = shocks.on(own)
-        if own.unmatched:  # only now, since the check costs more than the answer
+        if own.unmatched and must_match:  # only now, since the check costs more than the answer
             shocks.check(network.snapshot.agents, self.contents)
             tell_unmatched([Dated(network.date, None, Remarks(), unmatched=own.unmatched)], Remarks())
         return shocks, applied
 
-    def answer(self, given: Given, workers: Workers) -> Answer:
-        applied = self.shocks(given)[1]
+    def ending(self, answer: Answer) -> Ending:
+        named = answer.agents.with_columns(scenario=pl.lit(""))
+        return Ending.of(self.network, self.watched, named, answer.weak_banks, answer.ratios)
+
+    def answer(self, given: Given, workers: Workers, must_match: bool = True) -> Answer:
+        applied = self.shocks(given, must_match)[1]
         initial = self._initial(applied)
         in_bulk = self.solvers and not applied.income.nnz and (self.weak is None or self.weak.hit_by.nnz == 0)
         end = self._by_totals(applied, initial, workers) if in_bulk else self._in_full(applied, workers)

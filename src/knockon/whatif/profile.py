@@ -5,11 +5,13 @@ import numpy as np
 from knockon.models.catalogue import FUNDING
 from knockon.models.choices import is_differential
 from knockon.models.shocks import Given
+from knockon.models.unbuffered import BLANK
+from knockon.report.parts import labelled
 from knockon.report.phrases import as_ratio, number, percent, plural
 from knockon.running import dossier
 from knockon.running.chains import chains_table
 from knockon.running.dossier import Listed
-from knockon.support.untyped import Json
+from knockon.support.untyped import Json, Row
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
 from knockon.whatif.question import Question, as_who
@@ -27,6 +29,9 @@ def search(session: Session, question: Question, workers: Workers) -> Json:
 
 def agent(session: Session, question: Question, workers: Workers) -> Json:
     desk = session.desk(question, workers)
+    if (weak := desk.start.no_buffer) is not None and not (desk.network.agents["id"] == question.id).any():
+        for left_out in labelled(weak, "id").filter(id=question.id).rows(named=True):
+            return _left_out(left_out, desk.unit)
     network, row = desk.network, dossier.find_agent(desk.network, question.id)
     cells = network.agents.row(row, named=True)
     ratio = desk.capital.levels.capital[row] / desk.capital.levels.denominator[row]
@@ -54,6 +59,27 @@ def agent(session: Session, question: Question, workers: Workers) -> Json:
         "label": label,
         "facts": [(name, number(fact)) for name, fact in facts.items() if fact is not None],
         **sides,
+    }
+
+
+def _left_out(row: Row, unit: str | None) -> Json:
+    """So that it can be given a loss, or the capital that brings it back."""
+    facts = {
+        "Id": row["id"],
+        "Kind": row["layer"],
+        "Buffer": "not known" if row["cause"] == BLANK else "none left",
+        "Capital ratio": None if row["ratio"] is None else as_ratio(row["ratio"]),
+        "Short by": row["shortfall"] or None,
+        "Amounts in": unit,
+    }
+    sides = {"debtors": row["lent"], "creditors": row["owes"]}
+    return {
+        "label": row["label"],
+        "facts": [(name, number(fact)) for name, fact in facts.items() if fact is not None],
+        **{
+            side: {"rows": [], "note": f"{number(total)} in all." if total else "None."}
+            for side, total in sides.items()
+        },
     }
 
 

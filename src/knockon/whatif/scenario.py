@@ -13,9 +13,12 @@ from knockon.report.parts import labelled
 from knockon.report.phrases import agents_of, as_ratio, number, plural
 from knockon.report.ratios import ratio_in_words
 from knockon.report.standing import Standing
+from knockon.report.what_if import comparison
 from knockon.running.desk import Answer, Desk
 from knockon.running.spread import spread_of
 from knockon.running.surprises import past_all_assets
+from knockon.running.what_if import what_if_table
+from knockon.support.errors import DataError
 from knockon.support.untyped import Json, Row
 from knockon.support.workers import Workers
 from knockon.whatif.drawing import network_rows, ratio_rows
@@ -43,6 +46,7 @@ def scenario(session: Session, question: Question, workers: Workers) -> Json:
     return {
         **_outcome(desk, answer),
         "note": " ".join(notes),
+        "what_if": _beside_the_data(session, question, desk, answer, workers),
         "alerts": alerts,
         "warnings": desk.warnings,
         "whose": plural(desk.main_layer),
@@ -50,6 +54,17 @@ def scenario(session: Session, question: Question, workers: Workers) -> Json:
         "network": network_rows(spread_of(desk, answer)),
         "command": session.command(question),
     }
+
+
+def _beside_the_data(session: Session, question: Question, desk: Desk, answer: Answer, workers: Workers) -> str:
+    if not question.capital and not question.exposures:
+        return ""
+    try:
+        as_it_is = session.desk(question.model_copy(update={"capital": (), "exposures": ()}), workers)
+        without = as_it_is.ending(as_it_is.answer(question.given, workers, must_match=False))
+    except DataError as error:
+        return f"The case without the what-if cannot be shown. {error}"
+    return comparison(what_if_table(without, desk.ending(answer)), desk.main_layer, desk.unit, only_this_layer=True)
 
 
 def _standing(desk: Desk) -> list[str]:

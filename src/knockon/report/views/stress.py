@@ -17,9 +17,22 @@ from knockon.report.losses import (
     with_split,
 )
 from knockon.report.network import network_figures
-from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
+from knockon.report.parts import (
+    Dates,
+    Figure,
+    Listing,
+    When,
+    at,
+    dates_of,
+    headings,
+    heads,
+    labelled,
+    largest,
+    layers_of,
+)
 from knockon.report.phrases import RISK_UNIT, money, number, percent, plural, tied
 from knockon.report.views.rank import scenario_columns
+from knockon.report.what_if import comparison
 from knockon.running.result import picture_of
 from knockon.support.untyped import Row
 from knockon.support.validation import flag
@@ -59,6 +72,9 @@ def findings(result: StressResult, date: When) -> list[str]:
     )
     if has_amounts(result):
         sentences[0] += f" Directly, {direct_losses(result, date, name)}."
+    if result.what_if is not None:
+        rows = at(result.what_if, date).filter(scenario=name)
+        sentences += filter(None, [comparison(rows, layers_of(scenarios)[0], result.options.get("unit"))])
     sentences += [_spread(result, date, row), *ratios.findings(result, date, name)]
     sentences += sales.findings(result, date, name)
     layers = ", summed over the layers" if len(layers_of(scenarios)) > 1 else ""
@@ -226,7 +242,15 @@ def listings(result: StressResult) -> list[Listing]:
         "direct_defaults": "Direct defaults",
         **scenario_columns(result.scenarios),
     }
+    cases = headings("layer", case="What-if") | headings("defaults whole_loss", ratio_after="Ratio, %")
+    cases |= headings("breaches shortfall better_off worse_off")
+    what_if = (
+        []
+        if result.what_if is None
+        else [worst_rows(result, result.what_if).with_columns(pl.col("^ratio_after$") * 100)]
+    )
     return [
+        *(Listing("With the what-if, and without it", rows, cases, in_terminal=True) for rows in what_if),
         *ratios.listings(result, partial(worst_rows, result), in_terminal=True),
         *sales.listings(result, partial(worst_rows, result)),
         Listing("Scenarios", largest(result.scenarios, "total"), scenarios, in_terminal=True),

@@ -39,6 +39,7 @@ class Panel {
     this.root.hidden = false;
     this.at(".about").textContent = `${about} ${reply.note}`;
     this.at(".alerts").replaceChildren(...reply.alerts.map((text) => make("p", { className: "alert" }, text)));
+    Object.assign(this.at(".what-if"), { textContent: reply.what_if, hidden: !reply.what_if });
     this.at(".ratios").hidden = reply.ratios.length === 0;
     this.at(".command").textContent = reply.command;
     this.at(".warnings").hidden = reply.warnings.length === 0;
