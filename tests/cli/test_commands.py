@@ -3,15 +3,19 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
+from typing import get_args
 
 import polars as pl
 import pytest
 
 import knockon
 from knockon.cli.app import build_app
+from knockon.cli.declarations import command_options
 from knockon.cli.main import run
 from knockon.files.writing import tables as writing
 from knockon.running.run import Run
+from knockon.support import options
 from tests.support import bank_and_firm
 
 
@@ -124,3 +128,24 @@ def test_ctrl_c_or_a_hang_up_ends_a_long_run_and_leaves_nothing(tmp_path, stop):
         assert "Interrupted" in process.communicate(timeout=120)[1]
     assert process.returncode == 130
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data", "started"]
+
+
+@pytest.mark.parametrize(("written", "rate"), [("12%", 0.12), ("0.1425", 0.1425), ("-0.5%", -0.005), ("150%", 1.5)])
+def test_a_rate_may_be_a_percentage(data, tmp_path, written, rate):
+    assert run(["rates", data, f"--rate={written}", "--shift=+100bp", "--out", str(tmp_path), "--no-report"]) == 0
+    assert knockon.load_result(tmp_path).options["rate"] == pytest.approx(rate)
+
+
+def test_an_option_that_takes_text_in_python_takes_it_on_the_command_line():
+    checked = set()
+    for command in build_app().registered_commands:
+        declared = command_options(command.name)
+        for name, kind in command.callback.__annotations__.items():
+            if name in declared and any(map(takes_text, declared[name].kinds)):
+                assert kind in (str, list[str], Path), f"{command.name} {name}"
+                checked.add(name)
+    assert {"rate", "pd", "levels", "max_leverage"} <= checked
+
+
+def takes_text(kind):
+    return kind == "str" or str in get_args(getattr(options, kind, None))

@@ -56,7 +56,9 @@ def as_parameter(option: Option) -> Parameter:
         return Parameter(option.name, Parameter.KEYWORD_ONLY, default=argument, annotation=Path)
     if option.help is None:
         raise TypeError(f"The option {option.name} needs a line in its function's docstring.")
-    reading = next((_READINGS[kind] for kind in option.kinds if kind in _READINGS), _Reading(str))
+    # A function that takes text reads it itself, and may understand more than a number's parser does, such as 12%.
+    kinds = () if "str" in option.kinds else option.kinds
+    reading = next((_READINGS[kind] for kind in kinds if kind in _READINGS), _Reading(str))
     sentences = [option.help.replace("`", "")]
     if option.default is not None:
         sentences.append(f"Default: {option.default}.")
