@@ -1,3 +1,4 @@
+import os
 import re
 import signal
 import subprocess
@@ -15,7 +16,7 @@ from knockon.cli.declarations import command_options
 from knockon.cli.main import run
 from knockon.files.writing import tables as writing
 from knockon.running.run import Run
-from knockon.support import options
+from knockon.support import options, workers
 from tests.support import bank_and_firm
 
 
@@ -48,7 +49,7 @@ def test_rank_prints_results_and_saves_what_the_function_returns(data, tmp_path,
         (["rank", "DATA", "--recovery", "much"], "--recovery"),
         (["rank", "DATA", "--format", "xlsx"], "Add --out"),
         (["rank", "DATA", "--out", "DATA"], "holds data"),
-        (["rank", "DATA", "--threads", "5000"], "--threads is 5,000, and the limit"),
+        (["rank", "DATA", "--threads", "0"], "--threads is 0"),
         (["cycles", "--experiment", "--networks", "1000000000"], "the limit is 100,000"),
         (["rank", "DATA", "--by", ""], 'no column ""'),
         (["stress", "DATA", "--default", "B\udce9"], "matches nobody"),
@@ -149,3 +150,14 @@ def test_an_option_that_takes_text_in_python_takes_it_on_the_command_line():
 
 def takes_text(kind):
     return kind == "str" or str in get_args(getattr(options, kind, None))
+
+
+def test_too_many_threads_are_capped_with_a_note(data, capsys, monkeypatch):
+    monkeypatch.setattr(workers, "usable_cores", lambda: 2)
+    monkeypatch.setattr("os.environ", dict(os.environ))  # the command sets the libraries' limits there
+    note = "--threads 300 is capped at 256. More would only take memory."
+    capped, allowed = knockon.rank(data, threads=300), knockon.rank(data, threads=256)
+    assert (capped.options["threads"], capped.notes) == (256, [note, *allowed.notes])
+    assert capped.scenarios.equals(allowed.scenarios)
+    assert run(["check", data, "--threads", "300"]) == 0
+    assert f"Note: {note}" in capsys.readouterr().err

@@ -273,6 +273,7 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
         )
         snapshots = contents.at(options.get("date") or history.defaults.get("date"))
         remarks, check_length = history.remarks.copy(), options.get("_check_length")
+        remarks.notes[:0] = workers.notes
         if model.fire_sales and "fire_sales" not in keys:
             refuse_fire_sales()
         if history.defaults.get("fire_sales") and "fire_sales" not in keys and "model" in keys:

@@ -30,14 +30,21 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def require_threads(threads: object) -> None:
+def most_threads() -> int:
     """Each takes memory, and far more than there are cores gain nothing."""
-    require_count(threads, "--threads", most=max(256, 2 * usable_cores()))
+    return max(256, 2 * usable_cores())
+
+
+def require_threads(threads: object) -> None:
+    require_count(threads, "--threads")
 
 
 class Workers:
     def __init__(self, threads: int = 1, cluster: Cluster | None = None, progress: Progress | None = None) -> None:
-        self.threads, self.cluster = threads, cluster
+        self.threads, self.cluster = min(threads, most_threads()), cluster
+        self.notes: list[str] = []  # for the result
+        if threads > self.threads:
+            self.notes.append(f"--threads {threads} is capped at {self.threads}. More would only take memory.")
         self._progress = progress or Progress(shown=False)
         self._cancelled = threading.Event()
 
