@@ -115,11 +115,14 @@ def mark_high_rates(rates: pl.Series, sure: pl.Series | bool = True) -> pl.Serie
 
 def _dates(table: Table, form: dates.DateForm, remarks: Remarks) -> pl.Series:
     column = table.frame["date"]
+    too_far = f"is not between {dates.EARLIEST} and {dates.LATEST}. Give the date of reporting, or remove the row."
     if column.dtype == pl.Date or column.dtype == pl.Datetime:
         parsed = column.dt.date()
     else:
         written = column.unique(maintain_order=True).drop_nulls()
         texts = as_text(written).to_list()
+        if len(beyond := written.filter(as_text(written).str.contains(dates.BEYOND_CALENDAR))):
+            table.refuse(column.is_in(beyond.implode()), "date", too_far)
         form = form.completed_by(list(filter(None, texts)))
         meanings: list[dt.date | None] = []
         for cell, text in zip(written, texts, strict=True):
@@ -137,10 +140,7 @@ def _dates(table: Table, form: dates.DateForm, remarks: Remarks) -> pl.Series:
         parsed = column.replace_strict(written, pl.Series(meanings, dtype=pl.Date), default=None, return_dtype=pl.Date)
     if 0 < parsed.null_count() < len(parsed):
         table.refuse(parsed.is_null(), "date", "is blank, though other rows have one. Fill it in.")
-    outside = ~parsed.is_between(dates.EARLIEST, dates.LATEST)
-    if outside.any():
-        shown = table.with_frame(table.frame.with_columns(parsed.to_physical()))
-        shown.refuse(outside, "date", f"days from 1970 is not between {dates.EARLIEST} and {dates.LATEST}. Correct it.")
+    table.refuse(~parsed.is_between(dates.EARLIEST, dates.LATEST), "date", too_far)
     return parsed
 
 

@@ -13,6 +13,7 @@ from knockon.support.wording import quoted
 DateOrder = Literal["dmy", "mdy"]
 DateNumbers = Literal["excel", "stata", "sas", "r", "quarter", "month"]
 EARLIEST, LATEST = dt.date(1800, 1, 1), dt.date(2200, 12, 31)
+BEYOND_CALENDAR = r"^(?:-?infinity$|[+-]\d{4,}-\d\d-|0000-\d\d-|-?\d+ days from 1970$)"  # as `types.py` writes them
 DATE_FORMS = "Write it like 2015-12-31, 31/12/2015, 12/2015 or 2015Q4."
 MATURITY_FORMS = "Give it a unit, like 21d (business days), 3m or 10y."
 BUSINESS_DAYS = 252

@@ -10,7 +10,7 @@ from knockon.system.periods import dates_in, refuse_added_periods, with_date
 from knockon.system.scaling import in_units
 from knockon.system.schema import NUMERIC, TABLES, TableSpec
 from knockon.system.table import Frame, Table, as_frame
-from knockon.system.types import plain_column, with_usable_types
+from knockon.system.types import plain_column, with_printable_dates, with_usable_types
 
 
 def checked_frame(data: Frame, name: str, spec: TableSpec, remarks: Remarks, agents: Table | None = None) -> Table:
@@ -20,7 +20,7 @@ def checked_frame(data: Frame, name: str, spec: TableSpec, remarks: Remarks, age
         return checked_frame(_lengthened(frame, *matrix), name, spec, remarks, agents)
     final = own_names(frame.columns, names, spec)
     frame_named = pl.DataFrame([plain_column(column).alias(new) for column, new in zip(frame, final, strict=True)])
-    table = with_usable_types(Table.of(frame_named, name), spec, remarks)
+    table = with_printable_dates(with_usable_types(Table.of(frame_named, name), spec, remarks), remarks)
     require_columns(spec, table.columns, name)
     for column in (column for column in table.columns if spec.columns.get(column) in NUMERIC):
         table = as_numbers(table, column, spec)

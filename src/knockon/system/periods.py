@@ -8,7 +8,7 @@ import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.dates import DateForm, dates_among, looks_like_date
+from knockon.system.dates import BEYOND_CALENDAR, DateForm, dates_among, looks_like_date
 from knockon.system.schema import SCENARIOS, TABLES, TableSpec, header_key, without_unit
 from knockon.system.table import Table
 from knockon.system.text import as_text
@@ -49,6 +49,7 @@ def with_date(
     headers, cells = found
     if header_key(headers[0]) != "quarter" or len(headers) > 1:  # which can mean nothing else
         texts = as_text(cells.unique()).drop_nulls()
+        texts = texts.filter(~texts.str.contains(BEYOND_CALENDAR))  # which are refused if the others are dates
         if texts.is_empty() or not all(map(looks_like_date, texts.head(_SAMPLE))):
             return table
         dates = dates_among(texts, form)

@@ -9,12 +9,15 @@ import polars as pl
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
 from knockon.system.schema import NUMERIC, Kind, TableSpec
-from knockon.system.table import Table
+from knockon.system.table import PART, ROW, Table
 
 _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 _PERIOD = re.compile(rf"(D|M|Q|Y|A)(?:-({'|'.join(_MONTHS)}))?")
 _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12, "A": 12}
 _WHOLE_UP_TO: dict[type[pl.DataType], int] = {pl.Float16: 2**11, pl.Float32: 2**24, pl.Float64: 2**53}
+_TICKS_IN_A_DAY = {"ms": 86_400 * 10**3, "us": 86_400 * 10**6, "ns": 86_400 * 10**9}
+_PYTHON_DAYS = (-719_161, 2_932_895)  # from 1970: the years 1 to 9999, less a day at each end for time zones
+_POLARS_DAYS = 90_000_000
 
 
 def plain_column(column: pl.Series) -> pl.Series:
@@ -73,6 +76,37 @@ def with_usable_types(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
             rounded = column.abs() > _WHOLE_UP_TO[column.dtype.base_type()]
             table.refuse(rounded, name, "is too long for a number, and has lost digits. Store ids as text.")
     return table.with_frame(frame)
+
+
+def with_printable_dates(table: Table, remarks: Remarks) -> Table:
+    """A column of dates becomes text if it holds one that no calendar does, such as a database's `infinity`.
+
+    Polars panics on showing or saving such a date. As text it is harmless, or is refused where it is used.
+    """
+    texts = []
+    for column in (column for column in table.frame if column.dtype in (pl.Date, pl.Datetime)):
+        dtype, ticks = column.dtype, column.to_physical()
+        is_stamp = isinstance(dtype, pl.Datetime)
+        days = ticks // _TICKS_IN_A_DAY[dtype.time_unit] if isinstance(dtype, pl.Datetime) else ticks
+        margin = 0 if getattr(dtype, "time_zone", None) else 1
+        last = 2 ** (63 if is_stamp else 31) - 1
+        infinite = ~ticks.is_between(1 - last, last - 1)
+        if not (beyond := infinite | ~days.is_between(_PYTHON_DAYS[0] - margin, _PYTHON_DAYS[1] + margin)).any():
+            continue
+        text = pl.select(
+            pl.when(infinite)
+            .then(pl.when(ticks > 0).then(pl.lit("infinity")).otherwise(pl.lit("-infinity")))
+            .when(far := ~days.is_between(-_POLARS_DAYS, _POLARS_DAYS))
+            .then(days.cast(pl.String) + " days from 1970")
+            .otherwise(column.set((far | infinite).fill_null(False), None).cast(pl.String))
+        ).to_series()
+        texts.append(text.alias(column.name))
+        row = beyond.arg_true()[0]
+        remarks.note(
+            f"{table.sources[table.frame[PART][row]]}: column {quoted(column.name)} is read as text, since row "
+            f"{table.frame[ROW][row]} has the date {quoted(text[row])}."
+        )
+    return table.with_frame(table.frame.with_columns(texts))
 
 
 def _suits(dtype: pl.DataType, kind: Kind) -> bool:

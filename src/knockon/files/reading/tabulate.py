@@ -20,7 +20,7 @@ from knockon.system.headers import copies, holdings_matrix, match_headers, own_n
 from knockon.system.schema import NUMERIC, TABLES, Kind, TableSpec
 from knockon.system.table import PART, ROW, WRITTEN, Table
 from knockon.system.text import as_text, one_spelling
-from knockon.system.types import with_usable_types
+from knockon.system.types import with_printable_dates, with_usable_types
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     numeric = [name for at, name in enumerate(final) if at in spread or spec.columns.get(name) in NUMERIC]
     table = table.with_frame(renamed(table.frame, new_names))
     if headed.is_typed:
-        table = with_usable_types(table, spec.with_numbers(numeric), remarks)
+        table = with_printable_dates(with_usable_types(table, spec.with_numbers(numeric), remarks), remarks)
     keys = [key for key in spec.keys if key in names.values()] or [key for key in spec.terms if key in names.values()]
     table = table.with_frame(table.frame.with_columns(as_text(table.frame[key]) for key in keys))
     labels_of = dict(zip(final, headed.labels, strict=True))
