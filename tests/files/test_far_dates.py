@@ -65,7 +65,8 @@ def test_the_date_of_reporting_is_refused(read, header, cells, shown):
     with pytest.raises(knockon.DataError) as refusal:
         read({}, {header: cells})
     assert str(refusal.value).endswith(
-        f'row 2: date "{shown}" is not between 1800-01-01 and 2200-12-31. Give the date of reporting, or remove the row.'
+        f'row 2: date "{shown}" is not between 1800-01-01 and 2200-12-31. '
+        "Give the date of reporting, or remove the row."
     )
 
 

@@ -82,7 +82,7 @@ def test_a_percentage_is_scaled_once():
     [
         ({"equity": ["10%", "5"]}, {}, 'row 1: equity "10%" is a percentage'),
         ({"Capital (%)": [1, 2]}, {}, r'"Capital \(%\)" would be capital, but is a percentage'),
-        ({"RWA (EUR m)": [1, 2]}, {"Short term (EUR thousand)": [1, 1]}, r"two units.*short_term = 0.001"),
+        ({"RWA (EUR m)": [1, 2]}, {"Short term (EUR thousand)": [1, 1]}, r"two units. Convert one of them.$"),
         ({"RWA (EUR m)": [1, 2]}, {"Short term (USD m)": [1, 1]}, "two currencies"),
         ({}, {"snapshot": ["Sep 2015", "Dec 2015"]}, 'row 1 and exposures, row 2 would be added up.*"snapshot"'),
         ({}, {"x": ["FY2014", "FY2015"]}, "would be added up"),
@@ -168,3 +168,79 @@ def test_other_column_types():
     assert [knockon.rank(system, by=by).scenarios.height for by in ("*", "^size$", "__row")] == [2, 2, 2]
     with pytest.raises(knockon.OptionError, match='no column ""'):
         knockon.rank(system, by="")
+
+
+STAMPS = [dt.datetime(2024, 1, 2, 9, 41), dt.datetime(2024, 1, 5, 14, 7)]
+DAYS = [stamp.date() for stamp in STAMPS]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "told"),
+    [
+        ("updated_at", STAMPS, "notes"),
+        ("LastModifiedDate", DAYS, "notes"),
+        ("created", ["2024-01-02", "2024-01-05"], "notes"),
+        ("booking_date", DAYS, "notes"),
+        ("updated_at", [dt.date(2014, 12, 31), END], "warnings"),
+        ("load_date", DAYS, "warnings"),
+        ("timestamp", DAYS, "warnings"),
+        ("erfasst", STAMPS, "warnings"),
+        ("value_date", DAYS, None),
+        ("updated_by", ["Ann", "Bo"], None),
+        ("validated", [True, False], None),
+        ("consolidated", ["yes", "no"], None),
+        ("monthly_payment", [20.5, 30], None),
+        ("grace_period", [3, 6], None),
+        ("loan_id", [2001, 2002], None),
+    ],
+)
+def test_loans_that_differ_in_no_period_add_up(tmp_path, header, cells, told):
+    pl.DataFrame(AGENTS).write_csv(tmp_path / "agents.csv")
+    pl.DataFrame(TWICE | {header: cells}).write_csv(tmp_path / "exposures.csv")
+    for system in (knockon.System(AGENTS, pd.DataFrame(TWICE | {header: cells})), knockon.load(tmp_path)):
+        assert (system.dates, system.to_matrix(rows="creditor")[0].toarray().tolist()) == ([], [[0, 9], [0, 0]])
+        said = [kind for kind in ("notes", "warnings") if "outstanding at once" in " ".join(getattr(system, kind))]
+        assert said == ([told] if told else [])
+
+
+@pytest.mark.parametrize("header", ["snapshot_created_at", "report_timestamp", "as_at"])
+def test_a_stamp_of_a_whole_snapshot_is_a_period(header):
+    loans = pl.DataFrame(TWICE | {header: STAMPS})
+    with pytest.raises(knockon.DataError, match=r"call that column date\. If .* at once, remove the column\.$"):
+        knockon.System(AGENTS, loans)
+    assert knockon.System(AGENTS, loans.rename({header: "date"})).dates == DAYS
+    assert knockon.System(AGENTS, loans.drop(header)).exposures["amount"].sum() == 9
+
+
+@pytest.mark.parametrize(
+    ("agents", "exposures", "remedy", "setting"),
+    [
+        ({}, {"amount": [4, None]}, "Fill it in, or remove the row.", "skip_amounts"),
+        ({}, {"amount": [4, -1]}, "swap creditor and debtor, or remove the row.", "skip_amounts"),
+        ({}, {"debtor": ["b", "B"]}, "leading zeros count.", "mend_ids"),
+        ({}, {"date": ["01/02/2015", "01/03/2015"]}, "first. Write it like 2015-12-31.", "date_order"),
+        ({}, {"date": [20153, 20154]}, "dates. Write it like 2015-12-31.", "date_numbers"),
+        ({}, {"quarter": [201503, 201504]}, "Write it like 2015Q4 or 2015-04.", "date_numbers"),
+        ({}, {"wave": [1, 2]}, "remove the column.", "add_up"),
+        ({}, {"wave": [1, 2], "debtor": ["b", "a"]}, "call that column date.", "columns"),
+        ({}, {"amount": None}, "Rename one.", "columns"),
+        ({"RWA": [1, 2], "Rwa": [1, 2]}, {}, "Rename all but one.", "columns"),
+        ({"RWA (EUR m)": [1, 2]}, {"Short term (EUR thousand)": [1, 1]}, "Convert one of them.", "short_term = 0.001"),
+        ({"group": ["n/a", "G"]}, {}, "make those cells null.", "missing"),
+    ],
+)
+def test_only_a_file_is_told_of_a_setting(tmp_path, agents, exposures, remedy, setting):
+    def said(read, *given):
+        try:
+            return read(*given).warnings[0]
+        except knockon.DataError as error:
+            return str(error)
+
+    tables = {
+        "agents": AGENTS | agents,
+        "exposures": {key: cells for key, cells in (TWICE | exposures).items() if cells},
+    }
+    for name, table in tables.items():
+        pl.DataFrame(table).write_csv(tmp_path / f"{name}.csv")
+    assert said(knockon.System, *tables.values()).endswith(remedy)
+    assert setting in said(knockon.load, tmp_path)

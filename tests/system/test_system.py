@@ -38,7 +38,7 @@ def exposures(**changes):
         ({"id": ["a", " "], "equity": [1, 2]}, None, "row 2: id is blank"),
         ({"id": [], "equity": []}, None, "has no agents"),
         ({"id": ["a", "b"], "date": ["2020Q1", None]}, None, "row 2: date is blank"),
-        ({"id": ["a"], "date": ["01/02/2020"]}, None, "date_order"),
+        ({"id": ["a"], "date": ["01/02/2020"]}, None, "the month first. Write it like 2015-12-31"),
         ({**AGENTS, "date": ["2020Q1"] * 2}, exposures(date=["2020Q2"]), "not among the dates"),
         ("agents.csv", None, "Use knockon.load"),
     ],

@@ -15,12 +15,11 @@ _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "x", "secured"), True),
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "", "unsecured"), False),
 }
-_SKIP = 'or leave such rows out, counted, with skip_amounts = ["{}"] in knockon.toml.'
 
 
 def check_cells(table: Table, spec: TableSpec, remarks: Remarks, form: dates.DateForm | None = None) -> Table:
     """Columns must have their proper names by now."""
-    require_columns(spec, table.columns, table.name)
+    require_columns(spec, table.columns, table.name, table.is_frame)
     typed = []
     for name, kind in spec.columns.items():
         if name not in table.columns:
@@ -36,12 +35,12 @@ def check_cells(table: Table, spec: TableSpec, remarks: Remarks, form: dates.Dat
         if name in spec.required and column.has_nulls():
             blanked = table.with_frame(table.frame.with_columns(column))
             problem = "is blank" if blanked.written(name)[column.is_null().arg_true()[0]] is None else "is no value"
-            remedy = _SKIP.format("blank") if name in spec.money else "or remove the row."
+            remedy = _or_skip(table, "blank") if name in spec.money else "or remove the row."
             blanked.refuse(column.is_null(), name, f"{problem}. Fill it in, {remedy}")
         if name == "layer":
             column = _layers(column, table.name, remarks)
         if name in ("layer", "sector", "group"):
-            tell_doubtful_groups(column, table.name, remarks)
+            tell_doubtful_groups(column, table.name, remarks, table.is_frame)
         if kind is Kind.MATURITY:
             unreadable = [text for text in column.unique() if dates.maturity_years(text) is None]
             table.refuse(column.is_in(unreadable), name, f"is not a maturity. {dates.MATURITY_FORMS}")
@@ -57,6 +56,12 @@ def check_cells(table: Table, spec: TableSpec, remarks: Remarks, form: dates.Dat
         too_much = frame["short_term"] > frame["amount"] * (1 + 1e-9)
         table.refuse(too_much, "short_term", "is more than the amount. It is the part of the amount that is due soon.")
     return table
+
+
+def _or_skip(table: Table, kind: str) -> str:
+    if table.is_frame:
+        return "or remove the row."
+    return f'or leave such rows out, counted, with skip_amounts = ["{kind}"] in knockon.toml.'
 
 
 def as_numbers(table: Table, name: str, spec: TableSpec) -> Table:
@@ -96,7 +101,7 @@ def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
         remedies = {"amount": "To show a debt the other way, swap creditor and debtor,", "notional": "Give 0 or more,"}
         if "asset" in table.columns and "creditor" not in table.columns:
             remedies["amount"] = "Short positions are not modelled. Give 0 or more,"
-        remedy = f"{remedies[name]} {_SKIP.format('negative')}" if name in remedies else "Give 0 or more."
+        remedy = f"{remedies[name]} {_or_skip(table, 'negative')}" if name in remedies else "Give 0 or more."
         table.refuse(values < 0, name, f"is negative. {remedy}")
     if kind is Kind.SHARE:
         table.refuse(values > 1, name, "is above 1. Give a share from 0 to 1, or a percentage like 40%.")
@@ -129,7 +134,7 @@ def _dates(table: Table, form: dates.DateForm, remarks: Remarks) -> pl.Series:
             try:
                 meanings.append(None if text is None else dates.parse_date(text, form))
             except dates.AmbiguousDateError as error:
-                table.refuse(column == cell, "date", str(error))
+                table.refuse(column == cell, "date", error.for_a_frame if table.is_frame else str(error))
             except ValueError:
                 like_rest = f" The other dates are in the order {form.order}." if form.order else ""
                 table.refuse(column == cell, "date", f"is not a date. {dates.DATE_FORMS}{like_rest}")

@@ -37,6 +37,10 @@ _YEARS_PER_UNIT = {"d": 1 / BUSINESS_DAYS, "b": 1 / BUSINESS_DAYS, "w": 5 / BUSI
 class AmbiguousDateError(ValueError):
     """It can be read in several ways. The message follows the date, and names the setting that decides."""
 
+    def __init__(self, problem: str, remedy: str) -> None:
+        super().__init__(f"{problem} {remedy}")
+        self.for_a_frame = f"{problem} Write it like 2015-12-31."
+
 
 class DateForm(NamedTuple):
     """What the settings, or else a column's other dates, say of how dates are written."""
@@ -110,8 +114,9 @@ def _from_number(text: str, numbers: DateNumbers | None) -> dt.date | None:
         return _DAY_ZERO["excel"] + dt.timedelta(int(whole))
     if len(whole) == 5 or (numbers != "month" and re.fullmatch(r"\d{4}\.[1-5]", text)):
         raise AmbiguousDateError(
-            "is a number that could mean several dates. Write it like 2015-12-31, or set date_numbers in knockon.toml: "
-            '"quarter" for 20154, "month" for 2015.4, or "excel", "stata", "sas" or "r" for a count of days.'
+            "is a number that could mean several dates.",
+            "Write it like 2015-12-31, or set date_numbers in knockon.toml: "
+            '"quarter" for 20154, "month" for 2015.4, or "excel", "stata", "sas" or "r" for a count of days.',
         )
     return None
 
@@ -125,7 +130,7 @@ def _parse(text: str, form: DateForm) -> dt.date:
         order = form.order or _order_shown_by([text])
         if order is None and int(parts[1]) != int(parts[2]):
             raise AmbiguousDateError(
-                'could have the day or the month first. Set date_order = "dmy" or "mdy" in knockon.toml.'
+                "could have the day or the month first.", 'Set date_order = "dmy" or "mdy" in knockon.toml.'
             )
         day, month = (parts[2], parts[1]) if order == "mdy" else (parts[1], parts[2])
         return dt.date(_year(parts[3]), int(month), int(day))

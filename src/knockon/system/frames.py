@@ -1,5 +1,7 @@
 """A frame from Python to a checked table, by the same rules as a file."""
 
+from dataclasses import replace
+
 import polars as pl
 
 from knockon.support.wording import Remarks
@@ -15,13 +17,14 @@ from knockon.system.types import plain_column, with_printable_dates, with_usable
 
 def checked_frame(data: Frame, name: str, spec: TableSpec, remarks: Remarks, agents: Table | None = None) -> Table:
     frame = as_frame(data, name)
-    names = match_headers(spec, [[header] for header in frame.columns], name, remarks)
+    names = match_headers(spec, [[header] for header in frame.columns], name, remarks, is_frame=True)
     if spec is TABLES["holdings"] and (matrix := holdings_matrix(frame.columns, names, frame)):
         return checked_frame(_lengthened(frame, *matrix), name, spec, remarks, agents)
     final = own_names(frame.columns, names, spec)
     frame_named = pl.DataFrame([plain_column(column).alias(new) for column, new in zip(frame, final, strict=True)])
-    table = with_printable_dates(with_usable_types(Table.of(frame_named, name), spec, remarks), remarks)
-    require_columns(spec, table.columns, name)
+    table = replace(Table.of(frame_named, name), is_frame=True)
+    table = with_printable_dates(with_usable_types(table, spec, remarks), remarks)
+    require_columns(spec, table.columns, name, is_frame=True)
     for column in (column for column in table.columns if spec.columns.get(column) in NUMERIC):
         table = as_numbers(table, column, spec)
     table = in_units(table, spec, {new: [frame.columns[position]] for position, new in names.items()}, remarks)

@@ -17,6 +17,7 @@ def match_headers(
     source: str,
     remarks: Remarks,
     mapping: Mapping[str, str] | None = None,
+    is_frame: bool = False,
 ) -> dict[int, str]:
     """The name in `spec` or `mapping` for each column that has one.
 
@@ -33,10 +34,8 @@ def match_headers(
             columns = [column for column in columns if exact in headers[column]] or columns
         if len(columns) > 1:
             twins = listed([f"{column + 1} ({quoted(headers[column][0])})" for column in columns])
-            raise DataError(
-                f"{source}: columns {twins} could each be {name}. Rename all but one, "
-                f'or choose in knockon.toml with columns = {{ {name} = "..." }}.'
-            )
+            setting = "" if is_frame else f', or choose in knockon.toml with columns = {{ {name} = "..." }}'
+            raise DataError(f"{source}: columns {twins} could each be {name}. Rename all but one{setting}.")
         found.update(dict.fromkeys(columns, name))
         return bool(columns)
 
@@ -107,16 +106,16 @@ def copies(mapping: Mapping[str, str], spec: TableSpec) -> dict[str, str]:
     return {name: taken for name in names if (taken := first.setdefault(mapping[name], name)) != name}
 
 
-def require_columns(spec: TableSpec, columns: Sequence[str], source: str) -> None:
+def require_columns(spec: TableSpec, columns: Sequence[str], source: str, is_frame: bool = False) -> None:
     for name in (*spec.required, *spec.either[:1]):
         choices = spec.either if name in spec.either else [name]
         if not set(choices) & set(columns):
             spare = [column for column in columns if column not in spec.columns]
+            setting = "" if is_frame else f', or map it in knockon.toml with columns = {{ {name} = "..." }}'
             raise DataError(
                 f"{source} has no column {' or '.join(map(quoted, choices))}; "
                 f"it has {_headers([[column] for column in columns])}."
-                f"{did_you_mean(name, spare)} Rename one, or map it in knockon.toml with "
-                f'columns = {{ {name} = "..." }}.'
+                f"{did_you_mean(name, spare)} Rename one{setting}."
             )
 
 

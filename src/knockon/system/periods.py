@@ -25,11 +25,20 @@ DATE_HEADERS = [
     *_MONTHS,
     *_YEARS,
 ]
-_OF_A_PERIOD = re.compile(r"date|period|quarter|qtr|trimest|semest|year(?!s)|month(?!s)|^(time|day|week|wave)$")
+# Headers have lost their spaces by now, so "validated", "headquarters" and "monthly" must be told apart by spelling.
+_OF_A_PERIOD = re.compile(
+    r"(?<!up)(?<!vali)(?<!consoli)(?<!liqui)(?<!man)(?<!candi)date|period|(?<!head)quarter(?!ly)|qtr|trimest|semest|"
+    r"(year|month)(?!s|ly)|^(time|day|week|wave)$"
+)
 _OF_THE_LOAN = re.compile(
     r"matur|due|expir|origin|incept|issu|start|enddate|sign|grant|settle|trade|open|disburs|repay|reset|tenor|^term|"
-    r"venc|incptn|mtrty|found|birth|incorp"
+    r"venc|incptn|mtrty|found|birth|incorp|approv|drawdown|^(value|contract|default)date|^(next|last|first)payment|"
+    r"(grace|notice|fixation|interest)period|^(loan|contract|facility|instrument|account|deal)(id|no|nr|number|code)$"
 )
+_OF_THE_RECORD = re.compile(r"updat|creat|modif|amend|insert|review|book(ed|ing)|entered|^(last|date)?(edit|chang)")
+_OF_A_LOAD = re.compile(r"load|ingest|import|extract|export|^etl|timestamp|^ts$")
+_OF_A_SNAPSHOT = re.compile(r"snapshot|report|period|^as(of|at)")
+_ODD_TIME = re.compile(r"[T ]\d\d:(?!00|30|59)\d\d")  # a period ends on the hour or half hour, or just before
 _NO_CLEAR_DATE = re.compile(
     r"(?i)(fy|cy|ye)[ -]?\d\d(\d\d)?|(19|20)\d\d([-/](19|20)?\d\d|[ -]?[tw]\d\d?)|[qh][1-4]([ -]?\d{4})?|[1-4]t\d{2,4}"
     r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|tember|ober|ember)?"
@@ -66,7 +75,8 @@ def with_date(
     elif form.numbers is None:
         quarters = as_text(cells).str.contains(r"^[0-9]{4}0[1-4]$")
         if quarters.all():
-            problem = 'could end in a quarter or a month. Set date_numbers = "quarter" or "month" in knockon.toml.'
+            setting = table.or_set('date_numbers = "quarter" or "month"')
+            problem = f"could end in a quarter or a month. Write it like 2015Q4 or 2015-04{setting}"
             table.refuse(quarters & ~as_text(cells).str.ends_with("3"), headers[0], problem)
     subject = (
         f"column {quoted(headers[0])} is" if len(headers) == 1 else f"columns {listed(list(map(quoted, headers)))} are"
@@ -112,19 +122,36 @@ def refuse_added_periods(table: Table, spec: TableSpec, remarks: Remarks) -> Non
         alike = sum(bool(looks_like_date(text) or _NO_CLEAR_DATE.fullmatch(text)) for text in sample)
         if not is_named_so and 2 * alike <= len(sample):
             continue
-        if rows := periods_added(table, spec, cells):
+        as_date = "call that column date" + table.or_set(f"columns = {{ date = {quoted(name)} }}")
+        taken = (
+            f"{table.name}: rows that differ in {quoted(name)} are taken to be outstanding at once. If it is the date "
+            f"of reporting, {as_date}"
+        )
+        is_stamp = _is_stamp(key, sample)
+        if (rows := periods_added(table, spec, cells)) and is_stamp:
+            # Two loads, or two month ends, may still be two copies of one book.
+            is_harmless = _OF_THE_RECORD.search(key) and not _are_month_ends(sample)
+            (remarks.note if is_harmless else remarks.warn)(taken)
+        elif rows:
             first, second = (quoted(as_text(cells[row : row + 1])[0]) for row in rows)
             raise DataError(
                 f"{table.place(rows[0])} and {table.place(rows[1])} would be added up, but their {quoted(name)} is "
-                f"{first} and {second}. If those are dates of reporting, call that column date, as with columns = "
-                f"{{ date = {quoted(name)} }} in knockon.toml. If the rows are all outstanding at once, remove the "
-                "column or set add_up = true."
+                f"{first} and {second}. If those are dates of reporting, {as_date} If the rows are all outstanding at "
+                f"once, remove the column{table.or_set('add_up = true')}"
             )
-        if is_named_so and periods_mixed(table, cells):
-            remarks.warn(
-                f"{table.name}: rows that differ in {quoted(name)} are taken to be outstanding at once. If it is the "
-                f"date of reporting, set columns = {{ date = {quoted(name)} }} in knockon.toml."
-            )
+        elif is_named_so and not _OF_THE_RECORD.search(key) and periods_mixed(table, cells):
+            remarks.warn(taken)
+
+
+def _is_stamp(key: str, sample: Collection[str]) -> bool:
+    """Whether a column says when each row was written, by its header or by its times of day."""
+    if _OF_A_SNAPSHOT.search(key):
+        return False
+    return bool(_OF_THE_RECORD.search(key) or _OF_A_LOAD.search(key)) or any(map(_ODD_TIME.search, sample))
+
+
+def _are_month_ends(sample: Collection[str]) -> bool:
+    return {(date + dt.timedelta(1)).day for date in dates_among(sample, DateForm())} == {1}
 
 
 def periods_mixed(table: Table, periods: pl.Series) -> bool:

@@ -92,7 +92,7 @@ def _amounts_unit(table: Table, name: str, headers: Sequence[str], titles: Seque
     if said := stated_unit(headers):
         if said[1].power:
             raise DataError(f"{table.name}: column {quoted(said[0])} would be {name}, but {_NO_AMOUNT}")
-        return [Stated(name, table.name, *said)]
+        return [Stated(name, table.name, *said, table.is_frame)]
     # A title that names only a currency says nothing of thousands or millions.
     if (said := stated_unit(titles)) and not said[1].power:
         size = None if said[1].size == 1 else said[1].size
@@ -106,4 +106,4 @@ def _currencies(table: Table, name: str) -> list[Stated]:
     cells = table.written(name)
     signs = cells.str.extract(f"({CURRENCY})")
     firsts = (signs.is_not_null() & signs.is_first_distinct()).arg_true()
-    return [Stated(name, table.place(row), cells[row], currency_unit(signs[row])) for row in firsts]
+    return [Stated(name, table.place(row), cells[row], currency_unit(signs[row]), table.is_frame) for row in firsts]

@@ -140,7 +140,7 @@ def match_ids(table: Table, column: str, agents: Table, date: dt.date | None = N
     if rows.has_nulls():
         unknown = table.frame[column].filter(rows.is_null())[0]
         remedy = nearest_id(unknown, agents.frame["id"]) or " Add it there, or remove this row."
-        if "leading zeros" in remedy:
+        if "leading zeros" in remedy and not table.is_frame:
             remedy += " To overlook them, set mend_ids = true in this table's entry of knockon.toml."
         table.refuse(rows.is_null(), column, f"is not in {agents.name}{f' at {date}' if date else ''}.{remedy}")
     return rows.to_numpy().astype(np.int32)

@@ -33,6 +33,7 @@ class Table:
     account: tuple[Line, ...] = ()
     units: tuple[Stated, ...] = ()
     whole: str | None = None  # the name of all the sources together, if they have one
+    is_frame: bool = False  # given in Python, where no remedy may need knockon.toml
 
     @staticmethod
     def of(frame: pl.DataFrame, source: str, first_row: int = 1) -> "Table":
@@ -101,6 +102,10 @@ class Table:
         if after.frame.height != rows or any(abs(change[name]) > 1e-12 * abs(sums.get(name, 0.0)) for name in change):
             lines.append(Line(self.name, reason, after.frame.height - rows, change))
         return replace(after, account=(*self.account, *lines))
+
+    def or_set(self, setting: str) -> str:
+        """The end of a remedy, with the other way that a file has."""
+        return "." if self.is_frame else f", or set {setting} in knockon.toml."
 
     def written(self, column: str) -> pl.Series:
         written = self.frame.get_column(WRITTEN + column, default=None)

@@ -43,20 +43,21 @@ def loose_ids(ids: pl.Series) -> pl.Series:
     return bare.str.replace(r"^0+(.)", "${1}").zip_with(bare != "", ids)
 
 
-def tell_doubtful_groups(column: pl.Series, source: str, remarks: Remarks) -> None:
+def tell_doubtful_groups(column: pl.Series, source: str, remarks: Remarks, is_frame: bool) -> None:
     """Values of a column that groups agents, which may mean no group, or the same one as another."""
     values = column.unique().drop_nulls()
     spellings: dict[str, str] = {}
     for value in values.sort() if len(values) <= _MOST_COMPARED else values.filter(values.str.len_bytes() <= 4).sort():
         if value.lower() in MISSING:
+            remedy = "make those cells null" if is_frame else f"set missing = [{quoted(value)}] in knockon.toml"
             remarks.warn(
                 f"{source}: {column.name} is {quoted(value)} in {counted(int((column == value).sum()), 'row')}, which "
-                f"is read as a name. If it means none, set missing = [{quoted(value)}] in knockon.toml."
+                f"is read as a name. If it means none, {remedy}."
             )
         elif not value[0].isdigit() and (first := spellings.setdefault(header_key(value) or value, value)) != value:
             remarks.warn(
                 f"{source}: {column.name} is spelt both {quoted(first)} and {quoted(value)}, which count as two. "
-                "If they are one, correct the file, or merge them with the step regroup."
+                "If they are one, correct the table, or merge them with the step regroup."
             )
 
 
@@ -67,5 +68,5 @@ def tell_alike(column: pl.Series, source: str, remarks: Remarks) -> None:
         if (first := spellings.setdefault(unicodedata.normalize("NFKC", value).casefold().rstrip("."), value)) != value:
             remarks.warn(
                 f"{source}: {column.name} is spelt both {quoted(first)} and {quoted(value)}, which count as two. "
-                "If they are one, correct the file."
+                "If they are one, correct the table."
             )

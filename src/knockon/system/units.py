@@ -45,6 +45,7 @@ class Stated(NamedTuple):
     place: str
     words: str
     unit: Unit
+    in_frame: bool = False
 
 
 def currency_unit(sign: str) -> Unit:
@@ -108,7 +109,8 @@ def refuse_mixed(stated: Sequence[Stated]) -> None:
             earlier, later = sorted((first, second), key=stated.index)
             factor = f"{later.unit.size / earlier.unit.size:g}" if later.unit.size and earlier.unit.size else "..."
             remedy = "Convert one of them"
-            if (earlier.column, earlier.place.split(", row")[0]) != (later.column, later.place.split(", row")[0]):
+            columns = {(each.column, each.place.split(", row")[0]) for each in (earlier, later)}
+            if len(columns) > 1 and not (earlier.in_frame or later.in_frame):
                 factor = factor if problem == "two units" else "..."
                 remedy += f", or give that entry of knockon.toml a factor, with scale = {{ {later.column} = {factor} }}"
             raise DataError(
