@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING
 
-from knockon.files.lock import LOCK
+from knockon.files.lock import LOCK, MARKER
 from knockon.files.reading import limits
 from knockon.files.reading.decoding import as_utf8
 from knockon.files.reading.files import Files, is_incidental, shown_name
@@ -136,7 +136,7 @@ def _is_output(path: Path) -> bool:
     with suppress(OSError):
         if all(is_incidental(entry.name) for entry in path.iterdir()):
             return True
-    return read_record(path) is not None or os.path.lexists(path / LOCK)
+    return read_record(path) is not None or any(os.path.lexists(path / name) for name in (LOCK, MARKER))
 
 
 def _tell_unread(files: Files, names: list[str], sources: Sources, has_settings: bool, remarks: Remarks) -> None:
