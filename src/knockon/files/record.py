@@ -5,12 +5,18 @@ import json
 from pathlib import Path
 from typing import Literal
 
+from knockon.support.origin import origin
 from knockon.support.untyped import Json
+from knockon.support.version import __version__
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
 
 Holds = Literal["data", "results"]
+
+
+def written_by() -> dict[str, object]:
+    return {"knockon_version": __version__, **origin()}
 
 
 def read_record(folder: Path) -> Json | None:

@@ -10,11 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from knockon.files.lock import locked
-from knockon.files.record import FORMAT_VERSION, RECORD, Holds, fingerprint, read_record
+from knockon.files.record import FORMAT_VERSION, RECORD, Holds, fingerprint, read_record, written_by
 from knockon.files.swap import Swap, finish_saving, flush, is_inside
 from knockon.files.writing.leftovers import recorded_in, tell_leftovers
 from knockon.support.errors import DiskError, OutputError
-from knockon.support.version import __version__
 from knockon.support.wording import quoted
 
 
@@ -58,7 +57,7 @@ def write_folder(
 def write_record(folder: Path, names: Collection[str], record: Mapping[str, object], holds: Holds) -> list[str]:
     """Returns those of the files that are there."""
     files = {name: fingerprint(folder / name) for name in names if (folder / name).exists()}
-    whole = {"format_version": FORMAT_VERSION, "knockon_version": __version__, "holds": holds, **record, "files": files}
+    whole = {"format_version": FORMAT_VERSION, **written_by(), "holds": holds, **record, "files": files}
     text = json.dumps(whole, indent=1, ensure_ascii=False, default=str) + "\n"
     (folder / RECORD).write_text(text, encoding="utf-8", errors="replace")
     return list(files)
