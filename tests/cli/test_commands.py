@@ -161,3 +161,7 @@ def test_too_many_threads_are_capped_with_a_note(data, capsys, monkeypatch):
     assert capped.scenarios.equals(allowed.scenarios)
     assert run(["check", data, "--threads", "300"]) == 0
     assert f"Note: {note}" in capsys.readouterr().err
+
+
+def test_a_default_is_shown_as_it_can_be_typed():
+    assert command_options("generate")["deposits"].default == "0.333333"

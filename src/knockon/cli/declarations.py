@@ -84,9 +84,12 @@ def _option(module: str, name: str, annotation: ast.expr | None, default: ast.ex
         return Option(name, kinds, required=True)
     if isinstance(default, ast.Name) and isinstance(constant := _definition(module, default.id)[1], ast.expr):
         default = constant
+    match default:
+        case ast.BinOp(ast.Constant(int(above)), ast.Div(), ast.Constant(int(below))):  # a flag takes no fraction
+            return Option(name, kinds, default=_shown(above / below))
     try:
         return Option(name, kinds, default=_shown(ast.literal_eval(default)))
-    except ValueError:  # an expression, such as 1 / 3
+    except ValueError:  # some other expression
         return Option(name, kinds, default=ast.unparse(default))
 
 
