@@ -131,7 +131,7 @@ def _labelled(column: pl.Series, words: Mapping[object, str], name: str, remarks
         code, word = next(iter(found.items()))
         remarks.warn(
             f"{name}: column {quoted(column.name)} keeps its codes, such as {code} for {quoted(word)}, since {why}. "
-            f"{remedy} if that is meant, or missing = [...] for a code that means no value."
+            f'{remedy} if that is meant, or missing = ["..."] for a code that means no value.'
         )
         return column
     remarks.note(f"{name}: column {quoted(column.name)} is read by its value labels. {remedy} to keep its codes.")
