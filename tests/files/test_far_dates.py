@@ -76,6 +76,12 @@ def test_a_column_that_should_hold_no_date_is_refused(read, column):
         read({}, {column: FAR["timestamp"][0]})
 
 
+@pytest.mark.parametrize("written", ["9999-12-31", "31/12/9999", "1753-01-01"])
+def test_a_far_date_in_text_is_refused_for_its_year_and_not_its_form(read, written):
+    with pytest.raises(knockon.DataError, match=f'row 2: date "{written}" is not between 1800-01-01 and 2200-12-31'):
+        read({}, {"date": ["2015-12-31", written]})
+
+
 def test_the_last_day_of_9999_stays_a_date(read):
     assert read({}, {"until": [dt.date.max, None]}).exposures["until"].to_list() == [dt.date.max, None]
     with pytest.raises(knockon.DataError, match='row 1: date "9999-12-31" is not between 1800'):

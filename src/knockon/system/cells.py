@@ -135,6 +135,8 @@ def _dates(table: Table, form: dates.DateForm, remarks: Remarks) -> pl.Series:
                 meanings.append(None if text is None else dates.parse_date(text, form))
             except dates.AmbiguousDateError as error:
                 table.refuse(column == cell, "date", error.for_a_frame if table.is_frame else str(error))
+            except dates.FarDateError:
+                table.refuse(column == cell, "date", too_far)
             except ValueError:
                 like_rest = f" The other dates are in the order {form.order}." if form.order else ""
                 table.refuse(column == cell, "date", f"is not a date. {dates.DATE_FORMS}{like_rest}")

@@ -42,6 +42,10 @@ class AmbiguousDateError(ValueError):
         self.for_a_frame = f"{problem} Write it like 2015-12-31."
 
 
+class FarDateError(ValueError):
+    """It is well written, but too early or too late to be a date of reporting."""
+
+
 class DateForm(NamedTuple):
     """What the settings, or else a column's other dates, say of how dates are written."""
 
@@ -73,7 +77,7 @@ def parse_date(text: str, form: DateForm | None = None) -> dt.date:
     except OverflowError as error:
         raise ValueError(text) from error
     if not EARLIEST <= date <= LATEST:
-        raise ValueError(text)
+        raise FarDateError(text)
     return date
 
 
