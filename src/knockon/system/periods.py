@@ -147,7 +147,8 @@ def _is_stamp(key: str, sample: Collection[str]) -> bool:
     """Whether a column says when each row was written, by its header or by its times of day."""
     if _OF_A_SNAPSHOT.search(key):
         return False
-    return bool(_OF_THE_RECORD.search(key) or _OF_A_LOAD.search(key)) or any(map(_ODD_TIME.search, sample))
+    is_load = _OF_A_LOAD.search(key) and not _are_month_ends(sample)  # an extract of 2015Q4 is a period
+    return bool(_OF_THE_RECORD.search(key) or is_load) or any(map(_ODD_TIME.search, sample))
 
 
 def _are_month_ends(sample: Collection[str]) -> bool:
