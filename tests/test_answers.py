@@ -49,7 +49,7 @@ def test_negative_capital_is_in_breach_and_in_the_shortfall():
 
 
 @pytest.mark.parametrize(
-    ("insolvent", "fate"), [("drop", "is left out"), ("fail", "counts as in default from the start,")]
+    ("insolvent", "fate"), [("drop", "is left out"), ("fail", "is taken to be in default from the start,")]
 )
 def test_a_blank_that_leaves_out_much_comes_first(insolvent, fate):
     first = knockon.study(CASES / "blank-rwa", insolvent=insolvent).findings[0]

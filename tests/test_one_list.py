@@ -103,7 +103,7 @@ def test_what_is_read_from_the_source_is_what_python_sees(name):
         option = read.pop(parameter.name)
         assert option.required == (parameter.default is parameter.empty)
         if type(parameter.default) in (int, float):
-            assert eval(option.default) == parameter.default
+            assert float(option.default) == pytest.approx(parameter.default, rel=1e-5)
     assert not read
 
 

@@ -289,7 +289,9 @@ def test_sentences_at_the_extremes():
     )
     chain = banks({"a": 1, "b": 1, "c": 1}, ("b", "a", 2), ("c", "b", 2), pd=[0.1, 0, 0])
     found = said(chain, levels=0.97)
-    assert found[0].startswith("In 3% of years, banks lose 4.000 EUR or more, of which 2.000 EUR (50.0%) is contagion.")
+    assert found[0].startswith(
+        "In 3% of years, banks lose 4.000 EUR or more, all of it contagion."
+    )  # since a is a bank
     assert found[2].endswith("The largest part, 50.0%, falls on b (tied with 1 other).")
     assert found[3].startswith("a is the likeliest bank to default (tied with 2 others): in ")
 

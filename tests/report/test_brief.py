@@ -95,7 +95,7 @@ def test_a_rise_in_rates_is_told_without_exposures():
             banks(PAIR, ("a", "b", 0.5), layer=["fund", "fund"]),
             [
                 "This covers 2 institutions",
-                "cost other institutions 0.5000 through contagion, and bring down none of them",
+                "cost other institutions 0.5000 on their loans to it and nothing",
             ],
         ),
     ],

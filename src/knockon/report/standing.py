@@ -84,7 +84,7 @@ class Standing:
     def _fate(self, rows: pl.DataFrame, with_flags: bool) -> str:
         one = rows.height == 1
         if self._fails:
-            return f"{'It counts' if one else 'They count'} as in default from the start."
+            return f"{'It is' if one else 'They are'} taken to be in default from the start."
         if not rows["owes"].sum() and not rows["lent"].sum():
             return f"{'It takes' if one else 'They take'} no further part."
         them = "it" if one else "them"
@@ -111,7 +111,7 @@ class Standing:
             f"for want of {' or '.join(missing) or 'a buffer'}" if rows["cause"][0] == BLANK else "with no buffer left"
         )
         if self._fails:
-            return f"{who}, with {size}, {'counts' if one else 'count'} as in default from the start, {why}."
+            return f"{who}, with {size}, {'is' if one else 'are'} taken to be in default from the start, {why}."
         return (
             f"{who}, with {size}, {'is' if one else 'are'} left out {why}. "
             f"No figure here counts what would pass through {'it' if one else 'them'}."

@@ -179,7 +179,9 @@ class Desk:
         return self._answer(applied, initial, end)
 
     def rounds(self, given: Given, workers: Workers) -> Iterator[tuple[int, Answer]]:
-        """Each round that `stress` lists, with the answer so far. Weak banks have all their loss in the first."""
+        """Each round that `stress` lists, with the answer so far. Round 0 has the scenario's losses on loans, and weak
+        banks have all the rest of theirs in round 1.
+        """
         applied, path = self.shocks(given)[1], self.path(given, workers, listing=True).paths[0]
         initial, failed_in = self._initial(applied), path.default_round[self.watched]
         at_default = self._at_start(applied)
@@ -212,7 +214,8 @@ class Desk:
         initial, stress = (network.with_baseline(each, watched) for each in (initial, stress))
         figures = {"initial": initial, "stress": stress, "defaulted": (stress == 1) | end.failed}
         passed, assumed = passed_at_start(network, applied.stress), self._of_watched(Rows.of(applied.assumed)) > 0
-        losses = Losses(direct, (passed @ self.loans).toarray()[0] * has_spread, gross)
+        loans = (passed @ self.loans).toarray()[0]
+        losses = Losses(direct, loans, gross if has_spread else loans)
         agents = self.known.hstack(pl.DataFrame(figures)).hstack(self.capital.columns(watched, losses))
         agents = agents.with_columns(standing_columns(network, watched, assumed))
         weak = None if self.weak is None else self.weak.table("", self.weak.losses(applied.apart, passed, end.path))

@@ -46,14 +46,13 @@ class WeakBanks(NamedTuple):
         )
 
     def losses(self, direct: Sparse, passed_at_start: Sparse, path: Path | None) -> Losses:
-        """From one scenario's rows. With no path, nothing has spread."""
+        """From one scenario's rows. With no path, there is no contagion."""
         own: Floats = direct[:, self.places].toarray()[0]
+        loans = (self.loans @ passed_at_start.T).toarray()[:, 0]
         if path is None:
-            return Losses(own, 0 * own, 0 * own)
+            return Losses(own, loans, loans)
         gross = self.hit_by @ path.passed + (0.0 if self.held is None else self.held @ path.discounts)
-        return Losses(
-            own, (self.loans @ passed_at_start.T).toarray()[:, 0], np.where(path.status == "diverged", np.nan, gross)
-        )
+        return Losses(own, loans, np.where(path.status == "diverged", np.nan, gross))
 
     def table(self, scenario: str, losses: Losses) -> pl.DataFrame:
         table = self.known.select(pl.lit(scenario).alias("scenario"), pl.all())

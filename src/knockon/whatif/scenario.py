@@ -150,7 +150,7 @@ def rounds(session: Session, question: Question, workers: Workers) -> Json:
         listed.append(
             {
                 **_outcome(desk, answer),
-                "text": f"After round {count:,}." if count else "The shock alone.",
+                "text": f"After round {count:,}." if count else "The scenario alone.",
                 "ratios": ratio_rows(lowest.update(so_far, on="id")),
                 "stress": np.where(places < 0, 1.0, drawn["stress"].round(4)).tolist(),
                 "defaulted": np.where(places < 0, True, drawn["defaulted"]).tolist(),
