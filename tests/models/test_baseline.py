@@ -89,3 +89,6 @@ def test_every_analysis_nets_it_out():
     rescue = knockon.capital(system, default="z", budget=1, **FAIL).outcome
     assert rescue.select("risk_before", "defaults_before").row(0) == (0, 1)
     assert knockon.monitor(system, **FAIL).baseline is None
+    compared = knockon.compare(system, models="debtrank,default-cascade", **FAIL).scenarios
+    assert compared.filter(scenario="z")["systemic_risk"].to_list() == [0, 0]
+    assert by(knockon.cycles(system, **FAIL).agents, "id", "differential")["z"] == 0

@@ -151,7 +151,7 @@ def _ending(shocks: Shocks, network: Network, workers: Workers) -> Ending:
     followed = follow_shocks(shocks, network, workers, listing=False)
     network.unmatched.clear()  # the shock may be to a bank that only the what-if brings back
     agents = followed.agents()
-    return Ending.of(network, slice(None), agents, followed.weak_banks, followed.ratios(agents))
+    return Ending.of(network, slice(None), agents, followed.weak_banks, followed.ratios(agents, others=True))
 
 
 def _stress_date(
@@ -180,7 +180,7 @@ def _stress_date(
         _picture=draw_later(network),
     )
     if without is not None:
-        ending = Ending.of(network, slice(None), agents, result.weak_banks, result.ratios)
+        ending = Ending.of(network, slice(None), agents, result.weak_banks, followed.ratios(agents, others=True))
         result = replace(result, what_if=what_if_table(without[network.date], ending))
     if followed.assumes_a_bank_defaults:
         others = followed.ratios(agents, others=True), followed.waterfall(others=True)

@@ -169,7 +169,13 @@ class Desk:
 
     def ending(self, answer: Answer) -> Ending:
         named = answer.agents.with_columns(scenario=pl.lit(""))
-        return Ending.of(self.network, self.watched, named, answer.weak_banks, answer.ratios)
+        return Ending.of(
+            self.network,
+            self.watched,
+            named,
+            answer.weak_banks,
+            answer.ratios if answer.other_ratios is None else answer.other_ratios,
+        )
 
     def answer(self, given: Given, workers: Workers, must_match: bool = True) -> Answer:
         applied = self.shocks(given, must_match)[1]

@@ -160,7 +160,7 @@ class Run:
         self.check_model()
         snapshots = [self._with_history(snapshot) for snapshot in self.snapshots]
         build: _Builder = partial(ready_network, capital=self.capital)
-        if "model" not in self.takes:  # so nothing spreads, and there is no baseline
+        if "recovery" not in self.takes:  # so nothing spreads, and there is no baseline
             build = build_network
         elif self.shelf is not None and len(snapshots) == 1:  # several may go to a cluster, and a shelf must stay here
             build = self.shelf.network

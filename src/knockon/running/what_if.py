@@ -27,7 +27,7 @@ class Ending(NamedTuple):
     ) -> "Ending":
         """From the tables of a stress test, of which `agents` lists these rows for each scenario.
 
-        The buffer of one that is assumed to default is no part of the loss, or more capital would seem to cost more.
+        One that is assumed to default counts among the defaults alone. The `ratios` must be without it too.
         """
         times = agents.height // len(network.buffer[rows])
         lost = np.zeros(network.size) if network.baseline is None else network.baseline.loss
@@ -51,8 +51,8 @@ class Ending(NamedTuple):
             "id",
             "defaulted",
             "takes_part",
-            whole_loss=pl.col("before") + direct * ~pl.col("assumed_default") + gross,
-            room=pl.col("buffer").fill_nan(None) - direct - gross,
+            whole_loss=(pl.col("before") + direct + gross) * ~pl.col("assumed_default"),
+            room=pl.when(~pl.col("assumed_default")).then(pl.col("buffer").fill_nan(None) - direct - gross),
             size=pl.col("buffer").abs().fill_nan(0.0) + direct.abs() + gross.abs(),
         )
         return Ending(table.filter(pl.col("takes_part") | (pl.col("layer") != FIRM)), ratios)

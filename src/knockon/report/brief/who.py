@@ -104,7 +104,7 @@ def who_is_fragile(facts: Facts) -> Topic:
     if first["hazard"] and count > 1:
         times += " in all of them" if first["hazard"] == count else f" in {first['hazard']:,}"
     sentence = (
-        f"The most fragile bank is {first['label']}{tied(banks['share'], first['share'])}. {over} "
+        f"{'Of those with a buffer, the' if facts.weak.height else 'The'} most fragile bank is {first['label']}{tied(banks['share'], first['share'])}. {over} "
         f"{percent(first['share'])} of its buffer, and {times}.{_next(top)}"
     )
     chart = Bars("The most fragile banks", f"Share of its own buffer lost, on average over the {failures}s", _bars(top))
@@ -116,7 +116,8 @@ def _lowest_ratios(facts: Facts) -> tuple[list[str], list[Bars]]:
         return [], []
     if (members := of_those_hurt(facts.study.parts[facts.followed], "agents")) is None:
         return [], []
-    is_hit = ~STARTS_IN_DEFAULT.fill_null(False) & (pl.col("ratio_after") < pl.col("ratio_before"))
+    has_failed = facts.study.options["insolvent"] == "fail"  # for weak banks, which have no stress
+    is_hit = ~STARTS_IN_DEFAULT.fill_null(has_failed) & (pl.col("ratio_after") < pl.col("ratio_before"))
     hit = at(members, facts.date).filter(is_hit, layer=facts.layer)
     if not (top := named(largest(hit.with_columns(low=-pl.col("ratio_after")), "low", BARS), "id")):
         return [], []
