@@ -153,3 +153,17 @@ def test_many_weak_banks_and_very_many_blank_firms():
     )
     assert result.findings[1].startswith("150 firms (f0, f1, f10 and 147 more), with 150.0 of the 151.0 in loans, are")
     assert (result.no_buffer.height, result.anonymised().no_buffer["agents"].sum()) == (105, 154)
+
+
+@pytest.mark.parametrize("insolvent", ["drop", "fail"])
+def test_a_brief_says_nothing_hollow_where_no_bank_has_a_buffer(insolvent):
+    agents = {"id": [*"abfg"], "layer": ["bank", "bank", "firm", "firm"], "sector": [None, None, "x", "y"]}
+    agents |= {"capital": [5.0, 6, None, None], "rwa": [100.0, 100, None, None], "equity": [5.0, 6, 9, 9]}
+    agents |= {"total_assets": [200.0, 200, 30, 30], "pd": [None, None, 0.1, 0.1]}
+    loans = {"creditor": [*"abab"], "debtor": [*"bafg"], "amount": [1.0, 2, 3, 4]}
+    result = knockon.study(knockon.System(agents, loans), insolvent=insolvent)
+    assert "failed" not in result.analyses["status"]
+    assert result.findings[0].startswith("2 banks are at or below their minimum before any shock")
+    assert result.no_buffer.filter(layer="bank")["shortfall"].sum() == pytest.approx(5)
+    [topic] = summary_of(result).topics
+    assert topic.paragraphs == ["No bank has a buffer left, so any further loss would deepen a shortfall."]

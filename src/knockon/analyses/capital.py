@@ -189,4 +189,4 @@ def _with_budget(survey: Survey) -> Callable[..., Result]:
     return partial(capital, budget=float(f"{budget:.2g}"), shock=survey.broad_shock)
 
 
-STUDY = [Step(effort=2, needs=(Need.EXPOSURES, Need.BANKS, Need.LIMIT), call=_with_budget, last_dates=1)]
+STUDY = [Step(effort=2, needs=(Need.EXPOSURES, Need.BUFFERS, Need.LIMIT), call=_with_budget, last_dates=1)]

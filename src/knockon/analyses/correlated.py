@@ -265,4 +265,4 @@ def _picture(network: Network, strategy: str, banks: pl.DataFrame, firms: pl.Dat
     }
 
 
-STUDY = [Step(needs=(Need.LOANS, Need.INTERBANK), carries=keys_of(BufferKeys))]
+STUDY = [Step(needs=(Need.LOANS, Need.INTERBANK, Need.BUFFERS), carries=keys_of(BufferKeys))]

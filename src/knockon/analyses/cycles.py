@@ -216,4 +216,4 @@ def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, in
     return rows
 
 
-STUDY = [Step(needs=(Need.INTERBANK,), carries={*keys_of(BufferKeys), *RECOVERY_OPTIONS, "value"})]
+STUDY = [Step(needs=(Need.INTERBANK, Need.BUFFERS), carries={*keys_of(BufferKeys), *RECOVERY_OPTIONS, "value"})]

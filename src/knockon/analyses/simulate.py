@@ -122,7 +122,10 @@ def _levels(given: Levels) -> list[float]:
 def _simulate_date(settings: _Settings, shocks: Shocks | None, network: Network, workers: Workers) -> SimulateResult:
     network, banks = starting_from(shocks, network, "simulate"), np.flatnonzero(network.inside(BANK))
     if len(banks) == 0:
-        raise DataError('simulate finds the losses of the layer "bank", and there is none. Check layer and --layers.')
+        raise DataError(
+            'simulate finds the losses of the layer "bank", and nobody in it has a buffer. '
+            "Run check to see who is left out, and why."
+        )
     if not network.failed[banks].all():  # those that have failed already would head every list
         banks = banks[~network.failed[banks]]
     (chances, shared), highest = settings.odds.on(network), settings.levels[-1]
@@ -203,4 +206,4 @@ def _tell_doubts(network: Network, draws: Draws, levels: list[float]) -> None:
         network.remarks.warn(STILL_FALLING.format(counted(int(draws.figures.stopped.sum()), "draw")))
 
 
-STUDY = [Step(effort=13, needs=(Need.EXPOSURES, Need.PD), last_dates=1)]
+STUDY = [Step(effort=13, needs=(Need.EXPOSURES, Need.BUFFERS, Need.PD), last_dates=1)]

@@ -26,6 +26,9 @@ def start_of(network: Network, is_estimated: bool = False) -> Start | None:
 
 
 def _no_buffer(network: Network, weak: Unbuffered) -> pl.DataFrame:
+    """Figures are the data's own, but for those that the baseline brings down: theirs are after it."""
+    not_counted = np.where(weak.is_victim, 0.0, weak.lost)
+    weak = weak._replace(buffer=weak.buffer + not_counted, lost=weak.lost - not_counted)
     levels, dealings = Levels.of_unbuffered(network, weak), weak.dealings
     by_ratio = levels.shortfall(levels.capital)
     everyone = pl.DataFrame(

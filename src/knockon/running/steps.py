@@ -23,6 +23,7 @@ class Need(Enum):
 
     EXPOSURES = "a table exposures with creditor, debtor and amount"
     BANKS = 'agents with the layer "bank"'
+    BUFFERS = "a bank that has a buffer left"
     INTERBANK = "exposures between banks"
     LOANS = 'exposures of banks to agents with the layer "firm"'
     SECTORS = "a column sector in agents"
@@ -47,12 +48,13 @@ class Survey:
         self._met = {
             Need.EXPOSURES: self._last.exposures["amount"].sum() > 0,
             Need.BANKS: BANK in run.layers,
+            Need.BUFFERS: BANK in run.layers,  # until `check` has found them
             Need.INTERBANK: self._banks_lend_to(BANK),
             Need.LOANS: self._banks_lend_to(FIRM),
             Need.SECTORS: self.has_columns("sector"),
             Need.BOOK: "trading_book" in run.contents.tables,
             Need.CURVE: "curve" in run.contents.tables,
-            Need.PD: own_column(self._last.tables["agents"], "pd") is not None and BANK in run.layers,
+            Need.PD: own_column(self._last.tables["agents"], "pd") is not None,
             Need.MARKET: all(name in run.contents.tables for name in MARKET),
             Need.SELLING: takes_fire_sales(run.model),
             Need.HISTORY: run.contents.before(self._last) is not None,
@@ -60,9 +62,13 @@ class Survey:
         }
 
     def meets(self, need: Need) -> bool:
+        if need == Need.BUFFERS and "check" in self.found:
+            return bool(self._last_rows("check", "layers").filter(layer=BANK)["buffer"].sum() > 0)
         return self._met[need]
 
     def in_words(self, need: Need) -> str:
+        if need == Need.BUFFERS and not self.meets(Need.BANKS):
+            return Need.BANKS.value
         if need != Need.EXPOSURES:
             return need.value
         if self.has_columns("interbank_claims", "interbank_debts") or self.has_columns(

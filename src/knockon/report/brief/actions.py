@@ -82,7 +82,8 @@ def what_would_help(facts: Facts) -> Topic:
                 sentences.append(f"Failures would {change}.")
             bars = [Bar(row["label"], number(row["injection"]), row["injection"]) for row in top]
             charts = [Bars("Where new capital does most good", f"Amount{_unit(facts)}", bars)]
-    return Topic(heading, [" ".join(sentences), *_best_cut(facts)], spare=charts)
+    paragraphs = [" ".join(sentences), *_best_cut(facts)]
+    return Topic(heading, paragraphs if len(sentences) > 1 or len(paragraphs) > 1 else [], spare=charts)
 
 
 def _best_cut(facts: Facts) -> list[str]:

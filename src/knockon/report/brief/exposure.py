@@ -20,12 +20,17 @@ _RISE = "+10%"
 
 
 def exposure(facts: Facts) -> Topic:
+    heading = "How exposed is the system?"
+    if not facts.has_buffers:
+        return Topic(heading, [f"No {facts.one} has a buffer left, so any further loss would deepen a shortfall."])
     paragraphs = (each(facts) for each in (_stability, _worst_failure, _with_sales, _bad_year, _rates))
-    return Topic("How exposed is the system?", [text for text in paragraphs if text])
+    return Topic(heading, [text for text in paragraphs if text])
 
 
 def key_figures(facts: Facts) -> list[tuple[str, str]]:
-    figures = []
+    figures: list[tuple[str, str]] = []
+    if not facts.has_buffers:
+        return figures
     if facts.worst is not None and (members := facts.members(facts.followed)) is not None:
         whom, (loans, contagion) = facts.whom(facts.followed), _split(members)
         if row := facts.ratios(facts.followed):
@@ -35,7 +40,8 @@ def key_figures(facts: Facts) -> list[tuple[str, str]]:
         figures.append((number(loans + contagion), f"{_in_unit(facts)}lost by {whom}{how} through contagion"))
         figures.append((f"{facts.brought_down(facts.followed):,} of {members.height:,}", f"{whom} brought down"))
     if row := facts.row("simulate", "distribution", measure="var", level=_BAD_YEAR):
-        figures.append((number(row["loss"]), f"{_in_unit(facts)}or more lost by banks in one year out of 100"))
+        whom = facts.whom("simulate")
+        figures.append((number(row["loss"]), f"{_in_unit(facts)}or more lost by {whom} in one year out of 100"))
     return figures
 
 
@@ -210,13 +216,14 @@ def _baseline_with_sales(facts: Facts) -> str:
 def _bad_year(facts: Facts) -> str | None:
     if (row := facts.row("simulate", "distribution", measure="var", level=_BAD_YEAR)) is None:
         return None
+    banks = facts.whom("simulate")
     if row["loss"] == 0:
-        return "Given the chances of default in the data, banks lose anything in at most one year out of 100."
+        return f"Given the chances of default in the data, {banks} lose anything in at most one year out of 100."
     without = row["without_contagion" if "without_contagion" in row else "first_round"]
     alone = f", against {facts.money(without) if without else 'nothing'} without contagion"
     return (
-        f"Given the chances of default in the data, banks lose {facts.money(row['loss'])} or more in one year out of "
-        f"100{alone if row['loss'] > without * (1 + 1e-9) else ''}."
+        f"Given the chances of default in the data, {banks} lose {facts.money(row['loss'])} or more in one year "
+        f"out of 100{alone if row['loss'] > without * (1 + 1e-9) else ''}."
     )
 
 

@@ -13,7 +13,7 @@ from knockon.report.ratios import of_those_hurt
 from knockon.running.hardest import hardest, with_shares
 from knockon.running.result import Result
 from knockon.support.untyped import Row
-from knockon.system.schema import FIRM
+from knockon.system.schema import BANK, FIRM
 
 BARS = 6
 _MONTHS = "January February March April May June July August September October November December"
@@ -49,7 +49,15 @@ class Facts:
     @property
     def layer(self) -> str:
         """The one that the brief is about: the banks, if there are any."""
-        return next(iter(self.counts))
+        return next(iter(self.counts)) if self.has_buffers else BANK
+
+    @cached_property
+    def has_buffers(self) -> bool:
+        """False where there are banks, and none of them has a buffer left."""
+        weak, layers = self.table("check", "no_buffer"), self.table("check", "layers")
+        if weak is None or layers is None or BANK not in weak["layer"]:
+            return True
+        return bool(layers.filter(layer=BANK)["buffer"].sum() > 0)
 
     @property
     def one(self) -> str:
@@ -107,7 +115,8 @@ class Facts:
 
     def whom(self, part: str) -> str:
         """What to call those."""
-        return f"other {self.many}" if self.assumes_one_fails(part) or self.weak.height else self.many
+        is_some = self.weak.height or (part != "simulate" and self.assumes_one_fails(part))
+        return f"other {self.many}" if is_some else self.many
 
     def assumes_one_fails(self, part: str) -> bool:
         agents = self.table(part, "agents")

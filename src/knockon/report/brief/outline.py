@@ -19,7 +19,8 @@ _MOST_CHARTS = 4
 
 def summarise(study: Result) -> Summary:
     facts = Facts(study)
-    topics = [each(facts) for each in (exposure, who_matters, who_is_fragile, what_changed, what_would_help)]
+    others = (who_matters, who_is_fragile, what_changed, what_would_help) if facts.has_buffers else ()
+    topics = [each(facts) for each in (exposure, *others)]
     topics = _with_spare_charts([topic for topic in topics if topic.paragraphs])
     standing = alerts(study, facts.date, with_flags=False)
     return Summary(_scope(facts), _marks(study), topics, assumptions(facts), key_figures(facts), standing)

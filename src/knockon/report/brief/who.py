@@ -103,8 +103,9 @@ def who_is_fragile(facts: Facts) -> Topic:
     times = "is brought down" if first["hazard"] else "stays standing"
     if first["hazard"] and count > 1:
         times += " in all of them" if first["hazard"] == count else f" in {first['hazard']:,}"
+    the = "Of those with a buffer, the" if facts.weak.height else "The"
     sentence = (
-        f"{'Of those with a buffer, the' if facts.weak.height else 'The'} most fragile bank is {first['label']}{tied(banks['share'], first['share'])}. {over} "
+        f"{the} most fragile bank is {first['label']}{tied(banks['share'], first['share'])}. {over} "
         f"{percent(first['share'])} of its buffer, and {times}.{_next(top)}"
     )
     chart = Bars("The most fragile banks", f"Share of its own buffer lost, on average over the {failures}s", _bars(top))
