@@ -10,6 +10,7 @@ import knockon
 from knockon.cli.main import run
 from knockon.report.phrases import number
 from knockon.whatif.server import serving
+from tests.test_answers import CASES
 
 MARKUP = "<img src=x onerror=alert(1)></script><b>Crédit"
 ODD_ID = "-a:b '$(x)\" c=d"
@@ -153,3 +154,12 @@ def test_the_keyboard_alone_is_enough(page, tmp_path):
     assert "--default B04 --shock" in command
     assert command.endswith("--recovery 0.3")
     assert figures(page) == figures(page, "pinned") == by_the_command(command, tmp_path)
+
+
+def test_the_page_opens_with_a_bank_that_is_below_its_minimum(browser):
+    with serving(CASES / "loss-for-weak-bank", None, {}) as (url, _), browser.new_context() as context:
+        page = context.new_page()
+        page.goto(url)
+        assert settled(page).inner_text("#standing").startswith("C is below its minimum before any shock")
+        page.click("#group button")
+        assert settled(page).locator(".alert:visible").count() == 1

@@ -74,7 +74,9 @@ def templates() -> jinja2.Environment:
 
 def _prose(text: str) -> Markup:
     """Escaped, with each flag kept on one line."""
-    return Markup(re.sub(r"(?<!\S)--[a-z][a-z-]+", r"<code>\g<0></code>", str(escape(text))))
+    return Markup(
+        re.sub(r"(?<!\S)--[a-z][a-z-]+(?:(?<=--insolvent) (?:fail|drop))?", r"<code>\g<0></code>", str(escape(text)))
+    )
 
 
 def render_page(result: Result) -> str:

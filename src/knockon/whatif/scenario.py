@@ -30,6 +30,10 @@ _FUNDING = "This model counts withdrawn funding as a loss. The table channels sa
 _UNSTABLE = "This system is unstable: any shock that reaches its unstable part, however small, ends in a collapse."
 
 
+def before_any_shock(session: Session, question: Question, workers: Workers) -> Json:
+    return {"alerts": _standing(session.desk(question, workers))}
+
+
 def scenario(session: Session, question: Question, workers: Workers) -> Json:
     desk = session.desk(question, workers)
     answer = desk.answer(question.given, workers)

@@ -36,7 +36,7 @@ _MOST_SECTORS = 2000
 _REPLIES: dict[str, Callable[[Session, Question, Workers], Json | bytes]] = {
     each.__name__: each
     for each in (
-        *(scenario.scenario, scenario.rounds, scenario.tables),
+        *(scenario.before_any_shock, scenario.scenario, scenario.rounds, scenario.tables),
         *(profile.search, profile.agent, profile.rank, profile.victims, profile.threats),
     )
 }

@@ -36,12 +36,14 @@ function fail(error) {
 async function solve() {
   latest.scenario?.abort();
   const hasShock = parts.some((part) => !CHANGES_THE_NETWORK.includes(part.kind));
-  byId("hint").hidden = hasShock;
+  byId("hint").hidden = byId("standing").hidden = hasShock; // a scenario has its own alerts
   const bad = all(document, "#settings input, #parts input").find((input) => !input.checkValidity());
   if (bad) return fail(`${bad.labels[0].firstChild.textContent.trim()}: ${bad.validationMessage}`);
   if (!hasShock) {
     now.root.hidden = true;
-    return fail(null);
+    fail(null);
+    const { alerts = [] } = await ask("before_any_shock", network(), [byId("standing")]);
+    return byId("standing").replaceChildren(...alerts.map(alertOf));
   }
   const shocks = { defaults: of("defaults").map((part) => part.ids[0]), groups: valued("groups", share), losses: valued("losses") };
   const question = { ...network(), ...shocks };
@@ -190,3 +192,4 @@ byId("lookup").onkeydown = (event) => {
 };
 onResize(() => [now, pinned].forEach((panel) => panel.drawCharts()));
 fitRecovery();
+solve();

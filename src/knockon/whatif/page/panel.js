@@ -17,6 +17,7 @@ function draw(chart, name, rows) {
     .finally(() => working(-1));
 }
 
+const alertOf = (text) => make("p", { className: "alert" }, text);
 const link = (row) => make("button", { className: "link", onclick: () => openProfile(row.id) }, row.label);
 
 // A scenario's results. The pinned one is a second panel.
@@ -38,7 +39,7 @@ class Panel {
     latest[`rounds${this.root.id}`]?.abort();
     this.root.hidden = false;
     this.at(".about").textContent = `${about} ${reply.note}`;
-    this.at(".alerts").replaceChildren(...reply.alerts.map((text) => make("p", { className: "alert" }, text)));
+    this.at(".alerts").replaceChildren(...reply.alerts.map(alertOf));
     Object.assign(this.at(".what-if"), { textContent: reply.what_if, hidden: !reply.what_if });
     this.at(".ratios").hidden = reply.ratios.length === 0;
     this.at(".command").textContent = reply.command;
