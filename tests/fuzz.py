@@ -19,9 +19,9 @@ from pathlib import Path
 import polars as pl
 
 import knockon
-from knockon.files.reading.numerals import parse
-from knockon.files.reading.sheets import format_sign
-from knockon.files.reading.stamps import stamp
+from knockon.files.formats.excel_cells import format_sign
+from knockon.files.tables.dates_in_names import stamp
+from knockon.files.tables.numerals import parse
 from knockon.system.dates import DateForm, looks_like_date, maturity_years, parse_date
 from knockon.system.units import stated_unit
 from tests.files.folders import workbook, write

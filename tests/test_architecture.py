@@ -10,8 +10,12 @@ SOURCE = Path(knockon.__file__).parent
 FOLDERS = [
     "support",
     "system",
+    "files/folders",
+    "files/formats",
+    "files/tables",
+    "files/queries",
+    "files/settings",
     "files",
-    "files/reading",
     "files/writing",
     "networks",
     "engine",

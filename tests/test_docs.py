@@ -10,7 +10,7 @@ import pytest
 import knockon
 from knockon.cli.app import build_app
 from knockon.cli.main import run
-from knockon.files.reading.settings import parse_settings
+from knockon.files.settings.knockon_toml import parse_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -19,7 +19,7 @@ import pytest
 
 import knockon
 from knockon.cli.main import run
-from knockon.files.reading import databases
+from knockon.files.queries import databases
 from tests import examples
 from tests.examples import HOLE, Example
 from tests.files.folders import AGENTS, EXPOSURES, LOAN, entry, loans, workbook, write

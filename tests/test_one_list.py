@@ -25,7 +25,7 @@ from typing import Unpack
 
 import polars as pl
 
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.running.options import Options
 from knockon.running.result import Result
 from knockon.running.run import start

@@ -27,10 +27,10 @@ from knockon.networks.generate import generate as generate
 
 # Other commands.
 from knockon.whatif.server import explore as explore
-from knockon.files.writing.draft import init as init
+from knockon.files.settings.draft import init as init
 
 # The rest.
-from knockon.files.reading.load import load as load
+from knockon.files.load import load as load
 from knockon.models.model import Model as Model
 from knockon.running.result import Result as Result
 from knockon.running.saved import load_result as load_result

@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import knockon
-from knockon.files.reading import delimited, reader
+from knockon.files.formats import delimited
+from knockon.files.tables import reader
 from tests.files.folders import told, workbook, write
 from tests.profiles import cases
 from tests.support import assert_reconciles, seeds

@@ -27,9 +27,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import knockon
-from knockon.files.reading import databases, sandbox
-from knockon.files.reading.connection_faults import cause_of, without_names
-from knockon.files.reading.databases import _column
+from knockon.files.queries import databases, sandbox
+from knockon.files.queries.connection_faults import cause_of, without_names
+from knockon.files.queries.databases import _column
 from knockon.support import cancelling, memory
 from tests.files.folders import EXPOSURES, load, loans, write
 from tests.support import Case, skip_or_fail
@@ -268,7 +268,7 @@ def test_a_fault_in_one_table_cancels_the_query_for_another(tmp_path, server, mo
         until(lambda: sleepers(server))
         raise knockon.DataError("The agents are faulty.")
 
-    monkeypatch.setattr(sys.modules["knockon.files.reading.load"], "read", read)
+    monkeypatch.setattr(sys.modules["knockon.files.load"], "read", read)
     with pytest.raises(knockon.DataError, match="faulty"):
         load(tmp_path, asking("exposures", "select pg_sleep(600)"))
     assert sleepers(server) == []

@@ -10,15 +10,15 @@ import pytest
 
 import knockon
 from knockon.cli.main import run
-from knockon.files import swap
-from knockon.files.lock import LOCK, MARKER, locked
+from knockon.files.folders import swap
+from knockon.files.folders.lock import LOCK, MARKER, locked
 from tests.support import bank_and_firm
 
 fcntl = pytest.importorskip("fcntl")
 
 KILLED_WHILE_WRITING = """
 import errno, fcntl, os, pathlib, sys
-from knockon.files.lock import locked
+from knockon.files.folders.lock import locked
 def refuse(*_):
     raise OSError(errno.ENOLCK, "No locks available")
 fcntl.flock = refuse

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import knockon
-from knockon.files.reading import sandbox
+from knockon.files.queries import sandbox
 from knockon.support import extras
 from tests.files.folders import LOAN, entry, load, loans, told, workbook, write
 from tests.support import assert_reconciles

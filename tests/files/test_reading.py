@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import knockon
-from knockon.files.reading import batches, limits
-from knockon.files.reading.parquet_sizes import unpacked_size
+from knockon.files.formats import batches, limits
+from knockon.files.formats.parquet_sizes import unpacked_size
 from tests.profiles import cases
 
 AGENTS = [

@@ -15,7 +15,7 @@ import pytest
 
 import knockon
 from knockon.cli.main import run
-from knockon.files import swap
+from knockon.files.folders import swap
 from knockon.files.writing.folder import reserved, write_folder
 from tests.support import bank_and_firm
 

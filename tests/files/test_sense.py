@@ -5,7 +5,7 @@ import datetime as dt
 import pytest
 
 import knockon
-from knockon.files.reading.stamps import date_in, stamp
+from knockon.files.tables.dates_in_names import date_in, stamp
 from knockon.system.dates import DateForm
 from tests.files.folders import EXPOSURES, LOAN, entry, load, loans, told
 from tests.support import assert_reconciles

@@ -10,8 +10,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import knockon
-from knockon.files.reading.display_formats import as_shown
-from knockon.files.stata import variable_names
+from knockon.files.formats.display_formats import as_shown
+from knockon.files.formats.stata_limits import variable_names
 from knockon.support import extras
 from tests.files.folders import LOAN, entry, load, loans, told, workbook, write
 from tests.files.sas7bdat import write_sas7bdat

@@ -10,7 +10,7 @@ import polars as pl
 
 from knockon.engine.core.kernel import Floats
 from knockon.engine.decisions.stabilising import Loops
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks

@@ -13,7 +13,7 @@ import polars as pl
 from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import TIE, Floats, Ints
 from knockon.engine.core.outcomes import Rule
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.baseline import after_baseline
 from knockon.models.building import build_network

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Mask
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
 from knockon.running.averages import for_all_dates, identities

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.choices import is_differential, renamed
 from knockon.models.model import Model
 from knockon.models.network import Network

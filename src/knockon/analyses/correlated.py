@@ -11,7 +11,7 @@ from scipy import sparse
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.shape import centrality
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.lending import Lending, id_order
 from knockon.models.network import Network

@@ -16,7 +16,7 @@ from knockon.engine.core.split import Split
 from knockon.engine.many.ranking import run_scenarios
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.shape import centrality
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.running import regression
 from knockon.running.averages import averages, for_all_dates, group_columns, identities

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from knockon.engine.core.kernel import Floats
 from knockon.engine.many.ranking import run_scenarios
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.network import Network
 from knockon.models.sinking import sinking_matrix

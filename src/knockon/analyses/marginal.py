@@ -11,7 +11,7 @@ from knockon.engine.core.kernel import TIE, Floats, Rows
 from knockon.engine.decisions.cuts import Best, Cuts, Prospects, best_cuts, prospects
 from knockon.engine.decisions.slopes import sensitivities
 from knockon.engine.one.history import Path
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.channels import vulnerabilities
 from knockon.models.choices import require_limit
 from knockon.models.network import Network

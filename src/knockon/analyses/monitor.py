@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.sinking import sinking_matrix
 from knockon.running.averages import averages, group_columns, identities

@@ -11,7 +11,7 @@ import polars as pl
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Ints
 from knockon.engine.many.ranking import follow_watched
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.networks.reconstruct import Balance, Method
 from knockon.running.averages import group_columns, identities, yearly_ranks

@@ -13,7 +13,7 @@ from knockon.engine.core.kernel import TIE, Ints, Rows
 from knockon.engine.core.outcomes import Rule, shock_vector
 from knockon.engine.many.hub_gains import HubFollower
 from knockon.engine.one.history import Path
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models import curves
 from knockon.models.building import NO_EXPOSURES
 from knockon.models.choices import is_differential, kind_of

@@ -13,7 +13,7 @@ from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, indices
 from knockon.engine.many.prepared import Prepared
 from knockon.engine.many.ranking import run_scenarios
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks, starting_from

@@ -9,7 +9,7 @@ import polars as pl
 
 from knockon.engine.chance.strata import Strata
 from knockon.engine.core.kernel import Ints
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.chances import Odds
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks, starting_from

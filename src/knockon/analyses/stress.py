@@ -8,7 +8,7 @@ from typing import Unpack
 
 import polars as pl
 
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks

@@ -8,7 +8,7 @@ from typing import Unpack, get_args
 
 import polars as pl
 
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.choices import SALE_OPTIONS
 from knockon.models.model import Model
 from knockon.networks.generate import generate

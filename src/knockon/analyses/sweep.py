@@ -12,7 +12,7 @@ from knockon.engine.core.kernel import Floats, Ints, Rows
 from knockon.engine.core.outcomes import Rule
 from knockon.engine.decisions import kinks
 from knockon.engine.many.ranking import run_scenarios
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.running.averages import identities
 from knockon.running.groups import Groups, at_levels

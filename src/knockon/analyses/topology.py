@@ -10,7 +10,7 @@ from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.shape import centrality
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.lending import Lending, id_order
 from knockon.running.averages import averages, group_columns, identities
 from knockon.running.dated import Dated, stack

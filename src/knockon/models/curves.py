@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints
-from knockon.files.reading.load import load_table
+from knockon.files.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Mask, Rows, indices
 from knockon.engine.core.outcomes import Rule
-from knockon.files.reading.load import load_table
+from knockon.files.load import load_table
 from knockon.models.balances import column_values, named_agents
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Earlier, Network

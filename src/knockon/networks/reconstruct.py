@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 from scipy import sparse
 
-from knockon.files.reading.load import Data, as_system
+from knockon.files.load import Data, as_system
 from knockon.networks import fitting
 from knockon.networks.economy import Array, Links, Positions
 from knockon.support.errors import DataError, OptionError

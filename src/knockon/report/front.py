@@ -9,7 +9,7 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
-from knockon.files.record import RECORD
+from knockon.files.folders.record import RECORD
 from knockon.files.writing.folder import reserved, write_folder, write_record
 from knockon.files.writing.results import WORKBOOK, describe_tables
 from knockon.files.writing.tables import Writers, file_names, table_writers

@@ -13,7 +13,7 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.prepared import Prepared
 from knockon.engine.one.history import Path
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.models.channels import arrivals
 from knockon.models.choices import is_differential
 from knockon.models.loans import loans_at_stake, passed_at_start

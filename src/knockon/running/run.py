@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Ints
-from knockon.files.reading.load import Data, as_system
-from knockon.files.reading.sources import not_read
+from knockon.files.load import Data, as_system
+from knockon.files.settings.sources import not_read
 from knockon.models.amendments import Amendments
 from knockon.models.building import build_network, ready_network
 from knockon.models.choices import named_layers, needs_history, refuse_unused

@@ -6,8 +6,8 @@ from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 
-from knockon.files.record import FORMAT_VERSION, RECORD, read_record
-from knockon.files.swap import finish_saving
+from knockon.files.folders.record import FORMAT_VERSION, RECORD, read_record
+from knockon.files.folders.swap import finish_saving
 from knockon.files.writing.results import read_tables
 from knockon.running.result import RESULT_CLASSES, Record, Result, tables_always_in
 from knockon.support.catalogue import analyses

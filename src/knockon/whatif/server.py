@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from contextlib import closing, contextmanager, suppress
 from typing import Unpack
 
-from knockon.files.reading.load import Data
+from knockon.files.load import Data
 from knockon.running.options import SaleOptions
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError

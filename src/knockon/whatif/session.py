@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import cast
 
 from knockon.engine.core.kernel import Floats
-from knockon.files.reading.load import Data, as_system
+from knockon.files.load import Data, as_system
 from knockon.models.choices import OWN_OPTIONS
 from knockon.models.model import Model
 from knockon.running.desk import Desk

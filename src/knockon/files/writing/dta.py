@@ -5,8 +5,8 @@ from pathlib import Path
 
 import polars as pl
 
-from knockon.files.reading.statistical import read_cells, typed
-from knockon.files.stata import OWN_LABEL, variable_names, without_infinities
+from knockon.files.formats.stata_limits import OWN_LABEL, variable_names, without_infinities
+from knockon.files.formats.statistical import read_cells, typed
 from knockon.support.errors import OutputError
 from knockon.system.text import as_text
 

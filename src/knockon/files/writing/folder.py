@@ -9,9 +9,9 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from knockon.files.lock import locked
-from knockon.files.record import FORMAT_VERSION, RECORD, Holds, fingerprint, read_record, written_by
-from knockon.files.swap import Swap, finish_saving, flush, is_inside
+from knockon.files.folders.lock import locked
+from knockon.files.folders.record import FORMAT_VERSION, RECORD, Holds, fingerprint, read_record, written_by
+from knockon.files.folders.swap import Swap, finish_saving, flush, is_inside
 from knockon.files.writing.leftovers import recorded_in, tell_leftovers
 from knockon.support.errors import DiskError, OutputError
 from knockon.support.wording import quoted

@@ -4,8 +4,8 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path, PurePosixPath
 
-from knockon.files.record import read_record
-from knockon.files.swap import is_inside
+from knockon.files.folders.record import read_record
+from knockon.files.folders.swap import is_inside
 from knockon.support.notices import LOG
 from knockon.support.wording import listed, quoted
 

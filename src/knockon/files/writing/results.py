@@ -8,8 +8,8 @@ from pathlib import Path
 
 import polars as pl
 
-from knockon.files.formulas import unescape
-from knockon.files.reading.excel import Workbook
+from knockon.files.formats.excel import Workbook
+from knockon.files.formats.formulas import unescape
 from knockon.files.writing.dta import read_dta
 from knockon.support.errors import DataError
 from knockon.support.untyped import Json

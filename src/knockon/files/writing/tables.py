@@ -10,7 +10,7 @@ from typing import BinaryIO, get_args
 
 import polars as pl
 
-from knockon.files.formulas import escape
+from knockon.files.formats.formulas import escape
 from knockon.files.writing.dta import write_dta
 from knockon.files.writing.folder import write_folder
 from knockon.support.errors import OptionError, OutputError

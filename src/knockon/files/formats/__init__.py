@@ -1,0 +1,1 @@
+"""From bytes to rows under their headers, for each kind of file."""

@@ -1,0 +1,259 @@
+"""A folder, a workbook or a `knockon.toml` to a System."""
+
+import datetime as dt
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cache, partial, reduce
+from operator import or_
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import polars as pl
+
+from knockon.files.folders.swap import finish_saving
+from knockon.files.formats.input_files import Files, shown_name
+from knockon.files.formats.source import Source
+from knockon.files.queries.query import read_query
+from knockon.files.settings.sources import SETTINGS, Sources, find_sources, tell_unread_parts
+from knockon.files.tables import ids, wide
+from knockon.files.tables.entries import checked, dated
+from knockon.files.tables.merge import merge_agents
+from knockon.files.tables.reader import read
+from knockon.files.tables.stacking import stack
+from knockon.files.tables.tabulate import Reading
+from knockon.files.tables.totals import without_agents_totals, without_asset_totals, without_totals
+from knockon.support.background import aside, wait_for
+from knockon.support.errors import DataError, KnockonError, OptionError
+from knockon.support.wording import Remarks, listed, quoted
+from knockon.system.contents import Contents, History, Input
+from knockon.system.periods import dates_in
+from knockon.system.prepare import without_rows_of
+from knockon.system.schema import MARKET, TABLES, TableSpec
+from knockon.system.system import System, system_of
+from knockon.system.table import Table
+
+Data = System | str | os.PathLike[str]
+_Readings = Mapping[str, Sequence[Reading]]
+_First = TypeVar("_First")
+_Second = TypeVar("_Second")
+
+
+def as_system(data: Data) -> System:
+    if not isinstance(data, System | str | os.PathLike):
+        raise OptionError(f"The data is a {type(data).__name__}. Give a path, or knockon.System(agents, exposures).")
+    return data if isinstance(data, System) else load(data)
+
+
+def load(path: str | os.PathLike[str]) -> System:
+    """Read a folder of tables, a workbook or zip archive of them, a `knockon.toml`, or one file of agents."""
+    path = Path(path).expanduser()
+    if not os.path.exists(path):  # noqa: PTH110  # which raises nothing, whatever the name
+        raise DataError(f"There is no folder or file {quoted(path)}. Give a folder that holds agents.csv.")
+    folder = path if path.is_dir() else path.parent
+    finish_saving(folder)
+    files, remarks = Files(folder), Remarks()
+    with _explained(path):
+        settings, sources = find_sources(files, path, remarks)
+        if not sources.get("agents"):
+            raise DataError(f"{path} has no table of agents. Add agents.csv, or name the file in {SETTINGS}.")
+        agents, others = _read_all(files, sources, remarks)
+    history = History(remarks, defaults=settings.defaults() if settings else {}, unread=tuple(files.unread))
+    contents, left_out = _contents(files, agents, others, history)
+    for name in (name for name in MARKET if sources.get(name)):
+        is_named = settings is not None and bool(getattr(settings, name))
+        contents = _with_market(contents, _Entries(files, name, sources[name], agents, left_out), is_named)
+    tell_unread_parts(files, contents.history.remarks)
+    queries = tuple(sorted(files.queries, key=lambda run: run["entry"].partition(" ")[0]))  # threads run them
+    history = replace(contents.history, inputs=tuple(files.inputs), queries=queries, made_by=files.made_by)
+    system = system_of(replace(contents, history=history))
+    for number, step in enumerate(settings.prepare if settings else [], 1):
+        try:
+            system = getattr(system, step.step)(**step.model_dump(exclude={"step"}, exclude_none=True))
+        except OptionError as error:
+            file = SETTINGS if path == folder else shown_name(path.name)
+            raise OptionError(f"{file}, [[prepare]] entry {number}: {error}") from error
+    return system
+
+
+def load_table(path: str | os.PathLike[str], name: str, spec: TableSpec, remarks: Remarks) -> tuple[Table, list[Input]]:
+    """A table from a file of its own, such as scenarios, and that file's fingerprint."""
+    files = Files(Path(path).parent)
+    with _explained(path):
+        reading = dated(read(files, name, spec, Source(Path(path).name), remarks), set, remarks)
+    table = stack([reading.with_table(checked(reading, lambda table: table, remarks)[0])], files, remarks)
+    tell_unread_parts(files, remarks)
+    return table, files.inputs
+
+
+@contextmanager
+def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        place = quoted(error.filename or path)
+        raise DataError(
+            f"{place} cannot be read: {error.strerror}. Close it elsewhere, or check its rights."
+        ) from error
+
+
+def _read(files: Files, name: str, source: Source, remarks: Remarks) -> Reading:
+    if source.query is None:
+        return read(files, name, TABLES[name], source, remarks)
+    return read_query(files, TABLES[name], source, source.query, remarks)
+
+
+def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequence[Reading], _Readings]:
+    """The entries for agents, dated and without their totals, and those of the other tables."""
+
+    def read_tables(names: Sequence[str], remarks: Remarks) -> _Readings:
+        readings: dict[str, list[Reading]] = {}
+        for name in names:
+            for source in sources[name]:
+                try:
+                    reading = _read(files, name, source, remarks)
+                except DataError as error:
+                    if not source.may_be_unrelated:
+                        raise
+                    remarks.warn(f"The table {name} is not used: {error}")
+                else:
+                    readings.setdefault(name, []).append(reading)
+        return readings
+
+    rest = [name for name, entries in sources.items() if entries and name not in ("agents", *MARKET)]
+    with files.canceller.stopping_at(BaseException):  # if one side ends early, the other may be in a query
+        first, others = _side_by_side(partial(read_tables, ["agents"]), partial(read_tables, rest), remarks)
+    readings = _with_mended_ids({**first, **others}, first["agents"], remarks)
+    others = {name: readings[name] for name in others}
+    other_dates = cache(lambda: _dates([each for name in others if name != "curve" for each in others[name]]))
+    agents = [dated(each, other_dates, remarks) for each in readings["agents"]]
+    return [each.with_table(_agents_totals(each, others, remarks)(each.table)) for each in agents], others
+
+
+def _contents(
+    files: Files, agents: Sequence[Reading], others: _Readings, history: History
+) -> tuple[Contents, pl.DataFrame]:
+    """With the agents that are left out.
+
+    A total among exposures has an id that is no agent's, and matching ids is the costliest part of loading. So totals
+    are looked for only once the tables have been refused as they stand.
+    """
+
+    def assembled(with_totals: bool) -> tuple[Contents, pl.DataFrame]:
+        remarks = history.remarks.copy()
+        stacking = partial(_stacked_others, files, agents, others, with_totals)
+        merging, stacked = _side_by_side(partial(_merged_agents, agents, others), stacking, remarks)
+        merged, left_out = merging
+        tables = without_rows_of({"agents": merged, **stacked}, left_out, remarks)
+        return Contents.of(tables, replace(history, remarks=remarks)), left_out
+
+    with suppress(DataError):
+        return assembled(with_totals=False)
+    return assembled(with_totals=True)
+
+
+class _Entries(NamedTuple):
+    """Those of `assets` or of `holdings`."""
+
+    files: Files
+    name: str
+    sources: list[Source]
+    agents: Sequence[Reading]
+    left_out: pl.DataFrame
+
+
+def _with_market(contents: Contents, entries: _Entries, is_named: bool) -> Contents:
+    """A file that merely has the table's name may be anything. If it does not fit, the error waits for fire sales."""
+    history, name, said = contents.history, entries.name, Remarks()
+    try:
+        if len(entries.sources) > 1 and not is_named:
+            both = listed([shown_name(source.file) for source in entries.sources])
+            raise DataError(f"The folder has both {both}. Keep one, or choose in {SETTINGS}.")
+        with _explained(entries.sources[0].file):
+            contents = contents.with_market(name, _market_table(contents, entries, said), said)
+    except KnockonError as error:
+        if is_named:
+            raise
+        history.remarks.note(f"The table {name} is not used, and fire sales would stop at this: {error}")
+        return replace(contents, history=replace(history, misfits={**history.misfits, name: str(error)}))
+    history.remarks.add(said)
+    return contents
+
+
+def _market_table(contents: Contents, entries: _Entries, remarks: Remarks) -> Table:
+    files, name, sources, agents, left_out = entries
+    readings = [_read(files, name, source, remarks) for source in sources]
+    if name == "holdings":
+        known = contents.tables["assets"].frame["asset"] if "assets" in contents.tables else None
+        readings = [each.with_table(without_asset_totals(each.table, known, remarks)) for each in readings]
+    others = _with_mended_ids({name: readings}, agents, remarks)
+    table = _stacked_others(files, agents, others, True, remarks)[name]
+    return without_rows_of({"agents": contents.tables["agents"], name: table}, left_out, remarks)[name]
+
+
+def _side_by_side(
+    first: Callable[[Remarks], _First], second: Callable[[Remarks], _Second], remarks: Remarks
+) -> tuple[_First, _Second]:
+    """Much of the work on a table uses one core. Remarks and errors come in a fixed order all the same."""
+    later = Remarks()
+    other = aside(second, later)
+    outcomes = first(remarks), wait_for(other)
+    remarks.add(later)
+    return outcomes
+
+
+def _with_mended_ids(readings: _Readings, agents: Sequence[Reading], remarks: Remarks) -> _Readings:
+    spellings = cache(lambda: ids.agents_spellings(agents))
+    return {
+        name: [ids.mended(each, spellings(), remarks) if each.source.mend_ids else each for each in entries]
+        for name, entries in readings.items()
+    }
+
+
+def _dates(readings: Sequence[Reading]) -> set[dt.date]:
+    return {date for each in readings for date in dates_in([each.table], each.source.date_form)}
+
+
+def _agents_totals(reading: Reading, others: _Readings, remarks: Remarks) -> Callable[[Table], Table]:
+    def is_named(wanted: pl.Series) -> pl.Series:
+        columns = (each.table.frame[name] for entries in others.values() for each in entries for name in each.spec.ids)
+        is_unlabelled = any(each.by_position for each in others.get("exposures", []))
+        found = (wanted.is_in(column.filter(column.is_in(wanted.implode())).unique().implode()) for column in columns)
+        return reduce(or_, found, pl.repeat(is_unlabelled, len(wanted), eager=True))
+
+    if reading.is_own:
+        return lambda table: table
+    return lambda table: without_agents_totals(table, reading.spec, is_named, remarks)
+
+
+def _merged_agents(agents: Sequence[Reading], others: _Readings, remarks: Remarks) -> tuple[Table, pl.DataFrame]:
+    entries = [checked(each, _agents_totals(each, others, remarks), remarks) for each in agents]
+    if len(entries) > 1:
+        ids.check_overlap(entries, [each.source.mend_ids is False for each in agents], remarks)
+    return merge_agents(entries, remarks)
+
+
+def _stacked_others(
+    files: Files, agents: Sequence[Reading], others: _Readings, with_totals: bool, remarks: Remarks
+) -> dict[str, Table]:
+    known = pl.concat([each.table.frame["id"] for each in agents])
+    agents_dates = cache(lambda: _dates(agents))
+
+    def finished(reading: Reading) -> Reading:
+        def totals(table: Table) -> Table:
+            if not with_totals or not reading.spec.ids:
+                return table
+            return without_totals(table, reading.spec, known, bool(reading.across), remarks)
+
+        if reading.by_position:
+            reading = reading.with_table(wide.with_agents_in_order(reading.table, known, remarks))
+        reading = dated(reading, agents_dates, remarks)
+        reading = reading.with_table(totals(reading.table))
+        if reading.across and reading.spec is TABLES["exposures"]:
+            wide.require_agents_as_labels(reading.table, reading.across, known, agents[0].table.name)
+        if reading.across and reading.across != "maturity" and not reading.source.add_up:
+            wide.refuse_repeated_rows(reading.table, reading.spec, reading.across)
+        return reading.with_table(checked(reading, totals, remarks)[0])
+
+    return {name: stack([finished(each) for each in entries], files, remarks) for name, entries in others.items()}

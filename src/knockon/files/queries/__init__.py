@@ -1,0 +1,1 @@
+"""SQL on files, through DuckDB, and on databases."""

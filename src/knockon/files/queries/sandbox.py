@@ -1,0 +1,232 @@
+"""DuckDB, shut in: it can read the views that it is given, and nothing else."""
+
+import datetime as dt
+import glob
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+from knockon.files.formats import limits
+from knockon.support.errors import DataError, TooLargeError
+from knockon.support.memory import available_memory
+from knockon.support.untyped import Json
+from knockon.support.wording import listed
+
+_CONFIGURATION: Json = {
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "allow_community_extensions": False,
+    "allow_persistent_secrets": False,
+    "python_enable_replacements": False,  # which would show it Python's variables
+    "temp_directory": "",  # confidential data goes to no temporary folder
+}
+_MEMORY_SHARE = 0.6  # the result needs room too
+# DuckDB may write wherever it may read, and some of its table functions do write.
+_TABLE_FUNCTIONS = ("range", "generate_series", "unnest")
+_READING_NODES = ("SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE", "CTE_NODE")
+_FOR_BLANKS = ("OPERATOR_COALESCE", "CASE_EXPR")
+_RESULT = "the result"
+_NO_MEMORY = re.compile(r"Out of Memory Error|ArrowBuffer: failed to allocate|bad_alloc")  # inside another error
+_NARROW = re.compile(r"BOOLEAN|U?(TINY|SMALL|BIG)INT|U?INTEGER|FLOAT|DOUBLE|DATE|TIME\w*")  # up to 8 bytes
+
+
+class _Stream:
+    """Given a polars frame itself, DuckDB asks for pyarrow."""
+
+    def __init__(self, frame: pl.DataFrame) -> None:
+        self.__arrow_c_stream__ = frame.__arrow_c_stream__
+
+
+class Sandbox:
+    def __init__(self, entry: str, query: str) -> None:
+        self._entry, self._query, self._paths = entry, query, list[str]()
+        self._views: dict[str, dict[str, str]] = {}
+        shares: Json = {"threads": pl.thread_pool_size(), "memory_limit": f"{_MEMORY_SHARE * available_memory():.0f}B"}
+        self._duck = duckdb.connect(config=_CONFIGURATION | shares)
+        self._duck.execute("set enable_progress_bar = false")
+        with self._explained():
+            self._nodes = list(_nodes_of(self._parsed()))
+        self._refuse_all_but_reading()
+
+    def close(self) -> None:
+        self._duck.close()
+
+    def interrupt(self) -> None:
+        self._duck.interrupt()
+
+    @property
+    def named_columns(self) -> set[str]:
+        """In lower case. Some may be aliases."""
+        named = (node["column_names"][-1] for node in self._nodes if node.get("class") == "COLUMN_REF")
+        joined = (name for node in self._nodes for name in node.get("using_columns", ()))
+        return {name.lower() for name in (*named, *joined)}
+
+    @property
+    def summed_columns(self) -> set[str]:
+        """Those that go into a sum with no `coalesce` or `case` to say what a blank means."""
+        sums = [node for node in self._nodes if node.get("function_name") in ("sum", "fsum", "kahan_sum")]
+        inner = [list(_nodes_of(node | {"filter": None})) for node in sums if node.get("class") == "FUNCTION"]
+        bare = (nodes for nodes in inner if not any(node.get("type") in _FOR_BLANKS for node in nodes))
+        return {node["column_names"][-1].lower() for nodes in bare for node in nodes if "column_names" in node}
+
+    @property
+    def aliases(self) -> list[tuple[str, str]]:
+        """Each column that the query merely renames, with its new name."""
+        renamed = (node for node in self._nodes if node.get("class") == "COLUMN_REF" and node["alias"])
+        return [(node["column_names"][-1], node["alias"]) for node in renamed]
+
+    @property
+    def takes_unnamed_columns(self) -> bool:
+        kinds = {
+            node.get(key)
+            for node in self._nodes
+            for key in ("class", "type", "ref_type")
+            if isinstance(node.get(key), str)
+        }
+        renames = any(node.get("column_name_alias") and node.get("type") == "BASE_TABLE" for node in self._nodes)
+        return renames or bool(kinds & {"STAR", "PIVOT", "NATURAL", "POSITIONAL_REFERENCE", "SHOW_REF"})
+
+    def columns(self, view: str) -> Mapping[str, str]:
+        """With their types in SQL."""
+        return self._views[view]
+
+    def add_frame(self, view: str, frame: pl.DataFrame) -> None:
+        """It is copied, since a stream can be read only once."""
+        with self._explained():
+            self._duck.register("the stream", _Stream(frame))
+            self._duck.execute(f'create table {_name(view)} as select * from "the stream"')
+            self._duck.unregister("the stream")
+            self._describe(view)
+
+    def add_parquet(self, view: str, dated: Mapping[dt.date | None, Sequence[Path]], is_partitioned: bool) -> None:
+        """The files stay on disk. Those under a date get it as a column."""
+        selects = []
+        for date, paths in dated.items():
+            patterns = [glob.escape(str(path.absolute())) for path in paths]
+            self._paths += [*patterns, *(str(path.absolute()) for path in paths)]
+            scan = (
+                f"read_parquet({_texts(patterns)}, union_by_name = true, binary_as_string = true, "
+                f"hive_partitioning = {is_partitioned}{', hive_types_autocast = false' if is_partitioned else ''})"
+            )
+            selects.append(f"select *, date '{date}' as date from {scan}" if date else f"select * from {scan}")
+        with self._explained():
+            self._duck.execute(f"create view {_name(view)} as {' union all by name '.join(selects)}")
+            self._describe(view)
+
+    def count(self, view: str, blank_in: str | None = None) -> int:
+        where = "" if blank_in is None else f" where {_name(blank_in)} is null"
+        return int(self._value(f"select count(*) from {_name(view)}{where}"))
+
+    def varies(self, view: str, column: str) -> bool:
+        return bool(self._value(f"select min({_name(column)}) <> max({_name(column)}) from {_name(view)}"))
+
+    def run(self) -> tuple[list[str], pl.DataFrame]:
+        """The result's headers, and its columns, which are named by their places."""
+        with self._explained():
+            self._duck.execute(f"set allowed_paths = {_texts(self._paths)}")
+            self._duck.execute("set enable_external_access = false; set lock_configuration = true")
+            result = self._duck.sql(self._query)
+            plain = (f'{_plain(f"#{place + 1}", str(kind))} as "{place}"' for place, kind in enumerate(result.types))
+            # As a table, it counts towards the memory limit, and any error comes now and not halfway through.
+            result.project(", ".join(plain)).create(_name(_RESULT))
+            stored = self._duck.sql(f"select * from {_name(_RESULT)}")
+            sizes = (f"sum({_bytes_of(f'#{place + 1}', str(kind))})" for place, kind in enumerate(stored.types))
+            rows, *totals = stored.aggregate(", ".join(["count(*)", *sizes])).fetchall()[0]
+            limits.check_result(self._entry, rows, sum(filter(None, totals)))
+            return result.columns, pl.DataFrame(stored)
+
+    def _describe(self, view: str) -> None:
+        relation = self._duck.sql(f"select * from {_name(view)}")
+        self._views[view] = dict(zip(relation.columns, map(str, relation.types), strict=True))
+
+    def _value(self, query: str) -> int | bool:
+        with self._explained():
+            return self._duck.execute(query).fetchall()[0][0]
+
+    def _parsed(self) -> Json:
+        self._duck.extract_statements(self._query)  # for its account of a fault
+        tree = json.loads(self._duck.execute("select json_serialize_sql(?)", [self._query]).fetchall()[0][0])
+        if tree["error"] or len(tree["statements"]) != 1:
+            hint = " A pivot must list its values, with in (...)." if re.search(r"(?i)\bpivot\b", self._query) else ""
+            raise DataError(f"{self._entry}: the query must be one select statement, which changes nothing.{hint}")
+        return tree
+
+    def _refuse_all_but_reading(self) -> None:
+        for node in self._nodes:
+            kind = node.get("type")
+            if isinstance(kind, str) and kind.endswith("_NODE") and kind not in _READING_NODES:
+                raise DataError(f"{self._entry}: the query must be one select statement, which changes nothing.")
+            if kind == "TABLE_FUNCTION" and (name := node["function"].get("function_name")) not in _TABLE_FUNCTIONS:
+                raise DataError(
+                    f"{self._entry}: a query cannot use {name}. It reads only the entry's own files: list each as "
+                    'files = { name = "path" }, and select from that name.'
+                )
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except duckdb.InterruptException as error:
+            raise KeyboardInterrupt from error
+        except (duckdb.Error, pl.exceptions.PolarsError, MemoryError, RecursionError, UnicodeError) as error:
+            if isinstance(error, duckdb.OutOfMemoryException | MemoryError) or _NO_MEMORY.search(str(error)):
+                raise TooLargeError(
+                    f"{self._entry}: the query needs more memory than is free. "
+                    "Filter or sum its rows, or take one date."
+                ) from error
+            raise DataError(f"{self._entry}: the query failed{self._account_of(error)}") from error
+
+    def _account_of(self, error: Exception) -> str:
+        text, _, place = str(error).partition("\nLINE ")
+        if isinstance(error, duckdb.CatalogException | duckdb.PermissionException) and "unction" not in text:
+            text = (
+                "It names a table or file that is not the entry's own" if "Permission" in text else text.split("!")[0]
+            )
+            return f". {text.split('Error: ')[-1]}. It can select from {listed(list(self._views))}."
+        text = " ".join(text.partition("Candidate functions")[0].split("Error: ", 1)[-1].split())[:600]
+        line = re.match(r"\d+", place)
+        return f"{f' at its line {line[0]}' if line else ''}. {text.rstrip('.')}."
+
+
+def _nodes_of(tree: object) -> Iterator[Json]:
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, dict):
+            yield node
+            waiting += node.values()
+        elif isinstance(node, list):
+            waiting += node
+
+
+def _plain(column: str, kind: str) -> str:
+    """As a type that polars takes."""
+    if kind == "INTERVAL":
+        return f"epoch({column}) / 86400"
+    if kind == "TIMESTAMP WITH TIME ZONE":
+        return f"{column}::timestamp"
+    return f"{column}::varchar" if kind.startswith(("UUID", "ENUM", "UHUGEINT", "BIGNUM", "VARINT")) else column
+
+
+def _bytes_of(column: str, kind: str) -> str:
+    """SQL for the most that a cell takes in polars."""
+    if _NARROW.fullmatch(kind):
+        return "8"
+    if re.fullmatch(r"HUGEINT|DECIMAL\([\d, ]+\)", kind):
+        return "16"
+    # An item of a list may be written in 3 bytes, and take 16.
+    each = 1 if kind in ("VARCHAR", "BLOB") else 6
+    return f"{limits.TEXT_CELL_BYTES} + {each} * coalesce(strlen({column}::varchar), 0)"
+
+
+def _name(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def _texts(texts: Sequence[str]) -> str:
+    return "[" + ", ".join("'" + text.replace("'", "''") + "'" for text in texts) + "]"

@@ -1,0 +1,1 @@
+"""From rows under their headers to a checked table."""

@@ -1,0 +1,116 @@
+"""An entry's table from as it was read to as it is used: dated, filtered, in its units, and checked."""
+
+import datetime as dt
+from collections.abc import Callable, Collection
+from itertools import compress
+
+import polars as pl
+
+from knockon.files.formats.batches import any_in_each, apart, batches, end_to_end
+from knockon.files.formats.grid import ERROR, NO_VALUE
+from knockon.files.tables import wide
+from knockon.files.tables.dates_in_names import date_of
+from knockon.files.tables.filters import filter_rows
+from knockon.files.tables.numerals import MARK_NAMES, tidy
+from knockon.files.tables.tabulate import Reading
+from knockon.support.errors import DataError
+from knockon.support.wording import Remarks, quoted, same_goes_for
+from knockon.system.cells import check_cells
+from knockon.system.periods import with_date
+from knockon.system.scaling import in_units
+from knockon.system.schema import TABLES
+from knockon.system.table import PART, ROW, WRITTEN, Table
+from knockon.system.text import ROUNDED_ID
+
+
+def dated(reading: Reading, others: Callable[[], Collection[dt.date]], remarks: Remarks) -> Reading:
+    """`others` gives the dates of the tables that it must agree with."""
+    table, source = reading.table, reading.source
+    if not source.date_from_name:
+        may_guess = not source.add_up or "quarter" in map(str.lower, table.columns)
+        return reading.with_table(
+            with_date(table, reading.spec, source.date_form, others, remarks) if may_guess else table
+        )
+    if "date" in table.columns:
+        raise DataError(f"{table.name} has dates of its own. Remove date_from_name from knockon.toml, or the column.")
+    parts = zip(reading.paths, reading.sheets, table.sources, strict=True)
+    dates = [date_of(source, path, sheet, shown, remarks) for path, sheet, shown in parts]
+    return reading.with_table(
+        table.with_frame(table.frame.with_columns(pl.Series("date", dates).gather(table.frame[PART])))
+    )
+
+
+def checked(reading: Reading, without_totals: Callable[[Table], Table], remarks: Remarks) -> tuple[Table, Table]:
+    """The rows that are kept, checked; and for agents, the ids and dates of those that are left out."""
+    table, spec, source = reading.table, reading.spec, reading.source
+    rest = table.frame.clear()
+    if (kept := filter_rows(table, source, remarks)) is not None:
+        rest = table.frame.filter(~kept)
+        table = without_totals(table.without(~kept, "that keep or drop leaves out"))
+    left_out = Table(rest.select(name for name in ("id", "date", PART, ROW) if name in rest), table.sources)
+    if spec is TABLES["agents"]:
+        left_out = left_out.with_frame(left_out.frame.filter(rest["id"].is_not_null()))
+        left_out = check_cells(left_out, spec, Remarks(), source.date_form)
+    _refuse_unreadable(reading.with_table(table), remarks)
+    scaled = in_units(table, spec, reading.headers, remarks, reading.titles, source.scale)
+    table = table.became(scaled, "that scale multiplies") if source.scale else scaled
+    if reading.across:
+        table = wide.without_blank_cells(table, spec, remarks)
+    return check_cells(_without_skipped(reading.with_table(table), remarks), spec, remarks, source.date_form), left_out
+
+
+def _refuse_unreadable(reading: Reading, remarks: Remarks) -> None:
+    """A cell that cannot be read is never taken for a blank."""
+    table, spec = reading.table, reading.spec
+    texts = {name: cells.name for name in table.columns if (cells := table.written(name)).dtype == pl.String}
+    for names in batches(list(texts), table.frame.height) if reading.may_hold_errors and not reading.is_own else ():
+        errors = end_to_end(table.frame, [texts[name] for name in names]).str.contains(ERROR).fill_null(False)
+        for column in compress(apart(errors, names), any_in_each(errors, names)):
+            _tell_errors(reading, column.name, column, remarks)
+    for name in (name for name, written in texts.items() if written != name):  # the columns of numbers
+        blank = table.with_frame(table.frame.filter(pl.col(name).is_null() & table.written(name).is_not_null()))
+        blank.refuse(
+            tidy(blank.written(name)).is_not_null(),
+            name,
+            f"is not a number with a decimal {MARK_NAMES[reading.mark]}. Correct it, set decimal in knockon.toml, "
+            'or list it there as a marker for no value, with missing = ["..."].',
+        )
+    if spec is TABLES["agents"] and (ids := table.frame["id"]).str.contains("+", literal=True).any():
+        for row in ids.str.contains(ROUNDED_ID).arg_true().head(1):
+            remarks.warn(
+                f"{table.place(row)}: the id {quoted(ids[row])} looks like one that a spreadsheet has rounded."
+            )
+
+
+def _tell_errors(reading: Reading, name: str, errors: pl.Series, remarks: Remarks) -> None:
+    table, cells = reading.table, reading.table.written(name)
+    # In a text file #N/A is also how some programs write no value, so it may stand where a blank may.
+    may_be_blank = not reading.letters and name not in reading.spec.required
+    grave = errors & (cells != "#N/A") if may_be_blank and WRITTEN + name in table.frame.columns else errors
+    row = (grave if grave.any() else errors).arg_true()[0]
+    is_cell = reading.across and name == reading.spec.figure
+    letter = reading.letters.get(table.frame[reading.across][row] if reading.across and is_cell else name)
+    place = f"{table.place(row)}: {name}" + (f", in cell {letter}{table.frame[ROW][row]}," if letter else "")
+    others = same_goes_for(int(errors.sum()) - 1, "row")
+    if cells[row] == NO_VALUE:
+        problem = "is a formula with no value. Open the workbook in Excel and save it, so that it is worked out."
+    else:
+        problem = (
+            f"is the error {cells[row]}. Correct it, or if it means no value, set missing = [{quoted(cells[row])}] "
+            "in knockon.toml."
+        )
+    if grave.any() and name in reading.spec.columns:
+        raise DataError(f"{place} {problem}{others}")
+    remarks.warn(f"{place} {problem}{others}")
+
+
+def _without_skipped(reading: Reading, remarks: Remarks) -> Table:
+    table, figure = reading.table, reading.spec.figure
+    if reading.source.skip_amounts and figure not in reading.spec.money:
+        raise DataError(
+            f"{table.name}: skip_amounts is for exposures, trading_book, cds and holdings. Remove it from this entry."
+        )
+    for kind in reading.source.skip_amounts:
+        amounts = table.frame[figure]
+        table = table.without(amounts.is_null() if kind == "blank" else amounts < 0, f"with a {kind} amount", remarks)
+    return table
