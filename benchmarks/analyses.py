@@ -13,7 +13,7 @@ import knockon
 from benchmarks.banks import in_r, interbank
 from benchmarks.measure import network_of, peak_memory, plain_iteration, plain_levels, show, timed
 from benchmarks.register import register
-from knockon.running.sampling import COVERAGE
+from knockon.scenarios.error_bands import COVERAGE
 
 _MIN_DENSITY_IN_R = """
 suppressMessages(library(NetworkRiskMeasures)); agents <- read.csv("agents.csv"); set.seed(1)

@@ -26,7 +26,11 @@ FOLDERS = [
     "engine/decisions",
     "engine/shape",
     "models",
+    "results",
+    "results/measures",
+    "results/anonymising",
     "running",
+    "scenarios",
     "analyses",
     "report",
     "report/brief",
@@ -34,8 +38,13 @@ FOLDERS = [
     "whatif",
     "cli",
 ]
-# Showing and saving are the only calls back down.
-CALLS_BACK = {("running/result.py", "report"), ("system/system.py", "files/writing")}
+WITH_HELPERS = ("analyses", "report/views")  # in which an analysis may have a folder of its own
+# Showing, saving and anonymising are the only calls back down.
+CALLS_BACK = {
+    ("results/result.py", "report"),
+    ("results/result.py", "results/anonymising"),
+    ("system/system.py", "files/writing"),
+}
 
 
 def imports(path):
@@ -57,7 +66,7 @@ def folders_used_by(path):
 
 def test_every_folder_has_its_place_and_the_root_holds_no_code():
     found = {path.parent.relative_to(SOURCE).as_posix() for path in SOURCE.rglob("*.py")}
-    assert found == {".", *FOLDERS}
+    assert found - {f"{folder}/{name}" for folder in WITH_HELPERS for name in analyses()} == {".", *FOLDERS}
     assert {path.name for path in SOURCE.glob("*.py")} == {"__init__.py", "__main__.py"}
 
 
@@ -65,7 +74,7 @@ def test_a_folder_imports_only_from_those_above_it():
     backwards = {
         (f"{folder}/{path.name}", used)
         for place, folder in enumerate(FOLDERS)
-        for path in (SOURCE / folder).glob("*.py")
+        for path in (SOURCE / folder).glob("**/*.py" if folder in WITH_HELPERS else "*.py")
         for used in folders_used_by(path)
         if FOLDERS.index(used) > place
     }
@@ -79,9 +88,13 @@ def test_the_engine_knows_no_frames_names_or_files():
 
 
 def test_analyses_holds_only_the_questions_and_none_imports_another():
-    paths = list((SOURCE / "analyses").glob("[a-z]*.py"))
-    assert {f"knockon.analyses.{path.stem}" for path in paths} == set(analyses().values())
-    assert [path.name for path in paths if "analyses" in folders_used_by(path)] == []
+    entries = {path.stem: path for path in (SOURCE / "analyses").glob("[a-z]*")}
+    assert {f"knockon.analyses.{name}" for name in entries} == set(analyses().values())
+    for name, entry in entries.items():
+        modules = (
+            [module for path in entry.glob("*.py") for module in imports(path)] if entry.is_dir() else imports(entry)
+        )
+        assert {module.split(".")[2] for module in modules if module.startswith("knockon.analyses.")} <= {name}
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

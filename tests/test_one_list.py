@@ -27,7 +27,7 @@ import polars as pl
 
 from knockon.files.load import Data
 from knockon.running.options import Options
-from knockon.running.result import Result
+from knockon.results.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Step
 from knockon.support.options import Share

@@ -32,8 +32,8 @@ from knockon.files.settings.draft import init as init
 # The rest.
 from knockon.files.load import load as load
 from knockon.models.model import Model as Model
-from knockon.running.result import Result as Result
-from knockon.running.saved import load_result as load_result
+from knockon.results.result import Result as Result
+from knockon.results.reopening import load_result as load_result
 from knockon.system.system import System as System
 from knockon.support.errors import AccuracyError as AccuracyError
 from knockon.support.errors import ClusterError as ClusterError

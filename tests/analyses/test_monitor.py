@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 import knockon
-from knockon.running.diffusion import measures
+from knockon.results.measures.diffusion import measures
 from knockon.support.workers import Workers
 from tests.support import banks, by, seeds
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import knockon
 from knockon.analyses.determinants import REGRESSORS, regress_panel
-from knockon.running import regression
+from knockon.results.measures import regression
 from knockon.support.wording import Remarks
 
 SECTORS, DATES = 12, 14

@@ -13,7 +13,7 @@ from scipy import linalg, stats
 import knockon
 from knockon.analyses.determinants import REGRESSORS, regress_panel
 from knockon.engine.decisions import kinks
-from knockon.running import regression
+from knockon.results.measures import regression
 from knockon.support import extras
 from knockon.support.wording import Remarks
 from tests import reference

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import knockon
-from knockon.running import draws
+from knockon.analyses.simulate import draws
 from tests import reference
 from tests.profiles import cases
 from tests.support import Case, banks, seeds

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import knockon
+from knockon.analyses.rank import plain_rules, verification
 from knockon.cli.main import run
 from knockon.engine.many import ranking
-from knockon.running import plain, verification
 from tests import reference
 from tests.support import Case, banks
 
@@ -69,7 +69,7 @@ def test_a_wrong_figure_is_an_error_and_nothing_is_saved(system, figure, change,
         return totals._replace(**{figure: getattr(totals, figure) + change})
 
     system.save(tmp_path / "data")
-    monkeypatch.setattr("knockon.running.ranking.run_scenarios", wrong)
+    monkeypatch.setattr("knockon.scenarios.ranking.run_scenarios", wrong)
     assert run(["rank", str(tmp_path / "data"), "--verify", "2", "--out", str(tmp_path / "out")]) == 1
     assert "past the stated accuracy" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
@@ -87,7 +87,7 @@ def test_a_plain_rule_that_has_not_settled_is_no_error(monkeypatch):
 
 def test_the_plain_rules_import_no_solver():
     imports = [
-        node for node in ast.walk(ast.parse(Path(plain.__file__).read_text())) if isinstance(node, ast.ImportFrom)
+        node for node in ast.walk(ast.parse(Path(plain_rules.__file__).read_text())) if isinstance(node, ast.ImportFrom)
     ]
     assert [node.module for node in imports if "knockon" in node.module] == ["knockon.support.untyped"]
 

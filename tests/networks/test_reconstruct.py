@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 
 import knockon
 from knockon.networks import fitting
-from knockon.running.result import record_of
+from knockon.results.result import record_of
 from tests.support import by, seeds
 
 METHODS = ["max-entropy", "min-density", "fitness"]

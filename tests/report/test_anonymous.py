@@ -14,7 +14,7 @@ import knockon
 from knockon.cli.main import run
 from knockon.report.disclosure import disclosure
 from knockon.report.page import render_page
-from knockon.running.anonymous import BILATERAL
+from knockon.results.anonymising.anonymous import BILATERAL
 from tests.support import banks
 
 SECRET = re.compile("(?i)secret")

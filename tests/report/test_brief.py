@@ -12,7 +12,7 @@ import knockon
 from knockon.report.page import render_page
 from knockon.report.parts import summary_of
 from knockon.report.pdf import typeset
-from knockon.running.hardest import hardest
+from knockon.results.measures.hardest_default import hardest
 from tests.support import banks
 
 NAMES = ["Сбербанк Україна", "Łódź Ærø Şığ Țară", '#read("x") *a* $b$ <c> @d \\ ]']

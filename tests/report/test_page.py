@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import knockon
-from knockon.running.result import picture_of
+from knockon.results.result import picture_of
 from tests.support import banks
 
 MARKUP = "<img src=x onerror=alert(1)></script><b>Bank"

@@ -10,7 +10,7 @@ import pytest
 import knockon
 from knockon.report.page import specification
 from knockon.report.parts import summary_of, view_of
-from knockon.running.sampling import COVERAGE
+from knockon.scenarios.error_bands import COVERAGE
 from tests.support import bank_and_firm, banks
 
 LETTERS = [list("0123456789"), list("abcdefghij")]

@@ -10,12 +10,12 @@ from polars.testing import assert_frame_equal
 import knockon
 from knockon.models.catalogue import MODELS
 from knockon.models.shocks import Given
-from knockon.running import desk as desks
-from knockon.running import dossier
-from knockon.running.desk import Desk
-from knockon.running.spread import spread_of
 from knockon.support.workers import Workers
 from knockon.system.directory import Directory
+from knockon.whatif import live_network as desks
+from knockon.whatif import one_agent
+from knockon.whatif.diagram import spread_of
+from knockon.whatif.live_network import Desk
 from tests.profiles import cases
 from tests.support import Case, assert_exact, seeds
 
@@ -67,7 +67,7 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
 
     spread, stress = spread_of(desk, answer), dict(plain.agents.select("id", "stress").rows())
     np.testing.assert_allclose(spread.agents["stress"], [stress[id] for id in spread.agents["id"]], atol=1e-8)
-    rows = [dossier.find_agent(desk.network, id) for id in spread.agents["id"]]
+    rows = [one_agent.find_agent(desk.network, id) for id in spread.agents["id"]]
     for source, target, at_stake in spread.links:
         assert at_stake == desk.network.vulnerability[rows[target], rows[source]] > 0
 
@@ -94,22 +94,22 @@ def test_an_answer_with_fire_sales(small_economy):
 
 @pytest.mark.parametrize(("strength", "model"), [(0.1, "feedback"), (0.3, "feedback"), (0.5, "debtrank-original")])
 def test_a_dossier_is_what_each_default_gives(monkeypatch, strength, model):
-    monkeypatch.setattr(dossier, "LISTED", 3)
-    monkeypatch.setattr(dossier, "_FIRST_TRIED", 3)
+    monkeypatch.setattr(one_agent, "LISTED", 3)
+    monkeypatch.setattr(one_agent, "_FIRST_TRIED", 3)
     case, system = random_system(4, strength)
     desk, ids = Desk.of(system, {"model": model}, None, None), case.ids[:-1]
     each = knockon.stress(system, scenarios={"scenario": ids, "who": ids, "stress": 1.0}, model=model)
     taken = each.agents.filter(pl.col("scenario") != ids[0], id=ids[0]).sort("gross_loss", descending=True)
-    threats = dossier.threats(desk.network, 0, Workers()).rows["loss"]
+    threats = one_agent.threats(desk.network, 0, Workers()).rows["loss"]
     np.testing.assert_allclose(threats, taken.filter(pl.col("gross_loss") > 0)["gross_loss"][:3], rtol=1e-6)
     done = each.agents.filter(pl.col("loss") > 0, scenario=ids[0]).sort("loss", descending=True)
-    victims = dossier.victims(desk.path(Given(default=ids[0]), Workers(), listing=False))
+    victims = one_agent.victims(desk.path(Given(default=ids[0]), Workers(), listing=False))
     assert (victims.rows["id"].to_list(), victims.found) == (done["id"].head(3).to_list(), done.height)
     risks = each.scenarios["systemic_risk"]
-    place = dossier.place_of(desk.network, dossier.every_risk(desk.network, Workers()), 0)
+    place = one_agent.place_of(desk.network, one_agent.every_risk(desk.network, Workers()), 0)
     assert (place.risk, place.rank) == (pytest.approx(risks[0]), 1 + (risks > risks[0] * (1 + 1e-9)).sum())
     lent = system.exposures.filter(pl.col("debtor").is_in(ids), creditor=ids[0])
-    debtors = dossier.counterparties(desk.network, 0, as_creditor=True)
+    debtors = one_agent.counterparties(desk.network, 0, as_creditor=True)
     assert (debtors.found, debtors.total) == (lent["debtor"].n_unique(), pytest.approx(lent["amount"].sum()))
 
 

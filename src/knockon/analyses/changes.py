@@ -20,12 +20,12 @@ from knockon.models.building import build_network
 from knockon.models.choices import kind_of
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks
-from knockon.running.dated import Dated, stack
+from knockon.results.result import Result
+from knockon.running.dates import Dated, stack
 from knockon.running.options import SaleOptions
-from knockon.running.paths import follow_shocks
-from knockon.running.result import Result
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
+from knockon.scenarios.in_full import follow_shocks
 from knockon.support.errors import DataError, OptionError
 from knockon.support.options import Amounts, File, Prices, Sized, Who
 from knockon.support.wording import Remarks, listed, quoted

@@ -14,12 +14,12 @@ from knockon.files.load import Data
 from knockon.models.choices import is_differential, renamed
 from knockon.models.model import Model
 from knockon.models.network import Network
-from knockon.running.averages import for_all_dates, group_columns
-from knockon.running.measures import money_last
-from knockon.running.ranking import Blows, Ranked, Ranking
-from knockon.running.result import Result
+from knockon.results.measures.averages import for_all_dates, group_columns
+from knockon.results.measures.summaries import money_last
+from knockon.results.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
+from knockon.scenarios.ranking import Blows, Ranked, Ranking
 from knockon.support.errors import OptionError
 from knockon.support.options import (
     Column,

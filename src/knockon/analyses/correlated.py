@@ -15,12 +15,12 @@ from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.lending import Lending, id_order
 from knockon.models.network import Network
-from knockon.running.averages import averages, group_columns, identities
-from knockon.running.dated import stack
-from knockon.running.groups import Groups
+from knockon.results.measures.averages import averages, group_columns, identities
+from knockon.results.measures.groups import Groups
+from knockon.results.picture import Picture, sketch
+from knockon.results.result import Result
+from knockon.running.dates import stack
 from knockon.running.options import ModelChoice, Options, keys_of
-from knockon.running.picture import Picture, sketch
-from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError

@@ -18,10 +18,10 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.shape import centrality
 from knockon.files.load import Data
 from knockon.models.network import Network
-from knockon.running import regression
-from knockon.running.averages import averages, for_all_dates, group_columns, identities
+from knockon.results.measures import regression
+from knockon.results.measures.averages import averages, for_all_dates, group_columns, identities
+from knockon.results.result import Record, Result
 from knockon.running.options import RECOVERY_OPTIONS, keys_of
-from knockon.running.result import Record, Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError

@@ -14,13 +14,13 @@ from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.network import Network
 from knockon.models.sinking import sinking_matrix
-from knockon.running import regression
-from knockon.running.averages import for_all_dates, yearly_ranks
-from knockon.running.diffusion import measures
-from knockon.running.groups import Groups, group_codes
-from knockon.running.measures import summary_table
+from knockon.results.measures import regression
+from knockon.results.measures.averages import for_all_dates, yearly_ranks
+from knockon.results.measures.diffusion import measures
+from knockon.results.measures.groups import Groups, group_codes
+from knockon.results.measures.summaries import summary_table
+from knockon.results.result import Result, Tables
 from knockon.running.options import Options
-from knockon.running.result import Result, Tables
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError

@@ -16,13 +16,13 @@ from knockon.models.channels import vulnerabilities
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks
-from knockon.running.averages import group_columns, identities
-from knockon.running.measures import summary_table
+from knockon.results.measures.averages import group_columns, identities
+from knockon.results.measures.summaries import summary_table
+from knockon.results.result import Result
 from knockon.running.options import Options
-from knockon.running.paths import expect_stress, follow_applied
-from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
+from knockon.scenarios.in_full import expect_stress, follow_applied
 from knockon.support.errors import OptionError
 from knockon.support.options import (
     Amounts,

@@ -10,10 +10,10 @@ import polars as pl
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.models.sinking import sinking_matrix
-from knockon.running.averages import averages, group_columns, identities
-from knockon.running.diffusion import measures
-from knockon.running.picture import Picture, sketch, top_agents
-from knockon.running.result import Result
+from knockon.results.measures.averages import averages, group_columns, identities
+from knockon.results.measures.diffusion import measures
+from knockon.results.picture import Picture, sketch, top_agents
+from knockon.results.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.options import (

@@ -17,14 +17,14 @@ from knockon.files.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks, starting_from
-from knockon.running.averages import identities
-from knockon.running.groups import Groups, at_levels
-from knockon.running.measures import summary_table
+from knockon.results.measures.averages import identities
+from knockon.results.measures.groups import Groups, at_levels
+from knockon.results.measures.summaries import summary_table
+from knockon.results.result import Result
 from knockon.running.options import SaleOptions
-from knockon.running.ranking import Selection
-from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
+from knockon.scenarios.ranking import Selection
 from knockon.support.options import (
     Amounts,
     Column,

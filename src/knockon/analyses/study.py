@@ -12,11 +12,11 @@ from knockon.files.load import Data
 from knockon.models.choices import SALE_OPTIONS
 from knockon.models.model import Model
 from knockon.networks.generate import generate
-from knockon.running.averages import for_all_dates
+from knockon.results.measures.averages import for_all_dates
+from knockon.results.result import Result, record_of
+from knockon.running.network_cache import Shelf
 from knockon.running.options import MODEL_OPTIONS, SaleOptions, keys_of
-from knockon.running.result import Result, record_of
 from knockon.running.run import Run, start
-from knockon.running.shelf import Shelf
 from knockon.running.steps import Step, Survey
 from knockon.support.catalogue import analyses
 from knockon.support.errors import KnockonError

@@ -14,14 +14,14 @@ from knockon.engine.decisions import kinks
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
 from knockon.models.network import Network
-from knockon.running.averages import identities
-from knockon.running.groups import Groups, at_levels
-from knockon.running.measures import risk_columns, summary_table
+from knockon.results.measures.averages import identities
+from knockon.results.measures.groups import Groups, at_levels
+from knockon.results.measures.summaries import risk_columns, summary_table
+from knockon.results.result import Result
 from knockon.running.options import SaleOptions
-from knockon.running.ranking import Blows
-from knockon.running.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
+from knockon.scenarios.ranking import Blows
 from knockon.support.options import (
     Column,
     Prices,

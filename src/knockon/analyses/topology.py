@@ -12,10 +12,10 @@ from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.shape import centrality
 from knockon.files.load import Data
 from knockon.models.lending import Lending, id_order
-from knockon.running.averages import averages, group_columns, identities
-from knockon.running.dated import Dated, stack
-from knockon.running.picture import MOST_AGENTS, Picture, sketch
-from knockon.running.result import Result
+from knockon.results.measures.averages import averages, group_columns, identities
+from knockon.results.picture import MOST_AGENTS, Picture, sketch
+from knockon.results.result import Result
+from knockon.running.dates import Dated, stack
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError

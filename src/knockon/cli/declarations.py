@@ -138,4 +138,5 @@ def _definitions(module: str) -> dict[str, ast.AST]:
 
 
 def _source(module: str) -> str:
-    return PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py").read_text(encoding="utf-8")
+    path = PACKAGE.joinpath(*module.split(".")[1:])
+    return (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_text(encoding="utf-8")

@@ -5,7 +5,7 @@ import polars as pl
 from knockon.analyses.changes import PARTS
 from knockon.report.parts import largest
 from knockon.report.phrases import money, noun
-from knockon.running.result import Result
+from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import capitalised, counted, listed
 from knockon.system.schema import FIRM

@@ -1,7 +1,7 @@
 """What a page reveals, to be said at its top."""
 
-from knockon.running.anonymous import BILATERAL
-from knockon.running.result import Result, picture_of, record_of
+from knockon.results.anonymising.anonymous import BILATERAL
+from knockon.results.result import Result, picture_of, record_of
 
 
 def disclosure(result: Result) -> str:

@@ -9,6 +9,7 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
+from knockon.analyses.rank.verification import summarise
 from knockon.files.folders.record import RECORD
 from knockon.files.writing.folder import reserved, write_folder, write_record
 from knockon.files.writing.results import WORKBOOK, describe_tables
@@ -19,8 +20,7 @@ from knockon.report.pdf import typeset
 from knockon.report.phrases import instability
 from knockon.report.renderer import render
 from knockon.report.standing import alerts
-from knockon.running.result import Result, picture_of, record_of, tables_always_in
-from knockon.running.verification import summarise
+from knockon.results.result import Result, picture_of, record_of, tables_always_in
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
 from knockon.support.notices import LOG

@@ -8,8 +8,8 @@ from knockon.engine.core.kernel import TIE
 from knockon.models.catalogue import FUNDING
 from knockon.report.parts import When, at, first, labelled, largest, layers_of
 from knockon.report.phrases import agents_of, instability, money, percent, plural
-from knockon.running.ratios import DIRECT
-from knockon.running.result import Result
+from knockon.results.measures.ratios import DIRECT
+from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 from knockon.system.schema import BANK, FIRM

@@ -18,7 +18,7 @@ from knockon.report.renderer import chart_library
 from knockon.report.standing import alerts
 from knockon.report.summary import Summary
 from knockon.report.tables import PageTable, page_table
-from knockon.running.result import Result, record_of
+from knockon.results.result import Result, record_of
 from knockon.support.untyped import Json
 from knockon.support.version import __version__
 from knockon.support.wording import listed

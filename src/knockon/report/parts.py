@@ -10,7 +10,7 @@ import polars as pl
 
 from knockon.report.lazy import Chart
 from knockon.report.summary import Summary
-from knockon.running.result import Result
+from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.system.schema import BANK
 

@@ -8,7 +8,7 @@ import polars as pl
 from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS
 from knockon.report.parts import When, first
-from knockon.running.result import Result
+from knockon.results.result import Result
 from knockon.support.wording import counted, listed, printable
 from knockon.system.schema import BANK, FIRM
 

@@ -9,8 +9,8 @@ from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import ASSUMED, with_split
 from knockon.report.parts import Chosen, Figure, Listing, When, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import agents_of, as_ratio, money, plural, tied
-from knockon.running.ratios import DIRECT
-from knockon.running.result import Result
+from knockon.results.measures.ratios import DIRECT
+from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 from knockon.system.schema import BANK

@@ -8,7 +8,7 @@ import polars as pl
 from knockon.models.unbuffered import BASELINE, BLANK, SPENT
 from knockon.report.parts import When, at, labelled
 from knockon.report.phrases import amount_in, noun, percent, plural, short, with_places
-from knockon.running.result import Result
+from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import capitalised, counted, listed
 from knockon.system.schema import FIRM

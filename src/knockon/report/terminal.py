@@ -11,7 +11,7 @@ from rich.text import Text
 from knockon.report.parts import Listing, When, at, dates_of, listings_of, view_of
 from knockon.report.phrases import instability, number
 from knockon.report.standing import alerts
-from knockon.running.result import Result, record_of
+from knockon.results.result import Result, record_of
 
 _ROWS = 10
 

@@ -6,7 +6,7 @@ from functools import partial
 import polars as pl
 
 from knockon.report.phrases import agents_of, amount_in, as_ratio, plural
-from knockon.running.what_if import CASES
+from knockon.results.measures.what_if import CASES
 from knockon.support.wording import counted, listed
 
 

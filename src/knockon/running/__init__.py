@@ -1,1 +1,1 @@
-"""What analyses share: options, the loop over dates, results, groups, measures and sampling."""
+"""One run of an analysis: its options, its dates, and its steps in a study."""

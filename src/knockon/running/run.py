@@ -24,11 +24,11 @@ from knockon.models.portfolios import assets_in, impact_of, require_tables
 from knockon.models.recovery import point_to_columns
 from knockon.models.shocks import Given, Shocks
 from knockon.models.sized import Shock
-from knockon.running.dated import Dated, stack, tell_unmatched
+from knockon.results.measures.before_any_shock import start_of
+from knockon.results.result import Population, Record, Result, Start, Subjects, Tables
+from knockon.running.dates import Dated, stack, tell_unmatched
+from knockon.running.network_cache import Shelf
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_fire_sales, refuse_others, resolve_model
-from knockon.running.result import Population, Record, Result, Start, Subjects, Tables
-from knockon.running.shelf import Shelf
-from knockon.running.standing import start_of
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
 from knockon.support.options import Amounts, DateOptions, Pairs, Prices

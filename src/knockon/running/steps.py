@@ -9,9 +9,9 @@ import polars as pl
 
 from knockon.models.choices import is_differential, takes_fire_sales
 from knockon.models.named import own_column
-from knockon.running.hardest import hardest, with_shares
+from knockon.results.measures.hardest_default import hardest, with_shares
+from knockon.results.result import Result
 from knockon.running.options import MODEL_OPTIONS
-from knockon.running.result import Result
 from knockon.running.run import Run
 from knockon.system.schema import BANK, FIRM, MARKET
 

@@ -8,8 +8,8 @@ from knockon.report.network import arrowheads
 from knockon.report.page import specification
 from knockon.report.parts import labelled
 from knockon.report.ratios import fall_rows, falls_chart
-from knockon.running.spread import Spread
 from knockon.support.untyped import Json, Row
+from knockon.whatif.diagram import Spread
 
 _FOR_NAMES = "min(135, width / 4)"  # pixels on each side
 

@@ -8,12 +8,12 @@ from knockon.models.shocks import Given
 from knockon.models.unbuffered import BLANK
 from knockon.report.parts import labelled
 from knockon.report.phrases import as_ratio, number, percent, plural
-from knockon.running import dossier
-from knockon.running.chains import chains_table
-from knockon.running.dossier import Listed
+from knockon.results.measures.chains import chains_table
 from knockon.support.untyped import Json, Row
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
+from knockon.whatif import one_agent
+from knockon.whatif.one_agent import Listed
 from knockon.whatif.question import Question, as_who
 from knockon.whatif.scenario import named
 from knockon.whatif.session import Session
@@ -32,7 +32,7 @@ def agent(session: Session, question: Question, workers: Workers) -> Json:
     if (weak := desk.start.no_buffer) is not None and not (desk.network.agents["id"] == question.id).any():
         for left_out in labelled(weak, "id").filter(id=question.id).rows(named=True):
             return _left_out(left_out, desk.unit)
-    network, row = desk.network, dossier.find_agent(desk.network, question.id)
+    network, row = desk.network, one_agent.find_agent(desk.network, question.id)
     cells = network.agents.row(row, named=True)
     ratio = desk.capital.levels.capital[row] / desk.capital.levels.denominator[row]
     facts = {
@@ -46,7 +46,7 @@ def agent(session: Session, question: Question, workers: Workers) -> Json:
     }
     sides = {}
     for side, as_creditor in (("debtors", True), ("creditors", False)):
-        listed = dossier.counterparties(network, row, as_creditor)
+        listed = one_agent.counterparties(network, row, as_creditor)
         rows = named(
             listed.rows, amount=list(map(number, listed.rows["amount"])), exact=list(map(repr, listed.rows["amount"]))
         )
@@ -89,8 +89,8 @@ def _first(listed: Listed) -> str:
 
 def rank(session: Session, question: Question, workers: Workers) -> Json:
     network = session.desk(question, workers).network
-    row = dossier.find_agent(network, question.id)
-    place = dossier.place_of(network, session.risks(question, workers), row)
+    row = one_agent.find_agent(network, question.id)
+    place = one_agent.place_of(network, session.risks(question, workers), row)
     if place.risk == 0:
         return {"note": "Its default has no systemic risk."}
     tie = f", tied with {counted(place.tied, 'other')}" if place.tied else ""
@@ -113,9 +113,9 @@ def _harms(listed: Listed) -> list[Json]:
 def victims(session: Session, question: Question, workers: Workers) -> Json:
     """With the chains to `target`, or else to the first."""
     desk = session.desk(question, workers)
-    dossier.find_agent(desk.network, question.id)
+    one_agent.find_agent(desk.network, question.id)
     followed = desk.path(Given(default=[as_who(question.id)]), workers, listing=False)
-    listed, model = dossier.victims(followed), desk.network.model
+    listed, model = one_agent.victims(followed), desk.network.model
     if not listed.found:
         return {"rows": [], "note": "Its default would cost nobody else anything.", "chains": [], "to": ""}
     note = f"Its default would take {number(listed.total)} from the buffers of {counted(listed.found, 'other')}."
@@ -126,7 +126,7 @@ def victims(session: Session, question: Question, workers: Workers) -> Json:
         return reply | {"to": "Chains are traced for the differential models, run to the limit and with no fire sales."}
     workers.stop_if_cancelled()
     target = question.target or listed.rows["id"][0]
-    label = desk.network.labels(np.array([dossier.find_agent(desk.network, target)]))[0]
+    label = desk.network.labels(np.array([one_agent.find_agent(desk.network, target)]))[0]
     chains = [
         (percent(chain["share"][0]), chain["source_label"][0], chain.select("channel", "target_label").rows())
         for chain in chains_table(followed.network, target, followed.names, followed.paths).partition_by("chain")[
@@ -143,6 +143,6 @@ def victims(session: Session, question: Question, workers: Workers) -> Json:
 
 def threats(session: Session, question: Question, workers: Workers) -> Json:
     network = session.desk(question, workers).network
-    listed = dossier.threats(network, dossier.find_agent(network, question.id), workers)
+    listed = one_agent.threats(network, one_agent.find_agent(network, question.id), workers)
     note = "The single defaults that would cost it most, with any loss past its buffer."
     return {"rows": _harms(listed), "note": note if listed.found else "No single default would cost it anything."}

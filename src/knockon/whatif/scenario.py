@@ -14,14 +14,14 @@ from knockon.report.phrases import agents_of, as_ratio, number, plural
 from knockon.report.ratios import ratio_in_words
 from knockon.report.standing import Standing
 from knockon.report.what_if import comparison
-from knockon.running.desk import Answer, Desk
-from knockon.running.spread import spread_of
-from knockon.running.surprises import past_all_assets
-from knockon.running.what_if import what_if_table
+from knockon.results.measures.caveats import past_all_assets
+from knockon.results.measures.what_if import what_if_table
 from knockon.support.errors import DataError
 from knockon.support.untyped import Json, Row
 from knockon.support.workers import Workers
+from knockon.whatif.diagram import spread_of
 from knockon.whatif.drawing import network_rows, ratio_rows
+from knockon.whatif.live_network import Answer, Desk
 from knockon.whatif.question import Question
 from knockon.whatif.session import Session
 

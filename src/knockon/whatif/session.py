@@ -12,8 +12,6 @@ from knockon.engine.core.kernel import Floats
 from knockon.files.load import Data, as_system
 from knockon.models.choices import OWN_OPTIONS
 from knockon.models.model import Model
-from knockon.running.desk import Desk
-from knockon.running.dossier import every_risk
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.support.background import aside
@@ -22,6 +20,8 @@ from knockon.support.untyped import Json
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
 from knockon.system.directory import Directory
+from knockon.whatif.live_network import Desk
+from knockon.whatif.one_agent import every_risk
 from knockon.whatif.question import Question, command
 
 _KEPT = 2  # networks, each of which may take a gigabyte

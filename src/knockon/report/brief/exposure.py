@@ -10,7 +10,7 @@ from knockon.report.losses import ON_LOANS, saturated
 from knockon.report.phrases import as_ratio, number, short, tied, with_places
 from knockon.report.ratios import ratio_in_words
 from knockon.report.summary import Topic
-from knockon.running.ratios import DIRECT
+from knockon.results.measures.ratios import DIRECT
 from knockon.support.untyped import Row
 from knockon.support.wording import capitalised, counted
 

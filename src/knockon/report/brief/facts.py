@@ -10,8 +10,8 @@ from knockon.report.losses import ASSUMED, FAILED_BEFORE, STARTS_IN_DEFAULT, has
 from knockon.report.parts import When, at, dates_of, first, labelled
 from knockon.report.phrases import instability, money, noun, short
 from knockon.report.ratios import of_those_hurt
-from knockon.running.hardest import hardest, with_shares
-from knockon.running.result import Result
+from knockon.results.measures.hardest_default import hardest, with_shares
+from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.system.schema import BANK, FIRM
 

@@ -11,7 +11,7 @@ from knockon.report.brief.who import who_is_fragile, who_matters
 from knockon.report.phrases import noun
 from knockon.report.standing import alerts
 from knockon.report.summary import Summary, Topic
-from knockon.running.result import Result, record_of
+from knockon.results.result import Result, record_of
 from knockon.support.wording import counted, listed
 
 _MOST_CHARTS = 4

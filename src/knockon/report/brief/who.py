@@ -8,7 +8,7 @@ from knockon.report.parts import at, largest
 from knockon.report.phrases import percent, tied, with_places
 from knockon.report.ratios import of_those_hurt
 from knockon.report.summary import Bar, Bars, Topic
-from knockon.running.hardest import hardest
+from knockon.results.measures.hardest_default import hardest
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 

@@ -4,7 +4,7 @@ from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import TELL_APART, has_amounts, saturation
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import RISK_UNIT, agents_of, blow, blow_to, mean_count, number, percent, tied
-from knockon.running.sampling import COVERAGE, BandsResult
+from knockon.scenarios.error_bands import COVERAGE, BandsResult
 from knockon.support.untyped import Row
 
 

@@ -4,7 +4,7 @@ from knockon.analyses.check import CheckResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, largest
-from knockon.running.result import picture_of
+from knockon.results.result import picture_of
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 

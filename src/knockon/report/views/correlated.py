@@ -5,7 +5,7 @@ from knockon.report.lazy import Chart, charts
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, group_listings, headings, heads, largest
 from knockon.report.phrases import money, number, percent, tied
-from knockon.running.result import picture_of
+from knockon.results.result import picture_of
 from knockon.support.wording import counted
 
 

@@ -8,7 +8,7 @@ from knockon.report.parts import Dates, Figure, Listing, When, dates_of, first, 
 from knockon.report.phrases import RISK_UNIT, in_unit
 from knockon.report.regressions import as_latex, correlation_listings, journal_table
 from knockon.report.views.rank import yearly_listing
-from knockon.running.regression import FEWEST_CLUSTERS
+from knockon.results.measures.regression import FEWEST_CLUSTERS
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 

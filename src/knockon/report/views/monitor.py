@@ -18,7 +18,7 @@ from knockon.report.parts import (
     largest,
 )
 from knockon.report.phrases import number, percent, plural, tied
-from knockon.running.result import picture_of
+from knockon.results.result import picture_of
 from knockon.support.wording import counted, listed
 
 _MEASURES = headings("diffusion weighted_diffusion susceptibility weighted_susceptibility")

@@ -17,7 +17,7 @@ from knockon.report.parts import (
     largest,
 )
 from knockon.report.phrases import percent, tied
-from knockon.running.result import picture_of
+from knockon.results.result import picture_of
 from knockon.support.wording import counted
 
 _MEASURES = headings("degree betweenness eigenvector clustering lender_dominance borrower_dominance")

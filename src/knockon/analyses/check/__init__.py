@@ -1,0 +1,99 @@
+"""What was read, what is odd, and is the system stable?"""
+
+from dataclasses import dataclass, replace
+from typing import Unpack
+
+import numpy as np
+import polars as pl
+
+from knockon.analyses.check.reconciliation import reconciliation
+from knockon.engine.core.kernel import Mask
+from knockon.files.load import Data
+from knockon.models.balances import column_values, named_agents
+from knockon.models.network import Network
+from knockon.results.measures.averages import for_all_dates, identities
+from knockon.results.measures.summaries import summary_table
+from knockon.results.picture import draw_later
+from knockon.results.result import Result
+from knockon.running.dates import Dated, stack
+from knockon.running.options import SaleOptions
+from knockon.running.run import start
+from knockon.running.steps import Step
+from knockon.support.wording import counted
+from knockon.support.workers import Workers
+
+# No real creditor has this many times its buffer out to others; a mix of thousands and millions does.
+_IMPLAUSIBLE_LEVERAGE = 500
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CheckResult(Result):
+    command = "check"
+    summary: pl.DataFrame
+    layers: pl.DataFrame
+    left_out: pl.DataFrame
+    alpha: pl.DataFrame | None = None
+    reconciliation: pl.DataFrame | None = None
+
+
+def check(system: Data, **options: Unpack[SaleOptions]) -> CheckResult:
+    """What was read, what is odd, and is the system stable?"""
+    with start(system, options, SaleOptions) as run:
+        run.expect("Checking", {}, "Choose fewer layers with --layers.")
+        parts = run.at_each_date(_check_date)
+        result = stack([Dated(part.date, part.output[0], part.remarks) for part in parts])
+        account = reconciliation(run.contents, {part.date: part.output[1] for part in parts})
+        return run.finish(replace(result, reconciliation=for_all_dates(account)))
+
+
+def _check_date(network: Network, workers: Workers) -> tuple[CheckResult, Mask]:
+    """With the mask of the agents that take part."""
+    everyone = identities(network.snapshot.agents)
+    taking_part = np.zeros(everyone.height, np.bool_)
+    taking_part[network.rows] = True
+    gone = everyone["layer"].is_in(network.layers) & pl.Series(~taking_part)
+    claims = np.bincount(network.claims.creditor, network.claims.amount, network.size).astype(float)
+    debts = np.bincount(network.claims.debtor, network.claims.amount, network.size).astype(float)
+    assets, buffer = column_values(network.table, "total_assets"), network.whole_buffer
+    oddities = {
+        "Claims in exposures are above total_assets": claims > assets * (1 + 1e-9),
+        "Debts in exposures are above total_assets": debts > assets * (1 + 1e-9),
+        "The buffer is above total_assets": buffer > assets * network.model.buffer_scale * (1 + 1e-9),
+        f"Claims are over {_IMPLAUSIBLE_LEVERAGE} times the buffer": (buffer > 0)
+        & (claims > _IMPLAUSIBLE_LEVERAGE * buffer),
+    }
+    for oddity, found in oddities.items():
+        if found.any():
+            network.remarks.warn(
+                f"{oddity} for {counted(int(found.sum()), 'agent')}: {named_agents(network.agents, found)}. "
+                "Check that all amounts are in one unit."
+            )
+    if (bare := (network.buffer == 0) & ~network.failed).any():
+        network.remarks.note(
+            f"The buffer is blank for {counted(int(bare.sum()), 'agent')}, kept because no channel can hit them: "
+            f"{named_agents(network.agents, bare)}."
+        )
+    layers = [
+        {
+            "layer": name,
+            "agents": int((inside := network.inside(name)).sum()),
+            "unconnected": int((inside & (claims + debts == 0)).sum()),
+            "buffer": buffer[inside].sum(),
+            "claims": claims[inside].sum(),
+            "debts": debts[inside].sum(),
+            "buffer_from": used.buffer,
+            "weight_from": used.value,
+        }
+        for name, used in network.columns.items()
+    ]
+    result = CheckResult(
+        summary=summary_table(network),
+        layers=pl.DataFrame(layers, schema_overrides={"buffer_from": pl.String}),
+        left_out=everyone.filter(gone),
+        alpha=network.alpha,
+        _picture=draw_later(network),
+    )
+    return result, taking_part
+
+
+STUDY = [Step(effort=0.7)]

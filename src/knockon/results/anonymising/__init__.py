@@ -1,0 +1,1 @@
+"""Making a result fit to pass on."""

@@ -1,0 +1,181 @@
+"""What every analysis returns: tidy tables, and a record of how they were made."""
+
+import datetime as dt
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import MISSING, dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self, TypeAlias
+
+import polars as pl
+
+from knockon.engine.core.kernel import Ints
+from knockon.results.picture import Picture
+from knockon.support.options import Format
+from knockon.support.untyped import Json, PandasFrame
+from knockon.system.contents import Input, Maker, QueryRun
+from knockon.system.table import to_pandas
+
+if TYPE_CHECKING:
+    import altair as alt
+
+Drawn: TypeAlias = Picture | Callable[[], Picture] | None  # a picture that is costly is drawn only when asked for
+
+RESULT_CLASSES: dict[str, type["Result"]] = {}  # by command, for the analyses that have been imported
+
+
+@dataclass(frozen=True)
+class Record:
+    """The contents of `run.json`."""
+
+    options: Json = field(default_factory=dict)
+    seed: int | None = None
+    inputs: list[Input] = field(default_factory=list)
+    preparation: list[Mapping[str, object]] = field(default_factory=list)
+    data_made_by: Maker | None = None
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    queries: list[QueryRun] = field(default_factory=list)
+
+
+class Population(NamedTuple):
+    """The agents at one date."""
+
+    date: dt.date | None
+    agents: pl.DataFrame
+    rows: Ints | None = None  # of those that took part, if some may have been left out
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """What anonymising must hide: the agents, and all that was said about their files."""
+
+    agents: pl.DataFrame
+    remarks: frozenset[str]
+    populations: Sequence[Population]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Tables:
+    """A subclass has a field for each table. One is made for each date, and `Run` stacks them."""
+
+    _picture: Drawn = None
+
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        last = Start.__annotations__
+        named = {
+            each.name: getattr(self, each.name) for each in sorted(fields(self), key=lambda each: each.name in last)
+        }
+        return {name: table for name, table in named.items() if isinstance(table, pl.DataFrame)}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Start(Tables):
+    """What is amiss before any shock. Every result has these tables, where there is anything to tell."""
+
+    no_buffer: pl.DataFrame | None = None
+    baseline: pl.DataFrame | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result(Start):
+    """Tables are attributes, as polars frames. docs/commands.md lists each analysis's tables and columns."""
+
+    command: ClassVar[str]
+    _record: Record = field(default_factory=Record)
+    _subjects: Subjects | None = None
+
+    def __init_subclass__(cls) -> None:
+        RESULT_CLASSES[cls.command] = cls
+
+    @cached_property
+    def _drawn(self) -> Picture | None:
+        return self._picture() if callable(self._picture) else self._picture
+
+    @property
+    def parts(self) -> dict[str, "Result"]:
+        """For a study, the result of each analysis that ran, by the name of its folder."""
+        return {}
+
+    @property
+    def options(self) -> Json:
+        """Every option, as resolved."""
+        return dict(self._record.options)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record.warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self._record.notes)
+
+    @property
+    def findings(self) -> list[str]:
+        """What the result says at its last date, in plain sentences."""
+        from knockon.report import front  # showing and saving are the only calls back down the layers
+
+        return front.findings(self)
+
+    def to_pandas(self) -> dict[str, PandasFrame]:
+        """Each table as a pandas frame, by name."""
+        return {name: to_pandas(table) for name, table in self.tables.items()}
+
+    def anonymised(self) -> Self:
+        """A copy to pass on, with no id, name, table of claims, picture of links or file name."""
+        from knockon.results.anonymising.anonymous import anonymised
+
+        return anonymised(self)
+
+    def plot(self, name: str | None = None) -> "alt.TopLevelMixin":
+        """The main chart, or another of the report's charts by name."""
+        from knockon.report import front
+
+        return front.plot(self, name)
+
+    def save(
+        self,
+        folder: str | os.PathLike[str],
+        format: Format = "csv",
+        *,
+        report: bool = True,
+        figures: Literal["svg", "png", "pdf"] | None = None,
+    ) -> None:
+        """Write the tables, `run.json` and `report.html`, and with `figures` each chart as a file."""
+        from knockon.report import front
+
+        front.save(self, folder, format, report, figures)
+
+    if TYPE_CHECKING:  # which tables a reopened result has depends on the analysis and its options
+
+        def __getattr__(self, table: str) -> pl.DataFrame: ...
+
+    def __repr__(self) -> str:
+        from knockon.report import terminal
+
+        return terminal.as_text(self)
+
+    def _repr_html_(self) -> str:
+        from knockon.report import page
+
+        return page.render_fragment(self)
+
+
+def record_of(result: Result) -> Record:
+    """For Knockon's own modules, like `picture_of`. As methods, they would be part of the public interface."""
+    return result._record  # noqa: SLF001
+
+
+def subjects_of(result: Result) -> Subjects | None:
+    return result._subjects  # noqa: SLF001
+
+
+def picture_of(result: Result) -> Picture | None:
+    return result._drawn  # noqa: SLF001
+
+
+def tables_always_in(command: str) -> list[str]:
+    """The tables that this command's result has whatever the options."""
+    columns = fields(RESULT_CLASSES[command]) if command in RESULT_CLASSES else ()
+    return [column.name for column in columns if column.default is column.default_factory is MISSING]

@@ -1,0 +1,320 @@
+"""Scenarios followed in full, and their tables."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
+from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, scenario_range, shock_vector
+from knockon.engine.many.fire_sales import Sellers
+from knockon.engine.many.ranking import Totals
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.history import Path
+from knockon.engine.one.path import follow
+from knockon.models.channels import arrivals, by_channel, flows
+from knockon.models.loans import loans_at_stake, passed_at_start
+from knockon.models.network import Network
+from knockon.models.shocks import Applied, Shocks
+from knockon.results.measures.averages import identities
+from knockon.results.measures.caveats import surprises
+from knockon.results.measures.ratios import Blow, Capital, Losses, later_columns_last
+from knockon.results.measures.summaries import STILL_FALLING, money_last, risk_columns, scenarios_table
+from knockon.results.measures.weak_banks import WeakBanks
+from knockon.running.run import Run
+from knockon.support.untyped import Sparse
+from knockon.support.wording import Remarks, listed, quoted
+from knockon.support.workers import Workers, spans
+from knockon.system.schema import BANK
+
+
+def expect_stress(run: Run, scenarios: int) -> None:
+    rows = scenarios * int(run.agents["layer"].is_in(run.layers).sum())
+    remedy = "It lists every agent in every scenario. Give fewer scenarios, take one --date, or use rank."
+    run.expect(f"Stressing with {scenarios:,} scenarios", {"agents": (rows, 14)}, remedy)
+
+
+@dataclass(frozen=True)
+class Followed:
+    """One network's scenarios, each followed in full."""
+
+    network: Network
+    names: Sequence[str]
+    paths: Sequence[Path]
+    applied: Applied
+
+    @staticmethod
+    def of(network: Network, names: Sequence[str], paths: Sequence[Path], applied: Applied) -> "Followed":
+        _tell_unfinished(network, names, paths)
+        for path in paths:
+            if path.status == "diverged":
+                path.added = path.passed = np.full(network.size, np.nan)
+        network.remarks.add(Remarks(surprises(network, paths, applied)))
+        return Followed(network, names, paths, applied)
+
+    def __iter__(self) -> Iterator[tuple[str, Path]]:
+        return zip(self.names, self.paths, strict=True)
+
+    def scenarios(self) -> pl.DataFrame:
+        network, aggregator, paths = self.network, self.network.aggregator, self.paths
+        status = pl.Series([path.status for path in paths])
+        sums = np.array([aggregator.sums(path.added) for path in paths])
+        sums[(status == "diverged").to_numpy()] = np.nan
+        at_start = np.array([np.count_nonzero(path.initial >= 1 - TIE) for path in paths])
+        totals = Totals(
+            direct=np.array([(network.weight * path.initial).sum() for path in paths]),
+            direct_loss=self.applied.direct @ network.buffer,
+            direct_defaults=at_start,
+            first_round=np.array([path.first_round for path in paths]),
+            risks=aggregator.risks(sums),
+            losses=aggregator.losses(sums),
+            gross_loss=np.array([_gross_loss(aggregator, path) for path in paths]),
+            defaults=np.array([np.count_nonzero(path.failed) for path in paths]) - at_start,
+            converged=(status == "converged").to_numpy(),
+        )
+        table = scenarios_table(network, {"scenario": pl.Series(self.names, dtype=pl.String)}, totals, status)
+        persistent = [None if path.last_default is None else path.last_default + 1 for path in paths]
+        return table.with_columns(
+            defaults=pl.when(pl.col("status") != "diverged").then("defaults"),
+            persistent_from=pl.Series(persistent, dtype=pl.Int64),
+        ).pipe(money_last)
+
+    def agents(self, only: Ints | None = None) -> pl.DataFrame:
+        network, tables = self.network, []
+        rows = slice(None) if only is None else only
+        for (name, path, direct, loans, assumed), gross in zip(self._blows(), self.gross_losses(only), strict=True):
+            losses = Losses(direct[rows], sum(loans.values(), np.zeros(network.size))[rows], gross)
+            table = _agents_table(network, name, path, rows).hstack(self._capital.columns(rows, losses))
+            table = table.with_columns(standing_columns(network, rows, assumed[rows]))
+            tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
+        return later_columns_last(pl.concat(tables))
+
+    def gross_losses(self, only: Ints | None = None) -> Iterator[Floats]:
+        """For each scenario, its `arrivals` in money."""
+        rows = slice(None) if only is None else only
+        for path, arriving in zip(self.paths, arrivals(self.network, self.paths, only), strict=True):
+            yield np.where(np.isnan(path.added[rows]), np.nan, self.network.buffer[rows] * arriving)
+
+    def ratios(self, agents: pl.DataFrame, only: Ints | None = None, others: bool = False) -> pl.DataFrame | None:
+        """From what `agents` gave for the same rows. With `others`, without those that are assumed to default."""
+        return self._capital.ratios(agents, slice(None) if only is None else only, self.weak_banks, others)
+
+    def waterfall(
+        self, only: Ints | None = None, scenario: str | None = None, others: bool = False
+    ) -> pl.DataFrame | None:
+        chosen = (
+            blow._replace(apart=blow.apart & others)
+            for blow in self._blows()
+            if blow.path.status != "diverged" and scenario in (None, blow.name)
+        )
+        return self._capital.waterfall(chosen, slice(None) if only is None else only)
+
+    @property
+    def assumes_a_bank_defaults(self) -> bool:
+        return bool(np.isfinite(self._capital.levels.minimum[self.applied.assumed.nonzero()[1]]).any())
+
+    @cached_property
+    def weak_banks(self) -> pl.DataFrame | None:
+        if (weak := WeakBanks.of(self.network)) is None:
+            return None
+        return pl.concat(
+            weak.table(name, weak.losses(self.applied.apart[[row]], self._passed_at_start[[row]], path))
+            for row, (name, path) in enumerate(self)
+        )
+
+    @cached_property
+    def _capital(self) -> Capital:
+        return Capital.of(self.network)
+
+    @cached_property
+    def _passed_at_start(self) -> Sparse:
+        return passed_at_start(self.network, self.applied.stress)
+
+    @cached_property
+    def _loan_losses(self) -> dict[str, Rows]:
+        """For each layer of debtors, scenarios × creditors."""
+        network, passed = self.network, self._passed_at_start
+        starts = np.bincount(passed.indices, minlength=network.size) > 0
+        debtors = {
+            layer: own for layer in network.layers if layer != BANK and (own := starts & network.inside(layer)).any()
+        }
+        return {layer: Rows.of(passed @ loans_at_stake(network, own)) for layer, own in debtors.items()}
+
+    def _blows(self) -> Iterator[Blow]:
+        """Those that are assumed to default are apart."""
+        network, direct, assumed = self.network, Rows.of(self.applied.direct), Rows.of(self.applied.assumed)
+        for row, (name, path) in enumerate(self):
+            loans = {layer: shock_vector(each, row, network.size) for layer, each in self._loan_losses.items()}
+            own = network.buffer * shock_vector(direct, row, network.size)
+            yield Blow(name, path, own, loans, shock_vector(assumed, row, network.size) > 0)
+
+    def rounds(self) -> pl.DataFrame:
+        return pl.concat(_rounds_table(self.network, name, path) for name, path in self).fill_nan(None)
+
+    def channels(self, only: str | None = None) -> pl.DataFrame:
+        chosen = [(name, path) for name, path in self if path.status != "diverged" and only in (None, name)]
+        return channels_table(self.network, chosen)
+
+
+def standing_columns(network: Network, rows: Ints | slice, assumed: Mask) -> list[pl.Series]:
+    """For `agents`: what was so before anything spread."""
+    columns = [pl.Series("assumed_default", assumed & ~network.failed[rows])]
+    return (
+        columns if network.baseline is None else [*columns, pl.Series("baseline_stress", network.baseline.stress[rows])]
+    )
+
+
+def _gross_loss(aggregator: Aggregator, path: Path) -> float:
+    on_sales = 0.0 if path.by_sales is None else (aggregator.buffer * path.by_sales).sum()
+    return float((aggregator.onward * path.passed).sum() + on_sales)
+
+
+def _with_cause(agents: pl.DataFrame, illiquid: Mask) -> pl.DataFrame:
+    for_cash = pl.lit(pl.Series(illiquid))
+    cause = pl.when("defaulted").then(pl.lit("insolvent")).when(for_cash).then(pl.lit("illiquid"))
+    return agents.with_columns(pl.col("defaulted") | for_cash, cause=cause)
+
+
+def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.DataFrame:
+    rows = [
+        (name, layer, channel, *sums, side)
+        for name, path in paths
+        for layer, channel, side, sums in by_channel(network, flows(network, path), (network.weight, network.buffer))
+    ]
+    texts, figures = (
+        dict.fromkeys(("scenario", "layer", "channel"), pl.String),
+        dict.fromkeys(("risk", "loss"), pl.Float64),
+    )
+    return pl.DataFrame(rows, {**texts, **figures, "side": pl.String}, orient="row")
+
+
+def follow_shocks(shocks: Shocks, network: Network, workers: Workers, listing: bool = True) -> Followed:
+    """Its network has the holdings at their shocked prices."""
+    return follow_applied(shocks.priced(network), shocks.names, shocks.on(network), workers, listing)
+
+
+def follow_applied(
+    network: Network,
+    names: Sequence[str],
+    applied: Applied,
+    workers: Workers,
+    listing: bool,
+    watching: Aggregator | None = None,
+) -> Followed:
+    return Followed.of(
+        network, names, follow_all(network, applied.stress, workers, listing, watching, applied.income), applied
+    )
+
+
+def follow_all(
+    network: Network,
+    shocks: Sparse,
+    workers: Workers,
+    listing: bool = True,
+    watching: Aggregator | None = None,
+    income: Sparse | None = None,
+) -> list[Path]:
+    """With `watching`, the rounds give the stress of those agents in place of the spectral radius."""
+    income = sparse.csr_array(shocks.shape) if income is None else income
+    rows, earned = Rows.of(shocks), Rows.of(income)
+    prices = None if network.dynamics.market is None else resting_prices(network, shocks, income, workers)
+    blocks = [
+        (scenario_range(rows, span), scenario_range(earned, span), None if prices is None else prices.discounts[span])
+        for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)
+    ]
+    parts = workers.map(
+        _follow_block,
+        (network.dynamics, watching or network.aggregator, listing, watching is None),
+        blocks,
+        "Scenarios",
+    )
+    paths = [path for part in parts for path in part]
+    for scenario in [] if prices is None else np.flatnonzero(prices.stopped):
+        paths[scenario].status, paths[scenario].last_default = "stopped", None
+    return paths
+
+
+def resting_prices(network: Network, shocks: Sparse, income: Sparse, workers: Workers, panic: bool = False) -> Outcomes:
+    """Of each scenario under fire sales. Those with no income are solved together."""
+    dynamics, market = network.dynamics, network.dynamics.market
+    assert market is not None
+    count, earned = shocks.shape[0], Rows.of(income)
+    parts = [
+        Sellers(dynamics.with_income(scenario_range(earned, span)), market, network.aggregator, workers).prices(
+            Rows.of(shocks[span]), panic
+        )
+        for span in spans(count, 1 if income.nnz else count)
+    ]
+    return Outcomes._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _follow_block(
+    shared: tuple[Dynamics, Aggregator, bool, bool], block: tuple[Rows, Rows, Floats | None]
+) -> list[Path]:
+    (dynamics, aggregator, listing, radii), (shocks, income, discounts) = shared, block
+    return [
+        follow(
+            dynamics.with_income(scenario_range(income, slice(row, row + 1))),
+            shock_vector(shocks, row, len(aggregator.cell)),
+            aggregator,
+            listing,
+            None if discounts is None else discounts[row],
+            radii,
+        )
+        for row in range(scenario_count(shocks))
+    ]
+
+
+def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Path]) -> None:
+    problems = {
+        "diverged": "Gains grow without limit in {}, so there are no figures. Use --rounds, or a --recovery above 0.",
+        "stopped": "Gains and losses still swing in {}. The figures are those of the last round listed, not a limit.",
+        "converged": "In {}, some defaults come later than the rounds listed. The final figures do include them.",
+    }
+    if network.model.fire_sales:
+        problems["stopped"] = STILL_FALLING
+    for status, problem in problems.items():
+        named = [quoted(n) for n, p in zip(names, paths, strict=True) if p.status == status and p.last_default is None]
+        if named and (status != "stopped" or network.model.rounds is None):
+            network.remarks.warn(problem.format(listed(named, most=5)))
+
+
+def _agents_table(network: Network, scenario: str, path: Path, rows: Ints | slice) -> pl.DataFrame:
+    stress = np.minimum(path.initial[rows] + path.added[rows], 1.0)
+    stress[stress >= 1 - TIE] = 1.0
+    initial, stress = (network.with_baseline(each, rows) for each in (path.initial[rows], stress))
+    figures = {"initial": initial, "stress": stress, "loss": network.buffer[rows] * path.added[rows]}
+    if (books := network.dynamics.books) is not None:
+        figures |= {"owes": books.owes[rows], "pays": books.owes[rows] * (1 - path.passed[rows])}
+    known = identities(network.agents)[rows].to_dict()
+    return pl.DataFrame(
+        {**known, **figures, "default_round": path.default_round[rows].astype(np.int32)}, nan_to_null=True
+    ).select(
+        pl.lit(scenario).alias("scenario"),
+        pl.exclude("default_round"),
+        defaulted=pl.col("stress") == 1,
+        default_round=pl.when(pl.col("default_round") >= 0).then("default_round"),
+    )
+
+
+def _rounds_table(network: Network, scenario: str, path: Path) -> pl.DataFrame:
+    sums = np.array([round_.sums for round_ in path.rounds])
+    risks, losses = network.aggregator.risks(sums), network.aggregator.losses(sums)
+    new = np.array([round_.new_defaults if round_.number else 0 for round_ in path.rounds])
+    transient = [path.last_default is None or round_.number <= path.last_default for round_ in path.rounds]
+    return pl.DataFrame(
+        {
+            "scenario": [scenario] * len(new),
+            "round": [round_.number for round_ in path.rounds],
+            "systemic_risk": risks.sum(axis=1),
+            **risk_columns(network, risks),
+            "loss": losses.sum(axis=1),
+            "new_defaults": new,
+            "defaults": new.cumsum(),
+            "spectral_radius": [round_.radius for round_ in path.rounds],
+            "phase": ["transient" if early else "persistent" for early in transient],
+        }
+    )
