@@ -9,7 +9,7 @@ from scipy import sparse
 from knockon.engine.core import split
 from knockon.engine.core.graph import Graph
 from knockon.engine.decisions import injections
-from knockon.engine.decisions.condensed import Blow, Condensed
+from knockon.engine.decisions.condensed import Condensed, SplitShock
 from knockon.engine.decisions.stabilising import Loops
 from knockon.support.workers import Workers
 from tests import reference
@@ -27,7 +27,7 @@ def test_any_injection_ends_as_it_does_on_the_whole_network(seed, shape, radius,
         patch.setattr(split, "MOST_HUBS", 7)
         patch.setattr(injections, "MOST_DENSE", 100 * with_tangent)
         parts = split.Split.of(Graph.of(sparse.csr_array(matrix), layer))
-        loose = Condensed.of(parts, Blow.of(parts, fixed, scaled), weight, receivers)
+        loose = Condensed.of(parts, SplitShock.of(parts, fixed, scaled), weight, receivers)
         tight = loose.tighter(Workers())
         searched = injections.Trials(tight).risks(dilutions[0], dilutions, Workers())
     for dilution, found in zip(dilutions, searched, strict=True):

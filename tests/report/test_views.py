@@ -82,7 +82,7 @@ def test_a_report_on_many_scenarios_holds_only_the_top_and_the_distribution(tmp_
 def test_a_study_lists_what_it_skipped_and_survives_a_failure(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("knockon.analyses.topology._topology_date", lambda *_: 1 / 0)
     monkeypatch.setattr("knockon.report.views.cycles.figures", lambda _: 1 / 0)
-    monkeypatch.setattr("knockon.report.front.typeset", lambda *_: 1 / 0)
+    monkeypatch.setattr("knockon.report.outputs.typeset", lambda *_: 1 / 0)
     result = knockon.study(banks({"a": 1, "b": 1}, ("a", "b", 0.5)))
     rows = {row["analysis"]: row for row in result.analyses.rows(named=True)}
     assert (rows["sweep"]["reason"], rows["topology"]["status"], rows["reverse"]["status"]) == (

@@ -19,7 +19,7 @@ from knockon.results.measures.summaries import money_last
 from knockon.results.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
-from knockon.scenarios.ranking import Blows, Ranked, Ranking
+from knockon.scenarios.ranking import Ranked, RankedShocks, Ranking
 from knockon.support.errors import OptionError
 from knockon.support.options import (
     Column,
@@ -83,9 +83,9 @@ def compare(
         labelled = {repr(one) if one is model and names.count(name) > 1 else name: model for one, name, model in pairs}
         if len(labelled) < 2:
             raise OptionError("--models needs two or more different models, such as one-way,feedback.")
-        blows = Blows.of(run, by, only, level, price_shock)
+        ranked_shocks = RankedShocks.of(run, by, only, level, price_shock)
         rows, columns = (
-            blows.selection.count(run) * len(chosen),
+            ranked_shocks.selection.count(run) * len(chosen),
             group_columns(run.agents, average_by, "--average-by")[:1],
         )
         run.expect(
@@ -94,7 +94,7 @@ def compare(
         frames = []
         for label, model in labelled.items():
             own = replace(run, model=model)
-            table = own.over_dates(partial(_compare_date, blows, columns)).scenarios
+            table = own.over_dates(partial(_compare_date, ranked_shocks, columns)).scenarios
             frames.append(table.select("date", pl.lit(label).alias("model"), pl.exclude("date")))
             run.columns = own.columns
         scenarios = pl.concat(frames, how="diagonal").sort("date", maintain_order=True).pipe(money_last)
@@ -103,7 +103,7 @@ def compare(
         result = CompareResult(
             scenarios=scenarios, gaps=gaps, over_dates=_over_dates(gaps) if len(run.dates) > 1 else None
         )
-        own_options = {**blows.describe(), "level": level, "average_by": next(iter(columns), None)}
+        own_options = {**ranked_shocks.describe(), "level": level, "average_by": next(iter(columns), None)}
         return run.finish(result, models=list(labelled), **own_options)
 
 
@@ -112,8 +112,8 @@ def _named(options: Model, text: str) -> Model:
     return replace(renamed(options, name), layers=layer or options.layers)
 
 
-def _compare_date(blows: Blows, columns: list[str], network: Network, workers: Workers) -> Ranking:
-    table = Ranked.of(*blows.on(network), [], workers).tables().scenarios
+def _compare_date(ranked_shocks: RankedShocks, columns: list[str], network: Network, workers: Workers) -> Ranking:
+    table = Ranked.of(*ranked_shocks.on(network), [], workers).tables().scenarios
     if network.model.rounds is None and is_differential(network.model) and not network.dynamics.spectrum.stable:
         network.remarks.warn(
             f"Under {network.model.name} the system is unstable, so its scenarios nearly tie. "
@@ -121,7 +121,10 @@ def _compare_date(blows: Blows, columns: list[str], network: Network, workers: W
         )
     for column in columns:
         members = pl.DataFrame(
-            {"scenario": as_text(network.agents[blows.selection.by or "id"]), "group": as_text(network.agents[column])}
+            {
+                "scenario": as_text(network.agents[ranked_shocks.selection.by or "id"]),
+                "group": as_text(network.agents[column]),
+            }
         )
         shared = members.group_by("scenario").agg(
             pl.when(pl.col("group").n_unique() == 1).then(pl.col("group").first())

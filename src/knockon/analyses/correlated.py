@@ -17,8 +17,8 @@ from knockon.models.lending import Lending, id_order
 from knockon.models.network import Network
 from knockon.results.measures.averages import averages, group_columns, identities
 from knockon.results.measures.groups import Groups
-from knockon.results.picture import Picture, sketch
-from knockon.results.result import Result
+from knockon.results.measures.pictures import sketch
+from knockon.results.result import Picture, Result
 from knockon.running.dates import stack
 from knockon.running.options import ModelChoice, Options, keys_of
 from knockon.running.run import start

@@ -12,8 +12,8 @@ from knockon.engine.core.kernel import Floats
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
 from knockon.models.balances import column_values
+from knockon.models.default_links import default_links
 from knockon.models.network import Network
-from knockon.models.sinking import sinking_matrix
 from knockon.results.measures import regression
 from knockon.results.measures.averages import for_all_dates, yearly_ranks
 from knockon.results.measures.diffusion import measures
@@ -100,7 +100,7 @@ def _panel_at(by: str, continuous: bool, network: Network, workers: Workers) -> 
     )
     loans = network.owed()[banks][:, firms]
     borrowed, by_sector = loans.sum(axis=0), (loans @ membership).toarray()
-    assets, edges = column_values(network.table, "total_assets"), sinking_matrix(network, continuous, swaps=False)[0]
+    assets, edges = column_values(network.table, "total_assets"), default_links(network, continuous, swaps=False)[0]
     debts = network.owed()[banks][:, banks].sum(axis=0)
     diffusion = measures(edges[banks][:, banks], debts / (debts.sum() or 1.0), workers)["weighted_diffusion"]
     if not diffusion.any():

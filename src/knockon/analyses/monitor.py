@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from knockon.files.load import Data
+from knockon.models.default_links import default_links
 from knockon.models.network import Network
-from knockon.models.sinking import sinking_matrix
 from knockon.results.measures.averages import averages, group_columns, identities
 from knockon.results.measures.diffusion import measures
-from knockon.results.picture import Picture, sketch, top_agents
-from knockon.results.result import Result
+from knockon.results.measures.pictures import sketch, top_agents
+from knockon.results.result import Picture, Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.options import (
@@ -88,7 +88,7 @@ def monitor(
 
 
 def _monitor_date(settings: _Settings, network: Network, workers: Workers) -> MonitorResult:
-    edges, importance = sinking_matrix(network, settings.continuous, not settings.no_cds)
+    edges, importance = default_links(network, settings.continuous, not settings.no_cds)
     if edges.nnz == 0:
         network.remarks.warn(
             "No exposure reaches a buffer, so all measures are 0. Try --buffer-scale 0.25 or --continuous."
@@ -116,7 +116,7 @@ def _monitor_date(settings: _Settings, network: Network, workers: Workers) -> Mo
 
 def _joint(network: Network, who: str, settings: _Settings, workers: Workers) -> dict[str, object]:
     members = matches(network.agents, who).to_numpy()
-    found = measures(*sinking_matrix(network, settings.continuous, not settings.no_cds, members), workers)
+    found = measures(*default_links(network, settings.continuous, not settings.no_cds, members), workers)
     figures = {name: float(values[members.argmax()]) for name, values in found.items() if "diffusion" in name}
     return {"group": who, "agents": int(members.sum()), **figures}
 

@@ -14,7 +14,7 @@ from knockon.models.model import Model
 from knockon.networks.generate import generate
 from knockon.results.measures.averages import for_all_dates
 from knockon.results.result import Result, record_of
-from knockon.running.network_cache import Shelf
+from knockon.running.network_cache import NetworkCache
 from knockon.running.options import MODEL_OPTIONS, SaleOptions, keys_of
 from knockon.running.run import Run, start
 from knockon.running.steps import Step, Survey
@@ -49,7 +49,7 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
     with start(system, options, SaleOptions) as run:
         survey, rows = Survey(run), list[tuple[str, str, str | None]]()
         run.workers.advise("run only the commands that you need")
-        steps, run.shelf = _steps(), Shelf(run.snapshots[-1], run.model)
+        steps, run.cache = _steps(), NetworkCache(run.snapshots[-1], run.model)
         efforts = [step.effort * all(map(survey.meets, step.needs)) * len(_dates_of(run, step)) for _, _, step in steps]
         for name, analysis, step in run.workers.track(steps, "Analyses", efforts):
             if lacking := [survey.in_words(need) for need in step.needs if not survey.meets(need)]:
@@ -111,7 +111,7 @@ def _carried(run: Run, options: SaleOptions, analysis: Callable[..., Result], st
     carried |= {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
     carried |= {
         "progress": False,
-        "_shelf": run.shelf,
+        "_cache": run.cache,
         "scheduler": run.workers.cluster.client if run.workers.cluster else None,
     }
     if step.last_dates and run.dates[-1]:

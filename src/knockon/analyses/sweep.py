@@ -21,7 +21,7 @@ from knockon.results.result import Result
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
-from knockon.scenarios.ranking import Blows
+from knockon.scenarios.ranking import RankedShocks
 from knockon.support.options import (
     Column,
     Prices,
@@ -72,16 +72,16 @@ def sweep(
     """
     require_count(steps, "--steps")
     with start(system, options, SaleOptions) as run:
-        blows = Blows.of(run, by, only, 1.0, price_shock)
+        ranked_shocks = RankedShocks.of(run, by, only, 1.0, price_shock)
         run.workers.advise("take fewer groups with --only")
-        rows = blows.selection.count(run) * (steps + 1)
+        rows = ranked_shocks.selection.count(run) * (steps + 1)
         run.expect(f"A sweep of {rows:,} points", {"curves": (2 * rows, 8)}, "Use fewer --steps or groups.")
-        result = run.over_dates(partial(_sweep_date, blows, np.linspace(0, 1, steps + 1)))
-        return run.finish(result, **blows.describe(), steps=steps)
+        result = run.over_dates(partial(_sweep_date, ranked_shocks, np.linspace(0, 1, steps + 1)))
+        return run.finish(result, **ranked_shocks.describe(), steps=steps)
 
 
-def _sweep_date(blows: Blows, grid: Floats, network: Network, workers: Workers) -> SweepResult:
-    network, groups = blows.on(network)
+def _sweep_date(ranked_shocks: RankedShocks, grid: Floats, network: Network, workers: Workers) -> SweepResult:
+    network, groups = ranked_shocks.on(network)
     exact = _exact(network, groups, workers)
     result = SweepResult(
         curves=_curves_table(network, groups, exact, grid, workers),

@@ -13,8 +13,8 @@ from knockon.engine.shape import centrality
 from knockon.files.load import Data
 from knockon.models.lending import Lending, id_order
 from knockon.results.measures.averages import averages, group_columns, identities
-from knockon.results.picture import MOST_AGENTS, Picture, sketch
-from knockon.results.result import Result
+from knockon.results.measures.pictures import MOST_AGENTS, sketch
+from knockon.results.result import Picture, Result
 from knockon.running.dates import Dated, stack
 from knockon.running.run import start
 from knockon.running.steps import Need, Step

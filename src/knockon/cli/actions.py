@@ -67,7 +67,7 @@ def analyse(command: str, options: Flags) -> None:
 
     from knockon.engine.core.kernel import warm_up
     from knockon.files.writing.tables import check_excel_length
-    from knockon.report import front, terminal
+    from knockon.report import outputs, terminal
 
     report = output.out is not None and not output.no_report
     if output.format == "xlsx":
@@ -75,7 +75,7 @@ def analyse(command: str, options: Flags) -> None:
     about_the_folder: list[str] = []  # told last, where a long summary cannot bury it
     with ExitStack() as stack:
         if output.out is not None:
-            stack.enter_context(front.destination(command, output.out, output.format, report, output.figures))
+            stack.enter_context(outputs.destination(command, output.out, output.format, report, output.figures))
         warm_up()
         if loading is not None:
             options["system"] = wait_for(loading)
@@ -96,9 +96,9 @@ def analyse(command: str, options: Flags) -> None:
     _tell("Warning", result.warnings, None if command == "check" else 2 * _MOST_REMARKS)
     _tell("Warning", about_the_folder, None)
     if output.out is not None:
-        page = output.out / front.REPORT
+        page = output.out / outputs.REPORT
         opening = f" Open {page} in a browser." if report and page.exists() else ""
-        if command in front.WITH_A_BRIEF and report and (brief := output.out / front.BRIEF).exists():
+        if command in outputs.WITH_A_BRIEF and report and (brief := output.out / outputs.BRIEF).exists():
             opening += f" The two-page brief is {brief}."
         tell(f"Saved in {output.out}.{opening}")
 

@@ -10,7 +10,7 @@ import polars as pl
 from knockon.engine.core.kernel import Floats
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
-from knockon.models.sized import Shock, sized
+from knockon.models.who_and_size import Shock, read_sizes
 from knockon.support.errors import OptionError
 from knockon.support.options import Amounts, Pairs
 from knockon.support.validation import read_number
@@ -32,7 +32,7 @@ class Amendments(NamedTuple):
 
     @staticmethod
     def parse(add_capital: Amounts | None, exposure: Pairs | None, agents: pl.DataFrame) -> "Amendments":
-        capital = sized(add_capital, "add_capital")
+        capital = read_sizes(add_capital, "add_capital")
         require_matches(agents, [each.who for each in capital], "--add-capital")
         if isinstance(exposure, Mapping):
             exposure = [f"{':'.join(as_list(pair))}:{amount}" for pair, amount in exposure.items()]

@@ -9,7 +9,7 @@ import polars as pl
 from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.models.choices import kind_of, named_column
 from knockon.models.model import Model
-from knockon.models.named import number_or_column
+from knockon.models.optional_columns import number_or_column
 from knockon.support.errors import OptionError
 from knockon.support.validation import read_number
 from knockon.support.wording import Remarks, counted, listed, quoted

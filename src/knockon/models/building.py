@@ -19,8 +19,8 @@ from knockon.models.model import Model
 from knockon.models.network import ColumnsUsed, Network, as_losses, layer_codes
 from knockon.models.portfolios import holders_in
 from knockon.models.recovery import at_stake
-from knockon.models.sized import Shock
 from knockon.models.unbuffered import Unbuffered
+from knockon.models.who_and_size import Shock
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.snapshot import Snapshot

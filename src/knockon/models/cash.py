@@ -6,7 +6,7 @@ import polars as pl
 from knockon.engine.core.kernel import Floats, Rows, floats
 from knockon.engine.one.funding import Funding
 from knockon.models.model import Model
-from knockon.models.named import amounts_in, own_column, shares_in
+from knockon.models.optional_columns import amounts_in, own_column, shares_in
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, counted, listed
 from knockon.system.snapshot import Snapshot

@@ -9,8 +9,8 @@ from knockon.engine.chance.defaults import Chances
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.core.outcomes import Rule
 from knockon.models.choices import kind_of
-from knockon.models.named import own_column, shares_in
 from knockon.models.network import Network
+from knockon.models.optional_columns import own_column, shares_in
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import counted, did_you_mean, quoted
 from knockon.system.cells import numbers, with_blanks

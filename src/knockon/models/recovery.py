@@ -7,7 +7,7 @@ import numpy as np
 
 from knockon.engine.core.kernel import Floats
 from knockon.models.model import Model
-from knockon.models.named import amounts_in, own_column, shares_in
+from knockon.models.optional_columns import amounts_in, own_column, shares_in
 from knockon.support.errors import OptionError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.system.schema import header_key, without_unit

@@ -18,7 +18,7 @@ from knockon.models.balances import column_values, named_agents
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Earlier, Network
 from knockon.models.portfolios import assets_in, require_tables
-from knockon.models.sized import SIZED, Shock, sized
+from knockon.models.who_and_size import SIZE_FORMS, Shock, read_sizes
 from knockon.support.errors import DataError, OptionError
 from knockon.support.options import Amounts, File, Prices, Sized, Who
 from knockon.support.untyped import Sparse
@@ -85,7 +85,7 @@ class Shocks:
     @staticmethod
     def parse(given: Given, remarks: Remarks) -> "Shocks":
         flags = [Shock("default", who.strip(), 1.0) for who in as_list(given.default)]
-        flags += [each for option in SIZED for each in sized(getattr(given, option), option)]
+        flags += [each for option in SIZE_FORMS for each in read_sizes(getattr(given, option), option)]
         if given.scenarios is None:
             if not flags:
                 raise OptionError(
@@ -116,7 +116,7 @@ class Shocks:
         return {**self._as_options(""), "scenarios": None if self.table is None else source}
 
     def _as_options(self, form: str) -> dict[str, list[str]]:
-        options: dict[str, list[str]] = {option: [] for option in ("default", *SIZED)}
+        options: dict[str, list[str]] = {option: [] for option in ("default", *SIZE_FORMS)}
         for option, who, size in self.flags:
             options[option].append(who if option == "default" else f"{who}:{size:{'' if option in _SIGNS else form}}")
         return options

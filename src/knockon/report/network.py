@@ -6,7 +6,7 @@ import polars as pl
 from knockon.engine.core.kernel import Floats
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Figure
-from knockon.results.picture import Picture
+from knockon.results.result import Picture
 from knockon.support.untyped import Row
 
 _LABELLED, _FEW_LINKS = 8, 60

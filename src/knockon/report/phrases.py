@@ -85,15 +85,19 @@ def agents_of(layers: Sequence[str]) -> str:
     return layers[0] if list(layers) in ([BANK], [FIRM]) else "agent"
 
 
-def blow(result: Result) -> str:
+def kind_of_shock(result: Result) -> str:
     """What a ranking does to each agent or group in turn."""
     level = result.options.get("level", 1)
     return "default" if level == 1 else f"loss of {100 * level:g}%"
 
 
-def blow_to(result: Result, who: str) -> str:
+def shock_to(result: Result, who: str) -> str:
     """To open a sentence."""
-    return f"The default of {who}" if blow(result) == "default" else f"A {blow(result)} of the buffer of {who}"
+    return (
+        f"The default of {who}"
+        if kind_of_shock(result) == "default"
+        else f"A {kind_of_shock(result)} of the buffer of {who}"
+    )
 
 
 def buffers_in_words(result: Result) -> str:

@@ -5,12 +5,11 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, NotRequired, Self, TypeAlias, TypedDict
 
 import polars as pl
 
 from knockon.engine.core.kernel import Ints
-from knockon.results.picture import Picture
 from knockon.support.options import Format
 from knockon.support.untyped import Json, PandasFrame
 from knockon.system.contents import Input, Maker, QueryRun
@@ -18,6 +17,25 @@ from knockon.system.table import to_pandas
 
 if TYPE_CHECKING:
     import altair as alt
+
+
+class Picture(TypedDict):
+    """The part of a network that a report draws, as `run.json` stores it. Lists run over the agents shown."""
+
+    date: str
+    of: int  # agents in the whole network
+    id: list[str]
+    label: list[str]
+    layer: list[str]
+    weight: list[float]
+    links: list[list[float]]  # source, target and strength
+    reach: NotRequired[list[list[float]]]  # the same, for the stress that a default adds through the whole network
+    points: NotRequired[list[list[float]]]  # where each goes, if not by a spring layout
+    part: NotRequired[list[str]]  # what colours each, if not its layer
+    parts: NotRequired[list[str]]
+    sized_by: NotRequired[str]
+    of_what: NotRequired[str]
+
 
 Drawn: TypeAlias = Picture | Callable[[], Picture] | None  # a picture that is costly is drawn only when asked for
 
@@ -114,9 +132,8 @@ class Result(Start):
     @property
     def findings(self) -> list[str]:
         """What the result says at its last date, in plain sentences."""
-        from knockon.report import front  # showing and saving are the only calls back down the layers
 
-        return front.findings(self)
+        return outputs.findings(self)
 
     def to_pandas(self) -> dict[str, PandasFrame]:
         """Each table as a pandas frame, by name."""
@@ -130,9 +147,9 @@ class Result(Start):
 
     def plot(self, name: str | None = None) -> "alt.TopLevelMixin":
         """The main chart, or another of the report's charts by name."""
-        from knockon.report import front
+        from knockon.report import outputs
 
-        return front.plot(self, name)
+        return outputs.plot(self, name)
 
     def save(
         self,
@@ -143,9 +160,9 @@ class Result(Start):
         figures: Literal["svg", "png", "pdf"] | None = None,
     ) -> None:
         """Write the tables, `run.json` and `report.html`, and with `figures` each chart as a file."""
-        from knockon.report import front
+        from knockon.report import outputs
 
-        front.save(self, folder, format, report, figures)
+        outputs.save(self, folder, format, report, figures)
 
     if TYPE_CHECKING:  # which tables a reopened result has depends on the analysis and its options
 

@@ -8,7 +8,7 @@ from knockon.models.network import Network
 from knockon.system.snapshot import Snapshot
 
 
-class Shelf:
+class NetworkCache:
     def __init__(self, snapshot: Snapshot, model: Model) -> None:
         self._snapshot, self._model = snapshot, model
         self._network: Network | None = None

@@ -18,16 +18,16 @@ from knockon.models.building import build_network, ready_network
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
-from knockon.models.named import checked_unit
 from knockon.models.network import ColumnsUsed, Network, ordered_layers
+from knockon.models.optional_columns import checked_unit
 from knockon.models.portfolios import assets_in, impact_of, require_tables
 from knockon.models.recovery import point_to_columns
 from knockon.models.shocks import Given, Shocks
-from knockon.models.sized import Shock
+from knockon.models.who_and_size import Shock
 from knockon.results.measures.before_any_shock import start_of
 from knockon.results.result import Population, Record, Result, Start, Subjects, Tables
 from knockon.running.dates import Dated, stack, tell_unmatched
-from knockon.running.network_cache import Shelf
+from knockon.running.network_cache import NetworkCache
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_fire_sales, refuse_others, resolve_model
 from knockon.support.errors import DataError, OptionError
 from knockon.support.memory import require_memory
@@ -61,7 +61,7 @@ class Run:
     check_length: Callable[[str, int], None] | None
     inputs: list[Input]
     unit: str | None
-    shelf: Shelf | None
+    cache: NetworkCache | None
     columns: dict[str, ColumnsUsed] = field(default_factory=dict)
     seed: int | None = None
     populations: list[Population] = field(default_factory=list)  # for anonymising
@@ -162,8 +162,8 @@ class Run:
         build: _Builder = partial(ready_network, capital=self.capital)
         if "recovery" not in self.takes:  # so nothing spreads, and there is no baseline
             build = build_network
-        elif self.shelf is not None and len(snapshots) == 1:  # several may go to a cluster, and a shelf must stay here
-            build = self.shelf.network
+        elif self.cache is not None and len(snapshots) == 1:  # several may go to a cluster, and a cache must stay here
+            build = self.cache.network
         return self.at_each_snapshot(partial(_on_network, build, analyse, self.model, self.layers), snapshots)
 
     def check_model(self) -> None:
@@ -283,5 +283,5 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
             point_to_columns(snapshots[-1], model, remarks)
         if len(snapshots) > 1:
             workers.advise("take one --date")
-        shelf = cast(Shelf | None, options.get("_shelf"))
-        yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit, shelf)
+        cache = cast(NetworkCache | None, options.get("_cache"))
+        yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit, cache)

@@ -8,7 +8,7 @@ from functools import cached_property
 import polars as pl
 
 from knockon.models.choices import is_differential, takes_fire_sales
-from knockon.models.named import own_column
+from knockon.models.optional_columns import own_column
 from knockon.results.measures.hardest_default import hardest, with_shares
 from knockon.results.result import Result
 from knockon.running.options import MODEL_OPTIONS

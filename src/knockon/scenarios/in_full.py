@@ -20,8 +20,8 @@ from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
 from knockon.models.shocks import Applied, Shocks
 from knockon.results.measures.averages import identities
-from knockon.results.measures.caveats import surprises
-from knockon.results.measures.ratios import Blow, Capital, Losses, later_columns_last
+from knockon.results.measures.caveats import caveats
+from knockon.results.measures.ratios import Capital, FollowedScenario, Losses, later_columns_last
 from knockon.results.measures.summaries import STILL_FALLING, money_last, risk_columns, scenarios_table
 from knockon.results.measures.weak_banks import WeakBanks
 from knockon.running.run import Run
@@ -52,7 +52,7 @@ class Followed:
         for path in paths:
             if path.status == "diverged":
                 path.added = path.passed = np.full(network.size, np.nan)
-        network.remarks.add(Remarks(surprises(network, paths, applied)))
+        network.remarks.add(Remarks(caveats(network, paths, applied)))
         return Followed(network, names, paths, applied)
 
     def __iter__(self) -> Iterator[tuple[str, Path]]:
@@ -85,7 +85,9 @@ class Followed:
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
         network, tables = self.network, []
         rows = slice(None) if only is None else only
-        for (name, path, direct, loans, assumed), gross in zip(self._blows(), self.gross_losses(only), strict=True):
+        for (name, path, direct, loans, assumed), gross in zip(
+            self._each_scenario(), self.gross_losses(only), strict=True
+        ):
             losses = Losses(direct[rows], sum(loans.values(), np.zeros(network.size))[rows], gross)
             table = _agents_table(network, name, path, rows).hstack(self._capital.columns(rows, losses))
             table = table.with_columns(standing_columns(network, rows, assumed[rows]))
@@ -106,9 +108,9 @@ class Followed:
         self, only: Ints | None = None, scenario: str | None = None, others: bool = False
     ) -> pl.DataFrame | None:
         chosen = (
-            blow._replace(apart=blow.apart & others)
-            for blow in self._blows()
-            if blow.path.status != "diverged" and scenario in (None, blow.name)
+            followed._replace(apart=followed.apart & others)
+            for followed in self._each_scenario()
+            if followed.path.status != "diverged" and scenario in (None, followed.name)
         )
         return self._capital.waterfall(chosen, slice(None) if only is None else only)
 
@@ -143,13 +145,13 @@ class Followed:
         }
         return {layer: Rows.of(passed @ loans_at_stake(network, own)) for layer, own in debtors.items()}
 
-    def _blows(self) -> Iterator[Blow]:
+    def _each_scenario(self) -> Iterator[FollowedScenario]:
         """Those that are assumed to default are apart."""
         network, direct, assumed = self.network, Rows.of(self.applied.direct), Rows.of(self.applied.assumed)
         for row, (name, path) in enumerate(self):
             loans = {layer: shock_vector(each, row, network.size) for layer, each in self._loan_losses.items()}
             own = network.buffer * shock_vector(direct, row, network.size)
-            yield Blow(name, path, own, loans, shock_vector(assumed, row, network.size) > 0)
+            yield FollowedScenario(name, path, own, loans, shock_vector(assumed, row, network.size) > 0)
 
     def rounds(self) -> pl.DataFrame:
         return pl.concat(_rounds_table(self.network, name, path) for name, path in self).fill_nan(None)

@@ -52,7 +52,7 @@ class Selection(NamedTuple):
         return total if self.by else max(total, 1)
 
 
-class Blows(NamedTuple):
+class RankedShocks(NamedTuple):
     """What a ranking's scenarios are."""
 
     selection: Selection
@@ -60,9 +60,9 @@ class Blows(NamedTuple):
     prices: Shocks | None
 
     @staticmethod
-    def of(run: Run, by: str | None, only: Who | None, level: float, price_shock: Prices | None) -> "Blows":
+    def of(run: Run, by: str | None, only: Who | None, level: float, price_shock: Prices | None) -> "RankedShocks":
         require_part(level, "--level")
-        return Blows(Selection.of(run, by, only), level, run.prices(price_shock))
+        return RankedShocks(Selection.of(run, by, only), level, run.prices(price_shock))
 
     def describe(self) -> dict[str, object]:
         prices = [] if self.prices is None else self.prices.describe()["price_shock"]

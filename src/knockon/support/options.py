@@ -50,7 +50,7 @@ class RunOptions(TypedDict, total=False):
     scheduler: "Address | None"
     progress: bool
     _check_length: Callable[[str, int], None]  # lets the command line refuse a table too long for Excel in time
-    _shelf: object  # lets a study build its network once
+    _cache: object  # lets a study build its network once
 
 
 class DateOptions(RunOptions, total=False):

@@ -9,7 +9,7 @@ from knockon.report.page import specification
 from knockon.report.parts import labelled
 from knockon.report.ratios import fall_rows, falls_chart
 from knockon.support.untyped import Json, Row
-from knockon.whatif.diagram import Spread
+from knockon.whatif.diagram import Diagram
 
 _FOR_NAMES = "min(135, width / 4)"  # pixels on each side
 
@@ -33,20 +33,20 @@ def _ratios(rows: pl.DataFrame) -> Chart:
     return falls_chart(rows, "Capital ratio") + unseen
 
 
-def network_rows(spread: Spread) -> list[Row]:
+def network_rows(diagram: Diagram) -> list[Row]:
     """The agents, with banks on a ring and others down its middle; and then the links."""
-    is_bank, points = spread.agents["is_bank"].to_numpy(), np.zeros((spread.agents.height, 2))
+    is_bank, points = diagram.agents["is_bank"].to_numpy(), np.zeros((diagram.agents.height, 2))
     banks, others = np.count_nonzero(is_bank), np.count_nonzero(~is_bank)
     # Down the right side and up the left, at even heights, so that each name has a line of its own.
     turn = (2 * np.arange(banks) + 1) / (banks + banks % 2 or 1)
     height = 1 - 2 * np.minimum(turn, 2 - turn)
     points[is_bank] = np.column_stack([np.where(turn < 1, 1, -1) * np.sqrt(1 - 0.8 * height**2), height])
     points[~is_bank, 1] = 0.9 - 1.8 * (np.arange(others) + 0.5) / max(others, 1)
-    nodes = labelled(spread.agents, "id").select("label", "is_bank", "weight", "stress", "defaulted", key="id")
+    nodes = labelled(diagram.agents, "id").select("label", "is_bank", "weight", "stress", "defaulted", key="id")
     rows = charts.drawable_frame(nodes.hstack(pl.DataFrame(points.round(3), ["x", "y"]))).to_dicts()
-    for row, id in zip(rows, spread.agents["id"], strict=True):
+    for row, id in zip(rows, diagram.agents["id"], strict=True):
         row["key"] = id
-    ends = [(*points[source].round(3), *points[target].round(3), share) for source, target, share in spread.links]
+    ends = [(*points[source].round(3), *points[target].round(3), share) for source, target, share in diagram.links]
     return rows + [dict(zip(("x", "y", "x2", "y2", "strength"), map(float, link), strict=True)) for link in ends]
 
 

@@ -63,7 +63,7 @@ class _End(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Desk:
+class LiveNetwork:
     contents: Contents
     network: Network
     unit: str | None
@@ -71,7 +71,7 @@ class Desk:
     start: Start
 
     @staticmethod
-    def of(system: Data, options: SaleOptions, add_capital: Amounts | None, exposure: Pairs | None) -> "Desk":
+    def of(system: Data, options: SaleOptions, add_capital: Amounts | None, exposure: Pairs | None) -> "LiveNetwork":
         """At the last of the dates that the options choose."""
         with start(system, options, SaleOptions) as run:
             run.check_model()
@@ -80,10 +80,12 @@ class Desk:
             run.amend(add_capital, exposure)
             network = run.network(run.snapshots[-1])
             tell_unmatched([Dated(network.date, None, run.remarks, unmatched=network.unmatched)], run.remarks)
-            desk = Desk(run.contents, network, run.unit, run.remarks.warnings, run.starts.get(network.date, Start()))
-            _ = desk.solvers, desk.among, desk.known, desk.capital, desk.counts_funding, desk.loans
+            live = LiveNetwork(
+                run.contents, network, run.unit, run.remarks.warnings, run.starts.get(network.date, Start())
+            )
+            _ = live.solvers, live.among, live.known, live.capital, live.counts_funding, live.loans
             run.remarks.add(network.remarks)
-            return desk
+            return live
 
     @property
     def is_unstable(self) -> bool:

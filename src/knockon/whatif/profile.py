@@ -15,7 +15,7 @@ from knockon.support.workers import Workers
 from knockon.whatif import one_agent
 from knockon.whatif.one_agent import Listed
 from knockon.whatif.question import Question, as_who
-from knockon.whatif.scenario import named
+from knockon.whatif.scenario import listed_agents
 from knockon.whatif.session import Session
 
 _FOUND, _CHAINS = 12, 4
@@ -24,17 +24,17 @@ _FOUND, _CHAINS = 12, 4
 def search(session: Session, question: Question, workers: Workers) -> Json:
     found, count = session.directory(question).find(question.text, _FOUND)
     note = f"The first {found.height} of {count:,}." if count > found.height else "" if count else "Nobody matches."
-    return {"rows": named(found), "note": note}
+    return {"rows": listed_agents(found), "note": note}
 
 
 def agent(session: Session, question: Question, workers: Workers) -> Json:
-    desk = session.desk(question, workers)
-    if (weak := desk.start.no_buffer) is not None and not (desk.network.agents["id"] == question.id).any():
+    live = session.live_network(question, workers)
+    if (weak := live.start.no_buffer) is not None and not (live.network.agents["id"] == question.id).any():
         for left_out in labelled(weak, "id").filter(id=question.id).rows(named=True):
-            return _left_out(left_out, desk.unit)
-    network, row = desk.network, one_agent.find_agent(desk.network, question.id)
+            return _left_out(left_out, live.unit)
+    network, row = live.network, one_agent.find_agent(live.network, question.id)
     cells = network.agents.row(row, named=True)
-    ratio = desk.capital.levels.capital[row] / desk.capital.levels.denominator[row]
+    ratio = live.capital.levels.capital[row] / live.capital.levels.denominator[row]
     facts = {
         "Id": cells["id"],
         "Kind": cells["layer"],
@@ -42,12 +42,12 @@ def agent(session: Session, question: Question, workers: Workers) -> Json:
         "Total assets": cells.get("total_assets"),
         "Buffer": float(network.buffer[row]),
         "Capital ratio": None if np.isnan(ratio) else as_ratio(ratio),
-        "Amounts in": desk.unit,
+        "Amounts in": live.unit,
     }
     sides = {}
     for side, as_creditor in (("debtors", True), ("creditors", False)):
         listed = one_agent.counterparties(network, row, as_creditor)
-        rows = named(
+        rows = listed_agents(
             listed.rows, amount=list(map(number, listed.rows["amount"])), exact=list(map(repr, listed.rows["amount"]))
         )
         note = (
@@ -88,7 +88,7 @@ def _first(listed: Listed) -> str:
 
 
 def rank(session: Session, question: Question, workers: Workers) -> Json:
-    network = session.desk(question, workers).network
+    network = session.live_network(question, workers).network
     row = one_agent.find_agent(network, question.id)
     place = one_agent.place_of(network, session.risks(question, workers), row)
     if place.risk == 0:
@@ -107,15 +107,15 @@ def rank(session: Session, question: Question, workers: Workers) -> Json:
 def _harms(listed: Listed) -> list[Json]:
     rows = listed.rows
     shares = [percent(share) + (", fails" if failed else "") for share, failed in rows.select("share", "failed").rows()]
-    return named(rows, amount=list(map(number, rows["loss"])), share=shares)
+    return listed_agents(rows, amount=list(map(number, rows["loss"])), share=shares)
 
 
 def victims(session: Session, question: Question, workers: Workers) -> Json:
     """With the chains to `target`, or else to the first."""
-    desk = session.desk(question, workers)
-    one_agent.find_agent(desk.network, question.id)
-    followed = desk.path(Given(default=[as_who(question.id)]), workers, listing=False)
-    listed, model = one_agent.victims(followed), desk.network.model
+    live = session.live_network(question, workers)
+    one_agent.find_agent(live.network, question.id)
+    followed = live.path(Given(default=[as_who(question.id)]), workers, listing=False)
+    listed, model = one_agent.victims(followed), live.network.model
     if not listed.found:
         return {"rows": [], "note": "Its default would cost nobody else anything.", "chains": [], "to": ""}
     note = f"Its default would take {number(listed.total)} from the buffers of {counted(listed.found, 'other')}."
@@ -126,7 +126,7 @@ def victims(session: Session, question: Question, workers: Workers) -> Json:
         return reply | {"to": "Chains are traced for the differential models, run to the limit and with no fire sales."}
     workers.stop_if_cancelled()
     target = question.target or listed.rows["id"][0]
-    label = desk.network.labels(np.array([one_agent.find_agent(desk.network, target)]))[0]
+    label = live.network.labels(np.array([one_agent.find_agent(live.network, target)]))[0]
     chains = [
         (percent(chain["share"][0]), chain["source_label"][0], chain.select("channel", "target_label").rows())
         for chain in chains_table(followed.network, target, followed.names, followed.paths).partition_by("chain")[
@@ -142,7 +142,7 @@ def victims(session: Session, question: Question, workers: Workers) -> Json:
 
 
 def threats(session: Session, question: Question, workers: Workers) -> Json:
-    network = session.desk(question, workers).network
+    network = session.live_network(question, workers).network
     listed = one_agent.threats(network, one_agent.find_agent(network, question.id), workers)
     note = "The single defaults that would cost it most, with any loss past its buffer."
     return {"rows": _harms(listed), "note": note if listed.found else "No single default would cost it anything."}

@@ -19,9 +19,9 @@ from knockon.results.measures.what_if import what_if_table
 from knockon.support.errors import DataError
 from knockon.support.untyped import Json, Row
 from knockon.support.workers import Workers
-from knockon.whatif.diagram import spread_of
+from knockon.whatif.diagram import diagram_of
 from knockon.whatif.drawing import network_rows, ratio_rows
-from knockon.whatif.live_network import Answer, Desk
+from knockon.whatif.live_network import Answer, LiveNetwork
 from knockon.whatif.question import Question
 from knockon.whatif.session import Session
 
@@ -31,59 +31,59 @@ _UNSTABLE = "This system is unstable: any shock that reaches its unstable part, 
 
 
 def before_any_shock(session: Session, question: Question, workers: Workers) -> Json:
-    return {"alerts": _standing(session.desk(question, workers))}
+    return {"alerts": _standing(session.live_network(question, workers))}
 
 
 def scenario(session: Session, question: Question, workers: Workers) -> Json:
-    desk = session.desk(question, workers)
-    answer = desk.answer(question.given, workers)
-    alerts = _standing(desk)
-    if desk.is_unstable and desk.network.model.rounds is None:
+    live = session.live_network(question, workers)
+    answer = live.answer(question.given, workers)
+    alerts = _standing(live)
+    if live.is_unstable and live.network.model.rounds is None:
         alerts.append(_UNSTABLE)
     if not answer.is_limit:
         alerts.append("More loss is still to come: these figures are not the limit.")
     lost = answer.agents.select(pl.col("direct_loss") + pl.col("gross_loss")).to_series().to_numpy()
-    alerts += past_all_assets(desk.network, desk.watched, lost)
-    notes = [_FUNDING] if desk.counts_funding else []
-    if column := desk.network.model.recovery_from or desk.network.model.lgd_from:
+    alerts += past_all_assets(live.network, live.watched, lost)
+    notes = [_FUNDING] if live.counts_funding else []
+    if column := live.network.model.recovery_from or live.network.model.lgd_from:
         notes.append(f"That recovery holds only where the column {column} is blank.")
     return {
-        **_outcome(desk, answer),
+        **_outcome(live, answer),
         "note": " ".join(notes),
-        "what_if": _beside_the_data(session, question, desk, answer, workers),
+        "what_if": _beside_the_data(session, question, live, answer, workers),
         "alerts": alerts,
-        "warnings": desk.warnings,
-        "whose": plural(desk.main_layer),
-        "ratios": ratio_rows(_lowest(desk, answer)),
-        "network": network_rows(spread_of(desk, answer)),
+        "warnings": live.warnings,
+        "whose": plural(live.main_layer),
+        "ratios": ratio_rows(_lowest(live, answer)),
+        "network": network_rows(diagram_of(live, answer)),
         "command": session.command(question),
     }
 
 
-def _beside_the_data(session: Session, question: Question, desk: Desk, answer: Answer, workers: Workers) -> str:
+def _beside_the_data(session: Session, question: Question, live: LiveNetwork, answer: Answer, workers: Workers) -> str:
     if not question.capital and not question.exposures:
         return ""
     try:
-        as_it_is = session.desk(question.model_copy(update={"capital": (), "exposures": ()}), workers)
+        as_it_is = session.live_network(question.model_copy(update={"capital": (), "exposures": ()}), workers)
         without = as_it_is.ending(as_it_is.answer(question.given, workers, must_match=False))
     except DataError as error:
         return f"The case without the what-if cannot be shown. {error}"
-    return comparison(what_if_table(without, desk.ending(answer)), desk.main_layer, desk.unit, only_this_layer=True)
+    return comparison(what_if_table(without, live.ending(answer)), live.main_layer, live.unit, only_this_layer=True)
 
 
-def _standing(desk: Desk) -> list[str]:
-    if desk.start.no_buffer is None:
+def _standing(live: LiveNetwork) -> list[str]:
+    if live.start.no_buffer is None:
         return []
-    options = {"unit": desk.unit, "insolvent": desk.network.model.insolvent}
-    return Standing(desk.start.no_buffer, desk.start.baseline, options).alerts()
+    options = {"unit": live.unit, "insolvent": live.network.model.insolvent}
+    return Standing(live.start.no_buffer, live.start.baseline, options).alerts()
 
 
-def _outcome(desk: Desk, answer: Answer) -> Json:
-    banks = answer.agents.filter(layer=desk.main_layer)
+def _outcome(live: LiveNetwork, answer: Answer) -> Json:
+    banks = answer.agents.filter(layer=live.main_layer)
     fallen = banks.filter("defaulted", ~STARTS_IN_DEFAULT)
     return {
-        "figures": _figures(desk, answer, banks, fallen.height),
-        "failures": named(fallen.sort(-pl.col("gross_loss"), "id").head(_FAILURES_LISTED)),
+        "figures": _figures(live, answer, banks, fallen.height),
+        "failures": listed_agents(fallen.sort(-pl.col("gross_loss"), "id").head(_FAILURES_LISTED)),
         "failed": fallen.height,
     }
 
@@ -94,18 +94,18 @@ def _with_weak(answer: Answer) -> pl.DataFrame:
     return agents if answer.weak_banks is None else pl.concat([agents, answer.weak_banks], how="diagonal")
 
 
-def _lowest(desk: Desk, answer: Answer) -> pl.DataFrame:
+def _lowest(live: LiveNetwork, answer: Answer) -> pl.DataFrame:
     """The banks that end lowest against their minimum."""
     after = pl.col("ratio_after")
     rated = (
         _with_weak(answer)
-        .filter(layer=desk.main_layer)
+        .filter(layer=live.main_layer)
         .select("id", pl.selectors.matches("^name$|ratio"), gap=pl.col("minimum_ratio") - after, ratio_at_end=after)
     )
     return rated.drop_nulls("gap").sort(-pl.col("gap"), "id").head(_LOWEST)
 
 
-def named(agents: pl.DataFrame, **texts: pl.Series | list[str]) -> list[Row]:
+def listed_agents(agents: pl.DataFrame, **texts: pl.Series | list[str]) -> list[Row]:
     return (
         labelled(agents, "id")
         .select("id", "label", "layer", **{key: pl.Series(each, dtype=pl.String) for key, each in texts.items()})
@@ -113,15 +113,15 @@ def named(agents: pl.DataFrame, **texts: pl.Series | list[str]) -> list[Row]:
     )
 
 
-def _figures(desk: Desk, answer: Answer, banks: pl.DataFrame, fallen: int) -> list[tuple[str, str]]:
-    whose, unit = plural(desk.main_layer), f", {desk.unit}" if desk.unit else ""
+def _figures(live: LiveNetwork, answer: Answer, banks: pl.DataFrame, fallen: int) -> list[tuple[str, str]]:
+    whose, unit = plural(live.main_layer), f", {live.unit}" if live.unit else ""
     figures = []
     others, everyone = (
-        [] if table is None else table.filter(layer=desk.main_layer).rows(named=True)
+        [] if table is None else table.filter(layer=live.main_layer).rows(named=True)
         for table in (answer.other_ratios, answer.ratios)
     )
     if others:
-        whose, banks = f"the other {agents_of([desk.main_layer])}s", banks.filter(~ASSUMED)
+        whose, banks = f"the other {agents_of([live.main_layer])}s", banks.filter(~ASSUMED)
     for row in others or everyone:
         figures += [
             (f"Capital ratio of {whose} ({ratio_in_words(row)})", as_ratio(row["ratio_before"])),
@@ -130,7 +130,7 @@ def _figures(desk: Desk, answer: Answer, banks: pl.DataFrame, fallen: int) -> li
             ("At or below their minimum", number(sum(row[key] for key in row if key.startswith("breaches_")))),
             (f"Capital missing{unit}", number(row["shortfall"])),
         ]
-    losses = zip(desk.network.layers, answer.losses.tolist(), strict=True)
+    losses = zip(live.network.layers, answer.losses.tolist(), strict=True)
     return [
         *figures,
         ("In default at once", number(answer.direct_defaults)),
@@ -145,15 +145,15 @@ def _figures(desk: Desk, answer: Answer, banks: pl.DataFrame, fallen: int) -> li
 
 def rounds(session: Session, question: Question, workers: Workers) -> Json:
     """The scenario after each. The charts keep the agents of its end, in their places."""
-    desk = session.desk(question, workers)
-    end = desk.answer(question.given, workers)
-    places, lowest, listed = spread_of(desk, end).watched, _lowest(desk, end), []
-    for count, answer in desk.rounds(question.given, workers):
+    live = session.live_network(question, workers)
+    end = live.answer(question.given, workers)
+    places, lowest, listed = diagram_of(live, end).watched, _lowest(live, end), []
+    for count, answer in live.rounds(question.given, workers):
         drawn = answer.agents.select("stress", "defaulted")[np.maximum(places, 0)]
         so_far = _with_weak(answer).select("id", "ratio_scenario", "ratio_after").drop_nulls()
         listed.append(
             {
-                **_outcome(desk, answer),
+                **_outcome(live, answer),
                 "text": f"After round {count:,}." if count else "The scenario alone.",
                 "ratios": ratio_rows(lowest.update(so_far, on="id")),
                 "stress": np.where(places < 0, 1.0, drawn["stress"].round(4)).tolist(),

@@ -55,7 +55,8 @@ def serving(system: Data, port: int | None, options: SaleOptions) -> Iterator[tu
     from knockon.whatif.web import build_app
 
     with _listening(port) as listener, closing(Session(system, options)) as session:
-        session.desk(Question(), Workers())  # so that a fault in the data is told here, and the first answer is quick
+        # So that a fault in the data is told here, and the first answer is quick.
+        session.live_network(Question(), Workers())
         session.directory(Question())
         host, token = f"{_LOOPBACK}:{listener.getsockname()[1]}", secrets.token_urlsafe(24)
         settings = uvicorn.Config(

@@ -20,7 +20,7 @@ from knockon.support.untyped import Json
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
 from knockon.system.directory import Directory
-from knockon.whatif.live_network import Desk
+from knockon.whatif.live_network import LiveNetwork
 from knockon.whatif.one_agent import every_risk
 from knockon.whatif.question import Question, command
 
@@ -30,7 +30,7 @@ _OF_THE_MACHINE = ("threads", "progress")
 
 @dataclass
 class _Kept:
-    desk: Desk
+    live: LiveNetwork
     ranking: Workers
     risks: Future[Floats] | None = None
 
@@ -85,14 +85,14 @@ class Session:
                 self._directories = {date: Directory(self.snapshots[date].agents)}
             return self._directories[date]
 
-    def desk(self, question: Question, workers: Workers) -> Desk:
-        return self._keep(question, workers).desk
+    def live_network(self, question: Question, workers: Workers) -> LiveNetwork:
+        return self._keep(question, workers).live
 
     def risks(self, question: Question, workers: Workers) -> Floats:
         """The ranking belongs to its network, and goes on when a request for it is cancelled."""
         kept = self._keep(question, workers)
         with self._keeping:
-            kept.risks = kept.risks or aside(every_risk, kept.desk.network, kept.ranking)
+            kept.risks = kept.risks or aside(every_risk, kept.live.network, kept.ranking)
         while True:
             workers.stop_if_cancelled()
             try:
@@ -110,8 +110,8 @@ class Session:
             with self._building:  # one at a time, and none for a request that was cancelled while it waited
                 workers.stop_if_cancelled()
                 if (kept := self._kept.get(key)) is None:
-                    desk = Desk.of(self.system, cast(SaleOptions, options), **amendments)
-                    kept = self._kept[key] = _Kept(desk, Workers(self.threads))
+                    live = LiveNetwork.of(self.system, cast(SaleOptions, options), **amendments)
+                    kept = self._kept[key] = _Kept(live, Workers(self.threads))
         with self._keeping:
             self._kept[key] = self._kept.pop(key, kept)
             for oldest in list(self._kept)[:-_KEPT]:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Unpack
 import numpy as np
 import polars as pl
 
-from knockon.analyses.capital.recapitalisation import Effect, Rescue, by_size
+from knockon.analyses.capital.recapitalisation import Effect, Recapitalisation, by_size
 from knockon.engine.core.kernel import Floats
 from knockon.engine.decisions.stabilising import Loops
 from knockon.files.load import Data
@@ -112,7 +112,7 @@ def _capital_date(settings: _Settings, shocks: Shocks | None, network: Network, 
         raise OptionError(f"--to {listed(settings.to)} leaves nobody with a buffer to add to. Name other agents.")
     if any(used.value == "buffer" for used in network.columns.values()):
         network.remarks.note("Weights are by the buffers before any injection.")
-    problem = Rescue(network, shocks, receives, workers) if shocks else None
+    problem = Recapitalisation(network, shocks, receives, workers) if shocks else None
     loops = Loops.of(network.dynamics.split, network.buffer, receives)
     if problem is None or settings.stabilise:
         injection = loops.stabilise()
@@ -147,7 +147,7 @@ def _capital_date(settings: _Settings, shocks: Shocks | None, network: Network, 
     )
 
 
-def _frontier(problem: Rescue, chosen: Floats, budget: float | None = None) -> tuple[pl.DataFrame, Floats]:
+def _frontier(problem: Recapitalisation, chosen: Floats, budget: float | None = None) -> tuple[pl.DataFrame, Floats]:
     """Risk against budget, and the chosen injection, unless a smaller budget turned out to do as well."""
     whole, rows, found = budget or chosen.sum(), list[dict[str, float]](), [0 * chosen]
     for share in _FRONTIER if whole else [0.0]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.engine.decisions.allocation import allocate
-from knockon.engine.decisions.condensed import Blow, Condensed
+from knockon.engine.decisions.condensed import Condensed, SplitShock
 from knockon.engine.decisions.injections import Trials
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, refuse_gains
@@ -31,7 +31,7 @@ def by_size(network: Network, receives: Mask) -> Floats:
     return size / size.sum()
 
 
-class Rescue:
+class Recapitalisation:
     """Injections run over all agents. Weights stay as they were, and a loss given as an amount stays the same amount.
 
     Contagion alone would be the wrong thing to minimise: a bank that the shock itself kills adds nothing to it.
@@ -51,10 +51,10 @@ class Rescue:
     def _condense(self, row: int) -> tuple[Condensed, Trials]:
         network, split = self._network, self._network.dynamics.split
         fixed = np.minimum(self._shares[[row]].toarray()[0] + network.dynamics.common, 1.0)
-        blow = Blow.of(split, fixed, self._amounts[[row]].toarray()[0])
-        searched = Condensed.of(split, blow, network.weight, self._searched).tighter(self._workers)
+        shock = SplitShock.of(split, fixed, self._amounts[[row]].toarray()[0])
+        searched = Condensed.of(split, shock, network.weight, self._searched).tighter(self._workers)
         exact = (
-            searched if self._everyone is self._searched else Condensed.of(split, blow, network.weight, self._everyone)
+            searched if self._everyone is self._searched else Condensed.of(split, shock, network.weight, self._everyone)
         )
         return exact, Trials(searched)
 

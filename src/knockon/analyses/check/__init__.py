@@ -12,8 +12,8 @@ from knockon.files.load import Data
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
 from knockon.results.measures.averages import for_all_dates, identities
+from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import summary_table
-from knockon.results.picture import draw_later
 from knockon.results.result import Result
 from knockon.running.dates import Dated, stack
 from knockon.running.options import SaleOptions

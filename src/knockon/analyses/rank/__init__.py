@@ -17,16 +17,16 @@ from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.networks.reconstruct import Balance, Method
 from knockon.results.measures.averages import group_columns, identities, yearly_ranks
-from knockon.results.measures.caveats import surprises
+from knockon.results.measures.caveats import caveats
+from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import summary_table
-from knockon.results.picture import draw_later
 from knockon.results.result import Result
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
 from knockon.scenarios.error_bands import BandsResult, Sample, Sampling, with_bands
 from knockon.scenarios.in_full import channels_table
-from knockon.scenarios.ranking import Blows, Ranked
+from knockon.scenarios.ranking import Ranked, RankedShocks
 from knockon.support.errors import OptionError
 from knockon.support.options import (
     Column,
@@ -89,8 +89,8 @@ def rank(
     if verify is not None:
         require_count(verify, "--verify")
     with start(system, options, SaleOptions) as run:
-        blows = Blows.of(run, by, only, level, price_shock)
-        count, columns = blows.selection.count(run), group_columns(run.agents, receivers, "--receivers")
+        ranked_shocks = RankedShocks.of(run, by, only, level, price_shock)
+        count, columns = ranked_shocks.selection.count(run), group_columns(run.agents, receivers, "--receivers")
         run.workers.advise(
             "take fewer scenarios with --only"
             + ("" if by else " or --by")
@@ -101,7 +101,13 @@ def rank(
                 other = "--receivers" if columns else "--verify"
                 raise OptionError(f"{other} and --samples do not go together. Leave one out.")
             return with_bands(
-                run, sampling, count, partial(_rank_sample, blows), analysis="rank", **blows.describe(), level=level
+                run,
+                sampling,
+                count,
+                partial(_rank_sample, ranked_shocks),
+                analysis="rank",
+                **ranked_shocks.describe(),
+                level=level,
             )
         cells = run.agents.select(list({"layer", *columns})).n_unique() if columns else 0
         run.expect(
@@ -110,20 +116,24 @@ def rank(
             "Take one --date at a time, rank fewer with --only or --by, or use fewer --receivers.",
             sums=cells,
         )
-        result = run.over_dates(partial(_rank_date, blows, columns, verify))
+        result = run.over_dates(partial(_rank_date, ranked_shocks, columns, verify))
         if by and len(run.dates) > 1:
             result = replace(result, yearly=yearly_ranks(result.scenarios, "scenario", [f"risk_{run.layers[0]}"]))
-        return run.finish(result, **blows.describe(), level=level, receivers=", ".join(columns) or None, verify=verify)
+        return run.finish(
+            result, **ranked_shocks.describe(), level=level, receivers=", ".join(columns) or None, verify=verify
+        )
 
 
-def _ranked(blows: Blows, columns: list[str], network: Network, workers: Workers) -> tuple[Ranked, Ints]:
-    network.unmatched.update(unmatched_whos(network.agents, blows.selection.only))
+def _ranked(ranked_shocks: RankedShocks, columns: list[str], network: Network, workers: Workers) -> tuple[Ranked, Ints]:
+    network.unmatched.update(unmatched_whos(network.agents, ranked_shocks.selection.only))
     banks = banks_to_watch(network)
-    return Ranked.of(*blows.on(network), columns, workers, banks), banks
+    return Ranked.of(*ranked_shocks.on(network), columns, workers, banks), banks
 
 
-def _rank_date(blows: Blows, columns: list[str], verify: int | None, network: Network, workers: Workers) -> RankResult:
-    ranked, banks = _ranked(blows, columns, network, workers)
+def _rank_date(
+    ranked_shocks: RankedShocks, columns: list[str], verify: int | None, network: Network, workers: Workers
+) -> RankResult:
+    ranked, banks = _ranked(ranked_shocks, columns, network, workers)
     network = ranked.network
     worst = workers.meanwhile(partial(_channels_of_worst, ranked, workers.one_thread()))
     ranking = ranked.tables(contagion_index(network, ranked.groups, banks, ranked.totals))
@@ -143,12 +153,12 @@ def _rank_date(blows: Blows, columns: list[str], verify: int | None, network: Ne
 
 def _channels_of_worst(ranked: Ranked, workers: Workers) -> tuple[pl.DataFrame, list[str]]:
     worst = ranked.worst_in_full(workers)
-    return channels_table(ranked.network, worst), surprises(ranked.network, [path for _, path in worst])
+    return channels_table(ranked.network, worst), caveats(ranked.network, [path for _, path in worst])
 
 
-def _rank_sample(blows: Blows, network: Network, workers: Workers) -> Sample:
+def _rank_sample(ranked_shocks: RankedShocks, network: Network, workers: Workers) -> Sample:
     """`agents` lists only those that contagion brings to default."""
-    ranked, banks = _ranked(blows, [], network, workers)
+    ranked, banks = _ranked(ranked_shocks, [], network, workers)
     network, groups = ranked.network, ranked.groups
     table = ranked.tables(contagion_index(network, groups, banks, ranked.totals)).scenarios
     if network.size > _MOST_AGENTS_TRACKED:

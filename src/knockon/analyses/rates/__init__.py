@@ -22,8 +22,8 @@ from knockon.models.network import Network
 from knockon.models.shocks import Applied
 from knockon.results.measures.averages import group_columns, identities, over_dates
 from knockon.results.measures.groups import Receivers
+from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import MONEY, summary_table
-from knockon.results.picture import draw_later
 from knockon.results.result import Result
 from knockon.running.options import RECOVERY_OPTIONS, Options, keys_of
 from knockon.running.run import start

@@ -15,9 +15,9 @@ from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks
 from knockon.networks.reconstruct import Balance, Method
 from knockon.results.measures.chains import chains_table
+from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import summary_table, warn_if_unstable
 from knockon.results.measures.what_if import Ending, what_if_table
-from knockon.results.picture import draw_later
 from knockon.results.result import Result
 from knockon.running.options import SaleOptions
 from knockon.running.run import Run, start

@@ -26,19 +26,19 @@ from knockon.support.workers import Workers, spans
 MOST_DENSE = 2000  # agents
 
 
-class Blow(NamedTuple):
+class SplitShock(NamedTuple):
     fixed: Floats  # the shock that is a share of the buffer, whatever its size; at most 1
     scaled: Floats  # the shock that is an amount, which capital dilutes
     stress: Floats  # at the limit, with no capital
 
     @staticmethod
-    def of(split: Split, fixed: Floats, scaled: Floats) -> "Blow":
+    def of(split: Split, fixed: Floats, scaled: Floats) -> "SplitShock":
         start = np.minimum(fixed + scaled, 1.0)
         added = nonlinear_limit(split.graph, start, 0.0) if start.min() < 0 else added_stress(split, start, 1 - start)
-        return Blow(fixed, scaled, start + added)
+        return SplitShock(fixed, scaled, start + added)
 
-    def among(self, agents: Ints) -> "Blow":
-        return Blow._make(values[agents] for values in self)
+    def among(self, agents: Ints) -> "SplitShock":
+        return SplitShock._make(values[agents] for values in self)
 
 
 class Ending(NamedTuple):
@@ -50,7 +50,7 @@ class Ending(NamedTuple):
 class Condensed(NamedTuple):
     matrix: Sparse  # with loops, where stress comes back by way of those folded
     layer: Ints
-    blow: Blow
+    shock: SplitShock
     outside: Floats  # inflow from the shocks to those folded
     weight: Floats
     folded: Floats  # the risk among them, for each unit of stress
@@ -58,10 +58,10 @@ class Condensed(NamedTuple):
     receivers: Ints
 
     @staticmethod
-    def of(split: Split, blow: Blow, weight: Floats, receivers: Ints) -> "Condensed":
+    def of(split: Split, shock: SplitShock, weight: Floats, receivers: Ints) -> "Condensed":
         """With the eliminated leaves folded."""
-        graph, hubs, start = split.graph, len(split.hubs), np.minimum(blow.fixed + blow.scaled, 1.0)
-        gone, safe = split.eliminated & (start >= 1), split.eliminated & (blow.stress < 1 - 10 * TIE)
+        graph, hubs, start = split.graph, len(split.hubs), np.minimum(shock.fixed + shock.scaled, 1.0)
+        gone, safe = split.eliminated & (start >= 1), split.eliminated & (shock.stress < 1 - 10 * TIE)
         gone[receivers] = safe[receivers] = safe[start < 0] = False
         away = gone | safe
         kept = indices(np.concatenate([split.hubs, np.flatnonzero((split.slot < 0) & ~away)]))
@@ -69,22 +69,22 @@ class Condensed(NamedTuple):
         return Condensed(
             matrix=select(graph.hit_by, kept, place).matrix(len(kept)) + padded(split.through(safe), len(kept)),
             layer=graph.layer[kept],
-            blow=blow.among(kept),
+            shock=shock.among(kept),
             outside=np.pad((start * away) @ split.to_hubs.matrix(hubs), beyond_hubs),
             weight=weight[kept],
             folded=np.pad((weight * safe) @ split.from_hubs.matrix(hubs), beyond_hubs),
-            apart=Ending(0.0, float((weight * away * (start - blow.fixed)).sum()), int(gone.sum())),
+            apart=Ending(0.0, float((weight * away * (start - shock.fixed)).sum()), int(gone.sum())),
             receivers=place[receivers],
         )
 
     def tighter(self, workers: Workers) -> "Condensed":
         """With hubs and linked leaves folded too, if few would be left."""
-        blow, start = self.blow, np.minimum(self.blow.fixed + self.blow.scaled, 1.0)
-        stays = (blow.stress >= 1 - 10 * TIE) | (start < 0)
+        shock, start = self.shock, np.minimum(self.shock.fixed + self.shock.scaled, 1.0)
+        stays = (shock.stress >= 1 - 10 * TIE) | (start < 0)
         gone = start >= 1
         stays[gone] = False
         stays[self.receivers], gone[self.receivers] = True, False
-        safe = ~stays & ~gone & (blow.stress > 0)
+        safe = ~stays & ~gone & (shock.stress > 0)
         if stays.all() or stays.sum() > MOST_DENSE or (paths := _through(self.matrix, safe, stays, workers)) is None:
             return self
         among, kept, start = self.matrix[safe][:, safe], indices(np.flatnonzero(stays)), start * ~stays
@@ -93,13 +93,13 @@ class Condensed(NamedTuple):
         worth[safe] = linear.solve(among.T.tocsr(), (self.weight + self.folded)[safe])
         apart = Ending(
             self.apart.risk + float((self.weight * added + self.folded * (start + added)).sum()),
-            self.apart.direct + float((self.weight * ~stays * (start - blow.fixed)).sum()),
+            self.apart.direct + float((self.weight * ~stays * (start - shock.fixed)).sum()),
             self.apart.defaults + int(gone.sum()),
         )
         return Condensed(
             matrix=self.matrix[kept][:, kept] + paths,
             layer=self.layer[kept],
-            blow=blow.among(kept),
+            shock=shock.among(kept),
             outside=(self.outside + self.matrix @ (start + added))[kept],
             weight=self.weight[kept],
             folded=(self.folded + worth @ self.matrix)[kept],
@@ -111,7 +111,7 @@ class Condensed(NamedTuple):
         """Exactly, for each receiver's d."""
         factor = np.ones(len(self.weight))
         factor[self.receivers] = dilution
-        start = np.minimum(self.blow.fixed + factor * self.blow.scaled, 1.0)
+        start = np.minimum(self.shock.fixed + factor * self.shock.scaled, 1.0)
         graph = Graph.of((sparse.diags_array(factor) @ self.matrix).tocsr(), self.layer)
         if (start < 0).any():
             added = np.minimum(factor * self.outside, 1 - start)
@@ -122,7 +122,7 @@ class Condensed(NamedTuple):
         passed, left_over = np.maximum(start + added, 0.0), np.maximum(-start - added, 0.0)
         return Ending(
             self.apart.risk + float((self.weight * added + self.folded * passed).sum()),
-            self.apart.direct + float((self.weight * (start - self.blow.fixed + left_over)).sum()),
+            self.apart.direct + float((self.weight * (start - self.shock.fixed + left_over)).sum()),
             self.apart.defaults + int(np.count_nonzero(start + added >= 1 - TIE)),
         )
 

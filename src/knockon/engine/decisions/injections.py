@@ -39,14 +39,17 @@ class Trials:
     """A dilution is each receiver's old buffer over its new one."""
 
     def __init__(self, condensed: Condensed) -> None:
-        self._condensed, blow = condensed, condensed.blow
+        self._condensed, shock = condensed, condensed.shock
         self._net = _Net(
-            blow.fixed, np.minimum(blow.scaled, 0.0), condensed.weight + condensed.folded, condensed.receivers
+            shock.fixed,
+            np.minimum(shock.scaled, 0.0),
+            condensed.weight + condensed.folded,
+            condensed.receivers,
         )
-        self._constant = condensed.apart.risk + condensed.apart.direct - float(condensed.weight @ blow.fixed)
-        self._dense = condensed.matrix.toarray() if len(blow.fixed) <= MOST_DENSE else None
+        self._constant = condensed.apart.risk + condensed.apart.direct - float(condensed.weight @ shock.fixed)
+        self._dense = condensed.matrix.toarray() if len(shock.fixed) <= MOST_DENSE else None
         self._hits = Rows.of(condensed.matrix.T.tocsr().sorted_indices())
-        self._from_above = self._flat(floats(blow.stress > 0))
+        self._from_above = self._flat(floats(shock.stress > 0))
         self._near, self._tangent = np.zeros(0), self._from_above
 
     def risks(self, near: Floats, dilutions: Floats, workers: Workers) -> Floats:
@@ -69,7 +72,7 @@ class Trials:
 
     def _flat(self, level: Floats) -> _Tangent:
         condensed = self._condensed
-        inflow = condensed.blow.scaled + condensed.outside + condensed.matrix @ level
+        inflow = condensed.shock.scaled + condensed.outside + condensed.matrix @ level
         return _Tangent(level, inflow, np.zeros(len(level)), self._hits, np.zeros(len(level)))
 
     def _at(self, dilution: Floats, level: Floats) -> _Tangent:

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from knockon.report.brief.facts import BARS, Facts, broad_shock, day, named
+from knockon.report.brief.facts import BARS, Facts, broad_shock, day, with_labels
 from knockon.report.changes import TITLES, not_comparable, parts_of, reasons, without_rounding
 from knockon.report.parts import at, first
 from knockon.report.phrases import mean_count, number, percent, short
@@ -61,7 +61,7 @@ def what_would_help(facts: Facts) -> Topic:
     ]
     charts = []
     if outcome is not None and (agents := facts.table("capital", "agents")) is not None:
-        top = named(agents.filter(pl.col("injection") > 0).head(BARS), "id")
+        top = with_labels(agents.filter(pl.col("injection") > 0).head(BARS), "id")
         if outcome["risk_before"] == 0:
             return Topic(heading, [f"{sentences[0]} None of it spreads, so there is nothing to remedy."])
         if not top or outcome["risk_after"] >= outcome["risk_before"] * (1 - _NOTHING):

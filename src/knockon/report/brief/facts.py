@@ -99,7 +99,7 @@ class Facts:
             return None
         row = hardest(scenarios) if self.followed == "hardest" else 0
         # With the others at the top, so that its label tells it from a namesake among them.
-        return named(pl.concat([scenarios[row], scenarios.head(200)]), "scenario")[0]
+        return with_labels(pl.concat([scenarios[row], scenarios.head(200)]), "scenario")[0]
 
     @property
     def event(self) -> str:
@@ -150,7 +150,7 @@ def broad_shock(facts: Facts, result: Result, loses: str) -> str:
     return f"every {everyone} {loses} {float(share):.0%} of its buffer"
 
 
-def named(frame: pl.DataFrame, key: str) -> list[Row]:
+def with_labels(frame: pl.DataFrame, key: str) -> list[Row]:
     """With a `label` that is short enough for a sentence."""
     return [row | {"label": short(row["label"])} for row in labelled(frame, key).rows(named=True)]
 

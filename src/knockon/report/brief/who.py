@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from knockon.report.brief.facts import BARS, Facts, named
+from knockon.report.brief.facts import BARS, Facts, with_labels
 from knockon.report.losses import STARTS_IN_DEFAULT
 from knockon.report.parts import at, largest
 from knockon.report.phrases import percent, tied, with_places
@@ -50,7 +50,7 @@ def _not_ranked(facts: Facts) -> list[str]:
     if facts.study.options["insolvent"] != "drop" or facts.weak.is_empty() or not facts.weak["owes"].sum():
         return []
     owing = facts.weak.filter(pl.col("owes") > 0)
-    names = listed([row["label"] for row in named(owing.head(_NAMED), "id")], int(owing["agents"].sum()))
+    names = listed([row["label"] for row in with_labels(owing.head(_NAMED), "id")], int(owing["agents"].sum()))
     whose = "whose failure" if owing["agents"].sum() == 1 else "whose failures"
     return [f"What follows leaves out {names}, {whose} would put {facts.money(float(owing['owes'].sum()))} at stake."]
 
@@ -59,12 +59,12 @@ def _hardest_first(costs: pl.DataFrame) -> list[Row]:
     """A tie is settled as it is for the failure that the study follows."""
     first = costs[hardest(costs)]
     rest = largest(costs.filter(pl.col("scenario") != first["scenario"][0]), "share", BARS - 1)
-    return named(pl.concat([first, rest]).filter(pl.col("share") > 0), "scenario")
+    return with_labels(pl.concat([first, rest]).filter(pl.col("share") > 0), "scenario")
 
 
 def _by_first_round(costs: pl.DataFrame, what: str, title: str) -> tuple[str, Bars]:
     costs = costs.with_columns(share=pl.col("first_round") / pl.col("first_round").max()).filter(pl.col("share") > 0)
-    top = named(largest(costs, "share", BARS), "scenario")
+    top = with_labels(largest(costs, "share", BARS), "scenario")
     sentence = (
         f"The {what} whose failure passes on most stress at once is {top[0]['label']}{tied(costs['share'], 1.0)}."
     )
@@ -92,7 +92,7 @@ def who_is_fragile(facts: Facts) -> Topic:
         return Topic(heading, lowest, spare=spare)
     banks = banks.with_columns(share=pl.col("vulnerability_index") / 100).filter(pl.col("share") > 0)
     failures = "sector failure" if facts.ranking == "sectors" else "failure"
-    if not (top := named(largest(banks, "share", BARS), "id")):
+    if not (top := with_labels(largest(banks, "share", BARS), "id")):
         return Topic(heading, [f"No bank loses anything in any {failures} tested."])
     first, count = top[0], top[0]["scenarios"]
     over = f"In the one {failures} that could reach it, it loses"
@@ -120,7 +120,7 @@ def _lowest_ratios(facts: Facts) -> tuple[list[str], list[Bars]]:
     has_failed = facts.study.options["insolvent"] == "fail"  # for weak banks, which have no stress
     is_hit = ~STARTS_IN_DEFAULT.fill_null(has_failed) & (pl.col("ratio_after") < pl.col("ratio_before"))
     hit = at(members, facts.date).filter(is_hit, layer=facts.layer)
-    if not (top := named(largest(hit.with_columns(low=-pl.col("ratio_after")), "low", BARS), "id")):
+    if not (top := with_labels(largest(hit.with_columns(low=-pl.col("ratio_after")), "low", BARS), "id")):
         return [], []
     texts = [with_places(row["ratio_before"], row["ratio_after"]) for row in top]
     sentence = (

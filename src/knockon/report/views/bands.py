@@ -3,14 +3,16 @@ import polars as pl
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import TELL_APART, has_amounts, saturation
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
-from knockon.report.phrases import RISK_UNIT, agents_of, blow, blow_to, mean_count, number, percent, tied
+from knockon.report.phrases import RISK_UNIT, agents_of, kind_of_shock, mean_count, number, percent, shock_to, tied
 from knockon.scenarios.error_bands import COVERAGE, BandsResult
 from knockon.support.untyped import Row
 
 
 def title(result: BandsResult) -> str:
     question = (
-        f"Whose {blow(result)} hurts most" if result.options["analysis"] == "rank" else "Who is hurt by the shock"
+        f"Whose {kind_of_shock(result)} hurts most"
+        if result.options["analysis"] == "rank"
+        else "Who is hurt by the shock"
     )
     return f"{question}, over {result.options['samples']:,} estimated networks"
 
@@ -26,7 +28,7 @@ def findings(result: BandsResult, date: When) -> list[str]:
     if row := first(labelled(scenarios.head(1), "scenario").drop_nulls("systemic_risk"), date):
         if result.options["analysis"] == "rank":
             ties = tied(scenarios["systemic_risk"], row["systemic_risk"])
-            subject = f"{blow_to(result, row['label'])} hurts most{ties}, with"
+            subject = f"{shock_to(result, row['label'])} hurts most{ties}, with"
         else:
             sentences += _defaults(result, row)
             subject = f"The shock ({row['label']}) has"

@@ -3,7 +3,7 @@ import polars as pl
 from knockon.analyses.compare import CompareResult
 from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, headings, heads, labelled
-from knockon.report.phrases import RISK_UNIT, blow, number, percent
+from knockon.report.phrases import RISK_UNIT, kind_of_shock, number, percent
 from knockon.support.wording import counted
 
 _MEASURES = {"systemic_risk": "systemic risk", "risk_bank": "risk to banks"}
@@ -20,7 +20,7 @@ def _measure(result: CompareResult) -> str:
 
 def findings(result: CompareResult, date: When) -> list[str]:
     sentences, measure = [], _measure(result)
-    kind = "default scenario" if blow(result) == "default" else "scenario"
+    kind = "default scenario" if kind_of_shock(result) == "default" else "scenario"
     for row in at(result.gaps, date).filter(pl.col("group").is_null(), measure=measure).iter_rows(named=True):
         change = row["increase_percent"]
         if not change:

@@ -13,7 +13,7 @@ from knockon.models.shocks import Applied
 from knockon.system.schema import BANK
 
 
-def surprises(network: Network, paths: Sequence[Path], applied: Applied | None = None) -> list[str]:
+def caveats(network: Network, paths: Sequence[Path], applied: Applied | None = None) -> list[str]:
     if not paths:
         return []
     warnings, exposures = [], network.claims.amount.sum()

@@ -28,7 +28,7 @@ class Losses(NamedTuple):
     gross: Floats
 
 
-class Blow(NamedTuple):
+class FollowedScenario(NamedTuple):
     """One scenario, for a waterfall. Arrays run over all agents."""
 
     name: str
@@ -104,14 +104,14 @@ class Capital:
             parts.append(_as_a_whole(members.filter(pl.col("ratio_after").is_not_null()), self._everyone[layer], *used))
         return pl.concat(parts) if parts else None
 
-    def waterfall(self, blows: Iterable[Blow], rows: Ints | slice) -> pl.DataFrame | None:
+    def waterfall(self, shocks: Iterable[FollowedScenario], rows: Ints | slice) -> pl.DataFrame | None:
         """The steps from `ratio_before` to `ratio_after`, each with the part of its loss that is the scenario's."""
         is_listed, network, steps = np.zeros(self.network.size, np.bool_), self.network, []
         is_listed[rows] = True
         everyone = {layer: self._counted[layer] & is_listed for layer in self.levels.supervised}
         if not any(inside.any() for inside in everyone.values()):
             return None
-        for name, path, direct, loans, apart in blows:
+        for name, path, direct, loans, apart in shocks:
             members = {layer: own for layer, inside in everyone.items() if (own := inside & ~apart).any()}
             size = network.buffer * np.any(list(members.values()), axis=0)
             arrivals = sorted(by_channel(network, gross_flows(network, path), [size]), key=lambda each: -each.sums[0])

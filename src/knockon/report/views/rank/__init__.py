@@ -8,7 +8,7 @@ from knockon.report.lazy import Chart, charts
 from knockon.report.losses import TELL_APART, network_losses, saturated, saturation
 from knockon.report.network import network_figures
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, heads, labelled, largest, layers_of
-from knockon.report.phrases import RISK_UNIT, agents_of, blow, blow_to, money, number, plural, tied
+from knockon.report.phrases import RISK_UNIT, agents_of, kind_of_shock, money, number, plural, shock_to, tied
 from knockon.report.views.rank import banks_hurt
 from knockon.results.result import picture_of
 from knockon.support.wording import counted, listed
@@ -21,7 +21,7 @@ _DISTRIBUTION_FROM = 60
 
 def title(result: RankResult) -> str:
     whose = f"Which {result.options['by']}'s" if result.options["by"] else "Whose"
-    return f"{whose} {blow(result)} hurts most"
+    return f"{whose} {kind_of_shock(result)} hurts most"
 
 
 def findings(result: RankResult, date: When) -> list[str]:
@@ -49,14 +49,14 @@ def _ranking(result: RankResult, date: When) -> list[str]:
     top = labelled(scenarios.head(3), "scenario").rows(named=True)
     if not top or top[0]["systemic_risk"] == 0:
         if scenarios["loss"].sum() > 0:
-            return [f"No {blow(result)} has any systemic risk, since those who lose by it have no weight."]
-        return [f"No {blow(result)} spreads any stress under this model."]
+            return [f"No {kind_of_shock(result)} has any systemic risk, since those who lose by it have no weight."]
+        return [f"No {kind_of_shock(result)} spreads any stress under this model."]
     worst, noun = top[0], agents_of(layers_of(scenarios))
     who = f"the {by} {worst['label']}" if by else worst["label"]
     more = "more " if worst.get("direct_defaults", 1) else ""
     further = f", and brings down {counted(worst['defaults'], more + noun)}" if worst["defaults"] else ""
     sentences = [
-        f"{blow_to(result, who)} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a systemic "
+        f"{shock_to(result, who)} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a systemic "
         f"risk of {number(worst['systemic_risk'])}{further}. {network_losses(result, date, worst, noun == BANK)}"
         + _by_fire_sales(result, date),
         *saturation(result, date, scenarios, TELL_APART),
@@ -114,13 +114,13 @@ def figures(result: RankResult) -> list[Figure]:
     shown = [
         Figure(
             "ranking",
-            f"Systemic risk of each {blow(result)}",
-            f"A longer bar is more stress passed on to others, beyond the {blow(result)} itself.",
+            f"Systemic risk of each {kind_of_shock(result)}",
+            f"A longer bar is more stress passed on to others, beyond the {kind_of_shock(result)} itself.",
             ranking,
         )
     ]
     if not result.summary["stable"].all() or any(saturated(at(scenarios, date)) for date in dates_of(result)):
-        guide = f"Where the limits nearly tie, what each {blow(result)} does at once still tells them apart."
+        guide = f"Where the limits nearly tie, what each {kind_of_shock(result)} does at once still tells them apart."
         shown.append(Figure("first_round", "The first round alone", guide, first_round))
     if len(dates_of(result)) > 1:
         shown.append(

@@ -5,7 +5,7 @@ import polars as pl
 from knockon.analyses.rank import RankResult
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
-from knockon.report.phrases import blow, percent, tied
+from knockon.report.phrases import kind_of_shock, percent, tied
 from knockon.support.wording import counted
 
 _MOST_POINTS, _NAMED = 300, 3
@@ -54,7 +54,9 @@ def figures(result: RankResult) -> list[Figure]:
     both = hurt.join(done, on=["date", "id"], nulls_equal=True, maintain_order="left")
     if both.height < 2:
         return shown
-    guide = f"Each dot is a bank. To the right, its {blow(result)} hurts the others; higher up, others hurt it."
+    guide = (
+        f"Each dot is a bank. To the right, its {kind_of_shock(result)} hurts the others; higher up, others hurt it."
+    )
     return [Figure("harm", "Harm done against harm taken", guide, lambda dates: _both(both, dates)), *shown]
 
 

@@ -12,7 +12,7 @@ from knockon.system.selection import as_list
 _SHARE = "WHO:SHARE with a share of at most 1. Write it like all:0.3 or all:30%"
 _PRICE = "ASSET:SHARE with a share of at most 1. Write it like DE:0.2 for a fall of 20%"
 _AMOUNT = "WHO:AMOUNT. Write it like B1:1500.5, in the data's unit"
-SIZED = {
+SIZE_FORMS = {
     "price_shock": _PRICE,
     "shock": _SHARE,
     "asset_shock": _SHARE,
@@ -27,9 +27,9 @@ class Shock(NamedTuple):
     size: float
 
 
-def sized(given: Sized | None, option: str) -> list[Shock]:
+def read_sizes(given: Sized | None, option: str) -> list[Shock]:
     texts = [f"{who}:{size}" for who, size in given.items()] if isinstance(given, Mapping) else as_list(given)
-    shocks, form = [], SIZED.get(option, _AMOUNT)
+    shocks, form = [], SIZE_FORMS.get(option, _AMOUNT)
     for text in texts:
         who, _, written = (part.strip() for part in text.rpartition(":"))
         size = read_number(written)

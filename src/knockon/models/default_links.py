@@ -12,9 +12,7 @@ from knockon.support.wording import counted
 from knockon.system.schema import TABLES
 
 
-def sinking_matrix(
-    network: Network, continuous: bool, swaps: bool, merged: Mask | None = None
-) -> tuple[Sparse, Floats]:
+def default_links(network: Network, continuous: bool, swaps: bool, merged: Mask | None = None) -> tuple[Sparse, Floats]:
     """B, with edges from debtor to creditor, and each agent's importance: by `--value`, or else its share of all debts.
 
     The `merged` agents become the first of them, with their exposures and buffers added up.

@@ -14,8 +14,8 @@ from knockon.support.workers import Workers
 from knockon.system.directory import Directory
 from knockon.whatif import live_network as desks
 from knockon.whatif import one_agent
-from knockon.whatif.diagram import spread_of
-from knockon.whatif.live_network import Desk
+from knockon.whatif.diagram import diagram_of
+from knockon.whatif.live_network import LiveNetwork
 from tests.profiles import cases
 from tests.support import Case, assert_exact, seeds
 
@@ -54,8 +54,8 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(desks, "ALL_WATCHED", 0 if seed % 2 else 100)
         patch.setattr(desks, "_OTHERS_WATCHED", 1)
-        desk = Desk.of(system, options, None, None)
-    answer, plain = desk.answer(shock, Workers()), knockon.stress(system, **shock._asdict(), **options)
+        live = LiveNetwork.of(system, options, None, None)
+    answer, plain = live.answer(shock, Workers()), knockon.stress(system, **shock._asdict(), **options)
     row = plain.scenarios.row(0, named=True)
     assert_exact(
         [answer.systemic_risk, *answer.losses / 100],
@@ -65,13 +65,13 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
     assert answer.is_limit == (row["status"] == "converged")
     assert_same_agents(answer, plain)
 
-    spread, stress = spread_of(desk, answer), dict(plain.agents.select("id", "stress").rows())
-    np.testing.assert_allclose(spread.agents["stress"], [stress[id] for id in spread.agents["id"]], atol=1e-8)
-    rows = [one_agent.find_agent(desk.network, id) for id in spread.agents["id"]]
-    for source, target, at_stake in spread.links:
-        assert at_stake == desk.network.vulnerability[rows[target], rows[source]] > 0
+    diagram, stress = diagram_of(live, answer), dict(plain.agents.select("id", "stress").rows())
+    np.testing.assert_allclose(diagram.agents["stress"], [stress[id] for id in diagram.agents["id"]], atol=1e-8)
+    rows = [one_agent.find_agent(live.network, id) for id in diagram.agents["id"]]
+    for source, target, at_stake in diagram.links:
+        assert at_stake == live.network.vulnerability[rows[target], rows[source]] > 0
 
-    rounds = dict(desk.rounds(shock, Workers()))
+    rounds = dict(live.rounds(shock, Workers()))
     listed = [(number, each.defaults, pytest.approx(each.systemic_risk)) for number, each in rounds.items()]
     assert plain.rounds.select("round", "defaults", "systemic_risk").rows() == listed
     number = min(max(rounds), 2)
@@ -85,10 +85,10 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
 
 
 def test_an_answer_with_fire_sales(small_economy):
-    desk, shock = Desk.of(small_economy, {"fire_sales": True}, None, None), Given(default="B01")
+    live, shock = LiveNetwork.of(small_economy, {"fire_sales": True}, None, None), Given(default="B01")
     plain = knockon.stress(small_economy, default="B01", fire_sales=True, date="last")
-    assert_same_agents(desk.answer(shock, Workers()), plain)
-    *_, (_, last) = desk.rounds(shock, Workers())
+    assert_same_agents(live.answer(shock, Workers()), plain)
+    *_, (_, last) = live.rounds(shock, Workers())
     np.testing.assert_allclose(last.agents["gross_loss"].sum(), plain.agents["gross_loss"].sum(), rtol=1e-3)
 
 
@@ -97,19 +97,19 @@ def test_a_dossier_is_what_each_default_gives(monkeypatch, strength, model):
     monkeypatch.setattr(one_agent, "LISTED", 3)
     monkeypatch.setattr(one_agent, "_FIRST_TRIED", 3)
     case, system = random_system(4, strength)
-    desk, ids = Desk.of(system, {"model": model}, None, None), case.ids[:-1]
+    live, ids = LiveNetwork.of(system, {"model": model}, None, None), case.ids[:-1]
     each = knockon.stress(system, scenarios={"scenario": ids, "who": ids, "stress": 1.0}, model=model)
     taken = each.agents.filter(pl.col("scenario") != ids[0], id=ids[0]).sort("gross_loss", descending=True)
-    threats = one_agent.threats(desk.network, 0, Workers()).rows["loss"]
+    threats = one_agent.threats(live.network, 0, Workers()).rows["loss"]
     np.testing.assert_allclose(threats, taken.filter(pl.col("gross_loss") > 0)["gross_loss"][:3], rtol=1e-6)
     done = each.agents.filter(pl.col("loss") > 0, scenario=ids[0]).sort("loss", descending=True)
-    victims = one_agent.victims(desk.path(Given(default=ids[0]), Workers(), listing=False))
+    victims = one_agent.victims(live.path(Given(default=ids[0]), Workers(), listing=False))
     assert (victims.rows["id"].to_list(), victims.found) == (done["id"].head(3).to_list(), done.height)
     risks = each.scenarios["systemic_risk"]
-    place = one_agent.place_of(desk.network, one_agent.every_risk(desk.network, Workers()), 0)
+    place = one_agent.place_of(live.network, one_agent.every_risk(live.network, Workers()), 0)
     assert (place.risk, place.rank) == (pytest.approx(risks[0]), 1 + (risks > risks[0] * (1 + 1e-9)).sum())
     lent = system.exposures.filter(pl.col("debtor").is_in(ids), creditor=ids[0])
-    debtors = one_agent.counterparties(desk.network, 0, as_creditor=True)
+    debtors = one_agent.counterparties(live.network, 0, as_creditor=True)
     assert (debtors.found, debtors.total) == (lent["debtor"].n_unique(), pytest.approx(lent["amount"].sum()))
 
 

@@ -3,7 +3,6 @@
 import datetime as dt
 from collections.abc import Callable
 from functools import partial
-from typing import NotRequired, TypedDict
 
 import numpy as np
 import polars as pl
@@ -13,6 +12,7 @@ from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
 from knockon.engine.many.ranking import follow_watched
 from knockon.models.network import Network
 from knockon.results.measures.averages import identities
+from knockon.results.result import Picture
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 
@@ -20,24 +20,6 @@ MOST_AGENTS = 90
 _LARGEST_TRACED = 50_000
 _MOST_REACHED = 30
 _FAINTEST_REACH = 0.001
-
-
-class Picture(TypedDict):
-    """As `run.json` stores it. Lists run over the agents shown."""
-
-    date: str
-    of: int  # agents in the whole network
-    id: list[str]
-    label: list[str]
-    layer: list[str]
-    weight: list[float]
-    links: list[list[float]]  # source, target and strength
-    reach: NotRequired[list[list[float]]]  # the same, for the stress that a default adds through the whole network
-    points: NotRequired[list[list[float]]]  # where each goes, if not by a spring layout
-    part: NotRequired[list[str]]  # what colours each, if not its layer
-    parts: NotRequired[list[str]]
-    sized_by: NotRequired[str]
-    of_what: NotRequired[str]
 
 
 def draw_later(network: Network) -> Picture | Callable[[], Picture]:
