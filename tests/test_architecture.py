@@ -79,6 +79,7 @@ def test_a_folder_imports_only_from_those_above_it():
         if FOLDERS.index(used) > place
     }
     assert backwards == CALLS_BACK
+    assert [name for name in imports(SOURCE / "results/result.py") if ".report" in name] == ["knockon.report.outputs"]
 
 
 def test_the_engine_knows_no_frames_names_or_files():

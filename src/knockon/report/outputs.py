@@ -1,4 +1,4 @@
-"""What a result's own methods call."""
+"""A result as sentences, a chart, text, HTML or a saved folder. A `Result` calls nothing else in `report`."""
 
 import os
 import textwrap
@@ -14,6 +14,7 @@ from knockon.files.folders.record import RECORD
 from knockon.files.writing.folder import reserved, write_folder, write_record
 from knockon.files.writing.results import WORKBOOK, describe_tables
 from knockon.files.writing.tables import Writers, file_names, table_writers
+from knockon.report import terminal
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Figure, dates_of, summary_of, view_of
 from knockon.report.pdf import typeset
@@ -35,6 +36,16 @@ PICTURES = ("svg", "png", "pdf")
 def findings(result: Result) -> list[str]:
     date = dates_of(result)[-1]
     return [*alerts(result, date), *filter(None, [instability(result, date)]), *view_of(result).findings(result, date)]
+
+
+def as_text(result: Result) -> str:
+    return terminal.as_text(result)
+
+
+def as_html(result: Result) -> str:
+    from knockon.report.page import render_fragment
+
+    return render_fragment(result)
 
 
 def plot(result: Result, name: str | None) -> Chart:

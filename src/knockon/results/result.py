@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, NotRequired, Se
 import polars as pl
 
 from knockon.engine.core.kernel import Ints
+from knockon.support.lazy_import import LazyModule
 from knockon.support.options import Format
 from knockon.support.untyped import Json, PandasFrame
 from knockon.system.contents import Input, Maker, QueryRun
@@ -17,6 +18,10 @@ from knockon.system.table import to_pandas
 
 if TYPE_CHECKING:
     import altair as alt
+
+    from knockon.report import outputs
+else:  # the one way by which a result reaches the report, which in turn imports it
+    outputs = LazyModule("knockon.report.outputs")
 
 
 class Picture(TypedDict):
@@ -147,8 +152,6 @@ class Result(Start):
 
     def plot(self, name: str | None = None) -> "alt.TopLevelMixin":
         """The main chart, or another of the report's charts by name."""
-        from knockon.report import outputs
-
         return outputs.plot(self, name)
 
     def save(
@@ -160,8 +163,6 @@ class Result(Start):
         figures: Literal["svg", "png", "pdf"] | None = None,
     ) -> None:
         """Write the tables, `run.json` and `report.html`, and with `figures` each chart as a file."""
-        from knockon.report import outputs
-
         outputs.save(self, folder, format, report, figures)
 
     if TYPE_CHECKING:  # which tables a reopened result has depends on the analysis and its options
@@ -169,14 +170,10 @@ class Result(Start):
         def __getattr__(self, table: str) -> pl.DataFrame: ...
 
     def __repr__(self) -> str:
-        from knockon.report import terminal
-
-        return terminal.as_text(self)
+        return outputs.as_text(self)
 
     def _repr_html_(self) -> str:
-        from knockon.report import page
-
-        return page.render_fragment(self)
+        return outputs.as_html(self)
 
 
 def record_of(result: Result) -> Record:
