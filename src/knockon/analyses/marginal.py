@@ -12,7 +12,7 @@ from knockon.engine.decisions.cuts import Best, Cuts, Prospects, best_cuts, pros
 from knockon.engine.decisions.slopes import sensitivities
 from knockon.engine.one.history import Path
 from knockon.files.load import Data
-from knockon.models.channels import vulnerabilities
+from knockon.models.attribution import vulnerabilities
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from knockon.engine.core.kernel import Mask, floats
 from knockon.engine.many.first_round import passed_by, steepness_of
-from knockon.models.channels import vulnerabilities
+from knockon.models.attribution import vulnerabilities
 from knockon.models.network import Network
 from knockon.support.untyped import Sparse
 from knockon.system.schema import BANK

@@ -15,7 +15,7 @@ from knockon.engine.many.ranking import Totals
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
 from knockon.engine.one.path import follow
-from knockon.models.channels import arrivals, by_channel, flows
+from knockon.models.attribution import arrivals, by_channel, flows
 from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
 from knockon.models.shocks import Applied, Shocks

@@ -14,7 +14,7 @@ from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.prepared import Prepared
 from knockon.engine.one.history import Path
 from knockon.files.load import Data
-from knockon.models.channels import arrivals
+from knockon.models.attribution import arrivals
 from knockon.models.choices import is_differential
 from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network

@@ -6,8 +6,8 @@ import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints
 from knockon.engine.one.history import Path
+from knockon.models.attribution import arrivals
 from knockon.models.balances import column_values, named_agents
-from knockon.models.channels import arrivals
 from knockon.models.network import Network
 from knockon.models.shocks import Applied
 from knockon.system.schema import BANK

@@ -8,8 +8,8 @@ import polars as pl
 
 from knockon.engine.decisions.slopes import strongest_chains
 from knockon.engine.one.history import Path
+from knockon.models.attribution import channel_name, flows
 from knockon.models.catalogue import CREDIT, FUNDING
-from knockon.models.channels import channel_name, flows
 from knockon.models.network import Network
 from knockon.support.errors import OptionError
 

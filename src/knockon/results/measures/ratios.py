@@ -10,8 +10,8 @@ import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.engine.one.history import Path
+from knockon.models.attribution import by_channel, channel_name, gross_flows
 from knockon.models.catalogue import CREDIT
-from knockon.models.channels import by_channel, channel_name, gross_flows
 from knockon.models.network import Network
 from knockon.results.measures.minimums import Levels
 

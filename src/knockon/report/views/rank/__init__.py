@@ -3,7 +3,7 @@ import polars as pl
 
 from knockon.analyses.rank import RankResult
 from knockon.analyses.rank.verification import ABSOLUTE, RELATIVE, summarise
-from knockon.models.channels import FIRE_SALES
+from knockon.models.attribution import FIRE_SALES
 from knockon.report.lazy import Chart, charts
 from knockon.report.losses import TELL_APART, network_losses, saturated, saturation
 from knockon.report.network import network_figures
