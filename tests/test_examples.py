@@ -74,7 +74,7 @@ MENTIONS = {
     "--nonlinearity": ["debtrank-nonlinear"],
     "--radius": ["feedback"],
     "--recovery-from": ["recovery"],
-    "--scenarios": ["scenario", "who", "stress", "loss"],
+    "--scenarios": ["scenario", "who", "stress", "loss", "income"],
     "--stressed-curve": ["maturity", "rate"],
 }
 

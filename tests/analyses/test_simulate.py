@@ -244,7 +244,7 @@ def test_results_depend_on_the_seed_alone(full, monkeypatch):
         ({}, {"pd": 0.1, "correlation": -1}, "--correlation is -1"),
         ({}, {"pd": 0.1, "levels": 99}, '--levels "99" is not between 0 and 1'),
         ({}, {"pd": 0.1, "pooled": "nobody"}, "--pooled"),
-        ({}, {"pd": 0.1, "layers": "firm"}, 'the layer "bank", and there is none'),
+        ({}, {"pd": 0.1, "layers": "firm"}, 'the layer "bank", and nobody in it has a buffer'),
         ({}, {"pd": 0.1, "layers": "bank"}, 'for the layer "firm", and there is none'),
     ],
 )

@@ -142,7 +142,9 @@ def backslashes(tables):
 def other_spelling(tables):
     for rows in (tables.agents, tables.exposures):
         row = tables.row(rows)
-        row[:] = [unicodedata.normalize("NFD", cell) + "\u00a0" * (not cell[:1].isdigit()) for cell in row]
+        # A space after a closing quote would make the file malformed, which is another damage.
+        is_padded = [not cell[:1].isdigit() and cell not in tables.raw for cell in row]
+        row[:] = [unicodedata.normalize("NFD", cell) + "\u00a0" * pad for cell, pad in zip(row, is_padded, strict=True)]
 
 
 def rounded_ids(tables):
