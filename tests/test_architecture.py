@@ -20,6 +20,7 @@ FOLDERS = [
     "networks",
     "engine",
     "engine/core",
+    "engine/map",
     "engine/one",
     "engine/many",
     "engine/chance",
