@@ -142,6 +142,23 @@ def fire_sales(vulnerability, shock, market, threshold=False):
     raise AssertionError("Plain iteration did not settle.")
 
 
+def any_mix(vulnerability, start, g, rounds=None, market=None, afraid=()):
+    """All that arrives, where agents pass on g. Prices and the fear of those `afraid` act a round late."""
+    arriving, prices, fear = np.zeros(len(start)), np.zeros(len(market["steepness"]) if market else 0), 0.0
+    for _ in range(rounds or 10**6):
+        stress, before = np.minimum(start + arriving, 1), [*arriving, *prices, fear]
+        arriving = vulnerability @ np.where(stress >= AT_DEFAULT, 1, g(np.maximum(stress, 0)))
+        if market:
+            arriving += market["holdings"] @ prices / market["buffer"]
+            prices = discounts(market, stress, prices)[0]
+        if len(afraid):
+            arriving[afraid] += fear / 10
+            fear = stress[afraid].max()
+        if (np.array([*arriving, *prices, fear]) <= np.array(before) * (1 + 1e-15)).all():
+            break
+    return arriving
+
+
 def panic(vulnerability, shock, market, rule):
     """From everybody selling everything, with the network at its own limit under each set of prices."""
     prices = discounts(market, np.ones(len(shock)), np.zeros(len(market["steepness"])))[0]

@@ -130,7 +130,7 @@ def test_reverse_on_top_of_a_shock():
 
 @pytest.mark.parametrize(
     ("analysis", "options"),
-    [("marginal", {}), ("capital", {"budget": 1}), ("reverse", {"target": 1}), ("stress", {"explain": "bank"})],
+    [("marginal", {}), ("capital", {"budget": 1}), ("stress", {"explain": "bank"})],
 )
 def test_other_models_are_refused(analysis, options):
     with pytest.raises(knockon.OptionError, match="for the differential models, and not default-cascade"):

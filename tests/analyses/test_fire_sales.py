@@ -81,19 +81,19 @@ class Held:
         assets = {"asset": list("xyz"), "depth": self.depth * deeper}
         return knockon.System(agents, self.case.system.exposures, holdings=holdings, assets=assets)
 
-    def plainly(self, shock, fall, impact, model):
-        """Each agent's direct loss and all that arrives after it, in buffers; the discounts; and what each sells."""
-        limit, direct = np.maximum(self.limit, self.assets / self.equity), shock + self.held @ fall / self.buffer
-        market = {
+    def market(self, fall=0.0, impact="linear"):
+        return {
             "holdings": self.held * (1 - fall),
             "buffer": self.buffer,
             "impact": impact,
             "steepness": 1 / self.depth,
-        }
-        market |= {
-            "gearing": (limit - 1) * self.buffer,
+            "gearing": (np.maximum(self.limit, self.assets / self.equity) - 1) * self.buffer,
             "headroom": np.maximum(self.limit * self.equity - self.assets, 0),
         }
+
+    def plainly(self, shock, fall, impact, model):
+        """Each agent's direct loss and all that arrives after it, in buffers; the discounts; and what each sells."""
+        market, direct = self.market(fall, impact), shock + self.held @ fall / self.buffer
         start = np.minimum(direct, 1)
         arriving, discounts = reference.fire_sales(self.case.matrix(model), start, market, model == "default-cascade")
         sold = reference.discounts(market, np.minimum(start + arriving, 1), discounts)[1] * market["holdings"].sum(
@@ -193,9 +193,8 @@ def test_a_ranking_under_clearing_starts_from_a_price_shock_too(fall):
     [
         ("marginal", {"default": "a", **SALES}, "This analysis cannot take --fire-sales"),
         ("capital", {"default": "a", "budget": 1, "model": knockon.Model(fire_sales=True)}, "cannot take --fire-sales"),
-        ("rank", {"model": "clearing", **SALES}, "--fire-sales does not work with clearing. It does with feedback"),
+        ("rank", {"model": "clearing", **SALES}, "--fire-sales does not work with clearing: .* It does with feedback"),
         ("rank", {"model": "funding-cascade", **SALES}, "does not work with funding-cascade"),
-        ("rank", {"rounds": 2, **SALES}, "Leave --rounds out"),
         ("rank", {"impact": "linear"}, "--impact is for fire sales. Add --fire-sales"),
         ("rank", {"impact": "linear", **SALES}, "--impact linear needs depth in assets"),
         ("rank", {"max_leverage": 0.03, **SALES}, "--max-leverage is 0.03. Give total assets over equity"),
@@ -274,3 +273,21 @@ def test_where_nobody_holds_anything_there_are_no_sales(rows, model):
         assert_frame_equal(sold.tables[table], plain.tables[table])
         assert "holdings has no holdings of any agent that takes part, so no price matters." in sold.warnings
         assert sold.findings
+
+
+@pytest.mark.parametrize(("model", "rounds"), [("feedback", 3), ("default-cascade", 2), ("debtrank-nonlinear", None)])
+@cases(3)
+@given(seed=seeds)
+def test_sales_for_some_rounds_or_under_the_non_linear_rule(model, rounds, seed):
+    held, options = Held(seed), {**SALES, "model": model, "rounds": rounds, "max_leverage": "limit"}
+    g = {"feedback": lambda s: s, "default-cascade": np.zeros_like}.get(model, lambda s: s * np.exp(s - 1))
+    start = np.eye(len(held.buffer))[0]
+    arriving = reference.any_mix(held.case.matrix(model.replace("-nonlinear", "")), start, g, rounds, held.market())
+    result = knockon.stress(held.system(), default="a00", **options)
+    assert by(result.agents, "id", "gross_loss") == pytest.approx(
+        dict(zip(held.case.ids, held.buffer * arriving, strict=True))
+    )
+    assert (result.assets["panic_discount"].count() == 0) == (rounds is not None)
+    assert result.findings
+    ranked = knockon.rank(held.system(), verify=20, **options)
+    assert by(ranked.scenarios, "scenario", "loss")["a00"] == pytest.approx(result.scenarios["loss"].item())

@@ -8,14 +8,16 @@ from scipy import sparse
 
 from knockon.engine.core.kernel import Rows, indices
 from knockon.engine.core.market import Impact, Market
-from knockon.engine.core.outcomes import Rule
 from knockon.engine.many import fire_sales
 from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.map.channels import FireSales
 from knockon.engine.one.path import follow
 from knockon.support.workers import Workers
 from tests import reference
 from tests.engine.test_scenarios import (
+    DIFFERENTIAL,
     SOLVERS,
+    THRESHOLD,
     assert_all_arrives,
     assert_amount,
     assert_harm,
@@ -65,15 +67,15 @@ def prices(dynamics, aggregator, shock, in_a_panic=False):
     return found.discounts[0]
 
 
-def case(seed, shape, radius, impact, limits, rule=Rule.DIFFERENTIAL, failed=()):
+def case(seed, shape, radius, impact, limits, rule=DIFFERENTIAL, failed=()):
     matrix, layer = random_matrix(seed, shape, radius)
     dynamics, aggregator = prepare(matrix, layer, seed, rule, failed=failed)
     plain = random_market(seed, layer, aggregator.buffer, impact, limits)
-    return matrix, dynamics._replace(market=as_market(plain)), aggregator, plain
+    return matrix, dynamics._replace(channels=(FireSales(as_market(plain)),)), aggregator, plain
 
 
 def assert_ranks_as_plain_iteration(matrix, dynamics, aggregator, plain, seed):
-    shocks, is_threshold = some_shocks(seed, len(matrix), 4), dynamics.rule == Rule.THRESHOLD
+    shocks, is_threshold = some_shocks(seed, len(matrix), 4), dynamics.rule == THRESHOLD
     totals = run_scenarios(dynamics, Rows.of(sparse.csr_array(shocks)), aggregator, Workers())
     starts = np.minimum(shocks + dynamics.common, 1)
     arriving = np.array([reference.fire_sales(matrix, start, plain, is_threshold)[0] for start in starts])
@@ -98,21 +100,21 @@ def test_many_scenarios(way, seed, shape, radius, impact, limits, with_failure):
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 2.0]), IMPACTS, LIMITS, st.sampled_from([2, 120]))
 def test_many_scenarios_under_the_threshold_rule(seed, shape, radius, impact, limits, steps):
     with forcing([(fire_sales, "_MOST_STEPS", steps), (fire_sales, "_WORTH_A_FLOOR", 0)]):
-        assert_ranks_as_plain_iteration(*case(seed, shape, radius, impact, limits, Rule.THRESHOLD), seed)
+        assert_ranks_as_plain_iteration(*case(seed, shape, radius, impact, limits, THRESHOLD), seed)
 
 
-@given(seeds, st.sampled_from(SHAPES), IMPACTS, LIMITS, st.sampled_from([Rule.DIFFERENTIAL, Rule.THRESHOLD]))
+@given(seeds, st.sampled_from(SHAPES), IMPACTS, LIMITS, st.sampled_from([DIFFERENTIAL, THRESHOLD]))
 def test_one_scenario_its_rounds_and_its_panic(seed, shape, impact, limits, rule):
     matrix, dynamics, aggregator, plain = case(seed, shape, 0.5, impact, limits, rule)
     shock = some_shocks(seed, len(matrix), 0)[0] / 2
-    arriving, discounts = reference.fire_sales(matrix, shock, plain, rule == Rule.THRESHOLD)
+    arriving, discounts = reference.fire_sales(matrix, shock, plain, rule == THRESHOLD)
     path = follow(dynamics, shock, aggregator, discounts=prices(dynamics, aggregator, shock))
     added = np.minimum(arriving, 1 - shock)
     assert_near(path.added, added)
     np.testing.assert_allclose(path.discounts, discounts, rtol=1e-9, atol=1e-15)
     assert sum(round_.new_defaults for round_ in path.rounds[1:]) == reference.new_defaults(shock, added)
     assert aggregator.losses(path.rounds[-1].sums).sum() == pytest.approx(aggregator.buffer @ added, rel=1.1e-4)
-    limit = reference.threshold if rule == Rule.THRESHOLD else reference.differential
+    limit = reference.threshold if rule == THRESHOLD else reference.differential
     assert_near(prices(dynamics, aggregator, shock, in_a_panic=True), reference.panic(matrix, shock, plain, limit))
 
 
@@ -121,7 +123,7 @@ def lone_holder(gain, shock, in_a_panic=False):
     plain = {"holdings": np.ones((1, 1)), "buffer": np.ones(1), "gearing": np.full(1, 2.0), "headroom": np.zeros(1)}
     market = as_market(plain | {"impact": "linear", "steepness": np.array([gain / 2])})
     dynamics, aggregator = prepare(np.zeros((1, 1)), np.zeros(1, int), 0)
-    return prices(dynamics._replace(market=market), aggregator, np.array([shock]), in_a_panic)[0]
+    return prices(dynamics._replace(channels=(FireSales(market),)), aggregator, np.array([shock]), in_a_panic)[0]
 
 
 @pytest.mark.parametrize("gain", [0.5, 0.99, 0.9999])

@@ -14,23 +14,27 @@ from scipy import sparse
 from knockon.engine.core import linear, split
 from knockon.engine.core.graph import Graph, assemble
 from knockon.engine.core.kernel import Rows, indices
-from knockon.engine.core.outcomes import Aggregator, Rule
+from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_policy_iteration, links, lone
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import follow_watched, run_scenarios
-from knockon.engine.one import folded, newton, policy_iteration
+from knockon.engine.map.rules import Differential, NonLinear, SingleHit, Threshold
+from knockon.engine.one import folded, policy_iteration
+from knockon.engine.one import rounds as compiled_rounds
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import follow
+from knockon.engine.one.rounds import Stepper
 from knockon.support.workers import Workers
 from tests import reference
 from tests.support import SHAPES, assert_exact, random_matrix, seeds
 
+DIFFERENTIAL, SINGLE_HIT, THRESHOLD, NONLINEAR = Differential(), SingleHit(), Threshold(), NonLinear(3.0)
 PLAIN = {
-    Rule.DIFFERENTIAL: reference.differential,
-    Rule.SINGLE_HIT: reference.single_hit,
-    Rule.THRESHOLD: reference.threshold,
-    Rule.NONLINEAR: partial(reference.nonlinear, steepness=3.0),
+    DIFFERENTIAL: reference.differential,
+    SINGLE_HIT: reference.single_hit,
+    THRESHOLD: reference.threshold,
+    NONLINEAR: partial(reference.nonlinear, steepness=3.0),
 }
 NO_REDUCTION = (fixed_points, "reduce", lambda *_: None)
 # Small networks would never reach some solvers, so each is forced in turn. Seven hubs at most keeps leaves linked.
@@ -62,7 +66,7 @@ def forcing(changes):
     return stack
 
 
-def prepare(matrix, layer, seed, rule=Rule.DIFFERENTIAL, rounds=None, failed=()):
+def prepare(matrix, layer, seed, rule=DIFFERENTIAL, rounds=None, failed=()):
     random, common = np.random.default_rng(seed), np.zeros(len(layer))
     common[list(failed)] = 1
     matrix[list(failed)] = 0
@@ -71,7 +75,7 @@ def prepare(matrix, layer, seed, rule=Rule.DIFFERENTIAL, rounds=None, failed=())
     buffer = random.lognormal(size=len(layer))
     aggregator = Aggregator(indices(layer), weight, indices(layer), buffer, buffer @ matrix, 2, 2)
     aggregator = aggregator.watching(np.flatnonzero(random.random(len(layer)) < 0.6))
-    return Dynamics(parts, Spectrum(parts), rule, rounds, common, 3.0), aggregator
+    return Dynamics(parts, Spectrum(parts), rule, rounds, common), aggregator
 
 
 def some_shocks(seed, size, singles):
@@ -89,7 +93,7 @@ def assert_matches_plain_rule(matrix, dynamics, aggregator, shocks):
     assert_all_arrives(dynamics, aggregator, shocks, [matrix @ passed_on(matrix, dynamics, shock) for shock in starts])
     for row, (shock, added) in enumerate(zip(starts, all_added, strict=True)):
         weighted = aggregator.weight * added
-        close = assert_exact if dynamics.rule == Rule.DIFFERENTIAL and not dynamics.common.any() else assert_near
+        close = assert_exact if dynamics.rule == DIFFERENTIAL and not dynamics.common.any() else assert_near
         close(totals.systemic_risk[row], weighted.sum())
         assert_near(totals.risks[row], np.bincount(aggregator.cell, weighted, 2))
         assert_amount(totals.losses[row], np.bincount(aggregator.layer, aggregator.buffer * added, 2))
@@ -128,15 +132,15 @@ def assert_harm(totals, aggregator, shocked, starts, added):
 def passed_on(matrix, dynamics, shock):
     """All that each agent has passed on by the end, from where it stood after each round."""
     plain, rounds = PLAIN[dynamics.rule], dynamics.rounds
-    if dynamics.rule == Rule.SINGLE_HIT:
+    if dynamics.rule == SINGLE_HIT:
         passed = shock.copy()
         for done in range(1, rounds or len(shock) + 1):
             passed = np.where(passed > 0, passed, shock + plain(matrix, shock, done))
         return passed
     stress = shock if rounds == 1 else shock + plain(matrix, shock, rounds and rounds - 1)
-    if dynamics.rule == Rule.THRESHOLD:
+    if dynamics.rule == THRESHOLD:
         return stress >= reference.AT_DEFAULT
-    return stress * np.exp(dynamics.nonlinearity * (stress - 1)) if dynamics.rule == Rule.NONLINEAR else stress
+    return stress * np.exp(NONLINEAR.steepness * (stress - 1)) if dynamics.rule == NONLINEAR else stress
 
 
 def assert_amount(actual, expected):
@@ -239,7 +243,7 @@ def test_fixed_rounds_on_the_hubs(seed, radius, rounds):
         assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 30))
 
 
-@pytest.mark.parametrize("rule", [Rule.SINGLE_HIT, Rule.THRESHOLD, Rule.NONLINEAR])
+@pytest.mark.parametrize("rule", [SINGLE_HIT, THRESHOLD, NONLINEAR])
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 3.0]))
 def test_other_rules_to_their_end(rule, seed, shape, radius):
     matrix, layer = random_matrix(seed, shape, radius)
@@ -247,7 +251,7 @@ def test_other_rules_to_their_end(rule, seed, shape, radius):
     assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
-@pytest.mark.parametrize("rule", [Rule.SINGLE_HIT, Rule.NONLINEAR])
+@pytest.mark.parametrize("rule", [SINGLE_HIT, NONLINEAR])
 @given(seeds, st.sampled_from([0.3, 0.9, 3.0]), st.sampled_from([None, None, 2, 3, 4]), st.booleans())
 def test_firms_with_one_deposit_are_folded(rule, seed, radius, rounds, with_failure):
     matrix, layer = random_matrix(seed, "register", radius)
@@ -257,19 +261,19 @@ def test_firms_with_one_deposit_are_folded(rule, seed, radius, rounds, with_fail
     dynamics, aggregator = prepare(matrix, layer, seed, rule, rounds, failed=[0] * with_failure)
     aggregator = aggregator.watching(aggregator.watch.agents[:4])
     with mock.patch.object(folded, "LEAST_FOR_A_HUB", 0):
-        assert dynamics.stepper(aggregator).folded.is_folded.any()
+        assert Stepper.of(dynamics, aggregator).folded.is_folded.any()
         assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 3.0, 12.0]), st.booleans())
-def test_newtons_method_ends_where_the_nonlinear_rounds_do(seed, shape, radius, with_failure):
+def test_the_general_solver_ends_where_the_nonlinear_rounds_do(seed, shape, radius, with_failure):
     matrix, layer = random_matrix(seed, shape, radius)
-    dynamics, aggregator = prepare(matrix, layer, seed, Rule.NONLINEAR, failed=[0] * with_failure)
+    dynamics, aggregator = prepare(matrix, layer, seed, NONLINEAR, failed=[0] * with_failure)
     shocks = some_shocks(seed, len(layer), 2)
-    with mock.patch.object(newton, "ROUNDS_FIRST", 1):
+    with mock.patch.object(compiled_rounds, "NONLINEAR_ROUNDS", 1):
         assert_matches_plain_rule(matrix, dynamics, aggregator, shocks)
         start = np.minimum(shocks[2] + dynamics.common, 1)
-        assert_near(follow(dynamics, shocks[2], aggregator).added, PLAIN[Rule.NONLINEAR](matrix, start))
+        assert_near(follow(dynamics, shocks[2], aggregator).added, PLAIN[NONLINEAR](matrix, start))
 
 
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.5, 0.95, 1.3, 3.0]))

@@ -12,8 +12,7 @@ from knockon.models.catalogue import MODELS
 from knockon.models.shocks import Given
 from knockon.support.workers import Workers
 from knockon.system.directory import Directory
-from knockon.whatif import live_network as desks
-from knockon.whatif import one_agent
+from knockon.whatif import live_network, one_agent
 from knockon.whatif.diagram import diagram_of
 from knockon.whatif.live_network import LiveNetwork
 from tests.profiles import cases
@@ -52,8 +51,8 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
     case, system = random_system(seed, strength)
     shock = Given(default=case.ids[seed % 3], shock=f"sector={case.agents[0]['sector']}:0.3", loss=f"{case.ids[2]}:9")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(desks, "ALL_WATCHED", 0 if seed % 2 else 100)
-        patch.setattr(desks, "_OTHERS_WATCHED", 1)
+        patch.setattr(live_network, "ALL_WATCHED", 0 if seed % 2 else 100)
+        patch.setattr(live_network, "_OTHERS_WATCHED", 1)
         live = LiveNetwork.of(system, options, None, None)
     answer, plain = live.answer(shock, Workers()), knockon.stress(system, **shock._asdict(), **options)
     row = plain.scenarios.row(0, named=True)

@@ -12,13 +12,13 @@ import polars as pl
 
 from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import TIE, Floats, Ints
-from knockon.engine.core.outcomes import Rule
 from knockon.files.load import Data
 from knockon.models.balances import column_values
 from knockon.models.baseline import after_baseline
 from knockon.models.building import build_network
 from knockon.models.choices import kind_of
 from knockon.models.network import Network
+from knockon.models.rules import CLEARING
 from knockon.models.shocks import Given, Shocks
 from knockon.results.result import Result
 from knockon.running.dates import Dated, stack
@@ -173,7 +173,7 @@ def _mixture(sheets: _Side, claims: _Side) -> Snapshot:
 
 def _adding_up(network: Network, shocks: Shocks, remarks: Remarks) -> Network:
     """Where the model reads whole balance sheets, one that is too small for the other date's exposures grows to fit."""
-    claims, clears = network.claims, kind_of(network.model).rule == Rule.CLEARING
+    claims, clears = network.claims, kind_of(network.model).rule is CLEARING
     if not clears and all(each.option != "asset_shock" for each in shocks.flags):
         return network
     least = np.bincount(claims.creditor, claims.amount, network.size).astype(float)

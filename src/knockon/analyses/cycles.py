@@ -10,10 +10,11 @@ from scipy import sparse
 
 from knockon.engine.core.graph import Graph
 from knockon.engine.core.kernel import Floats, Rows
-from knockon.engine.core.outcomes import Aggregator, Rule
+from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.map.rules import Differential, SingleHit
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.shape import centrality
 from knockon.files.load import Data
@@ -106,7 +107,7 @@ def cycles(
 def _both_debtranks(dynamics: Dynamics, aggregator: Aggregator, workers: Workers) -> list[Floats]:
     size = len(aggregator.cell)
     each = Rows.of(sparse.eye_array(size, format="csr"))
-    rules = Rule.SINGLE_HIT, Rule.DIFFERENTIAL
+    rules = SingleHit(), Differential()
     return [run_scenarios(dynamics._replace(rule=rule), each, aggregator, workers).systemic_risk for rule in rules]
 
 
@@ -210,7 +211,7 @@ def _random_network(shared: tuple[int, int, Workers], draw: tuple[int, float, in
         split = Split.of(
             Graph.of(sparse.csr_array((random.uniform(low, high, links.nnz), links.indices, links.indptr), links.shape))
         )
-        dynamics = Dynamics(split, Spectrum(split), Rule.DIFFERENTIAL, None, np.zeros(banks))
+        dynamics = Dynamics(split, Spectrum(split), Differential(), None, np.zeros(banks))
         original, differential = (risks.mean() for risks in _both_debtranks(dynamics, aggregator, workers))
         rows.append((low, high, chance, cyclicity, original, differential, differential - original))
     return rows

@@ -14,7 +14,7 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, indices
 from knockon.engine.many.prepared import Prepared
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
-from knockon.models.choices import require_limit
+from knockon.models.choices import channels_of, is_differential
 from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks, starting_from
 from knockon.results.measures.averages import identities
@@ -63,7 +63,7 @@ class _Trial(NamedTuple):
     def of_each(self, singles: Rows) -> Floats:
         dynamics, aggregator, workers = self.solvers.dynamics, self.solvers.aggregator, self.solvers.workers
         singles = dynamics.defaults_despite_income(singles)
-        if dynamics.market is None:
+        if not dynamics.has_price_search:
             return self.risks(singles)
         return run_scenarios(dynamics, singles, aggregator, workers).systemic_risk  # so many can share a floor
 
@@ -102,8 +102,11 @@ def reverse(
     require_positive(target, "--target")
     with start(system, options, SaleOptions) as run:
         run.workers.advise("take fewer groups with --only")
-        if not run.model.fire_sales:  # which let a shock short of default matter under the threshold rule too
-            require_limit(run.model, "reverse")
+        if not is_differential(run.model) or channels_of(run.model):
+            run.remarks.note(
+                "Under this model, risk can jump as the shock grows. Each level is the first crossing of the target "
+                "that steps of 12.5% show, so a narrow range of smaller shocks could reach it too."
+            )
         has_sectors = (
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
@@ -150,8 +153,8 @@ def _reverse_date(
 def _smallest_levels(trial: _Trial, groups: Groups, target: float) -> tuple[Floats, Floats]:
     """Each group's least level with its risk there, or the level of its greatest risk.
 
-    Risk is concave in the level, but may fall, since stress given at the start is no systemic risk. So a group that
-    reaches the target nowhere on the grid may still do so at its peak.
+    Risk may fall as the level rises, since stress given at the start is no systemic risk. So a group that reaches the
+    target nowhere on the grid may still do so at its peak. Under the differential rule it is concave, with one peak.
     """
     everyone, rows = np.arange(len(trial.solvers.dynamics.common), dtype=np.int32), np.arange(groups.count)
 

@@ -9,9 +9,9 @@ import polars as pl
 from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Ints, Rows
-from knockon.engine.core.outcomes import Rule
 from knockon.engine.decisions import kinks
 from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.map.rules import Differential
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.results.measures.averages import identities
@@ -107,7 +107,7 @@ def _gaps(curves: pl.DataFrame, without: pl.DataFrame, risk: str, grid: Floats) 
 
 def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Curve] | None:
     dynamics, grid_alone = network.dynamics, "so the sweep uses the grid alone and finds no critical points"
-    if dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds:
+    if type(dynamics.rule) is not Differential or dynamics.rounds:
         why = (
             "With --rounds, kinks are not traced"
             if dynamics.rounds
@@ -115,7 +115,7 @@ def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Cur
         )
         network.remarks.warn(f"{why}, {grid_alone}.")
         return None
-    if dynamics.market is not None:
+    if dynamics.channels:
         network.remarks.warn(f"With fire sales the risk is not piecewise linear, {grid_alone}.")
         return None
     found = kinks.curves(dynamics, groups.shocks, network.aggregator, workers)

@@ -8,11 +8,12 @@ import numpy as np
 from knockon.engine.core.kernel import TIE, Floats, Ints
 from knockon.engine.one.history import Path
 from knockon.models.catalogue import CREDIT, FUNDING, SALES
+from knockon.models.choices import channels_of
 from knockon.models.claims import Claims
 from knockon.models.network import Network
+from knockon.support.wording import listed
 from knockon.system.schema import BANK, FIRM
 
-FIRE_SALES = "fire sales"
 _NAMES = {
     (CREDIT, BANK, FIRM): "loan default",
     (CREDIT, FIRM, BANK): "deposit default",
@@ -99,8 +100,9 @@ def by_channel(network: Network, found: Flows, sizes: Sequence[Floats]) -> list[
     if found.sales is not None:
         sums = [np.bincount(network.layer, size * found.sales) for size in sizes]
         name, sellers = "sales for cash", claims.debtor[network.claims.funding > 0]
-        if (market := network.dynamics.market) is not None:
-            name, sellers = FIRE_SALES, market.holders
+        if channels := network.dynamics.channels:
+            name = listed([channel.name for channel in channels_of(network.model)])
+            sellers = np.concatenate([channel.agents for channel in channels])
         for own in np.flatnonzero(np.bincount(network.layer[sellers])).tolist():
             rows.append(Arrival(layers[own], name, SALES, [float(each[own]) for each in sums]))
     return sorted(rows, key=lambda row: layers.index(row.layer))

@@ -49,13 +49,13 @@ def after_baseline(network: Network) -> Network:
 
 
 def _with_no_shock(network: Network) -> Path:
-    dynamics, nothing, discounts = network.dynamics, np.zeros(network.size), None
-    if dynamics.market is not None:
+    dynamics, nothing, prices = network.dynamics, np.zeros(network.size), None
+    if dynamics.market is not None and dynamics.has_price_search:
         prices = Sellers(dynamics, dynamics.market, network.aggregator, Workers()).prices(Rows.of_one(nothing))
-        discounts = prices.discounts[0]
-        if prices.stopped[0]:
-            network.remarks.warn("In the baseline, prices are still creeping down, at a tipping point.")
-    return follow(dynamics, nothing, network.aggregator, listing=False, discounts=discounts)
+    path = follow(dynamics, nothing, network.aggregator, listing=False, discounts=prices and prices.discounts[0])
+    if (prices and prices.stopped[0]) or (path.status == "stopped" and dynamics.rounds is None):
+        network.remarks.warn("In the baseline, losses are still creeping up, at a tipping point.")
+    return path
 
 
 def _after_sales(baseline: Baseline, network: Network, market: Market, path: Path) -> Baseline:

@@ -12,7 +12,7 @@ from knockon.models.amendments import add_capital, check_receivers
 from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
 from knockon.models.baseline import after_baseline
 from knockon.models.catalogue import CREDIT, FUNDING
-from knockon.models.choices import channel_is_on, fixed_alpha, kind_of, named_column
+from knockon.models.choices import channel_is_on, channels_of, fixed_alpha, kind_of, named_column
 from knockon.models.claims import Claims
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
@@ -70,7 +70,7 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
     columns = {name: ColumnsUsed(buffer_columns[name], weight_columns[name]) for name in members}
     for name, used in columns.items():
         remarks.note(f"Layer {name}: the buffer is {used.buffer or 'not given'}, and weights are by {used.value}.")
-    if len(claims.amount) == 0 and not model.fire_sales:
+    if len(claims.amount) == 0 and not channels_of(model):
         remarks.warn(NO_EXPOSURES)
     buffer = np.where(buffer > 0, buffer, 0.0)
     network = Network(

@@ -1,9 +1,9 @@
-"""The models. Adding one takes a line here, and a module if it needs a new rule or new channels."""
+"""The models. Adding one takes an entry here, which pairs a passing rule with the claims that carry losses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from knockon.engine.core.outcomes import Rule
+from knockon.models.rules import CLEARING, DIFFERENTIAL, FUNDING_CASCADE, NON_LINEAR, SINGLE_HIT, THRESHOLD, PassingRule
 from knockon.system.schema import BANK
 
 CREDIT, FUNDING, SALES = "credit", "funding", "sales"
@@ -11,21 +11,12 @@ CREDIT, FUNDING, SALES = "credit", "funding", "sales"
 
 @dataclass(frozen=True)
 class Kind:
-    rule: Rule
+    rule: PassingRule
     passes: Callable[[str, str, str], bool]  # (side, creditor's layer, debtor's layer): is that channel on?
     description: str
     equity_buffers: bool = False  # every layer's buffer is its net worth
     short_term_funding: bool = False  # funding is the short-term part, times α
     usual_alpha: float | None = None  # if α is one number for all
-
-
-# What each rule means, for a reader who knows none of the models.
-_IN_STEP = "A claim loses value as its debtor's buffer is used up, even if the debtor does not fail"
-RULES_IN_WORDS = {
-    Rule.DIFFERENTIAL: f"{_IN_STEP}: with half the buffer gone, creditors bear half of what a default would cost them.",
-    Rule.SINGLE_HIT: f"{_IN_STEP}, but only for the debtor's first losses.",
-    Rule.NONLINEAR: f"{_IN_STEP}, and faster as default nears.",
-}
 
 
 def _credit_only(side: str, creditor: str, debtor: str) -> bool:
@@ -46,24 +37,22 @@ def _one_way(side: str, creditor: str, debtor: str) -> bool:
 
 
 MODELS = {
-    "feedback": Kind(
-        Rule.DIFFERENTIAL, _feedback, "Credit losses, and funding cuts between layers, in both directions"
-    ),
-    "one-way": Kind(Rule.DIFFERENTIAL, _one_way, "As feedback, but nothing passes from banks to other layers"),
+    "feedback": Kind(DIFFERENTIAL, _feedback, "Credit losses, and funding cuts between layers, in both directions"),
+    "one-way": Kind(DIFFERENTIAL, _one_way, "As feedback, but nothing passes from banks to other layers"),
     "liquidity": Kind(
-        Rule.DIFFERENTIAL,
+        DIFFERENTIAL,
         _all,
         "Credit losses, and short-term funding that illiquid lenders do not roll over",
         equity_buffers=True,
         short_term_funding=True,
     ),
-    "debtrank": Kind(Rule.DIFFERENTIAL, _credit_only, "Credit losses, passed on for as long as they grow"),
-    "debtrank-original": Kind(Rule.SINGLE_HIT, _credit_only, "Credit losses, passed on once by each agent"),
-    "debtrank-nonlinear": Kind(Rule.NONLINEAR, _credit_only, "Credit losses, passed on more steeply near default"),
-    "clearing": Kind(Rule.CLEARING, _credit_only, "Debtors pay what they can, pro rata", equity_buffers=True),
-    "default-cascade": Kind(Rule.THRESHOLD, _credit_only, "Credit losses, passed on only by those who default"),
+    "debtrank": Kind(DIFFERENTIAL, _credit_only, "Credit losses, passed on for as long as they grow"),
+    "debtrank-original": Kind(SINGLE_HIT, _credit_only, "Credit losses, passed on once by each agent"),
+    "debtrank-nonlinear": Kind(NON_LINEAR, _credit_only, "Credit losses, passed on more steeply near default"),
+    "clearing": Kind(CLEARING, _credit_only, "Debtors pay what they can, pro rata", equity_buffers=True),
+    "default-cascade": Kind(THRESHOLD, _credit_only, "Credit losses, passed on only by those who default"),
     "funding-cascade": Kind(
-        Rule.FUNDING,
+        FUNDING_CASCADE,
         _all,
         "Credit losses and withdrawn short-term funding, passed on only by those who fail",
         usual_alpha=0.35,

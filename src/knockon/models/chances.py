@@ -7,7 +7,6 @@ import polars as pl
 
 from knockon.engine.chance.defaults import Chances
 from knockon.engine.core.kernel import Floats, Ints
-from knockon.engine.core.outcomes import Rule
 from knockon.models.choices import kind_of
 from knockon.models.network import Network
 from knockon.models.optional_columns import own_column, shares_in
@@ -41,7 +40,7 @@ class Odds(NamedTuple):
         sector, shared = _sectors(network, agents, self.sector_correlation)
         network.unmatched.update(unmatched_whos(network.agents, self.pooled))
         is_pooled = matches_any(network.agents, self.pooled).to_numpy()[agents]
-        if is_pooled.any() and kind_of(network.model).rule in (Rule.THRESHOLD, Rule.FUNDING, Rule.CLEARING):
+        if is_pooled.any() and kind_of(network.model).rule.only_on_failure:
             network.remarks.warn(
                 f"Under {network.model.name}, a pooled agent passes nothing on until its whole buffer is lost, so its "
                 "default rate alone costs banks nothing. Use a differential model."

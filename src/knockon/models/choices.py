@@ -3,23 +3,18 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import MODELS, Kind
+from knockon.models.channels import CHANNELS, FIRE_SALES, LossChannel
 from knockon.models.model import EVERY, Model
+from knockon.models.rules import DIFFERENTIAL
 from knockon.support.errors import OptionError
-from knockon.support.options import ByLayer, CreditKeys, SaleKeys
+from knockon.support.options import ByLayer, CreditKeys
 from knockon.support.validation import flag
 from knockon.support.wording import listed
 from knockon.system.selection import as_list
 
-OWN_OPTIONS = {
-    "haircut": "funding-cascade",
-    "nonlinearity": "debtrank-nonlinear",
-    "external_recovery": "clearing",
-    "network_recovery": "clearing",
-}
-SALE_OPTIONS = tuple(SaleKeys.__annotations__)
-_WITH_SALES = (Rule.DIFFERENTIAL, Rule.THRESHOLD)
+OWN_OPTIONS = {option: name for name, kind in MODELS.items() for option in kind.rule.options}
+SALE_OPTIONS = FIRE_SALES.options
 _NOT_FOR_CLEARING = (*CreditKeys.__annotations__, "rounds", "channel_on", "channel_off")
 
 
@@ -28,7 +23,7 @@ def kind_of(model: Model) -> Kind:
 
 
 def is_differential(model: Model) -> bool:
-    return kind_of(model).rule == Rule.DIFFERENTIAL
+    return kind_of(model).rule is DIFFERENTIAL
 
 
 def needs_history(model: Model) -> bool:
@@ -79,7 +74,7 @@ def refuse_unused(model: Model) -> None:
     for option, owner in OWN_OPTIONS.items():
         if model.name != owner and getattr(model, option) != getattr(Model, option):
             raise OptionError(f"{flag(option)} is for the model {owner}. Add --model {owner}, or leave it out.")
-    _refuse_unfit_sales(model)
+    _refuse_unfit_channels(model)
     if model.name != "clearing":
         return
     for option in _NOT_FOR_CLEARING:
@@ -90,24 +85,35 @@ def refuse_unused(model: Model) -> None:
             )
 
 
-def takes_fire_sales(model: Model) -> bool:
-    return kind_of(model).rule in _WITH_SALES and model.rounds is None
+def channels_of(model: Model) -> list[LossChannel]:
+    return [channel for channel in CHANNELS if getattr(model, channel.options[0])]
 
 
-def _refuse_unfit_sales(model: Model) -> None:
-    if model.fire_sales and kind_of(model).rule not in _WITH_SALES:
-        usable = [name for name, kind in MODELS.items() if kind.rule in _WITH_SALES]
-        raise OptionError(f"--fire-sales does not work with {model.name}. It does with {listed(usable)}.")
-    if model.fire_sales and model.rounds is not None:
-        raise OptionError("--fire-sales finds where prices come to rest. Leave --rounds out.")
-    for option in SALE_OPTIONS:
-        if not model.fire_sales and getattr(model, option) != getattr(Model, option):
-            raise OptionError(f"{flag(option)} is for fire sales. Add --fire-sales, or leave it out.")
+def takes_channels(model: Model) -> bool:
+    return kind_of(model).rule.why_no_channels is None
+
+
+def _refuse_unfit_channels(model: Model) -> None:
+    for channel in CHANNELS:
+        switch, *settings = channel.options
+        if getattr(model, switch) and not takes_channels(model):
+            usable = [name for name, kind in MODELS.items() if kind.rule.why_no_channels is None]
+            raise OptionError(
+                f"{flag(switch)} does not work with {model.name}: {kind_of(model).rule.why_no_channels}. "
+                f"It does with {listed(usable)}."
+            )
+        for option in settings:
+            if not getattr(model, switch) and getattr(model, option) != getattr(Model, option):
+                raise OptionError(f"{flag(option)} is for {channel.name}. Add {flag(switch)}, or leave it out.")
 
 
 def require_limit(model: Model, what: str) -> None:
+    """For what splits a loss among its causes."""
     if not is_differential(model):
-        usable = [name for name, kind in MODELS.items() if kind.rule == Rule.DIFFERENTIAL]
-        raise OptionError(f"{what} works for the differential models, and not {model.name}. They are {listed(usable)}.")
+        usable = [name for name, kind in MODELS.items() if kind.rule is DIFFERENTIAL]
+        raise OptionError(
+            f"{what} works for the differential models, and not {model.name}, under which a loss is not the sum of "
+            f"its causes. They are {listed(usable)}."
+        )
     if model.rounds is not None:
         raise OptionError(f"{what} works on the limit. Leave --rounds out.")

@@ -4,8 +4,7 @@ starting stress."""
 import numpy as np
 from scipy import sparse
 
-from knockon.engine.core.kernel import Mask, floats
-from knockon.engine.many.first_round import passed_by, steepness_of
+from knockon.engine.core.kernel import Mask
 from knockon.models.attribution import vulnerabilities
 from knockon.models.network import Network
 from knockon.support.untyped import Sparse
@@ -28,7 +27,6 @@ def passed_at_start(network: Network, stress: Sparse) -> Sparse:
     if dynamics.books is not None:
         rows = (dynamics.books.unpaid_at_once(stress[[row]].toarray()[0]) for row in range(stress.shape[0]))
         return sparse.vstack([sparse.csr_array(row[None, :]) for row in rows], format="csr")
-    steepness = steepness_of(dynamics.rule, dynamics.nonlinearity)
-    if steepness == 0:  # where gains may travel too
-        return stress
-    return sparse.csr_array((passed_by(floats(stress.data), steepness), stress.indices, stress.indptr), stress.shape)
+    # Stress below 0 is here a gain that was asked to travel.
+    passed = np.where(stress.data < 0, stress.data, dynamics.rule.passed_on(stress.data, stress.indices))
+    return sparse.csr_array((passed, stress.indices, stress.indptr), stress.shape)

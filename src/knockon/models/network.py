@@ -12,7 +12,7 @@ from scipy import sparse
 
 from knockon.engine.core.graph import Graph, assemble
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, floats, indices
-from knockon.engine.core.outcomes import Aggregator, Rule
+from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.one.clearing import Books
@@ -20,10 +20,11 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.funding import Funding
 from knockon.models.balances import column_values, named_agents
 from knockon.models.cash import after_repaying, funding_of
-from knockon.models.choices import kind_of
+from knockon.models.choices import channels_of, kind_of
 from knockon.models.claims import Claims
 from knockon.models.model import Model
 from knockon.models.portfolios import Portfolios, holdings_of
+from knockon.models.rules import CLEARING, FUNDING_CASCADE
 from knockon.models.unbuffered import Unbuffered
 from knockon.support.errors import DataError
 from knockon.support.untyped import Sparse
@@ -134,25 +135,16 @@ class Network:
     @cached_property
     def dynamics(self) -> Dynamics:
         model, split = self.model, Split.of(Graph.of(self.vulnerability, self.layer))
-        rule = (
-            Rule.DIFFERENTIAL
-            if kind_of(model).rule == Rule.NONLINEAR and model.nonlinearity == 0
-            else kind_of(model).rule
-        )
-        books = self._books() if rule == Rule.CLEARING else None
-        funding = self._funding() if rule == Rule.FUNDING else None
-        limits = None if self.baseline is None else self.baseline.limits
-        market = (
-            self.portfolios.market(self.table, self.buffer, model, self.remarks, limits) if model.fire_sales else None
-        )
+        rule = kind_of(model).rule
+        books = self._books() if rule is CLEARING else None
+        funding = self._funding() if rule is FUNDING_CASCADE else None
+        channels = tuple(channel.arithmetic(self) for channel in channels_of(model))
         common = (
             floats(self.failed)
             if self.earlier is None
             else np.where(self.failed, 1.0, np.minimum(self.earlier.stress, 1.0))
         )
-        return Dynamics(
-            split, Spectrum(split), rule, model.rounds, common, float(model.nonlinearity), books, funding, market
-        )
+        return Dynamics(split, Spectrum(split), rule.arithmetic(self), model.rounds, common, channels, books, funding)
 
     @cached_property
     def portfolios(self) -> Portfolios:
@@ -210,7 +202,7 @@ class Network:
             is_bank[claims.debtor] > is_bank[claims.creditor],
             is_bank[claims.creditor] > is_bank[claims.debtor],
         )
-        if kind_of(self.model).rule == Rule.CLEARING or not (
+        if kind_of(self.model).rule is CLEARING or not (
             claims.credit[to_creditor].any() or claims.funding[to_debtor].any()
         ):
             return None
@@ -280,7 +272,7 @@ class Network:
 
 def as_losses(claims: Claims, model: Model) -> Claims:
     """The claims as V holds them. In the funding cascade a withdrawal is a need for cash, and no loss in itself."""
-    return claims._replace(funding=np.zeros(len(claims.funding))) if kind_of(model).rule == Rule.FUNDING else claims
+    return claims._replace(funding=np.zeros(len(claims.funding))) if kind_of(model).rule is FUNDING_CASCADE else claims
 
 
 def layer_codes(column: pl.Series, layers: Sequence[str]) -> Ints:

@@ -12,12 +12,12 @@ import polars as pl
 from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Mask, Rows, indices
-from knockon.engine.core.outcomes import Rule
 from knockon.files.load import load_table
 from knockon.models.balances import column_values, named_agents
-from knockon.models.choices import is_differential, kind_of
+from knockon.models.choices import channels_of, is_differential, kind_of
 from knockon.models.network import Earlier, Network
 from knockon.models.portfolios import assets_in, require_tables
+from knockon.models.rules import CLEARING
 from knockon.models.who_and_size import SIZE_FORMS, Shock, read_sizes
 from knockon.support.errors import DataError, OptionError
 from knockon.support.options import Amounts, File, Prices, Sized, Who
@@ -249,14 +249,14 @@ def _applied(shares: Sparse, amounts: Sparse, apart: Sparse, network: Network) -
             amounts = amounts - ignored
         own = shares.maximum(0.0) + amounts
         stress, income = shares.minimum(0.0) + own.maximum(0.0), -own.minimum(0.0)
-    if kind_of(network.model).rule == Rule.CLEARING:  # where a loss past the buffer falls on creditors
+    if kind_of(network.model).rule is CLEARING:  # where a loss past the buffer falls on creditors
         stress = stress + assumed * np.inf
     else:
         stress = stress.minimum(1.0)
     stress.eliminate_zeros()
     income.eliminate_zeros()
-    if (stress.data < 0).any() and (network.model.fire_sales or not is_differential(network.model)):
-        what = "fire sales" if network.model.fire_sales else network.model.name
+    if (stress.data < 0).any() and ((channels := channels_of(network.model)) or not is_differential(network.model)):
+        what = channels[0].name if channels else network.model.name
         raise OptionError(
             f"A shock below 0 is a gain that is passed on to creditors, which {what} cannot spread. For a profit "
             "that stays with its agent, use --income WHO:AMOUNT."

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jinja2
 from markupsafe import Markup, escape
 
-from knockon.models.catalogue import MODELS, RULES_IN_WORDS
+from knockon.models.catalogue import MODELS
 from knockon.models.choices import OWN_OPTIONS, SALE_OPTIONS
 from knockon.report.disclosure import disclosure
 from knockon.report.lazy import Chart, alt, charts
@@ -94,7 +94,6 @@ def render_page(result: Result) -> str:
             earlier_dates=len(dates_of(result)) - len(dates),
             made_by=record_of(result).data_made_by or {},
             model=MODELS.get(result.options.get("model", "")),
-            rules=RULES_IN_WORDS,
             buffers=buffers_in_words(result),
             result=result,
             record=record_of(result),

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import polars as pl
 
-from knockon.models.choices import is_differential, takes_fire_sales
+from knockon.models.choices import is_differential, takes_channels
 from knockon.models.optional_columns import own_column
 from knockon.results.measures.hardest_default import hardest, with_shares
 from knockon.results.result import Result
@@ -56,7 +56,7 @@ class Survey:
             Need.CURVE: "curve" in run.contents.tables,
             Need.PD: own_column(self._last.tables["agents"], "pd") is not None,
             Need.MARKET: all(name in run.contents.tables for name in MARKET),
-            Need.SELLING: takes_fire_sales(run.model),
+            Need.SELLING: takes_channels(run.model),
             Need.HISTORY: run.contents.before(self._last) is not None,
             Need.LIMIT: is_differential(run.model) and run.model.rounds is None,
         }

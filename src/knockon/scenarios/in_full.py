@@ -22,7 +22,7 @@ from knockon.models.shocks import Applied, Shocks
 from knockon.results.measures.averages import identities
 from knockon.results.measures.caveats import caveats
 from knockon.results.measures.ratios import Capital, FollowedScenario, Losses, later_columns_last
-from knockon.results.measures.summaries import STILL_FALLING, money_last, risk_columns, scenarios_table
+from knockon.results.measures.summaries import NOT_THE_LIMIT, money_last, risk_columns, scenarios_table
 from knockon.results.measures.weak_banks import WeakBanks
 from knockon.running.run import Run
 from knockon.support.untyped import Sparse
@@ -116,7 +116,8 @@ class Followed:
 
     @property
     def assumes_a_bank_defaults(self) -> bool:
-        return bool(np.isfinite(self._capital.levels.minimum[self.applied.assumed.nonzero()[1]]).any())
+        assumed = self.applied.assumed.nonzero()[1]
+        return bool(np.isfinite(self._capital.levels.minimum[assumed[~self.network.failed[assumed]]]).any())
 
     @cached_property
     def weak_banks(self) -> pl.DataFrame | None:
@@ -222,7 +223,7 @@ def follow_all(
     """With `watching`, the rounds give the stress of those agents in place of the spectral radius."""
     income = sparse.csr_array(shocks.shape) if income is None else income
     rows, earned = Rows.of(shocks), Rows.of(income)
-    prices = None if network.dynamics.market is None else resting_prices(network, shocks, income, workers)
+    prices = resting_prices(network, shocks, income, workers) if network.dynamics.has_price_search else None
     blocks = [
         (scenario_range(rows, span), scenario_range(earned, span), None if prices is None else prices.discounts[span])
         for span in spans(shocks.shape[0], 8 if network.size < 5000 else 1)
@@ -276,8 +277,8 @@ def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Pat
         "stopped": "Gains and losses still swing in {}. The figures are those of the last round listed, not a limit.",
         "converged": "In {}, some defaults come later than the rounds listed. The final figures do include them.",
     }
-    if network.model.fire_sales:
-        problems["stopped"] = STILL_FALLING
+    if not any((path.passed < 0).any() for path in paths):
+        problems["stopped"] = NOT_THE_LIMIT
     for status, problem in problems.items():
         named = [quoted(n) for n, p in zip(names, paths, strict=True) if p.status == status and p.last_default is None]
         if named and (status != "stopped" or network.model.rounds is None):

@@ -14,7 +14,7 @@ from knockon.engine.one.history import Path
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, starting_from
 from knockon.results.measures.groups import Groups, Receivers
-from knockon.results.measures.summaries import STILL_FALLING, scenarios_table
+from knockon.results.measures.summaries import NOT_THE_LIMIT, scenarios_table
 from knockon.results.result import Tables
 from knockon.running.run import Run
 from knockon.scenarios.in_full import follow_all
@@ -96,8 +96,8 @@ class Ranked(NamedTuple):
         if network.earlier is not None:  # an amount is not capped at the buffer
             shocked = groups.shocks.matrix(network.size) @ network.buffer
             totals = totals._replace(direct_loss=shocked + network.earlier.loss @ network.buffer)
-        if network.model.fire_sales and not totals.converged.all():
-            network.remarks.warn(STILL_FALLING.format(counted(int((~totals.converged).sum()), "scenario")))
+        if network.model.rounds is None and not totals.converged.all():
+            network.remarks.warn(NOT_THE_LIMIT.format(counted(int((~totals.converged).sum()), "scenario")))
         by_cell = totals.risks
         if receivers:
             by_layer = [by_cell[:, receivers.layer == code].sum(axis=1) for code in range(len(network.layers))]

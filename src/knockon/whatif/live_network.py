@@ -149,7 +149,7 @@ class LiveNetwork:
         There are none for clearing and fire sales, whose solvers in bulk take only some shocks.
         """
         dynamics, everyone = self.network.dynamics, indices(np.arange(self.network.size))
-        if dynamics.books is not None or dynamics.market is not None:
+        if dynamics.books is not None or dynamics.channels:
             return []
         aggregators = [self.aggregator]
         if self.is_unstable or dynamics.common.any():

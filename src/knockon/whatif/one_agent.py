@@ -86,10 +86,11 @@ def threats(network: Network, agent: int, workers: Workers) -> Listed:
 
 
 def _most_harm(network: Network, agent: int) -> Floats:
-    """What each default would bring it if nobody had a cap. No rule passes on more, unless assets are sold."""
+    """What each default would bring it if nobody had a cap. No compiled rule passes on more."""
     dynamics, only = network.dynamics, floats(np.arange(network.size) == agent)
     if (
-        dynamics.market is not None
+        dynamics.channels
+        or not dynamics.has_shortcut
         or dynamics.funding is not None
         or dynamics.common.any()
         or not dynamics.spectrum.stable

@@ -104,15 +104,15 @@ class Sales(NamedTuple):
 
 
 def fire_sales(v: Sparse, start: Vector, passing: Passing, sales: Sales) -> Iterator[Round]:
-    """Stress and discounts together, from no sales."""
+    """Stress and discounts together, from no sales. What is sold in one round is marked in the next."""
     stress, discounts = start, np.zeros(len(sales.steepness))
     while True:
         over = sales.gearing * stress - sales.headroom
         needed = _ratio(np.where(over > 1e-12 * sales.headroom, over, 0.0), sales.holdings @ (1 - discounts))
         sold = np.where(stress >= DEFAULT, 1, np.clip(needed, 0, 1)) @ sales.holdings
         pressure = sales.steepness * (np.sqrt(sold) if sales.impact == "sqrt" else sold)
-        discounts = -np.expm1(-pressure) if sales.impact == "exponential" else np.minimum(1, pressure)
         marked = np.where(sales.buffer > 0, _ratio(sales.holdings @ discounts, sales.buffer), 0.0)
+        discounts = -np.expm1(-pressure) if sales.impact == "exponential" else np.minimum(1, pressure)
         arrived = v @ passing(stress) + marked
         stress = np.minimum(1, start + arrived)
         yield Round(arrived, discounts)

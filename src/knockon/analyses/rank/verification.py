@@ -11,7 +11,8 @@ from scipy import sparse
 from knockon.analyses.rank import plain_rules
 from knockon.engine.core.kernel import Floats, Ints, floats
 from knockon.engine.core.market import Impact
-from knockon.engine.core.outcomes import Rule, shock_vector
+from knockon.engine.core.outcomes import shock_vector
+from knockon.engine.map.rules import Differential, NonLinear, Rule, SingleHit, Threshold
 from knockon.models.network import Network
 from knockon.scenarios.ranking import Ranked, worst_first
 from knockon.support.errors import AccuracyError
@@ -134,13 +135,9 @@ def _rounds_of(network: Network, shock: Floats, start: Floats) -> Iterator[plain
         withdrawals = funding.withdrawals.matrix(network.size).T
         cash = plain_rules.Cash(withdrawals, funding.surplus, funding.haircut, funding.saleable, funding.buffer)
         return plain_rules.funding_cascade(v, start, cash)
-    if dynamics.rule == Rule.SINGLE_HIT:
+    if isinstance(dynamics.rule, SingleHit):
         return plain_rules.single_hit(v, start)
-    passing = {
-        Rule.DIFFERENTIAL: plain_rules.differential,
-        Rule.THRESHOLD: plain_rules.threshold,
-        Rule.NONLINEAR: plain_rules.nonlinear(dynamics.nonlinearity),
-    }[dynamics.rule]
+    passing = _plain_passing(dynamics.rule)
     if (market := dynamics.market) is None:
         return plain_rules.spread(v, start, passing)
     held = market.holdings.matrix(market.assets).tocoo()
@@ -148,3 +145,11 @@ def _rounds_of(network: Network, shock: Floats, start: Floats) -> Iterator[plain
     limits = (market.spread(values, network.size) for values in (market.buffer, market.headroom, market.gearing))
     sales = plain_rules.Sales._make([holdings, *limits, Impact(market.impact).name.lower(), market.steepness])
     return plain_rules.fire_sales(v, start, passing, sales)
+
+
+def _plain_passing(rule: Rule) -> plain_rules.Passing:
+    """A rule that has no twin is held to its own g, which still checks the solving."""
+    if isinstance(rule, NonLinear):
+        return plain_rules.nonlinear(rule.steepness)
+    twins: dict[type, plain_rules.Passing] = {Differential: plain_rules.differential, Threshold: plain_rules.threshold}
+    return twins.get(type(rule), lambda stress: rule.passed_on(stress, np.arange(len(stress))))

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from knockon.analyses.rates.lenders import lenders_over_dates, lenders_table
 from knockon.engine.core.kernel import TIE, Ints, Rows
-from knockon.engine.core.outcomes import Rule, shock_vector
+from knockon.engine.core.outcomes import shock_vector
 from knockon.engine.many.hub_gains import HubFollower
 from knockon.engine.one.history import Path
 from knockon.files.load import Data
@@ -19,6 +19,7 @@ from knockon.models import curves
 from knockon.models.building import NO_EXPOSURES
 from knockon.models.choices import is_differential, kind_of
 from knockon.models.network import Network
+from knockon.models.rules import CLEARING
 from knockon.models.shocks import Applied
 from knockon.results.measures.averages import group_columns, identities, over_dates
 from knockon.results.measures.groups import Receivers
@@ -151,7 +152,7 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
         (losses.ravel(), np.tile(holders, len(names)), len(holders) * np.arange(len(names) + 1)),
         (len(names), network.size),
     )
-    shocks = direct if kind_of(network.model).rule == Rule.CLEARING else direct.minimum(1.0)
+    shocks = direct if kind_of(network.model).rule is CLEARING else direct.minimum(1.0)
     if len(network.claims.amount) == 0:
         network.remarks.warnings.remove(NO_EXPOSURES)  # this analysis needs none
         network.remarks.note("There are no exposures, so this is the direct effect alone.")

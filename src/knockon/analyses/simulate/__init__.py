@@ -16,7 +16,7 @@ from knockon.models.network import Network
 from knockon.models.shocks import Given, Shocks, starting_from
 from knockon.results.measures.averages import identities
 from knockon.results.measures.groups import group_codes
-from knockon.results.measures.summaries import STILL_FALLING, summary_table
+from knockon.results.measures.summaries import NOT_THE_LIMIT, summary_table
 from knockon.results.result import Result
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
@@ -202,8 +202,8 @@ def _tell_doubts(network: Network, draws: Draws, levels: list[float]) -> None:
             f"The figures at {listed(thin)} rest on too few draws, and their standard errors may be too small. "
             "Give more --draws."
         )
-    if network.model.fire_sales and draws.figures.stopped.any():
-        network.remarks.warn(STILL_FALLING.format(counted(int(draws.figures.stopped.sum()), "draw")))
+    if network.model.rounds is None and draws.figures.stopped.any():
+        network.remarks.warn(NOT_THE_LIMIT.format(counted(int(draws.figures.stopped.sum()), "draw")))
 
 
 STUDY = [Step(effort=13, needs=(Need.EXPOSURES, Need.BUFFERS, Need.PD), last_dates=1)]

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse, special
 
 from knockon.engine.chance.defaults import Bands, Chances, Defaults
-from knockon.engine.chance.opening import Opener
+from knockon.engine.chance.opening import Opener, Opening
 from knockon.engine.chance.strata import Strata
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
-from knockon.engine.core.outcomes import Outcomes, Rule
-from knockon.engine.many.first_round import passed_by
+from knockon.engine.core.outcomes import Outcomes
 from knockon.engine.many.prepared import Prepared
+from knockon.engine.map.rules import SingleHit
 from knockon.models.loans import loans_at_stake
 from knockon.models.network import Network
 from knockon.support.workers import Workers
@@ -78,6 +78,9 @@ class _Drawer(NamedTuple):
         defaults = self.bands.draw(self.sector_factors(normals), for_defaults, len(self.opener.common))
         return factor, self.solvers.dynamics.defaults_despite_income(defaults)
 
+    def open(self, shocks: Rows) -> Opening:
+        return self.opener.open(shocks, self.solvers.dynamics.passed_by_shocks(shocks))
+
     def losses(self, outcomes: Outcomes, start: Floats) -> Floats:
         """Draws × banks."""
         return np.maximum(outcomes.stress - start, 0.0) * self.buffer
@@ -85,7 +88,7 @@ class _Drawer(NamedTuple):
 
 def _run_block(drawer: _Drawer, block: Block) -> _Part:
     factor, shocks = drawer.shocks(block)
-    opening, (outcomes, collapse) = drawer.opener.open(shocks), drawer.solvers.solve(shocks)
+    opening, (outcomes, collapse) = drawer.open(shocks), drawer.solvers.solve(shocks)
     failed = (outcomes.stress >= 1 - TIE) | outcomes.illiquid
     arrived, on_loans = opening.first_round[:, :-1], opening.first_round[:, -1]
     first_round, failed_early = arrived * drawer.buffer, opening.start + arrived >= 1 - TIE
@@ -106,7 +109,7 @@ def _banks_losses(drawer: _Drawer, item: tuple[Block, Floats]) -> Floats:
     block, weights = item
     chosen = np.flatnonzero(weights)
     shocks = select(drawer.shocks(block)[1], chosen, np.arange(len(drawer.opener.common), dtype=np.int32))
-    losses = drawer.losses(drawer.solvers.solve(shocks)[0], drawer.opener.open(shocks).start)
+    losses = drawer.losses(drawer.solvers.solve(shocks)[0], drawer.open(shocks).start)
     return (weights[chosen, None] * losses).sum(axis=0)
 
 
@@ -115,7 +118,7 @@ def _without_each(shared: tuple[_Drawer, Ints, int], item: tuple[Block, Mask]) -
     drawn, everyone, losses = drawer.shocks(block)[1], np.arange(len(group), dtype=np.int32), []
     for spared in range(groups):
         shocks = select(drawn, np.flatnonzero(chosen), np.where(group == spared, np.int32(-1), everyone))
-        losses.append(drawer.losses(drawer.solvers.solve(shocks)[0], drawer.opener.open(shocks).start).sum(axis=1))
+        losses.append(drawer.losses(drawer.solvers.solve(shocks)[0], drawer.open(shocks).start).sum(axis=1))
     return np.array(losses)
 
 
@@ -141,7 +144,7 @@ class Draws:
         opener, buffer, count = Opener.of(dynamics, aggregator.watch), network.buffer[banks], len(strata.stratum)
         bands = workers.meanwhile(lambda: Defaults.of(chances).bands())
         solvers, one_round = Prepared.of(dynamics, aggregator, chances.agents, count, workers).for_tasks(), None
-        if dynamics.rule == Rule.FUNDING:
+        if dynamics.funding is not None:
             one_round = Prepared.of(dynamics._replace(rounds=1), aggregator, chances.agents, count, workers).for_tasks()
         direction = _worst_direction(chances, shared, opener.hits.matrix(len(banks)) @ buffer)
         drawer = _Drawer(
@@ -176,7 +179,7 @@ class Draws:
         """
         loss, done = self.figures.loss, np.zeros(len(self.figures.loss), np.bool_)
         found, chance = np.zeros((groups, len(loss))), 2 * (1 - level)
-        if self._drawer.solvers.dynamics.rule == Rule.SINGLE_HIT:
+        if isinstance(self._drawer.solvers.dynamics.rule, SingleHit):
             chance = 1.0
         while groups:
             chosen = (loss >= self.strata.quantile(loss, 1 - chance)) & ~done
@@ -196,7 +199,7 @@ def _with_loans(opener: Opener, network: Network, banks: Ints) -> Opener:
     """So that one pass over the defaults also finds the loss that is no contagion."""
     loans = loans_at_stake(network) @ floats(np.isin(np.arange(network.size), banks))
     books = network.dynamics.books
-    passed = passed_by(opener.passing, opener.steepness) if books is None else books.unpaid_at_once(0 * loans)
+    passed = network.dynamics.passed_by_common() if books is None else books.unpaid_at_once(0 * loans)
     hits = sparse.hstack([opener.hits.matrix(len(banks)), sparse.csr_array(loans[:, None])], format="csr")
     return opener._replace(hits=Rows.of(hits), first_round=np.append(opener.first_round, passed @ loans))
 

@@ -39,29 +39,30 @@ class Sales(NamedTuple):
         return later_columns_last(agents.with_columns(sold=np.concatenate(sold), fire_sale_loss=np.concatenate(losses)))
 
     def assets(self, workers: Workers) -> pl.DataFrame:
-        network, tables, unsettled = self.followed.network, [], []
+        network, tables = self.followed.network, []
         known = network.portfolios.assets.frame.select(pl.selectors.by_name("asset", "name", require_all=False))
-        applied = self.followed.applied
-        panics = resting_prices(network, applied.stress, applied.income, workers, panic=True)
-        for (name, path), panic, is_settled in zip(self.followed, panics.discounts, ~panics.stopped, strict=True):
+        for (name, path), panic in zip(self.followed, self._panics(workers), strict=True):
             assert path.discounts is not None
-            # Where the two are one fixed point, they differ only by how near each search came.
-            panic = np.where(panic > path.discounts * (1 + 1e-7) + 1e-12, panic, path.discounts)
-            figures = {
-                "sold": self._sales(path)[1],
-                "discount": path.discounts,
-                "panic_discount": panic if is_settled else None,
-            }
+            if panic is not None:  # where the two are one fixed point, they differ only by how near each search came
+                panic = np.where(panic > path.discounts * (1 + 1e-7) + 1e-12, panic, path.discounts)
+            figures = {"sold": self._sales(path)[1], "discount": path.discounts, "panic_discount": panic}
             own = known.select(pl.lit(name).alias("scenario"), pl.all()).with_columns(**figures)
             tables.append(
                 own.with_columns(pl.col("panic_discount").cast(pl.Float64), held=network.portfolios.amounts.sum(axis=0))
             )
-            unsettled += [] if is_settled else [quoted(name)]
-        if unsettled:
+        return pl.concat(tables)
+
+    def _panics(self, workers: Workers) -> list[Floats | None]:
+        network, names, applied = self.followed.network, self.followed.names, self.followed.applied
+        if network.model.rounds is not None:
+            network.remarks.note("A panic is where prices could come to rest. With --rounds, panic_discount is blank.")
+            return [None] * len(names)
+        panics = resting_prices(network, applied.stress, applied.income, workers, panic=True)
+        if unsettled := [quoted(name) for name, stopped in zip(names, panics.stopped, strict=True) if stopped]:
             network.remarks.warn(
                 f"In {listed(unsettled)}, the panic is at a tipping point, so panic_discount is blank."
             )
-        return pl.concat(tables)
+        return [None if stopped else found for found, stopped in zip(panics.discounts, panics.stopped, strict=True)]
 
     def effects(self, workers: Workers) -> pl.DataFrame:
         network, applied = self.followed.network, self.followed.applied

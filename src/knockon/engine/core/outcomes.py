@@ -1,7 +1,6 @@
 """What is kept of a scenario: a few sums and the stress of a few agents, never a stress for every agent."""
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +9,8 @@ from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices, inner_kernel
 
 NOBODY = indices([])
-
-
-class Rule(IntEnum):
-    DIFFERENTIAL = 0
-    SINGLE_HIT = 1
-    THRESHOLD = 2
-    NONLINEAR = 3
-    CLEARING = 4
-    FUNDING = 5
+# A run cut short counts as converged if one more round would add no more than this share to its loss.
+NOTHING_MORE = 1e-12
 
 
 class Watch(NamedTuple):

@@ -17,8 +17,11 @@ from knockon.engine.core import linear
 from knockon.engine.core.graph import Graph, places, select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, indices
 from knockon.engine.core.propagation import LANES, Weak
+from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split, padded
-from knockon.engine.one.newton import nonlinear_limit
+from knockon.engine.map.rules import Differential
+from knockon.engine.one import general
+from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.policy_iteration import added_stress, descend
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers, spans
@@ -26,7 +29,14 @@ from knockon.support.workers import Workers, spans
 MOST_DENSE = 2000  # agents
 
 
+def _added_with_income(split: Split, start: Floats) -> Floats:
+    dynamics = Dynamics(split, Spectrum(split), Differential(), None, start)
+    return np.minimum(general.limit(dynamics, start, np.ones(len(start))).arrived, 1 - start)
+
+
 class SplitShock(NamedTuple):
+    """A shock in the two parts on which new capital acts differently."""
+
     fixed: Floats  # the shock that is a share of the buffer, whatever its size; at most 1
     scaled: Floats  # the shock that is an amount, which capital dilutes
     stress: Floats  # at the limit, with no capital
@@ -34,7 +44,7 @@ class SplitShock(NamedTuple):
     @staticmethod
     def of(split: Split, fixed: Floats, scaled: Floats) -> "SplitShock":
         start = np.minimum(fixed + scaled, 1.0)
-        added = nonlinear_limit(split.graph, start, 0.0) if start.min() < 0 else added_stress(split, start, 1 - start)
+        added = _added_with_income(split, start) if start.min() < 0 else added_stress(split, start, 1 - start)
         return SplitShock(fixed, scaled, start + added)
 
     def among(self, agents: Ints) -> "SplitShock":
@@ -115,7 +125,7 @@ class Condensed(NamedTuple):
         graph = Graph.of((sparse.diags_array(factor) @ self.matrix).tocsr(), self.layer)
         if (start < 0).any():
             added = np.minimum(factor * self.outside, 1 - start)
-            added += nonlinear_limit(graph, start + added, 0.0)
+            added += _added_with_income(Split.of(graph), start + added)
         else:
             inflow = factor * self.outside + graph.matrix @ start
             added = descend(Split.of(graph), inflow, 1 - start, np.flatnonzero(inflow))

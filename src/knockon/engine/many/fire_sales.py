@@ -9,11 +9,14 @@ import numpy as np
 from knockon.engine.core.graph import Graph, select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
 from knockon.engine.core.market import Market
-from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Rule, Solve, scenario_count
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Solve, scenario_count
 from knockon.engine.many.blocks import Jobs, Ledger, Stage
+from knockon.engine.many.general import OneByOne
 from knockon.engine.many.plan import plan
-from knockon.engine.one import newton, policy_iteration
+from knockon.engine.map.rules import Threshold
+from knockon.engine.one import policy_iteration
 from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.rounds import Stepper
 from knockon.engine.one.sales import Selling
 from knockon.support.workers import Workers
 
@@ -73,21 +76,22 @@ class Sellers(NamedTuple):
 
 def _from_floor(sellers: Sellers, shocks: Rows, floor: Floats, tolerance: float, ceiling: Floats | None = None) -> Jobs:
     dynamics, market, aggregator, workers, times = sellers
-    watched, is_threshold = aggregator.watch.agents, dynamics.rule == Rule.THRESHOLD
+    watched = aggregator.watch.agents
     needed = np.union1d(market.holders, np.flatnonzero(dynamics.income))
     wider = aggregator.watching(np.concatenate([watched, np.setdiff1d(needed, watched)]), aggregator.watch.alone)
     common = np.minimum(dynamics.common + market.spread(market.stress_from(floor), len(dynamics.common)), 1.0)
     at_floor, most = (
-        dynamics._replace(market=None, common=common),
+        dynamics.without_fire_sales()._replace(common=common),
         _MOST_AT_ONCE // (len(market.holders) + market.assets + 1),
     )
-    sure: Solve = partial(policy_iteration.solve, (dynamics.split, common, wider))
-    if is_threshold:
-        sure = at_floor.stepper(wider).solve
-    elif at_floor.has_income:
-        sure = partial(newton.solve, (dynamics.split.graph, 0.0, common, wider))
+    sure: Solve = OneByOne(at_floor, wider).solve
+    if at_floor.is_concave:
+        sure = partial(policy_iteration.solve, (dynamics.split, common, wider))
+    elif type(dynamics.rule) is Threshold and at_floor.has_shortcut:
+        sure = Stepper.of(at_floor, wider).solve
     counts_start = not at_floor.is_concave
     selling = Selling(sure, market, wider, dynamics.common, floor, counts_start, tolerance, _MOST_SURE_STEPS, ceiling)
+    selling = selling._replace(may_leap=dynamics.is_piecewise_linear)
 
     def with_search(stages: Iterator[Stage], is_guided: bool) -> Iterator[Stage]:
         for stage in (stage for stage in stages if not stage.in_bulk):

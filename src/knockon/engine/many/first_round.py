@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, inner_kernel, kernel
-from knockon.engine.core.outcomes import Aggregator, Rule, scenario_count
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, add_row, kernel
+from knockon.engine.core.outcomes import Aggregator, scenario_count
 from knockon.engine.one.dynamics import Dynamics
 
 
@@ -20,11 +20,10 @@ class FirstRounds(NamedTuple):
 def first_rounds(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator) -> FirstRounds:
     """Each scenario is worked out as a change to the common shock, so it costs only its own links."""
     graph, common, count = dynamics.split.graph, dynamics.common, scenario_count(shocks)
-    steepness, passing = steepness_of(dynamics.rule, dynamics.nonlinearity), dynamics.passing
     found = FirstRounds._make([*np.zeros((4, count)), np.zeros(count, np.int64)])
     inflow, weight = np.zeros(graph.size), aggregator.weight
     if common.any():
-        passed = passed_by(passing, steepness)
+        passed = dynamics.passed_by_common()
         inflow = graph.matrix @ passed
         found.direct[:] = (weight * common).sum()
         found.direct_loss[:] = (aggregator.buffer * common).sum()
@@ -32,41 +31,16 @@ def first_rounds(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator) -> Fi
         found.first_round[:] = (weight * np.minimum(1 - common, inflow)).sum()
         found.at_default[:] = np.count_nonzero(common >= 1 - TIE)
     scratch = np.zeros(graph.size), np.zeros(graph.size)
-    _run_each(graph.hits, steepness, shocks, common, passing, inflow, aggregator, found, *scratch)
+    _run_each(graph.hits, shocks, dynamics.passed_by_shocks(shocks), common, inflow, aggregator, found, *scratch)
     return found
-
-
-def steepness_of(rule: Rule, nonlinearity: float) -> float:
-    if rule in (Rule.THRESHOLD, Rule.CLEARING, Rule.FUNDING):
-        return np.inf
-    return nonlinearity if rule == Rule.NONLINEAR else 0.0
-
-
-def passed_by(stress: Floats, steepness: float) -> Floats:
-    passed = np.zeros(len(stress))
-    _pass_on_each(stress, steepness, passed)
-    return passed
-
-
-@inner_kernel
-def passed_on(stress: float, steepness: float) -> float:
-    """s · e^(a(s − 1)): the stress itself at a = 0, and default alone as a grows without limit."""
-    return 1.0 if stress >= 1 - TIE else max(stress, 0.0) * float(np.exp(steepness * (stress - 1)))
-
-
-@kernel
-def _pass_on_each(stress: Floats, steepness: float, passed: Floats) -> None:
-    for agent in range(len(stress)):
-        passed[agent] = passed_on(stress[agent], steepness)
 
 
 @kernel
 def _run_each(
     hits: Rows,
-    steepness: float,
     shocks: Rows,
+    passed: Floats,
     common: Floats,
-    passing: Floats,
     inflow: Floats,
     aggregator: Aggregator,
     found: FirstRounds,
@@ -83,12 +57,8 @@ def _run_each(
             found.direct[scenario] += weight[agent] * added
             found.direct_loss[scenario] += aggregator.buffer[agent] * added
             found.at_default[scenario] += defaults
-            passed = added
-            if steepness != 0:
-                reached = min(passing[agent] + shocks.values[entry], 1.0)
-                passed = passed_on(reached, steepness) - passed_on(passing[agent], steepness)
-            add_row(hits, agent, passed, more_inflow)
-            found.passed_on[scenario] += aggregator.onward[agent] * passed
+            add_row(hits, agent, passed[entry], more_inflow)
+            found.passed_on[scenario] += aggregator.onward[agent] * passed[entry]
         total = found.first_round[scenario]
         for entry in entries:
             shocked = shocks.columns[entry]

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import Floats, Rows, add_scaled, clear, copy_into, floats, kernel, row_dot, sub_kernel
-from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, subtract, total_loss
+from knockon.engine.core.outcomes import (
+    NOTHING_MORE,
+    Aggregator,
+    Outcomes,
+    accumulate,
+    scenario_count,
+    subtract,
+    total_loss,
+)
 from knockon.engine.core.split import Split
 from knockon.engine.many.leaves import (
     ActiveSet,
@@ -22,7 +30,6 @@ from knockon.engine.many.leaves import (
     sum_hubs_and_leaves,
     watch_hubs_and_leaves,
 )
-from knockon.engine.one.rounds import NOTHING_MORE
 
 _MOST_TABULATED = 2e7
 

@@ -6,16 +6,19 @@ from functools import partial
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
-from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Rule, Solve, scenario_count
+from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Solve, scenario_count
+from knockon.engine.many import general
 from knockon.engine.many.blocks import Jobs, Stage
 from knockon.engine.many.fixed_points import base_states, stages_around
 from knockon.engine.many.hub_rounds import HubStepper
-from knockon.engine.one import clearing, newton
+from knockon.engine.map.rules import Differential, NonLinear, SingleHit, Threshold
+from knockon.engine.one import clearing
 from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.rounds import Stepper
 from knockon.support.workers import Workers
 
 _TRIALS = 5  # of prices in one scenario, roughly
-_VISITS_TO_A_LINK = {Rule.SINGLE_HIT: 1, Rule.THRESHOLD: 0.01}  # in one scenario, roughly
+_VISITS_TO_A_LINK = {SingleHit: 1, Threshold: 0.01}  # in one scenario, roughly
 
 
 def plan(
@@ -31,38 +34,41 @@ def plan(
 
 
 def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
-    """For all but the concave map."""
-    split, rule, rounds, common = dynamics.split, dynamics.rule, dynamics.rounds, dynamics.common
+    """For all but the concave map: any shortcut first, and the general solver for what that leaves."""
+    split, rounds, common = dynamics.split, dynamics.rounds, dynamics.common
     if dynamics.books is not None:
         if dynamics.books.all_solvent:
-            one_round = _by_rounds(dynamics._replace(rule=Rule.THRESHOLD, rounds=1), aggregator)
+            one_round = _by_rounds(dynamics._replace(rounds=1), aggregator)
             yield one_round._replace(solve=partial(_unless_more_fail, one_round.solve, common))
         yield Stage(partial(clearing.solve, (dynamics.books, common, aggregator)), 20)
     elif dynamics.funding is not None:
         links = split.graph.links + len(dynamics.funding.withdrawals.values)
         yield Stage(dynamics.funding_stepper(dynamics.funding, aggregator).solve, _block(links / 1000))
-    elif rule == Rule.DIFFERENTIAL and rounds is None:
-        yield Stage(
-            partial(newton.solve, (split.graph, 0.0, common, aggregator)), _block(1e6 + 300 * split.graph.links)
-        )
-    elif rule == Rule.DIFFERENTIAL and rounds is not None and HubStepper.suits(split) and not dynamics.has_income:
+    elif rounds is not None and has_rounds_on_hubs(dynamics):
         stepper = HubStepper.of(split, rounds, Rows.of_one(common), aggregator)
         yield Stage(stepper.solve, _block(len(split.hubs) ** 2 * rounds / 20))
+    elif not dynamics.has_shortcut or (type(dynamics.rule) is Differential and rounds is None):
+        yield from general.stages(dynamics, aggregator)
     else:
         yield _by_rounds(dynamics, aggregator)
-    if rule == Rule.NONLINEAR:  # the only one that can outlast its rounds
-        yield Stage(partial(newton.solve, (split.graph, dynamics.nonlinearity, common, aggregator)), 1)
+        if isinstance(dynamics.rule, NonLinear):  # the only one that can outlast its rounds
+            yield Stage(general.OneByOne(dynamics, aggregator).solve, 1)
+
+
+def has_rounds_on_hubs(dynamics: Dynamics) -> bool:
+    is_plain = type(dynamics.rule) is Differential and not dynamics.channels and not dynamics.has_income
+    return is_plain and dynamics.rounds is not None and HubStepper.suits(dynamics.split)
 
 
 def _by_rounds(dynamics: Dynamics, aggregator: Aggregator) -> Stage:
-    stepper = dynamics.stepper(aggregator)
+    stepper = Stepper.of(dynamics, aggregator)
     # Only agents that are hit can pass stress on, so only their links count.
     is_hit = np.zeros(dynamics.split.graph.size, np.bool_)
     is_hit[stepper.hits.columns] = True
     onward = np.diff(stepper.hits.starts)[is_hit].sum() + len(stepper.folded.terms.values) / (
         len(stepper.folded.sizes) + 1
     )
-    return Stage(stepper.solve, _block(onward * _VISITS_TO_A_LINK.get(dynamics.rule, dynamics.rounds or 50)))
+    return Stage(stepper.solve, _block(onward * _VISITS_TO_A_LINK.get(type(dynamics.rule), dynamics.rounds or 50)))
 
 
 def _block(work: float) -> int:

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
-from knockon.engine.core.outcomes import Aggregator, Outcomes, Rule, scenario_count
+from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count
 from knockon.engine.many.blocks import Jobs, Ledger
 from knockon.engine.many.fire_sales import Sellers
 from knockon.engine.many.first_round import first_rounds
 from knockon.engine.many.harm import Harm
-from knockon.engine.many.hub_rounds import HubStepper
-from knockon.engine.many.plan import plan
+from knockon.engine.many.plan import has_rounds_on_hubs, plan
 from knockon.engine.one.dynamics import Dynamics
 from knockon.support.workers import Workers
 
@@ -41,12 +40,11 @@ class Totals(NamedTuple):
 
 def run_scenarios(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers) -> Totals:
     """Shocks must be above 0 and at most 1."""
-    split, rule = dynamics.split, dynamics.rule
     get_first = partial(first_rounds, dynamics, shocks, aggregator)
     first_round = workers.meanwhile(get_first) if scenario_count(shocks) > _WORTH_A_THREAD else get_first
     ledger = Ledger(dynamics, shocks, aggregator, workers, in_full=False)
     outcomes, first = ledger.run(jobs_for(dynamics, shocks, aggregator, workers)), first_round()
-    sums_added_stress_alone = rule == Rule.DIFFERENTIAL and (dynamics.rounds is None or HubStepper.suits(split))
+    sums_added_stress_alone = dynamics.is_concave or has_rounds_on_hubs(dynamics)
     return Totals(
         direct=first.direct,
         direct_loss=first.direct_loss,
@@ -70,6 +68,6 @@ def follow_watched(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, wor
 
 
 def jobs_for(dynamics: Dynamics, shocks: Rows, aggregator: Aggregator, workers: Workers, times: int = 1) -> Jobs:
-    if dynamics.market is None:
+    if dynamics.market is None or not dynamics.has_price_search:
         return plan(dynamics, shocks, aggregator, workers, times)
     return Sellers(dynamics, dynamics.market, aggregator, workers, times).plan(shocks)

@@ -7,14 +7,13 @@ import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Rows, floats
 from knockon.engine.core.market import Market
-from knockon.engine.core.outcomes import Aggregator, Rule
+from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
-from knockon.engine.one import newton
+from knockon.engine.map.channels import Channel, FireSales
+from knockon.engine.map.rules import Differential, NonLinear, Rule, SingleHit, Threshold
 from knockon.engine.one.clearing import Books
-from knockon.engine.one.folded import Folded, fold
 from knockon.engine.one.funding import Funding, FundingStepper
-from knockon.engine.one.rounds import Stepper
 
 
 class Dynamics(NamedTuple):
@@ -23,10 +22,39 @@ class Dynamics(NamedTuple):
     rule: Rule
     rounds: int | None
     common: Floats  # the stress with which every scenario starts. Below 0 it is income, which is not passed on
-    nonlinearity: float = 0.0
-    books: Books | None = None  # under clearing
-    funding: Funding | None = None  # under the funding cascade
-    market: Market | None = None  # for fire sales, under the differential or the threshold rule with no limit on rounds
+    channels: tuple[Channel, ...] = ()
+    books: Books | None = None  # under clearing, which has a solver of its own
+    funding: Funding | None = None  # under the funding cascade, likewise
+
+    @property
+    def market(self) -> Market | None:
+        return next((channel.market for channel in self.channels if isinstance(channel, FireSales)), None)
+
+    def without_fire_sales(self) -> "Dynamics":
+        return self._replace(channels=tuple(each for each in self.channels if not isinstance(each, FireSales)))
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether the limit without fire sales is so in the shock."""
+        is_plain = type(self.rule) in (Differential, Threshold) and self.rounds is None
+        return is_plain and not self.without_fire_sales().channels
+
+    @property
+    def has_price_search(self) -> bool:
+        """Whether `one/prices` is a shortcut for its fire sales."""
+        return self.is_piecewise_linear and self.market is not None
+
+    @property
+    def has_shortcut(self) -> bool:
+        """Whether any solver but the general one knows this mix."""
+        if self.channels:
+            return self.has_price_search
+        return type(self.rule) in (Differential, Threshold, NonLinear, SingleHit)
+
+    @property
+    def is_concave(self) -> bool:
+        """The limit of the differential rule with no income, for which there are the fastest solvers."""
+        return type(self.rule) is Differential and self.is_piecewise_linear and not self.has_income
 
     @property
     def income(self) -> Floats:
@@ -36,16 +64,6 @@ class Dynamics(NamedTuple):
     @property
     def has_income(self) -> bool:
         return bool(self.common.min(initial=0.0) < 0)
-
-    @property
-    def passing(self) -> Floats:
-        """The part of the common stress that counts towards the first round. Under clearing, only a told default."""
-        return self.common if self.books is None else floats(np.isinf(self.books.common))
-
-    @property
-    def is_concave(self) -> bool:
-        """The limit of the differential rule with no income, for which there are the fastest solvers."""
-        return self.rule == Rule.DIFFERENTIAL and self.rounds is None and not self.has_income
 
     def with_income(self, income: Rows) -> "Dynamics":
         """For one scenario, whose income is this one row. That of an agent in default is of no help to it."""
@@ -61,20 +79,23 @@ class Dynamics(NamedTuple):
             return shocks
         return shocks._replace(values=shocks.values + (shocks.values >= 1 - TIE) * self.income[shocks.columns])
 
+    def passed_by_common(self) -> Floats:
+        """What each agent passes on in the first round, if the scenario adds no shock."""
+        return self.rule.passed_on(self._passing, np.arange(len(self.common)))
+
+    def passed_by_shocks(self, shocks: Rows) -> Floats:
+        """What each entry of the shocks adds to that."""
+        rule, agents = self.rule, shocks.columns
+        if self._passing.any():
+            before = self._passing[agents]
+            return rule.passed_on(before + shocks.values, agents) - rule.passed_on(before, agents)
+        return shocks.values if (shocks.values == 1).all() else rule.passed_on(shocks.values, agents)
+
     @property
-    def most_rounds(self) -> int:
-        """For running the rule itself. Under all but two rules, each agent passes stress on once."""
-        if self.rounds is not None:
-            return self.rounds
-        return newton.ROUNDS_FIRST if self.rule == Rule.NONLINEAR else self.split.graph.size + 1
+    def _passing(self) -> Floats:
+        """Under clearing, the first round counts only those who are told to default."""
+        return self.common if self.books is None else floats(np.isinf(self.books.common))
 
     def funding_stepper(self, funding: Funding, aggregator: Aggregator) -> FundingStepper:
-        return FundingStepper(self.split.graph.hits, funding, self.most_rounds, Rows.of_one(self.common), aggregator)
-
-    def stepper(self, aggregator: Aggregator) -> Stepper:
-        hits, folded, common = self.split.graph.hits, Folded.none(), Rows.of_one(self.common)
-        if self.rule in (Rule.SINGLE_HIT, Rule.NONLINEAR) and not self.has_income:
-            steepness = self.nonlinearity if self.rule == Rule.NONLINEAR else 0.0
-            hits, folded = fold(self.split, steepness, self.common, aggregator)
-        rule, rounds, to_the_end = int(self.rule), self.most_rounds, self.rounds is None
-        return Stepper(hits, rule, rounds, common, aggregator, self.nonlinearity, to_the_end, folded, self.income)
+        rounds = self.rounds or len(self.common) + 1
+        return FundingStepper(self.split.graph.hits, funding, rounds, Rows.of_one(self.common), aggregator)

@@ -7,6 +7,7 @@ import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel
 from knockon.engine.core.outcomes import (
+    NOTHING_MORE,
     Aggregator,
     Outcomes,
     Watch,
@@ -15,7 +16,6 @@ from knockon.engine.core.outcomes import (
     total_loss,
     total_risk,
 )
-from knockon.engine.one.rounds import NOTHING_MORE
 
 _SENT, _FAILED, _TOUCHED = range(3)
 

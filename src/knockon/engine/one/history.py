@@ -6,11 +6,21 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
-from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.rounds import AT_DEFAULT, SENDERS, Frontier, advance, advance_all, begin
+from knockon.engine.one.general import one_step
+from knockon.engine.one.rounds import (
+    AT_DEFAULT,
+    CODES,
+    SENDERS,
+    SENDS_NOTHING,
+    Frontier,
+    advance,
+    advance_all,
+    begin,
+    steepness_of,
+)
 
 Status = Literal["converged", "stopped", "diverged"]
 
@@ -46,42 +56,39 @@ class Path:
         return at_default if self.illiquid is None else at_default | self.illiquid
 
 
-class _Marks:
-    """Fire sales by rounds: those who are over their limit sell in one, and holdings are marked in the next."""
+class _ByMap:
+    """The rounds of a mix that no kernel knows. The kernel then only keeps the books."""
 
-    def __init__(self, market: Market) -> None:
-        self._market, self.moving = market, True
-        self._marked = self._discounts = np.zeros(market.assets)
+    def __init__(self, dynamics: Dynamics, initial: Floats) -> None:
+        self._step, self.moving = one_step(dynamics, initial), True
+        self._point = self._step.origin()
+        self._next = self._step(self._point)
 
-    def step(self, stress: Floats, inflow: Floats) -> None:
-        market, change = self._market, self._discounts - self._marked
-        inflow[market.holders] = market.stress_from(change)
-        self._marked = self._discounts
-        self._discounts = np.maximum(self._marked, market.respond(stress, self._marked)[2])
-        self.moving = bool(change.any() or (self._discounts > self._marked).any())
+    def step(self, inflow: Floats) -> None:
+        inflow[:] = (self._next - self._point)[: len(inflow), 0]
+        self._point, self._next = self._next, np.maximum(self._step(self._next), self._next)
+        self.moving = bool((self._next > self._point).any())
 
 
 class RoundRunner:
     """Runs the rounds, and writes them into a Path."""
 
     def __init__(self, dynamics: Dynamics, initial: Floats, aggregator: Aggregator, has_radii: bool) -> None:
-        size = len(initial)
-        self._dynamics, self._aggregator, self._frontier = (
-            dynamics,
-            aggregator,
-            Frontier.blank(size, dynamics.nonlinearity, dynamics.income),
-        )
+        size, is_compiled = len(initial), dynamics.has_shortcut and not dynamics.channels
+        self._dynamics, self._aggregator = dynamics, aggregator
+        self._frontier = Frontier.blank(size, steepness_of(dynamics.rule), dynamics.income)
         self._radius, self._scratch = dynamics.spectrum.radius if has_radii else 0.0, np.empty(size)
-        self._marks = None if dynamics.market is None else _Marks(dynamics.market)
+        self._code = CODES[type(dynamics.rule)] if is_compiled else SENDS_NOTHING
+        self._by_map = None if is_compiled else _ByMap(dynamics, initial)
         self._has_gains = bool((initial < 0).any())
         self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
         self.number, self.sums, self.bounded = 0, np.zeros(aggregator.width), True
-        begin(int(dynamics.rule), Rows.of_one(np.zeros(0)), Rows.of_one(initial), 0, self._frontier)
+        begin(self._code, Rows.of_one(np.zeros(0)), Rows.of_one(initial), 0, self._frontier)
         self._list(self.at_default)
 
     @property
     def moving(self) -> bool:
-        return bool(self._frontier.counts[SENDERS]) or (self._marks is not None and self._marks.moving)
+        return bool(self._frontier.counts[SENDERS]) or (self._by_map is not None and self._by_map.moving)
 
     @property
     def at_default(self) -> int:
@@ -102,10 +109,10 @@ class RoundRunner:
 
     def step(self) -> None:
         before = self.at_default
-        graph, rule = self._dynamics.split.graph, int(self._dynamics.rule)
-        if self._marks is not None:
-            self._marks.step(self.stress, self._frontier.inflow)
-        if self._marks is not None or 4 * self._frontier.counts[SENDERS] > graph.size:
+        graph, rule = self._dynamics.split.graph, self._code
+        if self._by_map is not None:
+            self._by_map.step(self._frontier.inflow)
+        if self._by_map is not None or 4 * self._frontier.counts[SENDERS] > graph.size:
             advance_all(graph.hit_by, rule, self._aggregator, self._frontier, self._scratch, self.sums)
         else:
             advance(graph.hits, rule, self._aggregator, self._frontier, 0, self.sums)

@@ -4,15 +4,16 @@ import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Rows, floats
 from knockon.engine.core.market import Market
-from knockon.engine.core.outcomes import Aggregator, Rule
+from knockon.engine.core.outcomes import NOTHING_MORE, Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
-from knockon.engine.one import clearing, newton
+from knockon.engine.map.rules import Differential
+from knockon.engine.one import clearing, general
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.funding import FundingStepper
 from knockon.engine.one.history import Path, Round, RoundRunner
 from knockon.engine.one.policy_iteration import added_stress
-from knockon.engine.one.rounds import NOTHING_MORE
+from knockon.engine.one.rounds import most_rounds
 
 MOST_ROUNDS = 200_000
 _MOST_LINK_VISITS = 4e9
@@ -29,8 +30,8 @@ def follow(
 ) -> Path:
     """Only the differential rule may be given gains. Without `listing`, only the end and first round are found.
 
-    Under fire sales, `discounts` are those at which prices come to rest. Without `radii`, a listing saves the cost
-    of finding the spectral radius after each wave of defaults.
+    `discounts` are those at which prices come to rest, if a search has found them. Without `radii`, a listing
+    saves the cost of finding the spectral radius after each wave of defaults.
     """
     split, graph = dynamics.split, dynamics.split.graph
     initial = np.where(dynamics.common >= 1, 1.0, np.minimum(dynamics.common + shock, 1.0))
@@ -40,38 +41,43 @@ def follow(
         return _follow_funding(dynamics.funding_stepper(dynamics.funding, aggregator), initial, shock)
     runner = RoundRunner(dynamics, initial, aggregator, listing and radii)
     path = runner.path
-    if dynamics.market is None and (dynamics.rule != Rule.DIFFERENTIAL or dynamics.rounds is not None):
+    if dynamics.has_shortcut and not dynamics.channels and not _is_differential_limit(dynamics):
         _run_the_rule(runner, dynamics, aggregator)
         return path
 
-    most = max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
-    if dynamics.market is not None:
-        path.discounts = discounts
-        _settle_with_sales(path, dynamics, dynamics.market, shock, aggregator)
-    else:
-        if (shock < 0).any():
-            _settle_with_gains(runner, split, dynamics.income, most)
-        elif dynamics.has_income:
-            path.added = newton.nonlinear_limit(graph, initial, 0.0)
-        else:
-            path.added = added_stress(split, initial, 1 - initial)
+    most = dynamics.rounds or max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
+    if dynamics.market is not None and discounts is not None:
+        _settle_with_sales(path, dynamics, dynamics.market, discounts, shock, aggregator)
+    elif (shock < 0).any():
+        _settle_with_gains(runner, split, dynamics.income, most)
         path.passed = initial + path.added
         if dynamics.has_income:
             path.passed -= np.clip(path.passed, -dynamics.income, 0.0)
-    if path.status == "converged":
-        at_default = np.count_nonzero(initial + path.added >= 1 - TIE)
-        loss = (aggregator.buffer * path.added).sum()
-        while runner.moving and runner.number < most:
-            near = abs(loss - aggregator.losses(runner.sums).sum()) <= _NEAR_LIMIT * abs(loss)
-            if runner.number and (not listing or (near and runner.at_default >= at_default)):
-                break
-            runner.step()
-        if listing and runner.at_default < at_default:
-            path.last_default = None
+    elif dynamics.is_concave and not dynamics.channels:
+        path.added = added_stress(split, initial, 1 - initial)
+        path.passed = initial + path.added
     else:
+        _settle_in_general(path, dynamics, aggregator)
+    if path.status == "converged" or not (shock < 0).any():
+        _list_rounds(runner, aggregator, most if listing else 1, to_the_last=dynamics.rounds is not None)
+    if path.status != "converged" or (listing and runner.at_default < np.count_nonzero(path.failed)):
         path.last_default = None
     runner.close()
     return path
+
+
+def _is_differential_limit(dynamics: Dynamics) -> bool:
+    return type(dynamics.rule) is Differential and dynamics.rounds is None
+
+
+def _list_rounds(runner: RoundRunner, aggregator: Aggregator, most: int, to_the_last: bool) -> None:
+    """Of a path whose end is known."""
+    at_default, loss = np.count_nonzero(runner.path.failed), (aggregator.buffer * runner.path.added).sum()
+    while runner.moving and runner.number < most:
+        is_near = abs(loss - aggregator.losses(runner.sums).sum()) <= _NEAR_LIMIT * abs(loss)
+        if runner.number and is_near and runner.at_default >= at_default and not to_the_last:
+            break
+        runner.step()
 
 
 def _follow_clearing(books: clearing.Books, initial: Floats, shock: Floats, aggregator: Aggregator) -> Path:
@@ -118,7 +124,7 @@ def _list_round(path: Path, aggregator: Aggregator, arrived: Floats) -> None:
 
 def _run_the_rule(runner: RoundRunner, dynamics: Dynamics, aggregator: Aggregator) -> None:
     path = runner.path
-    while runner.moving and runner.bounded and runner.number < dynamics.most_rounds:
+    while runner.moving and runner.bounded and runner.number < most_rounds(dynamics):
         path.passed += runner.sending()
         runner.step()
     path.added = runner.added.copy()
@@ -126,19 +132,27 @@ def _run_the_rule(runner: RoundRunner, dynamics: Dynamics, aggregator: Aggregato
     if not runner.bounded:
         path.status = "diverged"
     elif runner.moving and dynamics.rounds is None:  # only the non-linear rule can outlast its rounds
-        path.added = newton.nonlinear_limit(dynamics.split.graph, path.initial, dynamics.nonlinearity)
-        path.passed = newton.passed_on(path.initial + path.added, dynamics.nonlinearity)
-        if np.count_nonzero(path.initial + path.added >= 1 - TIE) > runner.at_default:
+        _settle_in_general(path, dynamics, aggregator)
+        if path.status == "stopped" or np.count_nonzero(path.failed) > runner.at_default:
             path.last_default = None
     elif runner.peek() > NOTHING_MORE * (aggregator.buffer * np.abs(path.added)).sum():
         path.status, path.last_default = "stopped", None
 
 
-def _settle_with_sales(path: Path, dynamics: Dynamics, market: Market, shock: Floats, aggregator: Aggregator) -> None:
-    assert path.discounts is not None
-    path.by_sales = market.spread(market.stress_from(path.discounts), len(shock))
-    end = follow(dynamics._replace(market=None), shock + path.by_sales, aggregator, listing=False)
+def _settle_in_general(path: Path, dynamics: Dynamics, aggregator: Aggregator) -> None:
+    end = general.limit(dynamics, path.initial, aggregator.buffer)
+    path.added, path.passed = np.minimum(end.arrived, 1 - path.initial), end.passed
+    path.by_sales, path.discounts = end.by_channels if dynamics.channels else None, end.discounts
+    path.status = "converged" if end.is_limit else "stopped"
+
+
+def _settle_with_sales(
+    path: Path, dynamics: Dynamics, market: Market, discounts: Floats, shock: Floats, aggregator: Aggregator
+) -> None:
+    path.discounts, path.by_sales = discounts, market.spread(market.stress_from(discounts), len(shock))
+    end = follow(dynamics.without_fire_sales(), shock + path.by_sales, aggregator, listing=False)
     path.added, path.passed = np.minimum(path.by_sales, 1 - path.initial) + end.added, end.passed
+    path.status = end.status
 
 
 def _settle_with_gains(runner: RoundRunner, split: Split, income: Floats, most: int) -> None:

@@ -1,4 +1,4 @@
-"""Whole rounds of any rule, visiting only the agents that pass stress on."""
+"""Whole rounds of the four rules that are compiled, visiting only the agents that pass stress on."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,32 @@ import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, clear, inner_kernel, kernel, row_dot, sub_kernel
 from knockon.engine.core.outcomes import (
+    NOTHING_MORE,
     Aggregator,
     Outcomes,
-    Rule,
     accumulate_taken,
     scenario_count,
     subtract,
     total_loss,
 )
-from knockon.engine.one.folded import BELOW_ROUNDING, Folded, Folds, leave_out, pass_to_folded
+from knockon.engine.map.rules import Differential, NonLinear, Rule, SingleHit, Threshold
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.folded import BELOW_ROUNDING, Folded, Folds, fold, leave_out, pass_to_folded
 
-# A run cut short counts as converged if one more round would add no more than this share to its loss.
-NOTHING_MORE = 1e-12
+NONLINEAR_ROUNDS = 2000  # nearly every scenario has ended by then. The general solver takes the rest
 
-_DIFFERENTIAL, _SINGLE_HIT, _THRESHOLD = int(Rule.DIFFERENTIAL), int(Rule.SINGLE_HIT), int(Rule.THRESHOLD)
-_NONLINEAR = int(Rule.NONLINEAR)
+_DIFFERENTIAL, _SINGLE_HIT, _THRESHOLD, _NONLINEAR, SENDS_NOTHING = range(5)
+CODES = {Differential: _DIFFERENTIAL, SingleHit: _SINGLE_HIT, Threshold: _THRESHOLD, NonLinear: _NONLINEAR}
 SENDERS, TOUCHED, AT_DEFAULT = range(3)
+
+
+def steepness_of(rule: Rule) -> float:
+    return rule.steepness if isinstance(rule, NonLinear) else 0.0
+
+
+def most_rounds(dynamics: Dynamics) -> int:
+    """Under the single hit and the threshold, each agent passes stress on once."""
+    return dynamics.rounds or (NONLINEAR_ROUNDS if isinstance(dynamics.rule, NonLinear) else len(dynamics.common) + 1)
 
 
 class Frontier(NamedTuple):
@@ -70,6 +80,24 @@ class Stepper(NamedTuple):
     to_the_end: bool  # so a scenario is finished only if nothing moves at all
     folded: Folded  # `hits` has no links to these
     income: Floats
+
+    @staticmethod
+    def of(dynamics: Dynamics, aggregator: Aggregator) -> "Stepper":
+        split, rule, common = dynamics.split, dynamics.rule, dynamics.common
+        hits, folded = split.graph.hits, Folded.none()
+        if isinstance(rule, SingleHit | NonLinear) and not dynamics.has_income:
+            hits, folded = fold(split, steepness_of(rule), common, aggregator)
+        return Stepper(
+            hits=hits,
+            rule=CODES[type(rule)],
+            rounds=most_rounds(dynamics),
+            common=Rows.of_one(common),
+            aggregator=aggregator,
+            nonlinearity=steepness_of(rule),
+            to_the_end=dynamics.rounds is None,
+            folded=folded,
+            income=dynamics.income,
+        )
 
     def solve(self, shocks: Rows) -> Outcomes:
         outcomes = Outcomes.blank(scenario_count(shocks), self.aggregator)

@@ -32,6 +32,7 @@ class Selling(NamedTuple):
     ceiling: Floats | None = None  # from which to search down, for the greatest fixed point
     least_closing: float = 0.0  # a slower spiral is `stopped` too, since it would magnify the error of `network`
     rest: Floats = np.zeros((0, 0))  # as for a `Guide`
+    may_leap: bool = True  # only if stress is piecewise linear in the discounts
 
     def guided(self, block: int) -> "Selling":
         """With a guide, from a small fall in each price beyond the floor. That costs about a trial for each asset."""
@@ -66,6 +67,8 @@ class Selling(NamedTuple):
         search = Search.starting(
             start, len(columns), Guide(self.floor, self.rest), self.tolerance, self.ceiling is not None
         )
+        if not self.may_leap:
+            search.reach[:] = 1.0
         rows, earners = indices(np.arange(len(scenarios))), self.aggregator.watch.column[self.common < 0]
         for number in range(self.most_steps):
             if len(rows) == 0:
@@ -80,7 +83,7 @@ class Selling(NamedTuple):
             done = search.advance(market, rows, stress, losses, kinks)
             is_last = number == self.most_steps - 1
             leaving = done | ~found.finished | is_last
-            outcomes.put(scenarios[rows[leaving]], found._replace(stopped=~done).only(leaving))
+            outcomes.put(scenarios[rows[leaving]], found._replace(stopped=found.stopped | ~done).only(leaving))
             rows = rows[~leaving]
         _count_marks(market, holders, self.aggregator, shocks, scenarios, search.losses, outcomes)
         outcomes.stopped[scenarios] |= (search.closing > 0) & (search.closing < self.least_closing)

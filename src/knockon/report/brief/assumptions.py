@@ -4,34 +4,20 @@ import re
 
 import polars as pl
 
-from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import FUNDING, MODELS
+from knockon.models.channels import CHANNELS
+from knockon.models.rules import FUNDING_CASCADE
 from knockon.report.brief.facts import Facts
 from knockon.report.phrases import noun, short
 from knockon.support.untyped import Json
 from knockon.support.wording import counted
 
-_PASSING = {
-    Rule.DIFFERENTIAL: "Lenders lose as soon as a borrower weakens",
-    Rule.SINGLE_HIT: "Lenders lose as a borrower first weakens, even if it does not fail",
-    Rule.NONLINEAR: "Lenders lose as a borrower weakens, and faster as it nears failure",
-    Rule.THRESHOLD: "Lenders lose only when a borrower fails",
-    Rule.FUNDING: "Lenders lose only when a borrower fails",
-    Rule.CLEARING: "A borrower that cannot pay in full pays what it can",
-}
-
-
-_FAILURE = {
-    Rule.FUNDING: "a withdrawal that cannot be met, or the loss of the whole buffer",
-    Rule.CLEARING: "being unable to pay in full, which follows the loss of the whole buffer",
-}
-
 
 def assumptions(facts: Facts) -> list[str]:
-    options = facts.study.options
-    clauses = [_PASSING[MODELS[options["model"]].rule], _recovery(options)]
-    if MODELS[options["model"]].rule == Rule.FUNDING:
-        share = MODELS[options["model"]].usual_alpha if options["alpha"] is None else options["alpha"]
+    options, kind = facts.study.options, MODELS[facts.study.options["model"]]
+    clauses = [kind.rule.in_brief, _recovery(options)]
+    if kind.rule is FUNDING_CASCADE:
+        share = kind.usual_alpha if options["alpha"] is None else options["alpha"]
         clauses.append(
             f"one that fails withdraws {100 * (share or 0):.4g}% of its short-term lending, "
             "and borrowers sell assets at a loss to repay it"
@@ -39,8 +25,7 @@ def assumptions(facts: Facts) -> list[str]:
     channels = facts.study.parts[facts.followed].channels if facts.followed in facts.study.parts else None
     if channels is not None and "side" in channels.columns and channels.filter(pl.col("side") == FUNDING).height:
         clauses.append("withdrawn funding is a loss")
-    if options.get("fire_sales"):
-        clauses.append("forced sales lower asset prices")
+    clauses += [channel.in_brief for channel in CHANNELS if options.get(channel.options[0])]
     if options["rounds"]:
         clauses.append(f"losses are followed for {counted(options['rounds'], 'round')} only")
     return [f"{'; '.join(filter(None, clauses))}; nobody steps in.", f"{_buffers(options)} This is no forecast."]
@@ -62,8 +47,7 @@ def _buffers(options: Json) -> str:
     used = {noun(layer): _buffer(column) for layer, column in reversed(options["buffer"].items()) if column}
     times = "" if options["buffer_scale"] == 1 else f"; each times {options['buffer_scale']:g}"
     which = "; ".join(f"for {who}s, {words}" for who, words in reversed(used.items()))
-    failure = _FAILURE.get(MODELS[options["model"]].rule, "the loss of the whole buffer")
-    return f"Failure is {failure}: {which}{times}."
+    return f"Failure is {MODELS[options['model']].rule.failure}: {which}{times}."
 
 
 def _buffer(column: str) -> str:

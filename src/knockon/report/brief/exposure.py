@@ -3,8 +3,8 @@
 import polars as pl
 
 from knockon.engine.core.kernel import TIE
-from knockon.engine.core.outcomes import Rule
 from knockon.models.catalogue import FUNDING, MODELS
+from knockon.models.rules import DIFFERENTIAL
 from knockon.report.brief.facts import Facts, broad_shock
 from knockon.report.losses import ON_LOANS, saturated
 from knockon.report.phrases import as_ratio, number, short, tied, with_places
@@ -56,7 +56,7 @@ def _in_unit(facts: Facts) -> str:
 
 def _stability(facts: Facts) -> str | None:
     row = facts.row("check", "summary")
-    if row is None or MODELS[facts.study.options["model"]].rule != Rule.DIFFERENTIAL:
+    if row is None or MODELS[facts.study.options["model"]].rule is not DIFFERENTIAL:
         return None
     if row["stable"]:
         is_near = row["spectral_radius"] > _NEARLY_UNSTABLE

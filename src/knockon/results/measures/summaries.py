@@ -11,7 +11,7 @@ from knockon.models.network import Network
 from knockon.support.wording import listed
 
 MONEY = pl.selectors.matches("^(direct_loss|direct_defaults|gross_loss|loss_.*|contagion_index)$")
-STILL_FALLING = "In {}, prices are still creeping down, at a tipping point. The figures are not yet the limit."
+NOT_THE_LIMIT = "In {}, losses are still creeping up, at a tipping point. The figures may be short of the limit."
 _DRIVERS_NAMED = 5
 
 

@@ -3,7 +3,7 @@ import polars as pl
 
 from knockon.analyses.rank import RankResult
 from knockon.analyses.rank.verification import ABSOLUTE, RELATIVE, summarise
-from knockon.models.attribution import FIRE_SALES
+from knockon.models.channels import FIRE_SALES
 from knockon.report.lazy import Chart, charts
 from knockon.report.losses import TELL_APART, network_losses, saturated, saturation
 from knockon.report.network import network_figures
@@ -56,8 +56,9 @@ def _ranking(result: RankResult, date: When) -> list[str]:
     more = "more " if worst.get("direct_defaults", 1) else ""
     further = f", and brings down {counted(worst['defaults'], more + noun)}" if worst["defaults"] else ""
     sentences = [
-        f"{shock_to(result, who)} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a systemic "
-        f"risk of {number(worst['systemic_risk'])}{further}. {network_losses(result, date, worst, noun == BANK)}"
+        f"{shock_to(result, who)} hurts most{tied(scenarios['systemic_risk'], worst['systemic_risk'])}, with a "
+        f"systemic risk of {number(worst['systemic_risk'])}{further}. "
+        + network_losses(result, date, worst, noun == BANK)
         + _by_fire_sales(result, date),
         *saturation(result, date, scenarios, TELL_APART),
     ]
@@ -74,7 +75,7 @@ def _ranking(result: RankResult, date: When) -> list[str]:
 def _by_fire_sales(result: RankResult, date: When) -> str:
     if not result.options.get("fire_sales") or result.channels is None:
         return ""
-    if (loss := float(at(result.channels, date).filter(channel=FIRE_SALES)["loss"].sum())) == 0:
+    if (loss := float(at(result.channels, date).filter(channel=FIRE_SALES.name)["loss"].sum())) == 0:
         return " None of that comes from fire sales."
     return f" Falling prices in fire sales make up {money(result, loss)} of the loss."
 

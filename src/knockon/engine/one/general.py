@@ -1,0 +1,154 @@
+"""The general solver: the least fixed point of any rule with any channels, held between two bounds.
+
+The map is monotone. So its steps from 0 stay at or below the least fixed point, and any point that it does not raise
+lies at or above it (Tarski 1955). Once the steps have settled, such a point is sought a little higher up. The answer
+is proven if the two are within the stated accuracy, and is `stopped` if not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from knockon.engine.core.graph import Graph
+from knockon.engine.core.kernel import TIE, Floats, Mask, Rows
+from knockon.engine.core.outcomes import NOTHING_MORE
+from knockon.engine.core.split import Split
+from knockon.engine.map.channels import FireSales
+from knockon.engine.map.step import Reduced, Step
+from knockon.engine.one.dynamics import Dynamics
+from knockon.engine.one.policy_iteration import descend
+
+ABSOLUTE, RELATIVE = 1e-9, 1e-6
+MOST_STEPS = 20_000
+_LEAST_STEPS, _MOST_LINK_VISITS = 1000, 4e9
+# The share by which the upper bound is lifted in each step. A strong loop magnifies it, and then needs the second.
+_MARGINS = (1e-13, 1e-14)
+_BETWEEN_LEAPS = 8  # steps
+
+
+class End(NamedTuple):
+    point: Floats  # whose image is the answer
+    is_limit: Mask  # for each scenario
+
+
+class Limit(NamedTuple):
+    """Of one scenario, for every agent."""
+
+    arrived: Floats  # not capped
+    passed: Floats
+    by_channels: Floats  # the part of what arrived that did not come through V
+    discounts: Floats | None
+    is_limit: bool
+
+
+def one_step(dynamics: Dynamics, start: Floats) -> Step:
+    """For one scenario on the whole network. `start` includes the common stress."""
+    step = Step.of(
+        Reduced.whole(dynamics.split), dynamics.rule, dynamics.channels, dynamics.common, Rows.of_one(np.zeros(0))
+    )
+    return step._replace(start=start[:, None])
+
+
+def limit(dynamics: Dynamics, start: Floats, buffer: Floats) -> Limit:
+    step = one_step(dynamics, start)
+    point, is_limit = solve(step, dynamics.rounds, buffer, None)
+    prices = (point[rows, 0] for channel, _, rows in step.each_channel() if isinstance(channel, FireSales))
+    figures = step(point)[: len(start)], step.passed(step.stress(point)), step.by_channels(point)
+    return Limit._make([*(each[:, 0] for each in figures), next(prices, None), bool(is_limit[0])])
+
+
+def solve(step: Step, rounds: int | None, buffer: Floats, most_steps: int | None) -> End:
+    """With no `most_steps`, it takes one scenario on the whole network, and leaps where steps are slow."""
+    if rounds is not None:
+        return _after_rounds(step, rounds, buffer)
+    affordable = np.clip(_MOST_LINK_VISITS / (step.reduced.split.graph.links + 1), _LEAST_STEPS, MOST_STEPS)
+    climb = _Climb(step, most_steps or int(affordable), may_leap=most_steps is None)
+    low, is_proven = step.origin(), np.zeros(step.start.shape[1], np.bool_)
+    for margin in _MARGINS:
+        low, has_settled = climb.from_below(low, margin / 8)
+        if not (has_settled & ~is_proven).any():
+            break
+        high, is_above = climb.to_above(low, margin, has_settled)
+        is_proven |= is_above & _are_close(step, low, high)
+        if not (has_settled & ~is_proven).any():
+            break
+    return End(low, is_proven)
+
+
+def _after_rounds(step: Step, rounds: int, buffer: Floats) -> End:
+    """That is the limit too, if one more round would add nothing to the loss and move no channel."""
+    point, image, agents = step.origin(), step(step.origin()), len(step.start)
+    for _ in range(rounds - 1):
+        if np.array_equal(point, image):
+            break
+        point, image = image, step(image)
+    following = step(image)
+    loss, further = (buffer @ (step.stress(each) - step.start) for each in (image, following))
+    is_at_rest = _at_most(following[agents:], point[agents:] * (1 + NOTHING_MORE))
+    return End(point, is_at_rest & (further <= loss * (1 + NOTHING_MORE)))
+
+
+def _are_close(step: Step, low: Floats, high: Floats) -> Mask:
+    arrived, gap = low[: len(step.start)], (high - low)[: len(step.start)]
+    allowed = ABSOLUTE * np.maximum(arrived, 1.0)
+    if step.income is None:  # what is left of an income is a difference, and has no relative accuracy
+        allowed = np.minimum(allowed, RELATIVE * arrived + np.finfo(float).tiny)
+    return _at_most(gap, allowed)
+
+
+def _at_most(figures: Floats, bounds: Floats) -> Mask:
+    """For each scenario."""
+    return np.asarray((figures <= bounds).all(axis=0))
+
+
+class _Climb:
+    def __init__(self, step: Step, most_steps: int, may_leap: bool) -> None:
+        self._step, self._most_steps = step, most_steps
+        self._wait = _BETWEEN_LEAPS if may_leap else np.inf
+        self._waited = 0
+
+    def from_below(self, point: Floats, settled: float) -> tuple[Floats, Mask]:
+        """Until no figure rises by more than this share of itself."""
+        for _ in range(self._most_steps):
+            image = np.maximum(self._step(point), point)
+            if (has_settled := _at_most(image - point, settled * image)).all():
+                return image, has_settled
+            point = self._towards(point, image)
+        return point, has_settled
+
+    def to_above(self, point: Floats, margin: float, wanted: Mask) -> tuple[Floats, Mask]:
+        """To a point that the map lowers, and by more than rounding could."""
+        for _ in range(self._most_steps):
+            image = self._step(point)
+            if ((is_above := _at_most(image * (1 + margin / 4), point)) | ~wanted).all():
+                break
+            point = np.where(is_above, point, self._towards(point, np.maximum(image * (1 + margin), point)))
+        return point, is_above
+
+    def _towards(self, point: Floats, image: Floats) -> Floats:
+        """The image, or now and then a leap beyond it. Leaps that gain little become rarer."""
+        self._waited += 1
+        if self._waited < self._wait:
+            return image
+        further = _leap(self._step, point, image)
+        has_paid = (further - image).max() > (image - point).max() / 2
+        self._waited, self._wait = 0, _BETWEEN_LEAPS if has_paid else 2 * self._wait
+        return further
+
+
+def _leap(step: Step, point: Floats, image: Floats) -> Floats:
+    """Newton's method from below. The rule's slopes never overstate it, and channels are held where they are. So the
+    limit of that capped linear problem, which policy iteration finds exactly, does not pass the least fixed point."""
+    graph, stress = step.reduced.split.graph, step.stress(point)[:, 0]
+    room = np.where(stress >= 1 - TIE, 0.0, 1 - stress)
+    is_felt = stress >= 0 if step.income is None else stress >= TIE * step.income[:, 0]
+    slope = step.rule.slope(np.maximum(stress, 0.0), step.reduced.kept) * (is_felt & (room > 0))
+    if not slope.any():
+        return image
+    tangent = Rows.without_zeros((graph.matrix @ sparse.diags_array(slope)).tocsr()).matrix(graph.size)
+    rise, further = (image - point)[: graph.size, 0], image.copy()
+    further[: graph.size, 0] += tangent @ descend(
+        Split.of(Graph.of(tangent, graph.layer)), rise, room, np.flatnonzero(rise)
+    )
+    return further
