@@ -10,6 +10,7 @@ import knockon
 from knockon.cli.app import _action_of
 from knockon.cli.declarations import command_options, options_of
 from knockon.support.catalogue import public_names
+from knockon.support.kinds import SWITCH
 from knockon.support.validation import flag
 
 HOLE = "§"  # what a message fills in when it is made
@@ -72,7 +73,7 @@ def in_help():
         for name, option in options.items():
             plain = re.sub(r"`[^`]+`", HOLE, option.help)
             values = [*re.findall(r"`([^`]+)`", option.help), *_after_cues(plain), *_STATED_DEFAULT.findall(plain)]
-            if option.default is not None and option.kinds != ("bool",):
+            if option.default is not None and option.kind is not SWITCH:
                 values.append(option.default)
             for value in values:
                 found.setdefault((name, option.help, value), Example("help", name, value, command))
@@ -109,7 +110,7 @@ def _after_cues(text):
 def _is_value(name, word):
     """A plain word is one only after a flag whose help lists such words."""
     declared = [options[name] for options in flags().values() if name in options]
-    if not declared or declared[0].kinds == ("bool",) or _PROSE.fullmatch(word):
+    if not declared or declared[0].kind is SWITCH or _PROSE.fullmatch(word):
         return False
     if word.startswith(HOLE):
         return word.startswith(f"{HOLE}=")

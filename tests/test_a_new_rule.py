@@ -9,8 +9,8 @@ from hypothesis import given
 
 import knockon
 from knockon.models.catalogue import MODELS
-from knockon.models.shocks import Given
 from knockon.report.parts import summary_of
+from knockon.support.options import ShockKeys
 from knockon.support.workers import Workers
 from knockon.whatif import profile, scenario
 from knockon.whatif.question import Question
@@ -88,7 +88,7 @@ def test_the_live_page(fire_sales):
     economy, workers = Economy(5, fire_sales), Workers()
     session, question = Session(economy.system(), economy.options), Question(defaults=("a01",), id="a01")
     arriving = economy.arriving(np.eye(len(economy.ids))[1])
-    answer = session.live_network(question, workers).answer(Given(default="a01"), workers)
+    answer = session.live_network(question, workers).answer(ShockKeys(default="a01"), workers)
     assert economy.in_order(answer.agents, "id", "gross_loss") == pytest.approx(economy.buffer * arriving)
     shown = dict(scenario.scenario(session, question, workers)["figures"])["Systemic risk"]
     assert float(shown) == pytest.approx(economy.risk(np.eye(len(economy.ids))[1]), rel=1e-3)

@@ -30,7 +30,8 @@ from knockon.running.options import Options
 from knockon.results.result import Result
 from knockon.running.run import start
 from knockon.running.steps import Step
-from knockon.support.options import Share
+from knockon.support.kinds import Share
+from knockon.support.options import parses_options
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -39,6 +40,7 @@ class ToyResult(Result):
     buffers: pl.DataFrame
 
 
+@parses_options
 def toy(system: Data, *, share: Share = 0.25, **options: Unpack[Options]) -> ToyResult:
     """How much is a share of all buffers?
 
@@ -87,7 +89,7 @@ def test_a_toy_analysis_is_a_name_a_command_and_part_of_a_study(tmp_path):
 
     assert "How much is a share of all buffers?" in python("-m", "knockon", "--help")
     assert "The part to count. Default: 0.25." in python("-m", "knockon", "toy", "--help")
-    printed = python("-m", "knockon", "toy", "data", "--share", "0.5", "--buffer-scale", "3", "--out", "out")
+    printed = python("-m", "knockon", "toy", "data", "--share", "50%", "--buffer-scale", "3", "--out", "out")
     assert "It comes to 60." in printed
     code = "import knockon; print(knockon.load_result('out').findings, knockon.study('data').parts['toy'].findings)"
     assert python("-c", code).strip() == "['It comes to 60.'] ['It comes to 10.']"
@@ -96,7 +98,7 @@ def test_a_toy_analysis_is_a_name_a_command_and_part_of_a_study(tmp_path):
 @pytest.mark.parametrize("name", analyses() | data_makers())
 def test_what_is_read_from_the_source_is_what_python_sees(name):
     read = command_options(name)
-    for parameter in inspect.signature(getattr(knockon, name)).parameters.values():
+    for parameter in inspect.signature(inspect.unwrap(getattr(knockon, name))).parameters.values():
         if parameter.kind == parameter.VAR_KEYWORD:
             assert read.keys() == get_args(parameter.annotation)[0].__annotations__.keys()
             return
@@ -109,7 +111,7 @@ def test_what_is_read_from_the_source_is_what_python_sees(name):
 
 def test_the_keywords_that_editors_see_are_those_of_the_model():
     fields = {field.name: field.type for field in dataclasses.fields(knockon.Model)[1:]}
-    assert get_type_hints(ModelKeys) == fields
+    assert get_type_hints(ModelKeys, include_extras=True) == fields
 
 
 def test_an_editor_completes_names_and_keywords():

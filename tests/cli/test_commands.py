@@ -4,8 +4,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
-from typing import get_args
 
 import polars as pl
 import pytest
@@ -16,7 +14,7 @@ from knockon.cli.declarations import command_options
 from knockon.cli.main import run
 from knockon.files.writing import tables as writing
 from knockon.running.run import Run
-from knockon.support import options, workers
+from knockon.support import workers
 from tests.support import bank_and_firm
 
 
@@ -135,21 +133,6 @@ def test_ctrl_c_or_a_hang_up_ends_a_long_run_and_leaves_nothing(tmp_path, stop):
 def test_a_rate_may_be_a_percentage(data, tmp_path, written, rate):
     assert run(["rates", data, f"--rate={written}", "--shift=+100bp", "--out", str(tmp_path), "--no-report"]) == 0
     assert knockon.load_result(tmp_path).options["rate"] == pytest.approx(rate)
-
-
-def test_an_option_that_takes_text_in_python_takes_it_on_the_command_line():
-    checked = set()
-    for command in build_app().registered_commands:
-        declared = command_options(command.name)
-        for name, kind in command.callback.__annotations__.items():
-            if name in declared and any(map(takes_text, declared[name].kinds)):
-                assert kind in (str, list[str], Path), f"{command.name} {name}"
-                checked.add(name)
-    assert {"rate", "pd", "levels", "max_leverage"} <= checked
-
-
-def takes_text(kind):
-    return kind == "str" or str in get_args(getattr(options, kind, None))
 
 
 def test_too_many_threads_are_capped_with_a_note(data, capsys, monkeypatch):

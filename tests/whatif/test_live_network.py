@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 import knockon
 from knockon.models.catalogue import MODELS
-from knockon.models.shocks import Given
+from knockon.support.options import ShockKeys
 from knockon.support.workers import Workers
 from knockon.system.directory import Directory
 from knockon.whatif import live_network, one_agent
@@ -49,12 +49,14 @@ def for_every_model(test):
 @given(seeds, st.sampled_from([0.3, 3.0]), st.sampled_from([{}, {"insolvent": "fail"}, {"rounds": 2}]))
 def test_an_answer_is_what_stress_gives(seed, strength, options):
     case, system = random_system(seed, strength)
-    shock = Given(default=case.ids[seed % 3], shock=f"sector={case.agents[0]['sector']}:0.3", loss=f"{case.ids[2]}:9")
+    shock = ShockKeys(
+        default=case.ids[seed % 3], shock=f"sector={case.agents[0]['sector']}:0.3", loss=f"{case.ids[2]}:9"
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(live_network, "ALL_WATCHED", 0 if seed % 2 else 100)
         patch.setattr(live_network, "_OTHERS_WATCHED", 1)
         live = LiveNetwork.of(system, options, None, None)
-    answer, plain = live.answer(shock, Workers()), knockon.stress(system, **shock._asdict(), **options)
+    answer, plain = live.answer(shock, Workers()), knockon.stress(system, **shock, **options)
     row = plain.scenarios.row(0, named=True)
     assert_exact(
         [answer.systemic_risk, *answer.losses / 100],
@@ -79,12 +81,12 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
     elif "insolvent" in options:  # whose baseline would be cut short too
         return
     elif number:
-        plain = knockon.stress(system, **shock._asdict(), **options | {"rounds": number})
+        plain = knockon.stress(system, **shock, **options | {"rounds": number})
     assert_same_agents(rounds[number], plain, midway=True)
 
 
 def test_an_answer_with_fire_sales(small_economy):
-    live, shock = LiveNetwork.of(small_economy, {"fire_sales": True}, None, None), Given(default="B01")
+    live, shock = LiveNetwork.of(small_economy, {"fire_sales": True}, None, None), ShockKeys(default="B01")
     plain = knockon.stress(small_economy, default="B01", fire_sales=True, date="last")
     assert_same_agents(live.answer(shock, Workers()), plain)
     *_, (_, last) = live.rounds(shock, Workers())
@@ -102,7 +104,7 @@ def test_a_dossier_is_what_each_default_gives(monkeypatch, strength, model):
     threats = one_agent.threats(live.network, 0, Workers()).rows["loss"]
     np.testing.assert_allclose(threats, taken.filter(pl.col("gross_loss") > 0)["gross_loss"][:3], rtol=1e-6)
     done = each.agents.filter(pl.col("loss") > 0, scenario=ids[0]).sort("loss", descending=True)
-    victims = one_agent.victims(live.path(Given(default=ids[0]), Workers(), listing=False))
+    victims = one_agent.victims(live.path(ShockKeys(default=ids[0]), Workers(), listing=False))
     assert (victims.rows["id"].to_list(), victims.found) == (done["id"].head(3).to_list(), done.height)
     risks = each.scenarios["systemic_risk"]
     place = one_agent.place_of(live.network, one_agent.every_risk(live.network, Workers()), 0)

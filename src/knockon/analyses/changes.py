@@ -19,21 +19,20 @@ from knockon.models.building import build_network
 from knockon.models.choices import kind_of
 from knockon.models.network import Network
 from knockon.models.rules import CLEARING
-from knockon.models.shocks import Given, Shocks
+from knockon.models.shocks import Shocks
 from knockon.results.result import Result
 from knockon.running.dates import Dated, stack
-from knockon.running.options import SaleOptions
+from knockon.running.options import StressOptions
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
 from knockon.scenarios.in_full import follow_shocks
 from knockon.support.errors import DataError, OptionError
-from knockon.support.options import Amounts, File, Prices, Sized, Who
+from knockon.support.options import parses_options
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.support.workers import Workers
 from knockon.system.schema import TABLES
 from knockon.system.selection import matches
 from knockon.system.snapshot import Positions, Snapshot, position_key
-from knockon.system.table import Frame
 
 PARTS = ("exposures", "buffers", "entries_and_exits")
 
@@ -52,29 +51,19 @@ class _Side(NamedTuple):
     staying: Ints
 
 
+@parses_options
 def changes(
     system: Data,
-    *,
-    default: Who | None = None,
-    shock: Sized | None = None,
-    asset_shock: Sized | None = None,
-    loss: Amounts | None = None,
-    income: Amounts | None = None,
-    price_shock: Prices | None = None,
-    scenarios: File | Frame | None = None,
-    **options: Unpack[SaleOptions],
+    **options: Unpack[StressOptions],
 ) -> ChangesResult:
     """Why has the harm of a shock changed since the last date?
 
     Splits the change into what comes from exposures, from buffers, and from entries and exits. The parts add up.
-
-    Args:
-        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
     """
-    with start(system, options, SaleOptions) as run:
+    with start(system, options, StressOptions) as run:
         run.check_model()
         run.snapshots = _with_one_before(run)
-        shocks, parts = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios, income)), []
+        shocks, parts = run.shocks(options), []
         run.expect("Splitting the changes", {}, "Choose fewer layers with --layers.")
         networks = (run.network(snapshot) for snapshot in run.workers.track(run.snapshots, "Dates"))
         for earlier, later in pairwise(networks):

@@ -21,15 +21,8 @@ from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
 from knockon.scenarios.ranking import Ranked, RankedShocks, Ranking
 from knockon.support.errors import OptionError
-from knockon.support.options import (
-    Column,
-    DateOptions,
-    ModelKeys,
-    Names,
-    Prices,
-    Share,
-    Who,
-)
+from knockon.support.kinds import Column, Names, PositiveShare, Prices, Who
+from knockon.support.options import DateOptions, ModelKeys, parses_options
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.selection import comma_separated
@@ -52,13 +45,14 @@ class CompareOptions(ModelKeys, DateOptions):
     """`models` takes the place of `model`."""
 
 
+@parses_options
 def compare(
     system: Data,
     *,
     models: Names | Sequence[str | Model] = ("one-way", "feedback"),
     by: Column | None = None,
     only: Who | None = None,
-    level: Share = 1.0,
+    level: PositiveShare = 1.0,
     price_shock: Prices | None = None,
     average_by: Column | None = None,
     **options: Unpack[CompareOptions],

@@ -24,18 +24,10 @@ from knockon.running.options import ModelChoice, Options, keys_of
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError
-from knockon.support.options import (
-    BufferKeys,
-    Columns,
-    CreditKeys,
-    DateOptions,
-    Names,
-    RuleKeys,
-    Share,
-    ValueKeys,
-)
+from knockon.support.kinds import Columns, Names, PositiveShare
+from knockon.support.options import BufferKeys, CreditKeys, DateOptions, RuleKeys, ValueKeys, parses_options
 from knockon.support.untyped import Sparse
-from knockon.support.validation import require_choice, require_part
+from knockon.support.validation import require_choice
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK, FIRM
 from knockon.system.selection import comma_separated
@@ -73,11 +65,12 @@ class _Outcome(NamedTuple):
     picture: Picture
 
 
+@parses_options
 def correlated(
     system: Data,
     *,
     strategy: Names | None = None,
-    target: Share = 0.15,
+    target: PositiveShare = 0.15,
     by: Columns | None = None,
     **options: Unpack[CorrelatedOptions],
 ) -> CorrelatedResult:
@@ -94,7 +87,6 @@ def correlated(
     strategies = comma_separated(strategy) or list(STRATEGIES)
     for name in strategies:
         require_choice(name, STRATEGIES, "--strategy")
-    require_part(target, "--target")
     own = DEFAULTS.copy()
     if options.get("model") == "clearing":
         del own["cap_vulnerability"]

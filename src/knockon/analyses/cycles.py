@@ -27,14 +27,15 @@ from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import OptionError
 from knockon.support.extras import has_extra
+from knockon.support.kinds import Columns, Seed, WholeNumber
 from knockon.support.options import (
     BufferKeys,
-    Columns,
     CreditKeys,
     DateOptions,
     LayerKeys,
     RunOptions,
     ValueKeys,
+    parses_options,
 )
 from knockon.support.validation import require_count
 from knockon.support.wording import Remarks, listed
@@ -64,14 +65,15 @@ class CyclesOptions(CreditKeys, ValueKeys, BufferKeys, LayerKeys, DateOptions):
     """The two models are fixed."""
 
 
+@parses_options
 def cycles(
     system: Data | None = None,
     *,
     by: Columns | None = None,
     experiment: bool = False,
     full: bool = False,
-    networks: int | None = None,
-    seed: int = 0,
+    networks: WholeNumber | None = None,
+    seed: Seed = 0,
     **options: Unpack[CyclesOptions],
 ) -> CyclesResult:
     """Does the original DebtRank understate?
@@ -173,7 +175,6 @@ def _regress(table: pl.DataFrame, remarks: Remarks) -> dict[str, regression.Fit]
 
 def _experiment(points: int, networks: int, seed: int, options: CyclesOptions) -> CyclesResult:
     require_count(networks, "--networks", most=100_000)
-    require_count(seed, "--seed", 0)
     if unused := options.keys() - keys_of(RunOptions):
         raise OptionError(f"The experiment makes its own networks. Leave out {listed(sorted(unused))}.")
     draws = [

@@ -25,9 +25,8 @@ from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError
 from knockon.support.extras import has_extra
-from knockon.support.options import (
-    Column,
-)
+from knockon.support.kinds import Column
+from knockon.support.options import parses_options
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, counted, listed
 from knockon.support.workers import Workers
@@ -59,6 +58,7 @@ class _Panel(Tables):
     summary: pl.DataFrame
 
 
+@parses_options
 def determinants(
     system: Data, *, by: Column = "sector", continuous: bool = False, **options: Unpack[Options]
 ) -> DeterminantsResult:

@@ -15,28 +15,19 @@ from knockon.files.load import Data
 from knockon.models.attribution import vulnerabilities
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Given, Shocks
+from knockon.models.shocks import Shocks
 from knockon.results.measures.averages import group_columns, identities
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
-from knockon.running.options import Options
+from knockon.running.options import ShockOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.scenarios.in_full import expect_stress, follow_applied
 from knockon.support.errors import OptionError
-from knockon.support.options import (
-    Amounts,
-    Column,
-    File,
-    Prices,
-    Share,
-    Sized,
-    Who,
-)
-from knockon.support.validation import require_part
+from knockon.support.kinds import Column, PositiveShare
+from knockon.support.options import parses_options
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
-from knockon.system.table import Frame
 from knockon.system.text import as_text
 
 CUTS = 10
@@ -59,33 +50,25 @@ class _Slopes(NamedTuple):
     total_per_buffer: Floats  # of the direct effect too
 
 
+@parses_options
 def marginal(
     system: Data,
     *,
-    default: Who | None = None,
-    shock: Sized | None = None,
-    asset_shock: Sized | None = None,
-    loss: Amounts | None = None,
-    income: Amounts | None = None,
-    price_shock: Prices | None = None,
-    scenarios: File | Frame | None = None,
     by: Column | None = None,
-    cut: Share = 1.0,
-    **options: Unpack[Options],
+    cut: PositiveShare = 1.0,
+    **options: Unpack[ShockOptions],
 ) -> MarginalResult:
     """Which exposure or buffer matters most, for this shock?
 
     The slope of systemic risk in each exposure and each buffer, and the ten exposures that are best to cut.
 
     Args:
-        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
         by: The borrowers' column for the risk weights, if not sector.
         cut: The share of an exposure that a cut removes.
     """
-    require_part(cut, "--cut")
-    with start(system, options) as run:
+    with start(system, options, ShockOptions) as run:
         require_limit(run.model, "marginal")
-        shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios, income))
+        shocks = run.shocks(options)
         columns = group_columns(run.agents, by, usual=["sector"])
         expect_stress(run, len(shocks.names))
         pairs = len(shocks.names) * sum(snapshot.exposures.height for snapshot in run.snapshots)

@@ -16,14 +16,8 @@ from knockon.results.measures.pictures import sketch, top_agents
 from knockon.results.result import Picture, Result
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
-from knockon.support.options import (
-    BufferKeys,
-    Columns,
-    DateOptions,
-    LayerKeys,
-    ValueKeys,
-    Who,
-)
+from knockon.support.kinds import Columns, Who
+from knockon.support.options import BufferKeys, DateOptions, LayerKeys, ValueKeys, parses_options
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
@@ -55,6 +49,7 @@ class MonitorOptions(BufferKeys, ValueKeys, LayerKeys, DateOptions):
     """No model spreads anything here."""
 
 
+@parses_options
 def monitor(
     system: Data,
     *,

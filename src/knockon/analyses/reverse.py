@@ -16,28 +16,19 @@ from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
 from knockon.models.choices import channels_of, is_differential
 from knockon.models.network import Network
-from knockon.models.shocks import Given, Shocks, starting_from
+from knockon.models.shocks import Shocks, starting_from
 from knockon.results.measures.averages import identities
 from knockon.results.measures.groups import Groups, at_levels
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
-from knockon.running.options import SaleOptions
+from knockon.running.options import StressOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.scenarios.ranking import Selection
-from knockon.support.options import (
-    Amounts,
-    Column,
-    File,
-    Prices,
-    Risk,
-    Sized,
-    Who,
-)
-from knockon.support.validation import require_positive
+from knockon.support.kinds import Column, Risk, Who
+from knockon.support.options import parses_options
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
-from knockon.system.table import Frame
 
 ANY_SHOCK = 1e-12
 _AT_PEAK = 5e-8
@@ -73,20 +64,14 @@ class _Trial(NamedTuple):
         return self.risks(self.solvers.dynamics.defaults_despite_income(defaults))
 
 
+@parses_options
 def reverse(
     system: Data,
     *,
     target: Risk,
     by: Column | None = None,
     only: Who | None = None,
-    default: Who | None = None,
-    shock: Sized | None = None,
-    asset_shock: Sized | None = None,
-    loss: Amounts | None = None,
-    income: Amounts | None = None,
-    price_shock: Prices | None = None,
-    scenarios: File | Frame | None = None,
-    **options: Unpack[SaleOptions],
+    **options: Unpack[StressOptions],
 ) -> ReverseResult:
     """What is the smallest shock that reaches this risk?
 
@@ -97,10 +82,8 @@ def reverse(
         target: The systemic risk to reach.
         by: Shock groups that share a value in this column, if not in sector or layer.
         only: Shock and default only these.
-        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
     """
-    require_positive(target, "--target")
-    with start(system, options, SaleOptions) as run:
+    with start(system, options, StressOptions) as run:
         run.workers.advise("take fewer groups with --only")
         if not is_differential(run.model) or channels_of(run.model):
             run.remarks.note(
@@ -111,9 +94,7 @@ def reverse(
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
         selection = Selection.of(run, by or ("sector" if has_sectors else "layer"), only)
-        shocks = run.one_shock_if_any(
-            Given(default, shock, asset_shock, loss, price_shock, scenarios, income), "reverse"
-        )
+        shocks = run.one_shock_if_any(options, "reverse")
         result = run.over_dates(partial(_reverse_date, selection, target, shocks))
         return run.finish(result, target=target, **selection._asdict(), **(shocks.describe() if shocks else {}))
 

@@ -20,10 +20,9 @@ from knockon.running.run import Run, start
 from knockon.running.steps import Step, Survey
 from knockon.support.catalogue import analyses
 from knockon.support.errors import KnockonError
+from knockon.support.kinds import Seed
 from knockon.support.memory import give_back_memory
-from knockon.support.options import (
-    ModelKeys,
-)
+from knockon.support.options import ModelKeys, parses_options
 from knockon.support.wording import Remarks, listed
 from knockon.system.system import system_of
 
@@ -41,6 +40,7 @@ class StudyResult(Result):
         return dict(self._parts)
 
 
+@parses_options
 def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
     """Everything that this data supports, in one report.
 
@@ -78,7 +78,8 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
         return replace(result, no_buffer=checked.no_buffer, baseline=checked.baseline, _record=record)
 
 
-def demo(*, seed: int = 0, **options: Unpack[SaleOptions]) -> StudyResult:
+@parses_options
+def demo(*, seed: Seed = 0, **options: Unpack[SaleOptions]) -> StudyResult:
     """A study of a synthetic economy.
 
     Args:

@@ -22,12 +22,8 @@ from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.scenarios.ranking import RankedShocks
-from knockon.support.options import (
-    Column,
-    Prices,
-    Who,
-)
-from knockon.support.validation import require_count
+from knockon.support.kinds import Column, Count, Prices, Who
+from knockon.support.options import parses_options
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
 
@@ -51,12 +47,13 @@ class _Line(NamedTuple):
     amplification: Floats
 
 
+@parses_options
 def sweep(
     system: Data,
     *,
     by: Column = "sector",
     only: Who | None = None,
-    steps: int = 100,
+    steps: Count = 100,
     price_shock: Prices | None = None,
     **options: Unpack[SaleOptions],
 ) -> SweepResult:
@@ -70,7 +67,6 @@ def sweep(
         steps: Steps of the grid from 0 to 1. Kinks are added to it.
         price_shock: As for `rank`.
     """
-    require_count(steps, "--steps")
     with start(system, options, SaleOptions) as run:
         ranked_shocks = RankedShocks.of(run, by, only, 1.0, price_shock)
         run.workers.advise("take fewer groups with --only")

@@ -19,10 +19,8 @@ from knockon.running.dates import Dated, stack
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError
-from knockon.support.options import (
-    Columns,
-    DateOptions,
-)
+from knockon.support.kinds import Columns
+from knockon.support.options import DateOptions, parses_options
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
@@ -49,6 +47,7 @@ class _Measured(NamedTuple):
     picture: Picture
 
 
+@parses_options
 def topology(system: Data, *, by: Columns | None = None, **options: Unpack[DateOptions]) -> TopologyResult:
     """What shape has the network?
 

@@ -7,15 +7,15 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, fields
 from importlib import import_module
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, cast
 
 import knockon
 from knockon.support.background import aside, wait_for
+from knockon.support.kinds import OUTPUT_FOLDER, Count, Format, PictureFormat, parsed
 from knockon.support.notices import collected
-from knockon.support.options import Format
 from knockon.support.untyped import Flags
 from knockon.support.wording import printable
-from knockon.support.workers import require_threads, usable_cores
+from knockon.support.workers import usable_cores
 
 _THREAD_VARIABLES = ("POLARS_MAX_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _MOST_REMARKS = 12
@@ -33,10 +33,10 @@ class Output:
         anonymise: Replace ids and names by random labels, and leave out all that links one agent to another.
     """
 
-    out: Path | None = None
+    out: Annotated[Path, OUTPUT_FOLDER] | None = None
     format: Format = "csv"
     no_report: bool = False
-    figures: Literal["svg", "png", "pdf"] | None = None
+    figures: PictureFormat | None = None
     anonymise: bool = False
 
 
@@ -49,7 +49,7 @@ class DataOutput:
         format: `csv`, `parquet`, `xlsx` or `dta`.
     """
 
-    out: Path
+    out: Annotated[Path, OUTPUT_FOLDER]
     format: Format = "csv"
 
 
@@ -135,8 +135,8 @@ OTHERS = {"explore": serve, "init": draft_settings}
 
 def _limit_threads(options: Flags) -> None:
     if "threads" in options:  # these libraries read the limit once, on import
-        require_threads(options["threads"])
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(min(options["threads"], usable_cores()))))
+        threads = cast(int, parsed("threads", Count, options["threads"]))
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(min(threads, usable_cores()))))
 
 
 def _take(options: Flags, group: type[Output | DataOutput]) -> Flags:

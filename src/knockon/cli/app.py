@@ -74,10 +74,12 @@ def _register(app: typer.Typer, name: str, module: str, action: _Action, output:
         action(name, {key: _as_unicode(value) for key, value in values.items() if value not in (None, [])})
 
     options = command_options(name) | (options_of(output.__module__, output.__name__) if output else {})
-    parameters = [as_parameter(option) for key, option in options.items() if key not in _SET_BY_THE_COMMAND]
+    shown = [option for key, option in options.items() if key not in _SET_BY_THE_COMMAND]
+    shown.sort(key=lambda option: option.section not in (None, "Shocks"))  # the question before the assumptions
+    parameters = [as_parameter(option) for option in shown]
     command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    takes_who = any("Who" in option.kinds for option in options.values())
+    takes_who = any(option.kind is not None and option.kind.metavar == "WHO" for option in shown)
     app.command(name, cls=_Command, help=summary(module, name), epilog=WHO_HELP if takes_who else None)(command)
 
 

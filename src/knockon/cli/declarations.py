@@ -9,7 +9,9 @@ import re
 from dataclasses import dataclass, replace
 from functools import cache
 
+from knockon.support import kinds
 from knockon.support.catalogue import PACKAGE, public_names
+from knockon.support.kinds import Kind
 
 _OWN_SECTIONS = ("Args", "Attributes")
 _SECTION = re.compile(r"^(\w[\w ]*):\n((?: {4}.*\n?)+)", re.MULTILINE)
@@ -20,7 +22,7 @@ _BORROWED = re.compile(r"As for `(\w+)`\.")
 @dataclass(frozen=True)
 class Option:
     name: str
-    kinds: tuple[str, ...]  # the members of its type, as they are written
+    kind: Kind | None  # None for one that the command line does not take
     required: bool = False
     default: str | None = None  # as it is shown; None where there is nothing to show
     help: str | None = None
@@ -78,19 +80,35 @@ def command_options(name: str) -> dict[str, Option]:
 
 
 def _option(module: str, name: str, annotation: ast.expr | None, default: ast.expr | None) -> Option:
-    written = "" if annotation is None else ast.unparse(annotation).strip("'")
-    kinds = tuple(kind.strip() for kind in re.sub(r"\[.*\]", "", written).split("|"))
+    kind = _kind(module, annotation)
     if default is None:
-        return Option(name, kinds, required=True)
+        return Option(name, kind, required=True)
     if isinstance(default, ast.Name) and isinstance(constant := _definition(module, default.id)[1], ast.expr):
         default = constant
     match default:
         case ast.BinOp(ast.Constant(int(above)), ast.Div(), ast.Constant(int(below))):  # a flag takes no fraction
-            return Option(name, kinds, default=_shown(above / below))
+            return Option(name, kind, default=_shown(above / below))
     try:
-        return Option(name, kinds, default=_shown(ast.literal_eval(default)))
+        return Option(name, kind, default=_shown(ast.literal_eval(default)))
     except ValueError:  # some other expression
-        return Option(name, kinds, default=ast.unparse(default))
+        return Option(name, kind, default=ast.unparse(default))
+
+
+def _kind(module: str, annotation: ast.AST | None) -> Kind | None:
+    """The very object that Python finds in it, reached by following its name to `support/kinds.py`."""
+    match annotation:
+        case ast.BinOp(first) | ast.Subscript(ast.Name("Annotated"), ast.Tuple([_, first])):
+            return _kind(module, first)
+        case ast.Name("bool"):
+            return kinds.SWITCH
+        case ast.Name(name) if isinstance(found := _definitions(module).get(name), ast.ImportFrom):
+            if found.module != kinds.__name__:
+                return _kind(str(found.module), annotation)
+            own = getattr(kinds, name)
+            return own if isinstance(own, Kind) else kinds.declared(own)[1]
+        case ast.Name(name):
+            return _kind(module, _definitions(module).get(name))
+    return None
 
 
 def _shown(value: object) -> str | None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import cache, partial, reduce
 from operator import or_
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import polars as pl
 
@@ -26,6 +26,7 @@ from knockon.files.tables.tabulate import Reading
 from knockon.files.tables.totals import without_agents_totals, without_asset_totals, without_totals
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import DataError, KnockonError, OptionError
+from knockon.support.kinds import DATA
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.contents import Contents, History, Input
 from knockon.system.periods import dates_in
@@ -34,7 +35,7 @@ from knockon.system.schema import MARKET, TABLES, TableSpec
 from knockon.system.system import System, system_of
 from knockon.system.table import Table
 
-Data = System | str | os.PathLike[str]
+Data = Annotated[System | str | os.PathLike[str], DATA]
 _Readings = Mapping[str, Sequence[Reading]]
 _First = TypeVar("_First")
 _Second = TypeVar("_Second")

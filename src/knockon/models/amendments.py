@@ -12,7 +12,7 @@ from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.models.who_and_size import Shock, read_sizes
 from knockon.support.errors import OptionError
-from knockon.support.options import Amounts, Pairs
+from knockon.support.kinds import Amounts, Pairs
 from knockon.support.validation import read_number
 from knockon.support.wording import Remarks, quoted
 from knockon.system.selection import as_list, matches, require_matches, unmatched_whos

@@ -8,7 +8,8 @@ from knockon.models.channels import CHANNELS, FIRE_SALES, LossChannel
 from knockon.models.model import EVERY, Model
 from knockon.models.rules import DIFFERENTIAL
 from knockon.support.errors import OptionError
-from knockon.support.options import ByLayer, CreditKeys
+from knockon.support.kinds import ByLayer
+from knockon.support.options import CreditKeys
 from knockon.support.validation import flag
 from knockon.support.wording import listed
 from knockon.system.selection import as_list

@@ -1,31 +1,28 @@
 """A Model: which channels carry stress, what absorbs it, and how it spreads."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
-from numbers import Real
-from typing import get_args
 
 from knockon.models.catalogue import CREDIT, FUNDING, MODELS
 from knockon.support.errors import OptionError
-from knockon.support.options import (
+from knockon.support.kinds import (
     ByLayer,
     Channels,
     Column,
+    Count,
     Impact,
     Insolvent,
+    LeverageOrColumn,
     Names,
-    NumberOrColumn,
+    NotNegative,
+    Positive,
     Share,
     ShareOrColumn,
+    Text,
+    parsed,
 )
 from knockon.support.validation import (
     flag,
-    number_or_name,
-    require_choice,
-    require_count,
-    require_positive,
-    require_share,
 )
 from knockon.support.wording import did_you_mean, listed, quoted
 from knockon.system.selection import as_list, comma_separated
@@ -73,15 +70,15 @@ class Model:
         strict_leverage: One that is over its limit before any shock sells at once, instead of keeping its leverage.
     """
 
-    name: str = "feedback"
+    name: Text = "feedback"
     _: KW_ONLY
     recovery: Share = 0.0
     recovery_from: Column | None = None
     lgd_from: Column | None = None
     collateral_from: Column | None = None
-    rounds: int | None = None
+    rounds: Count | None = None
     buffer: ByLayer | None = None
-    buffer_scale: float = 1.0
+    buffer_scale: Positive = 1.0
     minimum_ratio: ShareOrColumn | None = None
     value: ByLayer | None = None
     cap_vulnerability: bool = False
@@ -91,63 +88,39 @@ class Model:
     layers: Names | None = None
     channel_on: Channels = ()
     channel_off: Channels = ()
-    nonlinearity: float = 1.0
+    nonlinearity: NotNegative = 1.0
     external_recovery: Share = 1.0
     network_recovery: Share = 1.0
     fire_sales: bool = False
     impact: Impact | None = None
-    impact_scale: float = 1.5
-    max_leverage: NumberOrColumn = 33.0
+    impact_scale: NotNegative = 1.5
+    max_leverage: LeverageOrColumn = 33.0
     strict_leverage: bool = False
 
     def __post_init__(self) -> None:
         if self.name not in MODELS:
             hint = did_you_mean(str(self.name), MODELS) or f" The models are {listed(list(MODELS))}."
             raise OptionError(f"--model {quoted(self.name)} is unknown.{hint}")
-        require_share(self.recovery, "--recovery")
+        for field in fields(self):
+            object.__setattr__(self, field.name, parsed(field.name, field.type, getattr(self, field.name)))
         if self.recovery_from is not None and self.lgd_from is not None:
             raise OptionError("--recovery-from and --lgd-from each set the recovery. Give only one.")
         for option in ("recovery_from", "lgd_from", "collateral_from"):
             if (name := getattr(self, option)) is not None and not (isinstance(name, str) and name.strip()):
                 raise OptionError(f"{flag(option)} is {name!r}. Give the name of a column.")
-        for option in ("alpha", "haircut"):
-            if (share := getattr(self, option)) is not None:
-                require_share(share, flag(option))
-        if self.rounds is not None:
-            require_count(self.rounds, "--rounds")
-        require_positive(self.buffer_scale, "--buffer-scale")
-        require_choice(self.insolvent, get_args(Insolvent), "--insolvent")
-        require_share(self.external_recovery, "--external-recovery")
-        require_share(self.network_recovery, "--network-recovery")
-        if self.nonlinearity != 0:
-            require_positive(self.nonlinearity, "--nonlinearity")
-        if self.impact is not None:
-            require_choice(self.impact, get_args(Impact), "--impact")
-        if self.impact_scale != 0:
-            require_positive(self.impact_scale, "--impact-scale")
         normal = {
-            "max_leverage": number_or_name(self.max_leverage, "--max-leverage", _require_leverage),
-            "minimum_ratio": None
-            if self.minimum_ratio is None
-            else number_or_name(self.minimum_ratio, "--minimum-ratio", require_share),
-            "rounds": None if self.rounds is None else int(self.rounds),
             "buffer": _by_layer(self.buffer, "--buffer"),
             "value": _by_layer(self.value, "--value"),
             "layers": tuple(comma_separated(self.layers)) or None,
             "channel_on": tuple(":".join(_channel(text, "--channel-on")) for text in as_list(self.channel_on)),
             "channel_off": tuple(":".join(_channel(text, "--channel-off")) for text in as_list(self.channel_off)),
         }
-        for field, value in normal.items():
-            object.__setattr__(self, field, value)
+        for name, value in normal.items():
+            object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         changed = [f.name for f in fields(self)[1:] if getattr(self, f.name) != f.default]
         return f"Model({', '.join([repr(self.name), *(f'{name}={getattr(self, name)!r}' for name in changed)])})"
-
-
-def _require_leverage(value: object, option: str) -> None:
-    if not (isinstance(value, Real) and 1 <= float(value) < math.inf):
-        raise OptionError(f"{option} is {value!r}. Give total assets over equity, such as 33 for a ratio of 3%.")
 
 
 def _by_layer(choices: ByLayer | None, option: str) -> tuple[str, ...] | None:

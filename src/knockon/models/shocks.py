@@ -20,7 +20,8 @@ from knockon.models.portfolios import assets_in, require_tables
 from knockon.models.rules import CLEARING
 from knockon.models.who_and_size import SIZE_FORMS, Shock, read_sizes
 from knockon.support.errors import DataError, OptionError
-from knockon.support.options import Amounts, File, Prices, Sized, Who
+from knockon.support.kinds import FileOrFrame
+from knockon.support.options import ShockKeys
 from knockon.support.untyped import Sparse
 from knockon.support.validation import flag
 from knockon.support.wording import Remarks, listed, quoted, same_goes_for
@@ -29,23 +30,11 @@ from knockon.system.frames import checked_frame
 from knockon.system.schema import SCENARIOS
 from knockon.system.selection import as_list, matches, require_matches
 from knockon.system.snapshot import find_rows, nearest_id
-from knockon.system.table import Frame, Table
+from knockon.system.table import Table
 from knockon.system.text import tell_alike
 from knockon.system.units import refuse_mixed
 
 _SIGNS = {"loss": 1.0, "income": -1.0}  # of the options that are amounts, as losses
-
-
-class Given(NamedTuple):
-    """The options that describe a shock, as an analysis takes them."""
-
-    default: Who | None = None
-    shock: Sized | None = None
-    asset_shock: Sized | None = None
-    loss: Amounts | None = None
-    price_shock: Prices | None = None
-    scenarios: File | Frame | None = None
-    income: Amounts | None = None
 
 
 class Applied(NamedTuple):
@@ -83,10 +72,10 @@ class Shocks:
     inputs: tuple[Input, ...] = ()
 
     @staticmethod
-    def parse(given: Given, remarks: Remarks) -> "Shocks":
-        flags = [Shock("default", who.strip(), 1.0) for who in as_list(given.default)]
-        flags += [each for option in SIZE_FORMS for each in read_sizes(getattr(given, option), option)]
-        if given.scenarios is None:
+    def parse(given: ShockKeys, remarks: Remarks) -> "Shocks":
+        flags = [Shock("default", who.strip(), 1.0) for who in as_list(given.get("default"))]
+        flags += [each for option in SIZE_FORMS for each in read_sizes(given.get(option), option)]
+        if (scenarios := given.get("scenarios")) is None:
             if not flags:
                 raise OptionError(
                     "No shock is given. Use --default WHO, --shock WHO:0.3, --loss WHO:AMOUNT, --asset-shock or "
@@ -95,7 +84,7 @@ class Shocks:
             return Shocks(tuple(flags), None)
         if flags:
             remarks.note("The shocks given as options are added to every scenario of the table.")
-        return Shocks(tuple(flags), *_read_scenarios(given.scenarios, remarks))
+        return Shocks(tuple(flags), *_read_scenarios(scenarios, remarks))
 
     @cached_property
     def names(self) -> list[str]:
@@ -218,7 +207,7 @@ def _require_asset(contents: Contents, who: str) -> None:
         raise OptionError(f"--price-shock {quoted(who)} matches no asset that anybody holds.{hint}")
 
 
-def _read_scenarios(given: File | Frame, remarks: Remarks) -> tuple[Table, tuple[Input, ...]]:
+def _read_scenarios(given: FileOrFrame, remarks: Remarks) -> tuple[Table, tuple[Input, ...]]:
     if isinstance(given, str | os.PathLike):
         table, inputs = load_table(given, "scenarios", SCENARIOS, remarks)
     else:

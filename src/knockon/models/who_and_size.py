@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from knockon.support.errors import OptionError
-from knockon.support.options import Sized
 from knockon.support.validation import flag, read_number
 from knockon.support.wording import quoted
 from knockon.system.selection import as_list
@@ -22,12 +21,12 @@ SIZE_FORMS = {
 
 
 class Shock(NamedTuple):
-    option: str  # a field of `Given`
+    option: str  # a field of `ShockKeys`
     who: str
     size: float
 
 
-def read_sizes(given: Sized | None, option: str) -> list[Shock]:
+def read_sizes(given: object, option: str) -> list[Shock]:
     texts = [f"{who}:{size}" for who, size in given.items()] if isinstance(given, Mapping) else as_list(given)
     shocks, form = [], SIZE_FORMS.get(option, _AMOUNT)
     for text in texts:

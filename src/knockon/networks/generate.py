@@ -11,10 +11,11 @@ from scipy import sparse
 
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
 from knockon.networks.extras import EXTRAS, Tables, market, with_extras
+from knockon.support.kinds import Names, NotNegative, Positive, Seed, Share, WholeNumber
 from knockon.support.memory import require_memory
-from knockon.support.options import Names, Share
+from knockon.support.options import parses_options
 from knockon.support.untyped import Sparse
-from knockon.support.validation import require_choice, require_count, require_positive, require_share
+from knockon.support.validation import require_choice, require_count
 from knockon.system.contents import History, Maker
 from knockon.system.dates import maturity_years
 from knockon.system.schema import BANK, FIRM
@@ -33,18 +34,19 @@ _MOST_ECHO = 0.25  # keeps one bank and its largest client from setting the whol
 _MEMORY = 0.85  # how much of a quarter's deviation lasts into the next
 
 
+@parses_options
 def generate(
     *,
-    banks: int = 123,
-    firms: int = 391,
-    sectors: int = 12,
-    dates: int = 14,
+    banks: WholeNumber = 123,
+    firms: WholeNumber = 391,
+    sectors: WholeNumber = 12,
+    dates: WholeNumber = 14,
     deposits: Share = 1 / 3,
-    firm_links: float = 0.0,
-    radius: float = 0.8,
+    firm_links: NotNegative = 0.0,
+    radius: Positive = 0.8,
     add: Names | None = None,
-    assets: int = 0,
-    seed: int = 0,
+    assets: WholeNumber = 0,
+    seed: Seed = 0,
 ) -> System:
     """Make a synthetic economy.
 
@@ -65,7 +67,7 @@ def generate(
         seed: Seeds the random draws.
     """
     options: dict[str, object] = dict(locals())
-    for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("assets", 0), ("seed", 0)):
+    for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("assets", 0)):
         require_count(options[option], f"--{option}", least, _MOST.get(option))
     if not assets:  # so that the record of an economy without them stays as it was
         del options["assets"]
@@ -74,10 +76,6 @@ def generate(
         require_choice(name, (*EXTRAS, "all"), "--add")
     if extras := [name for name in EXTRAS if {name, "all"} & set(extras)]:
         options["add"] = extras
-    require_share(deposits, "--deposits")
-    require_positive(radius, "--radius")
-    if firm_links != 0:
-        require_positive(firm_links, "--firm-links")
     needed = (banks + firms) * (dates + 1) * (520 + 130 * firm_links)
     require_memory(needed, f"Generating {banks + firms:,} agents at {dates:,} dates", "Ask for fewer --dates.")
     random = np.random.default_rng(seed)

@@ -1,7 +1,6 @@
 """Exposures estimated from each agent's total claims and debts."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Literal, get_args
 
 import numpy as np
 import polars as pl
@@ -12,18 +11,15 @@ from knockon.files.load import Data, as_system
 from knockon.networks import fitting
 from knockon.networks.economy import Array, Links, Positions
 from knockon.support.errors import DataError, OptionError
+from knockon.support.kinds import Balance, Dates, Method, PositiveShare, Seed
 from knockon.support.memory import require_memory
-from knockon.support.options import Dates, Share
-from knockon.support.validation import require_choice, require_count, require_positive, require_share
+from knockon.support.options import parses_options
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.contents import Maker
 from knockon.system.schema import BANK, FIRM
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import System, contents_of, system_of
 from knockon.system.table import Table
-
-Method = Literal["max-entropy", "min-density", "fitness"]
-Balance = Literal["scale-claims", "scale-debts", "rest-of-world"]
 
 DENSITY = 0.1
 SEED = 0
@@ -42,14 +38,6 @@ class Recipe:
     balance: Balance | None
     density: float
     seed: int
-
-    def __post_init__(self) -> None:
-        require_choice(self.method, get_args(Method), "--method")
-        if self.balance is not None:
-            require_choice(self.balance, get_args(Balance), "--balance")
-        require_positive(self.density, "--density")
-        require_share(self.density, "--density")
-        require_count(self.seed, "--seed", 0)
 
 
 @dataclass(frozen=True)
@@ -136,13 +124,14 @@ class Estimator:
         return Links(market.lenders[links.creditor], market.borrowers[links.debtor], links.amount)
 
 
+@parses_options
 def reconstruct(
     system: Data,
     *,
     method: Method = "max-entropy",
     balance: Balance | None = None,
-    density: Share = DENSITY,
-    seed: int = SEED,
+    density: PositiveShare = DENSITY,
+    seed: Seed = SEED,
     date: Dates | None = None,
 ) -> System:
     """Which exposures fit these totals?

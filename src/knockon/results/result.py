@@ -5,13 +5,13 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, NotRequired, Self, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, NotRequired, Self, TypeAlias, TypedDict
 
 import polars as pl
 
 from knockon.engine.core.kernel import Ints
+from knockon.support.kinds import Format, PictureFormat
 from knockon.support.lazy_import import LazyModule
-from knockon.support.options import Format
 from knockon.support.untyped import Json, PandasFrame
 from knockon.system.contents import Input, Maker, QueryRun
 from knockon.system.table import to_pandas
@@ -160,7 +160,7 @@ class Result(Start):
         format: Format = "csv",
         *,
         report: bool = True,
-        figures: Literal["svg", "png", "pdf"] | None = None,
+        figures: PictureFormat | None = None,
     ) -> None:
         """Write the tables, `run.json` and `report.html`, and with `figures` each chart as a file."""
         outputs.save(self, folder, format, report, figures)

@@ -7,13 +7,14 @@ from typing import NoReturn, TypedDict, cast
 from knockon.models.choices import SALE_OPTIONS, renamed
 from knockon.models.model import Model
 from knockon.support.errors import OptionError
-from knockon.support.options import CreditKeys, DateOptions, ModelKeys, NetworkKeys, SaleKeys
+from knockon.support.kinds import Text
+from knockon.support.options import CreditKeys, DateOptions, ModelKeys, NetworkKeys, SaleKeys, ShockKeys
 from knockon.support.validation import flag
 from knockon.support.wording import did_you_mean, quoted
 
 
 class ModelChoice(TypedDict, total=False):
-    model: Model | str
+    model: Text | Model
 
 
 class Options(ModelChoice, NetworkKeys, DateOptions):
@@ -22,6 +23,14 @@ class Options(ModelChoice, NetworkKeys, DateOptions):
 
 class SaleOptions(Options, SaleKeys):
     """For one that can have fire sales too."""
+
+
+class ShockOptions(ShockKeys, Options):
+    """For one that follows a shock that the user describes."""
+
+
+class StressOptions(ShockKeys, SaleOptions):
+    """For one that does both."""
 
 
 def keys_of(group: type) -> frozenset[str]:
@@ -34,7 +43,7 @@ RECOVERY_OPTIONS = keys_of(CreditKeys) - {"cap_vulnerability"}
 
 def refuse_others(options: Mapping[str, object], takes: type) -> None:
     for name in options:
-        if name not in keys_of(SaleOptions):
+        if name not in keys_of(SaleOptions) | keys_of(takes):
             known = sorted(key for key in keys_of(takes) if not key.startswith("_"))
             raise OptionError(f"There is no option {quoted(name)}.{did_you_mean(name, known)}")
         if name not in keys_of(takes):

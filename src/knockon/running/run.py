@@ -22,7 +22,7 @@ from knockon.models.network import ColumnsUsed, Network, ordered_layers
 from knockon.models.optional_columns import checked_unit
 from knockon.models.portfolios import assets_in, impact_of, require_tables
 from knockon.models.recovery import point_to_columns
-from knockon.models.shocks import Given, Shocks
+from knockon.models.shocks import Shocks
 from knockon.models.who_and_size import Shock
 from knockon.results.measures.before_any_shock import start_of
 from knockon.results.result import Population, Record, Result, Start, Subjects, Tables
@@ -30,8 +30,9 @@ from knockon.running.dates import Dated, stack, tell_unmatched
 from knockon.running.network_cache import NetworkCache
 from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_fire_sales, refuse_others, resolve_model
 from knockon.support.errors import DataError, OptionError
+from knockon.support.kinds import Amounts, Pairs, Prices
 from knockon.support.memory import require_memory
-from knockon.support.options import Amounts, DateOptions, Pairs, Prices
+from knockon.support.options import DateOptions, ShockKeys
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, spread
 from knockon.system.contents import Contents, Input
@@ -102,16 +103,16 @@ class Run:
         size = f"{counted(agents, 'agent')} and {counted(exposures, 'exposure')}"
         require_memory(working + _BYTES_PER_CELL * cells, f"{job}, on {size},", remedy)
 
-    def shocks(self, given: Given) -> Shocks:
+    def shocks(self, given: ShockKeys) -> Shocks:
         shocks = Shocks.parse(given, self.remarks)
         shocks.check(self.agents, self.contents)
         self.also_read(shocks.inputs)
         return shocks
 
-    def shocks_if_any(self, given: Given) -> Shocks | None:
-        return None if all(option is None for option in given) else self.shocks(given)
+    def shocks_if_any(self, given: ShockKeys) -> Shocks | None:
+        return None if all(given.get(option) is None for option in keys_of(ShockKeys)) else self.shocks(given)
 
-    def one_shock_if_any(self, given: Given, command: str) -> Shocks | None:
+    def one_shock_if_any(self, given: ShockKeys, command: str) -> Shocks | None:
         if (shocks := self.shocks_if_any(given)) is not None and len(shocks.names) > 1:
             raise OptionError(f"{command} starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
         return shocks
@@ -129,7 +130,7 @@ class Run:
         """For an analysis that makes its own scenarios."""
         if not price_shock:
             return None
-        shocks = self.shocks(Given(price_shock=price_shock))
+        shocks = self.shocks(ShockKeys(price_shock=price_shock))
         if any(each.size < 0 for each in shocks.flags):
             raise OptionError("A ranking works on losses, and this --price-shock has gains. Leave those out.")
         self.remarks.note("Every scenario starts from the price shock, so each figure includes what that sets off.")

@@ -14,7 +14,7 @@ from knockon.models.choices import needs_history
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
 from knockon.models.network import Network
-from knockon.networks.reconstruct import DENSITY, SEED, Balance, Estimator, Method, Recipe
+from knockon.networks.reconstruct import DENSITY, SEED, Estimator, Recipe
 from knockon.results.measures.before_any_shock import start_of
 from knockon.results.measures.ratios import later_columns_last
 from knockon.results.measures.summaries import money_last
@@ -22,6 +22,7 @@ from knockon.results.result import Result
 from knockon.running.dates import Dated, stack
 from knockon.running.run import Run
 from knockon.support.errors import OptionError
+from knockon.support.kinds import Balance, Method
 from knockon.support.validation import flag, require_count
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers

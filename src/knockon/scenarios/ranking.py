@@ -19,8 +19,7 @@ from knockon.results.result import Tables
 from knockon.running.run import Run
 from knockon.scenarios.in_full import follow_all
 from knockon.support.errors import OptionError
-from knockon.support.options import Prices, Who
-from knockon.support.validation import require_part
+from knockon.support.kinds import Prices, Who
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
 from knockon.system.selection import as_list, matches_any, require_column, require_matches
@@ -61,7 +60,6 @@ class RankedShocks(NamedTuple):
 
     @staticmethod
     def of(run: Run, by: str | None, only: Who | None, level: float, price_shock: Prices | None) -> "RankedShocks":
-        require_part(level, "--level")
         return RankedShocks(Selection.of(run, by, only), level, run.prices(price_shock))
 
     def describe(self) -> dict[str, object]:

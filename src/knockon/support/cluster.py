@@ -9,8 +9,8 @@ from typing import Generic, TypeVar
 
 from knockon.support.errors import ClusterError, OptionError
 from knockon.support.extras import needs
+from knockon.support.kinds import Address
 from knockon.support.notices import LOG
-from knockon.support.options import Address
 from knockon.support.version import __version__
 
 _Shared = TypeVar("_Shared")

@@ -1,41 +1,41 @@
-"""The kinds of value that options take, and the groups of options that analyses share.
+"""The groups of options that analyses share, and reading a call's options.
 
-A kind's name tells the command line how to read the option; see `cli/flags.py`. A model option's default and help
-stand on `Model` alone. The groups repeat its name and type only because editors cannot see through `**options`.
+A model option's default and help stand on `Model` alone. The groups repeat its name and type only because editors
+cannot see through `**options`.
 """
 
 import datetime as dt
-import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, TypeAlias, TypedDict
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypedDict, TypeVar, get_args
 
-if TYPE_CHECKING:
-    from distributed import Client
+from knockon.support.kinds import (
+    Address,
+    Amounts,
+    ByLayer,
+    Channels,
+    Column,
+    Count,
+    Dates,
+    FileOrFrame,
+    Impact,
+    Insolvent,
+    LeverageOrColumn,
+    Names,
+    NotNegative,
+    Positive,
+    Prices,
+    Share,
+    ShareOrColumn,
+    Shares,
+    Text,
+    Who,
+    parsed,
+)
 
-Amount: TypeAlias = float  # in the data's currency
-Share: TypeAlias = float  # from 0 to 1
-Risk: TypeAlias = float
-File: TypeAlias = str | os.PathLike[str]
-Folder: TypeAlias = File
-Column: TypeAlias = str  # of the agents
-ShareOrColumn: TypeAlias = float | str  # one for all agents, or a column of theirs
-NumberOrColumn: TypeAlias = ShareOrColumn
-Texts: TypeAlias = str | Sequence[str]
-Columns: TypeAlias = Texts
-Channels: TypeAlias = Texts
-Names: TypeAlias = Texts  # each of which may be several, with commas between them
-Levels: TypeAlias = float | str | Sequence[float | str]
-Who: TypeAlias = str | Iterable[str]
-Sized: TypeAlias = str | Iterable[str] | Mapping[str, float]
-Amounts: TypeAlias = Sized
-Pairs: TypeAlias = str | Iterable[str] | Mapping[tuple[str, str], float]
-Prices: TypeAlias = Sized
-ByLayer: TypeAlias = str | Sequence[str] | Mapping[str, str]
-Dates: TypeAlias = dt.date | str | Iterable[dt.date | str]
-Insolvent: TypeAlias = Literal["drop", "fail", "error"]
-Impact: TypeAlias = Literal["sqrt", "linear", "exponential"]
-Format: TypeAlias = Literal["csv", "parquet", "xlsx", "dta"]
-Address: TypeAlias = "str | Client"
+_Parameters = ParamSpec("_Parameters")
+_Returned = TypeVar("_Returned")
 
 
 class RunOptions(TypedDict, total=False):
@@ -46,8 +46,8 @@ class RunOptions(TypedDict, total=False):
         scheduler: Spread the work over this Dask scheduler.
     """
 
-    threads: int | None
-    scheduler: "Address | None"
+    threads: Count | None
+    scheduler: Address | None
     progress: bool
     _check_length: Callable[[str, int], None]  # lets the command line refuse a table too long for Excel in time
     _cache: object  # lets a study build its network once
@@ -64,12 +64,34 @@ class DateOptions(RunOptions, total=False):
     """
 
     date: Dates | None
-    unit: str | None
+    unit: Text | None
+
+
+class ShockKeys(TypedDict, total=False):
+    """What describes a shock.
+
+    Shocks:
+        default: These agents default.
+        shock: They lose this share of their buffer.
+        asset_shock: They lose this share of their assets outside the network.
+        loss: Each of them loses this amount, such as its loss in a solvency stress test.
+        income: Each of them earns this amount. It comes off its own losses, and is not passed on.
+        price_shock: The price of this asset falls by this share, and its holders lose that at once.
+        scenarios: A table with the columns `scenario`, `who`, and any of `stress`, `loss` and `income`.
+    """
+
+    default: Who | None
+    shock: Shares | None
+    asset_shock: Shares | None
+    loss: Amounts | None
+    income: Amounts | None
+    price_shock: Prices | None
+    scenarios: FileOrFrame | None
 
 
 class BufferKeys(TypedDict, total=False):
     buffer: ByLayer | None
-    buffer_scale: float
+    buffer_scale: Positive
     minimum_ratio: ShareOrColumn | None
     insolvent: Insolvent
 
@@ -91,12 +113,12 @@ class CreditKeys(TypedDict, total=False):
 
 
 class RuleKeys(TypedDict, total=False):
-    rounds: int | None
+    rounds: Count | None
     alpha: Share | None
     haircut: Share | None
     channel_on: Channels
     channel_off: Channels
-    nonlinearity: float
+    nonlinearity: NotNegative
     external_recovery: Share
     network_recovery: Share
 
@@ -108,8 +130,8 @@ class NetworkKeys(CreditKeys, ValueKeys, BufferKeys, LayerKeys, RuleKeys):
 class SaleKeys(TypedDict, total=False):
     fire_sales: bool
     impact: Impact | None
-    impact_scale: float
-    max_leverage: NumberOrColumn
+    impact_scale: NotNegative
+    max_leverage: LeverageOrColumn
     strict_leverage: bool
 
 
@@ -123,3 +145,25 @@ class StoredOptions(ModelKeys, total=False):
     model: str
     unit: str
     date: str | dt.date | list[str | dt.date]
+
+
+def parses_options(function: Callable[_Parameters, _Returned]) -> Callable[_Parameters, _Returned]:
+    """Parses each option by its kind before the function sees it."""
+    annotations, signature = dict(function.__annotations__), inspect.signature(function)
+    for group in get_args(annotations.get("options")):
+        annotations |= group.__annotations__
+
+    @wraps(function)
+    def with_parsed_options(*arguments: _Parameters.args, **options: _Parameters.kwargs) -> _Returned:
+        options.update({name: parsed(name, annotations.get(name), value) for name, value in options.items()})
+        return function(*arguments, **options)
+
+    # The shocks stand among `**options` in the source, and by name for `help` and notebooks.
+    if "default" in annotations:
+        *own, rest = signature.parameters.values()
+        shocks = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            for name, annotation in ShockKeys.__annotations__.items()
+        ]
+        vars(with_parsed_options)["__signature__"] = signature.replace(parameters=[*own, *shocks, rest])
+    return with_parsed_options

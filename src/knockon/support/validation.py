@@ -1,28 +1,12 @@
 """Checking the values of options."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from decimal import Decimal
-from numbers import Integral, Real
+from numbers import Integral
 
 from knockon.support.errors import OptionError
 from knockon.support.wording import did_you_mean, quoted
-
-
-def require_share(value: object, option: str) -> None:
-    if not (isinstance(value, Real) and 0 <= float(value) <= 1):
-        raise OptionError(f"{option} is {value!r}. Give a share from 0 to 1, such as 0.4 for 40%.")
-
-
-def require_part(value: object, option: str) -> None:
-    """A share that is not 0."""
-    require_positive(value, option)
-    require_share(value, option)
-
-
-def require_positive(value: object, option: str) -> None:
-    if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-        raise OptionError(f"{option} is {value!r}. Give a number above 0.")
 
 
 def require_count(value: object, option: str, least: int = 1, most: int | None = None) -> None:
@@ -45,16 +29,6 @@ def read_number(text: str) -> float | None:
     except (ArithmeticError, ValueError):
         return None
     return number if math.isfinite(number) else None
-
-
-def number_or_name(given: float | str, option: str, require: Callable[[object, str], None]) -> float | str:
-    """The command line gives either as text."""
-    if isinstance(given, str) and (number := read_number(given)) is not None:
-        given = number
-    if isinstance(given, str) and given.strip():
-        return given
-    require(given, option)
-    return float(given)
 
 
 def flag(keyword: str) -> str:

@@ -14,7 +14,6 @@ from knockon.support.cluster import Cluster
 from knockon.support.forecast import Pace
 from knockon.support.options import RunOptions
 from knockon.support.progress import Progress
-from knockon.support.validation import require_count
 
 _Shared = TypeVar("_Shared")
 _Item = TypeVar("_Item")
@@ -33,10 +32,6 @@ def usable_cores() -> int:
 def most_threads() -> int:
     """Each takes memory, and far more than there are cores gain nothing."""
     return max(256, 2 * usable_cores())
-
-
-def require_threads(threads: object) -> None:
-    require_count(threads, "--threads")
 
 
 class Workers:
@@ -138,7 +133,6 @@ class Workers:
 def spread(options: RunOptions) -> Iterator[Workers]:
     """The workers that the options ask for. They stop when the block is left."""
     threads = usable_cores() if (given := options.get("threads")) is None else given
-    require_threads(threads)
     progress = Progress(options.get("progress", False))
     with ExitStack() as stack:
         cluster = None
@@ -146,6 +140,6 @@ def spread(options: RunOptions) -> Iterator[Workers]:
             cluster = Cluster(scheduler)
             stack.callback(cluster.close)
         stack.enter_context(progress.running())
-        workers = Workers(int(threads), cluster, progress)
+        workers = Workers(threads, cluster, progress)
         stack.callback(workers.cancel)
         yield workers

@@ -8,7 +8,8 @@ from typing import TypedDict
 import polars as pl
 
 from knockon.support.errors import OptionError
-from knockon.support.options import Dates, StoredOptions
+from knockon.support.kinds import Dates
+from knockon.support.options import StoredOptions
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.dates import date_option
 from knockon.system.market import with_market_table

@@ -8,7 +8,7 @@ from typing import Concatenate, Literal, ParamSpec
 
 import polars as pl
 
-from knockon.support.options import Format, Who
+from knockon.support.kinds import Format, Who
 from knockon.support.untyped import NetworkxGraph, PandasFrame, Sparse
 from knockon.support.wording import Remarks, counted, listed
 from knockon.system import convert, prepare

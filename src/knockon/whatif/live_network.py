@@ -18,7 +18,7 @@ from knockon.models.attribution import arrivals
 from knockon.models.choices import is_differential
 from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
-from knockon.models.shocks import Applied, Given, Shocks
+from knockon.models.shocks import Applied, Shocks
 from knockon.results.measures.averages import identities
 from knockon.results.measures.ratios import Capital, Losses
 from knockon.results.measures.weak_banks import WeakBanks
@@ -29,7 +29,8 @@ from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.scenarios.in_full import Followed, follow_all, follow_applied, standing_columns
 from knockon.support.errors import OptionError
-from knockon.support.options import Amounts, Pairs
+from knockon.support.kinds import Amounts, Pairs
+from knockon.support.options import ShockKeys
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
@@ -156,7 +157,7 @@ class LiveNetwork:
             aggregators.append(self.network.aggregator.watching(self.watched, alone=True))
         return [Prepared.of(dynamics, each, everyone, _EXPECTED_SHOCKS, Workers()) for each in aggregators]
 
-    def shocks(self, given: Given, must_match: bool = True) -> tuple[Shocks, Applied]:
+    def shocks(self, given: ShockKeys, must_match: bool = True) -> tuple[Shocks, Applied]:
         network, shocks = self.network, Shocks.parse(given, Remarks())
         if any(each.size < 0 for each in shocks.flags if each.option == "shock"):
             raise OptionError(
@@ -179,14 +180,14 @@ class LiveNetwork:
             answer.ratios if answer.other_ratios is None else answer.other_ratios,
         )
 
-    def answer(self, given: Given, workers: Workers, must_match: bool = True) -> Answer:
+    def answer(self, given: ShockKeys, workers: Workers, must_match: bool = True) -> Answer:
         applied = self.shocks(given, must_match)[1]
         initial = self._initial(applied)
         in_bulk = self.solvers and not applied.income.nnz and (self.weak is None or self.weak.hit_by.nnz == 0)
         end = self._by_totals(applied, initial, workers) if in_bulk else self._in_full(applied, workers)
         return self._answer(applied, initial, end)
 
-    def rounds(self, given: Given, workers: Workers) -> Iterator[tuple[int, Answer]]:
+    def rounds(self, given: ShockKeys, workers: Workers) -> Iterator[tuple[int, Answer]]:
         """Each round that `stress` lists, with the answer so far. Round 0 has the scenario's losses on loans, and weak
         banks have all the rest of theirs in round 1.
         """
@@ -199,7 +200,7 @@ class LiveNetwork:
             so_far = _End(sums, at_default, False, np.maximum(stress - initial, 0.0), failed, path if number else None)
             yield number, self._answer(applied, initial, so_far, has_spread=number > 0)
 
-    def path(self, given: Given, workers: Workers, listing: bool) -> Followed:
+    def path(self, given: ShockKeys, workers: Workers, listing: bool) -> Followed:
         """In full. If its rounds are listed, each has the stress of the watched."""
         (shocks, applied), network = self.shocks(given), self.network.shared()
         return follow_applied(network, shocks.names, applied, workers, listing, self.aggregator)

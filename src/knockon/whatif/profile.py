@@ -4,11 +4,11 @@ import numpy as np
 
 from knockon.models.catalogue import FUNDING
 from knockon.models.choices import channels_of, is_differential
-from knockon.models.shocks import Given
 from knockon.models.unbuffered import BLANK
 from knockon.report.parts import labelled
 from knockon.report.phrases import as_ratio, number, percent, plural
 from knockon.results.measures.chains import chains_table
+from knockon.support.options import ShockKeys
 from knockon.support.untyped import Json, Row
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
@@ -114,7 +114,7 @@ def victims(session: Session, question: Question, workers: Workers) -> Json:
     """With the chains to `target`, or else to the first."""
     live = session.live_network(question, workers)
     one_agent.find_agent(live.network, question.id)
-    followed = live.path(Given(default=[as_who(question.id)]), workers, listing=False)
+    followed = live.path(ShockKeys(default=[as_who(question.id)]), workers, listing=False)
     listed, model = one_agent.victims(followed), live.network.model
     if not listed.found:
         return {"rows": [], "note": "Its default would cost nobody else anything.", "chains": [], "to": ""}

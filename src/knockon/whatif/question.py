@@ -8,7 +8,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from knockon.models.shocks import Given
+from knockon.support.options import ShockKeys
 from knockon.support.validation import flag
 
 _MOST = 200
@@ -41,8 +41,8 @@ class Question(BaseModel):
         }
 
     @property
-    def given(self) -> Given:
-        return Given(default=self.shocks["default"], shock=self.shocks["shock"], loss=self.shocks["loss"])
+    def given(self) -> ShockKeys:
+        return ShockKeys(default=self.shocks["default"], shock=self.shocks["shock"], loss=self.shocks["loss"])
 
     @property
     def amendments(self) -> dict[str, list[str]]:

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -16,6 +17,7 @@ from knockon.report.standing import Standing
 from knockon.report.what_if import comparison
 from knockon.results.measures.caveats import past_all_assets
 from knockon.results.measures.what_if import what_if_table
+from knockon.running.options import StressOptions
 from knockon.support.errors import DataError
 from knockon.support.untyped import Json, Row
 from knockon.support.workers import Workers
@@ -166,7 +168,7 @@ def rounds(session: Session, question: Question, workers: Workers) -> Json:
 def tables(session: Session, question: Question, workers: Workers) -> bytes:
     """Those of the command itself, zipped in memory: confidential data goes to no temporary folder."""
     options = question.shocks | question.amendments | session.options(question)
-    result, packed = stress(session.system, **options), io.BytesIO()  # type: ignore[arg-type]
+    result, packed = stress(session.system, **cast(StressOptions, options)), io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("command.txt", session.command(question) + "\n")
         for name, table in workers.until_cancelled(result.tables.items()):

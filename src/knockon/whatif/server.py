@@ -13,7 +13,9 @@ from knockon.running.options import SaleOptions
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
 from knockon.support.extras import has_extra, needs
+from knockon.support.kinds import WholeNumber
 from knockon.support.notices import LOG
+from knockon.support.options import parses_options
 from knockon.support.validation import require_count
 from knockon.support.workers import Workers
 from knockon.whatif.question import Question
@@ -22,7 +24,10 @@ from knockon.whatif.session import Session
 _LOOPBACK = "127.0.0.1"
 
 
-def explore(system: Data, *, port: int | None = None, no_browser: bool = False, **options: Unpack[SaleOptions]) -> None:
+@parses_options
+def explore(
+    system: Data, *, port: WholeNumber | None = None, no_browser: bool = False, **options: Unpack[SaleOptions]
+) -> None:
     """Search, and try scenarios, on a live page in your browser.
 
     Loads the data once, prints the page's address, and serves it on this machine until Ctrl-C.

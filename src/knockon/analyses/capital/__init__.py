@@ -14,29 +14,20 @@ from knockon.engine.decisions.stabilising import Loops
 from knockon.files.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Given, Shocks
+from knockon.models.shocks import Shocks
 from knockon.results.measures.averages import identities
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
-from knockon.running.options import Options
+from knockon.running.options import ShockOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
 from knockon.support.errors import OptionError
-from knockon.support.options import (
-    Amount,
-    Amounts,
-    File,
-    Prices,
-    Risk,
-    Sized,
-    Who,
-)
-from knockon.support.validation import require_positive
+from knockon.support.kinds import Amount, Risk, Who
+from knockon.support.options import parses_options
 from knockon.support.wording import listed
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
 from knockon.system.selection import as_list, matches_any, require_matches
-from knockon.system.table import Frame
 
 _FRONTIER = np.array([0, 0.125, 0.25, 0.5, 0.75, 1, 1.5, 2])
 _STUDY_BUDGET = 0.05  # of banks' buffers
@@ -58,6 +49,7 @@ class _Settings(NamedTuple):
     to: list[str]
 
 
+@parses_options
 def capital(
     system: Data,
     *,
@@ -65,14 +57,7 @@ def capital(
     target: Risk | None = None,
     stabilise: bool = False,
     to: Who | None = None,
-    default: Who | None = None,
-    shock: Sized | None = None,
-    asset_shock: Sized | None = None,
-    loss: Amounts | None = None,
-    income: Amounts | None = None,
-    price_shock: Prices | None = None,
-    scenarios: File | Frame | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[ShockOptions],
 ) -> CapitalResult:
     """Where does capital do most good?
 
@@ -86,22 +71,17 @@ def capital(
         target: Find the least capital that brings the risk down to this.
         stabilise: Find the least capital that brings the spectral radius under 1. Needs no shock.
         to: Who may receive, if not the banks.
-        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
     """
     if (budget is not None) + (target is not None) + stabilise != 1:
         raise OptionError("Give one goal: --budget AMOUNT, --target RISK or --stabilise.")
-    if not stabilise:
-        require_positive(target if budget is None else budget, "--target" if budget is None else "--budget")
-    with start(system, options) as run:
+    with start(system, options, ShockOptions) as run:
         require_limit(run.model, "capital")
         if run.model.cap_vulnerability:
             raise OptionError("capital does not work with --cap-vulnerability. Leave it out.")
         settings = _Settings(budget, target, stabilise, as_list(to) or [f"layer={BANK}"])
         run.workers.advise("name fewer receivers with --to")
         require_matches(run.agents, settings.to, "--to")
-        shocks = (run.shocks_if_any if stabilise else run.shocks)(
-            Given(default, shock, asset_shock, loss, price_shock, scenarios, income)
-        )
+        shocks = (run.shocks_if_any if stabilise else run.shocks)(options)
         result = run.over_dates(partial(_capital_date, settings, shocks))
         return run.finish(result, **settings._asdict(), **(shocks.describe() if shocks else {}))
 

@@ -19,6 +19,7 @@ from knockon.running.dates import Dated, stack
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.running.steps import Step
+from knockon.support.options import parses_options
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
 
@@ -36,6 +37,7 @@ class CheckResult(Result):
     reconciliation: pl.DataFrame | None = None
 
 
+@parses_options
 def check(system: Data, **options: Unpack[SaleOptions]) -> CheckResult:
     """What was read, what is odd, and is the system stable?"""
     with start(system, options, SaleOptions) as run:

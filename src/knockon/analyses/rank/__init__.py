@@ -15,7 +15,6 @@ from knockon.engine.core.kernel import TIE, Ints
 from knockon.engine.many.ranking import follow_watched
 from knockon.files.load import Data
 from knockon.models.network import Network
-from knockon.networks.reconstruct import Balance, Method
 from knockon.results.measures.averages import group_columns, identities, yearly_ranks
 from knockon.results.measures.caveats import caveats
 from knockon.results.measures.pictures import draw_later
@@ -28,14 +27,19 @@ from knockon.scenarios.error_bands import BandsResult, Sample, Sampling, with_ba
 from knockon.scenarios.in_full import channels_table
 from knockon.scenarios.ranking import Ranked, RankedShocks
 from knockon.support.errors import OptionError
-from knockon.support.options import (
+from knockon.support.kinds import (
+    Balance,
     Column,
     Columns,
+    Count,
+    Method,
+    PositiveShare,
     Prices,
-    Share,
+    Seed,
     Who,
+    WholeNumber,
 )
-from knockon.support.validation import require_count
+from knockon.support.options import parses_options
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
@@ -56,20 +60,21 @@ class RankResult(Result):
     summary: pl.DataFrame
 
 
+@parses_options
 def rank(
     system: Data,
     *,
     by: Column | None = None,
     only: Who | None = None,
-    level: Share = 1.0,
+    level: PositiveShare = 1.0,
     price_shock: Prices | None = None,
     receivers: Columns | None = None,
-    verify: int | None = None,
-    samples: int | None = None,
+    verify: Count | None = None,
+    samples: WholeNumber | None = None,
     method: Method | None = None,
     balance: Balance | None = None,
-    density: Share | None = None,
-    seed: int | None = None,
+    density: PositiveShare | None = None,
+    seed: Seed | None = None,
     **options: Unpack[SaleOptions],
 ) -> RankResult | BandsResult:
     """Whose default hurts most?
@@ -86,8 +91,6 @@ def rank(
         samples, method, balance, density, seed: As for `stress`.
     """
     sampling = Sampling.of(samples, method, balance, density, seed)
-    if verify is not None:
-        require_count(verify, "--verify")
     with start(system, options, SaleOptions) as run:
         ranked_shocks = RankedShocks.of(run, by, only, level, price_shock)
         count, columns = ranked_shocks.selection.count(run), group_columns(run.agents, receivers, "--receivers")

@@ -31,12 +31,8 @@ from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.scenarios.in_full import Followed, expect_stress, follow_all
 from knockon.support.errors import DataError, OptionError
-from knockon.support.options import (
-    BufferKeys,
-    Columns,
-    File,
-    Texts,
-)
+from knockon.support.kinds import Columns, File, Rate, Texts
+from knockon.support.options import BufferKeys, parses_options
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
 from knockon.system.selection import as_list, comma_separated, find_column
@@ -84,11 +80,12 @@ def main_shift(names: list[str], sweep: bool) -> str:
     return "+10%" if sweep and names[0] == f"{SWEEP[0]:+}%" else names[0]
 
 
+@parses_options
 def rates(
     system: Data,
     *,
     shift: Texts | None = None,
-    rate: str | float | None = None,
+    rate: Rate | None = None,
     stressed_curve: File | None = None,
     sweep: bool = False,
     by: Columns | None = None,

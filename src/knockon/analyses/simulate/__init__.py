@@ -13,22 +13,30 @@ from knockon.engine.core.kernel import Ints
 from knockon.files.load import Data
 from knockon.models.chances import Odds
 from knockon.models.network import Network
-from knockon.models.shocks import Given, Shocks, starting_from
+from knockon.models.shocks import Shocks, starting_from
 from knockon.results.measures.averages import identities
 from knockon.results.measures.groups import group_codes
 from knockon.results.measures.summaries import NOT_THE_LIMIT, summary_table
 from knockon.results.result import Result
-from knockon.running.options import SaleOptions
+from knockon.running.options import StressOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.support.errors import DataError, OptionError
-from knockon.support.options import Amounts, Column, File, Levels, Prices, Share, ShareOrColumn, Sized, Who
-from knockon.support.validation import number_or_name, read_number, require_count, require_share
-from knockon.support.wording import counted, listed, quoted
+from knockon.support.kinds import (
+    Column,
+    Levels,
+    Seed,
+    Share,
+    ShareOrColumn,
+    Who,
+    WholeNumber,
+)
+from knockon.support.options import parses_options
+from knockon.support.validation import require_count
+from knockon.support.wording import counted, listed
 from knockon.support.workers import Workers
 from knockon.system.schema import BANK
-from knockon.system.selection import as_list, comma_separated, require_column, require_matches
-from knockon.system.table import Frame
+from knockon.system.selection import as_list, require_column, require_matches
 
 _FEWEST_IN_A_TAIL = 20
 _MOST_SOURCES = 200
@@ -52,6 +60,7 @@ class _Settings(NamedTuple):
     seed: int
 
 
+@parses_options
 def simulate(
     system: Data,
     *,
@@ -59,18 +68,11 @@ def simulate(
     correlation: ShareOrColumn | None = None,
     sector_correlation: Share = 0.5,
     pooled: Who | None = None,
-    draws: int = 10_000,
+    draws: WholeNumber = 10_000,
     levels: Levels = (0.95, 0.99, 0.999),
     by: Column | None = None,
-    seed: int = 0,
-    default: Who | None = None,
-    shock: Sized | None = None,
-    asset_shock: Sized | None = None,
-    loss: Amounts | None = None,
-    income: Amounts | None = None,
-    price_shock: Prices | None = None,
-    scenarios: File | Frame | None = None,
-    **options: Unpack[SaleOptions],
+    seed: Seed = 0,
+    **options: Unpack[StressOptions],
 ) -> SimulateResult:
     """How large is the loss in one year out of a hundred, and how much of it is contagion?
 
@@ -87,36 +89,21 @@ def simulate(
         levels: Those of the value at risk and the expected shortfall.
         by: Also find what each value of this column, such as sector, adds to the tail.
         seed: Seeds the draws.
-        default, shock, asset_shock, loss, income, price_shock, scenarios: As for `stress`.
     """
-    require_share(sector_correlation, "--sector-correlation")
     require_count(draws, "--draws", 10)
-    require_count(seed, "--seed", 0)
-    correlation = None if correlation is None else number_or_name(correlation, "--correlation", require_share)
-    odds = Odds(number_or_name(pd, "--pd", require_share), correlation, sector_correlation, as_list(pooled))
-    with start(system, options, SaleOptions) as run:
+    odds = Odds(pd, correlation, sector_correlation, as_list(pooled))
+    with start(system, options, StressOptions) as run:
         run.workers.advise("take fewer --draws" + (", or leave out --by" if by else ""))
         require_matches(run.agents, odds.pooled, "--pooled")
         by = None if by is None else require_column(run.agents, by, "--by")
-        settings, run.seed = _Settings(odds, int(draws), _levels(levels), by, int(seed)), int(seed)
+        settings, run.seed = _Settings(odds, draws, list(levels), by, seed), seed
         run.expect(
             f"{draws:,} draws", {"draws": (draws * len(run.dates), 10)}, "Use fewer --draws, or take one --date."
         )
-        shocks = run.one_shock_if_any(
-            Given(default, shock, asset_shock, loss, price_shock, scenarios, income), "simulate"
-        )
+        shocks = run.one_shock_if_any(options, "simulate")
         result = run.over_dates(partial(_simulate_date, settings, shocks))
         own = {**odds._asdict(), "draws": settings.draws, "levels": settings.levels, "by": by}
         return run.finish(result, **own, **(shocks.describe() if shocks else {}))
-
-
-def _levels(given: Levels) -> list[float]:
-    levels = set()
-    for text in comma_separated(given) or [""]:
-        if (level := read_number(text)) is None or not 0 < level < 1:
-            raise OptionError(f"--levels {quoted(text)} is not between 0 and 1. Write them like 0.99,0.999.")
-        levels.add(level)
-    return sorted(levels)
 
 
 def _simulate_date(settings: _Settings, shocks: Shocks | None, network: Network, workers: Workers) -> SimulateResult:

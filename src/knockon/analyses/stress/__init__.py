@@ -12,33 +12,33 @@ from knockon.analyses.stress.fire_sales import Sales, overlaps_table
 from knockon.files.load import Data
 from knockon.models.choices import require_limit
 from knockon.models.network import Network
-from knockon.models.shocks import Given, Shocks
-from knockon.networks.reconstruct import Balance, Method
+from knockon.models.shocks import Shocks
 from knockon.results.measures.chains import chains_table
 from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import summary_table, warn_if_unstable
 from knockon.results.measures.what_if import Ending, what_if_table
 from knockon.results.result import Result
-from knockon.running.options import SaleOptions
+from knockon.running.options import StressOptions
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
 from knockon.scenarios.error_bands import BandsResult, Sample, Sampling, with_bands
 from knockon.scenarios.in_full import expect_stress, follow_shocks
 from knockon.support.errors import DataError, OptionError
-from knockon.support.options import (
+from knockon.support.kinds import (
     Amounts,
-    File,
+    Balance,
+    Method,
     Pairs,
-    Prices,
-    Share,
-    Sized,
-    Who,
+    PositiveShare,
+    Seed,
+    Text,
+    WholeNumber,
 )
+from knockon.support.options import parses_options
 from knockon.support.wording import Remarks, quoted
 from knockon.support.workers import Workers
 from knockon.system.selection import unmatched_whos
 from knockon.system.snapshot import nearest_id
-from knockon.system.table import Frame
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -61,25 +61,19 @@ class StressResult(Result):
     what_if: pl.DataFrame | None = None
 
 
+@parses_options
 def stress(
     system: Data,
     *,
-    default: Who | None = None,
-    shock: Sized | None = None,
-    asset_shock: Sized | None = None,
-    loss: Amounts | None = None,
-    income: Amounts | None = None,
-    price_shock: Prices | None = None,
-    scenarios: File | Frame | None = None,
     add_capital: Amounts | None = None,
     exposure: Pairs | None = None,
-    explain: str | None = None,
-    samples: int | None = None,
+    explain: Text | None = None,
+    samples: WholeNumber | None = None,
     method: Method | None = None,
     balance: Balance | None = None,
-    density: Share | None = None,
-    seed: int | None = None,
-    **options: Unpack[SaleOptions],
+    density: PositiveShare | None = None,
+    seed: Seed | None = None,
+    **options: Unpack[StressOptions],
 ) -> StressResult | BandsResult:
     """Who is hurt by this shock?
 
@@ -87,15 +81,6 @@ def stress(
 
     Args:
         explain: Trace the strongest chains from the shock to the agent with this id.
-
-    Shocks:
-        default: These agents default.
-        shock: They lose this share of their buffer.
-        asset_shock: They lose this share of their assets outside the network.
-        loss: Each of them loses this amount, such as its loss in a solvency stress test.
-        income: Each of them earns this amount. It comes off its own losses, and is not passed on.
-        price_shock: The price of this asset falls by this share, and its holders lose that at once.
-        scenarios: A table with the columns `scenario`, `who`, and any of `stress`, `loss` and `income`.
 
     What if:
         add_capital: Each of them has this much more capital before the shock. Below 0 is less.
@@ -107,10 +92,10 @@ def stress(
         balance, density, seed: As for `reconstruct`.
     """
     sampling = Sampling.of(samples, method, balance, density, seed)
-    with start(system, options, SaleOptions) as run:
-        if scenarios is not None:
+    with start(system, options, StressOptions) as run:
+        if options.get("scenarios") is not None:
             run.workers.advise("give fewer --scenarios")
-        shocks = run.shocks(Given(default, shock, asset_shock, loss, price_shock, scenarios, income))
+        shocks = run.shocks(options)
         expect_stress(run, len(shocks.names))
         if explain is not None:
             _check_explain(run, explain, sampling)

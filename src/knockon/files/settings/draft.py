@@ -13,7 +13,7 @@ from knockon.files.settings.sources import SETTINGS
 from knockon.files.settings.survey import Sighting, distinguishing, survey
 from knockon.files.tables.dates_in_names import as_pattern, stamp
 from knockon.support.errors import DataError, DiskError, OutputError
-from knockon.support.options import Folder
+from knockon.support.kinds import Folder
 from knockon.support.wording import listed, printable, quoted
 from knockon.system.schema import TABLES
 

@@ -8,9 +8,11 @@ from typing import Annotated, Literal, cast, get_args, get_type_hints
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 
 from knockon.files.formats.source import Query, Quotes, Scalar, Skipped, Source
-from knockon.support.errors import DataError
+from knockon.support.errors import DataError, OptionError
+from knockon.support.kinds import declared, parsed
 from knockon.support.options import StoredOptions
 from knockon.support.untyped import Json
+from knockon.support.validation import flag
 from knockon.support.wording import did_you_mean, quoted
 from knockon.system.dates import DateNumbers
 from knockon.system.schema import TABLES
@@ -171,6 +173,7 @@ def parse_settings(text: str, name: str) -> Settings:
         raise DataError(f"{name} is not valid TOML: {error}.") from error
     # [agents] for [[agents]] is an easy slip, and can mean only one thing.
     content = {key: [part] if isinstance(part, dict) and key != "options" else part for key, part in content.items()}
+    _read_numbers(content.get("options"), name)
     try:
         settings = Settings.model_validate(content)
     except ValidationError as error:
@@ -188,6 +191,16 @@ def parse_settings(text: str, name: str) -> Settings:
             if fault := entry.fault():
                 raise DataError(f"{name}, [[{table}]] entry {number}: {fault}")
     return settings
+
+
+def _read_numbers(options: object, name: str) -> None:
+    """TOML has no percentages, so a number may be given as text, as on the command line."""
+    for key, annotation in StoredOptions.__annotations__.items():
+        if isinstance(options, dict) and isinstance(options.get(key), str) and declared(annotation)[0] in (int, float):
+            try:
+                options[key] = parsed(key, annotation, options[key])
+            except OptionError as error:
+                raise DataError(f"{name}, [options]: {key}{str(error).removeprefix(flag(key))}") from error
 
 
 def _explain(name: str, path: Sequence[str | int], kind: str, message: str, value: object) -> str:

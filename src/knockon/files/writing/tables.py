@@ -15,7 +15,7 @@ from knockon.files.writing.dta import write_dta
 from knockon.files.writing.folder import write_folder
 from knockon.support.errors import OptionError, OutputError
 from knockon.support.extras import has_extra, needs
-from knockon.support.options import Format
+from knockon.support.kinds import Format
 from knockon.support.untyped import ExcelWriter
 from knockon.support.wording import quoted
 from knockon.system.cells import mark_high_rates

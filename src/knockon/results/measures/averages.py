@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from knockon.support.options import Columns
+from knockon.support.kinds import Columns
 from knockon.system.selection import comma_separated, require_column
 from knockon.system.text import as_text
 
