@@ -343,7 +343,7 @@ def in_a_saved_result(column):
 VALUES = {
     "give a number such as": flag("--pd", "--correlation"),
     "^--exposure": as_exposure,
-    "^--levels": flag("--levels"),
+    "Write them like 0.99": flag("--levels"),
     "^--models": flag("--models"),
     "^--rate": flag("--rate"),
     "^--unit": flag("--unit"),
@@ -353,7 +353,8 @@ VALUES = {
     "A shift in basis points": flag("--shift"),
     "is not a channel": flag("--channel-on", "--channel-off"),
     "total assets over equity": as_leverage,
-    "Give a share from 0 to 1, such as": flag("--recovery", "--alpha", "--level", "--sector-correlation", "--deposits"),
+    "Give a share from 0 to 1, such as": flag("--recovery", "--alpha", "--sector-correlation", "--deposits"),
+    "Give a share above 0 and at most 1": flag("--level", "--cut"),
     "Give a share of the buffer": as_stress,
     "or a percentage like": as_share,
     "Write a rate like": as_rate,

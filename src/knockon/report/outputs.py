@@ -24,13 +24,13 @@ from knockon.report.standing import alerts
 from knockon.results.result import Result, picture_of, record_of, tables_always_in
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
+from knockon.support.kinds import PictureFormat, parsed
 from knockon.support.notices import LOG
 from knockon.support.untyped import Json
 from knockon.support.validation import require_choice
 
 REPORT, BRIEF = "report.html", "brief.pdf"
 WITH_A_BRIEF = ("study", "demo")
-PICTURES = ("svg", "png", "pdf")
 
 
 def findings(result: Result) -> list[str]:
@@ -64,8 +64,7 @@ def destination(
     command: str, folder: Path, format: str, report: bool, figures: str | None
 ) -> AbstractContextManager[None]:
     """Refuses before the work what `save` would refuse after it, and keeps other runs out of the folder."""
-    if figures is not None:
-        require_choice(figures, PICTURES, "--figures")
+    parsed("figures", PictureFormat | None, figures)
     names = file_names(tables_always_in(command), format, WORKBOOK)
     if report:
         names += [REPORT, BRIEF] if command in WITH_A_BRIEF else [REPORT]
@@ -73,8 +72,7 @@ def destination(
 
 
 def save(result: Result, folder: str | os.PathLike[str], format: str, report: bool, figures: str | None) -> None:
-    if figures is not None:
-        require_choice(figures, PICTURES, "--figures")
+    parsed("figures", PictureFormat | None, figures)
     parts = {"": result} | {f"{name}/": part for name, part in result.parts.items()}
     pictures = _pictures(parts, figures) if figures else {}
     writers: Writers = {}

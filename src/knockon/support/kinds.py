@@ -133,10 +133,14 @@ def declared(annotation: object) -> tuple[object, Kind | None]:
     return annotation, SWITCH if annotation is bool else None
 
 
+def choices_of(annotation: object) -> tuple[str, ...]:
+    return get_args(declared(annotation)[0])
+
+
 def parsed(name: str, annotation: object, value: object) -> object:
-    plain, kind = declared(annotation)
+    kind = declared(annotation)[1]
     if value is None and type(None) in get_args(annotation):
         return None
     if kind is CHOICE:
-        require_choice(value, get_args(plain), flag(name))
+        require_choice(value, choices_of(annotation), flag(name))
     return value if kind is None or kind.parse is None else kind.parse(value, flag(name))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, get_args
+from typing import BinaryIO
 
 import polars as pl
 
@@ -15,7 +15,7 @@ from knockon.files.writing.dta import write_dta
 from knockon.files.writing.folder import write_folder
 from knockon.support.errors import OptionError, OutputError
 from knockon.support.extras import has_extra, needs
-from knockon.support.kinds import Format
+from knockon.support.kinds import Format, choices_of
 from knockon.support.untyped import ExcelWriter
 from knockon.support.wording import quoted
 from knockon.system.cells import mark_high_rates
@@ -28,7 +28,7 @@ _EXCEL_CHARACTERS = 32_767
 
 
 def file_names(tables: list[str], format: str, workbook: str) -> list[str]:
-    if format not in get_args(Format):
+    if format not in choices_of(Format):
         raise OptionError(f"--format {quoted(format)} is unknown. Give csv, parquet, xlsx or dta.")
     if format == "dta" and not has_extra("stats"):
         raise OptionError(f"--format dta needs {needs('stats')}")
