@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 
 import knockon
 from knockon.models.catalogue import MODELS
@@ -67,6 +67,7 @@ def test_stress_and_rank(fire_sales, seed):
 
 @with_and_without_sales
 @cases(3)
+@example(seed=2630780)  # whose risk jumps past the target, and falls back
 @given(seed=seeds)
 def test_simulate_and_reverse(fire_sales, seed):
     economy = Economy(seed, fire_sales)
@@ -75,12 +76,12 @@ def test_simulate_and_reverse(fire_sales, seed):
     for loss, (_, rows) in zip(result.draws["loss"], sorted(drawn.group_by("scenario")), strict=True):
         start = np.isin(economy.ids, rows.filter(pl.col("stress") > 0)["who"]) * 1.0
         assert loss == pytest.approx((economy.buffer * economy.arriving(start))[layer == "bank"].sum(), abs=1e-9)
-    target = economy.risk(0.3 * (layer == "firm")) or 0.1
+    target = max(economy.risk(0.3 * (layer == "firm")) - 0.002, 0.01)
     found = knockon.reverse(economy.system(), target=target, by="layer", **economy.options).scenarios
     for group, level in found.filter("reached").select("scenario", "level").rows():
         below, at = (economy.risk(size * (layer == group)) for size in (level * (1 - 1e-6) - 1e-12, level))
         assert below - 1e-9 <= target <= at + 1e-9
-    assert by(found, "scenario", "reached")["firm"] or target == 0.1
+    assert target == 0.01 or by(found, "scenario", "level")["firm"] <= 0.3
 
 
 @with_and_without_sales

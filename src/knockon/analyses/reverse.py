@@ -1,5 +1,6 @@
 """What would break it? The smallest shocks that reach a given systemic risk."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -13,8 +14,8 @@ from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, indices
 from knockon.engine.many.prepared import Prepared
 from knockon.engine.many.ranking import run_scenarios
+from knockon.engine.map.rules import Differential
 from knockon.files.load import Data
-from knockon.models.choices import channels_of, is_differential
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, starting_from
 from knockon.results.measures.averages import identities
@@ -33,6 +34,7 @@ from knockon.support.workers import Workers
 ANY_SHOCK = 1e-12
 _AT_PEAK = 5e-8
 _GRID = np.array([0, ANY_SHOCK, *np.arange(1, 8) / 8, 1 - 2 * _AT_PEAK, 1])
+_NARROWEST = 0.001  # a range of levels in which risk could rise past the target and fall back, unseen
 _SCENARIOS_IN_A_SEARCH = 1000  # roughly
 _CANDIDATES, _PAIRED, _MOST_DEFAULTS = 120, 30, 60
 
@@ -43,6 +45,23 @@ class ReverseResult(Result):
     scenarios: pl.DataFrame
     defaults: pl.DataFrame
     summary: pl.DataFrame
+
+
+class _Found(NamedTuple):
+    """For each group."""
+
+    below: Floats  # a level that does not reach the target
+    level: Floats
+    risk: Floats
+
+
+class _Ranges(NamedTuple):
+    """Of levels."""
+
+    group: Ints
+    low: Floats
+    high: Floats
+    risk: Floats  # at the high end
 
 
 class _Trial(NamedTuple):
@@ -85,11 +104,6 @@ def reverse(
     """
     with start(system, options, StressOptions) as run:
         run.workers.advise("take fewer groups with --only")
-        if not is_differential(run.model) or channels_of(run.model):
-            run.remarks.note(
-                "Under this model, risk can jump as the shock grows. Each level is the first crossing of the target "
-                "that steps of 12.5% show, so a narrow range of smaller shocks could reach it too."
-            )
         has_sectors = (
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
@@ -163,12 +177,38 @@ def _smallest_levels(trial: _Trial, groups: Groups, target: float) -> tuple[Floa
         )
         higher = -peak.f_x > risk[chosen]
         level[chosen[higher]], risk[chosen[higher]] = peak.x[higher], -peak.f_x[higher]
+    below, dynamics = _GRID[best - 1], trial.solvers.dynamics
+    if not isinstance(dynamics.rule, Differential) or dynamics.channels:
+        weight = groups.shocks.matrix(len(everyone)) @ trial.solvers.aggregator.weight
+        _look_between(risks_at, weight, target, _Found(below, level, risk))
     if len(chosen := rows[(risk >= target) & (level > ANY_SHOCK)]):
-        bracket, exactly = [_GRID[best[chosen] - 1], level[chosen]], {"xatol": ANY_SHOCK, "xrtol": 1e-9, "fatol": 0}
+        bracket, exactly = [below[chosen], level[chosen]], {"xatol": ANY_SHOCK, "xrtol": 1e-9, "fatol": 0}
         root = elementwise.find_root(excess, bracket, args=(chosen,), tolerances=exactly)
         enough = root.f_bracket[1] > 0
         level[chosen[enough]], risk[chosen[enough]] = root.bracket[1][enough], target + root.f_bracket[1][enough]
     return level, risk
+
+
+def _look_between(risks_at: Callable[[Floats, Ints], Floats], weight: Floats, target: float, found: _Found) -> None:
+    """Where risk can jump, it may reach the target between two levels at which it does not.
+
+    All stress together never falls as the level rises, so risk falls no faster than the group's own stress grows. That
+    rules out most ranges of levels. The others are halved, and `found` takes any lower level that reaches the target.
+    """
+    least, groups = np.where(found.risk >= target, found.level, np.inf), indices(np.arange(len(weight)))
+    ranges = _Ranges(groups, np.zeros(len(groups)), np.minimum(least, 1.0), risks_at(np.minimum(least, 1.0), groups))
+    while True:
+        width = ranges.high - ranges.low
+        could_reach = ranges.risk + weight[ranges.group] * width >= target
+        if not (is_open := could_reach & (ranges.high <= least[ranges.group]) & (width > _NARROWEST)).any():
+            return
+        upper = _Ranges._make(values[is_open] for values in ranges)
+        middle = (upper.low + upper.high) / 2
+        lower = upper._replace(high=middle, risk=risks_at(middle, upper.group))
+        for group, low, level, risk in zip(*lower, strict=True):
+            if risk >= target and level < least[group]:
+                found.below[group], found.level[group], found.risk[group], least[group] = low, level, risk, level
+        ranges = _Ranges._make(map(np.concatenate, zip(lower, upper._replace(low=middle), strict=True)))
 
 
 def _few_defaults(trial: _Trial, singles: Rows, target: float) -> tuple[list[int], Floats | None]:
