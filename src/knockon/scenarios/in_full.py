@@ -48,7 +48,7 @@ class Followed:
 
     @staticmethod
     def of(network: Network, names: Sequence[str], paths: Sequence[Path], applied: Applied) -> "Followed":
-        _tell_unfinished(network, names, paths)
+        _tell_unfinished(network, names, paths, has_gains=bool((applied.stress.data < 0).any()))
         for path in paths:
             if path.status == "diverged":
                 path.added = path.passed = np.full(network.size, np.nan)
@@ -271,13 +271,13 @@ def _follow_block(
     ]
 
 
-def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Path]) -> None:
+def _tell_unfinished(network: Network, names: Sequence[str], paths: Sequence[Path], has_gains: bool) -> None:
     problems = {
         "diverged": "Gains grow without limit in {}, so there are no figures. Use --rounds, or a --recovery above 0.",
         "stopped": "Gains and losses still swing in {}. The figures are those of the last round listed, not a limit.",
         "converged": "In {}, some defaults come later than the rounds listed. The final figures do include them.",
     }
-    if not any((path.passed < 0).any() for path in paths):
+    if not has_gains:
         problems["stopped"] = NOT_THE_LIMIT
     for status, problem in problems.items():
         named = [quoted(n) for n, p in zip(names, paths, strict=True) if p.status == status and p.last_default is None]
