@@ -1,4 +1,4 @@
-"""B: whose default alone sinks whom, with credit default swaps."""
+"""Whose default alone brings down whom, allowing for credit default swaps. This is the monitoring paper's matrix B."""
 
 import numpy as np
 from scipy import sparse

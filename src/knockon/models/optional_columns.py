@@ -1,4 +1,4 @@
-"""Columns that count only once an option or a model names them. So they are checked here, and not when data is read."""
+"""Reading a column that matters only once an option or a model names it. It is checked here, and not on loading."""
 
 import numpy as np
 import polars as pl

@@ -1,4 +1,4 @@
-"""Options that give somebody a size, as in WHO:0.3 or WHO:AMOUNT."""
+"""Parsing the options that name somebody and a size, as in WHO:0.3 or WHO:AMOUNT."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -22,15 +22,15 @@ class Options(ModelChoice, NetworkKeys, DateOptions):
 
 
 class SaleOptions(Options, SaleKeys):
-    """For one that can have fire sales too."""
+    """What an analysis takes if it can have fire sales too."""
 
 
 class ShockOptions(ShockKeys, Options):
-    """For one that follows a shock that the user describes."""
+    """What an analysis takes if the user describes its shock."""
 
 
 class StressOptions(ShockKeys, SaleOptions):
-    """For one that does both."""
+    """What an analysis takes if it has both a shock and fire sales."""
 
 
 def keys_of(group: type) -> frozenset[str]:

@@ -52,7 +52,7 @@ class Selection(NamedTuple):
 
 
 class RankedShocks(NamedTuple):
-    """What a ranking's scenarios are."""
+    """The shocks that a ranking compares: whose they are, how large, and any fall in prices that all start from."""
 
     selection: Selection
     level: float

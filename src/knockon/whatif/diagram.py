@@ -1,4 +1,4 @@
-"""The few agents through whom a scenario is best seen, and the links along which it passes among them."""
+"""Chooses whom the live page's network diagram shows: the banks that lose most, a few others, and their main links."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""One network, kept ready to answer shock after shock with what `stress` would give for the banks."""
+"""The live page's figures. It keeps one network's solvers ready, and gives for each shock what `stress` would."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -61,7 +61,7 @@ def _listed(network: Network, agents: Ints, **columns: Floats) -> Listed:
 
 
 def victims(followed: Followed) -> Listed:
-    """In one scenario. Losses stop at the buffer."""
+    """Who loses most in one scenario. Losses stop at the buffer."""
     network, path = followed.network, followed.paths[0]
     failed = floats(path.failed & (path.initial < 1 - TIE))
     share = network.of_the_whole(path.added, slice(None))

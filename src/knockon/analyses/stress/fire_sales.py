@@ -32,7 +32,7 @@ class Sales(NamedTuple):
         return shares * self.market.value, sold
 
     def agents(self, agents: pl.DataFrame) -> pl.DataFrame:
-        """That table, with two more columns."""
+        """The table `agents`, with the columns `sold` and `fire_sale_loss`."""
         network, paths = self.followed.network, self.followed.paths
         sold = [self.market.spread(self._sales(path)[0], network.size) for path in paths]
         losses = [network.buffer * path.by_sales for path in paths if path.by_sales is not None]

@@ -1,4 +1,4 @@
-"""How each draw opens, as the banks see it."""
+"""Each draw's starting stress and first round, for the banks."""
 
 from typing import NamedTuple
 

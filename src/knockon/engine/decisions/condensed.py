@@ -1,11 +1,10 @@
-"""One scenario among the few agents that capital can make a difference to.
+"""Reduces one scenario to the few agents whose outcome new capital can change.
 
 Capital only divides an agent's row of V, so it raises nobody's stress. An agent that gets none, and stands without any,
-is never capped: it can be folded into the links among the others, exactly. With each old buffer over the new one as d,
+is never capped, so it can be folded into the links among the others, exactly. One with net income is not linear, and is
+never folded. With d as each old buffer over the new one, those who are left follow
 
     s = min(1, fixed + d · (scaled + outside + V max(0, s)))
-
-An agent with net income, whose start is below 0, is not linear either, and is never folded.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""How each scenario opens: its direct effect, and its first round."""
+"""Each scenario's direct effect, and its first round."""
 
 from typing import NamedTuple
 

@@ -93,7 +93,10 @@ def _notable(reduction: Reduction, watched: Ints, hardest: Floats) -> Floats:
 
 
 def _mean_of_unnoticed(reduction: Reduction, alarm: Floats, shocks: Rows, net: Floats, finished: Mask) -> Floats:
-    """Give back the scenarios that may be some hub's worst. Together the rest are one linear problem."""
+    """The hubs' mean stress over the lone scenarios, which is linear in their shocks and so takes one solve.
+
+    A scenario that might be the worst one for some hub is first marked unfinished, so that it is solved by itself.
+    """
     links, to_hubs = reduction.links, reduction.leaves.to_hubs.matrix(len(alarm))
     by_leaf, shocked = to_hubs @ alarm, np.zeros(len(reduction.leaves.room))
     if len(links.linked):

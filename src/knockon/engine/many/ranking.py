@@ -1,4 +1,4 @@
-"""Many scenarios, any rule: the one door to the solvers for those who need only each scenario's totals."""
+"""Runs many scenarios under any model, and keeps only their totals. Callers outside the engine start here."""
 
 from functools import partial
 from typing import NamedTuple

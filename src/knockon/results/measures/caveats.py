@@ -1,4 +1,4 @@
-"""What a model's way of counting does that an accountant would not expect, told where it happens."""
+"""Warnings about results that would surprise an accountant, such as a loss above total assets."""
 
 from collections.abc import Sequence
 

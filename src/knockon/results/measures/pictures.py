@@ -1,4 +1,4 @@
-"""The part of a network that a picture can hold: its weightiest agents, and the strongest links among them."""
+"""Chooses what a report's network chart shows: the largest agents, and the strongest links among them."""
 
 import datetime as dt
 from collections.abc import Callable

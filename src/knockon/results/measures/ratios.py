@@ -21,7 +21,7 @@ _LATER = ("scenario_loss", "contagion_loss", "ratio_scenario", "assumed_default"
 
 
 class Losses(NamedTuple):
-    """In money, and not capped."""
+    """Each agent's losses in one scenario, in money and not capped at its buffer."""
 
     direct: Floats
     loans: Floats  # the part of `gross` that belongs to the scenario

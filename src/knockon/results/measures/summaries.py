@@ -1,4 +1,4 @@
-"""The tables that several analyses share."""
+"""The tables `summary` and `scenarios`."""
 
 import numpy as np
 import polars as pl

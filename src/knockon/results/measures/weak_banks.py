@@ -16,7 +16,7 @@ from knockon.system.schema import BANK, FIRM
 
 
 class WeakBanks(NamedTuple):
-    """Matrices have a row for each."""
+    """The banks that have no buffer, and what they have at stake. Matrices have a row for each bank."""
 
     places: Ints  # among the network's `unbuffered`
     known: pl.DataFrame
