@@ -104,8 +104,9 @@ def test_gains_without_limit_give_no_figures():
     assert "without limit" in result.findings[-1]
 
 
-def test_a_swing_that_never_settles_is_reported_as_stopped(monkeypatch):
-    monkeypatch.setattr("knockon.engine.one.path.MOST_ROUNDS", 1000)
+@pytest.mark.parametrize("rounds", [1000, 1001])  # after an odd number, nobody is ahead
+def test_a_swing_that_never_settles_is_reported_as_stopped(monkeypatch, rounds):
+    monkeypatch.setattr("knockon.engine.one.path.MOST_ROUNDS", rounds)
     result = knockon.stress(banks({"a": 1, "b": 1}, ("a", "b", 1), ("b", "a", 1)), shock=["a:-0.1", "b:0.1"])
     assert result.scenarios["status"].item() == "stopped"
     assert any("not a limit" in warning for warning in result.warnings)
