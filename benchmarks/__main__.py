@@ -14,6 +14,7 @@ SUITES = {
     "firm-links": scale.run_firm_links,
     "supervision": register.run_supervision,
     "fire-sales": fire_sales.run,
+    "general": fire_sales.run_general,
     "simulate": simulate.run,
     "linked": register.run_linked,
     "loading": register.run_loading,

@@ -17,6 +17,7 @@ LIMITS = {"the usual limit": USUAL, "a limit of 16": 16, "a limit of 12": 12}
 
 def plain_fire_sales(network, tolerance=1e-12):
     """What one would write with SciPy, as a function of the shock."""
+    steepness = network.model.nonlinearity if network.model.name == "debtrank-nonlinear" else None
     market, matrix = network.dynamics.market, network.vulnerability
     held = market.holdings.matrix(market.assets)
     by_asset = held.T.tocsr()
@@ -27,7 +28,8 @@ def plain_fire_sales(network, tolerance=1e-12):
             own = stress[market.holders]
             shares = np.clip((market.gearing * own - market.headroom) / (market.value - loss), 0, 1)
             discounts = np.minimum(1, market.steepness * np.sqrt(by_asset @ np.where(own >= 1 - 1e-10, 1, shares)))
-            loss, following = held @ discounts, shock + matrix @ stress
+            passed = stress if steepness is None else stress * np.exp(steepness * (stress - 1))
+            loss, following = held @ discounts, shock + matrix @ passed
             following[market.holders] += loss / market.buffer
             following = np.minimum(following, 1)
             if (following - stress).max() <= tolerance:
@@ -81,3 +83,18 @@ def run():
             detail=detail,
         )
         _check(network, result.scenarios, 20)
+
+
+def run_general():
+    """A mix that has no shortcut, beside the nearest one that has."""
+    system, options = register(100_000, assets=50, deposits=1 / 3), {"fire_sales": True}
+    shortcut = timed(partial(knockon.rank, system, **options), 2)[0]
+    options["model"] = "debtrank-nonlinear"
+    took, result = timed(partial(knockon.rank, system, **options), 1)
+    detail = f"{took:.1f} s against {shortcut:.1f} s"
+    show("100,000 firms, non-linear with fire sales, against differential", took / shortcut, "times", detail=detail)
+    network = network_of(system, **options)
+    shocks = [default_of(network, id) for id in system.agents["id"].sample(50, seed=0)]
+    slow = timed(partial(list, map(plain_fire_sales(network), shocks)), 1)[0] * network.size / len(shocks)
+    show("  faster than plain iteration", slow / took, "times", detail=f"{slow:.0f} s (timed on {len(shocks)})")
+    _check(network, result.scenarios, 20)
