@@ -86,15 +86,16 @@ def run():
 
 
 def run_general():
-    """A mix that has no shortcut, beside the nearest one that has."""
-    system, options = register(100_000, assets=50, deposits=1 / 3), {"fire_sales": True}
-    shortcut = timed(partial(knockon.rank, system, **options), 2)[0]
-    options["model"] = "debtrank-nonlinear"
-    took, result = timed(partial(knockon.rank, system, **options), 1)
-    detail = f"{took:.1f} s against {shortcut:.1f} s"
-    show("100,000 firms, non-linear with fire sales, against differential", took / shortcut, "times", detail=detail)
-    network = network_of(system, **options)
-    shocks = [default_of(network, id) for id in system.agents["id"].sample(50, seed=0)]
-    slow = timed(partial(list, map(plain_fire_sales(network), shocks)), 1)[0] * network.size / len(shocks)
-    show("  faster than plain iteration", slow / took, "times", detail=f"{slow:.0f} s (timed on {len(shocks)})")
-    _check(network, result.scenarios, 20)
+    """A mix that has no shortcut, beside the same rule without sales. No firm with a deposit can be eliminated."""
+    for firms, deposits in ((100_000, 0), (10_000, 1 / 3)):
+        system, options = register(firms, assets=50, deposits=deposits), {"model": "debtrank-nonlinear"}
+        shortcut = timed(partial(knockon.rank, system, **options), 2)[0]
+        options["fire_sales"] = True
+        took, result = timed(partial(knockon.rank, system, **options), 1)
+        name = f"{firms:,} firms {'with' if deposits else 'without'} deposits, non-linear, against no fire sales"
+        show(name, took / shortcut, "times", detail=f"{took:.1f} s against {shortcut:.1f} s")
+        network = network_of(system, **options)
+        shocks = [default_of(network, id) for id in system.agents["id"].sample(50, seed=0)]
+        slow = timed(partial(list, map(plain_fire_sales(network), shocks)), 1)[0] * network.size / len(shocks)
+        show("  faster than plain iteration", slow / took, "times", detail=f"{slow:.0f} s (timed on {len(shocks)})")
+        _check(network, result.scenarios, 20)
