@@ -84,6 +84,17 @@ def test_a_row_with_both_a_share_and_an_amount_is_told():
     assert result.warnings[0].startswith("scenarios, row 1 has both a stress and a loss, which are added up.")
 
 
+@pytest.mark.parametrize("column", ["loss", "stress"])
+def test_a_blank_loss_beside_an_income_is_told(column):
+    """The loss of a is in a row of its own, and that of b is 0. Only that of c is missing."""
+    rows = {"scenario": ["x"] * 4, "who": list("aabc"), column: [0.5, None, 0, None], "income": [None, 1, 1, 1]}
+    result = knockon.stress(banks({"a": 10, "b": 10, "c": 10}, ("a", "b", 1)), scenarios=rows)
+    assert list(result.warnings) == [
+        f"scenarios, row 4 has an income but a blank {column}, which is taken as 0. "
+        "Fill it in, with 0 if there is none."
+    ]
+
+
 def test_the_unit_labels_amounts_and_stays_text(tmp_path):
     banks({"a": 10, "b": 10}, ("b", "a", 5), **{"total_assets (EUR thousand)": [50, 50]}).save(tmp_path)
     (tmp_path / "knockon.toml").write_text('[options]\nunit = "<b>kr"')

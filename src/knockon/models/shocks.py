@@ -224,6 +224,13 @@ def _read_scenarios(given: FileOrFrame, remarks: Remarks) -> tuple[Table, tuple[
                 f"{table.place(both[0])} has both a stress and a loss, which are added up."
                 f"{same_goes_for(len(both) - 1, 'row')} If they are one shock, remove a column."
             )
+    if "income" in frame.columns and (losses := [name for name in ("stress", "loss") if name in frame.columns]):
+        has_loss = pl.any_horizontal(pl.col(losses).is_not_null()).any().over("scenario", "who")
+        if len(blank := frame.select(~has_loss).to_series().arg_true()):
+            remarks.warn(
+                f"{table.place(blank[0])} has an income but a blank {losses[-1]}, which is taken as 0."
+                f"{same_goes_for(len(blank) - 1, 'row')} Fill it in, with 0 if there is none."
+            )
     return table, tuple(inputs)
 
 
