@@ -28,7 +28,7 @@ class Sales(NamedTuple):
     def _sales(self, path: Path) -> tuple[Floats, Floats]:
         """What each holder sells, and what is sold of each asset."""
         assert path.discounts is not None
-        shares, sold, _ = self.market.respond(path.initial + path.added, path.discounts)
+        shares, sold = self.market.respond(path.initial + path.added, path.discounts)
         return shares * self.market.value, sold
 
     def agents(self, agents: pl.DataFrame) -> pl.DataFrame:

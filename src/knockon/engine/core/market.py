@@ -62,9 +62,9 @@ class Market(NamedTuple):
             return np.fmin(self.headroom / self.gearing, 1 - 2 * TIE)
 
     def stress_from(self, discounts: Floats) -> Floats:
-        """For each holder, and not capped."""
-        loss = self.holdings.matrix(self.assets) @ discounts
-        return np.divide(loss, self.buffer, out=np.zeros(len(loss)), where=self.buffer > 0)
+        """For each holder, and not capped. Discounts may have a column for each scenario."""
+        loss = (self.holdings.matrix(self.assets) @ discounts).T
+        return np.divide(loss, self.buffer, out=np.zeros_like(loss), where=self.buffer > 0).T
 
     def spread(self, values: Floats, size: int) -> Floats:
         """The holders' figures among all agents."""
@@ -72,11 +72,10 @@ class Market(NamedTuple):
         whole[self.holders] = values
         return whole
 
-    def respond(self, stress: Floats, discounts: Floats) -> tuple[Floats, Floats, Floats]:
-        """From every agent's stress: the share that each holder sells, the amount of each asset, and new discounts."""
+    def respond(self, stress: Floats, discounts: Floats) -> tuple[Floats, Floats]:
+        """From every agent's stress: the share that each holder sells, and the amount of each asset."""
         shares = self.shares(stress[None, self.holders], each_times(self.holdings, discounts[None]))[0]
-        sold = self.held_by.matrix(len(shares)) @ shares
-        return shares, sold, self.discounts_for(sold)
+        return shares, self.held_by.matrix(len(shares)) @ shares
 
     def shares(self, stress: Floats, losses: Floats) -> Floats:
         """What each holder sells, from its stress and its loss on its holdings. Each has a row for each scenario."""

@@ -50,5 +50,4 @@ class FireSales(NamedTuple):
         return market.discounts_for(sold.ravel(), assets).reshape(sold.shape)
 
     def stress_from(self, state: Floats) -> Floats:
-        loss, buffer = self.market.holdings.matrix(self.width) @ state, self.market.buffer[:, None]
-        return np.divide(loss, buffer, out=np.zeros(loss.shape), where=buffer > 0)
+        return self.market.stress_from(state)
