@@ -11,7 +11,6 @@ from scipy import sparse
 from knockon.engine.core.kernel import Floats, Ints, Rows
 from knockon.engine.decisions import kinks
 from knockon.engine.many.ranking import run_scenarios
-from knockon.engine.map.rules import Differential
 from knockon.files.load import Data
 from knockon.models.network import Network
 from knockon.results.measures.averages import identities
@@ -103,7 +102,7 @@ def _gaps(curves: pl.DataFrame, without: pl.DataFrame, risk: str, grid: Floats) 
 
 def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Curve] | None:
     dynamics, grid_alone = network.dynamics, "so the sweep uses the grid alone and finds no critical points"
-    if type(dynamics.rule) is not Differential or dynamics.rounds:
+    if not dynamics.is_differential_limit:
         why = (
             "With --rounds, kinks are not traced"
             if dynamics.rounds

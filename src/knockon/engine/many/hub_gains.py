@@ -12,7 +12,6 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, floats, kernel
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.hub_rounds import HubStepper, hub_inflow
 from knockon.engine.many.leaves import ActiveSet, activate_capped_leaves
-from knockon.engine.map.rules import Differential
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
 from knockon.engine.one.path import follow
@@ -27,7 +26,7 @@ class HubFollower(NamedTuple):
 
     @staticmethod
     def of(dynamics: Dynamics, aggregator: Aggregator) -> "HubFollower | None":
-        if type(dynamics.rule) is not Differential or dynamics.rounds or not HubStepper.suits(dynamics.split):
+        if not dynamics.is_differential_limit or not HubStepper.suits(dynamics.split):
             return None
         no_shock = Rows(np.zeros(2, np.int32), np.zeros(0, np.int32), np.zeros(0))
         return HubFollower(dynamics, HubStepper.of(dynamics.split, 1, no_shock, aggregator))

@@ -47,7 +47,7 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
     elif rounds is not None and has_rounds_on_hubs(dynamics):
         stepper = HubStepper.of(split, rounds, Rows.of_one(common), aggregator)
         yield Stage(stepper.solve, _block(len(split.hubs) ** 2 * rounds / 20))
-    elif not dynamics.has_shortcut or (type(dynamics.rule) is Differential and rounds is None):
+    elif not dynamics.has_shortcut or dynamics.is_differential_limit:
         yield from general.stages(dynamics, aggregator)
     else:
         yield _by_rounds(dynamics, aggregator)

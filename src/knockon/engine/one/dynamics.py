@@ -52,9 +52,18 @@ class Dynamics(NamedTuple):
         return type(self.rule) in (Differential, Threshold, NonLinear, SingleHit)
 
     @property
+    def is_compiled(self) -> bool:
+        """Whether `one/rounds` can run its rounds."""
+        return self.has_shortcut and not self.channels
+
+    @property
+    def is_differential_limit(self) -> bool:
+        return type(self.rule) is Differential and self.rounds is None
+
+    @property
     def is_concave(self) -> bool:
         """The limit of the differential rule with no income, for which there are the fastest solvers."""
-        return type(self.rule) is Differential and self.is_piecewise_linear and not self.has_income
+        return self.is_differential_limit and self.is_piecewise_linear and not self.has_income
 
     @property
     def income(self) -> Floats:

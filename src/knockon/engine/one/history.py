@@ -74,12 +74,12 @@ class RoundRunner:
     """Runs the rounds, and writes them into a Path."""
 
     def __init__(self, dynamics: Dynamics, initial: Floats, aggregator: Aggregator, has_radii: bool) -> None:
-        size, is_compiled = len(initial), dynamics.has_shortcut and not dynamics.channels
+        size = len(initial)
         self._dynamics, self._aggregator = dynamics, aggregator
         self._frontier = Frontier.blank(size, steepness_of(dynamics.rule), dynamics.income)
         self._radius, self._scratch = dynamics.spectrum.radius if has_radii else 0.0, np.empty(size)
-        self._code = CODES[type(dynamics.rule)] if is_compiled else SENDS_NOTHING
-        self._by_map = None if is_compiled else _ByMap(dynamics, initial)
+        self._code = CODES[type(dynamics.rule)] if dynamics.is_compiled else SENDS_NOTHING
+        self._by_map = None if dynamics.is_compiled else _ByMap(dynamics, initial)
         self._has_gains = bool((initial < 0).any())
         self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
         self.number, self.sums, self.bounded = 0, np.zeros(aggregator.width), True

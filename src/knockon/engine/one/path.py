@@ -7,7 +7,6 @@ from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import NOTHING_MORE, Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
-from knockon.engine.map.rules import Differential
 from knockon.engine.one import clearing, general
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.funding import FundingStepper
@@ -41,7 +40,7 @@ def follow(
         return _follow_funding(dynamics.funding_stepper(dynamics.funding, aggregator), initial, shock)
     runner = RoundRunner(dynamics, initial, aggregator, listing and radii)
     path = runner.path
-    if dynamics.has_shortcut and not dynamics.channels and not _is_differential_limit(dynamics):
+    if dynamics.is_compiled and not dynamics.is_differential_limit:
         _run_the_rule(runner, dynamics, aggregator)
         return path
 
@@ -64,10 +63,6 @@ def follow(
         path.last_default = None
     runner.close()
     return path
-
-
-def _is_differential_limit(dynamics: Dynamics) -> bool:
-    return type(dynamics.rule) is Differential and dynamics.rounds is None
 
 
 def _list_rounds(runner: RoundRunner, aggregator: Aggregator, most: int, to_the_last: bool) -> None:
