@@ -46,6 +46,15 @@ def _check(network, scenarios, others):
     show(f"  error in {rows.height} scenarios, against plain iteration", error.max(), "", 1e-9)
 
 
+def _against_plain(system, options, result, took, label="", at_least=None):
+    network = network_of(system, **options)
+    shocks = [default_of(network, id) for id in system.agents["id"].sample(50, seed=0)]
+    slow = timed(partial(list, map(plain_fire_sales(network), shocks)), 1)[0] * network.size / len(shocks)
+    detail = f"{took:.1f} s against {slow:.0f} s (timed on {len(shocks)})"
+    show(f"  faster than plain iteration{label}", slow / took, "times", at_least=at_least, detail=detail)
+    _check(network, result.scenarios, 20)
+
+
 def run():
     system = register(assets=50)
     plain = timed(partial(knockon.rank, system))[0]
@@ -68,21 +77,7 @@ def run():
     for label, limit in LIMITS.items():
         options = {"fire_sales": True, "max_leverage": limit}
         took, result = timed(partial(knockon.rank, system, **options), 2)
-        network = network_of(system, **options)
-        iterate, shocks = (
-            plain_fire_sales(network),
-            [default_of(network, id) for id in system.agents["id"].sample(50, seed=0)],
-        )
-        slow = timed(partial(list, map(iterate, shocks)), 1)[0] * 5000 / len(shocks)
-        detail = f"{took:.1f} s against {slow:.0f} s (timed on {len(shocks)})"
-        show(
-            f"  faster than plain iteration, {label}",
-            slow / took,
-            "times",
-            at_least=20 if limit == USUAL else None,
-            detail=detail,
-        )
-        _check(network, result.scenarios, 20)
+        _against_plain(system, options, result, took, f", {label}", 20 if limit == USUAL else None)
 
 
 def run_general():
@@ -94,8 +89,4 @@ def run_general():
         took, result = timed(partial(knockon.rank, system, **options), 1)
         name = f"{firms:,} firms {'with' if deposits else 'without'} deposits, non-linear, against no fire sales"
         show(name, took / shortcut, "times", detail=f"{took:.1f} s against {shortcut:.1f} s")
-        network = network_of(system, **options)
-        shocks = [default_of(network, id) for id in system.agents["id"].sample(50, seed=0)]
-        slow = timed(partial(list, map(plain_fire_sales(network), shocks)), 1)[0] * network.size / len(shocks)
-        show("  faster than plain iteration", slow / took, "times", detail=f"{slow:.0f} s (timed on {len(shocks)})")
-        _check(network, result.scenarios, 20)
+        _against_plain(system, options, result, took)
