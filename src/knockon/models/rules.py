@@ -32,6 +32,12 @@ DIFFERENTIAL = PassingRule(
     in_brief="Lenders lose as soon as a borrower weakens",
     in_full=f"{_IN_STEP}: with half the buffer gone, creditors bear half of what a default would cost them.",
 )
+VALUATION = PassingRule(
+    lambda network: network.valuation,
+    in_brief="Lenders to a bank lose as its chance of failing rises",
+    in_full="A claim on a bank loses value as that bank's chance of default within a year rises: little while it has "
+    "much of its buffer left, and fast as default nears. A claim on a firm loses in step with the firm's buffer.",
+)
 SINGLE_HIT = PassingRule(
     lambda _: SingleHit(),
     in_brief="Lenders lose as a borrower first weakens, even if it does not fail",

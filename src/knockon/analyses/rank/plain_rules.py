@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from knockon.support.untyped import Sparse
 
@@ -33,6 +34,30 @@ def threshold(stress: Vector) -> Vector:
 
 def nonlinear(a: float) -> Passing:
     return lambda stress: np.where(stress >= DEFAULT, 1.0, stress * np.exp(a * (stress - 1)))
+
+
+def black_cox(valued: NDArray[np.intp], buffer: Vector, equity: Vector, assets: Vector, volatility: Vector) -> Passing:
+    """The figures are those of the `valued`. Total assets that are not known are taken as 1e100 buffers."""
+    assets = np.minimum(assets, 1e100 * buffer)
+    v, (nodes, weights) = volatility * equity / assets, np.polynomial.legendre.leggauss(16)
+
+    def chance_and_slope(stress: Vector | float) -> tuple[Vector, Vector]:
+        left = buffer * (1 - stress) / assets
+        with np.errstate(all="ignore"):
+            b, up, down = 1 - left, np.log1p(-left) / v + v / 2, np.log1p(-left) / v - v / 2
+            chance = ndtr(up) + ndtr(down) / b
+            slope = (2 * np.exp(-(up**2) / 2) / np.sqrt(2 * np.pi) / v - ndtr(down) / b) * buffer / assets / b
+        return np.where((b > 0) & (v > 0), chance, 0.0), np.where((b > 0) & (v > 0), slope, 0.0)
+
+    def passing(stress: Vector) -> Vector:
+        own, before, passed = stress[valued], chance_and_slope(0.0)[0], stress.copy()
+        # For a small stress the two chances cancel, so their difference is integrated instead.
+        integral = weights @ chance_and_slope(own * (1 + nodes[:, None]) / 2)[1] * own / 2
+        rise = np.where(own < 0.05, integral, chance_and_slope(own)[0] - before)
+        passed[valued] = np.where(own >= DEFAULT, 1.0, rise / (1 - before))
+        return passed
+
+    return passing
 
 
 def spread(v: Sparse, start: Vector, passing: Passing) -> Iterator[Round]:

@@ -13,6 +13,7 @@ from knockon.engine.core.kernel import Floats, Ints, floats
 from knockon.engine.core.market import Impact
 from knockon.engine.core.outcomes import shock_vector
 from knockon.engine.map.rules import Differential, NonLinear, Rule, SingleHit, Threshold
+from knockon.engine.map.valuation import Valuation
 from knockon.models.network import Network
 from knockon.scenarios.ranking import Ranked, worst_first
 from knockon.support.errors import AccuracyError
@@ -151,5 +152,7 @@ def _plain_passing(rule: Rule) -> plain_rules.Passing:
     """A rule that has no twin is held to its own g, which still checks the solving."""
     if isinstance(rule, NonLinear):
         return plain_rules.nonlinear(rule.steepness)
+    if isinstance(rule, Valuation):
+        return plain_rules.black_cox(np.flatnonzero(rule.slot >= 0), *rule.sheets)
     twins: dict[type, plain_rules.Passing] = {Differential: plain_rules.differential, Threshold: plain_rules.threshold}
     return twins.get(type(rule), lambda stress: rule.passed_on(stress, np.arange(len(stress))))
