@@ -216,11 +216,11 @@ def follow_all(
     network: Network,
     shocks: Sparse,
     workers: Workers,
-    listing: bool = True,
+    listing: bool | None = True,
     watching: Aggregator | None = None,
     income: Sparse | None = None,
 ) -> list[Path]:
-    """With `watching`, the rounds give the stress of those agents in place of the spectral radius."""
+    """`listing` is as for `follow`. With `watching`, the rounds give those agents' stress, and no spectral radius."""
     income = sparse.csr_array(shocks.shape) if income is None else income
     rows, earned = Rows.of(shocks), Rows.of(income)
     prices = resting_prices(network, shocks, income, workers) if network.dynamics.has_price_search else None
@@ -255,7 +255,7 @@ def resting_prices(network: Network, shocks: Sparse, income: Sparse, workers: Wo
 
 
 def _follow_block(
-    shared: tuple[Dynamics, Aggregator, bool, bool], block: tuple[Rows, Rows, Floats | None]
+    shared: tuple[Dynamics, Aggregator, bool | None, bool], block: tuple[Rows, Rows, Floats | None]
 ) -> list[Path]:
     (dynamics, aggregator, listing, radii), (shocks, income, discounts) = shared, block
     return [

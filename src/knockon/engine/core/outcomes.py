@@ -83,12 +83,13 @@ class Aggregator(NamedTuple):
         """Systemic risk, loss and the loss passed on: the figures whose relative error the solvers bound."""
         return np.add.reduceat(sums, [0, self.cells, self.width - 1], axis=-1)
 
-    def table(self) -> Floats:
-        """Agents × sums: what one unit of each agent's stress adds."""
-        table, agents = np.zeros((len(self.cell), self.width)), np.arange(len(self.cell))
-        table[agents, self.cell] = self.weight
-        table[agents, self.cells + self.layer] = self.buffer
-        table[:, -1] = self.onward
+    def table(self, agents: Ints | slice = slice(None)) -> Floats:
+        """These agents × sums: what one unit of each one's stress adds."""
+        rows = np.arange(len(self.cell[agents]))
+        table = np.zeros((len(rows), self.width))
+        table[rows, self.cell[agents]] = self.weight[agents]
+        table[rows, self.cells + self.layer[agents]] = self.buffer[agents]
+        table[:, -1] = self.onward[agents]
         return table
 
 

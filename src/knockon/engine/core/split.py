@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from knockon.engine.core import linear
 from knockon.engine.core.graph import Graph, places, select
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, add_row, entries_of, indices, kernel, unsigned
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, add_row, entries_of, floats, indices, kernel, unsigned
 from knockon.support.untyped import Sparse
 
 MOST_HUBS = 10_000  # their dense inverse takes 0.8 GB
@@ -57,6 +58,11 @@ class Split:
         graph = Graph(self.graph.hits, self.graph.hit_by, self.graph.layer)
         return Split(graph, self.hubs, self.slot, self.to_hubs, self.from_hubs, self.linked)
 
+    def weighted(self, slope: Floats) -> "Split":
+        """Where each agent passes on this multiple of its stress."""
+        tangent = Rows.without_zeros((self.graph.matrix @ sparse.diags_array(slope)).tocsr())
+        return Split.of(Graph.of(tangent.matrix(self.graph.size), self.graph.layer))
+
     @cached_property
     def kept(self) -> Ints:
         """The agents that elimination leaves: the hubs, then the linked leaves."""
@@ -65,6 +71,11 @@ class Split:
     @cached_property
     def eliminated(self) -> Mask:
         return (self.slot < 0) & ~self.linked
+
+    @cached_property
+    def most_from_hubs(self) -> Floats:
+        """What each leaf takes if all its hubs default."""
+        return floats(self.from_hubs.matrix(len(self.hubs)) @ np.ones(len(self.hubs)))
 
     @cached_property
     def among_kept(self) -> Sparse:

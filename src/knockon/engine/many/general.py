@@ -4,26 +4,30 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from knockon.engine.core.kernel import TIE, Floats, Rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
 from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
 from knockon.engine.many.blocks import Stage
-from knockon.engine.map.step import Reduced, Step
+from knockon.engine.many.leaves import sums_over_leaves
+from knockon.engine.map.reduced import Reduced
+from knockon.engine.map.shocks import ShockedLeaves
+from knockon.engine.map.step import Step
 from knockon.engine.one import general
 from knockon.engine.one.dynamics import Dynamics
-from knockon.support.untyped import Sparse
 
 STEPS = (50, 400)  # for each block. A second stage saves the many quick scenarios from waiting for the few slow ones
 _CELLS, _WORK = 50_000, 30_000_000  # in one step of a block: kept agents × scenarios, and links × scenarios
 _MOST_SHOCKS = 100_000
 
 
-def stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
-    together = Together.of(dynamics, aggregator)
-    matrix, kept = together.reduced.matrix, len(together.reduced.kept)
-    block = max(1, min(_CELLS // (kept + 1), _WORK // (matrix.size + 1)))
-    for steps in STEPS:
+def stages(dynamics: Dynamics, aggregator: Aggregator, hopeful: "Together") -> Iterator[Stage]:
+    """The first hopes that no leaf but the shocked will default, and leaves the scenarios where one may."""
+    together = hopeful
+    for number, steps in enumerate(STEPS):
+        if number and np.isfinite(together.reduced.safe).any():
+            together = Together.of(dynamics, aggregator, hopeful=False)
+        matrix, kept = together.reduced.matrix, len(together.reduced.kept)
+        block = max(1, min(_CELLS // (kept + 1), _WORK // (matrix.size + 1)))
         yield Stage(together._replace(most_steps=steps).solve, block, is_exact=False, most_shocks=_MOST_SHOCKS)
     yield Stage(OneByOne(dynamics, aggregator).solve, 1)
 
@@ -48,49 +52,56 @@ class Together(NamedTuple):
     dynamics: Dynamics
     aggregator: Aggregator
     reduced: Reduced
-    taken: Sparse  # agents × sums: what a unit of stress adds, but for the loss passed on
-    by_leaves: Floats  # hubs × sums: what a unit that a hub passes on adds among the eliminated leaves
+    taken: Floats  # kept agents × sums: what a unit of stress adds, but for the loss passed on
+    by_passing: Floats  # the same for a unit that is passed on: that loss, and all among the eliminated leaves
+    passed_on_by_leaves: float  # the loss from their common stress
+    leaves_in_default: int  # from the start
     most_steps: int = 1
 
     @staticmethod
-    def of(dynamics: Dynamics, aggregator: Aggregator) -> "Together":
-        split, needed, everyone = dynamics.split, dynamics.common != 0, np.arange(len(dynamics.common))
-        for agents in (aggregator.watch.agents, *(channel.agents for channel in dynamics.channels)):
-            needed[agents] = True
-        # Elimination would save the round that stress takes to pass through a leaf.
-        reduced = Reduced.of(split, dynamics.rule.is_linear(everyone) & (dynamics.rounds is None), needed)
-        cells = np.tile(everyone, 2), np.concatenate([aggregator.cell, aggregator.cells + aggregator.layer])
-        taken = sparse.csr_array(
-            (np.concatenate([aggregator.weight, aggregator.buffer]), cells), (len(everyone), aggregator.width)
+    def of(dynamics: Dynamics, aggregator: Aggregator, hopeful: bool) -> "Together":
+        reduced = general.reduce(dynamics, dynamics.common, aggregator.watch.agents, hopeful)
+        is_eliminated, taken = reduced.place < 0, aggregator.table(reduced.kept)
+        by_passing = np.zeros(taken.shape)
+        by_passing[:, -1], taken[:, -1] = taken[:, -1], 0.0
+        by_passing[: len(reduced.safe)] += sums_over_leaves(
+            reduced.split, aggregator, is_eliminated & (reduced.room > 0)
         )
-        leaves = np.flatnonzero(reduced.place < 0)
-        from_hubs = split.from_hubs.matrix(len(split.hubs))[leaves].T
-        by_leaves = (from_hubs @ taken[leaves]).toarray()
-        by_leaves[:, -1] = from_hubs @ aggregator.onward[leaves]
-        return Together(dynamics, aggregator, reduced, taken, by_leaves)
+        passed_on = float(aggregator.onward @ reduced.passed_at_start)
+        return Together(dynamics, aggregator, reduced, taken, by_passing, passed_on, reduced.leaves_in_default)
 
     def solve(self, shocks: Rows) -> Outcomes:
-        dynamics, aggregator, kept = self.dynamics, self.aggregator, self.reduced.kept
-        step = Step.of(self.reduced, dynamics.rule, dynamics.channels, dynamics.common, shocks)
-        point, is_limit = general.solve(step, dynamics.rounds, aggregator.buffer[kept], self.most_steps)
-        arrived, passed = step(point)[: len(kept)], step.passed(step.stress(point))
-        outcomes, stress = Outcomes.blank(len(is_limit), aggregator), step.start + arrived
-        outcomes.sums[:] = np.minimum(arrived, 1 - step.start).T @ self.taken[kept]
-        outcomes.sums[:, -1] = aggregator.onward[kept] @ passed + aggregator.buffer[kept] @ step.by_channels(point)
-        outcomes.at_default[:] = (stress >= 1 - TIE).sum(axis=0)
-        outcomes.stress[:] = stress[self.reduced.place[aggregator.watch.agents]].T
-        self._add_leaves(step, passed, outcomes)
-        outcomes.stopped[:], outcomes.finished[:] = ~is_limit, is_limit | (dynamics.rounds is not None)
+        dynamics, aggregator, reduced = self.dynamics, self.aggregator, self.reduced
+        step, buffer = Step.of(reduced, dynamics.rule, dynamics.channels, shocks), aggregator.buffer[reduced.kept]
+        point, is_limit = general.solve(step, dynamics.rounds, buffer, self.most_steps)
+        arrived, passed = step(point)[: len(buffer)], step.passed(step.stress(point))
+        outcomes, stress, leaves = Outcomes.blank(len(is_limit), aggregator), step.start + arrived, step.leaves
+        fallen = leaves.scenarios[leaves.shocks + leaves.arrived(passed) >= leaves.room - TIE]
+        outcomes.at_default[:] = (stress >= 1 - TIE).sum(axis=0) + np.bincount(fallen, minlength=len(is_limit))
+        outcomes.at_default[:] += step.settled.defaults + self.leaves_in_default
+        outcomes.stress[:] = stress[reduced.place[aggregator.watch.agents]].T
+        if not aggregator.watch.alone:
+            outcomes.sums[:] = np.minimum(arrived, 1 - step.start).T @ self.taken + self._by_passing(shocks, passed)
+            outcomes.sums[:, -1] += buffer @ step.by_channels(point)
+        is_safe = (passed[: len(reduced.safe)] < reduced.safe[:, None]).all(axis=0)
+        outcomes.stopped[:], outcomes.finished[:] = ~is_limit, is_safe & (is_limit | (dynamics.rounds is not None))
         return outcomes
 
-    def _add_leaves(self, step: Step, passed: Floats, outcomes: Outcomes) -> None:
-        leaves, count = step.leaves, len(outcomes.finished)
-        stress = leaves.shocks + leaves.from_hubs @ passed.ravel()
-        past_default = np.maximum(stress - np.maximum(leaves.shocks, 1.0), 0.0)
-        counted = passed[: len(self.by_leaves)].T @ self.by_leaves
-        excess = sparse.csr_array((past_default, (leaves.scenarios, leaves.agents)), (count, self.taken.shape[0]))
-        left = counted - (excess @ self.taken).toarray()
-        outcomes.sums[:] += np.where(left > 1e-13 * counted, left, 0.0)  # what is left of a full cancellation is zero
-        onward = self.aggregator.onward[leaves.agents] * step.passed_by_leaves(passed)
-        outcomes.sums[:, -1] += np.bincount(leaves.scenarios, onward, count)
-        outcomes.at_default[:] += np.bincount(leaves.scenarios[stress >= 1 - TIE], minlength=count)
+    def _by_passing(self, shocks: Rows, passed: Floats) -> Floats:
+        reduced, agents = self.reduced, shocks.columns
+        leaves = ShockedLeaves.of(reduced, shocks, (reduced.place[agents] < 0) & (reduced.room[agents] > 0))
+        past_default = np.maximum(leaves.arrived(passed) - np.maximum(leaves.room - leaves.shocks, 0.0), 0.0)
+        sums = self.less_overflows(passed.T @ self.by_passing, leaves.scenarios, leaves.agents, past_default)
+        onward = self.aggregator.onward[leaves.agents] * leaves.passed(self.dynamics.rule, passed)
+        sums[:, -1] += np.bincount(leaves.scenarios, onward, len(sums)) + self.passed_on_by_leaves
+        return sums
+
+    def less_overflows(self, sums: Floats, scenarios: Ints, leaves: Ints, past_default: Floats) -> Floats:
+        """Without what was counted past these leaves' caps. What is left of a full cancellation is zero."""
+        aggregator, first = self.aggregator, scenarios * sums.shape[1]
+        excess = np.bincount(first + aggregator.cell[leaves], aggregator.weight[leaves] * past_default, sums.size)
+        losses = first + aggregator.cells + aggregator.layer[leaves]
+        left = sums - (excess + np.bincount(losses, aggregator.buffer[leaves] * past_default, sums.size)).reshape(
+            sums.shape
+        )
+        return np.where(left > 1e-13 * sums, left, 0.0)

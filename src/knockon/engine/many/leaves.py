@@ -85,10 +85,10 @@ def describe_leaves(split: Split, room: Floats, aggregator: Aggregator, detours:
     return Leaves(split.hubs, split.slot, *links, room, margin, thresholds, safe_level, leaf_sums, same)
 
 
-def sums_over_leaves(split: Split, aggregator: Aggregator) -> Floats:
-    """Hubs × sums: what a unit of hub stress adds among the leaves that it hits directly."""
+def sums_over_leaves(split: Split, aggregator: Aggregator, chosen: Mask | None = None) -> Floats:
+    """Hubs × sums: what a unit of hub stress adds among the leaves that it hits directly, or the chosen of those."""
     leaf_sums = np.zeros((len(split.hubs), aggregator.width))
-    _sum_over_leaves(split.from_hubs, aggregator, leaf_sums)
+    _sum_over_leaves(split.from_hubs, aggregator, split.slot < 0 if chosen is None else chosen, leaf_sums)
     return leaf_sums
 
 
@@ -109,10 +109,11 @@ def _thresholds(split: Split, matrix: Sparse, room: Floats, indirect: Floats, ma
 
 
 @kernel
-def _sum_over_leaves(from_hubs: Rows, aggregator: Aggregator, leaf_sums: Floats) -> None:
+def _sum_over_leaves(from_hubs: Rows, aggregator: Aggregator, chosen: Mask, leaf_sums: Floats) -> None:
     for leaf in range(len(aggregator.cell)):
-        for entry in range(from_hubs.starts[leaf], from_hubs.starts[leaf + 1]):
-            accumulate(aggregator, leaf, from_hubs.values[entry], leaf_sums[from_hubs.columns[entry]])
+        if chosen[leaf]:
+            for entry in range(from_hubs.starts[leaf], from_hubs.starts[leaf + 1]):
+                accumulate(aggregator, leaf, from_hubs.values[entry], leaf_sums[from_hubs.columns[entry]])
 
 
 @inner_kernel

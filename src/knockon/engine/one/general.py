@@ -11,11 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from knockon.engine.core.graph import Graph
-from knockon.engine.core.kernel import TIE, Floats, Mask, Rows
-from knockon.engine.core.outcomes import NOTHING_MORE
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
+from knockon.engine.core.outcomes import NOBODY, NOTHING_MORE
 from knockon.engine.core.split import Split
 from knockon.engine.map.channels import FireSales
-from knockon.engine.map.step import Reduced, Step
+from knockon.engine.map.reduced import Reduced
+from knockon.engine.map.step import Step
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.policy_iteration import descend
 
@@ -42,27 +43,38 @@ class Limit(NamedTuple):
     is_limit: bool
 
 
-def one_step(dynamics: Dynamics, start: Floats) -> Step:
-    """For one scenario on the whole network. `start` includes the common stress."""
-    step = Step.of(
-        Reduced.whole(dynamics.split), dynamics.rule, dynamics.channels, dynamics.common, Rows.of_one(np.zeros(0))
-    )
-    return step._replace(start=start[:, None])
+def one_step(dynamics: Dynamics, reduced: Reduced) -> Step:
+    """For one scenario, whose whole start is the common stress of `reduced`."""
+    step = Step.of(reduced, dynamics.rule, dynamics.channels, Rows.of_one(np.zeros(0)))
+    return step._replace(income=dynamics.income[reduced.kept, None] if dynamics.has_income else None)
+
+
+def reduce(dynamics: Dynamics, start: Floats, wanted: Ints = NOBODY, hopeful: bool = False) -> Reduced:
+    """Those who are `wanted` are kept, as are all who have an income or take part in a channel."""
+    needed = dynamics.common < 0
+    for agents in (wanted, *(channel.agents for channel in dynamics.channels)):
+        needed[agents] = True
+    # Elimination would save the round that stress takes to pass through a leaf.
+    passes_through = dynamics.rule.is_linear(np.arange(len(start))) & (dynamics.rounds is None)
+    return Reduced.of(dynamics.split, passes_through, needed, start, hopeful)
 
 
 def limit(dynamics: Dynamics, start: Floats, buffer: Floats) -> Limit:
-    step = one_step(dynamics, start)
-    point, is_limit = solve(step, dynamics.rounds, buffer, None)
+    """`start` includes the common stress."""
+    step = one_step(dynamics, reduced := reduce(dynamics, start))
+    point, is_limit = solve(step, dynamics.rounds, buffer[reduced.kept], None)
     prices = (point[rows, 0] for channel, _, rows in step.each_channel() if isinstance(channel, FireSales))
-    figures = step(point)[: len(start)], step.passed(step.stress(point)), step.by_channels(point)
-    return Limit._make([*(each[:, 0] for each in figures), next(prices, None), bool(is_limit[0])])
+    arrived, passed = step(point)[: len(reduced.kept), 0], step.passed(step.stress(point))[:, 0]
+    by_channels = np.zeros(len(start))
+    by_channels[reduced.kept] = step.by_channels(point)[:, 0]
+    return Limit(*reduced.among_everyone(arrived, passed), by_channels, next(prices, None), bool(is_limit[0]))
 
 
 def solve(step: Step, rounds: int | None, buffer: Floats, most_steps: int | None) -> End:
-    """With no `most_steps`, it takes one scenario on the whole network, and leaps where steps are slow."""
+    """With no `most_steps`, it takes what `one_step` gives, and leaps where steps are slow."""
     if rounds is not None:
         return _after_rounds(step, rounds, buffer)
-    affordable = np.clip(_MOST_LINK_VISITS / (step.reduced.split.graph.links + 1), _LEAST_STEPS, MOST_STEPS)
+    affordable = np.clip(_MOST_LINK_VISITS / (step.reduced.matrix.size + 1), _LEAST_STEPS, MOST_STEPS)
     climb = _Climb(step, most_steps or int(affordable), may_leap=most_steps is None)
     low, is_proven = step.origin(), np.zeros(step.start.shape[1], np.bool_)
     for margin in _MARGINS:
@@ -140,15 +152,14 @@ class _Climb:
 def _leap(step: Step, point: Floats, image: Floats) -> Floats:
     """Newton's method from below. The rule's slopes never overstate it, and channels are held where they are. So the
     limit of that capped linear problem, which policy iteration finds exactly, does not pass the least fixed point."""
-    graph, stress = step.reduced.split.graph, step.stress(point)[:, 0]
-    room = np.where(stress >= 1 - TIE, 0.0, 1 - stress)
+    reduced, stress = step.reduced, step.stress(point)[:, 0]
+    room, size = np.where(stress >= 1 - TIE, 0.0, 1 - stress), len(stress)
     is_felt = stress >= 0 if step.income is None else stress >= TIE * step.income[:, 0]
-    slope = step.rule.slope(np.maximum(stress, 0.0), step.reduced.kept) * (is_felt & (room > 0))
+    slope = step.rule.slope(np.maximum(stress, 0.0), reduced.kept) * (is_felt & (room > 0))
     if not slope.any():
         return image
-    tangent = Rows.without_zeros((graph.matrix @ sparse.diags_array(slope)).tocsr()).matrix(graph.size)
-    rise, further = (image - point)[: graph.size, 0], image.copy()
-    further[: graph.size, 0] += tangent @ descend(
-        Split.of(Graph.of(tangent, graph.layer)), rise, room, np.flatnonzero(rise)
-    )
+    tangent = Rows.without_zeros((sparse.csr_array(reduced.matrix) @ sparse.diags_array(slope)).tocsr()).matrix(size)
+    rise, further = (image - point)[:size, 0], image.copy()
+    split = Split.of(Graph.of(tangent, reduced.split.graph.layer[reduced.kept]))
+    further[:size, 0] += tangent @ descend(split, rise, room, np.flatnonzero(rise))
     return further

@@ -8,6 +8,7 @@ import numpy as np
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
+from knockon.engine.map.reduced import Reduced
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.general import one_step
 from knockon.engine.one.rounds import (
@@ -60,7 +61,7 @@ class _ByMap:
     """The rounds of a mix that no kernel knows. The kernel then only keeps the books."""
 
     def __init__(self, dynamics: Dynamics, initial: Floats) -> None:
-        self._step, self.moving = one_step(dynamics, initial), True
+        self._step, self.moving = one_step(dynamics, Reduced.whole(dynamics.split, initial)), True
         self._point = self._step.origin()
         self._next = self._step(self._point)
 

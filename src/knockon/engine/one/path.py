@@ -23,11 +23,12 @@ def follow(
     dynamics: Dynamics,
     shock: Floats,
     aggregator: Aggregator,
-    listing: bool = True,
+    listing: bool | None = True,
     discounts: Floats | None = None,
     radii: bool = True,
 ) -> Path:
-    """Only the differential rule may be given gains. Without `listing`, only the end and first round are found.
+    """Only the differential rule may be given gains. Without `listing`, only the end and first round are found,
+    and if it is None, perhaps only the end.
 
     `discounts` are those at which prices come to rest, if a search has found them. Without `radii`, a listing
     saves the cost of finding the spectral radius after each wave of defaults.
@@ -38,31 +39,42 @@ def follow(
         return _follow_clearing(dynamics.books, initial, shock, aggregator)
     if dynamics.funding is not None:
         return _follow_funding(dynamics.funding_stepper(dynamics.funding, aggregator), initial, shock)
-    runner = RoundRunner(dynamics, initial, aggregator, listing and radii)
+    is_by_rounds, has_gains = dynamics.is_compiled and not dynamics.is_differential_limit, (shock < 0).any()
+    if listing is None and not is_by_rounds and not has_gains:
+        path = Path(initial, initial, np.zeros(0, np.int32), initial)
+        _settle(path, dynamics, shock, aggregator, discounts)
+        return path
+    runner = RoundRunner(dynamics, initial, aggregator, bool(listing) and radii)
     path = runner.path
-    if dynamics.is_compiled and not dynamics.is_differential_limit:
+    if is_by_rounds:
         _run_the_rule(runner, dynamics, aggregator)
         return path
 
     most = dynamics.rounds or max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
-    if dynamics.market is not None and discounts is not None:
-        _settle_with_sales(path, dynamics, dynamics.market, discounts, shock, aggregator)
-    elif (shock < 0).any():
+    if has_gains:
         _settle_with_gains(runner, split, dynamics.income, most)
         path.passed = initial + path.added
         if dynamics.has_income:
             path.passed -= np.clip(path.passed, -dynamics.income, 0.0)
-    elif dynamics.is_concave and not dynamics.channels:
-        path.added = added_stress(split, initial, 1 - initial)
-        path.passed = initial + path.added
     else:
-        _settle_in_general(path, dynamics, aggregator)
-    if path.status == "converged" or not (shock < 0).any():
+        _settle(path, dynamics, shock, aggregator, discounts)
+    if path.status == "converged" or not has_gains:
         _list_rounds(runner, aggregator, most if listing else 1, to_the_last=dynamics.rounds is not None)
     if path.status != "converged" or (listing and runner.at_default < np.count_nonzero(path.failed)):
         path.last_default = None
     runner.close()
     return path
+
+
+def _settle(path: Path, dynamics: Dynamics, shock: Floats, aggregator: Aggregator, discounts: Floats | None) -> None:
+    """With no gains."""
+    if dynamics.market is not None and discounts is not None:
+        _settle_with_sales(path, dynamics, dynamics.market, discounts, shock, aggregator)
+    elif dynamics.is_concave and not dynamics.channels:
+        path.added = added_stress(dynamics.split, path.initial, 1 - path.initial)
+        path.passed = path.initial + path.added
+    else:
+        _settle_in_general(path, dynamics, aggregator)
 
 
 def _list_rounds(runner: RoundRunner, aggregator: Aggregator, most: int, to_the_last: bool) -> None:
@@ -145,7 +157,7 @@ def _settle_with_sales(
     path: Path, dynamics: Dynamics, market: Market, discounts: Floats, shock: Floats, aggregator: Aggregator
 ) -> None:
     path.discounts, path.by_sales = discounts, market.spread(market.stress_from(discounts), len(shock))
-    end = follow(dynamics.without_fire_sales(), shock + path.by_sales, aggregator, listing=False)
+    end = follow(dynamics.without_fire_sales(), shock + path.by_sales, aggregator, listing=None)
     path.added, path.passed = np.minimum(path.by_sales, 1 - path.initial) + end.added, end.passed
     path.status = end.status
 
