@@ -7,11 +7,12 @@ import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
 from knockon.engine.core.outcomes import NOBODY, Aggregator, Outcomes, Solve, scenario_count
-from knockon.engine.many import general
+from knockon.engine.many import general, lone_valued
 from knockon.engine.many.blocks import Jobs, Stage
 from knockon.engine.many.fixed_points import base_states, stages_around
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.map.rules import Differential, NonLinear, SingleHit, Threshold
+from knockon.engine.map.valuation import Valuation
 from knockon.engine.one import clearing
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.rounds import Stepper
@@ -26,14 +27,14 @@ def plan(
 ) -> Jobs:
     """Each scenario stands for `times` like it. Fire sales will shock any `holders` too, in several trials."""
     if not dynamics.is_concave:
-        yield np.arange(scenario_count(shocks)), _stages(dynamics, aggregator)
+        yield np.arange(scenario_count(shocks)), _stages(dynamics, aggregator, workers)
         return
     for base in base_states(dynamics.split, dynamics.spectrum.unstable, shocks, dynamics.common, holders):
         calls = len(base.scenarios) * times * (_TRIALS if len(holders) else 1)
         yield base.scenarios, stages_around(base, dynamics.split.graph, dynamics.common, aggregator, calls, workers)
 
 
-def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
+def _stages(dynamics: Dynamics, aggregator: Aggregator, workers: Workers) -> Iterator[Stage]:
     """For all but the concave map: any shortcut first, and the general solver for what that leaves."""
     split, rounds, common = dynamics.split, dynamics.rounds, dynamics.common
     if dynamics.books is not None:
@@ -48,7 +49,10 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator) -> Iterator[Stage]:
         stepper = HubStepper.of(split, rounds, Rows.of_one(common), aggregator)
         yield Stage(stepper.solve, _block(len(split.hubs) ** 2 * rounds / 20))
     elif not dynamics.has_shortcut or dynamics.is_differential_limit:
-        yield from general.stages(dynamics, aggregator)
+        hopeful = general.Together.of(dynamics, aggregator, hopeful=True)
+        if isinstance(dynamics.rule, Valuation) and lone_valued.suits(hopeful):
+            yield Stage(partial(lone_valued.solve, hopeful, dynamics.rule, workers), 0, is_exact=False, in_bulk=True)
+        yield from general.stages(dynamics, aggregator, hopeful)
     else:
         yield _by_rounds(dynamics, aggregator)
         if isinstance(dynamics.rule, NonLinear):  # the only one that can outlast its rounds
