@@ -9,7 +9,7 @@ import polars as pl
 
 from knockon.engine.core.kernel import TIE, Floats, Rows
 from knockon.engine.decisions.cuts import Best, Cuts, Prospects, best_cuts, prospects
-from knockon.engine.decisions.slopes import sensitivities
+from knockon.engine.decisions.slopes import by_safer_debts, sensitivities
 from knockon.engine.one.history import Path
 from knockon.files.load import Data
 from knockon.models.attribution import vulnerabilities
@@ -87,13 +87,15 @@ def _marginal_date(
     if any(path.status != "converged" for path in paths):
         raise OptionError(
             "The gains in this shock never settle, so there are no slopes. Leave them out, or add --recovery."
+            if (applied.stress.data < 0).any()
+            else "This shock ends at a tipping point, where there are no slopes. Make it a little smaller or larger."
         )
     scenarios = followed.scenarios().drop("persistent_from")
     pairs, ids = network.pairs, network.agents["id"]
     moving, cuts = _changes_to_v(network, share)
     slopes, bounds, guesses = [], np.zeros(len(pairs.amount)), np.zeros(len(pairs.amount))
     for scenario, path in enumerate(paths):
-        value = sensitivities(dynamics.split, path, network.weight)
+        value = sensitivities(dynamics, path, network.weight)
         slopes.append(_slopes(network, moving, applied.amounts[[scenario]].toarray()[0], path, value))
         bound, guess = prospects(dynamics, path, cuts, network.weight, value)
         bounds += bound / len(paths)
@@ -140,14 +142,14 @@ def _changes_to_v(network: Network, share: float) -> tuple[Cuts, Cuts]:
 
 
 def _slopes(network: Network, moving: Cuts, amounts: Floats, path: Path, value: Floats) -> _Slopes:
-    """A larger buffer dilutes all that flows in, and any shock that is an amount."""
+    """A larger buffer dilutes all that flows in, and any shock that is an amount. It may change its g as well."""
     stress, size = path.passed, network.size
     inflow = np.bincount(moving.creditor, moving.credit * stress[moving.debtor], size) + np.bincount(
         moving.debtor, moving.funding * stress[moving.creditor], size
     )
     inverse = np.divide(1.0, network.buffer, out=np.zeros(size), where=network.buffer > 0)
     diluted = amounts * (path.initial < 1 - TIE)
-    total = 0.0 - value * (inflow + diluted) * inverse
+    total = by_safer_debts(network.dynamics, path, value) - value * (inflow + diluted) * inverse
     return _Slopes(
         moving.weigh(value, stress) / network.pairs.amount, total + network.weight * diluted * inverse, total
     )

@@ -1,5 +1,6 @@
 """Sharing out capital on one network, so that the shock leaves the least risk."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.engine.decisions.allocation import allocate
 from knockon.engine.decisions.condensed import Condensed, SplitShock
 from knockon.engine.decisions.injections import Trials
+from knockon.engine.decisions.valued_injections import ValuedInjections
+from knockon.engine.map.valuation import Valuation
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks, refuse_gains
 from knockon.support.errors import OptionError
@@ -48,10 +51,15 @@ class Recapitalisation:
         self._exact, self._searches = zip(*workers.map_here(self._condense, range(self._shares.shape[0])), strict=True)
         self._pace = workers.pace(_TRIALS_FOR_EACH * len(self._searched))
 
-    def _condense(self, row: int) -> tuple[Condensed, Trials]:
+    def _condense(self, row: int) -> tuple[Condensed | ValuedInjections, Trials | ValuedInjections]:
         network, split = self._network, self._network.dynamics.split
         fixed = np.minimum(self._shares[[row]].toarray()[0] + network.dynamics.common, 1.0)
-        shock = SplitShock.of(split, fixed, self._amounts[[row]].toarray()[0])
+        scaled = self._amounts[[row]].toarray()[0]
+        if isinstance(network.dynamics.rule, Valuation):
+            among = partial(ValuedInjections, network.dynamics, (fixed, scaled), network.weight, network.buffer)
+            valued = among(self._searched)
+            return valued if self._everyone is self._searched else among(self._everyone), valued
+        shock = SplitShock.of(split, fixed, scaled)
         searched = Condensed.of(split, shock, network.weight, self._searched).tighter(self._workers)
         exact = (
             searched if self._everyone is self._searched else Condensed.of(split, shock, network.weight, self._everyone)

@@ -1,8 +1,9 @@
-"""Which cut of an exposure lowers systemic risk most? Differential rule only.
+"""Which cut of an exposure lowers systemic risk most? For the differential rule, and valuation.
 
 A cut lowers the risk by no more than its slope says, unless it saves an agent from default or parts the shock from
-an unstable component. Cuts that may do either are given no such bound. All are then solved anew, the most promising
-first, until the bounds rule out the rest or the work allowed is spent.
+an unstable component. Cuts that may do either are given no such bound. Under valuation the bound holds only while every
+g is convex, and contagion brings no default. All are then solved anew, the most promising first, until the bounds rule
+out the rest or the work allowed is spent.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
 from knockon.engine.core.outcomes import Aggregator, scenario_count, scenario_range, shock_vector
 from knockon.engine.core.split import Split
 from knockon.engine.decisions.slopes import sensitivities
+from knockon.engine.map.rules import Rule
+from knockon.engine.map.valuation import Valuation
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
 from knockon.engine.one.path import follow
@@ -61,20 +64,24 @@ def prospects(dynamics: Dynamics, path: Path, cuts: Cuts, weight: Floats, value:
     """`value` is from `sensitivities`."""
     graph, stress = dynamics.split.graph, path.initial + path.added
     guess = cuts.weigh(value, path.passed)
-    if (path.initial < 0).any():  # with gains or income, nothing is bounded
+    fallen, risk = (stress >= 1 - TIE) & (path.initial < 1 - TIE), (weight * path.added).sum()
+    is_valued = isinstance(dynamics.rule, Valuation)
+    if (path.initial < 0).any() and not is_valued:  # with gains or income, nothing is bounded
         return Prospects(np.full(len(guess), np.inf), guess)
-    fallen = (stress >= 1 - TIE) & (path.initial < 1 - TIE)
-    if not fallen.any():
+    if not fallen.any() and _is_convex(dynamics.rule, path):
         return Prospects(guess, guess)
     # An agent is saved only if its inflow falls by more than its overflow. Those ratios are summed over all the fallen.
-    overflow = np.maximum(path.initial + graph.matrix @ stress - 1, 1e-12)
-    per_overflow = fallen / overflow
-    nearness = per_overflow + sensitivities(dynamics.split, path, per_overflow @ graph.matrix)
-    unbounded, risk = cuts.weigh(nearness, stress) > 0.999, (weight * path.added).sum()
+    overflow = np.maximum(path.initial + graph.matrix @ path.passed - 1, 1e-12)
     bound, worth = guess.copy(), fallen * (weight + value @ graph.matrix)
     sides = ((cuts.creditor, cuts.debtor, cuts.credit), (cuts.debtor, cuts.creditor, cuts.funding))
     for hit, source, less in sides:
-        guess += worth[hit] * np.clip(less * stress[source] - overflow[hit], 0.0, path.added[hit])
+        guess += worth[hit] * np.clip(less * path.passed[source] - overflow[hit], 0.0, path.added[hit])
+    if is_valued:
+        has_flow = cuts.weigh(np.ones(len(stress)), path.passed) > 0
+        return Prospects(risk * has_flow, guess)
+    per_overflow = fallen / overflow
+    nearness = per_overflow + sensitivities(dynamics, path, per_overflow @ graph.matrix)
+    unbounded = cuts.weigh(nearness, stress) > 0.999
     if not dynamics.spectrum.stable:
         parent, load = _routes(graph, path.initial, fallen)
         for hit, source, less in sides:
@@ -83,6 +90,14 @@ def prospects(dynamics: Dynamics, path: Path, cuts: Cuts, weight: Floats, value:
             guess += risk * (on_route & (load[hit] > 0.5))
     bound[unbounded] = risk
     return Prospects(bound, guess)
+
+
+def _is_convex(rule: Rule, path: Path) -> bool:
+    """For all whose stress a cut could lower."""
+    moved = np.flatnonzero(path.added > 0)
+    return not isinstance(rule, Valuation) or bool(
+        rule.is_convex_until((path.initial + path.added)[moved], moved).all()
+    )
 
 
 def _routes(graph: Graph, initial: Floats, fallen: Mask) -> tuple[Ints, Floats]:
@@ -146,7 +161,7 @@ def _risk_after(shared: tuple[Dynamics, Aggregator, Rows, Rows], cut: Cuts) -> f
     for scenario in range(scenario_count(shocks)):
         shock = shock_vector(shocks, scenario, graph.size)
         own = dynamics.with_income(scenario_range(income, slice(scenario, scenario + 1)))
-        if (shock < 0).any() or own.has_income:
+        if (shock < 0).any() or not own.is_concave:
             path = follow(own._replace(split=split), shock, aggregator, listing=False)
             if path.status != "converged":
                 return np.nan

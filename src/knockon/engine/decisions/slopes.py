@@ -1,4 +1,7 @@
-"""What a change to the network is worth, and by which routes stress arrives. Differential rule only."""
+"""What a change to the network is worth, and by which routes stress arrives.
+
+For the differential rule, and for valuation.
+"""
 
 import heapq
 from collections.abc import Iterator
@@ -7,26 +10,43 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from knockon.engine.core.kernel import TIE, Floats
-from knockon.engine.core.split import Split
+from knockon.engine.core.kernel import TIE, Floats, floats
+from knockon.engine.map.valuation import Valuation
+from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
 from knockon.support.untyped import Sparse
 
 _MOST_STEPS = 20_000
+_STEP = 1e-5  # of a buffer, in a central difference
 
 
-def sensitivities(split: Split, path: Path, weight: Floats) -> Floats:
-    """u = (I − V_SSᵀ)⁻¹ w: the risk that one more unit of stress on each survivor brings. ∂risk/∂V_ij = u_i s_j.
+def sensitivities(dynamics: Dynamics, path: Path, weight: Floats) -> Floats:
+    """u = (I − g′ V_SSᵀ)⁻¹ w: the risk that one more unit of stress on each survivor brings. ∂risk/∂V_ij = u_i g(s_j).
 
     One whose income covers its losses passes nothing on, so its own weight is all that it adds.
     """
-    stress = path.initial + path.added
+    split, stress = dynamics.split, path.initial + path.added
     sheltered = (stress < 0) & (path.passed == 0)
+    if isinstance(dynamics.rule, Valuation):
+        slope = dynamics.rule.derivative(np.clip(stress, 0.0, 1.0), np.arange(len(stress))) * (stress > 0)
+        return split.weighted(slope).transposed().solve(weight, stress < 1 - TIE)
     survivors = split.graph.reach(np.flatnonzero(path.initial), ~sheltered) & (stress < 1 - TIE)
     if not sheltered.any():
         return split.transposed().solve(weight, survivors)
     own = weight * sheltered
     return own + split.transposed().solve(weight + own @ split.graph.matrix, survivors)
+
+
+def by_safer_debts(dynamics: Dynamics, path: Path, value: Floats) -> Floats:
+    """What a unit of each agent's capital adds to the risk by changing its g. `value` is from `sensitivities`."""
+    if not isinstance(rule := dynamics.rule, Valuation):
+        return np.zeros(len(value))
+    stress, valued = path.initial + path.added, np.flatnonzero(rule.slot >= 0)
+    step, change = np.zeros((2, len(value)))
+    step[valued] = _STEP * np.minimum(rule.sheets.buffer, rule.sheets.equity)
+    more, less = (rule.with_capital(side * step).passed_on(stress[valued], valued) for side in (1, -1))
+    change[valued] = (more - less) / (2 * step[valued])
+    return floats(change * (value @ dynamics.split.graph.matrix))
 
 
 def strongest_chains(
