@@ -10,7 +10,7 @@ import polars as pl
 
 from knockon.files.load import Data
 from knockon.models.choices import SALE_OPTIONS
-from knockon.models.model import Model
+from knockon.models.model import own_options
 from knockon.networks.generate import generate
 from knockon.results.measures.averages import for_all_dates
 from knockon.results.result import Result, record_of
@@ -100,8 +100,8 @@ def _steps() -> list[tuple[str, Callable[..., Result], Step]]:
 def _carried(run: Run, options: SaleOptions, analysis: Callable[..., Result], step: Step) -> dict[str, object]:
     """The study's options, as one step gets them."""
     (group,) = get_args(analysis.__annotations__["options"])
-    chosen = {name: getattr(run.model, name) for name in keys_of(ModelKeys)}
-    given = {"model": run.model.name} | {name: value for name, value in chosen.items() if value != getattr(Model, name)}
+    typed = {name: getattr(run.model, name) for name in keys_of(ModelKeys) & options.keys()}
+    given = {"model": run.model.name, **own_options(run.model), **typed}
     if step.sells:
         given["fire_sales"] = True
     elif not run.model.fire_sales:

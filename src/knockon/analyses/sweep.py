@@ -12,6 +12,7 @@ from knockon.engine.core.kernel import Floats, Ints, Rows
 from knockon.engine.decisions import kinks
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
+from knockon.models.choices import name_in_words
 from knockon.models.network import Network
 from knockon.results.measures.averages import identities
 from knockon.results.measures.groups import Groups, at_levels
@@ -106,7 +107,7 @@ def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Cur
         why = (
             "With --rounds, kinks are not traced"
             if dynamics.rounds
-            else f"{network.model.name} is not piecewise linear"
+            else f"{name_in_words(network.model)} is not piecewise linear"
         )
         network.remarks.warn(f"{why}, {grid_alone}.")
         return None

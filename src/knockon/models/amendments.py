@@ -58,14 +58,16 @@ class Amendments(NamedTuple):
         return snapshot
 
 
-def add_capital(agents: Table, buffer: Floats, capital: Sequence[Shock]) -> tuple[Table, Floats]:
-    """The agents with it, and how much each gets. Total assets stay as they were, as they do for `capital`."""
+def add_capital(
+    agents: Table, buffer: Floats, capital: Sequence[Shock], columns: Sequence[str]
+) -> tuple[Table, Floats]:
+    """The agents with it in these columns, and how much each gets. Total assets stay as they were."""
     added = sum((amount * matches(agents.frame, who).to_numpy() for _, who, amount in capital), np.zeros(len(buffer)))
     if (bad := (added < 0) & (buffer > 0) & (buffer + added <= 0)).any():
         raise OptionError(
             f"--add-capital: That takes all the buffer of {named_agents(agents.frame, bad)}. Use --loss or --default."
         )
-    raised = (agents.frame[name] + added for name in ("capital", "equity") if name in agents.frame.columns)
+    raised = (agents.frame[name] + added for name in columns if name in agents.frame.columns)
     return agents.with_frame(agents.frame.with_columns(raised)), added
 
 

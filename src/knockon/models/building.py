@@ -9,8 +9,9 @@ from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import Floats, Ints, Mask, indices
 from knockon.engine.core.outcomes import NOBODY
 from knockon.models.amendments import add_capital, check_receivers
-from knockon.models.balances import buffer_order, choose_buffers, choose_weights, named_agents
+from knockon.models.balances import choose_weights, named_agents
 from knockon.models.baseline import after_baseline
+from knockon.models.buffers import buffer_order, capital_columns, choose_buffers, with_capital_read
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.choices import channel_is_on, channels_of, fixed_alpha, kind_of, named_column
 from knockon.models.claims import Claims
@@ -36,13 +37,14 @@ def ready_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
 
 def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capital: Sequence[Shock] = ()) -> Network:
     """`capital` is added before anybody is found to have no buffer, so that it can bring a bank back."""
-    remarks, table = Remarks(), snapshot.tables["agents"]
+    remarks, table = Remarks(), with_capital_read(snapshot, model)
     layer = layer_codes(table.frame["layer"], layers)
     members = {name: inside for code, name in enumerate(layers) if (inside := layer == code).any()}
-    buffer, buffer_columns = choose_buffers(table, members, model, remarks)
+    buffer, sources = choose_buffers(table, members, model, remarks)
+    buffer_columns = {name: source.name for name, source in sources.items()}
     size = buffer  # weights stay as they were, but for a bank that is brought back
     if capital:
-        table, added = add_capital(table, buffer, capital)
+        table, added = add_capital(table, buffer, capital, capital_columns(table, model))
         size, buffer = np.where(buffer > 0, buffer, buffer + added), buffer + added
     claims, alpha = _claims(snapshot, model, layers, layer, buffer, remarks)
     holders = holders_in(snapshot) if model.fire_sales else NOBODY
@@ -67,7 +69,7 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
         layer, buffer, insolvent = layer[rows], buffer[rows], insolvent[rows]
         members = {name: inside[rows] for name, inside in members.items() if inside[rows].any()}
     weight, weight_columns = choose_weights(table, members, model, size[rows], claims[:3], remarks)
-    columns = {name: ColumnsUsed(buffer_columns[name], weight_columns[name]) for name in members}
+    columns = {name: ColumnsUsed(buffer_columns[name], weight_columns[name], sources[name].fail_at) for name in members}
     for name, used in columns.items():
         remarks.note(f"Layer {name}: the buffer is {used.buffer or 'not given'}, and weights are by {used.value}.")
     if len(claims.amount) == 0 and not channels_of(model):
@@ -142,7 +144,7 @@ def _insolvent(
     for name, inside in members.items():
         if columns[name] is None and ((blank & inside).any() or not any(columns.values())):
             named = named_column(model.buffer, name)
-            wanted = [named] if named else [column for column in buffer_order(model, name) if " " not in column]
+            wanted = [named] if named else [each for each in buffer_order(table, model, name) if isinstance(each, str)]
             raise DataError(
                 f"{table.name}: the layer {quoted(name)} has no buffer; nothing is given for {listed(wanted)}. Add "
                 f"{'it' if named else 'one of those'}, or name another column with --buffer {name}=COLUMN."

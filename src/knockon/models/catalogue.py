@@ -7,6 +7,7 @@ from knockon.models.rules import CLEARING, DIFFERENTIAL, FUNDING_CASCADE, NON_LI
 from knockon.system.schema import BANK
 
 CREDIT, FUNDING, SALES = "credit", "funding", "sales"
+USUAL_MODEL = "feedback"
 
 
 @dataclass(frozen=True)

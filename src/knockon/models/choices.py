@@ -1,30 +1,55 @@
 """What a Model's options come to, for Knockon's own modules. As methods, these would be public."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import cast
 
-from knockon.models.catalogue import MODELS, Kind
+from knockon.models.catalogue import FUNDING, MODELS, Kind
 from knockon.models.channels import CHANNELS, FIRE_SALES, LossChannel
-from knockon.models.model import EVERY, Model
-from knockon.models.rules import DIFFERENTIAL
+from knockon.models.model import EVERY, Model, own_options
+from knockon.models.presets import SUPERVISORY
+from knockon.models.rules import DIFFERENTIAL, VALUATION
 from knockon.support.errors import OptionError
 from knockon.support.kinds import ByLayer
-from knockon.support.options import CreditKeys
+from knockon.support.options import CreditKeys, ModelKeys
 from knockon.support.validation import flag
 from knockon.support.wording import listed
+from knockon.system.schema import BANK
 from knockon.system.selection import as_list
 
 OWN_OPTIONS = {option: name for name, kind in MODELS.items() for option in kind.rule.options}
 SALE_OPTIONS = FIRE_SALES.options
-_NOT_FOR_CLEARING = (*CreditKeys.__annotations__, "rounds", "channel_on", "channel_off")
+_NOT_FOR_CLEARING = (*CreditKeys.__annotations__, "rounds", "channel_on", "channel_off", "fail_at")
 
 
 def kind_of(model: Model) -> Kind:
-    return MODELS[model.name]
+    return _kind(model.name, model.equity_volatility)
+
+
+def kind_in(options: Mapping[str, object]) -> Kind | None:
+    """That of a result, if it has a model."""
+    name = options.get("model")
+    return _kind(name, options.get("equity_volatility")) if isinstance(name, str) and name in MODELS else None
+
+
+def _kind(name: str, volatility: object) -> Kind:
+    kind = MODELS[name]
+    return replace(kind, rule=VALUATION) if volatility is not None and kind.rule is DIFFERENTIAL else kind
+
+
+def name_in_words(model: Model) -> str:
+    """To say what a rule cannot do."""
+    return f"{model.name} with an equity volatility" if kind_of(model).rule is VALUATION else model.name
 
 
 def is_differential(model: Model) -> bool:
+    """Whether every agent passes on just its stress, which is not so with an equity volatility."""
     return kind_of(model).rule is DIFFERENTIAL
+
+
+def has_slopes(model: Model) -> bool:
+    """Whether its final loss can be split among its causes."""
+    return MODELS[model.name].rule is DIFFERENTIAL and model.rounds is None
 
 
 def needs_history(model: Model) -> bool:
@@ -36,10 +61,21 @@ def fixed_alpha(model: Model) -> float | None:
     return kind_of(model).usual_alpha if model.alpha is None else model.alpha
 
 
+def goes_with(option: str, name: str) -> bool:
+    """Not if the option is only for other models than this one."""
+    if option == "equity_volatility":
+        return name not in MODELS or MODELS[name].rule is DIFFERENTIAL
+    return OWN_OPTIONS.get(option, name) == name
+
+
+def model_of(name: str, options: Mapping[str, object]) -> Model:
+    """From the model options among these. The Model checks their values."""
+    return Model(name, **cast(ModelKeys, {key: options[key] for key in ModelKeys.__annotations__ if key in options}))
+
+
 def renamed(model: Model, name: str) -> Model:
     """The same options under another model, less those that are only for others."""
-    others = {option: getattr(Model, option) for option, owner in OWN_OPTIONS.items() if owner != name}
-    return replace(model, name=name, **others)
+    return model_of(name, {option: value for option, value in own_options(model).items() if goes_with(option, name)})
 
 
 def channel_is_on(model: Model, side: str, creditor: str, debtor: str) -> bool:
@@ -51,7 +87,10 @@ def channel_is_on(model: Model, side: str, creditor: str, debtor: str) -> bool:
 
     if named_in(model.channel_off):
         return False
-    return named_in(model.channel_on) or kind_of(model).passes(side, creditor, debtor)
+    kind, is_credit_crunch = MODELS[model.name], creditor == BANK != debtor
+    # Where a model counts all withdrawn funding as a loss, the preset keeps only banks' cuts in credit.
+    is_spared = model.preset == SUPERVISORY and side == FUNDING and not kind.short_term_funding and not is_credit_crunch
+    return named_in(model.channel_on) or (kind.passes(side, creditor, debtor) and not is_spared)
 
 
 def named_column(choices: ByLayer | None, layer: str) -> str | None:
@@ -75,6 +114,11 @@ def refuse_unused(model: Model) -> None:
     for option, owner in OWN_OPTIONS.items():
         if model.name != owner and getattr(model, option) != getattr(Model, option):
             raise OptionError(f"{flag(option)} is for the model {owner}. Add --model {owner}, or leave it out.")
+    if model.equity_volatility is not None and not goes_with("equity_volatility", model.name):
+        raise OptionError(
+            f"--equity-volatility does not work with {model.name}, which has a rule of its own for what is passed on. "
+            f"Leave it out, or use {listed(_differential_models())}."
+        )
     _refuse_unfit_channels(model)
     if model.name != "clearing":
         return
@@ -110,11 +154,14 @@ def _refuse_unfit_channels(model: Model) -> None:
 
 def require_limit(model: Model, what: str) -> None:
     """For what splits a loss among its causes."""
-    if not is_differential(model):
-        usable = [name for name, kind in MODELS.items() if kind.rule is DIFFERENTIAL]
+    if MODELS[model.name].rule is not DIFFERENTIAL:
         raise OptionError(
             f"{what} works for the differential models, and not {model.name}, under which a loss is not the sum of "
-            f"its causes. They are {listed(usable)}."
+            f"its causes. They are {listed(_differential_models())}."
         )
     if model.rounds is not None:
         raise OptionError(f"{what} works on the limit. Leave --rounds out.")
+
+
+def _differential_models() -> list[str]:
+    return [name for name, kind in MODELS.items() if kind.rule is DIFFERENTIAL]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 
 from knockon.models.catalogue import CREDIT, FUNDING, MODELS
+from knockon.models.presets import options_of, starts_from_its_preset
 from knockon.support.errors import OptionError
 from knockon.support.kinds import (
     ByLayer,
@@ -16,9 +17,11 @@ from knockon.support.kinds import (
     Names,
     NotNegative,
     Positive,
+    Preset,
     Share,
     ShareOrColumn,
     Text,
+    Volatility,
     parsed,
 )
 from knockon.support.validation import (
@@ -30,6 +33,7 @@ from knockon.system.selection import as_list, comma_separated
 EVERY = "*"
 
 
+@starts_from_its_preset
 @dataclass(frozen=True)
 class Model:
     """docs/methods.md defines each model and option.
@@ -37,16 +41,25 @@ class Model:
     Attributes:
         name: `feedback`, `one-way`, `liquidity`, `debtrank`, `debtrank-original`, `debtrank-nonlinear`,
             `default-cascade`, `funding-cascade` or `clearing`.
+        preset: A set of assumptions, which any option that you give overrides. `papers` is severe, and built to rank.
+            `supervisory` recovers 55%, values claims on banks at an equity volatility of 30%, and lets a bank fail at
+            4.5% of rwa.
         recovery: The share of a claim that is recovered when its debtor defaults.
         recovery_from: Take each recovery from this column of the exposures, or else of the debtor. A blank takes
             `recovery`.
         lgd_from: The same for a column of losses given default, which are 1 less the recovery.
         collateral_from: This column of the exposures is an amount that comes off each claim first.
+        equity_volatility: Value claims on banks by their chance of default, at this yearly volatility of their equity,
+            such as 0.3. A column applies to whoever has a figure. With `none`, a claim follows its debtor's buffer.
         rounds: Stop after this many rounds, instead of at the limit.
         buffer: The column that absorbs losses, such as `equity` or `firm=equity`.
         buffer_scale: Multiply every buffer by this.
-        minimum_ratio: The capital ratio that a bank must keep, or a column of them. Its buffer is its capital above
-            that. By default 8% of rwa, or else 3% of total assets, which leaves the buffer as it is.
+        minimum_ratio: The capital ratio that a bank must keep, or a column of them. Unless it fails at another,
+            its buffer is its capital above that. By default 8% of rwa, or else 3% of total assets, which leaves the
+            buffer as it is.
+        fail_at: The capital ratio at which a bank fails, or a column of them. Its buffer is its capital above that,
+            and the minimum only draws the line for a breach.
+        capital_from: The column with the capital in the buffer and the ratios, such as CET1.
         value: Weigh agents by a column, or by `equal`, `claims` or `debts`.
         cap_vulnerability: No one counterparty takes more than the whole buffer.
         insolvent: Agents with no buffer: `drop` them, let them `fail` at the start, or stop with an `error`.
@@ -72,14 +85,18 @@ class Model:
 
     name: Text = "feedback"
     _: KW_ONLY
+    preset: Preset = "papers"
     recovery: Share = 0.0
     recovery_from: Column | None = None
     lgd_from: Column | None = None
     collateral_from: Column | None = None
+    equity_volatility: Volatility | None = None
     rounds: Count | None = None
     buffer: ByLayer | None = None
     buffer_scale: Positive = 1.0
     minimum_ratio: ShareOrColumn | None = None
+    fail_at: ShareOrColumn | None = None
+    capital_from: Column | None = None
     value: ByLayer | None = None
     cap_vulnerability: bool = False
     insolvent: Insolvent = "drop"
@@ -105,7 +122,7 @@ class Model:
             object.__setattr__(self, field.name, parsed(field.name, field.type, getattr(self, field.name)))
         if self.recovery_from is not None and self.lgd_from is not None:
             raise OptionError("--recovery-from and --lgd-from each set the recovery. Give only one.")
-        for option in ("recovery_from", "lgd_from", "collateral_from"):
+        for option in ("recovery_from", "lgd_from", "collateral_from", "capital_from"):
             if (name := getattr(self, option)) is not None and not (isinstance(name, str) and name.strip()):
                 raise OptionError(f"{flag(option)} is {name!r}. Give the name of a column.")
         normal = {
@@ -119,8 +136,14 @@ class Model:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        changed = [f.name for f in fields(self)[1:] if getattr(self, f.name) != f.default]
-        return f"Model({', '.join([repr(self.name), *(f'{name}={getattr(self, name)!r}' for name in changed)])})"
+        changed = (f"{name}={value!r}" for name, value in own_options(self).items())
+        return f"Model({', '.join([repr(self.name), *changed])})"
+
+
+def own_options(model: Model) -> dict[str, object]:
+    """The fewest keywords that give this model: its preset, and what differs from that."""
+    usual = {each.name: each.default for each in fields(Model)[1:]} | options_of(model.preset, model.name)
+    return {name: getattr(model, name) for name in usual if getattr(model, name) != usual[name]}
 
 
 def _by_layer(choices: ByLayer | None, option: str) -> tuple[str, ...] | None:

@@ -15,6 +15,7 @@ from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, floats, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
+from knockon.engine.map.rules import Rule
 from knockon.engine.one.clearing import Books
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.funding import Funding
@@ -26,6 +27,7 @@ from knockon.models.model import Model
 from knockon.models.portfolios import Portfolios, holdings_of
 from knockon.models.rules import CLEARING, FUNDING_CASCADE
 from knockon.models.unbuffered import Unbuffered
+from knockon.models.valuation import valuation_of
 from knockon.support.errors import DataError
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks
@@ -60,6 +62,7 @@ class ColumnsUsed(NamedTuple):
 
     buffer: str | None
     value: str
+    fail_at: float | str | None = None  # the capital ratio that set the buffers, if not the minimum
 
 
 @dataclass(frozen=True)
@@ -133,8 +136,12 @@ class Network:
         return matrix
 
     @cached_property
+    def split(self) -> Split:
+        return Split.of(Graph.of(self.vulnerability, self.layer))
+
+    @cached_property
     def dynamics(self) -> Dynamics:
-        model, split = self.model, Split.of(Graph.of(self.vulnerability, self.layer))
+        model, split = self.model, self.split
         rule = kind_of(model).rule
         books = self._books() if rule is CLEARING else None
         funding = self._funding() if rule is FUNDING_CASCADE else None
@@ -145,6 +152,10 @@ class Network:
             else np.where(self.failed, 1.0, np.minimum(self.earlier.stress, 1.0))
         )
         return Dynamics(split, Spectrum(split), rule.arithmetic(self), model.rounds, common, channels, books, funding)
+
+    @cached_property
+    def valuation(self) -> Rule:
+        return valuation_of(self)
 
     @cached_property
     def portfolios(self) -> Portfolios:
@@ -192,6 +203,13 @@ class Network:
         """With the same V, ready to solve, but its own remarks."""
         ready = {name: getattr(self, name) for name in ("vulnerability", "dynamics", "aggregator")}
         own = replace(self, remarks=self.remarks.copy(), unmatched=set())
+        vars(own).update(ready)
+        return own
+
+    def under(self, model: Model) -> "Network":
+        """The same for a model that differs in its equity volatility alone. A baseline holds only for its own."""
+        ready = {name: getattr(self, name) for name in ("vulnerability", "split", "aggregator")}
+        own = replace(self, model=model, remarks=self.remarks.copy(), unmatched=set(self.unmatched))
         vars(own).update(ready)
         return own
 

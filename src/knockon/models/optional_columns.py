@@ -19,8 +19,8 @@ from knockon.system.units import Stated, clash, refuse_mixed, stated_unit
 _LONGEST_UNIT = 40
 
 
-def shares_in(table: Table, column: str, remarks: Remarks) -> Floats:
-    """From 0 to 1, with NaN for a blank."""
+def shares_in(table: Table, column: str, remarks: Remarks, kind: Kind = Kind.SHARE) -> Floats:
+    """From 0 to 1 unless the kind says otherwise, with NaN for a blank."""
     table, said = with_blanks(table, column), stated_unit([column])
     was_scaled = any(each.column == column for each in table.units)
     if said and said[1].power and not was_scaled:
@@ -32,16 +32,16 @@ def shares_in(table: Table, column: str, remarks: Remarks) -> Floats:
             remarks.note(told)
         else:
             remarks.warn(f"{told} But no cell is above 1. If they are shares already, take the unit off the header.")
-    return numbers(table, column, Kind.SHARE).to_numpy()
+    return numbers(table, column, kind).to_numpy()
 
 
-def amounts_in(table: Table, column: str, snapshot: Snapshot) -> Floats:
-    """Not negative and in the unit of the other amounts, with NaN for a blank."""
+def amounts_in(table: Table, column: str, snapshot: Snapshot, kind: Kind = Kind.AMOUNT) -> Floats:
+    """In the unit of the other amounts, and not negative unless the kind says otherwise, with NaN for a blank."""
     refuse_percentages(table, column)
     is_converted = any(each.column == column for each in table.units)
     if (said := stated_unit([column])) and not is_converted:
         refuse_mixed([*stated_amounts(snapshot.tables), Stated(column, table.name, *said)])
-    return numbers(with_blanks(table, column), column, Kind.AMOUNT).to_numpy()
+    return numbers(with_blanks(table, column), column, kind).to_numpy()
 
 
 def checked_unit(unit: object, snapshot: Snapshot, remarks: Remarks) -> str | None:

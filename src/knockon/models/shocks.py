@@ -14,10 +14,10 @@ from scipy import sparse
 from knockon.engine.core.kernel import Floats, Mask, Rows, indices
 from knockon.files.load import load_table
 from knockon.models.balances import column_values, named_agents
-from knockon.models.choices import channels_of, is_differential, kind_of
+from knockon.models.choices import channels_of, is_differential, kind_of, name_in_words
 from knockon.models.network import Earlier, Network
 from knockon.models.portfolios import assets_in, require_tables
-from knockon.models.rules import CLEARING
+from knockon.models.rules import CLEARING, VALUATION
 from knockon.models.who_and_size import SIZE_FORMS, Shock, read_sizes
 from knockon.support.errors import DataError, OptionError
 from knockon.support.kinds import FileOrFrame
@@ -249,15 +249,25 @@ def _applied(shares: Sparse, amounts: Sparse, apart: Sparse, network: Network) -
         stress = stress + assumed * np.inf
     else:
         stress = stress.minimum(1.0)
+    stress, income = with_gains_at_home(stress, income, network)
     stress.eliminate_zeros()
     income.eliminate_zeros()
     if (stress.data < 0).any() and ((channels := channels_of(network.model)) or not is_differential(network.model)):
-        what = channels[0].name if channels else network.model.name
+        what = channels[0].name if channels else name_in_words(network.model)
         raise OptionError(
             f"A shock below 0 is a gain that is passed on to creditors, which {what} cannot spread. For a profit "
             "that stays with its agent, use --income WHO:AMOUNT."
         )
     return Applied(shares, amounts, assumed, stress, income, apart)
+
+
+def with_gains_at_home(stress: Sparse, income: Sparse, network: Network) -> tuple[Sparse, Sparse]:
+    """A claim that is valued by its chance of default never rises above par, so its debtor's gain is an income."""
+    if kind_of(network.model).rule is VALUATION and (stress.data < 0).any():
+        gains = stress.minimum(0.0)
+        gains.data *= ~network.dynamics.rule.is_linear(gains.indices)
+        stress, income = stress - gains, income - gains
+    return stress, income
 
 
 def repeated_row(row: Floats, times: int) -> Sparse:

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NoReturn, TypedDict, cast
+from typing import NoReturn, TypedDict
 
-from knockon.models.choices import SALE_OPTIONS, renamed
-from knockon.models.model import Model
+from knockon.models.choices import SALE_OPTIONS, goes_with, model_of
+from knockon.models.model import Model, own_options
+from knockon.models.presets import options_of
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Text
 from knockon.support.options import CreditKeys, DateOptions, ModelKeys, NetworkKeys, SaleKeys, ShockKeys
@@ -60,19 +61,21 @@ def refuse_fire_sales() -> NoReturn:
 
 
 def resolve_model(given: Mapping[str, object], own: Mapping[str, object], stored: Mapping[str, object]) -> Model:
-    """Options come from the call, then from the analysis's own defaults, then from `knockon.toml`."""
+    """Options come from the call, then from the analysis's own defaults, then from `knockon.toml`, and last from the
+    preset. A preset in the file is the user's choice, and so comes before the analysis's."""
     if given.get("recovery_from") or given.get("lgd_from"):  # either overrides both
         given = {"recovery_from": None, "lgd_from": None, **given}
     if isinstance(chosen := given.get("model"), Model):
-        return replace(chosen, **_model_keys(given))
-    if not given.get(
-        "fire_sales", stored.get("fire_sales")
-    ):  # their settings can wait in the file until they are asked for
+        return model_of(chosen.name, {**own_options(chosen), **given})
+    if not given.get("fire_sales", stored.get("fire_sales")):  # their settings can wait in the file until then
         stored = {name: value for name, value in stored.items() if name not in SALE_OPTIONS}
     name = str(chosen or own.get("model") or stored.get("model", Model.name))
-    return replace(renamed(Model(name, **_model_keys({**stored, **own})), name), **_model_keys(given))
+    usual = {**stored, **own} | {key: stored[key] for key in stored.keys() & {"preset"}}
+    model_of(name, usual)  # which must be sound, even those that are not used
+    return model_of(name, {key: value for key, value in usual.items() if goes_with(key, name)} | dict(given))
 
 
-def _model_keys(options: Mapping[str, object]) -> ModelKeys:
-    """The Model checks their values."""
-    return cast(ModelKeys, {name: value for name, value in options.items() if name in keys_of(ModelKeys)})
+def only_taking(model: Model, keys: frozenset[str]) -> Model:
+    """A preset sets no option that plays no part in the analysis."""
+    unused = options_of(model.preset, model.name).keys() - keys
+    return replace(model, **{name: getattr(Model, name) for name in unused})

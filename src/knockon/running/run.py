@@ -14,6 +14,7 @@ from knockon.engine.core.kernel import Ints
 from knockon.files.load import Data, as_system
 from knockon.files.settings.sources import not_read
 from knockon.models.amendments import Amendments
+from knockon.models.buffers import check_failure_points
 from knockon.models.building import build_network, ready_network
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
@@ -28,7 +29,15 @@ from knockon.results.measures.before_any_shock import start_of
 from knockon.results.result import Population, Record, Result, Start, Subjects, Tables
 from knockon.running.dates import Dated, stack, tell_unmatched
 from knockon.running.network_cache import NetworkCache
-from knockon.running.options import MODEL_OPTIONS, Options, keys_of, refuse_fire_sales, refuse_others, resolve_model
+from knockon.running.options import (
+    MODEL_OPTIONS,
+    Options,
+    keys_of,
+    only_taking,
+    refuse_fire_sales,
+    refuse_others,
+    resolve_model,
+)
 from knockon.support.errors import DataError, OptionError
 from knockon.support.kinds import Amounts, Pairs, Prices
 from knockon.support.memory import require_memory
@@ -79,8 +88,12 @@ class Run:
         return pl.concat([snapshot.agents for snapshot in self.snapshots], rechunk=False)
 
     @cached_property
+    def _present(self) -> list[str]:
+        return ordered_layers(self.contents.agents["layer"].unique().to_list())
+
+    @cached_property
     def layers(self) -> list[str]:
-        present = ordered_layers(self.contents.agents["layer"].unique().to_list())
+        present = self._present
         if len(present) > _MOST_LAYERS:
             raise OptionError(
                 f"The agents have {len(present):,} layers. Use layer for kinds of agent, such as bank and firm."
@@ -90,6 +103,11 @@ class Run:
                 hint = did_you_mean(layer, present) or f" The layers are {listed(present)}."
                 raise OptionError(f"{option}: there is no layer {quoted(layer)}.{hint}")
         return [layer for layer in present if layer in (self.model.layers or present)]
+
+    def under(self, model: Model) -> "Run":
+        other = replace(self, model=model)
+        vars(other)["_present"] = self._present
+        return other
 
     def expect(self, job: str, tables: Mapping[str, tuple[int, int]], remedy: str, sums: int = 0) -> None:
         """Refuse now a job that could not be held or written. `tables` gives each one's rows and columns."""
@@ -151,6 +169,7 @@ class Run:
     def network(self, snapshot: Snapshot) -> Network:
         network = ready_network(self._with_history(snapshot), self.model, self.layers, self.capital)
         self._took_part(snapshot, network.rows, start_of(network))
+        self.columns = network.columns
         return network
 
     def over_dates(self, analyse: Callable[[Network, Workers], _Tables]) -> _Tables:
@@ -169,6 +188,8 @@ class Run:
 
     def check_model(self) -> None:
         refuse_unused(self.model)
+        for snapshot in self.snapshots:
+            check_failure_points(snapshot.tables["agents"], self.layers, self.model)
         if self.model.fire_sales:
             require_tables(self.contents, "--fire-sales", "holdings", "assets")
 
@@ -219,6 +240,7 @@ class Run:
             "layers": self.layers,
             "impact": impact_of(assets_in(self.snapshots[-1]), self.model) if self.model.fire_sales else None,
             "buffer": {layer: used.buffer for layer, used in self.columns.items()},
+            "fail_at": next((used.fail_at for used in self.columns.values() if used.fail_at is not None), None),
             "value": {layer: used.value for layer, used in self.columns.items()},
             "unit": self.unit,
             "date": [str(date) for date in self.dates if date],
@@ -269,9 +291,8 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
     with spread(options) as workers:
         contents = contents_of(as_system(data))
         history, keys = contents.history, keys_of(takes)
-        model = resolve_model(
-            options, own or {}, {key: value for key, value in history.defaults.items() if key in keys}
-        )
+        stored = {key: value for key, value in history.defaults.items() if key in keys}
+        model = only_taking(resolve_model(options, own or {}, stored), keys)
         snapshots = contents.at(options.get("date") or history.defaults.get("date"))
         remarks, check_length = history.remarks.copy(), options.get("_check_length")
         remarks.notes[:0] = workers.notes

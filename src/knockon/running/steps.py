@@ -7,7 +7,7 @@ from functools import cached_property
 
 import polars as pl
 
-from knockon.models.choices import is_differential, takes_channels
+from knockon.models.choices import has_slopes, takes_channels
 from knockon.models.optional_columns import own_column
 from knockon.results.measures.hardest_default import hardest, with_shares
 from knockon.results.result import Result
@@ -58,7 +58,7 @@ class Survey:
             Need.MARKET: all(name in run.contents.tables for name in MARKET),
             Need.SELLING: takes_channels(run.model),
             Need.HISTORY: run.contents.before(self._last) is not None,
-            Need.LIMIT: is_differential(run.model) and run.model.rounds is None,
+            Need.LIMIT: has_slopes(run.model),
         }
 
     def meets(self, need: Need) -> bool:

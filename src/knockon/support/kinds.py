@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _Parser = Callable[[object, str], object]  # from a value and its flag
+MOST_VOLATILITY = 3.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,16 @@ def _or_column(parse: _Parser) -> _Parser:
     return parse_either
 
 
+def _volatility(given: object, option: str) -> object:
+    if isinstance(given, str) and given.strip().lower() == "none":
+        return None
+    value = _or_column(_number(lambda value: value >= 0, "Give 0 or more, such as 0.3 or 30%."))(given, option)
+    if isinstance(value, float) and value > MOST_VOLATILITY:
+        hint = f"Is it a percentage? Then give {value / 100:g} or {value:g}%. " * (value <= 100 * MOST_VOLATILITY)
+        raise OptionError(f"{option} is {value:g}, or {value:,.0%} a year. {hint}The most is {MOST_VOLATILITY:.0%}.")
+    return value
+
+
 def _levels(given: object, option: str) -> list[float]:
     several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     levels = set()
@@ -89,8 +100,10 @@ Seed: TypeAlias = Annotated[int, Kind("N", partial(_whole_number, least=0))]
 WholeNumber: TypeAlias = Annotated[int, Kind("N", _whole_number)]  # for an option with limits of its own
 ShareOrColumn: TypeAlias = Annotated[float | str, Kind("SHARE|COLUMN", _or_column(_share))]
 LeverageOrColumn: TypeAlias = Annotated[float | str, Kind("X|COLUMN", _or_column(_leverage))]
+Volatility: TypeAlias = Annotated[float | str, Kind("X|COLUMN|none", _volatility)]
 Levels: TypeAlias = Annotated[Sequence[float], Kind("A,B", _levels, "repeated")]
 
+Preset: TypeAlias = Annotated[Literal["papers", "supervisory"], CHOICE]
 Insolvent: TypeAlias = Annotated[Literal["drop", "fail", "error"], CHOICE]
 Impact: TypeAlias = Annotated[Literal["sqrt", "linear", "exponential"], CHOICE]
 Method: TypeAlias = Annotated[Literal["max-entropy", "min-density", "fitness"], CHOICE]
@@ -119,6 +132,7 @@ Who: TypeAlias = Annotated[str | Iterable[str], Kind("WHO", form="repeated")]
 Shares: TypeAlias = Annotated[_WithSizes, Kind("WHO:SHARE", form="repeated")]
 Amounts: TypeAlias = Annotated[_WithSizes, Kind("WHO:AMOUNT", form="repeated")]
 Prices: TypeAlias = Annotated[_WithSizes, Kind("ASSET:SHARE", form="repeated")]
+Variations: TypeAlias = Annotated[_Texts | Mapping[str, object], Kind("OPTION=A,B,C", form="repeated")]
 Pairs: TypeAlias = Annotated[
     str | Iterable[str] | Mapping[tuple[str, str], float], Kind("CREDITOR:DEBTOR:AMOUNT", form="repeated")
 ]

@@ -25,11 +25,13 @@ from knockon.support.kinds import (
     Names,
     NotNegative,
     Positive,
+    Preset,
     Prices,
     Share,
     ShareOrColumn,
     Shares,
     Text,
+    Volatility,
     Who,
     parsed,
 )
@@ -90,9 +92,12 @@ class ShockKeys(TypedDict, total=False):
 
 
 class BufferKeys(TypedDict, total=False):
+    preset: Preset
     buffer: ByLayer | None
     buffer_scale: Positive
     minimum_ratio: ShareOrColumn | None
+    fail_at: ShareOrColumn | None
+    capital_from: Column | None
     insolvent: Insolvent
 
 
@@ -113,6 +118,7 @@ class CreditKeys(TypedDict, total=False):
 
 
 class RuleKeys(TypedDict, total=False):
+    equity_volatility: Volatility | None
     rounds: Count | None
     alpha: Share | None
     haircut: Share | None

@@ -17,10 +17,10 @@ from knockon.engine.one.history import Path
 from knockon.files.load import Data
 from knockon.models import curves
 from knockon.models.building import NO_EXPOSURES
-from knockon.models.choices import is_differential, kind_of
+from knockon.models.choices import is_differential, kind_of, name_in_words
 from knockon.models.network import Network
 from knockon.models.rules import CLEARING
-from knockon.models.shocks import Applied
+from knockon.models.shocks import Applied, with_gains_at_home
 from knockon.results.measures.averages import group_columns, identities, over_dates
 from knockon.results.measures.groups import Receivers
 from knockon.results.measures.pictures import draw_later
@@ -141,15 +141,20 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
     names = [shift.name for shift in settings.shifts]
     holders, gains, apart = curves.gains(network, settings.shifts, settings.rate)
     losses = -gains / network.buffer[holders]
-    if (losses < 0).any() and not is_differential(network.model) and len(network.claims.amount):
-        raise OptionError(
-            f"Some banks gain, which {network.model.name} cannot spread. Use --model liquidity or debtrank."
-        )
     direct = sparse.csr_array(
         (losses.ravel(), np.tile(holders, len(names)), len(holders) * np.arange(len(names) + 1)),
         (len(names), network.size),
     )
     shocks = direct if kind_of(network.model).rule is CLEARING else direct.minimum(1.0)
+    nothing = sparse.csr_array(direct.shape)
+    shocks, income = with_gains_at_home(shocks, nothing, network)
+    if (shocks.data < 0).any() and not is_differential(network.model) and len(network.claims.amount):
+        raise OptionError(
+            f"Some banks gain, which {name_in_words(network.model)} cannot spread. Use --model liquidity or debtrank"
+            f"{'' if network.model.equity_volatility is None else ', with --equity-volatility none'}."
+        )
+    if income.nnz:
+        network.remarks.note("A bank's gain comes off its own losses. With an equity volatility, it is not passed on.")
     if len(network.claims.amount) == 0:
         network.remarks.warnings.remove(NO_EXPOSURES)  # this analysis needs none
         network.remarks.note("There are no exposures, so this is the direct effect alone.")
@@ -159,10 +164,9 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
             "With so many agents and shifts, agents lists only those with a trading book, "
             "there are no rounds, and channels and waterfall have only the main shift."
         )
-    nothing = sparse.csr_array(direct.shape)
-    paths = follow_all(network, shocks, workers) if in_full else _follow_ends(network, shocks, workers)
+    paths = _follow(network, shocks, income, in_full, workers)
     followed = Followed.of(
-        network, names, paths, Applied(nothing, direct, nothing, shocks, nothing, sparse.csr_array(-apart))
+        network, names, paths, Applied(nothing, direct, nothing, shocks, income, sparse.csr_array(-apart))
     )
     # Here `direct_defaults` counts those whom their books wipe out, and not those that had no buffer to begin with.
     on_books = {"direct_defaults": (losses >= 1 - TIE).sum(axis=1), "book_gain": gains.sum(axis=1)}
@@ -198,10 +202,9 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
     )
 
 
-def _follow_ends(network: Network, shocks: Sparse, workers: Workers) -> list[Path]:
-    follower = HubFollower.of(network.dynamics, network.aggregator)
-    if follower is None:
-        return follow_all(network, shocks, workers, listing=False)
+def _follow(network: Network, shocks: Sparse, income: Sparse, listing: bool, workers: Workers) -> list[Path]:
+    if listing or (follower := HubFollower.of(network.dynamics, network.aggregator)) is None:
+        return follow_all(network, shocks, workers, listing, income=income)
     return list(workers.map(_follow_end, (follower, Rows.of(shocks)), range(shocks.shape[0]), "Shifts"))
 
 

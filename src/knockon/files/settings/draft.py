@@ -64,7 +64,12 @@ def init(folder: Folder) -> list[str]:
     for sighting in sorted(sightings, key=lambda each: order.index(each.table)):
         draft.lines.append("")
         _add_entry(draft, sighting, folder)
-    draft.lines += ["", "[options]", '# unit = "EUR million"']
+    draft.lines += ["", "[options]"]
+    draft.say(
+        "A supervisor's assumptions: 55% recovered, claims on banks valued by their chance of default, and failure at "
+        '4.5% of risk-weighted assets. For the severe model of the papers, give "papers".'
+    )
+    draft.lines += ['preset = "supervisory"', '# unit = "EUR million"']
     _write_new(folder / SETTINGS, "\n".join(draft.lines) + "\n")
     return draft.questions
 

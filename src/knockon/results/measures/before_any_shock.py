@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from knockon.models.balances import column_values
+from knockon.models.buffers import Excess
 from knockon.models.network import Baseline, Network
 from knockon.models.unbuffered import BASELINE, BLANK, CAUSES, Unbuffered
 from knockon.results.measures.averages import identities
@@ -63,8 +64,9 @@ def _missing(sources: dict[str, str | None], agents: pl.DataFrame) -> pl.Series:
     missing = pl.lit(None, pl.String)
     for layer, source in sources.items():
         name = pl.lit(source, pl.String)
-        if (source or "").startswith("capital - "):
-            name = pl.when(pl.col("capital").is_null()).then(pl.lit("capital")).otherwise(pl.lit("rwa"))
+        if excess := Excess.read(source):
+            is_blank = pl.lit(agents.get_column(excess.capital, default=pl.Series([None])).is_null())
+            name = pl.when(is_blank).then(pl.lit(excess.capital)).otherwise(pl.lit(excess.denominator))
         missing = pl.when(layer=layer).then(name).otherwise(missing)
     return agents.with_columns(missing=missing)["missing"]
 

@@ -1,19 +1,19 @@
 """Each agent's capital, what its ratio is measured against, and its minimum."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask
-from knockon.models.balances import MINIMUM_RATIO, column_values, minimum_ratios
+from knockon.models.balances import column_values, first_filled
+from knockon.models.buffers import BASEL_MINIMUMS, capital_columns, minimum_ratios
+from knockon.models.model import Model
 from knockon.models.network import Network
 from knockon.models.unbuffered import Unbuffered
 from knockon.support.wording import Remarks
 from knockon.system.schema import BANK, FIRM
 from knockon.system.table import Table
-
-MINIMUM_LEVERAGE_RATIO = 0.03
 
 
 class Ratio(NamedTuple):
@@ -32,7 +32,7 @@ class Levels(NamedTuple):
     @staticmethod
     def of(network: Network) -> "Levels":
         members = {layer: network.inside(layer) for layer in network.columns}
-        levels = _read(network.table, members, network.model.minimum_ratio, network.remarks)
+        levels = _read(network.table, members, network.model, network.remarks)
         return levels if network.baseline is None else levels._replace(capital=levels.capital - network.baseline.loss)
 
     @staticmethod
@@ -40,7 +40,7 @@ class Levels(NamedTuple):
         """Their columns are chosen as for the rest of their layer."""
         layers = weak.everyone.frame["layer"]
         members = {name: (layers == name).to_numpy() for name in layers[weak.rows].unique() if name != FIRM}
-        levels = _read(weak.everyone, members, network.model.minimum_ratio, Remarks()).among(weak.rows)
+        levels = _read(weak.everyone, members, network.model, Remarks()).among(weak.rows)
         return levels._replace(capital=levels.capital - weak.lost)
 
     def among(self, rows: Ints | slice) -> "Levels":
@@ -59,29 +59,27 @@ class Levels(NamedTuple):
         return TIE * np.abs(self.capital - self.minimum * self.denominator)
 
 
-def _read(agents: Table, members: Mapping[str, Mask], given: float | str | None, remarks: Remarks) -> Levels:
+def _read(agents: Table, members: Mapping[str, Mask], model: Model, remarks: Remarks) -> Levels:
     capital, denominator, minimum = np.full((3, agents.frame.height), np.nan)
     supervised = {}
     for layer, inside in members.items():
-        above = _fill(capital, agents, inside, ("capital", "equity"))
-        below = _fill(denominator, agents, inside, ("rwa", "total_assets"))
+        above = _fill(
+            capital, agents, inside, ("capital", "equity") if layer == FIRM else capital_columns(agents, model)
+        )
+        below = _fill(denominator, agents, inside, BASEL_MINIMUMS)
         if above is None or below is None:
             continue
         remarks.note(f"Layer {layer}: capital ratios are {above} over {below}.")
         if layer == BANK or (layer != FIRM and below == "rwa"):
-            usual = MINIMUM_RATIO if below == "rwa" else MINIMUM_LEVERAGE_RATIO
-            own = minimum_ratios(agents, usual if given is None else given, usual, inside, remarks)
+            own = minimum_ratios(agents, model.minimum_ratio, BASEL_MINIMUMS[below], inside, remarks)
             np.copyto(minimum, own, where=inside)
             supervised[layer] = Ratio(above, below)
     denominator[denominator == 0] = np.nan
     return Levels(capital, denominator, minimum, supervised)
 
 
-def _fill(figures: Floats, agents: Table, inside: Mask, columns: tuple[str, ...]) -> str | None:
+def _fill(figures: Floats, agents: Table, inside: Mask, columns: Iterable[str]) -> str | None:
     """From the first column in which the layer has any figure, which is returned."""
-    for column in (column for column in columns if column in agents.frame.columns):
-        values = column_values(agents, column)
-        if (inside & ~np.isnan(values)).any():
-            np.copyto(figures, values, where=inside)
-            return column
-    return None
+    if (column := first_filled(agents, inside, columns)) is not None:
+        np.copyto(figures, column_values(agents, column), where=inside)
+    return column

@@ -4,8 +4,9 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats
-from knockon.engine.core.spectrum import drivers
+from knockon.engine.core.spectrum import Spectrum, drivers
 from knockon.engine.many.ranking import Totals
+from knockon.engine.map.valuation import Valuation
 from knockon.models.choices import is_differential
 from knockon.models.network import Network
 from knockon.support.wording import listed
@@ -38,6 +39,12 @@ def summary_table(network: Network) -> pl.DataFrame:
 def warn_if_unstable(network: Network) -> None:
     if is_differential(network.model) and not network.dynamics.spectrum.stable:
         network.remarks.warn("The system is unstable: its spectral radius is 1 or more.")
+    elif isinstance(rule := network.dynamics.rule, Valuation):
+        spectrum, slope = network.dynamics.spectrum, rule.derivative(np.zeros(network.size), np.arange(network.size))
+        if (not spectrum.stable or slope.max() > 1) and not Spectrum(network.split.weighted(slope)).stable:
+            network.remarks.warn(
+                "The system is unstable even at this equity volatility: the smallest shock can grow into a large loss."
+            )
 
 
 def risk_columns(network: Network, risks: Floats) -> dict[str, Floats]:
