@@ -21,6 +21,7 @@ from knockon.models.network import Network
 from knockon.models.shocks import Applied, Shocks
 from knockon.results.measures.averages import identities
 from knockon.results.measures.ratios import Capital, Losses
+from knockon.results.measures.summaries import warn_if_unstable
 from knockon.results.measures.weak_banks import WeakBanks
 from knockon.results.measures.what_if import Ending
 from knockon.results.result import Start
@@ -31,7 +32,7 @@ from knockon.scenarios.in_full import Followed, follow_all, follow_applied, stan
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Amounts, Pairs
 from knockon.support.options import ShockKeys
-from knockon.support.untyped import Sparse
+from knockon.support.untyped import Json, Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.contents import Contents
@@ -67,7 +68,7 @@ class _End(NamedTuple):
 class LiveNetwork:
     contents: Contents
     network: Network
-    unit: str | None
+    options: Json  # as a result has them
     warnings: list[str]
     start: Start
 
@@ -82,11 +83,21 @@ class LiveNetwork:
             network = run.network(run.snapshots[-1])
             tell_unmatched([Dated(network.date, None, run.remarks, unmatched=network.unmatched)], run.remarks)
             live = LiveNetwork(
-                run.contents, network, run.unit, run.remarks.warnings, run.starts.get(network.date, Start())
+                run.contents,
+                network,
+                run.record({}).options,
+                run.remarks.warnings,
+                run.starts.get(network.date, Start()),
             )
             _ = live.solvers, live.among, live.known, live.capital, live.counts_funding, live.loans
+            if not live.is_unstable:  # which has an alert of its own
+                warn_if_unstable(network)
             run.remarks.add(network.remarks)
             return live
+
+    @property
+    def unit(self) -> str | None:
+        return self.options.get("unit")
 
     @property
     def is_unstable(self) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from knockon.models.catalogue import FUNDING
-from knockon.models.choices import channels_of, is_differential
+from knockon.models.choices import channels_of, has_slopes
 from knockon.models.unbuffered import BLANK
 from knockon.report.parts import labelled
 from knockon.report.phrases import as_ratio, number, percent, plural
@@ -122,7 +122,7 @@ def victims(session: Session, question: Question, workers: Workers) -> Json:
     if withdrawn := followed.channels().filter(side=FUNDING)["loss"].sum():
         note += f" Withdrawn funding, which this model counts as a loss, is {number(withdrawn)} of that."
     reply = {"rows": _harms(listed), "note": note + _first(listed), "chains": []}
-    if not is_differential(model) or model.rounds is not None or channels_of(model):
+    if not has_slopes(model) or channels_of(model):
         return reply | {"to": "Chains are traced for the differential models, run to the limit and with no fire sales."}
     workers.stop_if_cancelled()
     target = question.target or listed.rows["id"][0]

@@ -22,6 +22,7 @@ class Question(BaseModel):
     asker: Annotated[str, Field(max_length=40)] = ""  # one open page. Only its own newer requests cancel its older ones
     date: _Text | None = None
     model: _Text | None = None
+    preset: _Text | None = None
     recovery: _Amount | None = None
     capital: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()
     exposures: Annotated[tuple[tuple[_Text, _Text, _Amount], ...], Field(max_length=_MOST)] = ()
@@ -73,5 +74,7 @@ def _words(name: str, value: object) -> Iterator[str]:
         yield from _words(name, [f"{key}={each}" for key, each in value.items()])
     elif isinstance(value, list | tuple):
         yield from (word for each in value for word in _words(name, each))
+    elif value is None and name == "equity_volatility":  # which would otherwise be the preset's
+        yield from (flag(name), "none")
     elif value is not None and value is not False:
         yield from (flag(name), _exactly(value) if isinstance(value, float) else str(value))

@@ -9,6 +9,7 @@ import polars as pl
 
 from knockon.analyses.stress import stress
 from knockon.files.writing.tables import write_csv
+from knockon.report.assumptions import in_one_line
 from knockon.report.losses import ASSUMED, STARTS_IN_DEFAULT
 from knockon.report.parts import labelled
 from knockon.report.phrases import agents_of, as_ratio, number, plural
@@ -49,6 +50,7 @@ def scenario(session: Session, question: Question, workers: Workers) -> Json:
     notes = [_FUNDING] if live.counts_funding else []
     if column := live.network.model.recovery_from or live.network.model.lgd_from:
         notes.append(f"That recovery holds only where the column {column} is blank.")
+    notes += filter(None, [in_one_line(live.options, len(live.network.claims.amount) > 0)])
     return {
         **_outcome(live, answer),
         "note": " ".join(notes),
@@ -76,8 +78,7 @@ def _beside_the_data(session: Session, question: Question, live: LiveNetwork, an
 def _standing(live: LiveNetwork) -> list[str]:
     if live.start.no_buffer is None:
         return []
-    options = {"unit": live.unit, "insolvent": live.network.model.insolvent}
-    return Standing(live.start.no_buffer, live.start.baseline, options).alerts()
+    return Standing(live.start.no_buffer, live.start.baseline, live.options).alerts()
 
 
 def _outcome(live: LiveNetwork, answer: Answer) -> Json:

@@ -4,18 +4,18 @@ import os
 import threading
 from concurrent.futures import Future
 from dataclasses import dataclass, fields
-from functools import cached_property
 from pathlib import Path
 from typing import cast
 
 from knockon.engine.core.kernel import Floats
 from knockon.files.load import Data, as_system
-from knockon.models.choices import OWN_OPTIONS
-from knockon.models.model import Model
-from knockon.running.options import SaleOptions
+from knockon.models.choices import goes_with
+from knockon.models.model import Model, own_options
+from knockon.running.options import SaleOptions, resolve_model
 from knockon.running.run import start
 from knockon.support.background import aside
 from knockon.support.errors import OptionError
+from knockon.support.kinds import Preset, choices_of
 from knockon.support.untyped import Json
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
@@ -49,17 +49,31 @@ class Session:
             self.contents, self.model, self.threads = run.contents, run.model, run.workers.threads
             self.snapshots = {str(snapshot.date or ""): snapshot for snapshot in run.snapshots}
         if isinstance(options.get("model"), Model):  # which replaces the stored defaults whole
-            own = {each.name: getattr(self.model, each.name) for each in fields(Model)[1:]}
             self._options |= {
-                key: value for key, value in own.items() if value != self._stored.get(key, getattr(Model, key))
+                name: getattr(self.model, name) for name in ("preset", "fire_sales") if self._stored.get(name)
             }
+            self._options |= own_options(self.model)
+            usual = self._resolved({"model": self.model.name, **self._options})
+            for name in (each.name for each in fields(Model)[1:]):
+                if getattr(usual, name) != getattr(self.model, name):
+                    self._options[name] = getattr(self.model, name)
         self._kept: dict[str, _Kept] = {}
         self._directories: dict[str, Directory] = {}
         self._building, self._keeping, self._indexing = threading.Lock(), threading.Lock(), threading.Lock()
 
-    @cached_property
+    @property
     def _stored(self) -> Json:
-        return {"model": Model.name, "recovery": Model.recovery, **self.contents.history.defaults}
+        return dict(self.contents.history.defaults)
+
+    def _resolved(self, options: Json) -> Model:
+        return resolve_model(options, {}, self._stored)
+
+    def recoveries(self) -> dict[str, float]:
+        """For each preset, the recovery that holds until another is typed."""
+        return {
+            name: self._resolved(self._options | {"preset": name, "model": Model.name}).recovery
+            for name in choices_of(Preset)
+        }
 
     def date_of(self, question: Question) -> str:
         if question.date is not None and question.date not in self.snapshots:
@@ -69,11 +83,13 @@ class Session:
     def options(self, question: Question) -> Json:
         """Of the model. What would hold anyway is left out, so that the command stays short."""
         model = question.model or self.model.name
-        recovery = self.model.recovery if question.recovery is None else question.recovery
-        chosen = {"model": model, "recovery": recovery}
-        given = {name: value for name, value in self._options.items() if OWN_OPTIONS.get(name, model) == model}
-        options = {"date": self.date_of(question) or None, **given, **chosen}
-        return {name: value for name, value in options.items() if name not in chosen or value != self._stored[name]}
+        options = {name: value for name, value in self._options.items() if goes_with(name, model)}
+        options |= {"model": model, "preset": question.preset or self.model.preset}
+        options |= {} if question.recovery is None else {"recovery": question.recovery}
+        for name in ("recovery", "preset", "model"):
+            without = {key: value for key, value in options.items() if key != name}
+            options = without if self._resolved(without) == self._resolved(options) else options
+        return {"date": self.date_of(question) or None, **options}
 
     def command(self, question: Question) -> str:
         options = {name: value for name, value in self.options(question).items() if name not in _OF_THE_MACHINE}

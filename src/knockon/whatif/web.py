@@ -146,6 +146,7 @@ def _page(session: Session, nonce: str) -> bytes:
             dates=[date for date in session.snapshots if date],
             models={name: kind.description for name, kind in MODELS.items()},
             model=session.model,
+            recoveries=session.recoveries(),
             groups=[
                 *groups,
                 *((f"layer={layer}", f"All {plural(layer).replace('the ', 'of the ')}") for layer in layers),

@@ -11,6 +11,7 @@ const valued = (kind, read = Number) => of(kind).map((part) => [...part.ids, rea
 function network() {
   return {
     date: byId("date").value || null,
+    preset: byId("preset").value,
     model: byId("model").value,
     recovery: byId("recovery").disabled ? 0 : share(byId("recovery").value),
     capital: valued("capital"),
@@ -47,7 +48,7 @@ async function solve() {
   }
   const shocks = { defaults: of("defaults").map((part) => part.ids[0]), groups: valued("groups", share), losses: valued("losses") };
   const question = { ...network(), ...shocks };
-  const settings = [`Model ${question.model}`, `recovery ${+(100 * question.recovery).toFixed(10)}%`, question.date];
+  const settings = [`Model ${question.model}`, `preset ${question.preset}`, `recovery ${+(100 * question.recovery).toFixed(10)}%`, question.date];
   const about = [settings.filter(Boolean).join(", "), ...parts.map((part) => `${part.words} ${part.value ?? ""}`.trim())];
   const reply = await ask("scenario", question, [now.root]);
   fail(reply.error);
@@ -175,6 +176,7 @@ function fitRecovery() {
 }
 byId("settings").oninput = (event) => {
   fitRecovery();
+  if (event.target.id === "preset") byId("recovery").value = event.target.selectedOptions[0].dataset.recovery;
   if (event.target.id === "date" && !byId("found").hidden) search();
   changed();
 };
