@@ -224,14 +224,20 @@ def _chances(totals: Totals, scale: float) -> Iterator[tuple[int, Array]]:
             yield first, odds / (odds + 1 / scale)
 
 
-def fitness(totals: Totals, scale: float, random: np.random.Generator) -> Links:
-    """Draw links, and fit amounts on them. What the drawn links cannot carry gets further links, as few as may be."""
+def fitness(totals: Totals, scale: float, random: np.random.Generator, draws_amounts: bool) -> Links:
+    """Draw links, and fit amounts on them. What the drawn links cannot carry gets further links, as few as may be.
+
+    With even amounts to start from, all dense networks come out alike. Drawn ones are exponential, with the mean
+    a · l / (the link's chance).
+    """
     drawn = [
         np.argwhere(random.random(chance.shape) < chance) + np.array([first, 0])
         for first, chance in _chances(totals, scale)
     ]
     creditor, debtor = np.concatenate(drawn).T
     amount = np.ones(len(creditor))
+    if draws_amounts:
+        amount = random.exponential(size=len(amount)) * (totals.claims[creditor] * totals.debts[debtor] + 1 / scale)
     for _ in range(int(np.clip(3e8 // (len(amount) + 1), 50, 1000))):
         amount *= _ratio(totals.debts, np.bincount(debtor, amount, len(totals.debts)))[debtor]
         factor = _ratio(totals.claims, np.bincount(creditor, amount, len(totals.claims)))[creditor]

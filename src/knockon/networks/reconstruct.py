@@ -78,11 +78,11 @@ class Estimator:
             )
         return Estimator(snapshot, recipe, tuple(markets))
 
-    def draw(self, sample: int, remarks: Remarks) -> Snapshot:
+    def draw(self, sample: int, remarks: Remarks, draws_amounts: bool = False) -> Snapshot:
         """Depends on the seed, the date and the sample's number alone."""
         known, ids = self.known, self.known.agents["id"]
         random = np.random.default_rng([self.recipe.seed, known.date.toordinal() if known.date else 0, sample])
-        parts = [self._fit(market, random, remarks) for market in self.markets]
+        parts = [self._fit(market, random, remarks, draws_amounts) for market in self.markets]
         creditor, debtor, amount = (np.concatenate(columns) for columns in zip(*parts, strict=True))
         new = pl.DataFrame({"creditor": ids[creditor], "debtor": ids[debtor], "amount": amount}).with_columns(
             estimated=True
@@ -95,7 +95,7 @@ class Estimator:
         }
         return replace(known, tables={**known.tables, "exposures": table}, positions={**known.positions, **positions})
 
-    def _fit(self, market: _Market, random: np.random.Generator, remarks: Remarks) -> Links:
+    def _fit(self, market: _Market, random: np.random.Generator, remarks: Remarks, draws_amounts: bool) -> Links:
         totals = market.totals
         if not totals.claims.any():
             return Links(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
@@ -104,7 +104,7 @@ class Estimator:
         elif self.recipe.method == "min-density":
             links = fitting.min_density(totals, random)
         else:
-            links = fitting.fitness(totals, market.scale, random)
+            links = fitting.fitness(totals, market.scale, random, draws_amounts)
         sides = zip(
             market.columns,
             totals.less(links),
@@ -140,7 +140,7 @@ def reconstruct(
 
     Args:
         method: `max-entropy` spreads totals evenly, `min-density` over as few links as it can, and `fitness` over
-            links drawn by size, as `--samples` does.
+            links drawn by size.
         balance: What to do if claims and debts differ widely: `scale-claims`, `scale-debts` or `rest-of-world`.
         density: For `fitness`, the share of pairs that have a link.
         seed: Seeds the random methods.

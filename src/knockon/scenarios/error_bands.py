@@ -29,8 +29,16 @@ from knockon.support.workers import Workers
 from knockon.system.snapshot import Snapshot
 
 TAIL = 0.05
-# How often the 5–95% band held the true risk of a known network, in `python -m benchmarks bands`.
-COVERAGE = {"fitness": 0.69, "min-density": 0.90}
+
+
+class Coverage(NamedTuple):
+    """How often the 5–95% band held the true risk of a known network, in `python -m benchmarks bands`."""
+
+    sparse: float  # synthetic
+    dense: float  # real
+
+
+COVERAGE = {"fitness": Coverage(0.69, 0.8), "min-density": Coverage(0.90, 0.8)}
 
 
 class Sample(NamedTuple):
@@ -127,7 +135,7 @@ class _NetworkRow(NamedTuple):
 
 def _sample(shared: tuple[Estimator, _Job, Workers], number: int) -> Dated[tuple[Sample, _NetworkRow]]:
     estimator, job, workers = shared
-    snapshot = estimator.draw(number, remarks := Remarks())
+    snapshot = estimator.draw(number, remarks := Remarks(), draws_amounts=True)
     if needs_history(job.model):
         snapshot = with_history(snapshot, [snapshot])
     network = ready_network(snapshot, job.model, job.layers)
