@@ -6,6 +6,7 @@ from knockon.analyses.study import study as study
 from knockon.analyses.check import check as check
 from knockon.analyses.rank import rank as rank
 from knockon.analyses.stress import stress as stress
+from knockon.analyses.sensitivity import sensitivity as sensitivity
 from knockon.analyses.changes import changes as changes
 from knockon.analyses.simulate import simulate as simulate
 from knockon.analyses.compare import compare as compare

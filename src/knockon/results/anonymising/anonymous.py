@@ -37,13 +37,13 @@ _OWN_WORDS = {
         "network",
     ),
     *("other", "phase", "side", "status", "term", "test", "variable", "weight_from"),
-    *("breach", "capital_from", "denominator_from", "missing", "case"),
+    *("breach", "capital_from", "denominator_from", "missing", "case", "option", "least_at", "most_at"),
 }
 _OWN_OPTIONS = {
     *("analysis", "average_by", "balance", "buffer", "by", "channel_off", "channel_on", "date", "insolvent", "layers"),
     *("method", "model", "models", "receivers", "strategy", "value"),
     *("collateral_from", "lgd_from", "minimum_ratio", "recovery_from", "unit", "impact", "max_leverage"),
-    *("correlation", "levels", "pd"),
+    *("correlation", "levels", "pd", "preset", "equity_volatility", "fail_at", "capital_from", "vary"),
 }
 _WHO_OPTIONS, _SHOCK_OPTIONS = (
     ("default", "only", "joint", "pooled", "to"),
@@ -78,6 +78,7 @@ def _anonymised(result: _Result, labels: Labels, is_safe: Callable[[str], bool])
     relabel: dict[str, _Relabel] = {
         "id": labels.agents,
         **dict.fromkeys(("scenario", "opposite"), _scenarios(result, options, labels)),
+        **dict.fromkeys(options.get("vary", ()), lambda values: values),
         "asset": labels.assets,
         "drivers": lambda names: names.str.replace(r"(?s).+", "agents who are not named here"),
         "reason": lambda texts: texts.replace({text: "Withheld." for text in texts.drop_nulls() if not is_safe(text)}),
