@@ -15,6 +15,7 @@ from knockon.files.writing.folder import reserved, write_folder, write_record
 from knockon.files.writing.results import WORKBOOK, describe_tables
 from knockon.files.writing.tables import Writers, file_names, table_writers
 from knockon.report import terminal
+from knockon.report.assumptions import findings_of
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Figure, dates_of, summary_of, view_of
 from knockon.report.pdf import typeset
@@ -35,7 +36,7 @@ WITH_A_BRIEF = ("study", "demo")
 
 def findings(result: Result) -> list[str]:
     date = dates_of(result)[-1]
-    return [*alerts(result, date), *filter(None, [instability(result, date)]), *view_of(result).findings(result, date)]
+    return [*alerts(result, date), *filter(None, [instability(result, date)]), *findings_of(result, date)]
 
 
 def as_text(result: Result) -> str:

@@ -23,6 +23,7 @@ _AMOUNTS = {
     *("amount", "book_gain", "buffer", "capital_lost", "claims", "cut", "debts", "direct_loss", "gross_loss"),
     *("injection", "loss", "pays", "short_term", "shortfall", "owes", "lent"),
     *("contagion_loss", "scenario_loss", "whole_loss", "without_contagion"),
+    *("least_contagion", "base_contagion", "most_contagion"),
     *("both", "fire_sale_loss", "held", "interaction", "network", "overlap", "sales", "sold"),
     *("es_contribution", "es_fall", "first_round_error", "first_round_loss", "standard_error"),
 }
