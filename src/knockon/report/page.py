@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jinja2
 from markupsafe import Markup, escape
 
-from knockon.models.catalogue import MODELS
-from knockon.models.choices import OWN_OPTIONS, SALE_OPTIONS
+from knockon.models.choices import OWN_OPTIONS, SALE_OPTIONS, kind_in
+from knockon.report.assumptions import findings_of
 from knockon.report.disclosure import disclosure
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, dates_of, listings_of, summary_of, view_of
@@ -75,7 +75,11 @@ def templates() -> jinja2.Environment:
 def _prose(text: str) -> Markup:
     """Escaped, with each flag kept on one line."""
     return Markup(
-        re.sub(r"(?<!\S)--[a-z][a-z-]+(?:(?<=--insolvent) (?:fail|drop))?", r"<code>\g<0></code>", str(escape(text)))
+        re.sub(
+            r"(?<!\S)--[a-z][a-z-]+(?:(?<=--insolvent) (?:fail|drop)|(?<=--preset) supervisory)?",
+            r"<code>\g<0></code>",
+            str(escape(text)),
+        )
     )
 
 
@@ -93,7 +97,7 @@ def render_page(result: Result) -> str:
             dates=[str(date) for date in dates if date],
             earlier_dates=len(dates_of(result)) - len(dates),
             made_by=record_of(result).data_made_by or {},
-            model=MODELS.get(result.options.get("model", "")),
+            model=kind_in(result.options),
             buffers=buffers_in_words(result),
             result=result,
             record=record_of(result),
@@ -116,7 +120,7 @@ def render_fragment(result: Result) -> str:
         .render(
             title=view.title(result),
             alerts=filter(None, [*alerts(result, date), instability(result, date)]),
-            findings=view.findings(result, date),
+            findings=findings_of(result, date),
             tables=[page_table(listing, [date], 10) for listing in listings_of(result) if listing.in_terminal],
             warnings=result.warnings,
         )
@@ -165,7 +169,7 @@ def _section(name: str, result: Result, dates: Dates, rows: int, drawn: list[str
                 str(date or ""),
                 [alert for alert in alerts(result, date) if alert not in drawn],
                 instability(result, date),
-                view.findings(result, date),
+                findings_of(result, date),
             )
             for date in ([] if result.parts else dates)  # a study has its summary instead
         ],
@@ -184,7 +188,7 @@ def _is_worth_showing(result: Result, option: str) -> bool:
 
 def _setting(value: object) -> str:
     if isinstance(value, dict):
-        return "; ".join(f"{key}: {part}" for key, part in value.items() if part is not None)
+        return "; ".join(f"{key}: {_setting(part)}" for key, part in value.items() if part is not None)
     if isinstance(value, list | tuple):
         return listed(list(value), most=6)
     return number(value) if value is None or isinstance(value, bool) else str(value)

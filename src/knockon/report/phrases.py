@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from knockon.models.catalogue import MODELS
+from knockon.models.choices import kind_in
 from knockon.models.rules import DIFFERENTIAL
 from knockon.report.parts import When, first
 from knockon.results.result import Result
@@ -117,7 +117,7 @@ def tied(values: pl.Series, top: float) -> str:
 
 def instability(result: Result, date: When) -> str | None:
     """The statement that heads any output on an unstable system. A study's summary has plainer words."""
-    summary, kind = result.tables.get("summary"), MODELS.get(result.options.get("model", ""))
+    summary, kind = result.tables.get("summary"), kind_in(result.options)
     if summary is None or kind is None or kind.rule is not DIFFERENTIAL:
         return None
     if row := first(summary.filter(stable=False), date):

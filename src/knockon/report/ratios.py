@@ -5,6 +5,7 @@ import polars as pl
 from knockon.analyses.rates import RatesResult
 from knockon.analyses.stress import StressResult
 from knockon.models.catalogue import FUNDING
+from knockon.report.assumptions import DENOMINATORS
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import ASSUMED, with_split
 from knockon.report.parts import Chosen, Figure, Listing, When, at, first, headings, heads, labelled, largest
@@ -18,7 +19,6 @@ from knockon.system.schema import BANK
 Tested = StressResult | RatesResult
 
 _MOST_BANKS, _MOST_NAMED = 60, 5
-_WORDS = {"rwa": "risk-weighted assets", "total_assets": "total assets"}
 _STAGES = {"before": "before the shock", "shock": "through the shock", "contagion": "only through contagion"}
 _LEVELS = ("ratio_before", "ratio_scenario", "ratio_after", "minimum_ratio")
 _SHOCK, _CONTAGION = "the scenario", "contagion"
@@ -54,7 +54,7 @@ def _points(share: float) -> str:
 
 
 def ratio_in_words(row: Row) -> str:
-    return f"{row['capital_from']} over {_WORDS[row['denominator_from']]}"
+    return f"{row['capital_from']} over {DENOMINATORS[row['denominator_from']]}"
 
 
 def findings(result: Tested, date: When, scenario: str) -> list[str]:

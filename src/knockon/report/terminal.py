@@ -8,6 +8,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from knockon.report.assumptions import findings_of
 from knockon.report.parts import Listing, When, at, dates_of, listings_of, view_of
 from knockon.report.phrases import instability, number
 from knockon.report.standing import alerts
@@ -29,7 +30,7 @@ def summary(result: Result, width: int) -> Group:
     lines.append(
         plain(f"{view.title(result)} ({', '.join(context(result))})" if context(result) else view.title(result), "bold")
     )
-    lines += map(plain, view.findings(result, dates[-1]))
+    lines += map(plain, findings_of(result, dates[-1]))
     for listing in listings_of(result):
         if listing.in_terminal and (shown := listing.shown(dates[-1:], _ROWS)).height:
             lines += ["", _table(listing, shown, dates[-1], width)]

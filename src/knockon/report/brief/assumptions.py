@@ -1,12 +1,14 @@
 """A model in two lines, with no term of art."""
 
-import re
-
 import polars as pl
 
+from knockon.models.buffers import Excess
 from knockon.models.catalogue import FUNDING, MODELS
 from knockon.models.channels import CHANNELS
+from knockon.models.choices import kind_in
+from knockon.models.presets import SUPERVISORY
 from knockon.models.rules import FUNDING_CASCADE
+from knockon.report.assumptions import DENOMINATORS, is_severe
 from knockon.report.brief.facts import Facts
 from knockon.report.phrases import noun, short
 from knockon.support.untyped import Json
@@ -14,7 +16,8 @@ from knockon.support.wording import counted
 
 
 def assumptions(facts: Facts) -> list[str]:
-    options, kind = facts.study.options, MODELS[facts.study.options["model"]]
+    options, kind = facts.study.options, kind_in(facts.study.options)
+    assert kind is not None
     clauses = [kind.rule.in_brief, _recovery(options)]
     if kind.rule is FUNDING_CASCADE:
         share = kind.usual_alpha if options["alpha"] is None else options["alpha"]
@@ -28,7 +31,17 @@ def assumptions(facts: Facts) -> list[str]:
     clauses += [channel.in_brief for channel in CHANNELS if options.get(channel.options[0])]
     if options["rounds"]:
         clauses.append(f"losses are followed for {counted(options['rounds'], 'round')} only")
-    return [f"{'; '.join(filter(None, clauses))}; nobody steps in.", f"{_buffers(options)} This is no forecast."]
+    return [f"{'; '.join(filter(None, clauses))}; nobody steps in.", f"{_buffers(options)} {_verdict(options)}"]
+
+
+def _verdict(options: Json) -> str:
+    if options.get("preset") == SUPERVISORY:
+        volatility = options["equity_volatility"]
+        at = f", with an equity volatility of {100 * volatility:.4g}%" if isinstance(volatility, float) else ""
+        return f"This starts from the preset supervisory{at}, and is no forecast."
+    if is_severe(options):
+        return "This is a severe case, and no forecast; the preset supervisory is milder."
+    return "This is no forecast."
 
 
 def _recovery(options: Json) -> str | None:
@@ -51,9 +64,7 @@ def _buffers(options: Json) -> str:
 
 
 def _buffer(column: str) -> str:
-    if minimum := re.fullmatch(r"capital - (.+) \* rwa", column):
-        share = (
-            f"{100 * float(minimum[1]):.4g}%" if re.fullmatch(r"[\d.e-]+", minimum[1]) else "their own minimum share"
-        )
-        return f"capital above {share} of risk-weighted assets"
+    if excess := Excess.read(column):
+        share = "their own share" if isinstance(excess.ratio, str) else f"{100 * excess.ratio:.4g}%"
+        return f"{short(excess.capital)} above {share} of {DENOMINATORS[excess.denominator]}"
     return "the one given" if column == "buffer" else short(column.replace("_", " "))

@@ -3,7 +3,8 @@
 import polars as pl
 
 from knockon.engine.core.kernel import TIE
-from knockon.models.catalogue import FUNDING, MODELS
+from knockon.models.catalogue import FUNDING
+from knockon.models.choices import kind_in
 from knockon.models.rules import DIFFERENTIAL
 from knockon.report.brief.facts import Facts, broad_shock
 from knockon.report.losses import ON_LOANS, saturated
@@ -55,8 +56,8 @@ def _in_unit(facts: Facts) -> str:
 
 
 def _stability(facts: Facts) -> str | None:
-    row = facts.row("check", "summary")
-    if row is None or MODELS[facts.study.options["model"]].rule is not DIFFERENTIAL:
+    row, kind = facts.row("check", "summary"), kind_in(facts.study.options)
+    if row is None or kind is None or kind.rule is not DIFFERENTIAL:
         return None
     if row["stable"]:
         is_near = row["spectral_radius"] > _NEARLY_UNSTABLE

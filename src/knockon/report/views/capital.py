@@ -30,14 +30,17 @@ def _basis(result: CapitalResult) -> str:
 
 def findings(result: CapitalResult, date: When) -> list[str]:
     row, options = at(result.outcome, date).row(0, named=True), result.options
+    is_valued = options.get("equity_volatility") is not None
+    in_full = ["That is if every agent passed on all its stress, whatever the equity volatility."] * is_valued
     if options["stabilise"] and row["capital"] == 0:
-        return ["The system is stable already, and needs no capital for that."]
+        return ["The system is stable already, and needs no capital for that.", *in_full]
     sentences = []
     if options["stabilise"]:
         sentences.append(
             f"Capital of {money(result, row['capital'])} brings the spectral radius from {row['radius_before']:.3f} to "
             f"{row['radius_after']:.3f}."
         )
+        sentences += in_full
     if "risk_before" in row:
         sentences += _effect(result, row)
     if row["capital"] == 0:

@@ -21,7 +21,13 @@ def findings(result: CheckResult, date: When) -> list[str]:
     sentences = [
         f"There are {counted(row['agents'], 'agent')} ({listed(layers)}) and {counted(row['exposures'], 'exposure')}."
     ]
-    if row["stable"]:
+    if result.options.get("equity_volatility") is not None:
+        sentences.append(
+            f"If every agent passed on all its stress, the system would be {'' if row['stable'] else 'un'}stable, "
+            f"with a spectral radius of {row['spectral_radius']:.3f}. With an equity volatility, a bank passes on less "
+            "than that at first, and more as it nears default."
+        )
+    elif row["stable"]:
         near = " That is close to 1, so small shocks are strongly amplified." if row["spectral_radius"] > 0.9 else ""
         sentences.append(
             f"The system is stable under {result.options['model']}: its spectral radius is "
