@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import analyses, banks, explore, fire_sales, queries, register, scale, simulate
+from benchmarks import analyses, banks, explore, fire_sales, preset, queries, register, scale, simulate
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
 
@@ -13,6 +13,7 @@ SUITES = {
     "many-banks": scale.run_many_banks,
     "firm-links": scale.run_firm_links,
     "supervision": register.run_supervision,
+    "preset": preset.run,
     "fire-sales": fire_sales.run,
     "general": fire_sales.run_general,
     "simulate": simulate.run,

@@ -1,6 +1,7 @@
 """Each model written the slow, obvious way. Nothing here shares code with the product."""
 
 import numpy as np
+from scipy.special import ndtr
 
 AT_DEFAULT = 1 - 1e-10
 
@@ -63,6 +64,29 @@ def at_home(vulnerability, start, model, rounds=None):
             break
         arriving, passed = vulnerability @ passing, passing
     return arriving
+
+
+def chance_of_default(stress, buffer, equity, assets, volatility, normal=ndtr, log=np.log):
+    """P(s), after Black and Cox. `normal` and `log` may have more digits than floats do."""
+    if assets == np.inf:
+        return 2 * normal(-buffer * (1 - stress) / (volatility * equity))
+    v, barrier = volatility * equity / assets, 1 - buffer * (1 - stress) / assets
+    if barrier <= 0:
+        return 0
+    return normal((log(barrier) + v**2 / 2) / v) + normal((log(barrier) - v**2 / 2) / v) / barrier
+
+
+def valued_share(stress, *sheet, **digits):
+    """g(s). The sheet is buffer, equity, total assets and volatility."""
+    if stress <= 0 or stress >= 1 or sheet[3] == 0:
+        return float(stress >= 1)
+    at_rest = chance_of_default(0, *sheet, **digits)
+    return (chance_of_default(stress, *sheet, **digits) - at_rest) / (1 - at_rest)
+
+
+def valuation(sheets):
+    """g for everyone, from {place: sheet}. Those with no sheet pass on their stress."""
+    return lambda stress: np.array([valued_share(s, *sheets[i]) if i in sheets else s for i, s in enumerate(stress)])
 
 
 RULES = {

@@ -29,7 +29,7 @@ def findings_of(result: Result, date: When) -> list[str]:
 
 def in_one_line(options: Json, has_money: bool = True) -> str | None:
     if options.get("preset") == SUPERVISORY:
-        clauses, then = clauses_of(options), f" These are no estimates; {_RANGE}." * has_money
+        clauses, then = clauses_of(options), f" These are assumptions, and {_RANGE}." * has_money
         return f"The preset supervisory came to this: {listed(clauses, most=6)}.{then}" if clauses else None
     if has_money and is_severe(options):
         past = " beyond collateral" if options.get("collateral_from") else ""

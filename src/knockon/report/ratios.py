@@ -12,6 +12,7 @@ from knockon.report.parts import Chosen, Figure, Listing, When, at, first, headi
 from knockon.report.phrases import agents_of, as_ratio, money, plural, tied
 from knockon.results.measures.ratios import DIRECT
 from knockon.results.result import Result
+from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 from knockon.system.schema import BANK
@@ -64,7 +65,7 @@ def findings(result: Tested, date: When, scenario: str) -> list[str]:
     whole = at(result.tables["ratios"], date).filter(scenario=scenario, layer=row["layer"])["agents"][0]
     row["other"] = "other " if row["agents"] < whole else ""
     capped = float(agents["loss"].sum())
-    return [_fall(result, row, steps, capped), f"{_minimum(result, row, agents)} {_breaches(result, row, agents)}"]
+    return [_fall(result, row, steps, capped), f"{minimum_in_words(result, agents)} {_breaches(result, row, agents)}"]
 
 
 def _fall(result: Tested, row: Row, steps: pl.DataFrame, capped: float) -> str:
@@ -93,7 +94,7 @@ def _fall(result: Tested, row: Row, steps: pl.DataFrame, capped: float) -> str:
     return sentence
 
 
-def _minimum(result: Tested, row: Row, agents: pl.DataFrame) -> str:
+def minimum_in_words(result: Result, agents: pl.DataFrame) -> str:
     low, high = agents.select(low=pl.col("minimum_ratio").min(), high=pl.col("minimum_ratio").max()).row(0)
     if low < high:
         return f"Each has its own minimum, from {100 * low:.4g}% to {100 * high:.4g}%."

@@ -24,6 +24,7 @@ from knockon.support.wording import Remarks, quoted
 from knockon.support.workers import Workers
 
 _FIGURES = ("scenario_loss", "contagion_loss", "ratio_before", "ratio_after", "minimum_ratio", "shortfall")
+_RATIO = ("capital_from", "denominator_from")
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,10 @@ class Shocked:
         banks = np.flatnonzero(network.inside(layer) & ~network.failed)
         passed = passed_at_start(network, applied.stress)
         on_loans = (passed @ loans_at_stake(network))[:, banks].toarray()
-        own = identities(network.agents)[banks], Levels.of(network).among(banks), network.vulnerability[banks]
+        levels = Levels.of(network).among(banks)
+        capital, denominator = (pl.lit(name, pl.String) for name in levels.supervised.get(layer, (None, None)))
+        known = identities(network.agents)[banks].with_columns(capital_from=capital, denominator_from=denominator)
+        own = known, levels, network.vulnerability[banks]
         return Shocked(shocks.names, applied, layer, banks, *own, passed, on_loans, WeakBanks.of(network)), network
 
     @property
@@ -85,7 +89,7 @@ class Shocked:
 def _trimmed(table: pl.DataFrame, scenario: str) -> pl.DataFrame:
     return table.select(
         pl.lit(scenario).alias("scenario"),
-        pl.selectors.by_name("id", "name", require_all=False),
+        pl.selectors.by_name("id", "name", *_RATIO, require_all=False),
         *_FIGURES,
         pl.col("denominator").fill_nan(None),
         "failed",
@@ -128,5 +132,6 @@ def banks_table(endings: pl.DataFrame, grid: Grid, names: list[str]) -> pl.DataF
         breach_share=pl.col("breaches").filter(has_minimum).mean(),
         default_share=pl.col("failed").mean(),
     )
+    table = table.join(endings.select(pl.col(_RATIO).sort_by(~is_base).drop_nulls().first()), how="cross")
     order = pl.col("scenario").cast(pl.Enum(names)), pl.col("lowest_ratio") - pl.col("minimum_ratio")
     return table.sort(*order, -pl.col("default_share"), "id", nulls_last=True)

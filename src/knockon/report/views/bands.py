@@ -68,7 +68,10 @@ def _defaults(result: BandsResult, row: Row) -> list[str]:
 
 def _coverage(result: BandsResult) -> str:
     held = COVERAGE[result.options["method"]]
-    return f"On synthetic networks that were known, such a 5–95% band held the true risk in {held:.0%} of cases."
+    return (
+        f"Where the network was known, such a 5–95% band held the true risk in {held.sparse:.0%} of cases on sparse "
+        f"synthetic networks, and in {held.dense:.0%} on dense real ones."
+    )
 
 
 def _fallen(result: BandsResult) -> pl.DataFrame | None:

@@ -5,7 +5,7 @@ from knockon.report.views.sensitivity import ranking, shock
 from knockon.report.views.sensitivity.options import case_count, in_words, value_in_words
 from knockon.support.wording import listed
 
-_A_RANGE = "The cases are not equally likely, so this is a range, and no interval with a probability."
+_A_RANGE = "The cases are not equally likely, so this is a range, not a confidence interval."
 
 
 def title(result: SensitivityResult) -> str:

@@ -121,8 +121,8 @@ def _places_chart(ranks: pl.DataFrame) -> Chart:
     axis, scale = alt.Axis(format=",d", values=ticks), alt.Scale(type="log", nice=False, padding=12)
     across = alt.X("best_rank:Q", title="Place in the ranking (1 hurts most)", axis=axis, scale=scale)
     return alt.layer(
-        base.mark_rule(strokeWidth=8, strokeCap="round", color=charts.BLUE).encode(x=across, x2="worst_rank:Q"),
-        base.mark_circle(color="#222", size=24, opacity=1).encode(x="rank:Q"),
+        base.mark_rule(strokeWidth=9, color=charts.BLUE, opacity=0.55).encode(x=across, x2="worst_rank:Q"),
+        base.mark_circle(color=charts.BLUE, size=40, opacity=1).encode(x="rank:Q"),
     ).properties(height=alt.Step(19))
 
 

@@ -5,7 +5,8 @@ import polars as pl
 from knockon.analyses.sensitivity import SensitivityResult
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled, largest
-from knockon.report.phrases import agents_of, as_ratio, in_unit, money, number, plural, short, tied
+from knockon.report.phrases import agents_of, as_ratio, in_unit, money, number, percent, plural, short, tied
+from knockon.report.ratios import minimum_in_words, ratio_in_words
 from knockon.report.views.sensitivity.options import (
     case_count,
     cases_in_words,
@@ -19,6 +20,7 @@ from knockon.support.untyped import Row
 from knockon.support.wording import capitalised, counted, listed, quoted
 
 _MOST_BANKS, _MOST_NAMED, _MOST_SCENARIOS = 60, 5, 12
+_AMOUNT = ",~f"
 _EVERY, _SOME, _NONE = "breaches in every case", "in some cases", "in none"
 
 
@@ -53,7 +55,7 @@ def findings(result: SensitivityResult, date: When) -> list[str]:
     return [
         f"{opening} the scenario itself costs {plural(layer)} {_amounts(result, cases, base, 'scenario_loss')}. "
         f"Contagion adds {_amounts(result, cases, base, 'contagion_loss')}.",
-        *_ratios(cases, base),
+        *_ratios(result, cases, base, banks),
         *_what_moves_it(result, drivers, cases),
         *_verdicts(result, banks),
     ]
@@ -79,20 +81,30 @@ def _amounts(result: SensitivityResult, cases: pl.DataFrame, base: Row, column: 
     low, high = _ends(cases, column)
     if _is_flat(low, high):
         return _amount(result, high) + " in every case" * (case_count(result) > 1)
-    in_base = "" if base[column] is None else f", and {_amount(result, base[column])} in the base case"
-    return f"from {number(low) if low else 'nothing'} to {_amount(result, high)}{in_base}"
+    span = f"from {number(low) if low else 'nothing'} to {_amount(result, high)}"
+    if base[column] is None:
+        return span
+    is_beside = column == "contagion_loss" and base[column] > 0 < base["scenario_loss"]
+    beside = f" ({percent(base[column] / base['scenario_loss'])} of that)" if is_beside else ""
+    return f"{_amount(result, base[column])} in the base case{beside}, and {span} over all cases"
 
 
-def _ratios(cases: pl.DataFrame, base: Row) -> list[str]:
+def _ratios(result: SensitivityResult, cases: pl.DataFrame, base: Row, banks: pl.DataFrame) -> list[str]:
     if base["ratio_after"] is None:
         return []
     low, high = map(as_ratio, _ends(cases, "ratio_after"))
-    ends = (
-        f"at {low}"
-        if low == high
-        else f"between {low} and {high}, and at {as_ratio(base['ratio_after'])} in the base case"
+    span = f" in the base case, and between {low} and {high} over all cases" * (low != high)
+    sentence = (
+        f"Their {_ratio(banks)} starts at {as_ratio(base['ratio_before'])}. It ends at "
+        f"{as_ratio(base['ratio_after'])}{span}."
     )
-    return [f"Their capital ratio starts at {as_ratio(base['ratio_before'])}, and ends {ends}."]
+    is_fixed = banks["minimum_ratio"].count() and "minimum_ratio" not in result.options["vary"]
+    return [f"{sentence} {minimum_in_words(result, banks)}" if is_fixed else sentence]
+
+
+def _ratio(banks: pl.DataFrame) -> str:
+    row = banks.row(-1, named=True)
+    return f"capital ratio ({ratio_in_words(row)})" if row["capital_from"] else "capital ratio"
 
 
 def _what_moves_it(result: SensitivityResult, drivers: pl.DataFrame, cases: pl.DataFrame) -> list[str]:
@@ -178,7 +190,7 @@ def figures(result: SensitivityResult) -> list[Figure]:
                 "drivers",
                 f"What moves the answer most{which}",
                 guide,
-                lambda dates: drivers_chart(heads(drivers, dates, 30), unit, ",~g"),
+                lambda dates: drivers_chart(heads(drivers, dates, 30), unit, _AMOUNT),
             )
         )
     if banks.height:
@@ -215,19 +227,15 @@ def _ranges_chart(banks: pl.DataFrame) -> Chart:
     rows = banks.select("date", "label", *titles, "minimum_ratio", part=part).with_row_index("place")
     base = charts.chart(rows).encode(y=rows_in_order(), tooltip=[*charts.tips(label="Name"), *tips])
     scale = alt.Scale(zero=False, nice=False, padding=12)
-    across = alt.X("lowest_ratio:Q", title="Capital ratio", scale=scale, axis=alt.Axis(format="~%", tickCount=7))
+    title = charts.drawable(capitalised(_ratio(banks)))
+    across = alt.X("lowest_ratio:Q", title=title, scale=scale, axis=alt.Axis(format="~%", tickCount=7))
     colours = alt.Scale(domain=[_EVERY, _SOME, _NONE], range=[charts.ALERT, charts.ORANGE, charts.BLUE])
+    colour = alt.Color("part:N", scale=colours, legend=alt.Legend(title=None, symbolType="square", symbolOpacity=1))
     return alt.layer(
-        base.mark_rule(strokeWidth=8, strokeCap="round").encode(
-            x=across,
-            x2="highest_ratio:Q",
-            color=alt.Color(
-                "part:N", scale=colours, legend=alt.Legend(title=None, symbolType="square", symbolStrokeWidth=5)
-            ),
-        ),
+        base.mark_bar(size=9, opacity=0.55).encode(x=across, x2="highest_ratio:Q", color=colour),
         base.mark_tick(color="#222", thickness=2, size=14, opacity=1).encode(x="minimum_ratio:Q"),
         base.mark_point(color="#555", fill="white", size=22, strokeWidth=1, opacity=1).encode(x="ratio_before:Q"),
-        base.mark_circle(color="#222", size=16, opacity=1).encode(x="base_ratio:Q"),
+        base.mark_circle(size=36, opacity=1).encode(x="base_ratio:Q", color=colour),
     ).properties(height=alt.Step(15))
 
 
@@ -239,7 +247,7 @@ def _cases_chart(result: SensitivityResult, dates: Dates, unit: str) -> Chart:
         .join(result.cases, on=["date", "scenario"], nulls_equal=True)
     )
     base = charts.chart(rows.select("date", "place", "is_base", label="scenario", value="contagion_loss")).encode(
-        x=alt.X("value:Q", title=charts.drawable(unit), axis=alt.Axis(format=",~g", tickCount=6)),
+        x=alt.X("value:Q", title=charts.drawable(unit), axis=alt.Axis(format=_AMOUNT, tickCount=6)),
         y=rows_in_order(),
         tooltip=charts.tips(label="Scenario", value="Contagion"),
     )
