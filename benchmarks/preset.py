@@ -32,6 +32,11 @@ def run():
     detail = f"{took:.1f} s for {result.cases.height} cases; a round is {1000 * step:.1f} ms"
     show("sensitivity, with that shock", took / step, "rounds", 400, detail=detail)
     base = knockon.stress(system, **SHOCK, **PRESET).ratios["contagion_loss"].item()
-    show("  relative error, against stress", abs(result.cases.filter("is_base")["contagion_loss"].item() / base - 1), "", 1e-9)
+    show(
+        "  relative error, against stress",
+        abs(result.cases.filter("is_base")["contagion_loss"].item() / base - 1),
+        "",
+        1e-9,
+    )
     took = timed(partial(knockon.sensitivity, system), 1)[0]
     show("sensitivity of the ranking", took / step, "rounds", detail=f"{took:.0f} s")

@@ -194,6 +194,7 @@ SETTINGS = {
     "mend_ids = true": ([], exposures(), {"exposures_csv": EXPOSURES.replace("B1", "b-1")}),
     'missing = ["..."]': (["secret"], agents(), MARKED),
     "missing = [§]": (['"secret"'], agents(), MARKED),
+    'preset = "supervisory"': ([], "[options]\n", {}),
     'query = "select ..."': (["* from file"], exposures(), {}),
     'quotes = "double"': ([], exposures(), {"exposures_csv": loan("note,", '"a\nx,B2,B1,1\nb",')}),
     'quotes = "none"': ([], exposures(), {"exposures_csv": loan("note,", '"a,')}),

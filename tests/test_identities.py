@@ -13,7 +13,9 @@ from tests.support import seeds
 
 SALES = {"fire_sales": True, "max_leverage": "limit"}
 for_every_model = pytest.mark.parametrize(
-    "options", [*({"model": name} for name in MODELS), SALES, {**SALES, "model": "default-cascade"}], ids=str
+    "options",
+    [*({"model": name} for name in MODELS), SALES, {**SALES, "model": "default-cascade"}, {"preset": "supervisory"}],
+    ids=str,
 )
 
 

@@ -36,7 +36,7 @@ def test_a_case_that_can_be_done_by_hand():
     # Old, and new loan only; new buffer only, and both: 6, 12; 5, 10.
     row = result.changes.filter(measure="gross_loss").select("date", "since", "before", *PARTS, "after").row(0)
     assert row == (NOW, THEN, *map(pytest.approx, (6, 5.5, -1.5, 3, 13)))
-    assert result.findings == [
+    assert result.findings[:-1] == [
         "Under the shock (F defaults), the loss of banks through the network is 13.00, against 6.000 at 2024-12-31. "
         "Changes in exposures added 5.500, entries and exits added 3.000 and changes in buffers took off 1.500.",
         "Since then 1 entered and 0 left.",
@@ -118,6 +118,6 @@ def test_a_bank_with_no_buffer_at_one_date_has_not_left(insolvent, buffers, move
     assert result.changes.select(*PARTS, "left_out").row(0) == pytest.approx((1, 9 * sign, 0, 9 * sign))
     assert (
         f"cannot be compared with {'10.00' if is_lost else '1.000'} at 2024-12-31: 1 bank has {moved}"
-        in result.findings[-2]
+        in result.findings[-3]
     )
-    assert result.findings[-2].endswith("Apart from that, changes in exposures added 1.000.")
+    assert result.findings[-3].endswith("Apart from that, changes in exposures added 1.000.")

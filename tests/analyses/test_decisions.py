@@ -65,7 +65,7 @@ def test_capital_finds_a_rescue_that_has_no_slope():
     system = banks({"s": 1, "big": 1, "small": 1}, ("big", "s", 2), ("small", "s", 0.5), value=[0, 10, 1])
     result = knockon.capital(system, default="s", budget=1.5)
     assert result.agents.select("id", "injection").row(0) == ("big", pytest.approx(1.5))
-    assert "best found" in result.findings[-1]
+    assert "best found" in result.findings[-2]
 
 
 def test_a_target_that_no_capital_reaches_is_refused():

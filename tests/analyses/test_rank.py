@@ -66,7 +66,7 @@ def test_harm_done_and_harm_taken(model, seed, strength, level, column):
 def test_a_tie_for_the_worst_scenario_goes_by_id_whatever_the_order_of_rows():
     result = knockon.rank(banks({"z": 1, "y": 1, "a": 1}, ("a", "z", 2), ("a", "y", 3)))
     assert result.banks.row(0)[1:] == ("a", 100, 2, "y", 1, 2)
-    assert result.findings[-1] == (
+    assert result.findings[-2] == (
         "The most vulnerable bank is a: it loses 100% of its buffer on average over the 2 scenarios that do not shock "
         "it. a is brought down most often, in 2 scenarios."
     )

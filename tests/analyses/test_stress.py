@@ -101,7 +101,7 @@ def test_gains_without_limit_give_no_figures():
         None,
     )
     assert result.agents["stress"].to_list() == [None, None]
-    assert "without limit" in result.findings[-1]
+    assert "without limit" in result.findings[-2]
 
 
 @pytest.mark.parametrize("rounds", [1000, 1001])  # after an odd number, nobody is ahead

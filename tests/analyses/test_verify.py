@@ -21,6 +21,9 @@ MODELS = [
     {"rounds": 3, "by": "sector", "level": 0.4, "receivers": "control"},
     {"fire_sales": True, "max_leverage": 16, "price_shock": "all:0.01"},
     {"fire_sales": True, "model": "default-cascade", "max_leverage": 12},
+    {"preset": "supervisory"},
+    {"equity_volatility": 0.5, "fire_sales": True, "max_leverage": 16, "rounds": 4},
+    {"equity_volatility": 1.5, "fire_sales": True, "max_leverage": 16},
 ]
 
 
@@ -59,7 +62,7 @@ def test_the_sample_has_the_worst_and_the_last_and_is_saved(system, tmp_path):
         "largest_relative_difference": result.verification["relative_difference"].max(),
     }
     assert "B0" not in (tmp_path / "verification.csv").read_text()
-    assert knockon.load_result(tmp_path).findings[-1].startswith("The plain rule was run on 5 scenarios. The largest")
+    assert knockon.load_result(tmp_path).findings[-2].startswith("The plain rule was run on 5 scenarios. The largest")
 
 
 @pytest.mark.parametrize(("figure", "change"), [("risks", 2e-9), ("losses", 1.0), ("defaults", 1)])
@@ -81,8 +84,8 @@ def test_a_plain_rule_that_has_not_settled_is_no_error(monkeypatch):
     result = knockon.rank(ring, verify=4)
     assert result.verification.filter(~result.verification["settled"])["scenario"].to_list() == ["c"]
     assert "in 1 scenario of 4, the plain rule" in result.warnings[0]
-    assert result.findings[-1].startswith("The plain rule was run on 4 scenarios, and settled in 3.")
-    assert knockon.rank(ring, verify=1, only="c").findings[-1].endswith("did not settle, so nothing is confirmed.")
+    assert result.findings[-2].startswith("The plain rule was run on 4 scenarios, and settled in 3.")
+    assert knockon.rank(ring, verify=1, only="c").findings[-2].endswith("did not settle, so nothing is confirmed.")
 
 
 def test_the_plain_rules_import_no_solver():

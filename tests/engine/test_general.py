@@ -89,7 +89,7 @@ def assert_as_plain_iteration(matrix, dynamics, aggregator, shocks, **channels):
     assert_near(totals.first_round, first)
     assert list(totals.defaults) == list(map(reference.new_defaults, starts, added))
     assert_all_arrives(dynamics, aggregator, shocks, arriving)
-    if not dynamics.has_income:
+    if np.isin(dynamics.common, (0, 1)).all():
         assert_harm(totals, aggregator, shocks > 0, starts, added)
     path = follow(dynamics, shocks[-4], aggregator)
     assert_near(path.added, added[-4])

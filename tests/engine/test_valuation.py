@@ -27,7 +27,9 @@ from tests.profiles import cases
 from tests.support import SHAPES, random_matrix, seeds
 
 VOLATILITIES = st.sampled_from([0.0, 0.02, 0.3, 0.3, 1.0, 2.0]) | st.floats(0.01, 2)
-STRESSES = st.floats(1e-3, 1) | st.floats(-15, -3).map(lambda power: 10**power) | st.floats(0, 1).map(lambda x: 1 - x**9)
+STRESSES = (
+    st.floats(1e-3, 1) | st.floats(-15, -3).map(lambda power: 10**power) | st.floats(0, 1).map(lambda x: 1 - x**9)
+)
 SHEETS = st.tuples(st.floats(0.02, 1.5), st.just(1.0), st.sampled_from([0.9, 2.0, 15.0, 1e7, np.inf]), VOLATILITIES)
 ONE = indices([0])
 WAYS = {
@@ -95,7 +97,9 @@ def plain_rule(rule):
 
 @pytest.mark.parametrize("way", WAYS)
 @cases(10)
-@given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.3, 0.9, 3.0]), VOLATILITIES, st.sampled_from([None] * 3 + [2]))
+@given(
+    seeds, st.sampled_from(SHAPES), st.sampled_from([0.3, 0.9, 3.0]), VOLATILITIES, st.sampled_from([None] * 3 + [2])
+)
 def test_any_shock_next_to_default_or_tiny(way, seed, shape, radius, volatility, rounds):
     with forcing(WAYS[way]):
         matrix, layer, dynamics, aggregator = case(seed, shape, radius, volatility, rounds)
@@ -147,14 +151,13 @@ def test_small_firms_in_bulk(seed, radius, volatility, level):
 
 
 def test_the_bulk_solver_finishes_most_small_firms():
-    found, solve = [], lone_valued.solve
     with (
         forcing(WAYS["on the hubs"]),
-        mock.patch.object(lone_valued, "solve", lambda *given: found.append(solve(*given)) or found[-1]),
+        mock.patch.object(many.Together, "solve", autospec=True, side_effect=many.Together.solve) as by_steps,
     ):
         _, layer, dynamics, aggregator = small_firms(3, 0.1, 0.3)
         run_scenarios(dynamics, Rows.of(sparse.csr_array(np.eye(len(layer))[layer == 1])), aggregator, Workers())
-    assert 0.5 < found[0].finished.mean() < 1
+    assert 0 < len(by_steps.call_args.args[-1].values) < 0.7 * layer.sum()
 
 
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.3, 0.9, 3.0]), VOLATILITIES, st.sampled_from([7, 600]))

@@ -60,7 +60,7 @@ def test_what_cannot_be_settled_or_read_is_a_question(tmp_path):
     long = pl.DataFrame({"lei": ["a", "a"], "item": [1, 2], "figure": [1.0, 2.0]}).write_parquet
     files = {"a_csv": "key;ref;equity\nx;p;1.234\ny;q;2\n", "b_json": '{"a": 1}', "c_parquet": long, "d_csv": ""}
     settings, questions = drafted(tmp_path, **files)
-    assert settings == {"options": {}}
+    assert settings == {"options": {"preset": "supervisory"}}
     for asked in ("a decimal mark", 'It could be "key" or "ref"', "JSON", "may need a query", "d.csv is empty"):
         assert asked in questions
 
@@ -69,7 +69,7 @@ def test_a_header_cannot_write_settings(tmp_path):
     column = 'x"\n[options]\nmodel = "clearing" \x7f'
     agents = pl.DataFrame({f"{column} code": ["a", "b"], "equity": [1, 2], column: [1, 1]})
     settings, _ = drafted(tmp_path, banks_parquet=agents.write_parquet)
-    assert settings["options"] == {}
+    assert settings["options"] == {"preset": "supervisory"}
     assert knockon.load(tmp_path).agents["id"].to_list() == ["a", "b"]
 
 

@@ -15,6 +15,7 @@ from tests.support import Case, banks, by, seeds
 
 FAIL = {"insolvent": "fail"}
 EVERY_MODEL = [*({"model": name} for name in MODELS), {"fire_sales": True, "max_leverage": "limit"}, {"rounds": 2}]
+EVERY_MODEL += [{"preset": "supervisory"}]
 
 
 def with_a_default(seed):
@@ -58,13 +59,15 @@ def test_a_scenario_is_what_comes_on_top_of_the_baseline(model, seed, strength):
 
 
 @pytest.mark.parametrize(
-    "options", [{"model": "clearing", "external_recovery": 0.9}, {"model": "funding-cascade"}], ids=str
+    "options",
+    [{"model": "clearing", "external_recovery": 0.9}, {"model": "funding-cascade"}, {"equity_volatility": 0.5}],
+    ids=str,
 )
 @cases(8)
 @given(seeds)
 def test_payments_and_withdrawals_end_as_if_both_had_failed_at_once(options, seed):
     case = Case.draw(seed, layers=("bank",), strength=0.8)
-    agents = case.system.agents.with_columns(total_assets=300, liquidity_surplus=0.3, saleable_assets=4)
+    agents = case.system.agents.with_columns(total_assets=300, equity=20, liquidity_surplus=0.3, saleable_assets=4)
     together = knockon.stress(knockon.System(agents, case.system.exposures), default=["a00", "a01"], **options).agents
     spent = knockon.System(
         agents.with_columns(buffer=pl.when(id="a00").then(0).otherwise("buffer")), case.system.exposures

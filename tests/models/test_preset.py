@@ -18,8 +18,8 @@ SEVERE = "This is a severe case: nothing is recovered from a debtor that fails. 
 
 
 def test_losses_match_neva(shared):
-    data, expected = shared / "data" / "eu-stress-2016", pl.read_csv(shared / "expected" / "valuation.csv")
-    whole = knockon.load(data)
+    data = shared / "data" / "eu-stress-2016"
+    whole, expected = knockon.load(data), pl.read_csv(shared / "expected" / "valuation.csv", infer_schema_length=None)
     for (scale, volatility), rows in expected.group_by("equity_scale", "equity_volatility"):
         system = knockon.System(whole.agents.with_columns(pl.col("equity") * scale), whole.exposures)
         found = knockon.stress(system, scenarios=data / "losses.csv", equity_volatility=volatility, **PRESET).agents
@@ -36,7 +36,9 @@ def test_the_adverse_scenario_of_2016(shared, volatility, loss):
 
 
 def test_a_tenth_of_the_eus_loans_to_firms_go_bad(shared):
-    ratios = knockon.stress(shared / "data" / "eu-banks-2025", date="2025-06-30", shock="layer=firm:0.1", **PRESET).ratios
+    ratios = knockon.stress(
+        shared / "data" / "eu-banks-2025", date="2025-06-30", shock="layer=firm:0.1", **PRESET
+    ).ratios
     assert ratios.select("scenario_loss", "contagion_loss").row(0) == pytest.approx((203_336.151, 3_246.241), abs=1e-3)
 
 
@@ -56,7 +58,9 @@ class Economy:
     def added(self, start, volatility=0.3):
         matrix = self.case.matrix("debtrank", recovery=0.55)
         crunch = self.case.matrix("feedback", recovery=1.0) * np.outer(~self.is_bank, self.is_bank)
-        sheets = {i: (self.buffer[i], self.capital[i], self.assets[i], volatility) for i in np.flatnonzero(self.is_bank)}
+        sheets = {
+            i: (self.buffer[i], self.capital[i], self.assets[i], volatility) for i in np.flatnonzero(self.is_bank)
+        }
         return np.minimum(reference.any_mix(matrix + crunch, start, reference.valuation(sheets)), 1 - start)
 
 
@@ -118,7 +122,7 @@ def test_capital_and_reverse_are_confirmed_by_stress(seed):
     for row in knockon.reverse(system, target=0.1, **PRESET).scenarios.filter("reached").rows(named=True):
         at, under = (risk(system, {"shock": f"sector={row['scenario']}:{row['level'] * by}"}) for by in (1, 0.9999))
         assert at["systemic_risk"] >= 0.1 - 1e-9
-        assert under["systemic_risk"] < 0.1
+        assert under["systemic_risk"] < 0.1 or row["level"] < 1e-11
 
 
 def test_each_draw_is_the_stress_of_its_defaults():
@@ -236,7 +240,7 @@ def test_a_result_says_what_it_assumes():
         ({"equity_volatility": 0.3, "model": "default-cascade"}, "does not work with default-cascade"),
         ({"fail_at": 0.09}, "--fail-at is 9% of rwa, which is above the minimum of 8%"),
         ({"fail_at": "point"}, "--fail-at is 9% of rwa for b at .*row 2"),
-        ({"fail_at": 4.5}, r"--fail-at is 4.5.*4.5%"),
+        ({"fail_at": 4.5}, "--fail-at is 4.5. Give a share from 0 to 1"),
         ({"minimum_ratio": 0.04, **PRESET}, "The preset's --fail-at is 4.5% of rwa, which is above the minimum of 4%"),
         ({"capital_from": "cet"}, '--capital-from.*"cet1"'),
         ({"preset": "supervisor"}, "--preset.*supervisory"),

@@ -50,7 +50,7 @@ def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studi
     result = studied[0]
     open_report(page, studied[1])
     assert result.analyses["status"].to_list() == ["done"] * 18
-    assert page.locator(".topic p:not(.small)").all_inner_texts() == result.findings[1:]
+    assert page.locator(".topic p:not(.small)").all_inner_texts() == result.findings[1:-1]
     assert page.locator(".chart svg").count() <= 18  # one for each section
     assert page.locator(".listing:visible").count() == 0
     page.click("nav >> text=Capital")

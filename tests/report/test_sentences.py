@@ -72,7 +72,7 @@ def test_stress(system):
     fallen = agents.filter("defaulted", pl.col("initial") < 1)
     assert fallen["layer"].to_list() == ["bank"] * fallen.height
     unnamed = [fallen.height - 3] if fallen.height > 3 else []
-    opening, contagion, _, _, weighted, channel, last = result.findings  # test_ratios.py has the other two
+    opening, contagion, _, _, weighted, channel, last = result.findings[:-1]  # test_ratios.py has the other two
     assert_says(opening, 0.05, 1, *amounts_and_shares(agents, "direct_loss", totals))
     lent = system.exposures.filter(pl.col("creditor").str.starts_with("B"), pl.col("debtor").str.starts_with("F"))
     loans = 0.05 * lent["amount"].sum()
@@ -102,7 +102,7 @@ def test_rates(system):
         result.agents.filter(scenario="+10%"),
         system.agents.group_by("layer").agg(pl.col("equity").sum()).sort("layer")["equity"],
     )
-    books, contagion, asymmetry, line, _, _ = result.findings
+    books, contagion, asymmetry, line, *_ = result.findings
     lost = -result.repricing.filter(scenario="+10%")["gain"].sum()
     assert_says(books, 0.1, lost, lost / totals[0])
     assert_says(
@@ -186,7 +186,7 @@ def test_cycles(system):
 
 def test_marginal(system):
     result, stressed = knockon.marginal(system, default="Bab"), knockon.stress(system, default="Bab").scenarios
-    fallen, risk, cut, weights, buffer = result.findings
+    fallen, risk, cut, weights, buffer, _ = result.findings
     assert_says(fallen, 1, stressed["defaults"].item(), 74)
     assert_says(risk, stressed["systemic_risk"].item())
     assert_says(cut, result.cuts["amount"][0], 1 - result.cuts["risk_after"].min() / stressed["systemic_risk"].item())
@@ -222,10 +222,10 @@ def test_bands(system):
     top, samples = result.scenarios["scenario"][0], result.samples
     risks = samples.filter(scenario=top)["systemic_risk"].to_numpy()
     worst = samples.group_by("sample").agg(pl.col("systemic_risk").max()).sort("sample")["systemic_risk"].to_numpy()
-    band, wins, caution = result.findings
+    band, wins, caution, _ = result.findings
     assert_says(band, risks.mean(), *np.quantile(risks, [0.05, 0.95]), 0.05, risks.max())
     assert_says(wins, (risks == worst).mean())
-    assert_says(caution, 5, 0.95, COVERAGE["fitness"])
+    assert_says(caution, 5, 0.95, *COVERAGE["fitness"])
 
 
 def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):

@@ -128,6 +128,17 @@ def test_an_analyst_builds_a_scenario_and_the_copied_command_agrees(page, tmp_pa
     assert page.locator("#now").is_hidden()
 
 
+def test_the_preset_sets_the_recovery_and_the_command(page, tmp_path):
+    page.click("#group button")
+    severe = figures(settled(page))
+    assert "This is a severe case" in page.inner_text("#now")
+    page.select_option("#preset", "supervisory")
+    command = settled(page).inner_text("#now .command")
+    assert (page.input_value("#recovery"), "--recovery" in command) == ("55", False)
+    assert "The preset supervisory came to this: 55% of a claim is recovered" in page.inner_text("#now")
+    assert figures(page) == by_the_command(command, tmp_path / "out") != severe
+
+
 def test_the_keyboard_alone_is_enough(page, tmp_path):
     def tab_to(selector, key="Tab"):
         for _ in range(150):

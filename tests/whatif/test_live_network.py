@@ -41,7 +41,7 @@ def assert_same_agents(answer, plain, midway=False):
 def for_every_model(test):
     for seed, model in enumerate(MODELS):
         test = example(seed, 1.0, {"model": model})(test)
-    return test
+    return example(1, 1.0, {"preset": "supervisory"})(example(4, 3.0, {"preset": "supervisory"})(test))
 
 
 @cases(8)

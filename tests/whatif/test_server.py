@@ -88,11 +88,11 @@ def test_the_command_has_what_differs_from_the_stored_options(tmp_path):
     bank_and_firm().save(tmp_path)
     (tmp_path / "knockon.toml").write_text("[options]\nrecovery = 0.4\nbuffer_scale = 2\n")
     session = Session(tmp_path, {"model": knockon.Model("debtrank-nonlinear", nonlinearity=2), "threads": 1})
-    flags = "--default bank --recovery 0 --buffer-scale 1"
+    flags = "--recovery 0 --buffer-scale 1"
     assert session.command(Question(defaults=("bank",))).endswith(
-        f"{flags} --nonlinearity 2 --model debtrank-nonlinear"
+        f"--default bank --nonlinearity 2 {flags} --model debtrank-nonlinear"
     )
-    assert session.command(Question(defaults=("bank",), model="feedback")).endswith(flags)
+    assert session.command(Question(defaults=("bank",), model="feedback")).endswith(f"--default bank {flags}")
 
 
 def test_what_stops_it_from_starting(listener, monkeypatch):
