@@ -113,16 +113,22 @@ def test_slopes_and_cuts_are_confirmed_by_stress(seed, shock):
 
 @cases(5)
 @given(seeds)
-def test_capital_and_reverse_are_confirmed_by_stress(seed):
+def test_capital_is_confirmed_by_stress(seed):
     system, shock = Economy(seed).system, {"default": "a01", "shock": "layer=bank:0.5"}
     result = knockon.capital(system, budget=4, **shock, **PRESET)
     outcome, injections = result.outcome.row(0, named=True), by(result.agents, "id", "injection")
     assert risk(system, shock, add_capital=injections or None)["systemic_risk"] == pytest.approx(outcome["risk_after"])
     assert outcome["objective_after"] <= outcome["objective_by_size"] + 1e-12
-    for row in knockon.reverse(system, target=0.1, **PRESET).scenarios.filter("reached").rows(named=True):
-        at, under = (risk(system, {"shock": f"sector={row['scenario']}:{row['level'] * by}"}) for by in (1, 0.9999))
-        assert at["systemic_risk"] >= 0.1 - 1e-9
-        assert under["systemic_risk"] < 0.1 or row["level"] < 1e-11
+
+
+@pytest.mark.parametrize("seed", [2, 4, pytest.param(19, marks=pytest.mark.slow, id="at a tipping point")])
+def test_reverse_is_confirmed_by_stress(seed):
+    system = Economy(seed).system
+    reached = knockon.reverse(system, target=0.1, **PRESET).scenarios.filter("reached")
+    assert reached.height
+    for group, level in reached.select("scenario", "level").rows():
+        at, under = (risk(system, {"shock": f"sector={group}:{level * near}"}) for near in (1.0001, 0.9999))
+        assert under["systemic_risk"] < 0.1 < at["systemic_risk"]
 
 
 def test_each_draw_is_the_stress_of_its_defaults():

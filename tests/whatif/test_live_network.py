@@ -78,7 +78,7 @@ def test_an_answer_is_what_stress_gives(seed, strength, options):
     number = min(max(rounds), 2)
     if options.get("model") == "clearing":  # which cannot be cut short, and lists its end
         number = max(rounds)
-    elif "insolvent" in options:  # whose baseline would be cut short too
+    elif plain.options["insolvent"] == "fail":  # whose baseline would be cut short too
         return
     elif number:
         plain = knockon.stress(system, **shock, **options | {"rounds": number})

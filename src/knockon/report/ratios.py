@@ -12,7 +12,6 @@ from knockon.report.parts import Chosen, Figure, Listing, When, at, first, headi
 from knockon.report.phrases import agents_of, as_ratio, money, plural, tied
 from knockon.results.measures.ratios import DIRECT
 from knockon.results.result import Result
-from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
 from knockon.system.schema import BANK
