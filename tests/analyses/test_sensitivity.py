@@ -10,7 +10,7 @@ import knockon
 from knockon.cli.main import run
 from tests.models.test_preset import PRESET, Economy, two_banks
 from tests.profiles import cases
-from tests.support import by, seeds
+from tests.support import banks, by, seeds
 
 VARY = {"equity_volatility": [0, None], "fail_at": [0.08]}
 SHOCKS = [
@@ -114,7 +114,11 @@ def test_any_model_option_can_be_varied(tmp_path):
     [
         ("a:0", {}, ["nothing in every case", "In every case: no bank breaches its minimum; no bank fails."]),
         ("all:30", {}, ["In every case: 2 banks breach their minimum (a and b); 2 banks fail (a and b)."]),
-        ("a:5", {}, ["1 bank breaches its minimum (a)", "Only in some of the 36 cases: 1 bank fails (a in 12)."]),
+        (
+            "a:5",
+            {},
+            ["1 bank breaches its minimum (a)", "Only in some of the 36 cases: 1 bank fails (a, in 12 cases)."],
+        ),
         ("b:1", {"capital": [6, 24]}, ["1 bank breaches its minimum (a), as before any shock"]),
     ],
 )
@@ -122,6 +126,26 @@ def test_what_holds_in_every_case(loss, columns, sentences):
     findings = " ".join(knockon.sensitivity(two_banks(**columns), loss=loss).findings)
     for sentence in (*sentences, "so this is a range"):
         assert sentence in findings
+
+
+def test_a_bank_that_is_told_to_default_is_left_out():
+    findings = knockon.sensitivity(two_banks(), default="a", fail_at=0, vary="recovery=0.3").findings
+    assert findings[0] == (
+        "Under the shock (a defaults), the scenario itself costs the other banks nothing in every case. Contagion adds "
+        "4.500 in the base case, and from 4.500 to 7.000 over all cases."
+    )
+    assert "In every case: no other bank breaches its minimum; no other bank fails." in findings
+
+
+def test_a_ranking_says_who_leads_in_which_cases():
+    """d passes its loss on to e, which matters only where a claim follows its debtor's buffer."""
+    claims = ("c", "a", 6), ("d", "b", 5), ("e", "d", 10)
+    system = banks(dict.fromkeys("abcde", 10), *claims, name=["A S.A.", "B S.A.", *"CDE"])
+    findings = knockon.sensitivity(system, only=["a", "b"], vary="equity-volatility=0,none").findings
+    assert (
+        findings[0] == "Whose default hurts most depends on the assumptions: A S.A. in 2 and B S.A. in 1 of the cases."
+    )
+    assert "The place depends on the assumptions for A S.A. and B S.A." in findings
 
 
 @pytest.mark.parametrize(

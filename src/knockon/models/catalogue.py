@@ -18,6 +18,7 @@ class Kind:
     equity_buffers: bool = False  # every layer's buffer is its net worth
     short_term_funding: bool = False  # funding is the short-term part, times α
     usual_alpha: float | None = None  # if α is one number for all
+    under_supervisory: str | None = None  # the description, where that preset leaves out some of its channels
 
 
 def _credit_only(side: str, creditor: str, debtor: str) -> bool:
@@ -38,8 +39,18 @@ def _one_way(side: str, creditor: str, debtor: str) -> bool:
 
 
 MODELS = {
-    "feedback": Kind(DIFFERENTIAL, _feedback, "Credit losses, and funding cuts between layers, in both directions"),
-    "one-way": Kind(DIFFERENTIAL, _one_way, "As feedback, but nothing passes from banks to other layers"),
+    "feedback": Kind(
+        DIFFERENTIAL,
+        _feedback,
+        "Credit losses, and funding cuts between layers, in both directions",
+        under_supervisory="Credit losses, and banks' cuts in credit to other layers",
+    ),
+    "one-way": Kind(
+        DIFFERENTIAL,
+        _one_way,
+        "As feedback, but nothing passes from banks to other layers",
+        under_supervisory="Credit losses, but nothing passes from banks to other layers",
+    ),
     "liquidity": Kind(
         DIFFERENTIAL,
         _all,

@@ -28,8 +28,11 @@ def kind_of(model: Model) -> Kind:
 
 def kind_in(options: Mapping[str, object]) -> Kind | None:
     """That of a result, if it has a model."""
-    name = options.get("model")
-    return _kind(name, options.get("equity_volatility")) if isinstance(name, str) and name in MODELS else None
+    if not isinstance(name := options.get("model"), str) or name not in MODELS:
+        return None
+    kind = _kind(name, options.get("equity_volatility"))
+    narrower = kind.under_supervisory if options.get("preset") == SUPERVISORY else None
+    return replace(kind, description=narrower or kind.description)
 
 
 def _kind(name: str, volatility: object) -> Kind:

@@ -1,5 +1,6 @@
 """The assumptions on which a result's figures hang, in one line."""
 
+import re
 from collections.abc import Mapping
 
 from knockon.models.buffers import Excess
@@ -16,12 +17,14 @@ from knockon.system.schema import BANK, FIRM
 
 DENOMINATORS = {"rwa": "risk-weighted assets", "total_assets": "total assets"}
 _WITH_MONEY = ("stress", "rank", "bands", "changes", "simulate", "compare", "rates", "marginal", "capital", "study")
+_TWO_STOPS = re.compile(r"(?<=\w)\.\.(?= |$)")  # where a sentence ends in a name such as "Banco S.A."
 _RANGE = "knockon sensitivity gives the range"
 
 
 def findings_of(result: Result, date: When) -> list[str]:
     """Its view's, and then what they assume. `sensitivity` has its own words for that."""
-    summary, findings = result.tables.get("summary"), view_of(result).findings(result, date)
+    summary = result.tables.get("summary")
+    findings = [_TWO_STOPS.sub(".", each) for each in view_of(result).findings(result, date)]
     has_claims = summary is None or bool(summary["exposures"].sum())
     line = in_one_line(result.options, result.command in _WITH_MONEY and has_claims)
     return [*findings, line] if line and result.command != "sensitivity" else findings

@@ -79,7 +79,8 @@ class Shocked:
             network.remarks.add(Remarks(past_all_assets(network, banks, losses.direct + gross)))
             table = self.known.hstack(ratio_columns(self.levels, losses))
             table = table.with_columns(denominator=self.levels.denominator, failed=path.failed[banks], is_weak=False)
-            yield _trimmed(table.filter(shock_vector(assumed, row, len(banks)) == 0), name)
+            others = table.filter(shock_vector(assumed, row, len(banks)) == 0)
+            yield _trimmed(others, name).with_columns(assumed_defaults=pl.lit(len(banks) - others.height, pl.Int64))
             if (weak := self.weak) is not None and network.unbuffered is not None:
                 table = weak.table(name, weak.losses(applied.apart[[row]], self.passed_at_start[[row]], path))
                 failed = ~np.isnan(network.unbuffered.buffer[weak.places]) | (network.model.insolvent == "fail")
@@ -114,6 +115,7 @@ def cases_table(endings: pl.DataFrame, grid: Grid, names: list[str]) -> pl.DataF
         shortfall=pl.col("shortfall").sum(),
         ratio_before=mean("ratio_before"),
         weak_banks=pl.col("is_weak").sum().cast(pl.Int64),
+        assumed_defaults=pl.col("assumed_defaults").max(),
     )
     everything = pl.DataFrame({"scenario": names}).join(grid.table(), how="cross", maintain_order="left_right")
     return everything.join(figures, on=["scenario", "case"], how="left", maintain_order="left")

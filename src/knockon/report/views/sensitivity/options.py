@@ -20,6 +20,7 @@ _WORDS = {
     "model": "the model",
     "preset": "the preset",
 }
+AMOUNT = ",~f"  # on an axis
 _ROOM_FOR_WORDS = 90  # pixels
 _SHARES = ("equity_volatility", "recovery", "fail_at", "minimum_ratio", "alpha", "haircut")
 
@@ -37,8 +38,8 @@ def heading(option: str) -> str:
 
 
 def value_in_words(option: str, typed: str) -> str:
-    if option == "equity_volatility" and typed == "none":
-        return "the papers' rule"
+    if typed == "none":
+        return "the papers' rule" if option == "equity_volatility" else "not set"
     number = read_number(typed) if option in _SHARES else None
     return short(typed) if number is None else share(number)
 
@@ -73,8 +74,8 @@ def rows_in_order() -> alt.Y:
     return alt.Y("label:N", sort=alt.EncodingSortField("place", op="min"), title=None, axis=alt.Axis(ticks=False))
 
 
-def drivers_chart(drivers: pl.DataFrame, unit: str, format: str) -> Chart:
-    """A bar for each option, with its value at each end."""
+def drivers_chart(drivers: pl.DataFrame, unit: str, out_of: int | None = None) -> Chart:
+    """A bar for each option, with its value at each end. It shows amounts, or counts that are `out_of` some number."""
     is_flat = pl.col("most") - pl.col("least") <= 1e-9 * pl.col("most").abs()
     rows = with_words(drivers).with_row_index("place")
     rows = rows.with_columns(
@@ -85,10 +86,11 @@ def drivers_chart(drivers: pl.DataFrame, unit: str, format: str) -> Chart:
     base = charts.chart(rows).encode(y=rows_in_order(), tooltip=tips)
     scale = alt.Scale(zero=False, nice=False, padding=_ROOM_FOR_WORDS + 8)
     # The room for the words must not look like figures that could be.
-    low, high = rows.select(pl.col("least").min().clip(upper_bound=0), pl.col("most").max()).row(0)
-    within = f"datum.value < {low or 0}" + (f" || datum.value > {high or 0}" if format == "d" else "")
-    shown, step = f"{within} ? '' : datum.label", 1 if format == "d" else 0
-    axis = alt.Axis(format=format, tickCount=7, tickMinStep=step, labelExpr=shown, grid=False, ticks=False)
+    shown = f"datum.value < {rows.select(pl.col('least').min().clip(upper_bound=0)).item() or 0} ? '' : datum.label"
+    axis = alt.Axis(format=AMOUNT, tickCount=7, labelExpr=shown, grid=False, ticks=False)
+    if out_of is not None:
+        axis = alt.Axis(format="d", values=list(range(out_of + 1)), grid=False, ticks=False)
+        scale.domain = [0, out_of]
 
     def words(end: str, align: Literal["left", "right"], shift: int) -> Chart:
         text = base.mark_text(align=align, dx=shift, fontSize=11, color="#222", limit=_ROOM_FOR_WORDS)

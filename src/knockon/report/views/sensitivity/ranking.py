@@ -41,9 +41,8 @@ def findings(result: SensitivityResult, date: When) -> list[str]:
     low, high = cases.select(low=pl.col("systemic_risk").min(), high=pl.col("systemic_risk").max()).row(0)
     if number(low) != number(high):
         base = number(cases.filter("is_base")["systemic_risk"][0])
-        sentences.append(
-            f"The largest systemic risk is from {number(low)} to {number(high)}, and {base} in the base case."
-        )
+        span = f"from {number(low)} to {number(high)}"
+        sentences.append(f"The largest systemic risk is {base} in the base case, and {span} over all cases.")
     if ranks.height <= TOP or cases.height == 1:
         return sentences + _steady(labelled(ranks, "scenario"), cases.height)
     always, sometimes = (leaders.filter((pl.col("top_ten_share") == 1) == each) for each in (True, False))
@@ -89,8 +88,8 @@ def _what_moves_it(drivers: pl.DataFrame) -> list[str]:
     ties = drivers.filter(least=row["least"]).height - 1
     most = "most" + f" (tied with {counted(ties, 'other')})" * (ties > 0)
     return [
-        f"Changed alone, what moves the ranking {most} is {in_words(row['option'])}: with {row['least_at']}, "
-        f"{row['least']:,} of the base case's first {row['base']:,} stay among the first ten."
+        f"Changed alone, what moves the ranking {most} is {in_words(row['option'])} ({row['least_at']}): "
+        f"{row['least']:,} of the base case's first {row['base']:,} then stay among the first ten."
     ]
 
 
@@ -102,7 +101,7 @@ def figures(result: SensitivityResult) -> list[Figure]:
         "drivers",
         "What moves the ranking most",
         "How many of the base case's first ten stay there, when that assumption alone changes.",
-        lambda dates: drivers_chart(heads(result.drivers, dates, 30), "Of the first ten, those that stay", "d"),
+        lambda dates: drivers_chart(heads(result.drivers, dates, 30), "Of the first ten, those that stay", TOP),
     )
     places = Figure(
         "ranks",
@@ -131,16 +130,20 @@ def listings(result: SensitivityResult) -> list[Listing]:
         "rank": "Base case",
         "best_rank": "Best",
         "worst_rank": "Worst",
-        "top_ten_share": "In the first ten, % of cases",
+        "top_ten_share": "First ten, % of cases",
     }
     first = {
         "is_base": "Base case",
-        "scenario": "First",
+        "label": "First",
         "systemic_risk": "Its systemic risk",
         "in_common": "Of the base case's first ten",
     }
     ranks = _ranks(result).with_columns(pl.col("top_ten_share") * 100)
+    labels = labelled(ranks.filter(best_rank=1), "scenario").select("date", "scenario", "label")
+    cases = cases_in_words(result).join(
+        labels, on=["date", "scenario"], how="left", nulls_equal=True, maintain_order="left"
+    )
     return [
         Listing("Places in the ranking", ranks, headings("scenario name") | places, in_terminal=True),
-        Listing("Every case", cases_in_words(result), option_columns(result) | first),
+        Listing("Every case", cases, option_columns(result) | first),
     ]

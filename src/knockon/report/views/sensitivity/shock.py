@@ -1,5 +1,7 @@
 """The range of what a shock does."""
 
+import math
+
 import polars as pl
 
 from knockon.analyses.sensitivity import SensitivityResult
@@ -8,6 +10,7 @@ from knockon.report.parts import Dates, Figure, Listing, When, at, headings, hea
 from knockon.report.phrases import agents_of, as_ratio, in_unit, money, number, percent, plural, short, tied
 from knockon.report.ratios import minimum_in_words, ratio_in_words
 from knockon.report.views.sensitivity.options import (
+    AMOUNT,
     case_count,
     cases_in_words,
     drivers_chart,
@@ -20,7 +23,6 @@ from knockon.support.untyped import Row
 from knockon.support.wording import capitalised, counted, listed, quoted
 
 _MOST_BANKS, _MOST_NAMED, _MOST_SCENARIOS = 60, 5, 12
-_AMOUNT = ",~f"
 _EVERY, _SOME, _NONE = "breaches in every case", "in some cases", "in none"
 
 
@@ -50,14 +52,16 @@ def findings(result: SensitivityResult, date: When) -> list[str]:
         opening = f"Of {counted(every.height, 'scenario')}, the one that costs most in the base case is {worst}. There,"
     if (cases := cases.drop_nulls("scenario_loss")).is_empty():
         return [
-            f"{opening} there are no figures: no {agents_of([layer])} is left standing, or gains grow without limit."
+            f"{opening} there are no figures: every {agents_of([layer])} is told to default, or gains grow without limit."
         ]
+    whom = f"the other {agents_of([layer])}s" if base["assumed_defaults"] else plural(layer)
+    has_gains = min(_ends(cases, "scenario_loss")[0], _ends(cases, "contagion_loss")[0]) < 0
     return [
-        f"{opening} the scenario itself costs {plural(layer)} {_amounts(result, cases, base, 'scenario_loss')}. "
-        f"Contagion adds {_amounts(result, cases, base, 'contagion_loss')}.",
+        f"{opening} the scenario itself costs {whom} {_amounts(result, cases, base, 'scenario_loss')}. "
+        f"Contagion adds {_amounts(result, cases, base, 'contagion_loss')}." + " Below 0 is a gain." * has_gains,
         *_ratios(result, cases, base, banks),
         *_what_moves_it(result, drivers, cases),
-        *_verdicts(result, banks),
+        *_verdicts(result, banks, "other " * bool(base["assumed_defaults"])),
     ]
 
 
@@ -133,11 +137,10 @@ def _verb(row: Row) -> str:
     return "move" if row["option"] == "fire_sales" else "moves"
 
 
-def _verdicts(result: SensitivityResult, banks: pl.DataFrame) -> list[str]:
+def _verdicts(result: SensitivityResult, banks: pl.DataFrame, other: str) -> list[str]:
     """What holds in every case, and what does not."""
     banks, cases, one = labelled(banks, "id"), case_count(result), agents_of([_layer(result)])
-    told = " that is not told to default" * bool(result.options["default"])
-    sure, unsure = list[str](), list[str]()
+    sure, unsure, earlier = list[str](), list[str](), pl.DataFrame()
     for column, does, do in (
         ("breach_share", "breaches its minimum", "breach their minimum"),
         ("default_share", "fails", "fail"),
@@ -153,20 +156,30 @@ def _verdicts(result: SensitivityResult, banks: pl.DataFrame) -> list[str]:
             avoids = "stays above its minimum" if column == "breach_share" else "survives"
             many = "stay above their minimum" if column == "breach_share" else "survive"
             some = f"{never:,} of {counted(known.height, one)} {avoids if never == 1 else many}"
-            sure.append(f"no {one}{told} {does}" if never == known.height else some)
+            sure.append(f"no {other}{one} {does}" if never == known.height else some)
         if sometimes.height:
-            top = sometimes.sort(column, descending=True, maintain_order=True).head(_MOST_NAMED)
-            names = listed(
-                [f"{short(label)} in {share * cases:,.0f}" for label, share in top.select("label", column).rows()],
-                sometimes.height,
-            )
-            unsure.append(f"{counted(sometimes.height, one)} {does if sometimes.height == 1 else do} ({names})")
+            times = sometimes.select("id", "label", times=(pl.col(column) * cases).round().cast(pl.Int64))
+            verb = does if times.height == 1 else do
+            if unsure and times.equals(earlier):
+                unsure.append(f"in those cases {'it' if times.height == 1 else 'they'} also {verb}")
+            else:
+                unsure.append(f"{counted(times.height, one)} {verb} ({_how_often(times)})")
+            earlier = times
     if cases == 1 or not banks.height:
         return [f"{capitalised('; '.join(sure))}."] if sure else []
     holds = f"In every case: {'; '.join(sure)}." if sure else f"No finding about a single {one} holds in every case."
     if not unsure:
         return [holds, "No breach or failure depends on the assumptions that were varied."]
     return [holds, f"Only in some of the {cases:,} cases: {'; '.join(unsure)}."]
+
+
+def _how_often(banks: pl.DataFrame) -> str:
+    rows = banks.sort("times", descending=True, maintain_order=True).head(_MOST_NAMED).select("label", "times").rows()
+    if banks["times"].n_unique() == 1:
+        names = listed([short(label) for label, _ in rows], banks.height)
+        return f"{names}, {'each ' * (banks.height > 1)}in {counted(rows[0][1], 'case')}"
+    each = [f"{short(label)} in {counted(times, 'case')}" for label, times in rows]
+    return listed(each, banks.height)
 
 
 def _already(banks: pl.DataFrame) -> str:
@@ -190,10 +203,11 @@ def figures(result: SensitivityResult) -> list[Figure]:
                 "drivers",
                 f"What moves the answer most{which}",
                 guide,
-                lambda dates: drivers_chart(heads(drivers, dates, 30), unit, _AMOUNT),
+                lambda dates: drivers_chart(heads(drivers, dates, 30), unit),
             )
         )
     if banks.height:
+        cut = _cut_off(banks)
         some = f" It shows the {_MOST_BANKS} that can end nearest to it or furthest below." * (
             banks["id"].n_unique() > _MOST_BANKS
         )
@@ -202,8 +216,9 @@ def figures(result: SensitivityResult) -> list[Figure]:
                 "banks",
                 f"Each {agents_of([_layer(result)])}'s range against its minimum{which}",
                 "The bar runs from the lowest to the highest capital ratio in any case, and the dot is the base case. "
-                f"The circle is the ratio before the shock, and the black tick is the minimum.{some}",
-                lambda dates: _ranges_chart(labelled(heads(banks, dates, _MOST_BANKS), "id")),
+                f"The circle is the ratio before the shock, and the black tick is the minimum.{some}"
+                + (f" Ratios above {cut:.0%} are cut off." if cut else ""),
+                lambda dates: _ranges_chart(labelled(heads(banks, dates, _MOST_BANKS), "id"), cut),
             )
         )
     if several:
@@ -216,7 +231,16 @@ def figures(result: SensitivityResult) -> list[Figure]:
     return shown
 
 
-def _ranges_chart(banks: pl.DataFrame) -> Chart:
+def _cut_off(banks: pl.DataFrame) -> float | None:
+    """One bank with several times the usual ratio would squeeze all the others against the minimum."""
+    top = pl.max_horizontal("ratio_before", "highest_ratio", "minimum_ratio")
+    usual, most = banks.select(
+        usual=pl.max_horizontal(top.median(), pl.col("minimum_ratio").max()), most=top.max()
+    ).row(0)
+    return math.ceil(200 * usual) / 100 if most > 3 * usual > 0 else None
+
+
+def _ranges_chart(banks: pl.DataFrame, cut: float | None) -> Chart:
     breaches = pl.col("breach_share")
     part = pl.when(breaches == 1).then(pl.lit(_EVERY)).when(breaches > 0).then(pl.lit(_SOME)).otherwise(pl.lit(_NONE))
     titles = {"ratio_before": "Before", "lowest_ratio": "Lowest", "base_ratio": "Base case", "highest_ratio": "Highest"}
@@ -226,16 +250,18 @@ def _ranges_chart(banks: pl.DataFrame) -> Chart:
     ]
     rows = banks.select("date", "label", *titles, "minimum_ratio", part=part).with_row_index("place")
     base = charts.chart(rows).encode(y=rows_in_order(), tooltip=[*charts.tips(label="Name"), *tips])
-    scale = alt.Scale(zero=False, nice=False, padding=12)
+    scale = alt.Scale(zero=False, nice=False, padding=12, domainMax=cut or alt.Undefined)
     title = charts.drawable(capitalised(_ratio(banks)))
     across = alt.X("lowest_ratio:Q", title=title, scale=scale, axis=alt.Axis(format="~%", tickCount=7))
     colours = alt.Scale(domain=[_EVERY, _SOME, _NONE], range=[charts.ALERT, charts.ORANGE, charts.BLUE])
     colour = alt.Color("part:N", scale=colours, legend=alt.Legend(title=None, symbolType="square", symbolOpacity=1))
     return alt.layer(
-        base.mark_bar(size=9, opacity=0.55).encode(x=across, x2="highest_ratio:Q", color=colour),
+        base.mark_bar(clip=True, size=9, opacity=0.55).encode(x=across, x2="highest_ratio:Q", color=colour),
         base.mark_tick(color="#222", thickness=2, size=14, opacity=1).encode(x="minimum_ratio:Q"),
-        base.mark_point(color="#555", fill="white", size=22, strokeWidth=1, opacity=1).encode(x="ratio_before:Q"),
-        base.mark_circle(size=36, opacity=1).encode(x="base_ratio:Q", color=colour),
+        base.mark_point(clip=True, color="#555", fill="white", size=22, strokeWidth=1, opacity=1).encode(
+            x="ratio_before:Q"
+        ),
+        base.mark_circle(clip=True, size=36, opacity=1).encode(x="base_ratio:Q", color=colour),
     ).properties(height=alt.Step(15))
 
 
@@ -247,7 +273,12 @@ def _cases_chart(result: SensitivityResult, dates: Dates, unit: str) -> Chart:
         .join(result.cases, on=["date", "scenario"], nulls_equal=True)
     )
     base = charts.chart(rows.select("date", "place", "is_base", label="scenario", value="contagion_loss")).encode(
-        x=alt.X("value:Q", title=charts.drawable(unit), axis=alt.Axis(format=_AMOUNT, tickCount=6)),
+        x=alt.X(
+            "value:Q",
+            title=charts.drawable(unit),
+            axis=alt.Axis(format=AMOUNT, tickCount=6),
+            scale=alt.Scale(nice=False, padding=12),
+        ),
         y=rows_in_order(),
         tooltip=charts.tips(label="Scenario", value="Contagion"),
     )
