@@ -51,9 +51,8 @@ def findings(result: SensitivityResult, date: When) -> list[str]:
         worst = quoted(base["scenario"]) + tied(every["total"], base["scenario_loss"] + base["contagion_loss"])
         opening = f"Of {counted(every.height, 'scenario')}, the one that costs most in the base case is {worst}. There,"
     if (cases := cases.drop_nulls("scenario_loss")).is_empty():
-        return [
-            f"{opening} there are no figures: every {agents_of([layer])} is told to default, or gains grow without limit."
-        ]
+        why = f"every {agents_of([layer])} is told to default, or gains grow without limit"
+        return [f"{opening} there are no figures: {why}."]
     whom = f"the other {agents_of([layer])}s" if base["assumed_defaults"] else plural(layer)
     has_gains = min(_ends(cases, "scenario_loss")[0], _ends(cases, "contagion_loss")[0]) < 0
     return [
