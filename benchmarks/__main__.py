@@ -1,6 +1,6 @@
 import sys
 
-from benchmarks import analyses, banks, explore, fire_sales, preset, queries, register, scale, simulate
+from benchmarks import analyses, bands, banks, explore, fire_sales, preset, queries, register, scale, simulate
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
 
@@ -24,7 +24,7 @@ SUITES = {
     "sweep": analyses.run_sweep,
     "decisions": analyses.run_on_register,
     "reconstruct": analyses.run_reconstruct,
-    "bands": analyses.run_bands,
+    "bands": bands.run,
     "study": analyses.run_study,
     "experiment": analyses.run_experiment,
     "tenfold": scale.run_tenfold,
@@ -33,7 +33,7 @@ SUITES = {
 chosen = sys.argv[1:] or list(SUITES)
 if unknown := set(chosen) - set(SUITES):
     sys.exit(f"There is no suite {unknown.pop()}. Choose from {', '.join(SUITES)}.")
-print(f"All networks are synthetic. Cores: {usable_cores()}.")
+print(f"Networks are synthetic, unless a row calls them real. Cores: {usable_cores()}.")
 for name in chosen:
     print(f"\n{name}")
     SUITES[name]()

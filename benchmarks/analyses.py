@@ -4,7 +4,6 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -14,16 +13,12 @@ import knockon
 from benchmarks.banks import in_r, interbank
 from benchmarks.measure import network_of, peak_memory, plain_iteration, plain_levels, show, timed
 from benchmarks.register import register
-from knockon.scenarios.error_bands import COVERAGE
 
 _MIN_DENSITY_IN_R = """
 suppressMessages(library(NetworkRiskMeasures)); agents <- read.csv("agents.csv"); set.seed(1)
 once <- function() system.time(min_dens(agents$interbank_claims, agents$interbank_debts, verbose = FALSE))[["elapsed"]]
 cat(median(replicate(3, once())))
 """
-
-
-COUNTRIES = Path(__file__).parents[2] / "shared" / "data" / "bis-countries"
 
 
 def _memory_on(system, call):
@@ -161,53 +156,3 @@ def run_experiment():
         "minutes",
         15,
     )
-
-
-def _held(known, totals, **options):
-    """Whether each default's band holds its true risk. Any method gets a risk of 0 right, so those are left out."""
-    truth = knockon.rank(known).scenarios.select("scenario", truth="systemic_risk")
-    cases = knockon.rank(knockon.System(totals), samples=200, **options).scenarios.join(truth, on="scenario")
-    return cases.filter(pl.col("truth") > 0).select(pl.col("truth").is_between("q05", "q95")).to_series()
-
-
-def _show_coverage(label, held, stated, at_least=None):
-    by_network = [one.mean() for one in held]
-    coverage = sum(by_network) / len(held)
-    detail = f"{len(pl.concat(held)):,} defaults; {min(by_network):.0%} to {max(by_network):.0%} by network"
-    show(label, 100 * coverage, "%", at_least=at_least, detail=detail)
-    show("  off the figure that reports state", 100 * abs(coverage - stated), "points", 3)
-
-
-def _countries():
-    """Each year's network of the BIS's cross-border claims, with its totals and its true density."""
-    system = knockon.load(COUNTRIES)
-    for (date,), agents in system.agents.group_by("date", maintain_order=True):
-        agents = agents.drop("date").filter(pl.col("buffer") > 0)
-        inside = pl.col("creditor", "debtor").is_in(agents["id"].implode())
-        links = system.exposures.filter(inside, pl.col("amount") > 0, date=date).drop("date")
-        for side, total in (("creditor", "interbank_claims"), ("debtor", "interbank_debts")):
-            sums = links.group_by(id=side).agg(pl.col("amount").sum().alias(total))
-            agents = agents.join(sums, on="id", how="left").with_columns(pl.col(total).fill_null(0))
-        lends, borrows = agents["interbank_claims"] > 0, agents["interbank_debts"] > 0
-        yield (
-            knockon.System(agents, links),
-            agents,
-            links.height / (lends.sum() * borrows.sum() - (lends & borrows).sum()),
-        )
-
-
-def run_bands():
-    """Hide a known interbank network, estimate it from its totals, and see how often the bands hold the true risk."""
-    sparse = [knockon.generate(banks=60, dates=1, seed=seed).keep("layer=bank") for seed in range(20)]
-    for method, stated in COVERAGE.items():
-        held = [_held(known, known.agents, method=method, seed=seed) for seed, known in enumerate(sparse)]
-        _show_coverage(f"5–95% bands by {method} hold the true risk: sparse", held, stated.sparse)
-        if not COUNTRIES.exists():
-            print(f"  There is no {COUNTRIES}, so the dense networks are skipped.")
-            continue
-        dense = list(_countries())
-        held = [_held(known, totals, method=method, density=density) for known, totals, density in dense]
-        densities = f"{min(each[2] for each in dense):.0%} to {max(each[2] for each in dense):.0%}"
-        _show_coverage(
-            f"  dense, real: BIS countries, {densities} linked", held, stated.dense, 70 if method == "fitness" else None
-        )
