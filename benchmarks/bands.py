@@ -60,7 +60,7 @@ def _countries(lenders_only):
         links = system.exposures.filter(pl.col("amount") > 0, date=date).drop("date")
         takes_part = pl.col("id").is_in(links["creditor"].implode()) | (not lenders_only)
         agents = agents.drop("date").filter(takes_part, pl.col("buffer") > 0)
-        links = links.filter(pl.col("creditor", "debtor").is_in(agents["id"].implode()))
+        links = links.filter(pl.all_horizontal(pl.col("creditor", "debtor").is_in(agents["id"].implode())))
         for side, total in (("creditor", "interbank_claims"), ("debtor", "interbank_debts")):
             sums = links.group_by(id=side).agg(pl.col("amount").sum().alias(total))
             agents = agents.join(sums, on="id", how="left", maintain_order="left").with_columns(
