@@ -136,6 +136,27 @@ def test_bands_summarise_the_samples_and_depend_on_the_seed_alone(small_economy)
     assert top["defaults"] > 0
 
 
+def test_bands_draw_the_amounts_where_every_link_is_certain():
+    """The true amounts are drawn as the method assumes, so nine bands in ten should hold the truth."""
+    random, held = np.random.default_rng(0), []
+    for seed in range(4):
+        true = random.exponential(0.05, (12, 12)) * (1 - np.eye(12))
+        debtor, creditor = np.nonzero(true.T)
+        hidden = totals(true.sum(axis=1), true.sum(axis=0))
+        ids = hidden.agents["id"]
+        links = {"creditor": ids[creditor], "debtor": ids[debtor], "amount": true[creditor, debtor]}
+        truth = knockon.rank(knockon.System(hidden.agents, links)).scenarios.select("scenario", truth="systemic_risk")
+        bands = knockon.rank(hidden, samples=40, density=1, seed=seed).scenarios.join(truth, on="scenario")
+        held += bands.select(pl.col("truth").is_between("q05", "q95")).to_series().to_list()
+    assert np.mean(held) > 0.7
+
+
+def test_reconstruct_draws_no_amounts():
+    system = totals([5, 4, 3, 2], [2, 5, 3, 4])
+    first, second = (owed(knockon.reconstruct(system, method="fitness", density=1, seed=seed)) for seed in (1, 2))
+    np.testing.assert_allclose([first, second], [owed(knockon.reconstruct(system))] * 2, rtol=1e-6)
+
+
 def test_brazils_banks_rank_with_bands_from_the_raw_files(brazil):
     result = knockon.rank(brazil, samples=4, balance="scale-claims", date="2015")
     assert result.scenarios.height == 134
