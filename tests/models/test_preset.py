@@ -215,7 +215,7 @@ def test_any_option_overrides_the_presets_wherever_it_is_given(tmp_path, capsys)
         found = knockon.stress(tmp_path, loss="a:1", **options).options
         assert tuple(found[name] for name in ("preset", "recovery", "equity_volatility", "insolvent")) == expected
     assert run(["stress", str(tmp_path), "--loss", "a:1", "--recovery", "0", "--equity-volatility", "none"]) == 0
-    assert "came to this: nothing is recovered and a bank fails" in " ".join(capsys.readouterr().out.split())
+    assert "came to this: nothing is recovered; a bank fails" in " ".join(capsys.readouterr().out.split())
 
 
 def test_the_preset_papers_is_the_default(small_economy):
@@ -225,8 +225,8 @@ def test_the_preset_papers_is_the_default(small_economy):
 
 def test_a_result_says_what_it_assumes():
     assert knockon.stress(two_banks(), loss="a:1", **PRESET).findings[-1] == (
-        "The preset supervisory came to this: 55% of a claim is recovered, a claim on a bank follows its chance of "
-        "default at an equity volatility of 30% and a bank fails when its capital falls to 4.5% of risk-weighted "
+        "The preset supervisory came to this: 55% of a claim is recovered; a claim on a bank follows its chance of "
+        "default at an equity volatility of 30%; a bank fails when its capital falls to 4.5% of risk-weighted "
         "assets. These are assumptions, and knockon sensitivity gives the range."
     )
     for result in (knockon.stress(two_banks(), loss="a:1"), knockon.rank(two_banks())):

@@ -105,3 +105,21 @@ def test_the_words_at_the_extremes(system, said):
     assert result.analyses.filter(status="failed").rows() == []
     assert [words for words in said if words not in " ".join(result.findings)] == []
     assert "could not be drawn" not in render_page(result)
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ({}, ["they recover nothing; withdrawn funding is a loss", "This is a severe case"]),
+        (
+            {"preset": "supervisory"},
+            [
+                "they recover 55%; a bank’s cut in credit is its borrower’s loss",
+                "the preset supervisory, with an equity volatility of 30%",
+            ],
+        ),
+    ],
+)
+def test_it_says_what_it_assumes(small_economy, options, said):
+    told = " ".join(summary_of(knockon.study(small_economy, date="last", **options)).assumptions)
+    assert [words for words in said if words not in told] == []

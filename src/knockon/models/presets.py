@@ -16,7 +16,7 @@ _Model = TypeVar("_Model")
 
 
 def options_of(preset: object, name: object) -> dict[str, object]:
-    """Those that the model of this name takes. The point of failure depends on the data, and is in `balances`."""
+    """Those that the model of this name takes. The point of failure depends on the data, and is in `buffers`."""
     if preset != SUPERVISORY or not isinstance(name, str) or name not in MODELS:
         return {}
     options: dict[str, object] = {"insolvent": "fail"}

@@ -12,7 +12,6 @@ from knockon.report.parts import When, view_of
 from knockon.report.phrases import short
 from knockon.results.result import Result
 from knockon.support.untyped import Json
-from knockon.support.wording import listed
 from knockon.system.schema import BANK, FIRM
 
 DENOMINATORS = {"rwa": "risk-weighted assets", "total_assets": "total assets"}
@@ -33,7 +32,7 @@ def findings_of(result: Result, date: When) -> list[str]:
 def in_one_line(options: Json, has_money: bool = True) -> str | None:
     if options.get("preset") == SUPERVISORY:
         clauses, then = clauses_of(options), f" These are assumptions, and {_RANGE}." * has_money
-        return f"The preset supervisory came to this: {listed(clauses, most=6)}.{then}" if clauses else None
+        return f"The preset supervisory came to this: {clauses}.{then}" if clauses else None
     if has_money and is_severe(options):
         past = " beyond collateral" if options.get("collateral_from") else ""
         return (
@@ -49,9 +48,9 @@ def is_severe(options: Json) -> bool:
     return options.get("recovery") == 0 and not is_own
 
 
-def clauses_of(options: Json) -> list[str]:
+def clauses_of(options: Json) -> str:
     """Those of the options that the preset sets, whoever set them."""
-    kind, layers = kind_in(options), options.get("layers") or []
+    kind = kind_in(options)
     clauses = [_recovery(options)] if "recovery" in options and not (kind and kind.rule is CLEARING) else []
     if (volatility := options.get("equity_volatility")) is not None:
         is_column = isinstance(volatility, str)
@@ -63,11 +62,16 @@ def clauses_of(options: Json) -> list[str]:
         clauses.append(f"a claim on a {'debtor' if is_column else 'bank'} follows its chance of default at {at}")
     if failure := point_of_failure(options):
         clauses.append(f"a bank fails {failure}")
+    if counts_only_cuts_in_credit(options):
+        clauses.append("the only withdrawn funding that counts is banks' cuts in credit")
+    return "; ".join(clauses)
+
+
+def counts_only_cuts_in_credit(options: Json) -> bool:
+    kind, layers = kind_in(options), options.get("layers") or []
     has_crunch = kind is not None and kind.passes(FUNDING, BANK, FIRM) and not kind.short_term_funding
     is_plain = options.get("preset") == SUPERVISORY and not options.get("channel_on") and not options.get("channel_off")
-    if has_crunch and is_plain and BANK in layers and len(layers) > 1:
-        clauses.append("the only withdrawn funding that counts is banks' cuts in credit")
-    return clauses
+    return has_crunch and is_plain and BANK in layers and len(layers) > 1
 
 
 def _recovery(options: Mapping[str, float | str | None]) -> str:

@@ -8,7 +8,7 @@ from knockon.models.channels import CHANNELS
 from knockon.models.choices import kind_in
 from knockon.models.presets import SUPERVISORY
 from knockon.models.rules import FUNDING_CASCADE
-from knockon.report.assumptions import DENOMINATORS, is_severe
+from knockon.report.assumptions import DENOMINATORS, counts_only_cuts_in_credit, is_severe
 from knockon.report.brief.facts import Facts
 from knockon.report.phrases import noun, short
 from knockon.support.untyped import Json
@@ -27,7 +27,10 @@ def assumptions(facts: Facts) -> list[str]:
         )
     channels = facts.study.parts[facts.followed].channels if facts.followed in facts.study.parts else None
     if channels is not None and "side" in channels.columns and channels.filter(pl.col("side") == FUNDING).height:
-        clauses.append("withdrawn funding is a loss")
+        only_credit = counts_only_cuts_in_credit(options)
+        clauses.append(
+            "a bank’s cut in credit is its borrower’s loss" if only_credit else "withdrawn funding is a loss"
+        )
     clauses += [channel.in_brief for channel in CHANNELS if options.get(channel.options[0])]
     if options["rounds"]:
         clauses.append(f"losses are followed for {counted(options['rounds'], 'round')} only")

@@ -20,9 +20,9 @@ def findings(result: SensitivityResult, date: When) -> list[str]:
     tried = f"The {case_count(result):,} cases are every combination of {listed(varied)}. {_A_RANGE}"
     if case_count(result) == 1:
         tried = "There is only one case, since --vary gives no value but your own."
-    base = f"In the base case, {listed(clauses_of(result.options), most=6)}."
+    base = f"In the base case, {clauses_of(result.options)}."
     if result.options["preset"] != "papers":
-        base = f"The base case starts from the preset {result.options['preset']}: {listed(clauses_of(result.options))}."
+        base = f"The base case starts from the preset {result.options['preset']}: {clauses_of(result.options)}."
     return [*(shock if result.ranks is None else ranking).findings(result, date), tried, base]
 
 
