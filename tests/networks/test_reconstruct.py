@@ -151,6 +151,17 @@ def test_bands_draw_the_amounts_where_every_link_is_certain():
     assert np.mean(held) > 0.7
 
 
+@pytest.mark.parametrize(
+    ("options", "collapses"),
+    [({}, True), ({"preset": "supervisory"}, False), ({"model": "debtrank-original"}, False), ({"rounds": 2}, False)],
+)
+def test_bands_tell_of_a_collapse_only_where_the_smallest_shock_starts_one(options, collapses):
+    result = knockon.stress(totals([5] * 3, [5] * 3), loss="b000:1e-6", samples=3, density=1, **options)
+    assert not result.networks["stable"].any()
+    assert (result.scenarios["defaults"].item() > 0) == collapses
+    assert ("collapse" in " ".join(result.findings)) == collapses
+
+
 def test_reconstruct_draws_no_amounts():
     system = totals([5, 4, 3, 2], [2, 5, 3, 4])
     first, second = (owed(knockon.reconstruct(system, method="fitness", density=1, seed=seed)) for seed in (1, 2))

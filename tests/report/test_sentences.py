@@ -222,7 +222,7 @@ def test_bands(system):
     top, samples = result.scenarios["scenario"][0], result.samples
     risks = samples.filter(scenario=top)["systemic_risk"].to_numpy()
     worst = samples.group_by("sample").agg(pl.col("systemic_risk").max()).sort("sample")["systemic_risk"].to_numpy()
-    band, wins, caution, _ = result.findings
+    band, wins, caution = result.findings
     assert_says(band, risks.mean(), *np.quantile(risks, [0.05, 0.95]), 0.05, risks.max())
     assert_says(wins, (risks == worst).mean())
     assert_says(caution, 5, 0.95, *COVERAGE["fitness"])

@@ -1,5 +1,7 @@
 import polars as pl
 
+from knockon.models.choices import kind_in
+from knockon.models.rules import DIFFERENTIAL
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import TELL_APART, has_amounts, saturation
 from knockon.report.parts import Dates, Figure, Listing, When, at, first, headings, heads, labelled, largest
@@ -19,11 +21,12 @@ def title(result: BandsResult) -> str:
 
 def findings(result: BandsResult, date: When) -> list[str]:
     scenarios, sentences = at(result.scenarios, date), []
-    if unstable := (~at(result.networks, date)["stable"]).to_numpy().mean():
+    if unstable := _share_collapsing(result, date):
         sentences.append(
-            f"In {percent(unstable)} of the networks the spectral radius is 1 or more. Under a differential model, any "
-            "shock that reaches the unstable part then ends in the same collapse; see --rounds, "
-            "--recovery and first_round."
+            f"In {percent(unstable)} of the networks the spectral radius is 1 or more. Any shock that reaches the "
+            "unstable part then ends in the same collapse; see --rounds, --recovery and first_round."
+            + " On real networks as unstable, the band missed that collapse by a little, nearly every time."
+            * (result.options["method"] == "fitness")
         )
     if row := first(labelled(scenarios.head(1), "scenario").drop_nulls("systemic_risk"), date):
         if result.options["analysis"] == "rank":
@@ -56,6 +59,14 @@ def findings(result: BandsResult, date: When) -> list[str]:
     ]
 
 
+def _share_collapsing(result: BandsResult, date: When) -> float:
+    """Of the networks. Under any other rule, or with a limit on rounds, a radius of 1 means no collapse."""
+    kind = kind_in(result.options)
+    if kind is None or kind.rule is not DIFFERENTIAL or result.options["rounds"]:
+        return 0.0
+    return float((~at(result.networks, date)["stable"]).to_numpy().mean())
+
+
 def _defaults(result: BandsResult, row: Row) -> list[str]:
     if not has_amounts(result) or not row["direct_defaults"] + row["defaults"]:
         return []
@@ -70,7 +81,7 @@ def _coverage(result: BandsResult) -> str:
     held = COVERAGE[result.options["method"]]
     return (
         f"Where the network was known, such a 5–95% band held the true risk in {held.sparse:.0%} of cases on sparse "
-        f"synthetic networks, and in {held.dense:.0%} on dense real ones."
+        f"synthetic networks, and in {held.dense:.0%} on dense real ones under the original DebtRank."
     )
 
 

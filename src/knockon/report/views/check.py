@@ -46,6 +46,8 @@ def figures(result: CheckResult) -> list[Figure]:
     shown = []
     if result.summary.height > 1:
         guide = "At or above the dashed line, a small shock grows into a collapse."
+        if result.options.get("equity_volatility") is not None:
+            guide = "This is the radius if every agent passed on all its stress. Stability then needs less than 1."
         shown.append(Figure("stability", "Stability over time", guide, radius))
     return shown + network_figures(picture_of(result))
 
