@@ -37,18 +37,21 @@ def run():
 
 
 def _held(known, model, **estimate):
-    """Whether each default's band holds its true risk. Any method gets a risk of 0 right, so those are left out."""
+    """Each default's band against its true risk. Any method gets a risk of 0 right, so those are left out."""
     truth = knockon.rank(known, **model).scenarios.select("scenario", truth="systemic_risk")
     bands = knockon.rank(knockon.System(known.agents), samples=200, **model, **estimate).scenarios
     cases = bands.join(truth, on="scenario").filter(pl.col("truth") > 0)
-    return cases.select(pl.col("truth").is_between("q05", "q95")).to_series()
+    return cases.select(
+        held=pl.col("truth").is_between("q05", "q95"), error=(pl.col("systemic_risk") / pl.col("truth") - 1).abs()
+    )
 
 
 def _show(label, held, at_least=None, stated=None, more=""):
-    by_network = [one.mean() for one in held]
+    by_network = [one["held"].mean() for one in held]
     coverage = sum(by_network) / len(held)
     detail = f"{len(pl.concat(held)):,} defaults; {min(by_network):.0%} to {max(by_network):.0%} by network{more}"
     show(label, 100 * coverage, "%", at_least=at_least, detail=detail)
+    show("    error of the mean, for the median default", 100 * pl.concat(held)["error"].median(), "%")
     if stated is not None:
         show("    off the figure that reports state", 100 * abs(coverage - stated), "points", 3)
 

@@ -35,10 +35,10 @@ class Coverage(NamedTuple):
     """How often the 5–95% band held the true risk of a known network, in `python -m benchmarks bands`."""
 
     sparse: float  # synthetic
-    dense: float  # real
+    dense: float  # real, under the original DebtRank
 
 
-COVERAGE = {"fitness": Coverage(0.69, 0.8), "min-density": Coverage(0.90, 0.8)}
+COVERAGE = {"fitness": Coverage(0.77, 0.86), "min-density": Coverage(0.90, 0.22)}
 
 
 class Sample(NamedTuple):
