@@ -57,6 +57,8 @@ NEEDS = {
     "rank --method": "--samples 2",
     "rank --seed": "--samples 2",
     "reconstruct": "--out new",
+    "sensitivity": "--default B1",
+    "sensitivity --vary external-recovery=0.5,0.8,1": "--model clearing",
 }
 PLACEHOLDERS = {
     "AMOUNT": "100", "COLUMN": "equity", "DIR": "new", "FILE": "data/curve.csv", "N": "2", "RISK": "0.9", "WHO": "B1",
@@ -81,14 +83,18 @@ MENTIONS = {
 
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
-    """It has the agents B1 and F7, the asset DE and the date that the examples name."""
+    """It has the agents B1 and F7, the asset DE, the column CET1 and the date that the examples name."""
     made = knockon.generate(banks=8, firms=24, sectors=4, dates=1, add="all", assets=3)
     ids = pl.col(pl.String).str.replace(r"^F0", "F").replace("A1", "DE")
     names = ("agents", "exposures", "trading_book", "curve", "cds", "holdings", "assets")
     tables = {name: getattr(made, name).with_columns(ids, date=END) for name in names}
-    tables["agents"] = tables["agents"].with_columns(  # so that there is something to reconstruct
-        pl.when(layer="bank").then(pl.col("total_assets") / 20).alias(name)
-        for name in ("interbank_claims", "interbank_debts")
+    tables["agents"] = (
+        tables["agents"]
+        .with_columns(  # so that there is something to reconstruct
+            pl.when(layer="bank").then(pl.col("total_assets") / 20).alias(name)
+            for name in ("interbank_claims", "interbank_debts")
+        )
+        .with_columns(CET1=0.9 * pl.col("capital"))
     )
     tables["exposures"] = (
         tables["exposures"]
@@ -348,6 +354,8 @@ VALUES = {
     "^--models": flag("--models"),
     "^--rate": flag("--rate"),
     "^--unit": flag("--unit"),
+    "^--vary": flag("--vary"),
+    "^Give 0 or more|is a volatility of over": flag("--equity-volatility"),
     "^ASSET:SHARE": flag("--price-shock"),
     "^WHO:AMOUNT": flag("--loss", "--add-capital"),
     "^WHO:SHARE": flag("--shock", "--asset-shock"),

@@ -149,10 +149,10 @@ def _rates_date(settings: _Settings, network: Network, workers: Workers) -> Rate
     nothing = sparse.csr_array(direct.shape)
     shocks, income = with_gains_at_home(shocks, nothing, network)
     if (shocks.data < 0).any() and not is_differential(network.model) and len(network.claims.amount):
-        raise OptionError(
-            f"Some banks gain, which {name_in_words(network.model)} cannot spread. Use --model liquidity or debtrank"
-            f"{'' if network.model.equity_volatility is None else ', with --equity-volatility none'}."
-        )
+        remedy = "Use --model liquidity or debtrank."
+        if network.model.equity_volatility is not None:
+            remedy = "Use --equity-volatility none."
+        raise OptionError(f"Some banks gain, which {name_in_words(network.model)} cannot spread. {remedy}")
     if income.nnz:
         network.remarks.note("A bank's gain comes off its own losses. With an equity volatility, it is not passed on.")
     if len(network.claims.amount) == 0:
