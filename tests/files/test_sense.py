@@ -210,3 +210,36 @@ def test_a_matrix_without_labels(tmp_path, text):
     system = load(tmp_path, settings, exposures_csv=text)
     assert loans(system) == LOAN
     assert_reconciles(knockon.check(system))
+
+
+@pytest.mark.parametrize("written", ["31DEC2015:00:00:00", "2015-12-31 00:00:00+01", "12312015", "31122015"])
+def test_dates_as_other_programs_write_them(tmp_path, written):
+    system = load(tmp_path, exposures_csv=f"date,{HEADER}{written},B1,B2,5\n")
+    assert (system.dates, system.warnings) == ([dt.date(2015, 12, 31)], [])
+
+
+def test_a_name_with_the_year_last_follows_the_order_of_dates():
+    assert date_in(["RC 03042016.csv"], "", "", DateForm("mdy")) == dt.date(2016, 3, 4)
+    with pytest.raises(knockon.DataError, match="could have the day or the month first"):
+        date_in(["RC 03042016.csv"], "", "", DateForm())
+
+
+@pytest.mark.parametrize(
+    ("written", "is_told"),
+    [
+        ("2015-12-30 23:00", True),
+        ("2015-12-30T15:00:00Z", True),
+        ("2015-12-14 10:00 PM", True),
+        ("2015-12-31 23:00", False),
+        ("2015-12-30 23:59:59", False),
+        ("2015-12-14 17:00", False),
+    ],
+)
+def test_a_time_that_may_be_midnight_in_another_zone(tmp_path, written, is_told):
+    system = load(tmp_path, exposures_csv=f"date,{HEADER}{written},B1,B2,5\n")
+    assert ("in another time zone" in told(system)) == is_told
+
+
+def test_a_rule_under_the_header(tmp_path):
+    system = load(tmp_path, exposures_csv=HEADER + "--------,------,------\nB1,B2,5.00\n\n(1 rows affected)\n")
+    assert (loans(system), system.warnings) == (LOAN, [])

@@ -159,3 +159,10 @@ def test_so_does_open_document(tmp_path):
     assert loans(load(tmp_path, exposures_ods=open_document(HEADER, ["B1", "B2", "5"]))) == LOAN
     with pytest.raises(knockon.DataError, match="in cell C2, is the error #REF!"):
         load(tmp_path, exposures_ods=open_document(HEADER, ["B1", "B2", error]))
+
+
+def test_a_workbook_called_agents_may_hold_the_other_tables(tmp_path):
+    agents, rows = [["id", "equity"], ["B1", 1], ["B2", 2]], [["creditor", "debtor", "amount"], ["B1", "B2", 7]]
+    book = workbook(Agents=agents, Exposures=rows, Curve=[["colour"], ["red"]])
+    assert load(tmp_path / "a", agents_xlsx=book, exposures_csv=None).exposures["amount"].to_list() == [7]
+    assert load(tmp_path / "b", agents_xlsx=book).exposures["amount"].to_list() == [5]

@@ -11,6 +11,7 @@ from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec, header_k
 from knockon.system.table import WRITTEN, Table
 from knockon.system.text import MISSING, as_text, tell_doubtful_groups
 
+_DAY, _MOST_TIMES = dt.timedelta(1), 500
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "x", "secured"), True),
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "", "unsecured"), False),
@@ -148,7 +149,26 @@ def _dates(table: Table, form: dates.DateForm, remarks: Remarks) -> pl.Series:
     if 0 < parsed.null_count() < len(parsed):
         table.refuse(parsed.is_null(), "date", "is blank, though other rows have one. Fill it in.")
     table.refuse(~parsed.is_between(dates.EARLIEST, dates.LATEST), "date", too_far)
+    if column.dtype != pl.Date:
+        _tell_day_before(table, parsed, remarks)
     return parsed
+
+
+def _tell_day_before(table: Table, days: pl.Series, remarks: Remarks) -> None:
+    """Midnight in Berlin is 23:00 of the day before in UTC, and a program that converts it has moved the date."""
+    column = table.frame["date"]
+    first = (column.is_first_distinct() & column.is_not_null()).arg_true().head(_MOST_TIMES)
+    for row, text in zip(first, column.gather(first).cast(pl.String), strict=True):
+        seconds, day_after = dates.time_of_day(text), days[row] + _DAY
+        # Zones are whole half hours from UTC. One that is far from it is suspected only just before a month's end.
+        earliest = 11 if (day_after + _DAY).day == 1 else 24 if day_after.day == 1 else 21
+        if seconds % 1800 == 0 and seconds >= 3600 * earliest:
+            time = dt.datetime.min + dt.timedelta(seconds=seconds)
+            remarks.warn(
+                f"{table.place(row)}: the date is read as {days[row]}, but its time is {time:%H:%M}. That may be the "
+                f"midnight that starts {day_after} in another time zone. If so, give the day without a time."
+            )
+            return
 
 
 def _flags(table: Table, name: str) -> pl.Series:

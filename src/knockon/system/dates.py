@@ -22,7 +22,8 @@ _MONTH_NAMES = "january february march april may june july august september octo
 _MONTHS = {
     spelling: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelling in (name, name[:3], name[:4])
 }
-_TIME = re.compile(r"[t ]\s*\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d:?\d\d)?$")
+# A time of day. SAS puts a colon before it, and PostgreSQL's offsets have no minutes.
+TIME = r"(?i)[t :]\s*(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(?:z|utc|[+-]\d\d(?::?\d\d){0,2})?$"
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[-/. ]+(\d{1,2})[-/. ]+(\d{4}|\d\d)")
 _DAY_ZERO = {"excel": dt.date(1899, 12, 30), "stata": dt.date(1960, 1, 1), "sas": dt.date(1960, 1, 1),
              "r": dt.date(1970, 1, 1)}  # fmt: skip
@@ -44,6 +45,10 @@ class AmbiguousDateError(ValueError):
 
 class FarDateError(ValueError):
     """It is well written, but too early or too late to be a date of reporting."""
+
+    def __init__(self, date: dt.date) -> None:
+        super().__init__(date)
+        self.date = date
 
 
 class DateForm(NamedTuple):
@@ -77,7 +82,7 @@ def parse_date(text: str, form: DateForm | None = None) -> dt.date:
     except OverflowError as error:
         raise ValueError(text) from error
     if not EARLIEST <= date <= LATEST:
-        raise FarDateError(text)
+        raise FarDateError(date)
     return date
 
 
@@ -101,6 +106,14 @@ def looks_like_date(text: str) -> bool:
         return parse_date(text).year in _LIKELY_YEARS
     except ValueError as error:
         return isinstance(error, AmbiguousDateError)
+
+
+def time_of_day(text: str) -> float:
+    """In seconds, as the clock showed it. A date with no time has 0."""
+    if (parts := re.search(TIME, text.strip())) is None:
+        return 0.0
+    hour = int(parts[1]) % 12 + 12 * (parts[4].lower() == "pm") if parts[4] else int(parts[1])
+    return 3600 * hour + 60 * int(parts[2]) + float(parts[3] or 0)
 
 
 def is_number(text: str) -> bool:
@@ -172,7 +185,9 @@ def maturity_years(text: str) -> float | None:
 
 def _bare(text: str) -> str:
     """Without a time of day, or the ".0" that pandas gives a whole number."""
-    return re.sub(r"^(\d+)\.0$", r"\1", _TIME.sub("", text.strip().casefold()[:_LONGEST]).strip())
+    text = re.sub(r"^(\d+)\.0$", r"\1", re.sub(TIME, "", text.strip().casefold()[:_LONGEST]).strip())
+    # 12312023 cannot start with its year, since no month is 19 or 20.
+    return re.sub(r"^([0-3]\d)([0-3]\d)((?:19|20)\d\d)$", r"\1-\2-\3", text)
 
 
 def _year(digits: str) -> int:

@@ -29,7 +29,8 @@ _COUNTS: dict[Package, list[_Count]] = {
     ],
     "SAS": [
         _Count(rf"({_SAS_DAYS})\d*\.?"),
-        _Count(r"(DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|(E|B|IS)8601D[TNZ])\d*(\.\d*)?", _DAY),
+        _Count(r"(DATETIME|DATEAMPM|MDYAMPM|DTDATE|DTWKDATX|EURDFDT|NLDATM|(E|B|IS)8601D[TNXZ])\d*(\.\d*)?", _DAY),
+        *(_Count(rf"DT{name}\d*\.?", _DAY, months) for name, months in (("MONYY", 1), ("YYQC", 3), ("YEAR", 12))),
         _Count(r"(MONYY|YYMON|(YYMM|MMYY)[CDNPS]?|EURDFMY)\d*\.?", 1, 1),
         _Count(r"YYQR?[CDNPS]?\d*\.?", 1, 3),
         _Count(r"YEAR\d*\.?", 1, 12),

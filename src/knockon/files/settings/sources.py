@@ -96,6 +96,10 @@ def _in_folder(files: Files, names: list[str], settings: "Settings | None", rema
                     f"Keep one, or choose in {SETTINGS}."
                 )
             sources |= _in_one_file(files, whole[0], [], remarks)
+    for book in sources["agents"]:
+        if not book.has_entry and book.file.lower().endswith(WORKBOOKS):  # agents.xlsx may hold the other tables too
+            for table, (sheet,) in _in_one_file(files, book.file, [], remarks).items():
+                sources[table] = sources[table] or [replace(sheet, may_be_unrelated=table != "exposures")]
     _tell_unread(files, _unused(names, sources), sources, settings is not None, remarks)
     return sources
 

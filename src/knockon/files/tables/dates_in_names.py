@@ -25,6 +25,7 @@ _FORMS = (
     rf"{_YEAR}(?:{_GAP}|m)(?:0\d|1[0-2])",
     rf"(?:0\d|1[0-2]){_GAP}{_YEAR}",
     rf"{_YEAR}(?:\d\d){{0,2}}",
+    rf"[0-3]\d[0-3]\d{_YEAR}",
 )
 _DATE = re.compile(rf"(?<!\d)(?:{'|'.join(_FORMS)})(?!\d)")
 # Enough to ask about, though not to give a date.

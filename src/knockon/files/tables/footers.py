@@ -14,6 +14,7 @@ from knockon.system.table import ROW, Table
 _NOTE = re.compile(
     r"(?i)^([*#†¹²³`]|\(?\d\)\s|(sources?|notes?|fontes?|notas?|quelle)\b|end of\b)|:\s|(?:\S++\s++){5}|\brows?\b"
 )
+_RULE = r"^\s*(-+|=+)\s*$"
 _LONGEST_FOOTER = 500
 _LONGEST_READ = 300
 
@@ -36,6 +37,10 @@ def drop_non_records(
         table = table.without(is_empty, "with only blank cells", remarks)
     if headers is None or not keys:
         return table
+    if table.frame[keys[0]].head(1).str.contains(_RULE).any():  # as sqlcmd and other terminals draw one
+        is_rule = (table.frame[name].cast(pl.String).str.contains(_RULE).fill_null(True) for name in table.columns)
+        is_rule_row = pl.select(pl.all_horizontal(is_rule)).to_series() & table.frame[keys[0]].is_not_null()
+        table = table.without(is_rule_row, "of dashes under the header", remarks)
     if len(table.columns) > 1:
         table = table.without(_repeats_header(table.frame, keys[0], headers), "repeating the header", remarks)
     tail = table.frame.tail(_LONGEST_FOOTER)
