@@ -190,6 +190,7 @@ SETTINGS = {
     'encoding = "cp1250"': ([], exposures(), {"exposures_csv": loan("city,", "Łódź,").encode("cp1250")}),
     'equity = "..."': (["x"], agents("[agents.columns]"), {"agents_csv": AGENTS.replace("equity", "x")}),
     "file = §": (['"parts/*.csv"'], ANY_QUERY, {"parts/a_csv": EXPOSURES}),
+    'file = "exposures.csv"': ([], ANY_QUERY, {}),
     'files = { name = "path" }': ([], ANY_QUERY + 'query = "select * from name"\n', {}),
     'keep = { "COLUMN" = ["VALUE"] }': ([], exposures(), {"exposures_csv": loan("COLUMN,", "VALUE,") + "x,B2,B1,1\n"}),
     'labels = "agents"': ([], exposures(more='rows = "creditor"'), {"exposures_csv": "0,5\n0,0\n"}),

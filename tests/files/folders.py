@@ -1,5 +1,7 @@
 """Small data folders, written as users' programs write them."""
 
+import re
+
 import xlsxwriter
 
 import knockon
@@ -53,3 +55,11 @@ def workbook(then=None, **sheets):
                 then(book)
 
     return write_to
+
+
+def pasted(message):
+    """A knockon.toml of the entry that a message starts, with the first setting that it gives."""
+    remedy, _, start = str(message).partition(" Start that entry")
+    table, file = re.search(r'(\[\[\w+\]\]), and then (file = ".*?")', start).groups()
+    setting = re.search(r'\b[a-z_]+ = ("[^"]*"|\[.*?\]|\{.*?\}|true)', remedy)[0]
+    return "\n".join([table, file, setting])

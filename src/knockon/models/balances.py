@@ -9,7 +9,7 @@ from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.models.choices import named_column
 from knockon.models.model import Model
 from knockon.support.errors import OptionError
-from knockon.support.wording import Remarks, counted, listed, quoted
+from knockon.support.wording import Remarks, counted, in_shell, listed, quoted
 from knockon.system.cells import numbers
 from knockon.system.schema import TABLES
 from knockon.system.selection import require_column
@@ -68,7 +68,7 @@ def choose_weights(
         if values.sum() == 0:
             remarks.warn(
                 f"No agent in the layer {quoted(layer)} has any weight by {column}, so its risk is 0. "
-                f"Choose another weight, such as --value {layer}=equal."
+                f"Choose another weight, such as --value {in_shell(layer + '=equal')}."
             )
             continue
         if blank.any():

@@ -23,7 +23,7 @@ from knockon.models.recovery import at_stake
 from knockon.models.unbuffered import Unbuffered
 from knockon.models.who_and_size import Shock
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, counted, listed, quoted
+from knockon.support.wording import Remarks, counted, in_shell, listed, quoted
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
 
@@ -147,7 +147,8 @@ def _insolvent(
             wanted = [named] if named else [each for each in buffer_order(table, model, name) if isinstance(each, str)]
             raise DataError(
                 f"{table.name}: the layer {quoted(name)} has no buffer; nothing is given for {listed(wanted)}. Add "
-                f"{'it' if named else 'one of those'}, or name another column with --buffer {name}=COLUMN."
+                f"{'it' if named else 'one of those'}, or name another column with "
+                f"--buffer {in_shell(name + '=COLUMN')}."
             )
     for problem, chosen in (("zero or less", spent), ("blank", blank)):
         if not chosen.any():

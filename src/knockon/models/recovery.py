@@ -9,7 +9,7 @@ from knockon.engine.core.kernel import Floats
 from knockon.models.model import Model
 from knockon.models.optional_columns import amounts_in, own_column, shares_in
 from knockon.support.errors import OptionError
-from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
+from knockon.support.wording import Remarks, counted, did_you_mean, in_shell, listed, quoted
 from knockon.system.schema import header_key, without_unit
 from knockon.system.snapshot import Snapshot
 
@@ -76,4 +76,5 @@ def point_to_columns(snapshot: Snapshot, model: Model, remarks: Remarks) -> None
             table = snapshot.tables[name]
             likely = [column for column in table.columns if pattern.fullmatch(header_key(without_unit(column)))]
             if likely and not is_named.get(option, model.collateral_from):
-                remarks.note(f"The column {likely[0]} of the {name} is not used. To use it, add {option} {likely[0]}.")
+                remedy = f"add {option} {in_shell(likely[0])}"
+                remarks.note(f"The column {likely[0]} of the {name} is not used. To use it, {remedy}.")

@@ -2,6 +2,8 @@
 
 import datetime as dt
 import difflib
+import json
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePath
@@ -14,6 +16,19 @@ def quoted(value: object) -> str:
     if isinstance(value, PurePath):  # whose end says most
         return f'"{text}"' if len(text) <= 3 * _LONGEST_VALUE else f'"…{text[-3 * _LONGEST_VALUE :]}"'
     return f'"{text}"' if len(text) <= _LONGEST_VALUE else f'"{text[:_LONGEST_VALUE]}…"'
+
+
+def in_toml(text: str) -> str:
+    """As a value or a key that can be pasted into `knockon.toml`, whatever quotes or backslashes it holds."""
+    written = json.dumps(text, ensure_ascii=False)
+    return "".join(letter if letter.isprintable() else f"\\U{ord(letter):08x}" for letter in written)
+
+
+def in_shell(word: str) -> str:
+    """As one word of a command line. Double quotes also serve on Windows."""
+    if re.fullmatch(r"[\w=.,:+/-]+", word):
+        return word
+    return "'" + word.replace("'", "'\\''") + "'" if re.search(r'["$`\\!]', word) else f'"{word}"'
 
 
 def printable(text: str) -> str:

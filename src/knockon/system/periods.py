@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable
 import polars as pl
 
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, listed, quoted
+from knockon.support.wording import Remarks, in_toml, listed, quoted
 from knockon.system.dates import BEYOND_CALENDAR, DateForm, dates_among, looks_like_date
 from knockon.system.schema import SCENARIOS, TABLES, TableSpec, header_key, without_unit
 from knockon.system.table import Table
@@ -122,7 +122,7 @@ def refuse_added_periods(table: Table, spec: TableSpec, remarks: Remarks) -> Non
         alike = sum(bool(looks_like_date(text) or _NO_CLEAR_DATE.fullmatch(text)) for text in sample)
         if not is_named_so and 2 * alike <= len(sample):
             continue
-        as_date = "call that column date" + table.or_set(f"columns = {{ date = {quoted(name)} }}")
+        as_date = "call that column date" + table.or_set(f"columns = {{ date = {in_toml(name)} }}")
         taken = (
             f"{table.name}: rows that differ in {quoted(name)} are taken to be outstanding at once. If it is the date "
             f"of reporting, {as_date}"

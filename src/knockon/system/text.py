@@ -5,7 +5,7 @@ import unicodedata
 
 import polars as pl
 
-from knockon.support.wording import Remarks, counted, quoted
+from knockon.support.wording import Remarks, counted, in_toml, quoted
 from knockon.system.schema import header_key
 
 MISSING = ("", "-", "--", "–", "—", ".", "..", "...", "…", ":", "na", "n/a", "n.a.", "#n/a", "<na>", "ni", "nd", "n/d",
@@ -49,7 +49,7 @@ def tell_doubtful_groups(column: pl.Series, source: str, remarks: Remarks, is_fr
     spellings: dict[str, str] = {}
     for value in values.sort() if len(values) <= _MOST_COMPARED else values.filter(values.str.len_bytes() <= 4).sort():
         if value.lower() in MISSING:
-            remedy = "make those cells null" if is_frame else f"set missing = [{quoted(value)}] in knockon.toml"
+            remedy = "make those cells null" if is_frame else f"set missing = [{in_toml(value)}] in knockon.toml"
             remarks.warn(
                 f"{source}: {column.name} is {quoted(value)} in {counted(int((column == value).sum()), 'row')}, which "
                 f"is read as a name. If it means none, {remedy}."

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from knockon.support.errors import DataError
-from knockon.support.wording import quoted
+from knockon.support.wording import in_toml, quoted
 
 _DOLLARS = "USD AUD CAD NZD SGD HKD MXN ARS CLP COP BRL"
 _CODES = f"{_DOLLARS} EUR GBP CHF JPY CNY INR KRW SEK NOK DKK PLN CZK HUF RON BGN RUB ZAR TRY IDR THB ILS"
@@ -100,6 +100,13 @@ def clash(one: Unit, other: Unit) -> str | None:
     return "two units" if one.size and other.size and one.size != other.size else None
 
 
+def or_scale(stated: Stated, factor: str) -> str:
+    """The end of a remedy."""
+    key = stated.column if re.fullmatch(r"[a-z_]+", stated.column) else in_toml(stated.column)
+    file = stated.place.split(", row")[0]
+    return f", or set scale = {{ {key} = {factor} }} in the entry of knockon.toml for {file}"
+
+
 def refuse_mixed(stated: Sequence[Stated]) -> None:
     seen: list[Stated] = []
     for second in {each.unit: each for each in reversed(stated)}.values():
@@ -112,7 +119,7 @@ def refuse_mixed(stated: Sequence[Stated]) -> None:
             columns = {(each.column, each.place.split(", row")[0]) for each in (earlier, later)}
             if len(columns) > 1 and not (earlier.in_frame or later.in_frame):
                 factor = factor if problem == "two units" else "..."
-                remedy += f", or give that entry of knockon.toml a factor, with scale = {{ {later.column} = {factor} }}"
+                remedy += or_scale(later, factor)
             raise DataError(
                 f"{earlier.place} has {quoted(earlier.words)}, but {later.place} has {quoted(later.words)}: the "
                 f"amounts are in {problem}. {remedy}."

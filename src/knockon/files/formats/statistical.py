@@ -14,7 +14,7 @@ from knockon.files.formats.stata_limits import OWN_LABEL, with_infinities
 from knockon.support.errors import DataError
 from knockon.support.extras import has_extra, needs
 from knockon.support.untyped import ReadstatMetadata
-from knockon.support.wording import Remarks, did_you_mean, listed, quoted
+from knockon.support.wording import Remarks, did_you_mean, in_toml, listed, quoted
 from knockon.system.schema import header_key
 from knockon.system.table import Table
 from knockon.system.text import as_text
@@ -124,7 +124,7 @@ def _labelled(column: pl.Series, words: Mapping[object, str], name: str, remarks
     if not (found := _by_code(words, column)):
         return column
     codes = as_text(column)
-    remedy = f"Set codes = [{quoted(column.name)}] in knockon.toml"
+    remedy = f"Set codes = [{in_toml(column.name)}] in knockon.toml"
     unlabelled = sorted(set(codes.unique().drop_nulls()) - set(found))
     if unlabelled or len(set(found.values())) < len(found):
         why = f"{unlabelled[0]} has no label" if unlabelled else "two of them have the same label"
@@ -147,5 +147,5 @@ def _tell_labelled_figures(
     for code in (code for code in found if code not in source.missing and not is_flag):
         remarks.warn(
             f"{name}: {code} in column {quoted(column.name)} is labelled {quoted(found[code])}, and is read as a "
-            f"number. If it means no value, set missing = [{quoted(code)}] in knockon.toml."
+            f"number. If it means no value, set missing = [{in_toml(code)}] in knockon.toml."
         )

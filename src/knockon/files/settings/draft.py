@@ -1,6 +1,5 @@
 """A first `knockon.toml`, with the questions that the files do not settle."""
 
-import json
 import os
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -14,7 +13,7 @@ from knockon.files.settings.survey import Sighting, distinguishing, survey
 from knockon.files.tables.dates_in_names import as_pattern, stamp
 from knockon.support.errors import DataError, DiskError, OutputError
 from knockon.support.kinds import Folder
-from knockon.support.wording import listed, printable, quoted
+from knockon.support.wording import in_toml, listed, printable, quoted
 from knockon.system.schema import TABLES
 
 _WIDTH = 118
@@ -123,10 +122,10 @@ def _add_entry(draft: _Draft, sighting: Sighting, folder: Path) -> None:
         return
     unused = [column for column in cells if column.name not in sighting.columns.values() and not sighting.is_matrix]
     for kind, is_numeric in (("numbers", True), ("text or dates", False)):
-        if headers := [_text(column.name) for column in unused if column.dtype.is_numeric() == is_numeric]:
+        if headers := [in_toml(column.name) for column in unused if column.dtype.is_numeric() == is_numeric]:
             draft.say(f"Other columns of {kind} in {name}: {listed(headers, most=_MOST_LISTED)}.")
     for column, why in sighting.guessed.items():
-        draft.say(f"{_text(sighting.columns[column])} is taken for the {column}, since {why}.")
+        draft.say(f"{in_toml(sighting.columns[column])} is taken for the {column}, since {why}.")
     keys = dict(_reading_keys(sighting, folder))
     questions = list(_open_questions(sighting, name, keys))
     for question in questions:
@@ -139,12 +138,12 @@ def _reading_keys(sighting: Sighting, folder: Path) -> Iterator[tuple[str, str]]
     source, names = sighting.sources[0], [each.file for each in sighting.sources]
     pattern = as_pattern(source.file)
     if names[1:] and sorted(path.name for path in folder.glob(pattern)) != names:
-        yield "file", f"[{', '.join(map(_text, names))}]"
+        yield "file", f"[{', '.join(map(in_toml, names))}]"
     else:
-        yield "file", _text(pattern if names[1:] else source.file)
-    yield from ((key, _text(value)) for key in ("member", "sheet") if (value := getattr(source, key)))
+        yield "file", in_toml(pattern if names[1:] else source.file)
+    yield from ((key, in_toml(value)) for key in ("member", "sheet") if (value := getattr(source, key)))
     if sighting.view is not None and (separator := sighting.view.headed.separator) not in (None, ","):
-        yield "separator", _text("tab" if separator == "\t" else str(separator))
+        yield "separator", in_toml("tab" if separator == "\t" else str(separator))
     if sighting.view is not None and sighting.view.mark == ",":
         yield "decimal", '","'
     if "date" not in sighting.columns and len(set(map(stamp, names))) > 1:
@@ -169,12 +168,7 @@ def _open_questions(sighting: Sighting, name: str, keys: dict[str, str]) -> Iter
         if lacking:
             wanted = ", and which ".join(_MEANINGS.get(column, f"has the {column}") for column in lacking)
             choices = distinguishing(sighting) if lacking == ["id"] else []
-            hint = f" It could be {' or '.join(map(_text, choices[:5]))}." if choices else ""
+            hint = f" It could be {' or '.join(map(in_toml, choices[:5]))}." if choices else ""
             yield f"Which column of {name} {wanted}?{hint} {then}"
     if renamed:
-        keys["columns"] = "{ " + ", ".join(f"{column} = {_text(header)}" for column, header in renamed.items()) + " }"
-
-
-def _text(text: str) -> str:
-    """As TOML writes it."""
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+        keys["columns"] = "{ " + ", ".join(f"{column} = {in_toml(header)}" for column, header in renamed.items()) + " }"

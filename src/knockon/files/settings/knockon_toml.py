@@ -97,7 +97,7 @@ def _sources(keys: Json) -> list[Source]:
         keys[key] = {column: _as_list(values) for column, values in keys[key].items()}
     keys["separator"] = "\t" if keys["separator"] == "tab" else keys["separator"]
     files, header_rows = keys.pop("file"), keys.pop("header_row")
-    return [Source(file, header_rows=header_rows, **keys) for file in files]
+    return [Source(file, header_rows=header_rows, has_entry=True, **keys) for file in files]
 
 
 def _as_list(given: object) -> list[object]:
@@ -164,15 +164,19 @@ class Settings(_Section):
         return cast(StoredOptions, self.model_dump(include={"options"}, exclude_none=True)["options"])
 
 
+_LISTS = Settings.model_fields.keys() - {"format_version", "options"}
+
+
 def parse_settings(text: str, name: str) -> Settings:
     try:
         content = tomllib.loads(text)
     except RecursionError as error:
         raise DataError(f"{name} has brackets nested far deeper than any setting needs. Remove them.") from error
     except ValueError as error:
-        raise DataError(f"{name} is not valid TOML: {error}.") from error
+        hint = " Between double quotes, write each backslash twice." * ("\\" in text)
+        raise DataError(f"{name} is not valid TOML: {error}.{hint}") from error
     # [agents] for [[agents]] is an easy slip, and can mean only one thing.
-    content = {key: [part] if isinstance(part, dict) and key != "options" else part for key, part in content.items()}
+    content = {key: [part] if isinstance(part, dict) and key in _LISTS else part for key, part in content.items()}
     _read_numbers(content.get("options"), name)
     try:
         settings = Settings.model_validate(content)
@@ -217,6 +221,11 @@ def _explain(name: str, path: Sequence[str | int], kind: str, message: str, valu
     elif len(keys) > 1:
         place, keys, section = f"{name}, [{keys[0]}]", keys[1:], _Options
     key = str(keys[0]) if keys else "step"
+    if kind == "extra_forbidden" and section is not Entry and key in Entry.model_fields:
+        return (
+            f"{place}: {key} belongs in the entry of one table. Put it under two lines that name the table and its "
+            'file: first [[exposures]], and then file = "exposures.csv", or the same for another table.'
+        )
     if kind == "extra_forbidden":
         known = list(section.model_fields)
         return f"{place}: unknown key {quoted(key)}.{did_you_mean(key, known) or ' Use ' + ', '.join(known) + '.'}"

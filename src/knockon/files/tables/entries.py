@@ -14,7 +14,7 @@ from knockon.files.tables.filters import filter_rows
 from knockon.files.tables.numerals import MARK_NAMES, tidy
 from knockon.files.tables.tabulate import Reading
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, quoted, same_goes_for
+from knockon.support.wording import Remarks, in_toml, quoted, same_goes_for
 from knockon.system.cells import check_cells
 from knockon.system.periods import with_date
 from knockon.system.scaling import in_units
@@ -96,7 +96,7 @@ def _tell_errors(reading: Reading, name: str, errors: pl.Series, remarks: Remark
         problem = "is a formula with no value. Open the workbook in Excel and save it, so that it is worked out."
     else:
         problem = (
-            f"is the error {cells[row]}. Correct it, or if it means no value, set missing = [{quoted(cells[row])}] "
+            f"is the error {cells[row]}. Correct it, or if it means no value, set missing = [{in_toml(cells[row])}] "
             "in knockon.toml."
         )
     if grave.any() and name in reading.spec.columns:

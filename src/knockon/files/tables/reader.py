@@ -19,7 +19,7 @@ from knockon.files.formats.statistical import read_statistical
 from knockon.files.tables.columns import shows_decimal_point
 from knockon.files.tables.tabulate import Reading, tabulate
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, listed, quoted
+from knockon.support.wording import Remarks, in_toml, listed
 from knockon.system.headers import match_headers
 from knockon.system.schema import NUMERIC, TableSpec
 from knockon.system.table import ROW
@@ -57,7 +57,7 @@ def _from_folder(files: Files, paths: list[str], source: Source, remarks: Remark
         if not (content := files.content(path)).startswith(PARQUET):
             raise DataError(
                 f"{shown} is not Parquet, and a folder is read as one table only if all its files are. Move it, or "
-                f"give a pattern in knockon.toml, such as file = {quoted(name + '/**/*.csv')}."
+                f"give a pattern in knockon.toml, such as file = {in_toml(name + '/**/*.csv')}."
             )
         return shown, content
 

@@ -10,6 +10,7 @@ from knockon.models.attribution import arrivals
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
 from knockon.models.shocks import Applied
+from knockon.support.wording import in_shell
 from knockon.system.schema import BANK
 
 
@@ -28,7 +29,7 @@ def caveats(network: Network, paths: Sequence[Path], applied: Applied | None = N
         if used.buffer == "total_assets" and any(_outlives_equity(network, layer, path) for path in paths):
             warnings.append(
                 f"Some agents in the layer {layer} lose more than their equity and still count as standing, since "
-                f"their buffer is total_assets. For default at zero equity, use --buffer {layer}=equity."
+                f"their buffer is total_assets. For default at zero equity, use --buffer {in_shell(layer + '=equity')}."
             )
     if applied is not None and (applied.shares.data < 0).any():
         warnings += _above_par(network, paths)
