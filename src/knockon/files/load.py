@@ -16,7 +16,7 @@ from knockon.files.folders.swap import finish_saving
 from knockon.files.formats.input_files import Files, shown_name
 from knockon.files.formats.source import Source
 from knockon.files.queries.query import read_query
-from knockon.files.settings.remedies import name_entries, naming_entries
+from knockon.files.settings.remedies import with_entry
 from knockon.files.settings.sources import SETTINGS, Sources, find_sources, tell_unread_parts
 from knockon.files.tables import ids, wide
 from knockon.files.tables.entries import checked, dated
@@ -26,7 +26,7 @@ from knockon.files.tables.stacking import stack
 from knockon.files.tables.tabulate import Reading
 from knockon.files.tables.totals import without_agents_totals, without_asset_totals, without_totals
 from knockon.support.background import aside, wait_for
-from knockon.support.errors import DataError, KnockonError, OptionError
+from knockon.support.errors import DataError, KnockonError, OptionError, amending_errors
 from knockon.support.kinds import DATA
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.contents import Contents, History, Input
@@ -60,15 +60,17 @@ def load(path: str | os.PathLike[str]) -> System:
         settings, sources = find_sources(files, path, remarks)
         if not sources.get("agents"):
             raise DataError(f"{path} has no table of agents. Add agents.csv, or name the file in {SETTINGS}.")
-    history = History(remarks, defaults=settings.defaults() if settings else {}, unread=tuple(files.unread))
-    with _explained(path), naming_entries(sources):
+    defaults = settings.defaults() if settings else {}
+    history = History(remarks, defaults=defaults, unread=tuple(files.unread), with_entry=partial(with_entry, sources))
+    with _explained(path), amending_errors(history.with_entry):
         agents, others = _read_all(files, sources, remarks)
         contents, left_out = _contents(files, agents, others, history)
     for name in (name for name in MARKET if sources.get(name)):
         is_named = settings is not None and bool(getattr(settings, name))
         contents = _with_market(contents, _Entries(files, name, sources[name], agents, left_out), is_named)
-    name_entries(sources, contents.history.remarks)
-    tell_unread_parts(files, contents.history.remarks)
+    said = contents.history.remarks
+    said.warnings[:] = map(history.with_entry, said.warnings)
+    tell_unread_parts(files, said)
     queries = tuple(sorted(files.queries, key=lambda run: run["entry"].partition(" ")[0]))  # threads run them
     history = replace(contents.history, inputs=tuple(files.inputs), queries=queries, made_by=files.made_by)
     system = system_of(replace(contents, history=history))
@@ -174,7 +176,7 @@ def _with_market(contents: Contents, entries: _Entries, is_named: bool) -> Conte
         if len(entries.sources) > 1 and not is_named:
             both = listed([shown_name(source.file) for source in entries.sources])
             raise DataError(f"The folder has both {both}. Keep one, or choose in {SETTINGS}.")
-        with _explained(entries.sources[0].file), naming_entries({name: entries.sources}):
+        with _explained(entries.sources[0].file), amending_errors(history.with_entry):
             contents = contents.with_market(name, _market_table(contents, entries, said), said)
     except KnockonError as error:
         if is_named:

@@ -8,23 +8,23 @@ import polars as pl
 from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.models.choices import named_column
 from knockon.models.model import Model
+from knockon.models.optional_columns import column_for
 from knockon.support.errors import OptionError
 from knockon.support.wording import Remarks, counted, in_shell, listed, quoted
-from knockon.system.cells import numbers
+from knockon.system.cells import named_numbers
 from knockon.system.schema import TABLES
-from knockon.system.selection import require_column
 from knockon.system.table import Table
 
 _MOST_NAMED = 25
 
 
-def column_values(agents: Table, name: str, option: str = "") -> Floats:
+def column_values(agents: Table, name: str, option: str = "", remarks: Remarks | None = None) -> Floats:
     """A numeric column, with NaN for a blank. A standard column that the data lacks is all blank."""
     if name in TABLES["agents"].columns and not option and name not in agents.columns:
         return np.full(agents.frame.height, np.nan)
-    name = require_column(agents.frame, name, option)
+    name = column_for(agents, name, option)
     checked = agents.frame[name].dtype == pl.Float64 and name in TABLES["agents"].columns
-    return (agents.frame[name] if checked else numbers(agents, name)).to_numpy()
+    return (agents.frame[name] if checked else named_numbers(agents, name, remarks or Remarks())).to_numpy()
 
 
 def first_filled(agents: Table, inside: Mask, columns: Iterable[str]) -> str | None:
@@ -55,7 +55,7 @@ def choose_weights(
                 within = amount * (inside[creditor] & inside[debtor])
                 values = np.bincount(creditor if column == "claims" else debtor, within, len(buffer)).astype(float)
             else:
-                values = column_values(agents, column, "--value" if named else "")
+                values = column_values(agents, column, "--value" if named else "", remarks)
             chosen[layer] = column
             if (inside & ~np.isnan(values)).any():
                 break

@@ -11,16 +11,13 @@ from knockon.engine.core.kernel import Floats, Mask
 from knockon.models.balances import column_values, first_filled, named_agents
 from knockon.models.choices import kind_of, named_column
 from knockon.models.model import Model
-from knockon.models.optional_columns import amounts_in, number_or_column
+from knockon.models.optional_columns import number_or_column, own_column
 from knockon.models.presets import FAILURE_POINT, SUPERVISORY
 from knockon.models.rules import CLEARING
 from knockon.support.errors import OptionError
 from knockon.support.validation import read_number
-from knockon.support.wording import Remarks, quoted
-from knockon.system.scaling import refuse_percentages
-from knockon.system.schema import BANK, FIRM, Kind
-from knockon.system.selection import find_column, require_column
-from knockon.system.snapshot import Snapshot
+from knockon.support.wording import Remarks
+from knockon.system.schema import BANK, FIRM
 from knockon.system.table import Table
 
 BASEL_MINIMUMS = {"rwa": 0.08, "total_assets": 0.03}  # by what a ratio is measured against, in order of choice
@@ -50,22 +47,9 @@ class Source(NamedTuple):
     fail_at: float | str | None = None
 
 
-def with_capital_read(snapshot: Snapshot, model: Model) -> Table:
-    """The agents, with any column that `capital_from` names checked and made numbers."""
-    agents = snapshot.tables["agents"]
-    if model.capital_from is None:
-        return agents
-    column = require_column(agents.frame, model.capital_from, "--capital-from")
-    values = pl.Series(column, amounts_in(agents, column, snapshot, Kind.NUMBER), nan_to_null=True)
-    is_bank = agents.frame["layer"] == BANK
-    if values.filter(is_bank if is_bank.any() else ~is_bank).count() == 0:
-        raise OptionError(f"--capital-from: {quoted(column)} is blank for every bank. Name another column.")
-    return agents.with_frame(agents.frame.with_columns(values))
-
-
 def capital_columns(agents: Table, model: Model) -> tuple[str, ...]:
     """Those that may be the capital in a ratio, in order of choice."""
-    named = model.capital_from and find_column(agents.frame, model.capital_from)
+    named = model.capital_from and own_column(agents, model.capital_from)
     return tuple(dict.fromkeys(filter(None, (named, "capital", "equity"))))
 
 
@@ -122,7 +106,7 @@ def _first_buffer(
     """From the first column in which the layer has any figure."""
     order, named = buffer_order(agents, model, layer), named_column(model.buffer, layer)
     if named:
-        order = [named if find_column(agents.frame, named) else Excess.read(named) or named]
+        order = [named if own_column(agents, named) else Excess.read(named) or named]
     for column in order:
         if not named and (column if isinstance(column, str) else column.capital) not in agents.columns:
             continue
@@ -132,8 +116,6 @@ def _first_buffer(
             values = capital - minimum_ratios(agents, column.ratio, usual, needed, remarks) * size
         else:
             values = column_values(agents, column, "--buffer" if named else "")
-            if named:
-                refuse_percentages(agents, require_column(agents.frame, column, "--buffer"))
         if (inside & ~np.isnan(values)).any():
             return values, column
     return np.full(len(inside), np.nan), None

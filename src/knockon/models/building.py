@@ -11,12 +11,13 @@ from knockon.engine.core.outcomes import NOBODY
 from knockon.models.amendments import add_capital, check_receivers
 from knockon.models.balances import choose_weights, named_agents
 from knockon.models.baseline import after_baseline
-from knockon.models.buffers import buffer_order, capital_columns, choose_buffers, with_capital_read
+from knockon.models.buffers import buffer_order, capital_columns, choose_buffers
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.choices import channel_is_on, channels_of, fixed_alpha, kind_of, named_column
 from knockon.models.claims import Claims
 from knockon.models.liquidity import funding_shares
 from knockon.models.model import Model
+from knockon.models.named_amounts import with_named_amounts
 from knockon.models.network import ColumnsUsed, Network, as_losses, layer_codes
 from knockon.models.portfolios import holders_in
 from knockon.models.recovery import at_stake
@@ -37,7 +38,8 @@ def ready_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
 
 def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capital: Sequence[Shock] = ()) -> Network:
     """`capital` is added before anybody is found to have no buffer, so that it can bring a bank back."""
-    remarks, table = Remarks(), with_capital_read(snapshot, model)
+    remarks = Remarks()
+    table = with_named_amounts(snapshot, model, layers, remarks)
     layer = layer_codes(table.frame["layer"], layers)
     members = {name: inside for code, name in enumerate(layers) if (inside := layer == code).any()}
     buffer, sources = choose_buffers(table, members, model, remarks)

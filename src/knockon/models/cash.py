@@ -30,7 +30,9 @@ def funding_of(
         if (column := own_column(agents, name)) is None:
             assumed.append(_ASSUMED[name])
             return np.full(len(buffer), usual)
-        given = shares_in(agents, column, remarks) if name == "haircut" else amounts_in(agents, column, snapshot)
+        given = (
+            shares_in(agents, column, remarks) if name == "haircut" else amounts_in(agents, column, snapshot, remarks)
+        )
         if blank := int((np.isnan(given) & borrows).sum()):
             assumed.append(f"{_ASSUMED[name]} for {counted(blank, 'agent')} with a blank")
         return np.where(np.isnan(given), usual, given)

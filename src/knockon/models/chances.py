@@ -12,7 +12,7 @@ from knockon.models.network import Network
 from knockon.models.optional_columns import own_column, shares_in
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import counted, did_you_mean, in_toml, quoted
-from knockon.system.cells import numbers, with_blanks
+from knockon.system.cells import named_numbers
 from knockon.system.schema import FIRM
 from knockon.system.selection import matches_any, unmatched_whos
 from knockon.system.text import as_text
@@ -73,8 +73,10 @@ def _default_chances(network: Network, given: float | str) -> Floats:
             )
         return np.where(network.inside(FIRM), given, 0.0)
     table, column = network.table, _column(network, given, "--pd")
-    written, remedy = numbers(with_blanks(table, column), column), _IN_PERCENT.format(in_toml(column))
-    is_plain = stated_unit([column]) is None and all(each.column != column for each in table.units)
+    written, remedy = named_numbers(table, column, network.remarks), _IN_PERCENT.format(in_toml(column))
+    is_plain = stated_unit([column]) is None and not any(
+        each.column == column and (each.unit.power or each.words == "scale") for each in table.units
+    )
     if is_plain and (written > 1).any() and written.is_between(0, 100).all():
         row = (written > 1).arg_true()[0]
         raise DataError(

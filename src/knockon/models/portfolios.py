@@ -11,12 +11,12 @@ from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices
 from knockon.engine.core.market import AT_THE_LIMIT, Impact, Market
 from knockon.models.balances import column_values, named_agents
 from knockon.models.model import Model
+from knockon.models.optional_columns import column_for, shares_in
 from knockon.support.errors import DataError, OptionError
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, counted, listed
-from knockon.system.cells import numbers, with_blanks
 from knockon.system.contents import Contents
-from knockon.system.selection import require_column
+from knockon.system.schema import Kind
 from knockon.system.snapshot import Snapshot, find_rows, position_key
 from knockon.system.table import Table
 
@@ -127,8 +127,8 @@ def _limits(holders: Table, standing: Mask, model: Model, remarks: Remarks) -> t
 def _most_leverage(holders: Table, model: Model, remarks: Remarks) -> Floats:
     if not isinstance(model.max_leverage, str):
         return np.full(holders.frame.height, model.max_leverage)
-    column = require_column(holders.frame, model.max_leverage, "--max-leverage")
-    limits = numbers(with_blanks(holders, column), column)
+    column = column_for(holders, model.max_leverage, "--max-leverage")
+    limits = pl.Series(shares_in(holders, column, remarks, Kind.NUMBER), nan_to_null=True)
     holders.refuse(limits < 1, column, "is below 1. Give total assets over equity, such as 33 for a ratio of 3%.")
     if limits.has_nulls():
         who = named_agents(holders.frame, limits.is_null().to_numpy())

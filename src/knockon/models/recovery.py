@@ -34,7 +34,7 @@ def at_stake(snapshot: Snapshot, model: Model, remarks: Remarks) -> AtStake:
         return AtStake(amount * lost, None)
     if (column := own_column(exposures, model.collateral_from)) is None:
         raise _missing("--collateral-from", model.collateral_from, snapshot, ["exposures"])
-    covered = np.fmin(amount, np.nan_to_num(amounts_in(exposures, column, snapshot)))
+    covered = np.fmin(amount, np.nan_to_num(amounts_in(exposures, column, snapshot, remarks)))
     return AtStake((amount - covered) * lost, covered * lost)
 
 

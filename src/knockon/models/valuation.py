@@ -10,11 +10,10 @@ from knockon.engine.map.rules import Differential, Rule
 from knockon.engine.map.valuation import Sheets, Valuation
 from knockon.models.balances import column_values, named_agents
 from knockon.models.buffers import capital_columns
-from knockon.models.optional_columns import shares_in
+from knockon.models.optional_columns import column_for, shares_in
 from knockon.models.presets import PAPERS
 from knockon.support.kinds import MOST_VOLATILITY
 from knockon.system.schema import BANK, Kind
-from knockon.system.selection import require_column
 
 if TYPE_CHECKING:
     from knockon.models.network import Network
@@ -44,7 +43,7 @@ def _volatilities(network: "Network") -> Floats:
     given, is_bank, agents = network.model.equity_volatility, network.inside(BANK), network.table
     if not isinstance(given, str):
         return np.where(is_bank, given or 0.0, np.nan)
-    column = require_column(agents.frame, given, "--equity-volatility")
+    column = column_for(agents, given, "--equity-volatility")
     volatility = shares_in(agents, column, network.remarks, Kind.AMOUNT)
     agents.refuse(
         pl.Series(volatility > MOST_VOLATILITY),

@@ -19,8 +19,9 @@ from knockon.models.building import build_network, ready_network
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
+from knockon.models.named_amounts import named_units
 from knockon.models.network import ColumnsUsed, Network, ordered_layers
-from knockon.models.optional_columns import checked_unit
+from knockon.models.optional_columns import checked_unit, tell_other_unit
 from knockon.models.portfolios import assets_in, impact_of, require_tables
 from knockon.models.recovery import point_to_columns
 from knockon.models.shocks import Shocks
@@ -38,13 +39,13 @@ from knockon.running.options import (
     refuse_others,
     resolve_model,
 )
-from knockon.support.errors import DataError, OptionError
+from knockon.support.errors import DataError, OptionError, amending_errors
 from knockon.support.kinds import Amounts, Pairs, Prices
 from knockon.support.memory import require_memory
 from knockon.support.options import DateOptions, ShockKeys
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, spread
-from knockon.system.contents import Contents, Input
+from knockon.system.contents import Contents, Input, stated_amounts
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import contents_of
 
@@ -222,6 +223,7 @@ class Run:
     def finish(self, result: _Result, /, **own: object) -> _Result:
         """The result with its record. `own` are the analysis's options, as resolved."""
         said = self.contents.history.remarks
+        self.remarks.warnings[:] = map(self.contents.history.with_entry, self.remarks.warnings)
         remarks = frozenset([*said.warnings, *said.notes, not_read(self._unread())])
         populations = self.populations or [Population(each.date, each.agents) for each in self.snapshots]
         subjects = Subjects(self.contents.agents, remarks, populations)
@@ -300,10 +302,16 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
             refuse_fire_sales()
         if history.defaults.get("fire_sales") and "fire_sales" not in keys and "model" in keys:
             remarks.warn("This analysis cannot take fire sales, so fire_sales in knockon.toml is not used.")
-        unit = checked_unit(options.get("unit") or history.defaults.get("unit"), snapshots[-1], remarks)
+        if unit := checked_unit(options.get("unit") or history.defaults.get("unit")):
+            last = snapshots[-1]
+            layers = last.agents["layer"].unique().to_list() if model.buffer else []
+            tell_other_unit(unit, stated_amounts(last.tables), remarks)
+            tell_other_unit(unit, named_units(last, model, layers), remarks)
         if "lgd_from" in keys and model.name != "clearing":
             point_to_columns(snapshots[-1], model, remarks)
         if len(snapshots) > 1:
             workers.advise("take one --date")
         cache = cast(NetworkCache | None, options.get("_cache"))
-        yield Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit, cache)
+        inputs = list(history.inputs)
+        with amending_errors(history.with_entry):  # of the columns that are checked only when they are used
+            yield Run(contents, model, snapshots, workers, remarks, keys, check_length, inputs, unit, cache)

@@ -1,5 +1,8 @@
 """Everything that Knockon raises on purpose."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 
 class KnockonError(Exception):
     """The base of all Knockon's errors. The message names the place, the value and the remedy."""
@@ -31,3 +34,13 @@ class AccuracyError(KnockonError):
 
 class ClusterError(KnockonError):
     """The Dask cluster cannot be reached, or cannot run the job."""
+
+
+@contextmanager
+def amending_errors(amend: Callable[[str], str]) -> Iterator[None]:
+    """Passes the message of any DataError through this function."""
+    try:
+        yield
+    except DataError as error:
+        error.args = (amend(str(error)),)
+        raise

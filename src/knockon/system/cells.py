@@ -4,12 +4,14 @@ import datetime as dt
 
 import polars as pl
 
+from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted
 from knockon.system import dates
 from knockon.system.headers import require_columns
 from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import WRITTEN, Table
 from knockon.system.text import MISSING, as_text, tell_doubtful_groups
+from knockon.system.units import PERCENT
 
 _DAY, _MOST_TIMES = dt.timedelta(1), 500
 _FLAGS = {
@@ -73,12 +75,16 @@ def as_numbers(table: Table, name: str, spec: TableSpec) -> Table:
     return table.with_frame(table.frame.with_columns(numbers(table, name, kind), *written))
 
 
-def with_blanks(table: Table, column: str) -> Table:
-    """For a column that turns out to hold numbers, where NA and the like mean no value."""
-    if table.frame[column].dtype != pl.String:
-        return table
-    cells = pl.col(column)
-    return table.with_frame(table.frame.with_columns(pl.when(~cells.str.to_lowercase().is_in(MISSING)).then(cells)))
+def named_numbers(table: Table, name: str, remarks: Remarks, kind: Kind = Kind.NUMBER) -> pl.Series:
+    """Of a column that turns out to hold numbers. NA and the like mean no value, and any doubt about it is told now."""
+    for doubt in (doubt for doubt in table.doubts if doubt.column == name):
+        if doubt.is_fault:
+            raise DataError(doubt.message)
+        remarks.warn(doubt.message)
+    if table.frame[name].dtype == pl.String:
+        is_given = ~pl.col(name).str.to_lowercase().is_in(MISSING)
+        table = table.with_frame(table.frame.with_columns(pl.when(is_given).then(name)))
+    return numbers(table, name, kind)
 
 
 def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
@@ -87,9 +93,10 @@ def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
         values = column.cast(pl.Float64)
     else:
         text = as_text(column)
-        values = text.str.strip_suffix("%").str.strip_chars().cast(pl.Float64, strict=False)
+        values = text.cast(pl.Float64, strict=False)
+        for sign, whole in ((" *%$", 100), ("(?i) *bps?$", 10_000)) if values.null_count() > text.null_count() else ():
+            values = values.fill_null(text.str.replace(sign, "").cast(pl.Float64, strict=False) / whole)
         table.refuse(values.is_null() & text.is_not_null(), name, "is not a number. Write it like 1234.5.")
-        values = values.zip_with(~text.str.ends_with("%").fill_null(False), values / 100)
     values = values.fill_nan(None)
     table = table.with_frame(table.frame.with_columns(values))
     if kind is Kind.DEPTH:
@@ -108,7 +115,7 @@ def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
         table.refuse(values > 1, name, "is above 1. Give a share from 0 to 1, or a percentage like 40%.")
     if kind is Kind.RATE:
         table.refuse(values <= -1, name, "is −100% or less. Write a rate like 0.1425 or 14.25%.")
-        bare = (values >= 1) & ~as_text(column).str.ends_with("%")
+        bare = (values >= 1) & ~as_text(column).str.contains(PERCENT)
         table.refuse(bare, name, "would be 100% or more. Write a rate like 0.1425 or 14.25%.")
     return values
 

@@ -1,7 +1,7 @@
 """What a System holds, for Knockon's own modules. Users see only the System."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TypedDict
 
@@ -55,6 +55,7 @@ class History:
     steps: tuple[Mapping[str, object], ...] = ()
     made_by: Maker | None = None
     unread: tuple[str, ...] = ()  # the folder's other files
+    with_entry: Callable[[str], str] = str  # adds to a remedy how its file's entry of knockon.toml would start
     misfits: Mapping[str, str] = field(default_factory=dict)  # why `assets` or `holdings` could not be used
 
 

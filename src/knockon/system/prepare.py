@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
-from knockon.system.cells import numbers, with_blanks
+from knockon.system.cells import named_numbers
 from knockon.system.contents import Contents
 from knockon.system.netting import ALL_TOTALS, MARKET_TOTALS, groups_that_may_lend_within, netted
 from knockon.system.schema import BANK, NUMERIC, TABLES
@@ -84,8 +84,8 @@ def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None
     table = _net_of_loans_within(contents, by, layer, remarks)
     for column in filter(None, (find_column(table.frame, name) for name in _ADDITIVE_IF_NUMBERS)):
         with suppress(DataError):
-            add = [*add, numbers(with_blanks(table, column), column).name]
-    agents = table.frame.with_columns(numbers(with_blanks(table, column), column) for column in dict.fromkeys(add))
+            add = [*add, named_numbers(table, column, remarks).name]
+    agents = table.frame.with_columns(named_numbers(table, column, remarks) for column in dict.fromkeys(add))
     group = _group_of(agents, by, layer)
     agents = agents.with_columns(__member=group.is_not_null(), __new=group.fill_null(agents["id"]))
     dated = ["date"] if "date" in agents.columns else []
@@ -213,7 +213,7 @@ def classify_size(contents: Contents, remarks: Remarks, column: str, shares: lis
         )
     table = contents.tables["agents"]
     column = require_column(table.frame, column, "classify_size")
-    sizes = numbers(table, column)
+    sizes = named_numbers(table, column, remarks)
     table.refuse(sizes < 0, column, "is negative, so it is no measure of size. Name another column.")
     peers = [name for name in ("date", "layer") if name in table.columns]
     size = pl.col("__size")

@@ -1,16 +1,17 @@
 """Applying the units that a table's headers and cells state."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 
 import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
-from knockon.system.cells import mark_high_rates, numbers, with_blanks
+from knockon.system.cells import mark_high_rates, named_numbers
 from knockon.system.schema import NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import WRITTEN, Table
 from knockon.system.text import as_text
-from knockon.system.units import CURRENCY, Stated, Unit, currency_unit, stated_unit
+from knockon.system.units import CURRENCY, PERCENT, Stated, Unit, currency_unit, stated_unit
 
 _LABELS = {
     **dict.fromkeys(("currency", "currencycode", "ccy", "cur", "curr", "moeda", "wahrung", "devise"), "currency"),
@@ -31,7 +32,7 @@ def in_units(
     """Numbers must be numbers by now, with their text beside them. `scale` overrides whatever the file states."""
     scale, stated, columns = scale or {}, list(table.units), []
     for name in (name for name in table.columns if spec.columns.get(name) in NUMERIC):
-        values, percent = table.frame[name], _percentages(table, name)
+        values, percent = table.frame[name], percentages(table, name)
         if name in spec.money:
             table.refuse(percent, name, _NO_AMOUNT)
         if name in scale:
@@ -46,10 +47,47 @@ def in_units(
         if spec.columns[name] is Kind.RATE:
             values = mark_high_rates(values, name in scale or percent)
         columns.append(values)
-    for name in (name for name in scale if name not in spec.columns):  # such as collateral
-        columns.append(numbers(with_blanks(table, name), name) * scale[name])
-        stated.append(Stated(name, table.name, "scale", Unit()))  # so that its header is not applied as well
-        remarks.note(f"{table.name}: {name} is multiplied by {scale[name]:g}.")
+    table = table.with_frame(table.frame.with_columns(columns)).with_units(stated)
+    return _spare_in_units(table, spec, headers, remarks, titles, scale)
+
+
+def _spare_in_units(
+    table: Table,
+    spec: TableSpec,
+    headers: Mapping[str, Sequence[str]],
+    remarks: Remarks,
+    titles: Sequence[str],
+    scale: Mapping[str, float],
+) -> Table:
+    """For the columns that an option may name. Each is left in percent or basis points if its name says so, and else
+    in fractions. So it is scaled once when it is used, whatever it has been stacked with or saved as."""
+    stated, columns, in_title = list(table.units), [], stated_unit(titles)
+    for name in (name for name in table.columns if name not in spec.columns):
+        own, said = stated_unit([name]), stated_unit([name, *headers.get(name, ())])
+        power, is_read = said[1].power if said else 0, WRITTEN + name in table.frame.columns
+        whole = 10 ** -own[1].power if own else 1
+        if name in scale:
+            columns.append(named_numbers(table, name, remarks) * (scale[name] * whole))
+            stated.append(Stated(name, table.name, "scale", Unit()))
+            remarks.note(f"{table.name}: {name} is multiplied by {scale[name]:g}.")
+            continue
+        if said and (not power or not own):
+            stated.append(Stated(name, table.name, *said, table.is_frame))
+        elif not said and in_title and not in_title[1].power:
+            stated += _amounts_unit(table, name, (), titles)
+        if not power and not is_read:
+            continue
+        stated += _currencies(table, name)
+        if (signed := percentages(table, name)).any():
+            stated.append(Stated(name, table.name, "%", Unit(power=-2)))
+        if power and (signed.any() or not own):
+            with suppress(DataError):  # it is refused if it is ever used
+                values = named_numbers(table, name, Remarks())
+                if own:
+                    columns.append((values * whole).round_sig_figs(15).zip_with(signed, values))
+                elif said and not signed.filter(values.is_not_null()).all():
+                    columns.append(values.zip_with(signed, values / 10**-power))
+                    remarks.note(f"{table.name}: {name} is divided by {10**-power:,}, given {quoted(said[0])}.")
     return table.with_frame(table.frame.with_columns(columns)).with_units(stated)
 
 
@@ -79,13 +117,14 @@ def refuse_percentages(table: Table, name: str) -> None:
     if (said and said[1].power) or any(each.column == name and each.unit.power for each in table.units):
         raise DataError(f"{table.name}: column {quoted(name)} {_NO_AMOUNT}")
     if table.frame[name].dtype == pl.String:
-        table.refuse(table.frame[name].str.contains("%", literal=True), name, _NO_AMOUNT)
+        table.refuse(table.frame[name].str.contains(PERCENT), name, _NO_AMOUNT)
 
 
-def _percentages(table: Table, name: str) -> pl.Series:
-    if WRITTEN + name not in table.frame.columns:
+def percentages(table: Table, name: str) -> pl.Series:
+    """Which cells have a sign of their own, for percent or for basis points."""
+    if (cells := table.written(name)).dtype != pl.String:
         return pl.repeat(False, table.frame.height, eager=True)
-    return table.written(name).str.contains("%", literal=True).fill_null(False)
+    return cells.str.contains(PERCENT).fill_null(False)
 
 
 def _amounts_unit(table: Table, name: str, headers: Sequence[str], titles: Sequence[str]) -> list[Stated]:

@@ -33,6 +33,8 @@ class TableSpec:
     optional: dict[str, Kind] = field(default_factory=dict)
     synonyms: dict[str, str] = field(default_factory=dict)  # each column's, separated by spaces
     either: tuple[str, ...] = ()  # optional columns, of which each row needs one
+    # The usual names of columns that count only once an option or a model asks for them. They are checked then.
+    named: dict[str, Kind] = field(default_factory=dict)
 
     @cached_property
     def columns(self) -> dict[str, Kind]:
@@ -107,6 +109,11 @@ TABLES = {
             "interbank_claims": "interbank_assets",
             "interbank_debts": "interbank_liabilities",
         },
+        named={
+            **dict.fromkeys(("pd", "correlation", "lgd", "recovery", "haircut"), Kind.SHARE),
+            **dict.fromkeys(("minimum_ratio", "fail_at", "equity_volatility"), Kind.SHARE),
+            **dict.fromkeys(("cet1", "liquidity_surplus", "saleable_assets"), Kind.AMOUNT),
+        },
     ),
     "exposures": TableSpec(
         required={"creditor": Kind.ID, "debtor": Kind.ID, "amount": Kind.AMOUNT},
@@ -125,6 +132,7 @@ TABLES = {
             "short_term": "short_term_amount",
             "secured": "collateralised collateralized",
         },
+        named={"lgd": Kind.SHARE, "recovery": Kind.SHARE, "collateral": Kind.AMOUNT},
     ),
     "trading_book": TableSpec(
         required={"agent": Kind.ID, "maturity": Kind.MATURITY, "net_exposure": Kind.NUMBER},

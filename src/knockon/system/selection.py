@@ -6,7 +6,7 @@ import polars as pl
 
 from knockon.support.errors import OptionError
 from knockon.support.wording import did_you_mean, listed, quoted
-from knockon.system.schema import header_key
+from knockon.system.schema import header_key, without_unit
 from knockon.system.snapshot import nearest_id
 from knockon.system.table import PART, ROW
 from knockon.system.text import as_text, one_spelling
@@ -25,13 +25,17 @@ def comma_separated(values: object) -> list[str]:
 
 
 def find_column(frame: pl.DataFrame, name: str) -> str | None:
-    """The column of that name, in any case and spacing."""
-    if not name.strip():
-        return None
+    """The one column of that name, in any case and spacing, and with any unit after it."""
     if name in frame.columns:
         return name
-    alike = [column for column in frame.columns if header_key(column) == header_key(name) and column not in (ROW, PART)]
+    alike = columns_called(frame.columns, name)
     return alike[0] if len(alike) == 1 else None
+
+
+def columns_called(headers: Iterable[str], name: str) -> list[str]:
+    headers = [header for header in headers if header not in (ROW, PART) and name.strip()]
+    alike = [header for header in headers if header_key(header) == header_key(name)]
+    return alike or [header for header in headers if header_key(without_unit(header)) == header_key(name)]
 
 
 def require_column(agents: pl.DataFrame, name: str, option: str) -> str:

@@ -142,6 +142,9 @@ def match_ids(table: Table, column: str, agents: Table, date: dt.date | None = N
         remedy = nearest_id(unknown, agents.frame["id"]) or " Add it there, or remove this row."
         if "leading zeros" in remedy and not table.is_frame:
             remedy += " To overlook them, set mend_ids = true in this table's entry of knockon.toml."
+        labelled = [each for each in table.doubts if each.column == column]
+        labelled += [each for each in agents.doubts if each.column == "id"]
+        remedy = f" {labelled[0].message}" if labelled else remedy
         table.refuse(rows.is_null(), column, f"is not in {agents.name}{f' at {date}' if date else ''}.{remedy}")
     return rows.to_numpy().astype(np.int32)
 

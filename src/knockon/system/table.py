@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
 
 import polars as pl
 
@@ -23,6 +23,14 @@ _TELLS_ROWS_APART = dict.fromkeys(["date", *(key for spec in TABLES.values() for
 Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | PandasFrame | Mapping[str, object] | Sequence[Mapping[str, object]]
 
 
+class Doubt(NamedTuple):
+    """What must be said of a column if its cells are ever used as numbers."""
+
+    column: str
+    message: str
+    is_fault: bool = True  # or else a warning
+
+
 @dataclass(frozen=True)
 class Table:
     """`frame` has two hidden columns: each row's number in its source, and that source's place in `sources`."""
@@ -32,6 +40,8 @@ class Table:
     trimmed: frozenset[str] = frozenset()  # columns of text that need no second trimming
     account: tuple[Line, ...] = ()
     units: tuple[Stated, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+    aliases: Mapping[str, str] = field(default_factory=dict)  # the column for a further header, such as Stata's label
     whole: str | None = None  # the name of all the sources together, if they have one
     is_frame: bool = False  # given in Python, where no remedy may need knockon.toml
 
@@ -50,7 +60,10 @@ class Table:
             sources += table.sources
         account = tuple(line for table in tables for line in table.account)
         units = tuple(dict.fromkeys(stated for table in tables for stated in table.units))
-        return Table(pl.concat(frames, how="diagonal_relaxed"), tuple(sources), account=account, units=units)
+        doubts = tuple(doubt for table in tables for doubt in table.doubts)
+        aliases = {header: column for table in tables for header, column in table.aliases.items()}
+        frame = pl.concat(frames, how="diagonal_relaxed")
+        return Table(frame, tuple(sources), account=account, units=units, doubts=doubts, aliases=aliases)
 
     @property
     def name(self) -> str:
@@ -73,6 +86,9 @@ class Table:
 
     def with_units(self, units: Sequence[Stated]) -> "Table":
         return replace(self, units=tuple(units))
+
+    def with_doubts(self, *doubts: Doubt) -> "Table":
+        return replace(self, doubts=(*self.doubts, *doubts))
 
     def opened(self) -> "Table":
         """With all that it holds entered in its account."""

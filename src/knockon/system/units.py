@@ -13,6 +13,8 @@ _SIGNS = {"US$": "USD", "R$": "BRL", "A$": "AUD", "C$": "CAD", "$": _DOLLARS, "�
           "₹": "INR", "₩": "KRW"}  # fmt: skip
 CURRENCY = "|".join([*map(re.escape, _SIGNS), *_CODES.split()])
 
+PERCENT = r"(?i)[%‱]|\d\s*bps?\)?\s*$"  # a cell in percent or in basis points
+
 _CURRENCIES = {
     word.casefold(): frozenset(codes.split())
     for word, codes in {**{code: code for code in _CODES.split()}, **_SIGNS, "euro": "EUR", "euros": "EUR",
@@ -65,6 +67,12 @@ def stated_unit(labels: Iterable[str]) -> tuple[str, Unit] | None:
         if "%" in text:
             return label, Unit(power=-2)
     return None
+
+
+def is_unit(text: str) -> bool:
+    """Whether a cell states a unit and nothing else, as in a row of units. TH and MN are countries."""
+    words = _words(re.sub(r"\b1[.,' ]?000\b", "000", text[:300].casefold()))
+    return set(words) <= _UNIT_WORDS and _unit(words) != Unit() and not re.fullmatch("(?!BP)[A-Z]{2}", text)
 
 
 def _words(text: str) -> list[str]:

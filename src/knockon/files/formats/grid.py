@@ -9,7 +9,7 @@ import polars as pl
 
 from knockon.system.table import ROW
 
-FIGURE = re.compile(r"[-+−(]?[.,' ]*+\d[\d.,' ]*+([eE][-+]?\d+)?[%)]*")
+FIGURE = re.compile(r"[-+−(]?[.,' ]*+\d[\d.,' ]*+([eE][-+]?\d+)?(?: ?bps?)?[%‱)]*")
 NO_VALUE = "#NO VALUE!"  # stands for a formula that was never worked out
 ERROR = (
     r"^#(?:(?:REF|BEZUG|VALUE|WERT|VALOR|VALEUR|DIV/0|NUM|NÚM|ZAHL|NULL|SPILL|CALC|NO VALUE|¡REF|¡VALOR|¡DIV/0)!"

@@ -10,6 +10,7 @@ from knockon.files.formats.source import Source
 from knockon.support.errors import DataError
 from knockon.system.schema import NUMERIC, Kind, TableSpec, header_key, without_unit
 from knockon.system.table import ROW
+from knockon.system.units import is_unit
 
 _ROWS_SEARCHED = 60
 _MOST_HEADER_ROWS = 5
@@ -132,7 +133,10 @@ def _continues(row: list[str], keys: list[int], top: list[str]) -> bool:
 
 
 def _labels(rows: list[list[str]]) -> list[list[str]]:
-    """Each column's lowest label, then its whole path with merged cells filled in, then its higher labels."""
+    """Each column's lowest label, then its whole path with merged cells filled in, then its higher labels.
+
+    A label over a unit comes first, with that unit in brackets.
+    """
     own = [[cell for cell in column if cell] for column in zip(*rows, strict=True)]
     paths: list[list[str]] = []
     for column in zip(*rows, strict=True):
@@ -140,6 +144,7 @@ def _labels(rows: list[list[str]]) -> list[list[str]]:
         paths.append([*(paths[-1][:top] if paths else [""] * top), *column[top:]])
     lowest = Counter(labels[-1] for labels in own if labels)
     repeated = {label for label, times in lowest.items() if times > 1} if len(rows) > 1 else set()
+    names = Counter(labels[-2] for labels in own if len(labels) > 1)
     choices = []
     for position, (labels, path) in enumerate(zip(own, paths, strict=True)):
         whole = " ".join(dict.fromkeys(filter(None, path)))
@@ -149,5 +154,8 @@ def _labels(rows: list[list[str]]) -> list[list[str]]:
         named = [whole, *higher] if labels else []
         if labels and labels[-1] not in repeated:
             named.insert(0, labels[-1])
+        if len(labels) > 1 and is_unit(labels[-1]) and (not spans or len(labels) > 2):  # a unit is no name
+            name = labels[-2] if names[labels[-2]] == 1 else " ".join(list(dict.fromkeys(filter(None, path)))[:-1])
+            named.insert(0, f"{name} ({labels[-1].strip('()[]')})")
         choices.append(list(dict.fromkeys(named)))
     return choices

@@ -1,22 +1,24 @@
 """Stata, SAS and SPSS files to rows under their headers, with their own dates, missing values and labels."""
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import polars as pl
 
 from knockon.files.formats import limits
 from knockon.files.formats.detection import Package
 from knockon.files.formats.display_formats import as_shown
+from knockon.files.formats.grid import FIGURE
 from knockon.files.formats.headed import Headed
+from knockon.files.formats.layout import figure_finder
 from knockon.files.formats.source import Source
 from knockon.files.formats.stata_limits import OWN_LABEL, with_infinities
 from knockon.support.errors import DataError
 from knockon.support.extras import has_extra, needs
 from knockon.support.untyped import ReadstatMetadata
 from knockon.support.wording import Remarks, did_you_mean, in_toml, listed, quoted
-from knockon.system.schema import header_key
-from knockon.system.table import Table
+from knockon.system.schema import TableSpec, header_key, without_unit
+from knockon.system.table import Doubt, Table
 from knockon.system.text import as_text
 
 _READERS = {"Stata": "read_dta", "SAS": "read_sas7bdat", "SPSS": "read_sav"}
@@ -25,28 +27,33 @@ _BYTES_PER_CELL = 60  # each is a Python object on its way
 
 
 def read_statistical(
-    content: bytes, name: str, package: Package, source: Source, holds_figures: Callable[[str], bool], remarks: Remarks
+    content: bytes, name: str, package: Package, spec: TableSpec, source: Source, remarks: Remarks
 ) -> Headed:
-    """A variable goes by its name, and then by its label. `holds_figures` says which headers are of amounts."""
+    """A variable goes by its name, and then by its label."""
+    holds_figures = figure_finder(spec, source)
     frame, about = _decoded(content, name, package, source.encoding, remarks)
     coded = {header_key(header): header for header in source.codes}
     if unknown := [header for key, header in coded.items() if key not in map(header_key, frame.columns)]:
         header = unknown[0]
         hint = did_you_mean(header, frame.columns) or f" It has {listed(frame.columns, most=20)}."
         raise DataError(f"{name} has no column {quoted(header)}, which codes in knockon.toml names.{hint}")
-    columns, labels = list[pl.Series](), []
+    columns, labels, doubts = list[pl.Series](), [], []
     for column in frame:
         headers = [column.name, *filter(None, [(about.column_names_to_labels.get(column.name) or "").strip()])]
         column = typed(column, about, package)
         words = about.variable_value_labels.get(column.name)
         if words and header_key(column.name) not in coded and not column.dtype.is_temporal():
-            if any(map(holds_figures, headers)):
+            are_figures = all(map(FIGURE.fullmatch, _by_code(words, column).values()))  # as where 1 is "45%"
+            is_named = any(header_key(without_unit(header)) in map(header_key, spec.named) for header in headers)
+            if any(map(holds_figures, headers)) or (is_named and not are_figures):
                 _tell_labelled_figures(column, words, name, source, remarks)
-            else:
-                column = _labelled(column, words, name, remarks)
+            elif (labelled := _labelled(column, words, name, remarks)) is not column:
+                column = labelled
+                if not are_figures:
+                    doubts.append(Doubt(str(len(columns)), _by_labels(name, column.name)))
         columns.append(column.alias(str(len(columns))))
         labels.append(headers[-1:] if about.file_label == OWN_LABEL else headers)
-    return Headed(Table.of(pl.DataFrame(columns), name).opened(), labels)
+    return Headed(Table.of(pl.DataFrame(columns), name).opened().with_doubts(*doubts), labels)
 
 
 def _decoded(
@@ -134,8 +141,15 @@ def _labelled(column: pl.Series, words: Mapping[object, str], name: str, remarks
             f'{remedy} if that is meant, or missing = ["..."] for a code that means no value.'
         )
         return column
-    remarks.note(f"{name}: column {quoted(column.name)} is read by its value labels. {remedy} to keep its codes.")
+    remarks.note(_by_labels(name, column.name))
     return codes.replace_strict(found, return_dtype=pl.String)
+
+
+def _by_labels(name: str, column: str) -> str:
+    return (
+        f"{name}: column {quoted(column)} is read by its value labels. To keep its codes, set codes = "
+        f"[{in_toml(column)}] in the entry of knockon.toml for {name}."
+    )
 
 
 def _tell_labelled_figures(

@@ -1,21 +1,20 @@
 """A setting belongs in an entry of `knockon.toml`. So where a file has none, its remedy says how to start one."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 
 from knockon.files.formats.input_files import shown_name
 from knockon.files.formats.source import Source
-from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, in_toml, listed
+from knockon.support.wording import in_toml, listed
 from knockon.system.schema import header_key
 
 _Sources = Mapping[str, Sequence[Source]]
+_START = "Start that entry with the line"
 _SETTING = re.compile(r"\w = |\bset (encoding|decimal)")
 
 
-def with_entry(message: str, sources: _Sources) -> str:
-    if "knockon.toml" not in message or not _SETTING.search(message):
+def with_entry(sources: _Sources, message: str) -> str:
+    if "knockon.toml" not in message or not _SETTING.search(message) or _START in message:
         return message
     every = ((table, each) for table, entries in sources.items() for each in entries)
     named = [(table, each) for table, each in every if shown_name(each.file) in message]
@@ -26,7 +25,7 @@ def with_entry(message: str, sources: _Sources) -> str:
         return message
     others = [f"[[{other}]]" for other, each in named if other != table and each.file == source.file]
     rest = f" Add the same for {listed(others)}, which that file holds too." if others else ""
-    return f"{message} Start that entry with the line [[{table}]], and then file = {in_toml(source.file)}.{rest}"
+    return f"{message} {_START} [[{table}]], and then file = {in_toml(source.file)}.{rest}"
 
 
 def _mention(message: str, table: str, source: Source) -> tuple[bool, int, bool]:
@@ -36,16 +35,3 @@ def _mention(message: str, table: str, source: Source) -> tuple[bool, int, bool]
     start = message.index(name, place)
     part = header_key(message[start + len(name) :].removeprefix(", sheet"))
     return place == 0, start, not part.startswith(header_key(table))
-
-
-@contextmanager
-def naming_entries(sources: _Sources) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        error.args = (with_entry(str(error), sources),)
-        raise
-
-
-def name_entries(sources: _Sources, remarks: Remarks) -> None:
-    remarks.warnings[:] = [with_entry(warning, sources) for warning in remarks.warnings]

@@ -1,19 +1,17 @@
 """Turning a file's columns of text into columns of numbers, where they are that."""
 
 from collections.abc import Sequence
-from itertools import compress
 
 import polars as pl
 
-from knockon.files.formats.batches import any_in_each, apart, batches, end_to_end
 from knockon.files.formats.headed import Headed
 from knockon.files.formats.source import Source
-from knockon.files.tables.numerals import Mark, choose_mark, parse, proof
+from knockon.files.tables.numerals import Mark, choose_mark, doubt_of_mark, parse, proof
+from knockon.files.tables.spare_columns import spare_numbers
 from knockon.support.wording import Remarks
 from knockon.system.schema import NUMERIC, TableSpec
 from knockon.system.table import WRITTEN, Table
 from knockon.system.text import as_text, one_spelling
-from knockon.system.units import Stated, Unit
 
 
 def shows_decimal_point(cells: pl.DataFrame, numeric: Sequence[str]) -> bool:
@@ -41,9 +39,10 @@ def with_numbers(
     point_because = "programs write such files" if headed.is_typed and headed.is_by_a_program else ""
     if headed.separator == ",":
         point_because = "commas separate the columns"
-    mark = source.decimal or choose_mark(unread, numeric, [] if headed.is_typed else others, point_because, remarks)
+    shown = source.decimal or choose_mark(unread, numeric, [] if headed.is_typed else others, point_because, remarks)
+    mark = shown or "."
     plain = unread.frame.select(pl.col(name).cast(pl.Float64, strict=False) for name in numeric if mark == ".")
-    columns, units = typed, list(table.units)
+    columns = typed
     for name in numeric:
         text = unread.frame[name]
         is_plain = name in plain and plain[name].null_count() == text.null_count() and not plain[name].is_nan().any()
@@ -53,16 +52,15 @@ def with_numbers(
         columns.append(values)
         if not is_plain or stored is not None:
             columns.append(table.frame[name].alias(WRITTEN + name))
-    for names in batches(others, table.frame.height):
-        cells, found = end_to_end(table.frame, names), dict[str, pl.Series]()
-        if not headed.is_typed or source.decimal:
-            numbers = None if stored is None else end_to_end(stored.frame, names).cast(pl.Float64)
-            found = _as_numbers(cells, end_to_end(unread.frame, names), numbers, names, mark)
-        columns += [found.get(text.name, text) for text in apart(as_text(cells), names)]
-        if found:
-            percent = compress(names, any_in_each(cells.str.contains("%", literal=True), names))
-            units += [Stated(name, table.name, "%", Unit(power=-2)) for name in percent if name in found]
-    return table.with_frame(table.frame.with_columns(columns)).with_units(units), mark
+    if shown is None:
+        doubts = (doubt_of_mark(table, unread.frame[name], point_because) for name in others)
+        table = table.with_doubts(*filter(None, doubts))
+    # Text in a file with types is meant as text, unless the file's own numbers are text too.
+    is_text = headed.is_typed and shown is None
+    kept = [name for name in others if is_text and not (stored and stored.frame[name].count())]
+    columns += [as_text(table.frame[name]) for name in kept]
+    columns += spare_numbers(table, unread, stored, [name for name in others if name not in kept], mark)
+    return table.with_frame(table.frame.with_columns(columns)), mark
 
 
 def _without_markers(table: Table, spec: TableSpec, missing: Sequence[str]) -> Table:
@@ -83,17 +81,3 @@ def _without_markers(table: Table, spec: TableSpec, missing: Sequence[str]) -> T
             marked = as_text(column).is_in(markers.implode())
         blanked.append(pl.when(~marked.fill_null(False)).then(column))
     return table.with_frame(table.frame.with_columns(blanked))
-
-
-def _as_numbers(
-    text: pl.Series, unread: pl.Series, stored: pl.Series | None, names: Sequence[str], mark: Mark
-) -> dict[str, pl.Series]:
-    """For columns that are not the table's own, end to end. Each stays text, so that codes keep their zeros, unless
-    it is numbers that plain text would get wrong later."""
-    if len(names) == 1 and parse(unread.head(50), mark)[1].any():  # which spares reading millions of names
-        return {}
-    values, bad = parse(unread, mark)
-    values = values if stored is None else values.fill_null(stored.zip_with(text.is_not_null(), values))
-    differs = values.ne_missing(as_text(text).cast(pl.Float64, strict=False)) & values.is_not_null()
-    chosen = any_in_each(differs, names) & ~any_in_each(bad | text.str.starts_with("#"), names)
-    return {column.name: column for column in compress(apart(values, names), chosen)}

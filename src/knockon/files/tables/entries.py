@@ -11,7 +11,8 @@ from knockon.files.formats.grid import ERROR, NO_VALUE
 from knockon.files.tables import wide
 from knockon.files.tables.dates_in_names import date_of
 from knockon.files.tables.filters import filter_rows
-from knockon.files.tables.numerals import MARK_NAMES, tidy
+from knockon.files.tables.numerals import not_a_number, tidy
+from knockon.files.tables.spare_columns import with_spare_columns_settled
 from knockon.files.tables.tabulate import Reading
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, in_toml, quoted, same_goes_for
@@ -52,6 +53,7 @@ def checked(reading: Reading, without_totals: Callable[[Table], Table], remarks:
         left_out = left_out.with_frame(left_out.frame.filter(rest["id"].is_not_null()))
         left_out = check_cells(left_out, spec, Remarks(), source.date_form)
     _refuse_unreadable(reading.with_table(table), remarks)
+    table = with_spare_columns_settled(table, reading.mark)
     scaled = in_units(table, spec, reading.headers, remarks, reading.titles, source.scale)
     table = table.became(scaled, "that scale multiplies") if source.scale else scaled
     if reading.across:
@@ -69,12 +71,7 @@ def _refuse_unreadable(reading: Reading, remarks: Remarks) -> None:
             _tell_errors(reading, column.name, column, remarks)
     for name in (name for name, written in texts.items() if written != name):  # the columns of numbers
         blank = table.with_frame(table.frame.filter(pl.col(name).is_null() & table.written(name).is_not_null()))
-        blank.refuse(
-            tidy(blank.written(name)).is_not_null(),
-            name,
-            f"is not a number with a decimal {MARK_NAMES[reading.mark]}. Correct it, set decimal in knockon.toml, "
-            'or list it there as a marker for no value, with missing = ["..."].',
-        )
+        blank.refuse(tidy(blank.written(name)).is_not_null(), name, not_a_number(reading.mark))
     if spec is TABLES["agents"] and (ids := table.frame["id"]).str.contains("+", literal=True).any():
         for row in ids.str.contains(ROUNDED_ID).arg_true().head(1):
             remarks.warn(

@@ -8,8 +8,8 @@ import polars as pl
 
 from knockon.files.formats.batches import any_in_each, batches, end_to_end
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, quoted
-from knockon.system.table import Table
+from knockon.support.wording import Remarks, quoted, same_goes_for
+from knockon.system.table import Doubt, Table
 from knockon.system.text import MISSING
 from knockon.system.units import CURRENCY
 
@@ -18,7 +18,7 @@ Mark = Literal[".", ","]
 _SAMPLE = 500
 _OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
 MARK_NAMES = {".": "point", ",": "comma"}
-_EITHER = r"^-?[1-9]\d{0,2}[.,]\d{3}%?$"
+_EITHER = r"^-?[1-9]\d{0,2}[.,]\d{3}[%‱]?$"
 _CODE = r"^(?:[1-9]|\d{2,4})\.\d\d?$"  # an industry or a version, such as 64.19
 CODE_HEADER = re.compile(
     r"(?i)code|c[oó]digo|nace|isic|naics|cnae|cnpj|cpf|account(?!s)|version|(?<![a-z])(id|sic|zip|(no|nr)$)(?![a-z])"
@@ -30,8 +30,16 @@ def _pattern(mark: Mark) -> str:
     point, gap = re.escape(mark), f"[{_OTHER[mark]} ']"
     indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
     whole = rf"\d+|[1-9]\d{{0,2}}(?:{gap}\d{{3}})+{indian}"
-    number = rf"^-?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?%?$"
+    number = rf"^-?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?[%‱]?$"
     return number.replace(r"\d", "[0-9]")  # which is otherwise any script's digit
+
+
+def not_a_number(mark: Mark) -> str:
+    """It follows a column's name and a cell."""
+    return (
+        f"is not a number with a decimal {MARK_NAMES[mark]}. Correct it, set decimal in knockon.toml, "
+        'or list it there as a marker for no value, with missing = ["..."].'
+    )
 
 
 def tidy(text: pl.Series) -> pl.Series:
@@ -42,6 +50,7 @@ def tidy(text: pl.Series) -> pl.Series:
         cell.str.replace_all("[−–]", "-")
         .str.replace(rf"^([-+(]?) ?(?:{CURRENCY}) ?", "${1}")
         .str.replace(rf" ?(?:{CURRENCY})(\)?)$", "${1}")
+        .str.replace(r"(?i)(\d) ?bps?(\)?)$", "${1}‱${2}")
         .str.replace(r"^\( ?(.*?) ?\)( ?%)?$", "-${1}${2}")
         .str.replace(r"^([\d.,' ]+)-$", "-${1}")
         .str.replace(r"^\+|^'", "")
@@ -60,11 +69,13 @@ def parse(text: pl.Series, mark: Mark) -> tuple[pl.Series, pl.Series]:
         if values.null_count() == text.null_count():
             return values.fill_nan(None), pl.Series([False])
     text = tidy(text)
-    digits = text.str.replace_all(f"[{_OTHER[mark]} '%]", "").str.replace(",", ".", literal=True)
-    percent = text.str.ends_with("%")
-    # Moving the point in the text keeps 14.25% exactly equal to 0.1425.
-    scaled = (digits + "e-2").cast(pl.Float64, strict=False).fill_null(digits.cast(pl.Float64, strict=False) / 100)
-    values = scaled.zip_with(percent, digits.cast(pl.Float64, strict=False))
+    digits = text.str.replace_all(f"[{_OTHER[mark]} '%‱]", "").str.replace(",", ".", literal=True)
+    values = digits.cast(pl.Float64, strict=False)
+    for sign, power in (("%", 2), ("‱", 4)):
+        if (signed := text.str.ends_with(sign)).any():
+            # Moving the point in the text keeps 14.25% exactly equal to 0.1425.
+            scaled = (digits + f"e-{power}").cast(pl.Float64, strict=False).fill_null(values / 10**power)
+            values = scaled.zip_with(signed, values)
     valid = text.str.contains(_pattern(mark)) | text.str.contains(r"(?i)^-?inf(inity)?$")
     values = pl.select(pl.when(valid).then(values).alias(text.name)).to_series()
     return values, values.is_null() & text.is_not_null()
@@ -72,8 +83,8 @@ def parse(text: pl.Series, mark: Mark) -> tuple[pl.Series, pl.Series]:
 
 def choose_mark(
     table: Table, numeric: Sequence[str], others: Sequence[str], point_because: str, remarks: Remarks
-) -> Mark:
-    """The mark that some number proves. Other columns count as evidence if they hold only numbers, and no codes.
+) -> Mark | None:
+    """The mark that some number proves, if any. Other columns are evidence if they hold only numbers, and no codes.
 
     With no evidence, 1.234 is refused unless `point_because` gives a reason to expect a point.
     """
@@ -96,20 +107,30 @@ def choose_mark(
     if len(shown) == 1:
         return shown.pop()
     for name, rows in doubtful.items():
-        if point_because and not frame[name].str.contains(",", literal=True).any():
-            row = rows.arg_true()[0]
-            remarks.warn(
-                f"{table.place(row)}: {name} {quoted(frame[name][row])} is read with a decimal point, since "
-                f'{point_because}. If the point marks thousands, set decimal = "," in knockon.toml.'
-            )
-        else:
-            table.refuse(
-                rows,
-                name,
-                "could have a decimal mark or a thousands separator, and no other number in the file shows which. "
-                'Set decimal = "." or decimal = "," in knockon.toml.',
-            )
-    return "."
+        if (doubt := _doubt(table, frame[name], rows, point_because)).is_fault:
+            raise DataError(doubt.message)
+        remarks.warn(doubt.message)
+    return None
+
+
+def doubt_of_mark(table: Table, text: pl.Series, point_because: str) -> Doubt | None:
+    """For a column that is not the table's own, where the rest of the file shows no mark."""
+    if not (rows := text.str.contains(_EITHER)).any() or proof(text.to_frame(), [text.name], "."):
+        return None
+    return _doubt(table, text, rows, point_because)
+
+
+def _doubt(table: Table, text: pl.Series, rows: pl.Series, point_because: str) -> Doubt:
+    row = rows.arg_true()[0]
+    cell = f"{table.place(row)}: {text.name} {quoted(text[row])}"
+    if point_because and not text.str.contains(",", literal=True).any():
+        remedy = 'If the point marks thousands, set decimal = "," in knockon.toml.'
+        return Doubt(text.name, f"{cell} is read with a decimal point, since {point_because}. {remedy}", is_fault=False)
+    return Doubt(
+        text.name,
+        f"{cell} could have a decimal mark or a thousands separator, and no other number in the file shows which. "
+        f'Set decimal = "." or decimal = "," in knockon.toml.{same_goes_for(int(rows.sum()) - 1, "row")}',
+    )
 
 
 def _shown_by(sample: pl.DataFrame, names: Sequence[str], beware_codes: bool) -> list[Mark]:

@@ -12,7 +12,7 @@ from knockon.files.formats.detection import OLD_EXCEL, PARQUET, ZIP, package_of,
 from knockon.files.formats.grid import Grid
 from knockon.files.formats.headed import Headed, under_header, unescaped, unlabelled, with_partitions, with_row_labels
 from knockon.files.formats.input_files import Files, shown_name
-from knockon.files.formats.layout import figure_finder, find_header, header_scorer
+from knockon.files.formats.layout import find_header, header_scorer
 from knockon.files.formats.parquet import read_parquet
 from knockon.files.formats.source import Source
 from knockon.files.formats.statistical import read_statistical
@@ -79,7 +79,7 @@ def _from_file(
     refuse_other_formats(content, name)
     if package := package_of(content):
         _tell_idle(source, ("separator", "quotes", "sheet", "header_rows"), name, f"in {package} format", remarks)
-        return read_statistical(content, name, package, source, figure_finder(spec, source), remarks), source
+        return read_statistical(content, name, package, spec, source, remarks), source
     if spec.keys:  # a query's files have a use for it
         _tell_idle(source, ["codes"], name, "not from Stata, SAS or SPSS", remarks)
     if content.startswith(PARQUET):

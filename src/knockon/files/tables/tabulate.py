@@ -31,7 +31,7 @@ class Reading:
     spec: TableSpec
     source: Source
     mark: Mark
-    headers: Mapping[str, Sequence[str]]  # the labels over each of the table's own columns
+    headers: Mapping[str, Sequence[str]]  # the labels over each column
     titles: Sequence[str]
     across: str | None  # for a wide table, the column that its headers became
     letters: Mapping[str, str]  # for a workbook, the sheet's column for each of these, or each header of a wide table
@@ -57,7 +57,10 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
         final[position] = f"__{position}"
     new_names = {place: final[at] for at, place in enumerate(places) if at in names or at in spread or not spread}
     numeric = [name for at, name in enumerate(final) if at in spread or spec.columns.get(name) in NUMERIC]
-    table = table.with_frame(renamed(table.frame, new_names))
+    doubts = tuple(
+        doubt._replace(column=new_names[doubt.column]) for doubt in table.doubts if doubt.column in new_names
+    )
+    table = replace(table, frame=renamed(table.frame, new_names), doubts=doubts)
     if headed.is_typed:
         table = with_printable_dates(with_usable_types(table, spec.with_numbers(numeric), remarks), remarks)
     keys = [key for key in spec.keys if key in names.values()] or [key for key in spec.terms if key in names.values()]
@@ -65,9 +68,10 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     labels_of = dict(zip(final, headed.labels, strict=True))
     headers = {name: labels_of[name] for name in (*keys, *numeric)}
     table = drop_non_records(table, keys, numeric, None if headed.is_typed else headers, remarks)
+    spare = [name for name in table.columns if name not in spec.columns and name not in numeric]
     stored = None
     if headed.sheet is not None:
-        table, stored = with_stored(table, headed.sheet, new_names, numeric)
+        table, stored = with_stored(table, headed.sheet, new_names, [*numeric, *spare])
         with_usable_types(
             stored.with_frame(stored.frame[[ROW, PART, *keys]]), spec, remarks
         )  # for ids that are rounded
@@ -86,13 +90,14 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     table, mark = with_numbers(shaped(table), stored and shaped(stored), spec, source, headed, remarks)
     table = _with_constants(table, spec, source, remarks)
     table = table.with_lines(Line(table.name, None, 0, sums_of(table.frame)))
+    headers |= {name: labels_of[name] for name in spare if name not in source.set}
     headers |= {name: headers[first] for name, first in twins if first in headers}
-    letters = {}
+    letters, aliases = {}, {label: name for name in spare for label in labels_of[name][1:]}
     if headed.sheet is not None:
         first = headed.sheet.first_column
         cells = {name: place for place, name in new_names.items() if place.isdigit()}
         letters = {labels.get(name, name): column_letters(first + int(place)) for name, place in cells.items()}
-    table = replace(table, trimmed=frozenset(spec.keys))
+    table = replace(table, trimmed=frozenset(spec.keys), aliases=aliases)
     return Reading(
         table, spec, source, mark, headers, headed.titles, across, letters, headed.by_position, headed.may_hold_errors
     )
