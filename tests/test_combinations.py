@@ -14,7 +14,7 @@ HEADINGS, _, *ROWS = (
     for line in re.search(r"^\| With \|.*?\n\n", MANUAL, re.MULTILINE | re.DOTALL)[0].strip().splitlines()
 )
 OPTIONS = {"Differential": {"model": "debtrank"}, "`--fire-sales`": {"fire_sales": True}, "`--rounds`": {"rounds": 2}}
-OPTIONS["`--equity-volatility`"] = {"equity_volatility": 0.3}
+OPTIONS["`--equity-volatility`"] = {"model": "feedback", "equity_volatility": 0.3}
 DEFAULT = {"default": "B1"}
 CALLS = {
     "stress": ("stress", DEFAULT),
@@ -25,7 +25,7 @@ CALLS = {
     "--fire-sales": ("stress", DEFAULT | {"fire_sales": True}),
     "--rounds": ("stress", DEFAULT | {"rounds": 2}),
     "--equity-volatility": ("stress", DEFAULT | {"equity_volatility": 0.3}),
-    "sensitivity": ("sensitivity", DEFAULT | {"vary": "buffer-scale=2", "preset": "papers"}),
+    "sensitivity": ("sensitivity", DEFAULT | {"vary": "buffer-scale=0.5", "preset": "papers"}),
     "marginal": ("marginal", DEFAULT),
     "capital": ("capital", DEFAULT | {"budget": 1}),
     "stress --explain": ("stress", DEFAULT | {"explain": "B2"}),

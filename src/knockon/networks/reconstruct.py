@@ -140,7 +140,7 @@ def reconstruct(
 
     Args:
         method: `max-entropy` spreads totals evenly, `min-density` over as few links as it can, and `fitness` over
-            links drawn by size. Error bands, from `--samples` on `stress` or `rank`, draw the amounts as well.
+            links drawn by size. Error bands, from `--samples` on stress or rank, draw the amounts as well.
         balance: What to do if claims and debts differ widely: `scale-claims`, `scale-debts` or `rest-of-world`.
         density: For `fitness`, the share of pairs that have a link.
         seed: Seeds the random methods.
