@@ -166,10 +166,23 @@ ANY_QUERY = entry("agents", "agents.csv") + "[[exposures]]\n"
 FROM_REGISTER = ANY_QUERY + 'query = "select * from t"\n'
 RESPELT = {"agents_csv": AGENTS, "more_csv": "id,equity\nb-1,10\n"}
 MARKED = {"agents_csv": AGENTS + "B3,5,secret\n"}
+SCENARIOS = entry("scenarios", "losses.csv")
+WIDE = {"losses_csv": "bank,x\nB1,0.5\n"}
 # For each example: what the user would put in its gaps, the settings that it follows, and files that need it.
 # Every case must come to one loan of 5 from B1 to B2, at the end of 2015 if it has a date.
 SETTINGS = {
     "add_up = true": ([], exposures(), {"exposures_csv": loan("wave,", "1,", "2") + "2,B1,B2,3\n"}),
+    'cells = "loss"': ([], SCENARIOS, WIDE),
+    'cells = "stress"': ([], SCENARIOS, WIDE),
+    "columns = { loss = § }": (['"x"'], SCENARIOS, WIDE),
+    'columns = { scenario = "..." }': (["x"], SCENARIOS, {"losses_csv": "x,who,loss\na,B1,1\nb,B1,2\n"}),
+    'columns = { year = "date" }': ([], SCENARIOS, {"losses_csv": "date,who,loss\n2015,B1,1\n2016,B1,2\n"}),
+    "keep = { date = § }": (
+        ["2016-12-31"],
+        entry("stressed_curve", "up.csv"),
+        {"up_csv": "date,maturity,rate\n2015,1y,0.1\n2016,1y,0.2\n"},
+    ),
+    "scale = { § = -1 }": (["loss"], SCENARIOS, {"losses_csv": "who,loss\nB1,-1\n"}),
     'codes = ["..."]': (["amount"], exposures(), {}),
     "codes = [§]": (['"amount"'], exposures(), {}),
     "columns = { date = § }": (['"wave"'], exposures(), {"exposures_csv": loan("wave,", "2015Q4,")}),

@@ -268,7 +268,7 @@ def test_a_fault_in_one_table_cancels_the_query_for_another(tmp_path, server, mo
         until(lambda: sleepers(server))
         raise knockon.DataError("The agents are faulty.")
 
-    monkeypatch.setattr(sys.modules["knockon.files.load"], "read", read)
+    monkeypatch.setattr(sys.modules["knockon.files.reading"], "read", read)
     with pytest.raises(knockon.DataError, match="faulty"):
         load(tmp_path, asking("exposures", "select pg_sleep(600)"))
     assert sleepers(server) == []

@@ -33,12 +33,67 @@ def rows(system):
         ",DE,NA\na,12.5,30\n007,,4\n",
         "asset,a,007\nDE,12.5,\nNA,30,4\n",
         "asset\\bank,a,007,Total\nDE,12.5,,12.5\nNA,30,4,34\n",
+        "agent,year,country,DE (EUR m),NA (EUR m)\na,2024,FR,12.5,30\n007,2024,UK,,4\n",
+        "agent,DE,NA\n,EUR m,EUR m\na,12.5,30\n007,,4\n",
     ],
 )
 def test_lists_and_matrices(tmp_path, text):
     system = knockon.load(folder(tmp_path, holdings=text))
     assert (rows(system), system.assets["depth"].to_list()) == (RIGHT, [1000, float("inf")])
     assert_reconciles(knockon.check(system))
+
+
+@pytest.mark.parametrize("has_assets", [True, False])
+@pytest.mark.parametrize(
+    ("header", "cells", "words"),
+    [
+        ("Securities", (42.5, 4), '"Securities" is the sum of others, and is skipped'),
+        ("Total bonds", (42.5, 4), "is skipped as a total"),
+        ("Total", (99, 99), "but is not the sum of the others"),
+        ("Total assets", (100, 100), "is a figure of the balance sheet"),
+        ("Bank code", (1234, 5678), "holds codes"),
+        ("of which long-term", (2, 1), "is part of another"),
+        ("Desk", ("x", "y"), 'the text in "Desk" is not used'),
+        ("Fiscal year", (2024, 2024), "is read as date"),
+    ],
+)
+def test_a_column_that_is_no_asset(tmp_path, has_assets, header, cells, words):
+    matrix = pl.DataFrame({"agent": ["a", "007"], header: cells, "DE": [12.5, 0], "NA": [30, 4]}, strict=False)
+    system = knockon.load(folder(tmp_path, holdings=matrix.write_csv(), assets=ASSETS if has_assets else None))
+    for each in (system, knockon.System(system.agents, holdings=matrix, assets=system.assets)):
+        assert rows(each) == RIGHT
+        assert words in " ".join([*each.notes, *each.warnings])
+        assert_reconciles(knockon.check(each))
+
+
+@pytest.mark.parametrize(
+    ("text", "assets"),
+    [
+        ("agent,A,B,Sovereign,C,D,Private,All\na,1,2,3,4,6,10,13\nb,5,1,6,2,1,3,9\n", "ABCD"),
+        ("asset,a,b\nA,1,5\nB,2,1\nBoth,3,6\n", "AB"),
+        ("agent,Equity,ID,NO,TH,MN\na,1,2,4,8,16\n", ["Equity", "ID", "NO", "TH", "MN"]),
+        ("agent,Bonds (EUR),Bonds (USD)\na,1,2\n", ["Bonds (EUR)", "Bonds (USD)"]),
+        ("agent,A,B,C\na,1,2,3\nb,2,4,6\n", "ABC"),
+    ],
+)
+def test_subtotals_go_and_assets_that_only_look_odd_stay(tmp_path, text, assets):
+    system = knockon.load(folder(tmp_path, holdings=text, assets=None))
+    assert set(system.holdings["asset"]) == set(assets)
+
+
+def test_a_year_heads_an_asset_only_if_the_assets_list_it(tmp_path):
+    text = "agent,2030,2035\na,1,2\n"
+    with pytest.raises(knockon.DataError, match='column "2030" is headed by a date, which is no asset'):
+        knockon.stress(folder(tmp_path, holdings=text, assets=None), price_shock="all:0.1")
+    assert knockon.load(folder(tmp_path, holdings=text, assets="asset,depth\n2030,9\n2035,9\n")).holdings.height == 2
+
+
+def test_two_columns_that_could_be_the_amount(tmp_path):
+    with pytest.raises(knockon.DataError, match='"Position" and "Value" could each be amount'):
+        knockon.rank(folder(tmp_path, holdings="agent,asset,Position,Value\na,DE,3,30\n"), fire_sales=True)
+    assert rows(knockon.load(folder(tmp_path, holdings="agent,asset,Position,Market value\na,DE,3,30\n")))[0][2] == 30
+    system = knockon.load(folder(tmp_path, exposures="lender,borrower,loan,exposure,balance\na,b,L1,5,4\n"))
+    assert '"exposure" and "balance" could each be amount, and the first is used' in system.warnings[0]
 
 
 def test_a_matrix_as_a_frame_and_every_format_there_and_back(tmp_path):
@@ -58,6 +113,9 @@ MISFITS = [
     ({"holdings": "agent,DE\na,1\na,2\n"}, 'row 3: agent "a" is already in holdings.csv, row 2'),
     ({"holdings": "owner,thing,euros\na,DE,1\n"}, 'holdings.csv has no column "agent"'),
     ({"holdings": "date,agent,asset,amount\n2020,a,DE,1\n2021,a,DE,1\n"}, "has several dates, and agents.csv has none"),
+    ({"holdings": "agent,DE (EUR m),NA (EUR bn)\na,1,2\n"}, "two units"),
+    ({"holdings": "agent,DE (%),NA (%)\na,1,2\n"}, "is a percentage"),
+    ({"holdings": "agent,bond,nominal,price\na,DE,1,99\n"}, 'holdings.csv has no column "asset"'),
     ({"holdings_tsv": "x"}, "has both holdings.csv and holdings.tsv"),
     ({"assets": "asset,depth\nDE,0\nNA,5\n"}, "assets.csv, row 2: depth 0 is 0 or less"),
     ({"assets": ASSETS + "DE,5\n"}, 'row 4: asset "DE" is already in assets.csv, row 2'),

@@ -243,3 +243,11 @@ def test_a_time_that_may_be_midnight_in_another_zone(tmp_path, written, is_told)
 def test_a_rule_under_the_header(tmp_path):
     system = load(tmp_path, exposures_csv=HEADER + "--------,------,------\nB1,B2,5.00\n\n(1 rows affected)\n")
     assert (loans(system), system.warnings) == (LOAN, [])
+
+
+def test_the_years_and_units_of_a_wide_trading_book(tmp_path):
+    book = "agent,year,3m (EUR m),10y (EUR m)\nB1,2014,1,2\nB1,2015,3,4\n"
+    system = load(tmp_path, trading_book_csv=book)
+    assert (len(system.dates), set(system.trading_book["maturity"]), system.warnings) == (2, {"3m", "10y"}, [])
+    with pytest.raises(knockon.DataError, match="two units"):
+        load(tmp_path, trading_book_csv=book, agents_csv="id,equity (EUR bn)\nB1,1\nB2,2\n")

@@ -63,7 +63,7 @@ def changes(
     with start(system, options, StressOptions) as run:
         run.check_model()
         run.snapshots = _with_one_before(run)
-        shocks, parts = run.shocks(options), []
+        shocks, parts = run.shocks(options, first_is_past=True), []
         run.expect("Splitting the changes", {}, "Choose fewer layers with --layers.")
         networks = (run.network(snapshot) for snapshot in run.workers.track(run.snapshots, "Dates"))
         for earlier, later in pairwise(networks):

@@ -2,42 +2,45 @@
 
 import datetime as dt
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial, reduce
 from operator import or_
 from pathlib import Path
-from typing import Annotated, NamedTuple, TypeVar
+from typing import Annotated, TypeVar
 
 import polars as pl
 
 from knockon.files.folders.swap import finish_saving
 from knockon.files.formats.input_files import Files, shown_name
 from knockon.files.formats.source import Source
-from knockon.files.queries.query import read_query
+from knockon.files.reading import explained, read_source
 from knockon.files.settings.remedies import with_entry
 from knockon.files.settings.sources import SETTINGS, Sources, find_sources, tell_unread_parts
-from knockon.files.tables import ids, wide
-from knockon.files.tables.entries import checked, dated
+from knockon.files.shock_tables import read_shocks
+from knockon.files.tables import ids
+from knockon.files.tables.entries import Known, checked, dated, finished
 from knockon.files.tables.merge import merge_agents
-from knockon.files.tables.reader import read
 from knockon.files.tables.stacking import stack
 from knockon.files.tables.tabulate import Reading
-from knockon.files.tables.totals import without_agents_totals, without_asset_totals, without_totals
+from knockon.files.tables.totals import without_agents_totals
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import DataError, KnockonError, OptionError, amending_errors
 from knockon.support.kinds import DATA
 from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.contents import Contents, History, Input
+from knockon.system.contents import Contents, Earlier, History
 from knockon.system.periods import dates_in
 from knockon.system.prepare import without_rows_of
-from knockon.system.schema import MARKET, TABLES, TableSpec
-from knockon.system.system import System, system_of
+from knockon.system.schema import MARKET, SET_ASIDE, SHOCKS
+from knockon.system.system import System, contents_of, system_of
 from knockon.system.table import Table
 
 Data = Annotated[System | str | os.PathLike[str], DATA]
 _Readings = Mapping[str, Sequence[Reading]]
+_Adder = Callable[[Contents, str, list[Source], Remarks], Contents]
+_IDS = pl.selectors.by_name("id", "name", require_all=False)
+_NEEDED_BY = {**dict.fromkeys(MARKET, "fire sales"), "scenarios": "stress", "stressed_curve": "rates"}
 _First = TypeVar("_First")
 _Second = TypeVar("_Second")
 
@@ -56,58 +59,37 @@ def load(path: str | os.PathLike[str]) -> System:
     folder = path if path.is_dir() else path.parent
     finish_saving(folder)
     files, remarks = Files(folder), Remarks()
-    with _explained(path):
-        settings, sources = find_sources(files, path, remarks)
-        if not sources.get("agents"):
-            raise DataError(f"{path} has no table of agents. Add agents.csv, or name the file in {SETTINGS}.")
-    defaults = settings.defaults() if settings else {}
-    history = History(remarks, defaults=defaults, unread=tuple(files.unread), with_entry=partial(with_entry, sources))
-    with _explained(path), amending_errors(history.with_entry):
+    with explained(path):
+        settings, place, sources = find_sources(files, path, remarks)
+    if not sources.get("agents"):
+        raise DataError(f"{path} has no table of agents. Add agents.csv, or name the file in {SETTINGS}.")
+    history = History(
+        remarks,
+        defaults=settings.defaults() if settings else {},
+        unread=tuple(files.unread),
+        with_entry=partial(with_entry, sources),
+        settings=place and place.absolute(),
+    )
+    with explained(path), amending_errors(history.with_entry):
         agents, others = _read_all(files, sources, remarks)
         contents, left_out = _contents(files, agents, others, history)
-    for name in (name for name in MARKET if sources.get(name)):
-        is_named = settings is not None and bool(getattr(settings, name))
-        contents = _with_market(contents, _Entries(files, name, sources[name], agents, left_out), is_named)
+    for name in MARKET:
+        contents = _with_if_it_fits(contents, name, sources, partial(_with_market, files, agents, left_out))
+    for number, step in enumerate(settings.prepare if settings else [], 1):
+        try:
+            prepare = getattr(system_of(contents), step.step)
+            contents = contents_of(prepare(**step.model_dump(exclude={"step"}, exclude_none=True)))
+        except OptionError as error:
+            file = SETTINGS if path == folder else shown_name(path.name)
+            raise OptionError(f"{file}, [[prepare]] entry {number}: {error}") from error
+    for name in SHOCKS:
+        contents = _with_if_it_fits(contents, name, sources, partial(_with_shocks, files))
     said = contents.history.remarks
     said.warnings[:] = map(history.with_entry, said.warnings)
     tell_unread_parts(files, said)
     queries = tuple(sorted(files.queries, key=lambda run: run["entry"].partition(" ")[0]))  # threads run them
     history = replace(contents.history, inputs=tuple(files.inputs), queries=queries, made_by=files.made_by)
-    system = system_of(replace(contents, history=history))
-    for number, step in enumerate(settings.prepare if settings else [], 1):
-        try:
-            system = getattr(system, step.step)(**step.model_dump(exclude={"step"}, exclude_none=True))
-        except OptionError as error:
-            file = SETTINGS if path == folder else shown_name(path.name)
-            raise OptionError(f"{file}, [[prepare]] entry {number}: {error}") from error
-    return system
-
-
-def load_table(path: str | os.PathLike[str], name: str, spec: TableSpec, remarks: Remarks) -> tuple[Table, list[Input]]:
-    """A table from a file of its own, such as scenarios, and that file's fingerprint."""
-    files = Files(Path(path).parent)
-    with _explained(path):
-        reading = dated(read(files, name, spec, Source(Path(path).name), remarks), set, remarks)
-    table = stack([reading.with_table(checked(reading, lambda table: table, remarks)[0])], files, remarks)
-    tell_unread_parts(files, remarks)
-    return table, files.inputs
-
-
-@contextmanager
-def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        place = quoted(error.filename or path)
-        raise DataError(
-            f"{place} cannot be read: {error.strerror}. Close it elsewhere, or check its rights."
-        ) from error
-
-
-def _read(files: Files, name: str, source: Source, remarks: Remarks) -> Reading:
-    if source.query is None:
-        return read(files, name, TABLES[name], source, remarks)
-    return read_query(files, TABLES[name], source, source.query, remarks)
+    return system_of(replace(contents, history=history))
 
 
 def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequence[Reading], _Readings]:
@@ -118,7 +100,7 @@ def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequenc
         for name in names:
             for source in sources[name]:
                 try:
-                    reading = _read(files, name, source, remarks)
+                    reading = read_source(files, name, source, remarks)
                 except DataError as error:
                     if not source.may_be_unrelated:
                         raise
@@ -127,7 +109,7 @@ def _read_all(files: Files, sources: Sources, remarks: Remarks) -> tuple[Sequenc
                     readings.setdefault(name, []).append(reading)
         return readings
 
-    rest = [name for name, entries in sources.items() if entries and name not in ("agents", *MARKET)]
+    rest = [name for name, entries in sources.items() if entries and name not in ("agents", *SET_ASIDE)]
     with files.canceller.stopping_at(BaseException):  # if one side ends early, the other may be in a query
         first, others = _side_by_side(partial(read_tables, ["agents"]), partial(read_tables, rest), remarks)
     readings = _with_mended_ids({**first, **others}, first["agents"], remarks)
@@ -148,54 +130,56 @@ def _contents(
 
     def assembled(with_totals: bool) -> tuple[Contents, pl.DataFrame]:
         remarks = history.remarks.copy()
-        stacking = partial(_stacked_others, files, agents, others, with_totals)
+        stacking = partial(_stacked_others, files, _known(agents), others, with_totals)
         merging, stacked = _side_by_side(partial(_merged_agents, agents, others), stacking, remarks)
         merged, left_out = merging
         tables = without_rows_of({"agents": merged, **stacked}, left_out, remarks)
-        return Contents.of(tables, replace(history, remarks=remarks)), left_out
+        earlier = () if left_out.is_empty() else tuple(Earlier(each.table.frame.select(_IDS)) for each in agents)
+        return Contents.of(tables, replace(history, remarks=remarks, earlier=earlier)), left_out
 
     with suppress(DataError):
         return assembled(with_totals=False)
     return assembled(with_totals=True)
 
 
-class _Entries(NamedTuple):
-    """Those of `assets` or of `holdings`."""
-
-    files: Files
-    name: str
-    sources: list[Source]
-    agents: Sequence[Reading]
-    left_out: pl.DataFrame
-
-
-def _with_market(contents: Contents, entries: _Entries, is_named: bool) -> Contents:
-    """A file that merely has the table's name may be anything. If it does not fit, the error waits for fire sales."""
-    history, name, said = contents.history, entries.name, Remarks()
+def _with_if_it_fits(contents: Contents, name: str, sources: Sources, add: _Adder) -> Contents:
+    """A file that merely has the table's name may be anything. If it does not fit, the error waits for its use."""
+    if not (entries := sources.get(name)):
+        return contents
+    history, said = contents.history, Remarks()
     try:
-        if len(entries.sources) > 1 and not is_named:
-            both = listed([shown_name(source.file) for source in entries.sources])
+        if len(entries) > 1 and not entries[0].has_entry:
+            both = listed([shown_name(source.file) for source in entries])
             raise DataError(f"The folder has both {both}. Keep one, or choose in {SETTINGS}.")
-        with _explained(entries.sources[0].file), amending_errors(history.with_entry):
-            contents = contents.with_market(name, _market_table(contents, entries, said), said)
+        with explained(entries[0].file), amending_errors(history.with_entry):
+            contents = add(contents, name, entries, said)
     except KnockonError as error:
-        if is_named:
+        if entries[0].has_entry:
             raise
-        history.remarks.note(f"The table {name} is not used, and fire sales would stop at this: {error}")
+        history.remarks.note(f"The table {name} is not used, and {_NEEDED_BY[name]} would stop at this: {error}")
         return replace(contents, history=replace(history, misfits={**history.misfits, name: str(error)}))
     history.remarks.add(said)
     return contents
 
 
-def _market_table(contents: Contents, entries: _Entries, remarks: Remarks) -> Table:
-    files, name, sources, agents, left_out = entries
-    readings = [_read(files, name, source, remarks) for source in sources]
-    if name == "holdings":
-        known = contents.tables["assets"].frame["asset"] if "assets" in contents.tables else None
-        readings = [each.with_table(without_asset_totals(each.table, known, remarks)) for each in readings]
-    others = _with_mended_ids({name: readings}, agents, remarks)
-    table = _stacked_others(files, agents, others, True, remarks)[name]
-    return without_rows_of({"agents": contents.tables["agents"], name: table}, left_out, remarks)[name]
+def _with_market(
+    files: Files,
+    agents: Sequence[Reading],
+    left_out: pl.DataFrame,
+    contents: Contents,
+    name: str,
+    sources: list[Source],
+    remarks: Remarks,
+) -> Contents:
+    readings = _with_mended_ids({name: [read_source(files, name, each, remarks) for each in sources]}, agents, remarks)
+    assets = set(contents.tables["assets"].frame["asset"]) if "assets" in contents.tables else set()
+    table = _stacked_others(files, _known(agents)._replace(assets=assets), readings, True, remarks)[name]
+    table = without_rows_of({"agents": contents.tables["agents"], name: table}, left_out, remarks)[name]
+    return contents.with_market(name, table, remarks)
+
+
+def _with_shocks(files: Files, contents: Contents, name: str, sources: list[Source], remarks: Remarks) -> Contents:
+    return replace(contents, shocks={**contents.shocks, name: read_shocks(files, name, sources, contents, remarks)})
 
 
 def _side_by_side(
@@ -240,26 +224,15 @@ def _merged_agents(agents: Sequence[Reading], others: _Readings, remarks: Remark
     return merge_agents(entries, remarks)
 
 
+def _known(agents: Sequence[Reading]) -> Known:
+    every_id = pl.concat([each.table.frame["id"] for each in agents])
+    return Known(agents[0].table.name, every_id, cache(lambda: _dates(agents)))
+
+
 def _stacked_others(
-    files: Files, agents: Sequence[Reading], others: _Readings, with_totals: bool, remarks: Remarks
+    files: Files, known: Known, others: _Readings, with_totals: bool, remarks: Remarks
 ) -> dict[str, Table]:
-    known = pl.concat([each.table.frame["id"] for each in agents])
-    agents_dates = cache(lambda: _dates(agents))
-
-    def finished(reading: Reading) -> Reading:
-        def totals(table: Table) -> Table:
-            if not with_totals or not reading.spec.ids:
-                return table
-            return without_totals(table, reading.spec, known, bool(reading.across), remarks)
-
-        if reading.by_position:
-            reading = reading.with_table(wide.with_agents_in_order(reading.table, known, remarks))
-        reading = dated(reading, agents_dates, remarks)
-        reading = reading.with_table(totals(reading.table))
-        if reading.across and reading.spec is TABLES["exposures"]:
-            wide.require_agents_as_labels(reading.table, reading.across, known, agents[0].table.name)
-        if reading.across and reading.across != "maturity" and not reading.source.add_up:
-            wide.refuse_repeated_rows(reading.table, reading.spec, reading.across)
-        return reading.with_table(checked(reading, totals, remarks)[0])
-
-    return {name: stack([finished(each) for each in entries], files, remarks) for name, entries in others.items()}
+    return {
+        name: stack([finished(each, known, with_totals, remarks) for each in entries], files, remarks)
+        for name, entries in others.items()
+    }

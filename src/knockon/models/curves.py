@@ -1,7 +1,6 @@
 """Interest rates, the shifts that users apply to them, and what that does to a trading book."""
 
 import datetime as dt
-import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,14 +10,12 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints
-from knockon.files.load import load_table
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, did_you_mean, quoted
-from knockon.system.contents import Input
 from knockon.system.dates import maturity_years
-from knockon.system.schema import FIRM, TABLES
+from knockon.system.schema import FIRM
 
 _SHORT_END_YEARS = 4
 _NELSON_SIEGEL_YEARS = 1 / (12 * 0.0609)  # Diebold and Li (2006)
@@ -106,11 +103,6 @@ def parse_shifts(text: str) -> list[Shift]:
             raise OptionError(f"--shift {quoted(text)}: give {shape} like {shape}:{','.join(['100bp'] * needed)}.")
         terms.append((shape, tuple((float(size[1]), size[2][:2]) for size in sizes)))
     return [Shift(text, tuple(terms))]
-
-
-def stressed_curve(path: str | os.PathLike[str], remarks: Remarks) -> tuple[Shift, list[Input]]:
-    table, inputs = load_table(path, "curve", TABLES["curve"], remarks)
-    return Shift(table.name, curve=table.data), inputs
 
 
 def parse_rate(given: str | float) -> float:

@@ -1,7 +1,6 @@
 """The shocks that a user describes, as starting stress for each agent."""
 
 import datetime as dt
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +11,6 @@ import polars as pl
 from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Mask, Rows, indices
-from knockon.files.load import load_table
 from knockon.models.balances import column_values, named_agents
 from knockon.models.choices import channels_of, is_differential, kind_of, name_in_words
 from knockon.models.network import Earlier, Network
@@ -20,19 +18,15 @@ from knockon.models.portfolios import assets_in, require_tables
 from knockon.models.rules import CLEARING, VALUATION
 from knockon.models.who_and_size import SIZE_FORMS, Shock, read_sizes
 from knockon.support.errors import DataError, OptionError
-from knockon.support.kinds import FileOrFrame
 from knockon.support.options import ShockKeys
 from knockon.support.untyped import Sparse
 from knockon.support.validation import flag
-from knockon.support.wording import Remarks, listed, quoted, same_goes_for
-from knockon.system.contents import Contents, Input, stated_amounts
-from knockon.system.frames import checked_frame
+from knockon.support.wording import listed, quoted
+from knockon.system.contents import Contents
 from knockon.system.schema import SCENARIOS
 from knockon.system.selection import as_list, matches, require_matches
 from knockon.system.snapshot import find_rows, nearest_id
 from knockon.system.table import Table
-from knockon.system.text import tell_alike
-from knockon.system.units import refuse_mixed
 
 _SIGNS = {"loss": 1.0, "income": -1.0}  # of the options that are amounts, as losses
 
@@ -69,22 +63,21 @@ class Shocks:
 
     flags: tuple[Shock, ...]
     table: Table | None
-    inputs: tuple[Input, ...] = ()
+    source: str | None = None  # of the table, for `run.json`
 
     @staticmethod
-    def parse(given: ShockKeys, remarks: Remarks) -> "Shocks":
+    def parse(given: ShockKeys) -> "Shocks":
+        """Without any table."""
         flags = [Shock("default", who.strip(), 1.0) for who in as_list(given.get("default"))]
         flags += [each for option in SIZE_FORMS for each in read_sizes(given.get(option), option)]
-        if (scenarios := given.get("scenarios")) is None:
-            if not flags:
-                raise OptionError(
-                    "No shock is given. Use --default WHO, --shock WHO:0.3, --loss WHO:AMOUNT, --asset-shock or "
-                    "--scenarios."
-                )
-            return Shocks(tuple(flags), None)
-        if flags:
-            remarks.note("The shocks given as options are added to every scenario of the table.")
-        return Shocks(tuple(flags), *_read_scenarios(scenarios, remarks))
+        return Shocks(tuple(flags), None)
+
+    def require_any(self) -> None:
+        if not self.flags and self.table is None:
+            raise OptionError(
+                "No shock is given. Use --default WHO, --shock WHO:0.3, --loss WHO:AMOUNT, --asset-shock or "
+                "--scenarios."
+            )
 
     @cached_property
     def names(self) -> list[str]:
@@ -101,8 +94,7 @@ class Shocks:
 
     def describe(self) -> dict[str, object]:
         """For `run.json`."""
-        source = self.inputs[0]["name"] if self.inputs else "a data frame"
-        return {**self._as_options(""), "scenarios": None if self.table is None else source}
+        return {**self._as_options(""), "scenarios": self.source}
 
     def _as_options(self, form: str) -> dict[str, list[str]]:
         options: dict[str, list[str]] = {option: [] for option in ("default", *SIZE_FORMS)}
@@ -117,8 +109,7 @@ class Shocks:
             else:
                 require_matches(agents, [who], flag(option))
         if self.table is not None:
-            require_matches(agents, self.table.frame["who"].unique().to_list(), "--scenarios: who")
-            refuse_mixed([*stated_amounts(contents.tables), *self.table.units])
+            require_matches(agents, self.table.frame["who"].unique().to_list(), f"{self.table.name}: who")
 
     def priced(self, network: Network) -> Network:
         """With its holdings revalued. The loss from that is what `on` gives for the network as it was."""
@@ -145,9 +136,18 @@ class Shocks:
             on_holdings = None if fall is None else network.held_by_unbuffered() @ fall
             _, apart, also_unmatched = self._sizes(weak.table.frame, network.date, on_holdings, lambda _: outside)
             # There is no buffer of which to take a share, so a flag that asks only for that still means nobody.
-            unmatched &= also_unmatched | {who for option, who, _ in self.flags if option in ("default", "shock")}
+            idle = {who for option, who, _ in self.flags if option in ("default", "shock")}
+            unmatched &= also_unmatched | idle | self._in_idle_scenarios(unmatched)
         network.unmatched.update(unmatched)
         return _applied(shares, _in_buffers(losses, network), apart, network)
+
+    def _in_idle_scenarios(self, unbuffered: set[str]) -> set[str]:
+        """The WHOs of the table's scenarios that ask only for shares, and only of those with no buffer."""
+        if self.table is None or not unbuffered:
+            return set()
+        amounts = [pl.col(name).is_null() for name in SCENARIOS.money if name in self.table.columns]
+        is_idle = pl.all_horizontal(pl.col("who").is_in(list(unbuffered)), *amounts).all().over("scenario")
+        return set(self.table.frame.filter(is_idle)["who"])
 
     def _sizes(
         self, agents: pl.DataFrame, date: dt.date | None, on_holdings: Floats | None, outside: Callable[[Mask], Floats]
@@ -175,7 +175,7 @@ class Shocks:
     ) -> list[Sparse]:
         """Its shares, its losses and its income."""
         names = pl.Series(self.names)
-        if "date" in table.columns and date:
+        if "date" in table.columns:
             table = table.filter(pl.col("date") == date)
         whos = table["who"].unique(maintain_order=True)
         members = [
@@ -205,33 +205,6 @@ def _require_asset(contents: Contents, who: str) -> None:
     if not matches(assets, who).any():
         hint = nearest_id(who, assets["id"].unique()) or " Give an asset, COLUMN=VALUE of the table assets, or all."
         raise OptionError(f"--price-shock {quoted(who)} matches no asset that anybody holds.{hint}")
-
-
-def _read_scenarios(given: FileOrFrame, remarks: Remarks) -> tuple[Table, tuple[Input, ...]]:
-    if isinstance(given, str | os.PathLike):
-        table, inputs = load_table(given, "scenarios", SCENARIOS, remarks)
-    else:
-        table, inputs = checked_frame(given, "scenarios", SCENARIOS, remarks), []
-    frame = table.frame
-    if frame.is_empty():
-        raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who, and stress, loss or income.")
-    tell_alike(frame["scenario"], table.name, remarks)
-    if "stress" in frame.columns:
-        remedy = "Give a share of the buffer, such as 0.3 for 30%, or put amounts in a column loss."
-        table.refuse(frame["stress"] > 1, "stress", f"is above 1. {remedy}")
-        if "loss" in frame.columns and len(both := (frame["stress"] * frame["loss"] != 0).arg_true()):
-            remarks.warn(
-                f"{table.place(both[0])} has both a stress and a loss, which are added up."
-                f"{same_goes_for(len(both) - 1, 'row')} If they are one shock, remove a column."
-            )
-    if "income" in frame.columns and (losses := [name for name in ("stress", "loss") if name in frame.columns]):
-        has_loss = pl.any_horizontal(pl.col(losses).is_not_null()).any().over("scenario", "who")
-        if len(blank := frame.select(~has_loss).to_series().arg_true()):
-            remarks.warn(
-                f"{table.place(blank[0])} has an income but a blank {losses[-1]}, which is taken as 0."
-                f"{same_goes_for(len(blank) - 1, 'row')} Fill it in, with 0 if there is none."
-            )
-    return table, tuple(inputs)
 
 
 def _applied(shares: Sparse, amounts: Sparse, apart: Sparse, network: Network) -> Applied:

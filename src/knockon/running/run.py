@@ -1,6 +1,7 @@
 """What all analyses share: looping over dates, and recording how a result was made."""
 
 import datetime as dt
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
@@ -13,6 +14,7 @@ import polars as pl
 from knockon.engine.core.kernel import Ints
 from knockon.files.load import Data, as_system
 from knockon.files.settings.sources import not_read
+from knockon.files.shock_tables import Given, read_given
 from knockon.models.amendments import Amendments
 from knockon.models.buffers import check_failure_points
 from knockon.models.building import build_network, ready_network
@@ -39,15 +41,21 @@ from knockon.running.options import (
     refuse_others,
     resolve_model,
 )
+from knockon.running.scenario_dates import where_it_reaches
 from knockon.support.errors import DataError, OptionError, amending_errors
-from knockon.support.kinds import Amounts, Pairs, Prices
+from knockon.support.kinds import Amounts, FileOrFrame, Pairs, Prices
 from knockon.support.memory import require_memory
 from knockon.support.options import DateOptions, ShockKeys
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, spread
 from knockon.system.contents import Contents, Input, stated_amounts
+from knockon.system.fitting import fitted, stated_losses
+from knockon.system.frames import checked_frame
+from knockon.system.scenarios import by_year
+from knockon.system.schema import SHOCKS
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import contents_of
+from knockon.system.table import Table
 
 _Output = TypeVar("_Output")
 _Tables = TypeVar("_Tables", bound=Tables)
@@ -78,6 +86,7 @@ class Run:
     populations: list[Population] = field(default_factory=list)  # for anonymising
     starts: dict[dt.date | None, Start] = field(default_factory=dict)  # of the first network at each date
     capital: Sequence[Shock] = ()  # that is added
+    given: list[Given] = field(default_factory=list)  # the files that options name
 
     @property
     def dates(self) -> list[dt.date | None]:
@@ -122,11 +131,48 @@ class Run:
         size = f"{counted(agents, 'agent')} and {counted(exposures, 'exposure')}"
         require_memory(working + _BYTES_PER_CELL * cells, f"{job}, on {size},", remedy)
 
-    def shocks(self, given: ShockKeys) -> Shocks:
-        shocks = Shocks.parse(given, self.remarks)
+    def shocks(self, given: ShockKeys, first_is_past: bool = False) -> Shocks:
+        """With no option for them, the data's own scenarios. `first_is_past` if the first date needs no shock."""
+        shocks, scenarios = Shocks.parse(given), given.get("scenarios")
+        if scenarios is None and shocks.flags:
+            if (own := self.contents.shocks.get("scenarios")) is not None:
+                self.remarks.note(f"{own.name} is not used, since the shock is given by options. --scenarios adds it.")
+        elif (found := self.shock_table("scenarios", scenarios)) is not None:
+            table, source = by_year(found[0], self.remarks), found[1]
+            if shocks.flags:
+                self.remarks.note("The shocks given as options are added to every scenario of the table.")
+            elif self.contents.dates:
+                table = self._where_it_reaches(table, first_is_past)
+            shocks = replace(shocks, table=table, source=source)
+        shocks.require_any()
         shocks.check(self.agents, self.contents)
-        self.also_read(shocks.inputs)
         return shocks
+
+    def shock_table(self, name: str, given: FileOrFrame | None) -> tuple[Table, str] | None:
+        """The one that an option gives, or else the data's own; and what `run.json` calls it."""
+        if isinstance(given, str | os.PathLike):
+            self._also_read(file := read_given(given, name, self.contents, self.remarks))
+            table, source = file.table, file.inputs[0]["name"] if len(file.inputs) == 1 else file.table.name
+        elif given is not None:
+            frame = checked_frame(given, name, SHOCKS[name], self.remarks)
+            table, source = fitted(name, frame, self.contents, self.remarks), "a data frame"
+        elif name in self.contents.history.misfits:
+            raise DataError(self.contents.history.misfits[name])
+        elif name in self.contents.shocks:
+            table, source = self.contents.shocks[name], self.contents.shocks[name].name
+        else:
+            return None
+        tell_other_unit(self.unit, stated_losses(table), self.remarks)
+        return table, source
+
+    def _where_it_reaches(self, table: Table, first_is_past: bool) -> Table:
+        table, snapshots = where_it_reaches(table, self.snapshots[first_is_past:], self.remarks)
+        if first_is_past and len(snapshots) < len(self.snapshots) - 1:
+            raise OptionError(f"{table.name} does not reach every date. Take one that it does, with --date.")
+        if not first_is_past:
+            self.snapshots = snapshots
+            vars(self).pop("agents", None)
+        return table
 
     def shocks_if_any(self, given: ShockKeys) -> Shocks | None:
         return None if all(given.get(option) is None for option in keys_of(ShockKeys)) else self.shocks(given)
@@ -155,14 +201,21 @@ class Run:
         self.remarks.note("Every scenario starts from the price shock, so each figure includes what that sets off.")
         return shocks
 
-    def also_read(self, inputs: Sequence[Input]) -> None:
+    def _also_read(self, file: Given) -> None:
         """A file that an option names may be one that the data folder was said to leave unread."""
         told = not_read(self._unread())
-        self.inputs += inputs
+        self.inputs += [each for each in file.inputs if each not in self.inputs]
+        self.given.append(file)
         for messages in (self.remarks.notes, self.remarks.warnings):
             if told in messages:
                 at = messages.index(told)
                 messages[at : at + 1] = [not_read(self._unread())] if self._unread() else []
+
+    def with_entry(self, message: str) -> str:
+        """For a remedy that is a setting, how its file's entry would start."""
+        for amend in (*(file.with_entry for file in self.given), self.contents.history.with_entry):
+            message = amend(message)
+        return message
 
     def _unread(self) -> list[str]:
         return [name for name in self.contents.history.unread if all(name != each["name"] for each in self.inputs)]
@@ -223,7 +276,7 @@ class Run:
     def finish(self, result: _Result, /, **own: object) -> _Result:
         """The result with its record. `own` are the analysis's options, as resolved."""
         said = self.contents.history.remarks
-        self.remarks.warnings[:] = map(self.contents.history.with_entry, self.remarks.warnings)
+        self.remarks.warnings[:] = dict.fromkeys(map(self.with_entry, self.remarks.warnings))
         remarks = frozenset([*said.warnings, *said.notes, not_read(self._unread())])
         populations = self.populations or [Population(each.date, each.agents) for each in self.snapshots]
         subjects = Subjects(self.contents.agents, remarks, populations)
@@ -257,7 +310,10 @@ class Run:
             data_made_by=history.made_by,
             warnings=self.remarks.warnings,
             notes=self.remarks.notes,
-            queries=list(history.queries),
+            queries=[
+                *history.queries,
+                *(run for file in self.given for run in file.queries if run not in history.queries),
+            ],
         )
 
 
@@ -312,6 +368,6 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
         if len(snapshots) > 1:
             workers.advise("take one --date")
         cache = cast(NetworkCache | None, options.get("_cache"))
-        inputs = list(history.inputs)
-        with amending_errors(history.with_entry):  # of the columns that are checked only when they are used
-            yield Run(contents, model, snapshots, workers, remarks, keys, check_length, inputs, unit, cache)
+        run = Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit, cache)
+        with amending_errors(run.with_entry):  # of the columns that are checked only when they are used
+            yield run

@@ -79,7 +79,8 @@ class ShockKeys(TypedDict, total=False):
         loss: Each of them loses this amount, such as its loss in a solvency stress test.
         income: Each of them earns this amount. It comes off its own losses, and is not passed on.
         price_shock: The price of this asset falls by this share, and its holders lose that at once.
-        scenarios: A table with the columns `scenario`, `who`, and any of `stress`, `loss` and `income`.
+        scenarios: A table with the columns `scenario`, `who`, and any of `stress`, `loss` and `income`; or with a
+            column for each scenario.
     """
 
     default: Who | None

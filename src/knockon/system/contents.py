@@ -2,8 +2,9 @@
 
 import datetime as dt
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import TypedDict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple, TypedDict
 
 import polars as pl
 
@@ -17,6 +18,7 @@ from knockon.system.scaling import tell_mixed_labels
 from knockon.system.schema import BANK, MARKET, TABLES
 from knockon.system.snapshot import Snapshot, match_ids, require_agents, split_by_date
 from knockon.system.table import Table
+from knockon.system.text import as_text
 from knockon.system.units import Stated, refuse_mixed
 
 
@@ -44,6 +46,13 @@ class Maker(TypedDict, total=False):
     options: Mapping[str, object]
 
 
+class Earlier(NamedTuple):
+    """The agents before some were left out or merged."""
+
+    agents: pl.DataFrame
+    merged_by: str | None = None
+
+
 @dataclass(frozen=True)
 class History:
     """Where a system came from. Results pass it on to `run.json`."""
@@ -56,7 +65,9 @@ class History:
     made_by: Maker | None = None
     unread: tuple[str, ...] = ()  # the folder's other files
     with_entry: Callable[[str], str] = str  # adds to a remedy how its file's entry of knockon.toml would start
-    misfits: Mapping[str, str] = field(default_factory=dict)  # why `assets` or `holdings` could not be used
+    misfits: Mapping[str, str] = field(default_factory=dict)  # why a table that is set aside could not be used
+    earlier: tuple[Earlier, ...] = ()
+    settings: Path | None = None  # where its `knockon.toml` is, or would be
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,7 @@ class Contents:
     tables: Mapping[str, Table]
     snapshots: list[Snapshot]
     history: History
+    shocks: Mapping[str, Table] = field(default_factory=dict)  # its own `scenarios` and `stressed_curve`
 
     @staticmethod
     def of(checked: Mapping[str, Table], history: History) -> "Contents":
@@ -90,11 +102,23 @@ class Contents:
         refuse_mixed(stated_amounts(tables))
         if name == "holdings" and not self.history.steps:
             tell_mixed_labels([(table, TABLES[name]) for name, table in tables.items() if name != "assets"], remarks)
-        return Contents(tables, with_market_table(self.snapshots, name, tables[name], remarks), self.history)
+        return replace(self, tables=tables, snapshots=with_market_table(self.snapshots, name, tables[name], remarks))
 
     def followed_by(self, tables: Mapping[str, Table], history: History, reason: str) -> "Contents":
         """What a step makes of these contents, with its changes entered in each table's account."""
-        return Contents.of({name: self.tables[name].became(table, reason) for name, table in tables.items()}, history)
+        after = Contents.of({name: self.tables[name].became(table, reason) for name, table in tables.items()}, history)
+        return replace(after, shocks=self.shocks)
+
+    @property
+    def everyone(self) -> pl.DataFrame:
+        """The `id` and `name` of each agent that the data ever had, and its id `now`, which is null if it is gone."""
+        found = _names(self.agents).with_columns(now="id")
+        for agents, merged_by in reversed(self.history.earlier):
+            group = as_text(agents[merged_by]) if merged_by else pl.lit(None, pl.String)
+            gone = _names(agents).with_columns(group=group).join(found, on="id", how="anti")
+            ends = found.select("now", group="id").unique("group")
+            found = pl.concat([found, gone.join(ends, on="group", how="left").drop("group")])
+        return found
 
     @property
     def agents(self) -> pl.DataFrame:
@@ -126,6 +150,10 @@ class Contents:
         if len(snapshots) > 1:
             raise OptionError(f"The system has several dates. Choose one of {listed(self.dates)} with date=.")
         return snapshots[0]
+
+
+def _names(agents: pl.DataFrame) -> pl.DataFrame:
+    return agents.select("id", name=as_text(agents["name"]) if "name" in agents.columns else pl.lit(None, pl.String))
 
 
 def stated_amounts(tables: Mapping[str, Table]) -> list[Stated]:

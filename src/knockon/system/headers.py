@@ -7,8 +7,16 @@ import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, did_you_mean, listed, quoted
-from knockon.system.schema import TableSpec, header_key, without_unit
+from knockon.system.schema import TABLES, TableSpec, header_key, without_unit
+from knockon.system.table import Table
 from knockon.system.text import MISSING
+from knockon.system.units import CURRENCY
+
+_ROWS_SEEN, _CELLS_SEEN = 1000, 20
+_MAY_BE_FIGURE = re.compile(
+    rf"[-+−–(' ]*({CURRENCY})?[-+−–( ]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*(%|bps?|{CURRENCY})?[)%-]*|#.*|-?inf"
+)
+_ALSO_AMOUNTS = ("holdings", "fair_value", "book_value", "carrying_amount", "balance", "ead")
 
 
 def match_headers(
@@ -61,28 +69,50 @@ def match_headers(
     return found
 
 
-def holdings_matrix(
-    headers: Sequence[str], names: Mapping[int, str], cells: pl.DataFrame
-) -> tuple[dict[int, str], list[int], str] | None:
-    """If holdings have a column for each asset, or for each agent: the names of the key columns, the positions of the
-    others, and what those are. `names` is what `match_headers` found."""
-    sides = [name for name in names.values() if name in ("agent", "asset")]
-    if "amount" in names.values() or len(sides) > 1 or not headers:
-        return None
-    keys = dict(names)
-    if not sides:
-        first = next((position for position in range(len(headers)) if position not in keys), 0)
-        keys[first] = "asset" if header_key(re.split(r"[\\/]", headers[first])[0]).startswith("asset") else "agent"
-    spread = [at for at, header in enumerate(headers) if at not in keys and not header_key(header).endswith("name")]
-    sample = (cells[:20, position] for position in spread[:50])
-    texts = (column.drop_nulls() for column in sample if column.dtype == pl.String)
-    if not spread or any(len(text) and text.str.contains(r"^\pL{2}").all() and not _no_values(text) for text in texts):
-        return None
-    return keys, spread, "asset" if "agent" in keys.values() else "agent"
+def holds_figures(column: pl.Series) -> bool:
+    """By its first cells. A blank column may."""
+    if column.dtype != pl.String:
+        return column.dtype.is_numeric() or column.dtype == pl.Null
+    cells = [cell.strip() for cell in column.head(_ROWS_SEEN).drop_nulls().head(_CELLS_SEEN)]
+    cells = [cell for cell in cells if cell.lower() not in MISSING]
+    return 2 * sum(_MAY_BE_FIGURE.fullmatch(cell[:60]) is not None for cell in cells) >= len(cells)
 
 
-def _no_values(cells: pl.Series) -> bool:
-    return bool(cells.str.to_lowercase().is_in(MISSING).all())
+def tell_rivals(
+    spec: TableSpec,
+    headers: Sequence[str],
+    names: Mapping[int, str],
+    cells: pl.DataFrame,
+    table: Table,
+    remarks: Remarks,
+) -> None:
+    """Where the amount was found by a synonym, and another column of figures could as well be it.
+
+    The "value" of a holding may be its price, and its "position" a number of bonds, so there it is an error.
+    """
+    at = next((at for at, name in names.items() if name == spec.figure), None)
+    if (
+        at is None
+        or not spec.adds_up
+        or header_key(without_unit(headers[at])) in (header_key(spec.figure), "marketvalue")
+    ):
+        return
+    spellings = {header_key(spelling) for spelling in (*spec.synonyms_of(spec.figure), *_ALSO_AMOUNTS)}
+    rivals = [
+        other
+        for other, header in enumerate(headers)
+        if other not in names and header_key(without_unit(header)) in spellings
+        if cells[:, other].count() and holds_figures(cells[:, other]) and not cells[:, other].equals(cells[:, at])
+    ]
+    if not rivals:
+        return
+    told = (
+        f"{table.name}: columns {listed([quoted(headers[each]) for each in (at, *rivals)])} could each be {spec.figure}"
+    )
+    remedy = f"Call the right one {spec.figure}" + table.or_set(f'columns = {{ {spec.figure} = "..." }}')
+    if spec is TABLES["holdings"]:
+        raise DataError(f"{told}. {remedy}")
+    remarks.warn(f"{told}, and the first is used. {remedy}")
 
 
 def own_names(headers: Sequence[str], names: Mapping[int, str], spec: TableSpec) -> list[str]:
@@ -107,11 +137,14 @@ def copies(mapping: Mapping[str, str], spec: TableSpec) -> dict[str, str]:
 
 
 def require_columns(spec: TableSpec, columns: Sequence[str], source: str, is_frame: bool = False) -> None:
-    for name in (*spec.required, *spec.either[:1]):
+    for name in (
+        name for name in (*spec.required, *spec.either[:1]) if name != "scenario"
+    ):  # which a file's name gives
         choices = spec.either if name in spec.either else [name]
         if not set(choices) & set(columns):
             spare = [column for column in columns if column not in spec.columns]
-            setting = "" if is_frame else f', or map it in knockon.toml with columns = {{ {name} = "..." }}'
+            wanted = "loss" if name in spec.either else name
+            setting = "" if is_frame else f', or map it in knockon.toml with columns = {{ {wanted} = "..." }}'
             raise DataError(
                 f"{source} has no column {' or '.join(map(quoted, choices))}; "
                 f"it has {_headers([[column] for column in columns])}."

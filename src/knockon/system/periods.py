@@ -12,6 +12,7 @@ from knockon.system.dates import BEYOND_CALENDAR, DateForm, dates_among, looks_l
 from knockon.system.schema import SCENARIOS, TABLES, TableSpec, header_key, without_unit
 from knockon.system.table import Table
 from knockon.system.text import as_text
+from knockon.system.types import is_plain
 
 # Headers, in order of preference, that mean the date of reporting if their cells are dates.
 _QUARTERS = ["quarter", "qtr", "trimestre", "quartal"]
@@ -69,7 +70,7 @@ def with_date(
         elif spec is TABLES["assets"]:  # and so is a bond's year of issue
             is_period = table.frame["asset"].drop_nulls().is_duplicated().any()
         else:  # a scenario's year is in the future
-            is_period = spec is TABLES["curve"] or (spec is not SCENARIOS and _agree(dates, others()))
+            is_period = spec is TABLES["curve"] or (len(headers) > 1 if spec is SCENARIOS else _agree(dates, others()))
         if not is_period:
             return table
     elif form.numbers is None:
@@ -85,6 +86,17 @@ def with_date(
     return table.with_frame(table.frame.with_columns(cells.alias("date")))
 
 
+def is_period_column(header: str, cells: pl.Series) -> bool:
+    """For a column among those of a matrix. "Year 1" may head amounts, so its cells must be periods too."""
+    key = header_key(without_unit(header))
+    if cells.dtype.is_temporal():
+        return True
+    if not is_plain(cells.dtype) or not (key in (*DATE_HEADERS, "fy") or _OF_A_PERIOD.search(key)):
+        return False
+    texts = as_text(cells.head(_SAMPLE)).drop_nulls()
+    return key in (*_YEARS, *_QUARTERS, *_MONTHS) or 2 * sum(map(looks_like_date, texts)) > len(texts)
+
+
 def dates_in(tables: Iterable[Table], form: DateForm | None = None) -> set[dt.date]:
     cells = (as_text(table.frame["date"].unique()).drop_nulls() for table in tables if "date" in table.columns)
     return {date for texts in cells for date in dates_among(texts, form or DateForm())}
@@ -96,7 +108,7 @@ def _agree(dates: Collection[dt.date], others: Collection[dt.date]) -> bool:
 
 def _candidate(table: Table, spec: TableSpec) -> tuple[list[str], pl.Series] | None:
     spare = {header_key(without_unit(name)): name for name in reversed(table.columns) if name not in spec.columns}
-    year = next((spare[key] for key in _YEARS if key in spare), None)
+    year = next((spare[key] for key in _YEARS if key in spare), "year" if "year" in table.columns else None)
     for key in (key for key in DATE_HEADERS if key in spare):
         cells = table.frame[spare[key]]
         if year and key in (*_QUARTERS, *_MONTHS):
@@ -162,7 +174,11 @@ def periods_mixed(table: Table, periods: pl.Series) -> bool:
 
 def periods_added(table: Table, spec: TableSpec, periods: pl.Series) -> tuple[int, int] | None:
     """Two rows that would be added up, though they are of different periods."""
-    return _first_mixed(table, [*spec.ids, *spec.terms], periods) if periods_mixed(table, periods) else None
+    return (
+        _first_mixed(table, [key for key in spec.row_keys[:-1] if key in table.columns], periods)
+        if periods_mixed(table, periods)
+        else None
+    )
 
 
 def _first_mixed(table: Table, keys: list[str], periods: pl.Series) -> tuple[int, int] | None:

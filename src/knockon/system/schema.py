@@ -51,13 +51,27 @@ class TableSpec:
 
     @property
     def terms(self) -> list[str]:
-        """What a row is of, besides agents: a maturity or an asset."""
+        """What a row is of, besides agents: a maturity, an asset or a scenario."""
         return [name for name, kind in self.required.items() if kind in (Kind.MATURITY, Kind.TEXT)]
 
     @property
     def figure(self) -> str:
         """The column that a row is about, which fills the cells of a wide table."""
-        return list(self.required)[-1]
+        return self.figures[0]
+
+    @property
+    def figures(self) -> list[str]:
+        return list(self.either) or list(self.required)[-1:]
+
+    @property
+    def periods(self) -> list[str]:
+        """Besides the date."""
+        return [name for name in self.optional if name == "year"]
+
+    @property
+    def row_keys(self) -> list[str]:
+        """Rows that are alike in these add up, or are repeats."""
+        return [*self.ids, *self.terms, *self.periods, "date"]
 
     @property
     def adds_up(self) -> bool:
@@ -174,15 +188,24 @@ TABLES = {
         },
     ),
 }
-# A folder may hold files of these names that have nothing to do with Knockon. So they never affect the other tables.
 MARKET = ("assets", "holdings")
 
 SCENARIOS = TableSpec(
-    required={"scenario": Kind.ID, "who": Kind.ID},
-    optional={"stress": Kind.NUMBER, "loss": Kind.NUMBER, "income": Kind.NUMBER},
-    synonyms={"who": "id agent bank bank_id lei", "stress": "shock"},
+    required={"scenario": Kind.TEXT, "who": Kind.ID},
+    optional={"year": Kind.TEXT, **dict.fromkeys(("stress", "loss", "income"), Kind.NUMBER)},
+    synonyms={
+        "scenario": "scenario_name szenario cenario escenario",
+        "who": "id agent bank bank_id lei lei_code agent_id entity_id institution_id institution entity bank_name name",
+        "year": "horizon projection_year fiscal_year yr",
+        "stress": "shock",
+    },
     either=("stress", "loss", "income"),
 )
+# These say what happens to the system. The option of the same name gives one too.
+SHOCKS = {"scenarios": SCENARIOS, "stressed_curve": TABLES["curve"]}
+EVERY_TABLE = TABLES | SHOCKS
+# A folder may hold files of these names that have nothing to do with Knockon. So they never affect the other tables.
+SET_ASIDE = (*MARKET, *SHOCKS)
 
 
 @lru_cache(4096)

@@ -12,18 +12,19 @@ from knockon.support.kinds import Format, Who
 from knockon.support.untyped import NetworkxGraph, PandasFrame, Sparse
 from knockon.support.wording import Remarks, counted, listed
 from knockon.system import convert, prepare
-from knockon.system.contents import Contents, History
+from knockon.system.contents import Contents, Earlier, History
 from knockon.system.dates import date_option
+from knockon.system.fitting import fitted, refitted
 from knockon.system.frames import checked_frame
-from knockon.system.schema import TABLES
-from knockon.system.selection import as_list
+from knockon.system.schema import SCENARIOS, TABLES
+from knockon.system.selection import as_list, find_column
 from knockon.system.table import Frame, Table, to_pandas
 
 _Keys = ParamSpec("_Keys")
 
 
 class System:
-    """Agents, their exposures, and optional trading books, yield curve, credit default swaps and holdings of assets.
+    """Agents and their exposures; and optionally trading books, a yield curve, swaps, holdings and scenarios.
 
     Each table is a polars or pandas frame, or a dict of columns; docs/data.md lists the columns. Methods that
     prepare the data return a new System.
@@ -39,14 +40,19 @@ class System:
         cds: Frame | None = None,
         holdings: Frame | None = None,
         assets: Frame | None = None,
+        scenarios: Frame | None = None,
     ) -> None:
         given = {"agents": agents, "exposures": exposures, "trading_book": trading_book, "curve": curve, "cds": cds}
         given |= {"assets": assets, "holdings": holdings}
         history, tables = History(), dict[str, Table]()
         for name, data in given.items():
             if data is not None or name == "agents":
-                tables[name] = checked_frame(data, name, TABLES[name], history.remarks, tables.get("agents"))
+                tables[name] = checked_frame(data, name, TABLES[name], history.remarks, tables)
         self._contents = Contents.of(tables, history)
+        if scenarios is not None:
+            table = checked_frame(scenarios, "scenarios", SCENARIOS, history.remarks)
+            own = {"scenarios": fitted("scenarios", table, self._contents, history.remarks)}
+            self._contents = replace(self._contents, shocks=own)
 
     @classmethod
     def from_matrix(
@@ -101,6 +107,10 @@ class System:
         return self._optional("assets")
 
     @property
+    def scenarios(self) -> pl.DataFrame | None:
+        return self._optional("scenarios")
+
+    @property
     def dates(self) -> list[dt.date]:
         """In ascending order. Empty for undated data."""
         return self._contents.dates
@@ -121,7 +131,7 @@ class System:
 
     def to_pandas(self) -> dict[str, PandasFrame]:
         """Each table as a pandas frame, by name."""
-        return {name: to_pandas(table.data) for name, table in self._contents.tables.items()}
+        return {name: to_pandas(table.data) for name, table in self._tables.items() if name != "stressed_curve"}
 
     def to_matrix(
         self, *, rows: Literal["creditor", "debtor"], date: dt.date | str | None = None
@@ -182,7 +192,11 @@ class System:
         return f"<System: {listed(parts)}{when}>"
 
     def _optional(self, name: str) -> pl.DataFrame | None:
-        return self._contents.tables[name].data if name in self._contents.tables else None
+        return self._tables[name].data if name in self._tables else None
+
+    @property
+    def _tables(self) -> dict[str, Table]:
+        return {**self._contents.tables, **self._contents.shocks}
 
     def _prepared(
         self,
@@ -193,7 +207,13 @@ class System:
         before = self._contents.history
         history = replace(before, remarks=before.remarks.copy(), steps=(*before.steps, {"step": step.__name__, **keys}))
         tables = step(self._contents, history.remarks, *_, **keys)
-        return system_of(self._contents.followed_by(tables, history, f"that the step {step.__name__} changes"))
+        if step in (prepare.keep, prepare.drop, prepare.consolidate):
+            agents = self._contents.agents
+            by = find_column(agents, str(keys.get("by", "")))
+            former = Earlier(agents.select(pl.selectors.by_name("id", "name", by or "id", require_all=False)), by)
+            history = replace(history, earlier=(*history.earlier, former))
+        after = self._contents.followed_by(tables, history, f"that the step {step.__name__} changes")
+        return system_of(refitted(after))
 
 
 def contents_of(system: System) -> Contents:

@@ -11,14 +11,14 @@ from knockon.support.errors import DataError
 from knockon.support.untyped import PandasFrame
 from knockon.support.wording import Remarks, counted, quoted, same_goes_for
 from knockon.system.account import Line, row_ranges, sums_of
-from knockon.system.schema import TABLES
+from knockon.system.schema import EVERY_TABLE
 from knockon.system.units import Stated
 
 ROW, PART = "__row", "__part"
 WRITTEN = "__written "  # before a column's name: its cells as the file has them, until they are checked
 
 _QUERY = re.compile(r"\[\[\w+\]\] entry \d+")
-_TELLS_ROWS_APART = dict.fromkeys(["date", *(key for spec in TABLES.values() for key in (*spec.ids, *spec.terms))])
+_TELLS_ROWS_APART = dict.fromkeys(["date", *(key for spec in EVERY_TABLE.values() for key in spec.row_keys)])
 
 Frame: TypeAlias = pl.DataFrame | pl.LazyFrame | PandasFrame | Mapping[str, object] | Sequence[Mapping[str, object]]
 

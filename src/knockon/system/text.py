@@ -10,6 +10,10 @@ from knockon.system.schema import header_key
 
 MISSING = ("", "-", "--", "–", "—", ".", "..", "...", "…", ":", "na", "n/a", "n.a.", "#n/a", "<na>", "ni", "nd", "n/d",
            "n.d.", "nan", "null", "none", "\\n")  # fmt: skip
+MENTIONS_TOTAL = r"(?i)\b((sub-?)?total[se]?|totais|sum|summe|soma|gesamt|insgesamt)\b"
+MAY_BE_TOTAL = rf"{MENTIONS_TOTAL}|\b(all|overall|aggregate|system)\b"
+TOTAL = r"(?i)^(grand |sub[- ]?)?(totals?|totais|totale?|sum|summe|soma|suma|gesamt)( general| geral)?:?$"
+ROUNDING = 2e-3  # by which a total may differ from the sum of its parts
 ROUNDED_ID = r"^\d([.,]\d+)?[Ee]\+\d+$"  # as Excel shows and saves a long number
 
 _ODD_SPACES = "[\u00a0\u2007\u2009\u202f]"

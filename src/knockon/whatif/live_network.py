@@ -169,7 +169,8 @@ class LiveNetwork:
         return [Prepared.of(dynamics, each, everyone, _EXPECTED_SHOCKS, Workers()) for each in aggregators]
 
     def shocks(self, given: ShockKeys, must_match: bool = True) -> tuple[Shocks, Applied]:
-        network, shocks = self.network, Shocks.parse(given, Remarks())
+        network, shocks = self.network, Shocks.parse(given)
+        shocks.require_any()
         if any(each.size < 0 for each in shocks.flags if each.option == "shock"):
             raise OptionError(
                 "A shock below 0 is a gain that travels, which this page does not take. Use knockon stress."

@@ -19,6 +19,7 @@ from knockon.running.dates import Dated, stack
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.running.steps import Step
+from knockon.support.kinds import File, FileOrFrame
 from knockon.support.options import parses_options
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
@@ -38,13 +39,27 @@ class CheckResult(Result):
 
 
 @parses_options
-def check(system: Data, **options: Unpack[SaleOptions]) -> CheckResult:
-    """What was read, what is odd, and is the system stable?"""
+def check(
+    system: Data,
+    *,
+    scenarios: FileOrFrame | None = None,
+    stressed_curve: File | None = None,
+    **options: Unpack[SaleOptions],
+) -> CheckResult:
+    """What was read, what is odd, and is the system stable?
+
+    Args:
+        scenarios: Also check this table of scenarios.
+        stressed_curve: Also check this stressed curve.
+    """
     with start(system, options, SaleOptions) as run:
+        given = {"scenarios": scenarios, "stressed_curve": stressed_curve}
+        wanted = (name for name, file in given.items() if file is not None or name in run.contents.shocks)
+        shocks = {name: found[0] for name in wanted if (found := run.shock_table(name, given[name]))}
         run.expect("Checking", {}, "Choose fewer layers with --layers.")
         parts = run.at_each_date(_check_date)
         result = stack([Dated(part.date, part.output[0], part.remarks) for part in parts])
-        account = reconciliation(run.contents, {part.date: part.output[1] for part in parts})
+        account = reconciliation(run.contents, shocks, {part.date: part.output[1] for part in parts})
         return run.finish(replace(result, reconciliation=for_all_dates(account)))
 
 

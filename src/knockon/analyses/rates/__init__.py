@@ -107,10 +107,8 @@ def rates(
     shifts = list({one.name: one for text in written for one in curves.parse_shifts(text)}.values())
     flat = None if rate is None else curves.parse_rate(rate)
     with start(system, options, own=DEFAULTS) as run:
-        if stressed_curve is not None:
-            own, inputs = curves.stressed_curve(stressed_curve, run.remarks)
-            shifts.insert(0, own)
-            run.also_read(inputs)
+        if (stressed_curve is not None or not shifts) and (found := run.shock_table("stressed_curve", stressed_curve)):
+            shifts.insert(0, curves.Shift(found[0].name, curve=found[0].data))
         if not shifts:
             raise OptionError(
                 "No rate move is given. Use --shift=+10%, --shift=+100bp, --stressed-curve FILE or --sweep."

@@ -64,8 +64,9 @@ def sensitivity(
 ) -> SensitivityResult:
     """How far does the answer move with the assumptions?
 
-    Runs your shock, or with none the ranking, under every combination of some options. It says what moves the answer
-    most, and which findings hold in every case. The cases are not equally likely, so the result is a range.
+    Runs your shock or the data's own scenarios, or with neither the ranking, under every combination of some options.
+    It says what moves the answer most, and which findings hold in every case. The cases are not equally likely, so the
+    result is a range.
 
     Args:
         vary: Try these values of a model option, beside your own, such as `recovery=0.3,0.7`. By default the equity
@@ -82,7 +83,7 @@ def sensitivity(
         grid = Grid.of(run, varied, options, DEFAULTS)
         groups = [_checked(run, cases) for cases in grid.alike()]
         question: Shocks | RankedShocks
-        if shocked and not any(of_ranking):
+        if (shocked or "scenarios" in run.contents.shocks) and not any(of_ranking):
             question, banks = run.shocks(options), int((run.agents["layer"] == run.layers[0]).sum())
             rows = {"cases": (len(grid.cases) * len(question.names) * len(run.dates), 16)}
             remedy = "Give fewer values with --vary, or fewer scenarios."

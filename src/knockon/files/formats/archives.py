@@ -65,7 +65,8 @@ class Archive:
         if member is not None and member not in self.members:
             hint = did_you_mean(member, self.members) or f" It has {listed(self.members) or 'none'}."
             raise DataError(f"{self.name} holds no file {quoted(member)}.{hint}")
-        choices = [member] if member else self.named_after(table) or self._tables() or self.members
+        named = self.named_after(table) or self.named_after(table.removeprefix("stressed_"))
+        choices = [member] if member else named or self._tables() or self.members
         if len(choices) != 1:
             raise DataError(
                 f"{self.name} holds {listed(choices) or 'no file'}, so it is not clear which has {table}. "

@@ -3,7 +3,7 @@
 import io
 import threading
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Literal
 
@@ -31,6 +31,9 @@ from knockon.system.text import one_spelling
 if TYPE_CHECKING:
     import fastexcel
 
+IsHeader = Callable[[Sequence[str]], bool]
+_ROWS_SEARCHED = 60
+
 
 class Workbook:
     def __init__(self, content: bytes, name: str) -> None:
@@ -56,8 +59,8 @@ class Workbook:
             raise self._must_choose(named, f"and each could be {table}")
         return named[0] if named else None
 
-    def grid(self, table: str, sheet: str | None, remarks: Remarks) -> Grid:
-        sheet = self._choose(table, remarks) if sheet is None else self._find(sheet)
+    def grid(self, table: str, sheet: str | None, remarks: Remarks, is_header: IsHeader = any) -> Grid:
+        sheet = self._choose(table, is_header, remarks) if sheet is None else self._find(sheet)
         self._done_with.add(sheet)
         name = f"{self.name}, sheet {quoted(sheet)}"
         text, shown = self._load(sheet, "string"), self._shown[sheet]
@@ -83,8 +86,8 @@ class Workbook:
             raise DataError(f"{self.name} has no sheet {quoted(sheet)}.{hint}")
         return sheet if sheet in self.sheets else found
 
-    def _choose(self, table: str, remarks: Remarks) -> str:
-        named = self.sheet_for(table)
+    def _choose(self, table: str, is_header: IsHeader, remarks: Remarks) -> str:
+        named = self.sheet_for(table) or self.sheet_for(table.removeprefix("stressed_"))
         if named is not None and self._is_visible(named):
             return named
         filled = [sheet for sheet in self.sheets if not self._is_empty(sheet)] or self.sheets[:1]
@@ -93,6 +96,9 @@ class Workbook:
         visible = [sheet for sheet in spare if self._is_visible(sheet)]
         if named and visible and len(spare) < len(filled):  # among other tables, it may as well be notes
             raise self._must_choose([named, *visible], f"and the one called {quoted(named)} is hidden")
+        if len(visible) > 1 and len(tables := [each for each in visible if self._has_header(each, is_header)]) == 1:
+            remarks.note(f"{self.name}: the sheet {quoted(tables[0])} is read, since no other has the table's columns.")
+            return tables[0]
         if len(choices := visible or ([named] if named else spare)) != 1:
             none = "none that is visible" if named else "none"
             raise self._must_choose(choices, f"and {none} is called {quoted(table)}")
@@ -105,6 +111,10 @@ class Workbook:
             f"{self.name} has the sheets {listed(list(map(quoted, sheets)))}, {why}. "
             'Rename one, or choose in knockon.toml with sheet = "...".'
         )
+
+    def _has_header(self, sheet: str, is_header: IsHeader) -> bool:
+        rows = self._load(sheet, "string").head(_ROWS_SEARCHED).rows()
+        return any(is_header([cell or "" for cell in row]) for row in rows)
 
     def _is_empty(self, sheet: str) -> bool:
         shown = self._seen(sheet)

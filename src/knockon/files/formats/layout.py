@@ -38,6 +38,16 @@ def header_scorer(spec: TableSpec, source: Source) -> Callable[[Sequence[str]], 
     return score
 
 
+def header_finder(spec: TableSpec, source: Source) -> Callable[[Sequence[str]], bool]:
+    """Says whether a row could be the table's header. A sheet of notes may list its columns, each with a sentence."""
+    score = header_scorer(spec, source)
+
+    def is_header(row: Sequence[str]) -> bool:
+        return score(row) > 3 or (score(row) == 3 and sum(0 < len(cell.split()) <= 3 for cell in row) > 1)
+
+    return is_header
+
+
 def corner_side(cell: str) -> str | None:
     """The side that a matrix's corner, like "creditor \\ debtor", gives to its rows."""
     sides = {"creditor": "creditor", "lender": "creditor", "debtor": "debtor", "borrower": "debtor"}
@@ -127,9 +137,11 @@ def _above_figures(rows: list[list[str]], first_full: int) -> int:
 
 
 def _continues(row: list[str], keys: list[int], top: list[str]) -> bool:
-    """More of the header: no key of its own, and no figures."""
+    """More of the header: no key of its own, and no figures but years."""
     no_key = all(row[column] in ("", top[column]) for column in keys)
-    return no_key and any(row) and not any(FIGURE.fullmatch(cell) for cell in row)
+    figures = set(filter(FIGURE.fullmatch, row))
+    are_years = len(figures) > 1 and all(re.fullmatch(r"20[0-6]\d", cell) for cell in figures)
+    return no_key and any(row) and (not figures or are_years)
 
 
 def _labels(rows: list[list[str]]) -> list[list[str]]:

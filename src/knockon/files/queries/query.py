@@ -16,12 +16,12 @@ from knockon.files.formats.source import Query, Source
 from knockon.files.tables.dates_in_names import date_of, stamp
 from knockon.files.tables.plain_frames import Use, View, names_a_code, names_a_date, read_view
 from knockon.files.tables.tabulate import Reading, tabulate
-from knockon.files.tables.totals import TOTAL
 from knockon.support.errors import DataError
 from knockon.support.extras import has_extra, needs
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.schema import TableSpec
 from knockon.system.table import Table
+from knockon.system.text import TOTAL
 from knockon.system.types import plain_column
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from knockon.support.untyped import Json
 from knockon.support.validation import flag
 from knockon.support.wording import did_you_mean, quoted
 from knockon.system.dates import DateNumbers
-from knockon.system.schema import TABLES
+from knockon.system.schema import EVERY_TABLE
 
 Texts = str | list[str]
 
@@ -51,7 +51,7 @@ class Entry(_File):
     keep: dict[str, Scalar | list[Scalar]] = {}
     drop: dict[str, Scalar | list[Scalar]] = {}
     set: dict[str, Scalar] = {}
-    scale: dict[str, Annotated[float, Field(gt=0, allow_inf_nan=False)]] = {}
+    scale: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = {}
     date_order: Literal["dmy", "mdy"] | None = None
     date_numbers: DateNumbers | None = None
     add_up: bool = False
@@ -59,6 +59,7 @@ class Entry(_File):
     mend_ids: bool | None = None
     rows: Literal["creditor", "debtor"] | None = None
     labels: Literal["agents"] | None = None
+    cells: Literal["loss", "income", "stress"] | None = None
 
     def sources(self, name: str) -> list[Source]:
         keys = self.model_dump(exclude={"query", "files", "connection"})
@@ -82,6 +83,8 @@ class Entry(_File):
             )
         if not given or not all(named) or (self.query is not None and self.file == []):
             return 'the key "file" is missing. Add it.'
+        if 0 in self.scale.values():
+            return "scale cannot be 0. Give the factor that takes the column to the unit of the rest."
         if len(given) > 1:
             return f"it has both {given[0]} and {given[1]}. Keep one."
         if self.query is None and given != ["file"]:
@@ -153,6 +156,8 @@ class Settings(_Section):
     cds: list[Entry] = []
     holdings: list[Entry] = []
     assets: list[Entry] = []
+    scenarios: list[Entry] = []
+    stressed_curve: list[Entry] = []
     prepare: list[Annotated[_Step, Field(discriminator="step")]] = []
     options: _Options = _Options()  # type: ignore[valid-type]
 
@@ -190,7 +195,7 @@ def parse_settings(text: str, name: str) -> Settings:
         )
         # The validator's own error quotes every value, and one may be an address.
         raise DataError(_explain(name, first["loc"], first["type"], first["msg"], first["input"])) from None
-    for table in TABLES:
+    for table in EVERY_TABLE:
         for number, entry in enumerate(getattr(settings, table), 1):
             if fault := entry.fault():
                 raise DataError(f"{name}, [[{table}]] entry {number}: {fault}")

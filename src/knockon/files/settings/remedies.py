@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 
 from knockon.files.formats.input_files import shown_name
 from knockon.files.formats.source import Source
@@ -13,7 +14,8 @@ _START = "Start that entry with the line"
 _SETTING = re.compile(r"\w = |\bset (encoding|decimal)")
 
 
-def with_entry(sources: _Sources, message: str) -> str:
+def with_entry(sources: _Sources, message: str, folder: str = "") -> str:
+    """`folder` is where the files are, as seen from `knockon.toml`."""
     if "knockon.toml" not in message or not _SETTING.search(message) or _START in message:
         return message
     every = ((table, each) for table, entries in sources.items() for each in entries)
@@ -23,9 +25,10 @@ def with_entry(sources: _Sources, message: str) -> str:
     table, source = min(named, key=lambda pair: _mention(message, *pair))
     if source.has_entry:
         return message
+    file = PurePath(folder, source.file).as_posix()
     others = [f"[[{other}]]" for other, each in named if other != table and each.file == source.file]
     rest = f" Add the same for {listed(others)}, which that file holds too." if others else ""
-    return f"{message} {_START} [[{table}]], and then file = {in_toml(source.file)}.{rest}"
+    return f"{message} {_START} [[{table}]], and then file = {in_toml(file)}.{rest}"
 
 
 def _mention(message: str, table: str, source: Source) -> tuple[bool, int, bool]:

@@ -25,7 +25,7 @@ from knockon.files.formats.source import Source
 from knockon.files.tables.reader import read
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.schema import MARKET, TABLES, header_key
+from knockon.system.schema import EVERY_TABLE, SET_ASIDE, SHOCKS, TABLES, header_key
 
 if TYPE_CHECKING:
     from knockon.files.settings.knockon_toml import Settings
@@ -35,8 +35,8 @@ Sources = dict[str, list[Source]]
 _BALANCES = {"buffer", "equity", "capital", "total_assets"}
 
 
-def find_sources(files: Files, path: Path, remarks: Remarks) -> tuple["Settings | None", Sources]:
-    """`path` is the folder itself, its settings, or one file in it."""
+def find_sources(files: Files, path: Path, remarks: Remarks) -> tuple["Settings | None", Path | None, Sources]:
+    """`path` is the folder itself, its settings, or one file in it. With where the settings are, or would be."""
     try:
         names = sorted(entry.name for entry in files.folder.iterdir() if not is_incidental(entry.name))
     except OSError:
@@ -47,10 +47,11 @@ def find_sources(files: Files, path: Path, remarks: Remarks) -> tuple["Settings 
     if path != files.folder and path.suffix.lower() != ".toml":
         if beside:
             remarks.warn(f"{beside[0]} is not used, since one file is given. To use it, give the folder.")
-        return None, _in_one_file(files, path.name, names, remarks)
+        return None, None, _in_one_file(files, path.name, names, remarks)
     file = path.name if path != files.folder else next(iter(beside), None)
-    settings = None if file is None else _settings(files, file, remarks)
-    return settings, _in_folder(files, [name for name in names if name != file], settings, remarks)
+    settings = None if file is None else read_settings(files, file, remarks)
+    sources = _in_folder(files, [name for name in names if name != file], settings, remarks)
+    return settings, files.folder / (file or SETTINGS), sources
 
 
 def not_read(names: Sequence[str]) -> str:
@@ -59,11 +60,11 @@ def not_read(names: Sequence[str]) -> str:
 
 def tell_unread_parts(files: Files, remarks: Remarks) -> None:
     for holder, parts in files.unread_parts.items():
-        tell = remarks.warn if set(map(table_key, parts)) & set(map(header_key, TABLES)) else remarks.note
+        tell = remarks.warn if set(map(table_key, parts)) & set(map(header_key, EVERY_TABLE)) else remarks.note
         tell(f"{holder}: not read: {listed(list(map(quoted, parts)), most=30)}.")
 
 
-def _settings(files: Files, file: str, remarks: Remarks) -> "Settings":
+def read_settings(files: Files, file: str, remarks: Remarks) -> "Settings":
     from knockon.files.settings.knockon_toml import parse_settings  # pydantic is slow to import
 
     content = as_utf8(files.content(file, limits.MOST_SETTINGS_BYTES), shown_name(file), None, remarks)
@@ -72,18 +73,20 @@ def _settings(files: Files, file: str, remarks: Remarks) -> "Settings":
 
 def _in_folder(files: Files, names: list[str], settings: "Settings | None", remarks: Remarks) -> Sources:
     """The files that the settings name, and for other tables those that bear the table's name."""
-    entries = {table: settings.sources(table) if settings else [] for table in TABLES}
-    sources = {table: [match for source in entries[table] for match in _expand(files, source)] for table in TABLES}
+    entries = {table: settings.sources(table) if settings else [] for table in EVERY_TABLE}
+    sources = {
+        table: [match for source in entries[table] for match in expanded(files, source)] for table in EVERY_TABLE
+    }
     readable = [name for name in _unused(names, sources) if _may_hold_a_table(files.folder / name)]
-    for table in (table for table in TABLES if not sources[table]):
+    for table in (table for table in EVERY_TABLE if not sources[table]):
         found = [name for name in readable if table_key(name) == header_key(table)]
         # A folder or an archive is often where the plain file came from.
         found = [name for name in found if (files.folder / name).is_file() and name[-4:].lower() != ".zip"] or found
         # So is a file from Stata, SAS or SPSS, and folders that hold one besides must go on opening.
         found = [name for name in found if not name.lower().endswith(STATISTICAL)] or found
-        if len(found) > 1 and table not in MARKET:  # for those, it is no error until they are needed
+        if len(found) > 1 and table not in SET_ASIDE:  # for those, it is no error until they are needed
             raise DataError(f"{files.folder} has both {listed(found)}. Keep one, or choose in {SETTINGS}.")
-        is_optional = table not in ("agents", "exposures", *MARKET)
+        is_optional = table not in ("agents", "exposures", *SET_ASIDE)
         sources[table] = [
             Source(name, may_be_unrelated=is_optional and name.lower().endswith(STATISTICAL)) for name in found
         ]
@@ -107,8 +110,8 @@ def _in_folder(files: Files, names: list[str], settings: "Settings | None", rema
 def _is_the_data(files: Files, whole: str, sources: Sources, named: Sources) -> bool:
     """A folder's one workbook or archive is, if no table is elsewhere. One that holds balance sheets also wins over
     files from Stata, SAS or SPSS that no setting names, since stored folders must go on giving what they gave."""
-    found = [each for table, entries in sources.items() if table not in MARKET for each in entries]
-    if any(named[table] for table in TABLES if table not in MARKET):
+    found = [each for table, entries in sources.items() if table not in SET_ASIDE for each in entries]
+    if any(named[table] for table in EVERY_TABLE if table not in SET_ASIDE):
         return False
     if not all(each.file.lower().endswith(STATISTICAL) for each in found):
         return False
@@ -116,7 +119,7 @@ def _is_the_data(files: Files, whole: str, sources: Sources, named: Sources) -> 
         return True
     with suppress(DataError):
         own = Files(files.folder)  # so that a look leaves no trace in the record
-        if len(_in_one_file(own, whole, [], Remarks())) > 1:
+        if len(_in_one_file(own, whole, [], Remarks()).keys() - SHOCKS.keys()) > 1:
             return True
         agents = read(own, "agents", TABLES["agents"], Source(whole), Remarks()).table
         return not _BALANCES.isdisjoint(agents.columns)
@@ -130,7 +133,7 @@ def _unused(names: list[str], sources: Sources) -> list[str]:
 
 def _may_hold_a_table(path: Path) -> bool:
     if path.is_dir():
-        is_named_so = table_key(path.name) in map(header_key, TABLES) and read_record(path) is None
+        is_named_so = table_key(path.name) in map(header_key, EVERY_TABLE) and read_record(path) is None
         return is_named_so and any(next(path.rglob(ending), None) for ending in ("*.parquet", "*.pq"))
     return path.name.lower().endswith(READABLE)
 
@@ -147,7 +150,7 @@ def _tell_unread(files: Files, names: list[str], sources: Sources, has_settings:
     """Knockon's own record and results are no input."""
     names = [name for name in names if name != RECORD and not _is_output(files.folder / name)]
     tables = [name for name in names if name.lower().endswith(DATA_ENDINGS) or (files.folder / name).is_dir()]
-    lacking = {header_key(table): table for table in TABLES if not sources[table]}
+    lacking = {header_key(table): table for table in EVERY_TABLE if not sources[table]}
     for name in (name for name in tables if lacking.get(table_key(name)) in ("agents", "exposures")):
         if (files.folder / name).is_file():
             refuse_other_formats(files.content(name), shown_name(name))
@@ -159,11 +162,11 @@ def _tell_unread(files: Files, names: list[str], sources: Sources, has_settings:
         tell(not_read(files.unread))
 
 
-def _expand(files: Files, source: Source) -> list[Source]:
+def expanded(files: Files, source: Source) -> list[Source]:
     if source.query is not None:
         views = {}
         for name, given in source.query.views.items():
-            matches = (match for each in given for match in _expand(files, each))
+            matches = (match for each in given for match in expanded(files, each))
             views[name] = list({(files.folder / match.file).resolve(): match for match in matches}.values())
         return [replace(source, query=replace(source.query, views=views))]
     try:
@@ -190,11 +193,11 @@ def _in_one_file(files: Files, file: str, beside: list[str], remarks: Remarks) -
         content = files.content(file)
         refuse_other_formats(content, shown_name(file))
         workbook = files.workbook(file, shown_name(file), content)
-        found = {table: [Source(file)] for table in TABLES if workbook.sheet_for(table)}
+        found = {table: [Source(file)] for table in EVERY_TABLE if workbook.sheet_for(table)}
     elif file.lower().endswith(".zip") and (archive := files.archive(file, files.content(file))):
         if any(PurePath(member).name.lower() == SETTINGS for member in archive.members):
             raise DataError(f"{archive.name} holds a {SETTINGS}, which is not read from there. Unpack the archive.")
-        found = {table: [Source(file)] for table in TABLES if archive.named_after(table)}
+        found = {table: [Source(file)] for table in EVERY_TABLE if archive.named_after(table)}
     if "exposures" not in found and any(table_key(name) == "exposures" and name != file for name in beside):
         remarks.warn(f"Only {shown_name(file)} is read. To use the exposures beside it, give the folder.")
     return {"agents": [Source(file)]} | found

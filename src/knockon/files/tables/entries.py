@@ -1,25 +1,32 @@
 """An entry's table from as it was read to as it is used: dated, filtered, in its units, and checked."""
 
 import datetime as dt
+import re
 from collections.abc import Callable, Collection
 from itertools import compress
+from pathlib import PurePath
+from typing import NamedTuple
 
 import polars as pl
 
 from knockon.files.formats.batches import any_in_each, apart, batches, end_to_end
 from knockon.files.formats.grid import ERROR, NO_VALUE
+from knockon.files.formats.input_files import shown_name
 from knockon.files.tables import wide
 from knockon.files.tables.dates_in_names import date_of
 from knockon.files.tables.filters import filter_rows
 from knockon.files.tables.numerals import not_a_number, tidy
 from knockon.files.tables.spare_columns import with_spare_columns_settled
 from knockon.files.tables.tabulate import Reading
+from knockon.files.tables.totals import without_own_totals, without_totals
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, in_toml, quoted, same_goes_for
 from knockon.system.cells import check_cells
+from knockon.system.matrix_columns import without_other_columns
 from knockon.system.periods import with_date
 from knockon.system.scaling import in_units
-from knockon.system.schema import TABLES
+from knockon.system.scenarios import at_horizon, refuse_unnamed_scenarios, with_scenario_named
+from knockon.system.schema import SCENARIOS, TABLES
 from knockon.system.table import PART, ROW, WRITTEN, Table
 from knockon.system.text import ROUNDED_ID
 
@@ -41,22 +48,73 @@ def dated(reading: Reading, others: Callable[[], Collection[dt.date]], remarks: 
     )
 
 
-def checked(reading: Reading, without_totals: Callable[[Table], Table], remarks: Remarks) -> tuple[Table, Table]:
+class Known(NamedTuple):
+    """What the other tables must agree with."""
+
+    agents: str  # the name of their table
+    ids: pl.Series
+    dates: Callable[[], Collection[dt.date]]
+    assets: Collection[str] = ()
+
+
+def finished(reading: Reading, known: Known, with_totals: bool, remarks: Remarks) -> Reading:
+    """For any table but the agents."""
+    spec, matrix, table = reading.spec, reading.matrix, reading.table
+    has_own_totals = spec in (TABLES["holdings"], SCENARIOS)
+
+    def totals(table: Table) -> Table:
+        if has_own_totals:
+            table = without_own_totals(table, spec, known.assets, remarks)
+        if with_totals and spec.ids:
+            table = without_totals(table, spec, known.ids, bool(matrix.headings), remarks)
+        return table
+
+    if reading.by_position:
+        table = wide.with_agents_in_order(table, known.ids, remarks)
+    if matrix.headings and has_own_totals:
+        labels = [*reading.headers[matrix.figures[0]], *reading.titles]
+        table = without_other_columns(table, spec, matrix, labels, known.assets, remarks)
+    if spec is SCENARIOS:
+        table = with_scenario_named(table, _name_of(reading), remarks)
+    table = totals(dated(reading.with_table(table), known.dates, remarks).table)
+    if matrix.headings and spec is TABLES["exposures"]:
+        wide.require_agents_as_labels(table, matrix.across[0], known.ids, known.agents)
+    table = checked(reading.with_table(table), totals, remarks)[0]
+    if spec is SCENARIOS:
+        if "scenario" not in reading.table.columns and not reading.source.add_up:
+            refuse_unnamed_scenarios(table)
+        table = at_horizon(table, known.dates(), known.agents, remarks)
+        if reading.source.add_up and not reading.is_own:  # under another name, the years no longer keep rows apart
+            table = table.with_frame(table.frame.rename({"year": "year in the file"}, strict=False))
+    return reading.with_table(table)
+
+
+def _name_of(reading: Reading) -> str:
+    """Its sheet's, or else its file's."""
+    sheet, file = reading.sheets[0].strip('"'), PurePath(reading.source.member or reading.source.file).name
+    if reading.source.query is not None:
+        return "scenario"
+    return shown_name(file).partition(".")[0] if not sheet or re.fullmatch(r"\D+1", sheet) else sheet
+
+
+def checked(reading: Reading, less_totals: Callable[[Table], Table], remarks: Remarks) -> tuple[Table, Table]:
     """The rows that are kept, checked; and for agents, the ids and dates of those that are left out."""
     table, spec, source = reading.table, reading.spec, reading.source
     rest = table.frame.clear()
     if (kept := filter_rows(table, source, remarks)) is not None:
         rest = table.frame.filter(~kept)
-        table = without_totals(table.without(~kept, "that keep or drop leaves out"))
+        table = less_totals(table.without(~kept, "that keep or drop leaves out"))
     left_out = Table(rest.select(name for name in ("id", "date", PART, ROW) if name in rest), table.sources)
     if spec is TABLES["agents"]:
         left_out = left_out.with_frame(left_out.frame.filter(rest["id"].is_not_null()))
         left_out = check_cells(left_out, spec, Remarks(), source.date_form)
+    if reading.matrix.headings and reading.matrix.across != ["maturity"] and not source.add_up:
+        wide.refuse_repeated_rows(table, spec, reading.matrix.across)
     _refuse_unreadable(reading.with_table(table), remarks)
     table = with_spare_columns_settled(table, reading.mark)
     scaled = in_units(table, spec, reading.headers, remarks, reading.titles, source.scale)
     table = table.became(scaled, "that scale multiplies") if source.scale else scaled
-    if reading.across:
+    if reading.matrix.headings:
         table = wide.without_blank_cells(table, spec, remarks)
     return check_cells(_without_skipped(reading.with_table(table), remarks), spec, remarks, source.date_form), left_out
 
@@ -85,8 +143,8 @@ def _tell_errors(reading: Reading, name: str, errors: pl.Series, remarks: Remark
     may_be_blank = not reading.letters and name not in reading.spec.required
     grave = errors & (cells != "#N/A") if may_be_blank and WRITTEN + name in table.frame.columns else errors
     row = (grave if grave.any() else errors).arg_true()[0]
-    is_cell = reading.across and name == reading.spec.figure
-    letter = reading.letters.get(table.frame[reading.across][row] if reading.across and is_cell else name)
+    keys = [table.frame[key][row] or "" for key in reading.matrix.across if name in reading.matrix.figures]
+    letter = reading.letters.get((name, *keys))
     place = f"{table.place(row)}: {name}" + (f", in cell {letter}{table.frame[ROW][row]}," if letter else "")
     others = same_goes_for(int(errors.sum()) - 1, "row")
     if cells[row] == NO_VALUE:
@@ -102,10 +160,11 @@ def _tell_errors(reading: Reading, name: str, errors: pl.Series, remarks: Remark
 
 
 def _without_skipped(reading: Reading, remarks: Remarks) -> Table:
-    table, figure = reading.table, reading.spec.figure
-    if reading.source.skip_amounts and figure not in reading.spec.money:
+    table = reading.table
+    figure = next((name for name in reading.spec.money if name in reading.spec.figures and name in table.columns), "")
+    if reading.source.skip_amounts and not figure:
         raise DataError(
-            f"{table.name}: skip_amounts is for exposures, trading_book, cds and holdings. Remove it from this entry."
+            f"{table.name}: skip_amounts is for a table of amounts, such as exposures. Remove it from this entry."
         )
     for kind in reading.source.skip_amounts:
         amounts = table.frame[figure]

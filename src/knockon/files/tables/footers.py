@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import polars as pl
 
 from knockon.files.formats.grid import ERROR
-from knockon.files.tables.totals import MENTIONS_TOTAL
 from knockon.support.untyped import Row
 from knockon.support.wording import Remarks
 from knockon.system.table import ROW, Table
+from knockon.system.text import MENTIONS_TOTAL
 
 _NOTE = re.compile(
     r"(?i)^([*#†¹²³`]|\(?\d\)\s|(sources?|notes?|fontes?|notas?|quelle)\b|end of\b)|:\s|(?:\S++\s++){5}|\brows?\b"

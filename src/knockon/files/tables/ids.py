@@ -25,6 +25,12 @@ def agents_spellings(agents: Sequence[Reading]) -> pl.DataFrame:
     return sure.unique("loose", keep="first").select("loose", "id")
 
 
+def spellings_of(ids: pl.Series) -> pl.DataFrame:
+    """For each loose id that only one of these has."""
+    spellings = pl.DataFrame({"loose": loose_ids(ids := ids.unique()), "id": ids})
+    return spellings.unique("loose", keep="none")
+
+
 def mended(reading: Reading, spellings: pl.DataFrame, remarks: Remarks) -> Reading:
     table = reading.table
     for name in reading.spec.ids:

@@ -12,7 +12,7 @@ from knockon.files.formats.detection import OLD_EXCEL, PARQUET, ZIP, package_of,
 from knockon.files.formats.grid import Grid
 from knockon.files.formats.headed import Headed, under_header, unescaped, unlabelled, with_partitions, with_row_labels
 from knockon.files.formats.input_files import Files, shown_name
-from knockon.files.formats.layout import find_header, header_scorer
+from knockon.files.formats.layout import find_header, header_finder, header_scorer
 from knockon.files.formats.parquet import read_parquet
 from knockon.files.formats.source import Source
 from knockon.files.formats.statistical import read_statistical
@@ -87,7 +87,8 @@ def _from_file(
         return read_parquet([(name, content)], name), source
     if content.startswith((ZIP, OLD_EXCEL)):
         _tell_idle(source, _FOR_TEXT, name, "a workbook", remarks)
-        grid = files.workbook(source.file, name, content).grid(table, source.sheet, remarks)
+        book = files.workbook(source.file, name, content)
+        grid = book.grid(table, source.sheet, remarks, header_finder(spec, source))
         return _from_grid(grid, spec, source, remarks), source
     _tell_idle(source, ["sheet"], name, "a text file", remarks)
     content = as_utf8(content, name, source.encoding, remarks)

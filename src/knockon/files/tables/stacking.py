@@ -10,7 +10,8 @@ from knockon.files.tables.dates_in_names import stamp
 from knockon.files.tables.tabulate import Reading
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.periods import periods_added, periods_mixed, refuse_added_periods
+from knockon.system.periods import DATE_HEADERS, periods_added, periods_mixed, refuse_added_periods
+from knockon.system.schema import header_key
 from knockon.system.table import PART, ROW, Table
 
 _SETTINGS = (
@@ -40,8 +41,11 @@ def stack(readings: Sequence[Reading], files: Files, remarks: Remarks) -> Table:
         )
         refuse_added_periods(doubted, spec, remarks)
         _refuse_dated_files(doubted, readings, remarks)
-    if spec.adds_up and (unused := [quoted(name) for name in table.columns if name not in spec.columns]):
-        remarks.note(f"{table.name}: used only where an option names it: {listed(unused)}.")
+    spare = (name for name in table.columns if name not in spec.columns)
+    unused = [quoted(name) for name in spare if not dates or header_key(name) not in DATE_HEADERS]
+    if spec.adds_up and unused:
+        fate = "used only where an option names it" if spec.named else "not used"
+        remarks.note(f"{table.name}: {fate}: {listed(unused)}.")
     return table
 
 

@@ -1,6 +1,6 @@
 """Rows under their headers to a table: each column named, each number a number, and a matrix a list."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -16,10 +16,12 @@ from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.account import Line, sums_of
 from knockon.system.cells import as_numbers
-from knockon.system.headers import copies, holdings_matrix, match_headers, own_names, require_columns
-from knockon.system.schema import NUMERIC, TABLES, Kind, TableSpec
+from knockon.system.headers import copies, match_headers, own_names, require_columns, tell_rivals
+from knockon.system.matrices import Matrix, lengthen, place_name, unit_labels
+from knockon.system.matrix_headers import holdings_matrix, scenario_columns
+from knockon.system.schema import NUMERIC, SCENARIOS, TABLES, Kind, TableSpec
 from knockon.system.table import PART, ROW, WRITTEN, Table
-from knockon.system.text import as_text, one_spelling
+from knockon.system.text import as_text
 from knockon.system.types import with_printable_dates, with_usable_types
 
 
@@ -33,8 +35,8 @@ class Reading:
     mark: Mark
     headers: Mapping[str, Sequence[str]]  # the labels over each column
     titles: Sequence[str]
-    across: str | None  # for a wide table, the column that its headers became
-    letters: Mapping[str, str]  # for a workbook, the sheet's column for each of these, or each header of a wide table
+    matrix: Matrix  # with no headings, if the file is a list
+    letters: Mapping[tuple[str, ...], str]  # for a workbook, the sheet's columns
     by_position: bool
     may_hold_errors: bool
     paths: Sequence[str] = ()  # the file of each part
@@ -50,16 +52,14 @@ class Reading:
 
 
 def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) -> Reading:
-    names, spread = _name_columns(headed, spec, source, remarks)
-    table, places = headed.table, headed.table.columns
+    matrix = _name_columns(headed, spec, source, remarks)
+    table, places, names = headed.table, headed.table.columns, matrix.names
     final = own_names(headed.heads, names, spec)
-    for position in spread:
-        final[position] = f"__{position}"
-    new_names = {place: final[at] for at, place in enumerate(places) if at in names or at in spread or not spread}
-    numeric = [name for at, name in enumerate(final) if at in spread or spec.columns.get(name) in NUMERIC]
-    doubts = tuple(
-        doubt._replace(column=new_names[doubt.column]) for doubt in table.doubts if doubt.column in new_names
-    )
+    for position in matrix.headings:
+        final[position] = place_name(position)
+    new_names = dict(zip(places, final, strict=True))
+    numeric = [name for at, name in enumerate(final) if at in matrix.headings or spec.columns.get(name) in NUMERIC]
+    doubts = tuple(each._replace(column=new_names[each.column]) for each in table.doubts)
     table = replace(table, frame=renamed(table.frame, new_names), doubts=doubts)
     if headed.is_typed:
         table = with_printable_dates(with_usable_types(table, spec.with_numbers(numeric), remarks), remarks)
@@ -72,19 +72,16 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     stored = None
     if headed.sheet is not None:
         table, stored = with_stored(table, headed.sheet, new_names, [*numeric, *spare])
-        with_usable_types(
-            stored.with_frame(stored.frame[[ROW, PART, *keys]]), spec, remarks
-        )  # for ids that are rounded
+        ids = stored.with_frame(stored.frame[[ROW, PART, *keys]])
+        with_usable_types(ids, spec, remarks)  # which refuses any that are rounded
         for name in (new_names[place] for place in sorted(headed.merged) if new_names.get(place) in numeric):
             what = quoted(headed.heads[final.index(name)])
             remarks.warn(f"{table.name}: cells are merged in column {what}, and each is given the whole figure.")
-    across = wide.across(spec, names.values()) if spread else None
-    labels = {final[position]: one_spelling(headed.heads[position]) for position in spread}
     twins = copies(source.columns, spec).items()
 
     def shaped(cells: Table) -> Table:
-        if across:
-            return wide.lengthen(cells, labels, across, spec.figure)
+        if matrix.headings:
+            return lengthen(cells, matrix)
         return cells.with_frame(cells.frame.with_columns(cells.frame[first].alias(name) for name, first in twins))
 
     table, mark = with_numbers(shaped(table), stored and shaped(stored), spec, source, headed, remarks)
@@ -92,25 +89,32 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     table = table.with_lines(Line(table.name, None, 0, sums_of(table.frame)))
     headers |= {name: labels_of[name] for name in spare if name not in source.set}
     headers |= {name: headers[first] for name, first in twins if first in headers}
-    letters, aliases = {}, {label: name for name in spare for label in labels_of[name][1:]}
-    if headed.sheet is not None:
-        first = headed.sheet.first_column
-        cells = {name: place for place, name in new_names.items() if place.isdigit()}
-        letters = {labels.get(name, name): column_letters(first + int(place)) for name, place in cells.items()}
+    headers |= unit_labels(matrix, [label for key in keys for label in labels_of[key]], table.name)
+    aliases = {label: name for name in spare for label in labels_of[name][1:]}
     table = replace(table, trimmed=frozenset(spec.keys), aliases=aliases)
+    letters = _letters(headed, final, matrix)
     return Reading(
-        table, spec, source, mark, headers, headed.titles, across, letters, headed.by_position, headed.may_hold_errors
+        table, spec, source, mark, headers, headed.titles, matrix, letters, headed.by_position, headed.may_hold_errors
     )
+
+
+def _letters(headed: Headed, names: Sequence[str], matrix: Matrix) -> dict[tuple[str, ...], str]:
+    """By each column's name, and for a matrix's cells by their keys as well."""
+    letters = {}
+    for at, (place, name) in enumerate(zip(headed.table.columns, names, strict=True)):
+        if headed.sheet is not None and place.isdigit():
+            own = matrix.headings.get(at)
+            key = (name,) if own is None else (own.figure, *(own.keys.get(each, "") for each in matrix.across))
+            letters[key] = column_letters(headed.sheet.first_column + int(place))
+    return letters
 
 
 def renamed(frame: pl.DataFrame, names: Mapping[str, str]) -> pl.DataFrame:
     return pl.DataFrame([frame[place].alias(names.get(place, place)) for place in (ROW, PART, *names)])
 
 
-def _name_columns(
-    headed: Headed, spec: TableSpec, source: Source, remarks: Remarks
-) -> tuple[dict[int, str], Collection[int]]:
-    """The proper names by position, and the positions of any columns that are really values of one column."""
+def _name_columns(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) -> Matrix:
+    """A list has no headings."""
     table, heads = headed.table, headed.heads
     if spec is TABLES["exposures"] and (side := wide.matrix_side(heads, source)):
         if source.columns:
@@ -120,26 +124,32 @@ def _name_columns(
         raise DataError(f'{table.name}: labels needs the direction too. Set rows = "creditor" or rows = "debtor".')
     if source.rows or source.labels:
         raise DataError(f"{table.name}: rows and labels are for a matrix of exposures. Remove them from knockon.toml.")
-    names = match_headers(spec, headed.labels, table.name, remarks, source.columns)
-    present = [*names.values(), *source.set, *source.columns]
+    if spec is SCENARIOS:
+        given = source.columns, source.set, source.cells
+        matrix = scenario_columns(headed.labels, table.data, table.name, remarks, *given)
+    elif source.cells:
+        raise DataError(f"{table.name}: cells is for a matrix of scenarios. Remove it from knockon.toml.")
+    else:
+        matrix = Matrix(match_headers(spec, headed.labels, table.name, remarks, source.columns), {})
+    names = matrix.names
+    present = [*names.values(), *matrix.across, *source.set, *source.columns]
     if len(spec.ids) == 1 and spec.ids[0] not in present and _are_row_names(headed):
         names[0] = spec.ids[0]
         remarks.note(f"{table.name}: the first column has no header, and is read as {names[0]}.")
-    if spec is TABLES["trading_book"] and "maturity" not in present and (spread := wide.maturity_columns(heads)):
-        for position, head in enumerate(heads):
-            if names.get(position, "net_exposure") == "net_exposure" and position not in spread:
-                remarks.warn(f"{table.name}: column {quoted(head)} is not a maturity like 3m or 10y, and is not used.")
-        names = {position: name for position, name in names.items() if name != "net_exposure"}
-        require_columns(spec, [*names.values(), *source.set, "maturity", "net_exposure"], table.name)
-        return names, dict.fromkeys(position for position in spread if position not in names)
-    if spec is TABLES["holdings"] and (matrix := holdings_matrix(heads, names, table.data)):
-        wide.require_distinct_labels(heads, matrix[1], table.name)
-        return matrix[0], dict.fromkeys(matrix[1])
+    if spec is TABLES["trading_book"] and "maturity" not in present:
+        matrix = wide.by_maturity(heads, names, table, remarks) or matrix
+    if spec is TABLES["holdings"]:
+        matrix = holdings_matrix(heads, names, table.data, table.name, remarks) or matrix
     if spec is TABLES["exposures"] and not {"creditor", "debtor"} <= set(present) and "amount" not in present:
         wide.refuse_unstated_matrix(table, heads)
-    found = [names.get(position, f"{head} " if head in spec.columns else head) for position, head in enumerate(heads)]
-    require_columns(spec, [*found, *source.set, *source.columns], table.name)
-    return names, ()
+    if spec is not TABLES["trading_book"]:  # whose positions at one maturity may stand in two columns
+        wide.require_distinct_labels(heads, list(matrix.headings), table.name)
+    if spec.figure not in source.columns:
+        tell_rivals(spec, heads, matrix.names, table.data, table, remarks)
+    found = [matrix.names.get(at, f"{head} " if head in spec.columns else head) for at, head in enumerate(heads)]
+    made = [*matrix.across, *matrix.figures, *source.set, *source.columns]
+    require_columns(spec, [*found, *made], table.name)
+    return matrix
 
 
 def _are_row_names(headed: Headed) -> bool:

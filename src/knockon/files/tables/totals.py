@@ -1,7 +1,7 @@
 """Rows that are the sum of other rows, whatever their label or place."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from operator import and_, or_
 
@@ -11,14 +11,12 @@ import polars as pl
 from knockon.support.wording import Remarks, quoted
 from knockon.system.schema import TableSpec
 from knockon.system.table import PART, ROW, Table
+from knockon.system.text import MAY_BE_TOTAL, MENTIONS_TOTAL, ROUNDING, TOTAL
 
 Among = Callable[[pl.Series], pl.Series]  # which of these ids some other table has
 
-MENTIONS_TOTAL = r"(?i)\b((sub-?)?total[se]?|totais|sum|summe|soma|gesamt|insgesamt)\b"
-_MAY_BE_TOTAL = rf"{MENTIONS_TOTAL}|\b(all|overall|aggregate|system)\b"
-TOTAL = r"(?i)^(grand |sub[- ]?)?(totals?|totais|totale?|sum|summe|soma|suma|gesamt)( general| geral)?:?$"
 _REASON = "of totals"
-_ROUNDING, _WITH_NO_OTHER_SIGN = 2e-3, 1e-4
+_WITH_NO_OTHER_SIGN = 1e-4
 _FEW = 10
 _ABOVE, _BELOW, _SO_FAR = "__above", "__below", "__so_far"
 
@@ -29,7 +27,7 @@ def without_agents_totals(table: Table, spec: TableSpec, is_named: Among, remark
     frame, ids = table.frame, table.frame["id"]
     dated = [name for name in table.columns if name == "date"]
     groups = [[*dated, "layer"]] * ("layer" in table.columns) + [dated] + [[]] * len(dated)
-    suspects = ids.is_null() | ids.str.contains(_MAY_BE_TOTAL).fill_null(False)
+    suspects = ids.is_null() | ids.str.contains(MAY_BE_TOTAL).fill_null(False)
     if suspects.any():
         exact = _has_label(table, suspects, TOTAL, ["id"]) | _has_label(table, ids.is_null(), TOTAL)
         sections = [*groups, [_ABOVE], [_BELOW], [_SO_FAR]]
@@ -66,14 +64,14 @@ def _without_unlabelled(
     frame = table.frame
     main = frame[figures[0]]
     whole = pl.col(main.name).sum().over(section) if section else pl.col(main.name).sum()
-    is_half = frame.select((2 * pl.col(main.name) - whole).abs() <= _ROUNDING * pl.col(main.name).abs()).to_series()
+    is_half = frame.select((2 * pl.col(main.name) - whole).abs() <= ROUNDING * pl.col(main.name).abs()).to_series()
     if not (is_half := (is_half & (main != 0)).fill_null(False)).any():
         return table
     totals = []
     for row in _adds_up(frame, is_half, figures, [section], least=2, every=True).arg_true():
         peers = frame.join(frame[row].select(section), on=section, how="semi", nulls_equal=True) if section else frame
         label, is_total = frame["id"][row], pl.int_range(frame.height, eager=True) == row
-        labelled = _has_label(table, is_total, _MAY_BE_TOTAL, [name for name in ("name",) if name in frame]).any()
+        labelled = _has_label(table, is_total, MAY_BE_TOTAL, [name for name in ("name",) if name in frame]).any()
         # Figures that all keep one proportion are one coincidence, as in 10 + 20 = 30 and 100 + 200 = 300.
         columns = peers.select(figures).fill_null(0).to_numpy()
         is_sure = labelled or np.linalg.matrix_rank(columns / np.abs(columns).max(0).clip(1e-300), 1e-6) > 1
@@ -106,21 +104,24 @@ def _continues_series(label: str | None, ids: pl.Series) -> bool:
 
 def without_totals(table: Table, spec: TableSpec, agents: pl.Series, is_wide: bool, remarks: Remarks) -> Table:
     """For a table of exposures or positions. A row between agents is a record, whatever it adds up to."""
-    frame, figure = table.frame, spec.figure
+    frame, figures = table.frame, [name for name in spec.figures if name in table.columns]
+    given = pl.coalesce(figures)
     unknown = {name: ~frame[name].is_in(agents.implode()).fill_null(False) for name in spec.ids}
     if not (suspects := reduce(or_, unknown.values())).any():
         return table
-    dated = [name for name in table.columns if name == "date"]
+    dated = [name for name in table.columns if name in ("date", *spec.periods)]
     blank = [frame[name].is_null() for name in spec.ids]
-    by_sum = _adds_up(frame, suspects, [figure], [dated, []], least=2) & reduce(and_, unknown.values())
+    by_sum = _adds_up(frame, suspects, figures, [dated, []], least=2) & reduce(and_, unknown.values())
     sections = [dated, [], [_ABOVE], [_BELOW], [_SO_FAR]]
     for name in spec.ids:  # a margin: its every row is the sum of those with the same counterparty
         rest = [other for other in spec.ids if other != name]
+        if spec.periods:  # the total of a scenario may also be over all its years
+            sections.append(spec.terms)
         sections.append([*dated, *spec.terms, *rest])
         own = reduce(and_, [unknown[name], *(~unknown[other] for other in rest)])
-        fits = _adds_up(frame, suspects, [figure], sections[-1:], least=2, zeros_count=True)
-        rows = frame.select(name, figure, fits=fits).filter(own).drop_nulls(name)
-        tally = rows.group_by(name).agg(is_margin=pl.col("fits").all() & (pl.len() > 1) & (pl.col(figure) != 0).any())
+        fits = _adds_up(frame, suspects, figures, sections[-1:], least=2, zeros_count=True)
+        rows = frame.select(name, figure=given, fits=fits).filter(own).drop_nulls(name)
+        tally = rows.group_by(name).agg(is_margin=pl.col("fits").all() & (pl.len() > 1) & (pl.col("figure") != 0).any())
         by_sum |= frame[name].is_in(tally.filter("is_margin")[name].implode()).fill_null(False)
 
     def called(pattern: str) -> pl.Series:
@@ -128,14 +129,15 @@ def without_totals(table: Table, spec: TableSpec, agents: pl.Series, is_wide: bo
 
     surely = _has_label(table, reduce(or_, blank), TOTAL) | _has_label(table, reduce(and_, blank), MENTIONS_TOTAL)
     surely |= called(MENTIONS_TOTAL if is_wide else TOTAL) & (is_wide or reduce(or_, blank))
-    labelled = surely | called(_MAY_BE_TOTAL)
-    adds_up = _adds_up(frame, suspects, [figure], sections, least=1, zeros_count=is_wide) & labelled
+    labelled = surely | called(MAY_BE_TOTAL)
+    adds_up = _adds_up(frame, suspects, figures, sections, least=1, zeros_count=is_wide) & labelled
     for row in (by_sum & ~labelled & ~reduce(and_, blank)).arg_true().head(1):
         label = next(frame[name][row] for name in spec.ids if unknown[name][row] and frame[name][row])
         remarks.warn(
             f"{table.place(row)}: {quoted(label)} is no agent and sums the others, so it is skipped as a total."
         )
-    return _without_labelled(table, adds_up | by_sum, surely & frame[figure].is_not_null(), remarks, surely)
+    has_figure = frame.select(given.is_not_null()).to_series()
+    return _without_labelled(table, adds_up | by_sum, surely & has_figure, remarks, surely)
 
 
 def _without_labelled(
@@ -150,7 +152,7 @@ def _without_labelled(
     rows = adds_up | should | also
     for row in table.frame.filter(rows).head(_FEW).rows(named=True):
         texts = [cell.strip() for name in table.columns if isinstance(cell := row[name], str)]
-        label = next((f": {quoted(text)}" for text in texts if re.search(_MAY_BE_TOTAL, text)), "")
+        label = next((f": {quoted(text)}" for text in texts if re.search(MAY_BE_TOTAL, text)), "")
         remarks.note(f"{table.sources[row[PART]]}, row {row[ROW]}{label} is skipped as a total.")
     return table.without(rows, _REASON, remarks if rows.sum() > _FEW else None)
 
@@ -173,7 +175,7 @@ def _adds_up(
     sections: Sequence[Sequence[str]],
     least: int | pl.Series,
     every: bool = False,
-    tolerance: float = _ROUNDING,
+    tolerance: float = ROUNDING,
     zeros_count: bool = False,
 ) -> pl.Series:
     """Which suspects are the sum of at `least` so many other rows in some section: those with the same values in its
@@ -197,14 +199,17 @@ def _adds_up(
     return found
 
 
-def without_asset_totals(holdings: Table, known: pl.Series | None, remarks: Remarks) -> Table:
-    """An agent's total over its assets, as in a matrix's last column. An asset that is `known` is never one."""
-    frame, assets = holdings.frame, holdings.frame["asset"]
-    labelled = (assets.str.contains(_MAY_BE_TOTAL) | assets.is_null()).fill_null(False)
-    if known is not None:
-        labelled &= ~assets.is_in(known.implode()).fill_null(False)
-    if not labelled.any():
-        return holdings
-    section = [name for name in ("date", "agent") if name in holdings.columns]
-    adds_up = _adds_up(frame, labelled, ["amount"], [section], least=1, zeros_count=True)
-    return _without_labelled(holdings, adds_up, labelled & assets.str.contains(TOTAL).fill_null(False), remarks)
+def without_own_totals(table: Table, spec: TableSpec, assets: Collection[str], remarks: Remarks) -> Table:
+    """An agent's total over its assets, its years, or kinds of loss. One of the known `assets` is never that."""
+    keys = [name for name in spec.row_keys if name in table.columns]
+    figures = [name for name in spec.figures if name in table.columns]
+    spare = [name for name in table.columns if name not in spec.columns and table.frame[name].dtype == pl.String]
+    for name in [*(key for key in keys if key in ("asset", *spec.periods)), *spare]:
+        labels = table.frame[name].cast(pl.String)
+        labelled = labels.str.contains(MAY_BE_TOTAL if name in keys else TOTAL) | (labels.is_null() & (name == "asset"))
+        if (labelled := (labelled & ~labels.is_in(list(assets))).fill_null(False)).any():
+            section = [key for key in keys if key != name]
+            adds_up = _adds_up(table.frame, labelled, figures, [section], least=1, zeros_count=len(figures) == 1)
+            is_surely = labelled & labels.str.contains(TOTAL).fill_null(False) & (name == "asset")
+            table = _without_labelled(table, adds_up, is_surely, remarks)
+    return table

@@ -1,4 +1,4 @@
-"""Tables with a column for each counterparty, maturity or asset, turned into one row for each cell."""
+"""The labels and cells of a matrix in a file."""
 
 from collections.abc import Collection, Sequence
 
@@ -9,10 +9,11 @@ from knockon.files.formats.layout import corner_side
 from knockon.files.formats.source import Source
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, listed, quoted, same_goes_for
-from knockon.system.account import Line
 from knockon.system.convert import sides
 from knockon.system.dates import maturity_years
-from knockon.system.schema import TABLES, TableSpec, header_key
+from knockon.system.matrices import Matrix, without_empty_cells
+from knockon.system.periods import is_period_column
+from knockon.system.schema import TABLES, TableSpec, header_key, without_unit
 from knockon.system.snapshot import nearest_id, refuse_repeats
 from knockon.system.table import PART, ROW, Table
 from knockon.system.types import is_plain
@@ -39,8 +40,7 @@ def refuse_unstated_matrix(table: Table, labels: Sequence[str]) -> None:
         )
 
 
-def matrix_columns(labels: Sequence[str], side: str, name: str) -> tuple[dict[int, str], Collection[int]]:
-    """The names of a matrix's key columns, and the positions of its counterparties."""
+def matrix_columns(labels: Sequence[str], side: str, name: str) -> Matrix:
     dates = [position for position, label in enumerate(labels) if header_key(label) in _DATE_HEADERS]
     names = dict.fromkeys(dates[:1], "date")
     names[next(position for position in range(len(labels) + 1) if position not in names)] = side
@@ -48,7 +48,7 @@ def matrix_columns(labels: Sequence[str], side: str, name: str) -> tuple[dict[in
     if not cells:
         raise DataError(f"{name} has no column of amounts, as a matrix needs. Check its separator, or remove rows.")
     require_distinct_labels(labels, cells, name)
-    return names, dict.fromkeys(cells)
+    return Matrix.of(names, labels, cells, sides(side, "rows")[1], "amount")
 
 
 def require_distinct_labels(labels: Sequence[str], cells: Sequence[int], name: str) -> None:
@@ -77,9 +77,9 @@ def require_agents_as_labels(table: Table, across: str, ids: pl.Series, agents: 
             raise DataError(f"{place} {quoted(unknown[0])} is not an id in {agents}.{hint}{others}")
 
 
-def refuse_repeated_rows(table: Table, spec: TableSpec, across: str) -> None:
+def refuse_repeated_rows(table: Table, spec: TableSpec, across: Collection[str]) -> None:
     """A second row with one label is most likely of a second matrix, for another date."""
-    keys = [name for name in (*spec.ids, *spec.terms, "date") if name != across and name in table.columns]
+    keys = [name for name in spec.row_keys if name not in across and name in table.columns]
     refuse_repeats(table.with_frame(table.frame.unique([PART, ROW], maintain_order=True).drop_nulls(keys)), keys)
 
 
@@ -96,35 +96,30 @@ def with_agents_in_order(table: Table, ids: pl.Series, remarks: Remarks) -> Tabl
     return table.with_frame(table.frame.with_columns(named))
 
 
-def maturity_columns(labels: Sequence[str]) -> list[int]:
-    return [position for position, label in enumerate(labels) if maturity_years(label) is not None]
-
-
-def lengthen(table: Table, labels: dict[str, str], label_column: str, value_column: str) -> Table:
-    """`labels` gives the header of each wide column. Blank cells stay, as null."""
-    others = [name for name in table.frame.columns if name not in labels]
-    long = table.frame.unpivot(list(labels), index=others, variable_name=label_column, value_name=value_column)
-    long = long.with_columns(pl.col(label_column).replace_strict(labels, return_dtype=pl.String))
-    added = Line(table.name, "made so that each cell has one", long.height - table.frame.height, {})
-    return table.with_frame(long.sort(PART, ROW, maintain_order=True)).with_lines(added)
-
-
-def across(spec: TableSpec, named: Collection[str]) -> str:
-    """The column that a wide table's headers become."""
-    return next(name for name in (*spec.terms, *spec.ids) if name not in named)
+def by_maturity(labels: Sequence[str], names: dict[int, str], table: Table, remarks: Remarks) -> Matrix | None:
+    """If a trading book has a column for each maturity."""
+    names = {at: name for at, name in names.items() if name != "net_exposure"}
+    terms = [at for at, label in enumerate(labels) if maturity_years(without_unit(label)) is not None]
+    if not (spread := [at for at in terms if at not in names]):
+        return None
+    for at, label in enumerate(labels):
+        if at not in names and at not in terms and not is_period_column(label, table.data[:, at]):
+            remarks.warn(f"{table.name}: column {quoted(label)} is not a maturity like 3m or 10y, and is not used.")
+    return Matrix.of(names, labels, spread, "maturity", "net_exposure")
 
 
 def without_blank_cells(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
-    """A blank, a dash or a zero means that there is no such position. A word such as NA means that nobody knows."""
-    figure = spec.figure
-    if (written := table.written(figure)).dtype == pl.String:
+    """A blank or a dash means that there is no such position. A word such as NA means that nobody knows."""
+    for figure in (name for name in spec.figures if name in table.columns):
+        if (written := table.written(figure)).dtype != pl.String:
+            continue
         unknown = table.frame[figure].is_null() & written.str.contains(r"[^-–—\s]").fill_null(False)
         if spec is TABLES["exposures"]:
             unknown &= table.frame["creditor"].ne_missing(table.frame["debtor"])
         for row in unknown.arg_true().head(1):
             remarks.warn(
-                f"{table.place(row)}: {quoted(written[row])} is read as no position. That goes for "
-                f"{counted(int(unknown.sum()), 'cell')} in all, so the results may understate the risk."
+                f"{table.place(row)}: {quoted(written[row])} is read as no {figure if spec.either else 'position'}. "
+                f"That goes for {counted(int(unknown.sum()), 'cell')} in all, so the results may understate the risk."
             )
         table = table.without(unknown, "marked as not known")
-    return table.without(table.frame[figure].fill_null(0) == 0, "of cells that are blank or 0")
+    return without_empty_cells(table, spec, remarks)

@@ -56,9 +56,9 @@ def table_writers(tables: Mapping[str, pl.DataFrame], format: str, workbook: str
 def save_system(system: System, folder: str | os.PathLike[str], format: Format = "csv") -> None:
     contents = contents_of(system)
     history = contents.history
-    tables = {name: table.data for name, table in contents.tables.items()}
-    if "curve" in tables:
-        tables["curve"] = tables["curve"].with_columns(mark_high_rates(tables["curve"]["rate"]))
+    tables = {name: table.data for name, table in {**contents.tables, **contents.shocks}.items()}
+    for name in tables.keys() & {"curve", "stressed_curve"}:
+        tables[name] = tables[name].with_columns(mark_high_rates(tables[name]["rate"]))
     record = {
         "made_by": history.made_by,
         "inputs": history.inputs,
