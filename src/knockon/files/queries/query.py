@@ -63,10 +63,10 @@ def _ask_files(
     from knockon.files.queries.sandbox import Sandbox
 
     with closing(Sandbox(source.file, query.text)) as sandbox, files.canceller.running(source.file, sandbox.interrupt):
-        named = sandbox.named_columns
-        renamed = [*sandbox.aliases, *((header, name) for name, header in source.columns.items())]
+        named = sandbox.statement.named_columns
+        renamed = [*sandbox.statement.aliases, *((header, name) for name, header in source.columns.items())]
         codes = {header.lower() for header, name in renamed if names_a_code(name)}
-        use = Use(named, sandbox.takes_unnamed_columns, codes)
+        use = Use(named, sandbox.statement.takes_unnamed_columns, codes)
         in_memory = {
             name: [_dated_view(files, name, each, use, remarks) for each in sources]
             for name, sources in query.views.items()
@@ -188,7 +188,9 @@ def _tell_copies(files: Files, sources: Sequence[Source], remarks: Remarks) -> N
 
 def _tell_summed_blanks(sandbox: "Sandbox", entry: str, query: Query, remarks: Remarks) -> None:
     for name, sources in query.views.items():
-        for column in (column for column in sandbox.columns(name) if column.lower() in sandbox.summed_columns):
+        for column in (
+            column for column in sandbox.columns(name) if column.lower() in sandbox.statement.summed_columns
+        ):
             if blanks := sandbox.count(name, blank_in=column):
                 remarks.warn(
                     f"{entry}: {column} is blank in {counted(blanks, 'row')} of {_shown(sources)}, and sum skips "

@@ -12,6 +12,7 @@ import duckdb
 import polars as pl
 
 from knockon.files.formats import limits
+from knockon.files.queries.statement import Statement
 from knockon.support.errors import DataError, TooLargeError
 from knockon.support.memory import available_memory
 from knockon.support.untyped import Json
@@ -26,10 +27,6 @@ _CONFIGURATION: Json = {
     "temp_directory": "",  # confidential data goes to no temporary folder
 }
 _MEMORY_SHARE = 0.6  # the result needs room too
-# DuckDB may write wherever it may read, and some of its table functions do write.
-_TABLE_FUNCTIONS = ("range", "generate_series", "unnest")
-_READING_NODES = ("SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE", "CTE_NODE")
-_FOR_BLANKS = ("OPERATOR_COALESCE", "CASE_EXPR")
 _RESULT = "the result"
 _NO_MEMORY = re.compile(r"Out of Memory Error|ArrowBuffer: failed to allocate|bad_alloc")  # inside another error
 _NARROW = re.compile(r"BOOLEAN|U?(TINY|SMALL|BIG)INT|U?INTEGER|FLOAT|DOUBLE|DATE|TIME\w*")  # up to 8 bytes
@@ -50,46 +47,14 @@ class Sandbox:
         self._duck = duckdb.connect(config=_CONFIGURATION | shares)
         self._duck.execute("set enable_progress_bar = false")
         with self._explained():
-            self._nodes = list(_nodes_of(self._parsed()))
-        self._refuse_all_but_reading()
+            self.statement = Statement(self._parsed(query))
+        self.statement.refuse_all_but_reading(entry)
 
     def close(self) -> None:
         self._duck.close()
 
     def interrupt(self) -> None:
         self._duck.interrupt()
-
-    @property
-    def named_columns(self) -> set[str]:
-        """In lower case. Some may be aliases."""
-        named = (node["column_names"][-1] for node in self._nodes if node.get("class") == "COLUMN_REF")
-        joined = (name for node in self._nodes for name in node.get("using_columns", ()))
-        return {name.lower() for name in (*named, *joined)}
-
-    @property
-    def summed_columns(self) -> set[str]:
-        """Those that go into a sum with no `coalesce` or `case` to say what a blank means."""
-        sums = [node for node in self._nodes if node.get("function_name") in ("sum", "fsum", "kahan_sum")]
-        inner = [list(_nodes_of(node | {"filter": None})) for node in sums if node.get("class") == "FUNCTION"]
-        bare = (nodes for nodes in inner if not any(node.get("type") in _FOR_BLANKS for node in nodes))
-        return {node["column_names"][-1].lower() for nodes in bare for node in nodes if "column_names" in node}
-
-    @property
-    def aliases(self) -> list[tuple[str, str]]:
-        """Each column that the query merely renames, with its new name."""
-        renamed = (node for node in self._nodes if node.get("class") == "COLUMN_REF" and node["alias"])
-        return [(node["column_names"][-1], node["alias"]) for node in renamed]
-
-    @property
-    def takes_unnamed_columns(self) -> bool:
-        kinds = {
-            node.get(key)
-            for node in self._nodes
-            for key in ("class", "type", "ref_type")
-            if isinstance(node.get(key), str)
-        }
-        renames = any(node.get("column_name_alias") and node.get("type") == "BASE_TABLE" for node in self._nodes)
-        return renames or bool(kinds & {"STAR", "PIVOT", "NATURAL", "POSITIONAL_REFERENCE", "SHOW_REF"})
 
     def columns(self, view: str) -> Mapping[str, str]:
         """With their types in SQL."""
@@ -148,24 +113,13 @@ class Sandbox:
         with self._explained():
             return self._duck.execute(query).fetchall()[0][0]
 
-    def _parsed(self) -> Json:
-        self._duck.extract_statements(self._query)  # for its account of a fault
-        tree = json.loads(self._duck.execute("select json_serialize_sql(?)", [self._query]).fetchall()[0][0])
+    def _parsed(self, query: str) -> Json:
+        self._duck.extract_statements(query)  # for its account of a fault
+        tree = json.loads(self._duck.execute("select json_serialize_sql(?)", [query]).fetchall()[0][0])
         if tree["error"] or len(tree["statements"]) != 1:
-            hint = " A pivot must list its values, with in (...)." if re.search(r"(?i)\bpivot\b", self._query) else ""
+            hint = " A pivot must list its values, with in (...)." if re.search(r"(?i)\bpivot\b", query) else ""
             raise DataError(f"{self._entry}: the query must be one select statement, which changes nothing.{hint}")
         return tree
-
-    def _refuse_all_but_reading(self) -> None:
-        for node in self._nodes:
-            kind = node.get("type")
-            if isinstance(kind, str) and kind.endswith("_NODE") and kind not in _READING_NODES:
-                raise DataError(f"{self._entry}: the query must be one select statement, which changes nothing.")
-            if kind == "TABLE_FUNCTION" and (name := node["function"].get("function_name")) not in _TABLE_FUNCTIONS:
-                raise DataError(
-                    f"{self._entry}: a query cannot use {name}. It reads only the entry's own files: list each as "
-                    'files = { name = "path" }, and select from that name.'
-                )
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -191,17 +145,6 @@ class Sandbox:
         text = " ".join(text.partition("Candidate functions")[0].split("Error: ", 1)[-1].split())[:600]
         line = re.match(r"\d+", place)
         return f"{f' at its line {line[0]}' if line else ''}. {text.rstrip('.')}."
-
-
-def _nodes_of(tree: object) -> Iterator[Json]:
-    waiting = [tree]
-    while waiting:
-        node = waiting.pop()
-        if isinstance(node, dict):
-            yield node
-            waiting += node.values()
-        elif isinstance(node, list):
-            waiting += node
 
 
 def _plain(column: str, kind: str) -> str:
