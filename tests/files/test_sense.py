@@ -251,3 +251,27 @@ def test_the_years_and_units_of_a_wide_trading_book(tmp_path):
     assert (len(system.dates), set(system.trading_book["maturity"]), system.warnings) == (2, {"3m", "10y"}, [])
     with pytest.raises(knockon.DataError, match="two units"):
         load(tmp_path, trading_book_csv=book, agents_csv="id,equity (EUR bn)\nB1,1\nB2,2\n")
+
+
+@pytest.mark.parametrize(
+    ("rows", "is_told"),
+    [
+        ("L1,B1,B2,5\nL1,B1,B2,4\n", True),
+        ("L1,B1,B2,5\nL1,B1,B3,5\n", True),
+        ("L1,B1,B2,5\nL1,B1,B3,4\n", False),
+        ("L1,B1,B2,5\nL1,B3,B2,5\n", False),
+        (",B1,B2,5\n,B1,B2,5\n", False),
+    ],
+)
+def test_a_loan_whose_id_repeats(tmp_path, rows, is_told):
+    """It may be shared among debtors, and each lender has ids of its own."""
+    system = load(tmp_path, agents_csv=THREE, exposures_csv=f"Loan ID,{HEADER}{rows}")
+    for each in (system, knockon.System(system.agents, system.exposures)):
+        assert ('Loan ID "L1" is already in' in told(each)) == is_told
+
+
+def test_a_copy_in_another_format_is_told(tmp_path):
+    system = load(
+        tmp_path, entry("exposures", "exposures.*"), exposures_csv=EXPOSURES, exposures_tsv=EXPOSURES.replace(",", "\t")
+    )
+    assert "exposures.tsv has the same rows as exposures.csv, and both count" in system.warnings[0]

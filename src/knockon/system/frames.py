@@ -13,6 +13,7 @@ from knockon.system.matrices import Matrix, lengthen, place_name, unit_labels, w
 from knockon.system.matrix_columns import without_other_columns
 from knockon.system.matrix_headers import holdings_matrix, scenario_columns
 from knockon.system.periods import dates_in, refuse_added_periods, with_date
+from knockon.system.repeats import tell_repeated_loans
 from knockon.system.scaling import in_units
 from knockon.system.scenarios import refuse_unnamed_scenarios, with_scenario_named
 from knockon.system.schema import NUMERIC, SCENARIOS, TABLES, TableSpec
@@ -54,6 +55,7 @@ def checked_frame(
         refuse_unnamed_scenarios(table)
     if spec.adds_up:
         refuse_added_periods(table, spec, remarks)
+        tell_repeated_loans(table, spec, remarks)
     return table
 
 

@@ -11,6 +11,7 @@ from knockon.files.tables.tabulate import Reading
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.periods import DATE_HEADERS, periods_added, periods_mixed, refuse_added_periods
+from knockon.system.repeats import tell_repeated_loans
 from knockon.system.schema import header_key
 from knockon.system.table import PART, ROW, Table
 
@@ -41,6 +42,8 @@ def stack(readings: Sequence[Reading], files: Files, remarks: Remarks) -> Table:
         )
         refuse_added_periods(doubted, spec, remarks)
         _refuse_dated_files(doubted, readings, remarks)
+        tell_repeated_loans(doubted, spec, remarks)
+        _tell_same_rows([each for each in readings if not each.source.add_up], remarks)
     spare = (name for name in table.columns if name not in spec.columns)
     unused = [quoted(name) for name in spare if not dates or header_key(name) not in DATE_HEADERS]
     if spec.adds_up and unused:
@@ -86,6 +89,19 @@ def _read_once(readings: Sequence[Reading], files: Files, remarks: Remarks) -> l
         seen |= now
         once.append(reading.with_table(table))
     return once
+
+
+def _tell_same_rows(readings: Sequence[Reading], remarks: Remarks) -> None:
+    """A copy in another format has other bytes."""
+    first: dict[int, str] = {}
+    for table, spec in ((each.table, each.spec) for each in readings if readings[1:] and each.table.frame.height):
+        figures = (pl.col(name).round_sig_figs(6) for name in spec.figures if name in table.columns)
+        rows = table.frame.select(*(name for name in spec.row_keys if name in table.columns), *figures)
+        if (other := first.setdefault(int(rows.hash_rows().sum()), table.name)) != table.name:
+            remarks.warn(
+                f"{table.name} has the same rows as {other}, and both count. Remove one from knockon.toml, or if both "
+                "are meant, set add_up = true."
+            )
 
 
 def _refuse_dated_files(table: Table, readings: Sequence[Reading], remarks: Remarks) -> None:
