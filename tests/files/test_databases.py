@@ -349,3 +349,35 @@ def test_cells_keep_their_digits_and_their_day():
     assert _column([Decimal(2), Decimal("0.5")], "", "").to_list() == [2, 0.5]
     assert _column([7, "007", None], "", "").to_list() == ["7", "007", None]
     assert _column([dt.datetime(2015, 12, 31, tzinfo=berlin)], "", "").to_list() == [dt.datetime(2015, 12, 31)]
+
+
+@pytest.mark.parametrize("batch", [1, 100])
+@pytest.mark.parametrize("keys", ["", 'decimal = ","'])
+def test_a_number_beside_text_is_never_read_from_text(tmp_path, monkeypatch, batch, keys):
+    sqlite3.connect(tmp_path / "a.db").close()
+    monkeypatch.setenv("REGISTER", f"sqlite:///{tmp_path}/a.db")
+    monkeypatch.setattr(databases, "_BATCH", batch)
+    rows = "select 'B1' creditor, 'B2' debtor, 1.234 amount, 1.125 cover union all select 'B2', 'B1', '2,5', '1,5'"
+    system = load(tmp_path / "list", asking("exposures", rows) + keys)
+    assert system.exposures.select("amount", "cover").rows() == [(1.234, 1.125), (2.5, 1.5)]
+    matrix = "select 'B1' as \"creditor/debtor\", '0,0' B1, 1.234 B2"
+    assert loans(load(tmp_path / "matrix", asking("exposures", matrix) + keys)) == [("B1", "B2", 1.234)]
+
+
+def test_a_sessions_own_styles_change_nothing(tmp_path, monkeypatch, server):
+    server.execute("drop database if exists legacy")
+    server.execute("create database legacy encoding 'SQL_ASCII' locale 'C' template template0")
+    styles = {"datestyle": "German, DMY", "intervalstyle": "iso_8601", "timezone": "<+01>-1", "extra_float_digits": -3}
+    for name, value in styles.items():
+        server.execute(f"alter database legacy set {name} = '{value}'")
+    monkeypatch.setenv("REGISTER", os.environ["REGISTER"].removesuffix("postgres") + "legacy")
+    query = """select timestamptz '2015-12-30 23:00+00' date, 'B1' creditor, 'B2' debtor, pi() amount,
+        interval '30 days' maturity_days, date '01/02/2016' due, 'infinity'::date valid_to, {} city"""
+    assert load(tmp_path, asking("exposures", query.format("'Łódź'"))).exposures.rows() == [
+        (dt.date(2015, 12, 31), "B1", "B2", 3.141592653589793, 30, dt.date(2016, 2, 1), "infinity", "Łódź")
+    ]
+    latin = query.format(r"E'K\366ln'")
+    with pytest.raises(knockon.DataError, match="holds text that is not UTF-8") as caught:
+        load(tmp_path, asking("exposures", latin))
+    monkeypatch.setenv("REGISTER", os.environ["REGISTER"] + re.search(r"\?\w+=\w+", str(caught.value))[0])
+    assert load(tmp_path, asking("exposures", latin)).exposures["city"].item() == "Köln"

@@ -104,3 +104,8 @@ def test_init_a_filter_and_a_query(tmp_path, kind):
     query = """[[exposures]]\nfiles = { t = "exposures.parquet" }\nquery = "from t where until > date '2020-01-01'" """
     for settings in (kept, query):
         assert loans(load(tmp_path, agents + settings, exposures_parquet=rows.write_parquet)) == LOANS[1:]
+
+
+def test_a_pandas_time_with_a_fixed_offset_keeps_its_day():
+    midnight = pd.Timestamp("2015-12-31 00:00+01:00")
+    assert knockon.System(pd.DataFrame(AGENTS).assign(date=midnight)).dates == [dt.date(2015, 12, 31)]

@@ -70,6 +70,13 @@ def test_a_share_is_scaled_once_and_stays_so_when_saved(tmp_path, case):
     assert lost(tmp_path / "saved", lgd_from=system.exposures.columns[-1]) == 4.5
 
 
+@pytest.mark.parametrize("case", [case for case, files in FORTY_FIVE_PERCENT.items() if "settings" not in files])
+def test_and_so_it_is_through_a_query(tmp_path, case):
+    (file,) = (name.replace("_", ".") for name in FORTY_FIVE_PERCENT[case])
+    settings = entry("exposures", file, 'query = "select * from file"')
+    assert lost(load(tmp_path, settings, **FORTY_FIVE_PERCENT[case])) == 4.5
+
+
 def test_cells_with_a_sign_beside_cells_without(tmp_path):
     assert lost(load(tmp_path, exposures_csv=text("LGD (%)", "45%", "0.5"))) == 4.5 + 0.05
     frame = {"creditor": "B1", "debtor": "B2", "amount": 10, "LGD (%)": ["45%", "0.5", "100 bp"]}

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import json
+import os
 import subprocess
 import sys
 
@@ -217,3 +218,121 @@ def test_without_the_extra(tmp_path, monkeypatch):
     monkeypatch.setattr(extras, "find_spec", lambda name: None)
     with pytest.raises(knockon.DataError, match=r'entry 1: a query needs.*pip install ".\[sql\]"'):
         load(tmp_path, asking(SUMMED), loans_csv=CSV)
+
+
+def kept(folder, condition, dates, keys="", form="csv"):
+    """The amounts of the loans that a condition keeps. The first is of 1, the second of 2, and so on."""
+    rows = pl.DataFrame({"bank": "B1", "firm": "B2", "due": range(1, len(dates) + 1), "ends": dates})
+    query = f"select bank creditor, firm debtor, due amount from file where {condition}"
+    system = load(folder, asking(query, keys=keys), **{f"loans_{form}": getattr(rows, f"write_{form}")})
+    return sorted(system.exposures["amount"]), system.warnings
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["15/01/2030", "30/06/2020", None],
+        ["31.12.9999", "1.2.2020", "-"],
+        ["01/15/2030", "06/30/2020", "n/a"],
+        ["15JAN2030:00:00:00", "30JUN2020:00:00:00"],
+        ["Q1 2030", "Q2 2020"],
+        ["Apr 2030", "Sep 2020"],
+        ["31/12/2024 1:30 PM", "31/12/2020 9:15 AM"],
+    ],
+)
+def test_dates_in_text_are_dates_in_sql(tmp_path, dates, form):
+    for condition in ("ends > '2024-12-31'", "ends = (select max(ends) from file)", f"ends > '{dates[1]}'"):
+        assert kept(tmp_path, condition, dates, form=form) == ([1], [])
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "strptime(ends, '%d/%m/%Y') > '2024-12-31'",
+        "try_strptime(ends::varchar, '%d/%m/%Y') > date '2024-12-31'",
+        "ends like '%2030'",
+        "ends[7:10] = '2030'",
+        "'é' <> '' and ends in ('15/01/2030', '16/01/2030')",
+        "coalesce(ends, 'none') <> '30/06/2020'",
+    ],
+)
+def test_a_query_that_takes_dates_as_text_still_works(tmp_path, condition):
+    assert kept(tmp_path, condition, ["15/01/2030", "30/06/2020"]) == ([1], [])
+
+
+def test_dates_that_cannot_be_ordered(tmp_path):
+    later = "ends > '2024-12-31'"
+    with pytest.raises(knockon.DataError, match=r'row 2: ends "01/02/2030" could have the day or the month first'):
+        kept(tmp_path, later, ["01/02/2030", "03/04/2020"])
+    assert kept(tmp_path, later, ["01/02/2030", "03/04/2020"], 'date_order = "dmy"') == ([1], [])
+    assert kept(tmp_path, "ends is not null order by ends", ["01/02/2030"]) == ([1], [])
+    (warning,) = kept(tmp_path, later, ["15/01/2030", "30/06/2020", "open"])[1]
+    assert 'orders ends as text, and not by the calendar. loans.csv, row 4: ends "open" is not a date' in warning
+
+
+def test_no_date_depends_on_the_machines_time_zone(tmp_path):
+    def midnight(zone):
+        return pl.Series([dt.datetime(2015, 12, 31)] * 2).dt.replace_time_zone(zone)
+
+    columns = ROWS | {"day": midnight("Europe/Berlin"), "other": midnight("Asia/Tokyo")}
+    query = SUMMED.replace("select", "select day date,").replace("group", "where other::date = day::date group")
+    folders = [
+        write(tmp_path / name, asking(query, keys=keys), loans_parquet=parquet(columns))
+        for name, keys in (("on disk", ""), ("in memory", 'missing = "?"'))
+    ]
+    code = "import knockon, sys; print(*(date for folder in sys.argv[1:] for date in knockon.load(folder).dates))"
+    shown = subprocess.check_output([sys.executable, "-c", code, *folders], env=os.environ | {"TZ": "America/Lima"})
+    assert shown.split() == [b"2015-12-31"] * 2
+
+
+def test_a_blank_column_goes_with_any_type(tmp_path):
+    query = "select bank creditor, coalesce(parent, firm) debtor, due + coalesce(late, 0) amount from file"
+    assert loans(load(tmp_path, asking(query), loans_csv="bank,firm,due,parent,late\nB1,B2,5,,\n")) == LOAN
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "select bank creditor, parent debtor, sum(due) amount from loans join firms using (firm) group by all",
+        "select bank creditor, parent debtor, l.due / 2 amount from firms f, loans l where f.firm = l.firm",
+        "with own as (select *, due as owed from loans) "
+        "select bank creditor, parent debtor, sum(owed) amount from own left join firms using (firm) group by all",
+    ],
+)
+@pytest.mark.parametrize("first", ["loan_id", "branch"])
+def test_a_join_that_repeats_a_loan(tmp_path, query, first):
+    def warnings(firms, keys=""):
+        settings = f'[[exposures]]\nfiles = {{ loans = "loans.csv", firms = "firms.csv" }}\nquery = "{query}"\n{keys}'
+        rows = f"{first},bank,firm,due\nL1,B1,F1,2\nL2,B1,F2,3\nL3,B1,F2,3\n"
+        return load(tmp_path, settings, loans_csv=rows, firms_csv="firm,parent\nF1,B2\nF2,B2\n" + firms).warnings
+
+    assert warnings("F9,B2\nF9,B1\n") == warnings("F1,B2\n", "add_up = true") == []
+    (warning,) = warnings("F1,B2\n")
+    assert "counts 2 times. The join matches it more than once" in warning
+
+
+def test_a_loan_id_that_repeats_under_a_sum(tmp_path):
+    rows = "Loan no,bank,firm,due\nL1,B1,B2,2\nL2,B1,B2,2\n,B1,B2,1\n,B1,B2,1\n"
+    assert load(tmp_path, asking(SUMMED), loans_csv=rows).warnings == []
+    (warning,) = load(tmp_path, asking(SUMMED), loans_csv=rows + "L1,B1,B2,2\n").warnings
+    assert 'the row of file with Loan no "L1" counts 2 times. Remove the copies' in warning
+    distinct = SUMMED.replace("from file", "from (select distinct * from file)")
+    assert load(tmp_path, asking(distinct), loans_csv=rows + "L1,B1,B2,2\n").warnings == []
+
+
+@pytest.mark.parametrize("rows", ["bank,firm,due\n,,EUR k\n", "In EUR thousand\nbank,firm,due\n"])
+def test_a_column_that_is_passed_on_keeps_its_unit(tmp_path, rows):
+    files = {"loans_csv": rows + "B1,B2,5000\n", "agents_csv": "id,equity (EUR m)\nB1,10\nB2,20\n"}
+    with pytest.raises(knockon.DataError, match=r"two units.*scale = \{ amount = 0.001 \}"):
+        load(tmp_path, asking(SUMMED), **files)
+    for settings in (
+        asking(SUMMED, keys="scale = { amount = 0.001 }"),
+        asking(SUMMED.replace("(due)", "(due / 1000)")),
+    ):
+        assert loans(load(tmp_path, settings, **files)) == LOAN
+
+
+def test_a_percentage_that_the_query_leaves_out_is_no_fault(tmp_path):
+    rows = "bank,firm,item,due\nB1,B2,loan,5\nB1,B2,rate,4%\n"
+    assert loans(load(tmp_path, asking(SUMMED.replace("group", "where item = 'loan' group")), loans_csv=rows)) == LOAN

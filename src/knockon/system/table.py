@@ -178,6 +178,8 @@ def _from_pandas(data: PandasFrame, name: str) -> pl.DataFrame:
         raise DataError(f"{name} has two columns called {quoted(data.columns[data.columns.duplicated()][0])}.")
     columns = []
     for header, column in data.items():
+        if getattr(column.dtype, "tz", None):  # polars would show a fixed offset in UTC, and so perhaps on another day
+            column = column.dt.tz_localize(None)
         if type(column.dtype).__module__.startswith("numpy") and column.dtype.kind in "biufMm":
             values = column.to_numpy()
             values = values.astype(f"{column.dtype.kind}8[us]") if column.dtype.kind in "Mm" else values

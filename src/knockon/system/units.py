@@ -13,7 +13,7 @@ _SIGNS = {"US$": "USD", "R$": "BRL", "A$": "AUD", "C$": "CAD", "$": _DOLLARS, "�
           "₹": "INR", "₩": "KRW"}  # fmt: skip
 CURRENCY = "|".join([*map(re.escape, _SIGNS), *_CODES.split()])
 
-PERCENT = r"(?i)[%‱]|\d\s*bps?\)?\s*$"  # a cell in percent or in basis points
+PERCENT = r"[%‱]|\d\s*(?i:bps?)\)?\s*$"  # a cell in percent or in basis points
 
 _CURRENCIES = {
     word.casefold(): frozenset(codes.split())

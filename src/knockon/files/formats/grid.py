@@ -35,6 +35,11 @@ class Sheet:
     merged: Sequence[Range]
     first_column: int  # the sheet's own number for the grid's first
 
+    @staticmethod
+    def of(numbers: pl.DataFrame) -> "Sheet":
+        """For another format that has numbers beside text."""
+        return Sheet(numbers, numbers.select(ROW), (), 0)
+
 
 @dataclass(frozen=True)
 class Grid:

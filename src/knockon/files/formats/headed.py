@@ -1,8 +1,8 @@
 """A file's rows under their headers, in any format, before it is known which column is which."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import PurePath
 from urllib.parse import unquote
@@ -33,6 +33,8 @@ class Headed:
     merged: frozenset[str] = frozenset()  # the columns in which merged cells were filled
     by_position: bool = False  # a matrix whose labels 1, 2, ... stand for the agents in order
     may_hold_errors: bool = True  # such as #REF!
+    stored: Sheet | None = None  # for a query, the numbers in its columns of text, which need no reading
+    units: Mapping[str, Sequence[str]] = field(default_factory=dict)  # and its columns' headers in their files
     is_by_a_program: bool = True  # if it is typed. A query may pass on text that people wrote
 
     @cached_property

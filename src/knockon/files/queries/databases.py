@@ -5,10 +5,10 @@ import os
 import re
 import sqlite3
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from decimal import Decimal
 from functools import partial
-from operator import methodcaller
+from operator import attrgetter, methodcaller
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ import sqlalchemy
 from sqlalchemy.exc import ArgumentError, DBAPIError, NoSuchModuleError, SQLAlchemyError
 
 from knockon.files.formats import limits
+from knockon.files.queries.answer import Answer
 from knockon.files.queries.connection_faults import cause_of, without_names
 from knockon.support.cancelling import Canceller
 from knockon.support.errors import DataError
@@ -26,7 +27,7 @@ from knockon.support.wording import quoted
 class _Kind(NamedTuple):
     driver: str  # one that takes a single statement at a time, so that a query cannot end the transaction
     package: str
-    read_only: Sequence[str]
+    settings: Sequence[str]  # the first makes the session read-only
     timeout: str  # the driver's keyword
     cancel: str | None  # the method of the driver's connection that another thread may call, if it has one
 
@@ -35,11 +36,16 @@ _MYSQL = _Kind(
     "pymysql", "pymysql", ["set session transaction read only", "start transaction read only"], "connect_timeout", None
 )
 _KINDS = {
-    # The second setting has it plan for all the rows, and not for the first tenth.
     "postgresql": _Kind(
         "psycopg",
         "psycopg[binary]",
-        ["set transaction read only", "set cursor_tuple_fraction = 1"],
+        [
+            "set transaction read only",
+            "set cursor_tuple_fraction = 1",  # so that it plans for all the rows, and not for the first tenth
+            "set datestyle = 'ISO'",  # for output alone: a query's own 01/02/2015 keeps its meaning
+            "set intervalstyle = 'postgres'",  # the only one that psycopg reads
+            "set extra_float_digits = 3",  # below 1, it rounds
+        ],
         "connect_timeout",
         "cancel_safe",
     ),
@@ -48,6 +54,7 @@ _KINDS = {
     "mariadb": _MYSQL,
     "oracle": _Kind("oracledb", "oracledb", ["set transaction read only"], "tcp_connect_timeout", "cancel"),
 }
+_POSTGRESQL_DATES = (1082, 1114, 1184)  # the codes of date, timestamp and timestamptz
 _SECONDS_TO_CONNECT = 10
 _BATCH = 20_000
 _LONGEST_ACCOUNT = 600
@@ -56,8 +63,7 @@ _TO_A_FILE = re.compile(r"(?i)(outfile|dumpfile)\b")  # which MySQL allows in a 
 _SQLITE_MAY = (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE)
 
 
-def ask_database(entry: str, variable: str, query: str, canceller: Canceller) -> tuple[list[str], pl.DataFrame]:
-    """The result's headers, and its columns, which are named by their places."""
+def ask_database(entry: str, variable: str, query: str, canceller: Canceller) -> Answer:
     url = _address(entry, variable)
     if not _SELECT.match(query) or (_KINDS[url.get_backend_name()] is _MYSQL and _TO_A_FILE.search(query)):
         raise DataError(f"{entry}: the query must be one select statement, which changes nothing.")
@@ -65,11 +71,11 @@ def ask_database(entry: str, variable: str, query: str, canceller: Canceller) ->
     try:
         with closing(_connect(url, kind)) as connection, canceller.running(entry, _cancel(connection, kind)):
             is_connected = True
-            for statement in kind.read_only:
+            for statement in kind.settings:
                 connection.exec_driver_sql(statement)
             streaming = connection.execution_options(stream_results=True, no_parameters=True)
             result = streaming.exec_driver_sql(query.strip().removesuffix(";"))
-            return list(result.keys()), _frame(result, entry, canceller)
+            return _frame(result, entry, canceller)
     except ImportError:
         problem = f'needs a driver. Run: pip install "{kind.package}"'
     except DataError:
@@ -85,6 +91,8 @@ def _problem(error: Exception, url: sqlalchemy.URL, is_connected: bool) -> str:
     cause = error.orig if isinstance(error, DBAPIError) and error.orig else error
     said = str(cause) if isinstance(cause, OSError) else " ".join(map(str, cause.args))
     if is_connected and not getattr(error, "connection_invalidated", False):
+        if "invalid byte sequence for encoding" in said:
+            return "holds text that is not UTF-8. Name its encoding in that variable, by adding ?client_encoding=latin1"
         return f"refused the query: {_without_address(said, url)[:_LONGEST_ACCOUNT]}"
     words = without_names(_without_address(said, url))[:_LONGEST_ACCOUNT].rstrip(".")
     if is_connected:
@@ -118,7 +126,12 @@ def _connect(url: sqlalchemy.URL, kind: _Kind) -> sqlalchemy.Connection:
     if url.get_backend_name() != "sqlite":
         url = url.difference_update_query(["autocommit", "client_flag"])
         waiting = {} if kind.timeout in url.query else {kind.timeout: _SECONDS_TO_CONNECT}
-        return sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool, connect_args=waiting).connect()
+        if kind.driver == "psycopg" and "client_encoding" not in url.query:  # from SQL_ASCII it would give bytes
+            url = url.update_query_dict({"client_encoding": "utf8"})
+        opened = sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool, connect_args=waiting).connect()
+        if kind.driver == "psycopg":
+            _take_dates_as_text(opened)
+        return opened
     file = f"{Path(url.database or '').expanduser().absolute().as_uri()}?mode=ro"
     opened = sqlalchemy.create_engine(
         "sqlite://", poolclass=sqlalchemy.NullPool, creator=lambda: sqlite3.connect(file, _SECONDS_TO_CONNECT, uri=True)
@@ -127,6 +140,14 @@ def _connect(url: sqlalchemy.URL, kind: _Kind) -> sqlalchemy.Connection:
         # A read-only connection could still attach other files.
         driver.set_authorizer(lambda action, *_: sqlite3.SQLITE_OK if action in _SQLITE_MAY else sqlite3.SQLITE_DENY)
     return opened
+
+
+def _take_dates_as_text(connection: sqlalchemy.Connection) -> None:
+    """Python has no date `infinity`, and would show a time in UTC where it does not know the session's zone."""
+    from psycopg.types.string import TextLoader
+
+    for code in _POSTGRESQL_DATES:
+        attrgetter("adapters")(connection.connection.driver_connection).register_loader(code, TextLoader)
 
 
 def _cancel(connection: sqlalchemy.Connection, kind: _Kind) -> Callable[[], object]:
@@ -151,18 +172,53 @@ def _without_address(said: str, url: sqlalchemy.URL) -> str:
     return said
 
 
-def _frame(result: sqlalchemy.CursorResult[tuple[object, ...]], entry: str, canceller: Canceller) -> pl.DataFrame:
-    headers = list(result.keys())
-    batches, count, size = [pl.DataFrame(schema={str(place): pl.Null for place in range(len(headers))})], 0, 0.0
+def _frame(result: sqlalchemy.CursorResult[tuple[object, ...]], entry: str, canceller: Canceller) -> Answer:
+    headers, count, size = list(result.keys()), 0, 0.0
+    is_postgresql = result.context.dialect.name == "postgresql"
+    dates = [
+        at for at, about in enumerate(result.cursor.description) if is_postgresql and about[1] in _POSTGRESQL_DATES
+    ]
+    batches = [pl.DataFrame(schema={str(place): pl.Null for place in range(len(headers))})]
+    numbers = batches.copy()
     for rows in result.partitions(_BATCH):
         canceller.check()  # between two batches, the server has nothing to cancel
-        cells = enumerate(zip(*rows, strict=True))
-        batches.append(pl.DataFrame([_column(each, headers[place], entry).alias(str(place)) for place, each in cells]))
+        cells = list(zip(*rows, strict=True))
+        batches.append(
+            pl.DataFrame([_column(each, headers[at], entry).alias(str(at)) for at, each in enumerate(cells)])
+        )
+        numbers.append(pl.DataFrame(list(map(_numbers, cells, batches[-1]))))
         count += len(rows)
         text_cells = len(rows) * batches[-1].dtypes.count(pl.String())
         size += batches[-1].estimated_size() + limits.TEXT_CELL_BYTES * text_cells
         limits.check_result(entry, count, size)
-    return pl.concat(batches, how="vertical_relaxed", rechunk=True)
+    frame = pl.concat(batches, how="vertical_relaxed", rechunk=True)
+    frame = frame.with_columns(_dates(frame[:, at]) for at in dates)
+    texts = [name for name, kind in frame.schema.items() if kind == pl.String]
+    mixed = (
+        pl.concat([batch[name].cast(pl.Float64) for batch in numbers])
+        for name in texts
+        if any(batch[name].count() for batch in numbers)
+    )
+    return Answer(headers, frame, "the database", list(mixed))
+
+
+def _numbers(cells: Sequence[object], column: pl.Series) -> pl.Series:
+    """Those among a column's cells. In a column that has text too, they must not be read from text."""
+    if column.dtype.is_numeric():
+        return column
+    if {int, float, Decimal}.isdisjoint(map(type, cells)):
+        return pl.repeat(None, len(cells), eager=True).alias(column.name)
+    return pl.Series(column.name, [float(cell) if isinstance(cell, int | float | Decimal) else None for cell in cells])
+
+
+def _dates(text: pl.Series) -> pl.Series:
+    """On the day that the session shows. They stay text if one is in no calendar."""
+    text = text.cast(pl.String)
+    with suppress(pl.exceptions.PolarsError):
+        if not text.str.contains(":", literal=True).any():
+            return text.str.to_date("%Y-%m-%d")
+        return text.str.replace(r"[+-]\d\d(:\d\d)*$", "").str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us")
+    return text
 
 
 def _column(cells: Sequence[object], header: str, entry: str) -> pl.Series:

@@ -5,14 +5,14 @@ import glob
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import duckdb
 import polars as pl
 
 from knockon.files.formats import limits
-from knockon.files.queries.statement import Statement
+from knockon.files.queries.statement import Literal, Statement
 from knockon.support.errors import DataError, TooLargeError
 from knockon.support.memory import available_memory
 from knockon.support.untyped import Json
@@ -42,6 +42,7 @@ class _Stream:
 class Sandbox:
     def __init__(self, entry: str, query: str) -> None:
         self._entry, self._query, self._paths = entry, query, list[str]()
+        self._zone: str | None = None
         self._views: dict[str, dict[str, str]] = {}
         shares: Json = {"threads": pl.thread_pool_size(), "memory_limit": f"{_MEMORY_SHARE * available_memory():.0f}B"}
         self._duck = duckdb.connect(config=_CONFIGURATION | shares)
@@ -61,12 +62,14 @@ class Sandbox:
         return self._views[view]
 
     def add_frame(self, view: str, frame: pl.DataFrame) -> None:
-        """It is copied, since a stream can be read only once."""
+        """It is copied, since a stream can be read only once. A blank column has no type, and so goes with any."""
+        blank = [name for name, kind in frame.schema.items() if kind == pl.Null]
+        table, changes = sql_name(f"rows of {view}"), self._in_one_zone(frame.schema) | dict.fromkeys(blank, "null")
         with self._explained():
-            self._duck.register("the stream", _Stream(frame))
-            self._duck.execute(f'create table {_name(view)} as select * from "the stream"')
+            self._duck.register("the stream", _Stream(frame.cast(dict.fromkeys(blank, pl.Int8))))
+            self._duck.execute(f'create table {table} as select * from "the stream"')
             self._duck.unregister("the stream")
-            self._describe(view)
+            self._create_view(view, f"from {table}", changes)
 
     def add_parquet(self, view: str, dated: Mapping[dt.date | None, Sequence[Path]], is_partitioned: bool) -> None:
         """The files stay on disk. Those under a date get it as a column."""
@@ -80,33 +83,79 @@ class Sandbox:
             )
             selects.append(f"select *, date '{date}' as date from {scan}" if date else f"select * from {scan}")
         with self._explained():
-            self._duck.execute(f"create view {_name(view)} as {' union all by name '.join(selects)}")
-            self._describe(view)
+            zones = self._in_one_zone(_schema_of(next(iter(dated.values()))[0]))
+            self._create_view(view, " union all by name ".join(selects), zones)
+
+    def respell(self, literals: Mapping[Literal, str]) -> None:
+        """Put other texts in the query."""
+        query = self._query.encode()
+        for literal, text in sorted(literals.items(), key=lambda pair: -pair[0].start):
+            if query.startswith(old := _text(literal.text).encode(), literal.start):
+                query = query[: literal.start] + _text(text).encode() + query[literal.start + len(old) :]
+        self._query = query.decode()
+        self.statement = Statement(self._parsed(self._query))
+
+    def first_cells(self, view: str, column: str) -> pl.Series:
+        with self._explained():
+            rows = self._duck.sql(f"select {sql_name(column)} from {sql_name(view)} limit 1000").fetchall()
+        return pl.Series(column, [row[0] for row in rows], pl.String)
+
+    def drop(self, view: str) -> None:
+        self._duck.execute(f"drop view {sql_name(view)}")
+
+    def within(self, select: Json, query: str, **changes: Json | None) -> str:
+        """SQL for a query that has these parts of one of the statement's selects, and knows its `with` clauses."""
+        tree, top = self._parsed(query), self.statement.tree["statements"][0]["node"]
+        clauses = {each["key"]: each for node in (top, select) for each in node["cte_map"]["map"]}
+        tree["statements"][0]["node"] |= {"cte_map": {"map": list(clauses.values())}, **changes}
+        with self._explained():
+            return self._duck.execute("select json_deserialize_sql(?)", [json.dumps(tree)]).fetchall()[0][0]
+
+    def ask(self, query: str) -> tuple[list[str], list[tuple[object, ...]]]:
+        """The headers and the rows."""
+        with self._explained():
+            relation = self._duck.sql(query)
+            return relation.columns, relation.fetchall()
 
     def count(self, view: str, blank_in: str | None = None) -> int:
-        where = "" if blank_in is None else f" where {_name(blank_in)} is null"
-        return int(self._value(f"select count(*) from {_name(view)}{where}"))
+        where = "" if blank_in is None else f" where {sql_name(blank_in)} is null"
+        return int(self._value(f"select count(*) from {sql_name(view)}{where}"))
 
     def varies(self, view: str, column: str) -> bool:
-        return bool(self._value(f"select min({_name(column)}) <> max({_name(column)}) from {_name(view)}"))
+        return bool(self._value(f"select min({sql_name(column)}) <> max({sql_name(column)}) from {sql_name(view)}"))
 
     def run(self) -> tuple[list[str], pl.DataFrame]:
         """The result's headers, and its columns, which are named by their places."""
         with self._explained():
+            # Left alone, both of these follow the machine.
+            self._duck.execute(f"set TimeZone = {_text(self._zone or 'UTC')}; set Calendar = 'gregorian'")
             self._duck.execute(f"set allowed_paths = {_texts(self._paths)}")
             self._duck.execute("set enable_external_access = false; set lock_configuration = true")
             result = self._duck.sql(self._query)
             plain = (f'{_plain(f"#{place + 1}", str(kind))} as "{place}"' for place, kind in enumerate(result.types))
             # As a table, it counts towards the memory limit, and any error comes now and not halfway through.
-            result.project(", ".join(plain)).create(_name(_RESULT))
-            stored = self._duck.sql(f"select * from {_name(_RESULT)}")
+            result.project(", ".join(plain)).create(sql_name(_RESULT))
+            stored = self._duck.sql(f"select * from {sql_name(_RESULT)}")
             sizes = (f"sum({_bytes_of(f'#{place + 1}', str(kind))})" for place, kind in enumerate(stored.types))
             rows, *totals = stored.aggregate(", ".join(["count(*)", *sizes])).fetchall()[0]
             limits.check_result(self._entry, rows, sum(filter(None, totals)))
             return result.columns, pl.DataFrame(stored)
 
-    def _describe(self, view: str) -> None:
-        relation = self._duck.sql(f"select * from {_name(view)}")
+    def _in_one_zone(self, schema: Mapping[str, pl.DataType]) -> dict[str, str]:
+        """A time is on the day that its file shows. The first zone is the session's, and SQL converts any other."""
+        changes = {}
+        for name, kind in schema.items():
+            if zone := getattr(kind, "time_zone", None):
+                self._zone = self._zone or zone
+                if zone != self._zone:
+                    changes[name] = f"timezone({_text(zone)}, {sql_name(name)})"
+        return changes
+
+    def _create_view(self, view: str, select: str, changes: Mapping[str, str]) -> None:
+        replaced = ", ".join(f"{value} as {sql_name(column)}" for column, value in changes.items())
+        columns = f"* replace ({replaced})" if replaced else "*"
+        self._duck.execute(f"create view {sql_name(view)} as select {columns} from ({select})")
+        relation = self._duck.sql(f"select * from {sql_name(view)}")
         self._views[view] = dict(zip(relation.columns, map(str, relation.types), strict=True))
 
     def _value(self, query: str) -> int | bool:
@@ -147,6 +196,13 @@ class Sandbox:
         return f"{f' at its line {line[0]}' if line else ''}. {text.rstrip('.')}."
 
 
+def _schema_of(path: Path) -> Mapping[str, pl.DataType]:
+    """DuckDB keeps no column's time zone. If the file is damaged, it says so itself."""
+    with suppress(pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError), path.open("rb") as file:
+        return pl.read_parquet_schema(file)
+    return {}
+
+
 def _plain(column: str, kind: str) -> str:
     """As a type that polars takes."""
     if kind == "INTERVAL":
@@ -167,9 +223,13 @@ def _bytes_of(column: str, kind: str) -> str:
     return f"{limits.TEXT_CELL_BYTES} + {each} * coalesce(strlen({column}::varchar), 0)"
 
 
-def _name(name: str) -> str:
+def sql_name(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
+def _text(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
 def _texts(texts: Sequence[str]) -> str:
-    return "[" + ", ".join("'" + text.replace("'", "''") + "'" for text in texts) + "]"
+    return f"[{', '.join(map(_text, texts))}]"

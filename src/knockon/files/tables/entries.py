@@ -163,9 +163,7 @@ def _without_skipped(reading: Reading, remarks: Remarks) -> Table:
     table = reading.table
     figure = next((name for name in reading.spec.money if name in reading.spec.figures and name in table.columns), "")
     if reading.source.skip_amounts and not figure:
-        raise DataError(
-            f"{table.name}: skip_amounts is for a table of amounts, such as exposures. Remove it from this entry."
-        )
+        raise DataError(f"{table.name}: skip_amounts is for a table of amounts. Remove it from this entry.")
     for kind in reading.source.skip_amounts:
         amounts = table.frame[figure]
         table = table.without(amounts.is_null() if kind == "blank" else amounts < 0, f"with a {kind} amount", remarks)

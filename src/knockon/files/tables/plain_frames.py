@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import polars as pl
@@ -16,36 +16,47 @@ from knockon.files.tables.footers import drop_non_records
 from knockon.files.tables.numerals import CODE_HEADER, MARK_NAMES, Mark, tidy
 from knockon.files.tables.reader import open_file
 from knockon.files.tables.tabulate import renamed, with_stored
+from knockon.files.tables.text_dates import ISO, are_mostly_dates, with_dates
 from knockon.support.wording import Remarks, quoted
+from knockon.system.dates import DateForm
 from knockon.system.headers import own_names
 from knockon.system.periods import DATE_HEADERS
-from knockon.system.schema import NUMERIC, TABLES, Kind, TableSpec, header_key, without_unit
-from knockon.system.table import Table
+from knockon.system.schema import EVERY_TABLE, NUMERIC, Kind, TableSpec, header_key, without_unit
+from knockon.system.table import Doubt, Table
 from knockon.system.text import as_text
 from knockon.system.types import with_usable_types
+from knockon.system.units import CURRENCY, PERCENT
 
 _SAMPLE = 200
-_ISO_DATE = r"^\d{4}-\d\d-\d\d( 00:00:00)?$"
+_ISO_DAY = r"^\d{4}-\d\d-\d\d( 00:00:00)?$"
 _NOT_A_QUANTITY = r"^(0\d+|\d{16,})$"  # as a number it would lose its zeros, or its last digits
 _KEYS_OF = {
     kinds: {
         header_key(spelling)
-        for spec in TABLES.values()
+        for spec in EVERY_TABLE.values()
         for name, kind in spec.columns.items()
         for spelling in (name, *spec.synonyms_of(name))
         if kind in kinds
     }
-    for kinds in ((Kind.ID,), (Kind.DATE,), (Kind.TEXT, Kind.MATURITY))
+    for kinds in ((Kind.ID,), (Kind.DATE,), (Kind.TEXT,), (Kind.MATURITY,))
+}
+
+_FIGURES = {
+    name: kind for spec in EVERY_TABLE.values() for name, kind in (spec.columns | spec.named).items() if kind in NUMERIC
 }
 
 
 @dataclass(frozen=True)
 class View:
     table: Table
-    written: Mapping[str, pl.Series]  # the text of the columns that became numbers
+    written: Mapping[str, pl.Series]  # the text of the columns that became numbers or dates
     doubts: Mapping[str, str]  # for a column that is text though most of it is numbers, why
     headed: Headed
     mark: Mark = "."
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # over each column
+    signed: Mapping[str, pl.DataFrame] = field(default_factory=dict)  # each value with a sign of its own, and its text
+    date_doubts: Sequence[Doubt] = ()  # as `doubts`, for dates
+    date_forms: Mapping[str, DateForm] = field(default_factory=dict)  # of the dates that SQL would not have read
 
 
 def names_an_id(header: str) -> bool:
@@ -57,7 +68,14 @@ def names_a_date(header: str) -> bool:
 
 
 def names_a_code(header: str) -> bool:
-    return names_an_id(header) or names_a_date(header) or header_key(header) in _KEYS_OF[Kind.TEXT, Kind.MATURITY]
+    is_text = any(header_key(header) in _KEYS_OF[kind,] for kind in (Kind.TEXT, Kind.MATURITY))
+    return names_an_id(header) or names_a_date(header) or is_text
+
+
+def names_no_date(header: str) -> bool:
+    """An id, a sector or a scenario may look like one."""
+    is_code = names_an_id(header) or header_key(header) in _KEYS_OF[Kind.TEXT,]
+    return is_code and not names_a_date(header) and "date" not in header_key(header)
 
 
 class Use(NamedTuple):
@@ -66,32 +84,53 @@ class Use(NamedTuple):
     named: Collection[str] = ()
     takes_others: bool = True
     codes: Collection[str] = ()
+    texts: Collection[str] = ()  # that are cut up or searched, and so must not become dates
 
 
 def read_view(files: Files, name: str, source: Source, use: Use, remarks: Remarks) -> View:
     """`name` chooses a sheet or a member."""
-    expected = TableSpec({}, {column: Kind.TEXT for column in use.named if column != "date"})
+    figures_by_name = {name: kind for name, kind in _FIGURES.items() if name not in use.texts}
+    expected = TableSpec({}, {column: Kind.TEXT for column in use.named if column != "date"}, named=figures_by_name)
     headed, source, _ = open_file(files, name, expected, source, remarks)
     heads = [next((each for each in labels if each.lower() in use.named), labels[0]) for labels in headed.labels]
     headers = _distinct(heads)
     places = dict(zip(headed.table.columns, headers, strict=True))
     table = headed.table.with_frame(renamed(headed.table.frame, places))
     used = [header for header in headers if use.takes_others or header.lower() in use.named]
+    labels = dict(zip(headers, headed.labels, strict=True))
     if headed.is_typed:
         spec = TableSpec(
             {header: Kind.ID for header in used if names_an_id(header) and table.frame[header].dtype.is_float()}
         )
         table = with_usable_types(table, spec, remarks)
         table, _ = with_numbers(table, None, spec, replace(source, decimal=None), headed, remarks)
-        return View(table, {}, {}, headed)
+        return _dated(View(table, {}, {}, headed, labels=labels), used, use, source)
     codes = {*use.codes, *map(str.lower, source.codes), *(header.lower() for header in headers if names_a_code(header))}
     figures = [header for header in headers if header.lower() not in codes and _is_mostly_figures(table.frame[header])]
     key = next((header for header in headers if names_an_id(header)), headers[0])
     table = table.with_frame(table.frame.with_columns(as_text(table.frame[key])))
     numeric = [header for header in figures if header != key]
-    labels = dict(zip(headers, headed.labels, strict=True))
     table = drop_non_records(table, [key], numeric, {header: labels[header] for header in (key, *numeric)}, remarks)
-    return _typed(table, headed, places, used, figures, source, remarks)
+    view = replace(_typed(table, headed, places, used, figures, source, remarks), labels=labels)
+    return _dated(view, used, use, source)
+
+
+def _dated(view: View, used: Sequence[str], use: Use, source: Source) -> View:
+    frame, kept = view.table.frame, {*use.texts, *map(str.lower, source.codes)}
+    texts = [name for name in used if name in frame.columns and frame[name].dtype == pl.String]
+    texts = [name for name in texts if are_mostly_dates(frame[name])]
+    # A day as SQL writes it is a date even where it is used as text, since it casts back to the same.
+    days = [name for name in texts if not view.headed.is_typed and frame[name].str.contains(_ISO_DAY).all()]
+    texts = [name for name in texts if name in days or not (name.lower() in kept or names_no_date(name))]
+    dates, doubts, form = with_dates(view.table, texts, source.date_form)
+    return replace(
+        view,
+        table=view.table.with_frame(frame.with_columns(dates)),
+        written={**view.written, **{each.name: frame[each.name] for each in dates}},
+        doubts={name: why for name, why in view.doubts.items() if name not in texts},
+        date_doubts=doubts,
+        date_forms={each.name: form for each in dates if not frame[each.name].str.contains(ISO).all()},
+    )
 
 
 def _distinct(heads: Sequence[str]) -> list[str]:
@@ -129,7 +168,7 @@ def _typed(
         table, stored = with_stored(table, headed.sheet, places, quantities)
     texts = table.frame
     table, mark = with_numbers(table, stored, spec, source, headed, remarks)
-    columns, written, doubts = [], {}, {}
+    columns, written, doubts, signed = [], {}, {}, {}
     for name in used:
         column = table.frame[name]
         if spec.columns[name] in NUMERIC:
@@ -145,12 +184,17 @@ def _typed(
             else:
                 column = column.cast(pl.Int64) if _is_whole(column, text) else column
                 written[name] = text
+                if (
+                    table.written(name).dtype == pl.String
+                    and (signs := text.str.contains(f"{PERCENT}|{CURRENCY}")).any()
+                ):
+                    signed[name] = pl.DataFrame({"value": table.frame[name], "text": text.set(~signs, None)})
         else:
             column = _from_code(text := as_text(column))
             if column.dtype != pl.String:
                 written[name] = text
         columns.append(column if column.count() else column.cast(pl.Null))
-    return View(table.with_frame(texts.with_columns(columns)), written, doubts, headed, mark)
+    return View(table.with_frame(texts.with_columns(columns)), written, doubts, headed, mark, signed=signed)
 
 
 def _is_whole(values: pl.Series, text: pl.Series) -> bool:
@@ -159,9 +203,4 @@ def _is_whole(values: pl.Series, text: pl.Series) -> bool:
 
 def _from_code(text: pl.Series) -> pl.Series:
     whole = text.cast(pl.Int64, strict=False)
-    if whole.null_count() == text.null_count() and whole.cast(pl.String).equals(text):
-        return whole
-    if text.head(_SAMPLE).str.contains(_ISO_DATE).all() and text.str.contains(_ISO_DATE).all():
-        dates = text.str.head(10).str.to_date("%Y-%m-%d", strict=False)
-        return dates if dates.null_count() == text.null_count() else text
-    return text
+    return whole if whole.null_count() == text.null_count() and whole.cast(pl.String).equals(text) else text

@@ -70,6 +70,17 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     table = drop_non_records(table, keys, numeric, None if headed.is_typed else headers, remarks)
     spare = [name for name in table.columns if name not in spec.columns and name not in numeric]
     stored = None
+    if headed.stored is not None:
+        table, stored = with_stored(table, headed.stored, new_names, ())
+    cells = [table.frame[place_name(at)] for at in matrix.headings]
+    if any(each.dtype == pl.String for each in cells) and (
+        typed := [each for each in cells if each.dtype.is_numeric()]
+    ):
+        # These are about to become text, in one column with the others.
+        stored = stored or table.with_frame(
+            table.frame.with_columns(pl.lit(None).alias(name) for name in table.columns)
+        )
+        stored = stored.with_frame(stored.frame.with_columns(each.cast(pl.Float64) for each in typed))
     if headed.sheet is not None:
         table, stored = with_stored(table, headed.sheet, new_names, [*numeric, *spare])
         ids = stored.with_frame(stored.frame[[ROW, PART, *keys]])
@@ -88,6 +99,9 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     table = _with_constants(table, spec, source, remarks)
     table = table.with_lines(Line(table.name, None, 0, sums_of(table.frame)))
     headers |= {name: labels_of[name] for name in spare if name not in source.set}
+    headers |= {
+        name: [*headers[name], *headed.units.get(place, ())] for place, name in new_names.items() if name in headers
+    }
     headers |= {name: headers[first] for name, first in twins if first in headers}
     headers |= unit_labels(matrix, [label for key in keys for label in labels_of[key]], table.name)
     aliases = {label: name for name in spare for label in labels_of[name][1:]}
