@@ -16,6 +16,7 @@ FOLDERS = [
     "files/queries",
     "files/settings",
     "files",
+    "files/drafting",
     "files/writing",
     "networks",
     "engine",

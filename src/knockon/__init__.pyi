@@ -28,7 +28,7 @@ from knockon.networks.generate import generate as generate
 
 # Other commands.
 from knockon.whatif.server import explore as explore
-from knockon.files.settings.draft import init as init
+from knockon.files.drafting.draft import init as init
 
 # The rest.
 from knockon.files.load import load as load

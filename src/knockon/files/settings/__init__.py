@@ -1,1 +1,1 @@
-"""`knockon.toml`, finding the file of each table, and the draft that `init` writes."""
+"""`knockon.toml`, and finding the file of each table."""

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from knockon.files.drafting.survey import Sighting, distinguishing, survey
 from knockon.files.formats.input_files import Files
 from knockon.files.formats.layout import corner_side
 from knockon.files.settings.sources import SETTINGS
-from knockon.files.settings.survey import Sighting, distinguishing, survey
 from knockon.files.tables.dates_in_names import as_pattern, stamp
 from knockon.support.errors import DataError, DiskError, OutputError
 from knockon.support.kinds import Folder
