@@ -1,4 +1,4 @@
-"""A seeded fuzzer of Knockon's own parsers: cells, dates, layout and settings.
+"""A seeded fuzzer of Knockon's own parsers: cells, dates, layout and settings, for every table of the schema.
 
     python -m tests.fuzz SECONDS [FIRST_SEED]
 
@@ -16,44 +16,47 @@ import traceback
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 import knockon
 from knockon.files.formats.excel_cells import format_sign
 from knockon.files.tables.dates_in_names import stamp
 from knockon.files.tables.numerals import parse
+from knockon.models.optional_columns import amounts_in, own_column, shares_in
+from knockon.support.wording import Remarks
 from knockon.system.dates import DateForm, looks_like_date, maturity_years, parse_date
+from knockon.system.schema import EVERY_TABLE
+from knockon.system.system import contents_of
 from knockon.system.units import stated_unit
+from tests.files.clean_tables import IDS, clean_rows
 from tests.files.folders import workbook, write
 from tests.support import assert_reconciles
 
 LONGEST_SECONDS = 30
 PHRASES = """0 1 7 12 31 99 000 1.5 1,5 1.234 1e9 1e999 -1 (2) 5% € $ EUR m 2015 2015Q4 31/12/2015 01/02/15 20154 Dec q
     id date year quarter equity amount creditor debtor creditor/debtor rate maturity layer currency firm 3m
-    B1 B2 b-1 Total all NA nan inf #REF! #N/A Source: true * ^a$ __row __0 sep= (%) ٣ ² é e\u0301 ß İ"""
+    Bé0 Bé1 bé-1 layer=bank 7bp Total all NA nan inf #REF! #N/A Source:
+    true * ^a$ __row __0 sep= (%) ٣ ² é e\u0301 ß İ"""
 PIECES = [
     *PHRASES.split(),
     *" ,;\t|\"'\\\n\r.-/:()[]{}=\0\u00a0\u200b\ufeff",
     *("", "9" * 40, "1 " * 300, "a " * 300, "(" * 300),
 ]
-TABLES = {
-    "agents": [
-        ["id", "equity", "lcr", "sector"],
-        ["B1", "10", "1.5", "x"],
-        ["B2", "20", "1", "y"],
-        ["B3", "7", "", ""],
-    ],
-    "exposures": [["creditor", "debtor", "amount", "secured"], ["B1", "B2", "5", "no"], ["B2", "B3", "1.5", ""]],
-    "trading_book": [["agent", "3m", "10y"], ["B1", "1", "-2"], ["B2", "", "3"]],
-    "curve": [["maturity", "rate"], ["1y", "0.1"], ["10y", "12%"]],
+SOUND = np.random.default_rng(0)
+TABLES = {name: clean_rows(name, SOUND) for name in EVERY_TABLE}
+MATRICES = {
+    "exposures": [["creditor/debtor", *IDS[:2]], [IDS[0], "0", "5"], [IDS[1], "4", "0"]],
+    "trading_book": [["agent", "3m", "10y"], [IDS[0], "1", "-2"], [IDS[1], "", "3"]],
+    "holdings": [["agent", "asset 0", "asset 1"], [IDS[0], "1", "5"], [IDS[1], "", "10"]],
+    "scenarios": [["bank", "baseline 2026", "adverse loss"], [IDS[0], "1.5", "5"], [IDS[1], "", "10"]],
 }
-MATRIX = [["creditor/debtor", "B1", "B2"], ["B1", "0", "5"], ["B2", "4", "0"]]
 KEYS = {
     "columns": ["{{ {word} = {text} }}", '{{ id = "id", name = "id" }}', '{{ date = "year" }}'],
-    "keep": ["{{ {text} = {text} }}", '{{ id = ["B1", "B2"] }}', "{{ date = 2015-12-31 }}", "{{ amount = 5.0 }}"],
-    "drop": ["{{ {text} = [] }}", '{{ amount = "" }}', '{{ id = "B3" }}'],
+    "keep": ["{{ {text} = {text} }}", '{{ id = ["Bé0", "Bé1"] }}', "{{ date = 2015-12-31 }}", "{{ amount = 5.0 }}"],
+    "drop": ["{{ {text} = [] }}", '{{ amount = "" }}', '{{ id = "Bé2" }}'],
     "set": ["{{ {text} = {text} }}", "{{ {word} = 1 }}", "{{ {word} = true }}", "{{ {word} = 2015-12-31 }}"],
-    "scale": ["{{ {word} = 1e-3 }}", "{{ {word} = 1e308 }}"],
+    "scale": ["{{ {word} = 1e-3 }}", "{{ {word} = 1e308 }}", "{{ {word} = -1 }}"],
     "header_row": ["1", "2", "[1, 2]", "[]", "99", "[3, 1]"],
     "quotes": ['"none"', '"double"', '"backslash"'],
     "decimal": ['","', '"."'],
@@ -61,12 +64,13 @@ KEYS = {
     "encoding": ['"utf-16"', '"cp1250"', '"idna"', '"hex"', '"unicode_escape"', "{text}"],
     "rows": ['"creditor"', '"debtor"'],
     "labels": ['"agents"'],
+    "cells": ['"loss"', '"stress"'],
     "skip_amounts": ['["blank", "negative"]'],
     **{key: ["{text}"] for key in ("separator", "sheet", "member", "missing", "date_order")},
     "file": ['"*"', '"*.csv"', '"**"', '"a**"', '"["', '""', '"."', '"\\u0000"', f'"{"a" * 300}"'],
     **{key: ["true", "false"] for key in ("date_from_name", "add_up", "mend_ids")},
 }
-WORDS = ["id", "date", "layer", "equity", "amount", "creditor", "rate", "maturity", "secured", "agent", "other"]
+WORDS = sorted({"other", *(column for spec in EVERY_TABLE.values() for column in spec.columns | spec.named)})
 
 
 def text_of(draw):
@@ -87,7 +91,7 @@ def fuzz_cell(draw):
 def mangled(rows, draw):
     rows = [list(row) for row in rows]
     for _ in range(draw.choice([0, 0, 0, 0, 1, 1, 3])):
-        row, at = draw.choice(rows), draw.randrange(5)
+        row, at = draw.choice(rows), draw.randrange(draw.choice([5, len(rows[0]) + 1]))
         match draw.randrange(7):
             case 0 | 1:
                 row[at : at + 1] = [text_of(draw)]
@@ -143,13 +147,26 @@ def settings_of(files, draw):
     lines = []
     for file in draw.choices(list(files), k=draw.choice([0, 1, 1, 2, 3])):
         table, ending = file.rsplit("_", 1)
-        keys = {"file": f'"{table}.{ending}"'}
+        keys = {"file": f'"{table}.{ending}"'} | ({"query": '"select * from file"'} if draw.random() < 0.3 else {})
         for key in draw.sample(list(KEYS), draw.randrange(3)):
             keys[key] = draw.choice(KEYS[key]).format(word=draw.choice(WORDS), text=toml())
         lines += [f"[[{table}]]", *(f"{key} = {value}" for key, value in keys.items())]
     if draw.random() < 0.05:
         lines.insert(draw.randrange(len(lines) + 1), draw.choice([text_of(draw), "a = " + "[" * 2000, "prepare = [1]"]))
     return "\n".join(lines)
+
+
+def use_everything(system):
+    """A named column is checked only when it is used, and scenarios only then meet the network."""
+    contents = contents_of(system)
+    for name, table in contents.tables.items():
+        for column in filter(None, (own_column(table, each) for each in EVERY_TABLE[name].named)):
+            with suppress(knockon.KnockonError):
+                shares_in(table, column, Remarks())
+            with suppress(knockon.KnockonError):
+                amounts_in(table, column, contents.snapshots[-1], Remarks())
+    if system.scenarios is not None:
+        knockon.stress(system)
 
 
 def fuzz(seed):
@@ -159,12 +176,13 @@ def fuzz(seed):
         fuzz_cell(draw)
     for name, rows in TABLES.items():
         if name == "agents" or draw.random() < (0.9 if name == "exposures" else 0.2):
-            ending, content = file_of(mangled(MATRIX if name == "exposures" and seed % 3 == 0 else rows, draw), draw)
+            ending, content = file_of(mangled(MATRICES.get(name, rows) if seed % 3 == 0 else rows, draw), draw)
             files[f"{name}_{ending}"] = content
     with tempfile.TemporaryDirectory() as folder:
         write(Path(folder), settings_of(files, draw), **{"exposures_csv": None} | files)
         try:
-            assert_reconciles(knockon.check(folder))
+            assert_reconciles(knockon.check(system := knockon.load(folder)))
+            use_everything(system)
         except knockon.KnockonError:
             return False
     return True

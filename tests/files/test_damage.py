@@ -18,42 +18,52 @@ from polars.testing import assert_frame_equal
 import knockon
 from knockon.files.formats import delimited
 from knockon.files.tables import reader
+from knockon.system.schema import EVERY_TABLE, Kind
+from tests.files.clean_tables import IDS, ROUTES, amounts, as_used, clean_rows, figures, settings_for, shares
 from tests.files.folders import told, workbook, write
 from tests.profiles import cases
 from tests.support import assert_reconciles, seeds
 
 
 @dataclass
-class Tables:
-    """Rows of text under a header. A damage returns the words by which it must be named, if it may not be mended."""
+class Damaged:
+    """One table's rows of text. A damage returns the words by which it must be named, if it may not be mended."""
 
+    name: str
     random: np.random.Generator
-    agents: list
-    exposures: list
     form: str = "csv"
     raw: dict = field(default_factory=dict)  # cells that go into a text file without quotes
+    units: dict = field(default_factory=dict)  # for a row under the header, by column
 
-    @staticmethod
-    def clean(seed):
-        random = np.random.default_rng(seed)
-        ids = [f"Bé{number}" for number in range(random.integers(3, 7))]
-        agents = [[id, f"{random.uniform(5, 90):.2f}", f"{random.uniform(100, 900):.2f}", "Café"] for id in ids]
-        pairs = [random.choice(ids, 2, replace=False).tolist() for _ in range(random.integers(3, 9))]
-        exposures = [[*pair, f"{random.uniform(1, 9):.2f}", "loan"] for pair in pairs]
-        return Tables(
-            random,
-            [["id", "equity", "total_assets", "sector"], *agents],
-            [["creditor", "debtor", "amount", "note"], *exposures],
+    def __post_init__(self):
+        self.spec, self.rows = EVERY_TABLE[self.name], clean_rows(self.name, self.random)
+        self.header, self.agents = list(self.rows[0]), [["id", "equity"], *([id, "99"] for id in IDS)]
+
+    def row(self):
+        return self.rows[self.random.integers(1, len(self.rows))]
+
+    def one_of(self, columns):
+        return self.header.index(self.random.choice(columns))
+
+    def insert(self, cells):
+        row = [cells.get(column, "") for column in self.header]
+        row += [""] * (len(self.rows[0]) - len(row))
+        self.rows.insert(self.random.integers(1, len(self.rows) + 1), row)
+
+    def folder(self, path, route="directly"):
+        rows = self.rows
+        if self.units and self.form == "parquet":
+            rows = [
+                [f"{head} ({self.units[at]})" if at in self.units else head for at, head in enumerate(rows[0])],
+                *rows[1:],
+            ]
+        elif self.units:
+            rows = [rows[0], [self.units.get(at, "") for at in range(len(rows[0]))], *rows[1:]]
+        others = {"exposures_csv": None, "agents_csv": "\n".join(map(",".join, self.agents))}
+        others = {file: text for file, text in others.items() if not file.startswith(self.name)}
+        return write(
+            path, settings_for(self.name, self.form, route), **others, **{f"{self.name}_{self.form}": self.file(rows)}
         )
-
-    def row(self, rows):
-        return rows[self.random.integers(1, len(rows))]
-
-    def insert(self, rows, row):
-        rows.insert(self.random.integers(1, len(rows) + 1), row + [""] * (len(rows[0]) - len(row)))
-
-    def files(self):
-        return {f"{name}_{self.form}": self.file(getattr(self, name)) for name in ("agents", "exposures")}
 
     def file(self, rows):
         if self.form == "xlsx":
@@ -74,132 +84,174 @@ class Tables:
         return packed.getvalue()
 
 
-def column_sum(rows, column):
-    return f"{sum(float(row[column]) for row in rows[1:]):.2f}"
+def total(table):
+    spec = table.spec
+    if spec.ids:
+        sums = {
+            name: f"{sum(float(row[table.header.index(name)]) for row in table.rows[1:]):.2f}"
+            for name in amounts(table.name)
+        }
+        labels = ["Total", "Total banks", "System", "EU27", ""] if len(spec.ids) == 1 else ["Total", "", "World"]
+        label = table.random.choice(labels).item()
+        table.insert(sums | dict.fromkeys(spec.ids[: 1 if label == "Total" else None], label))
 
 
-def total_of_agents(tables):
-    label = tables.random.choice(["Total", "Total banks", "System", "EU27", ""]).item()
-    tables.insert(tables.agents, [label, column_sum(tables.agents, 1), column_sum(tables.agents, 2)])
-
-
-def total_of_exposures(tables):
-    labels = [["Total", ""], ["", ""], ["World", "World"]][tables.random.integers(3)]
-    tables.insert(tables.exposures, [*labels, column_sum(tables.exposures, 2)])
-
-
-def second_period(tables):
-    header = tables.random.choice(["snapshot", "wave", "extract"]).item()
-    rows = tables.exposures
+def second_period(table):
+    header = table.random.choice(["snapshot", "wave", "extract"]).item()
+    rows = table.rows
     rows[:] = [[*rows[0], header], *([*row, date] for date in ("2015Q3", "2015Q4") for row in rows[1:])]
-    return "would be added up"
+    return "would be added up" if table.spec.adds_up else "is already in"
 
 
-def spreadsheet_error(tables):
-    rows = [tables.agents, tables.exposures][tables.random.integers(2)]
-    tables.row(rows)[2] = "#REF!"
+def spreadsheet_error(table):
+    table.row()[table.one_of(figures(table.name))] = "#REF!"
     return "#REF!"
 
 
-def other_digits(tables):
-    tables.row(tables.exposures)[2] = "٤٢"
+def other_digits(table):
+    table.row()[table.one_of(figures(table.name))] = "٤٢"
     return "٤٢"
 
 
-def percentage(tables):
-    tables.row(tables.agents)[1] = "12%"
-    return "12%"
+def percentage(table):
+    if columns := amounts(table.name):
+        table.row()[table.one_of(columns)] = "12%"
+        return "percentage"
+    return None
 
 
-def percent_header(tables):
-    tables.agents[0][1] = "Equity (%)"
-    return "percentage"
+def percent_header(table):
+    if columns := amounts(table.name):
+        table.rows[0][table.one_of(columns)] += " (%)"
+        return "percentage"
+    return None
 
 
-def two_currencies(tables):
-    for row, sign in zip(tables.exposures[1:], "€¥" * 99, strict=False):
-        row[2] = sign + row[2]
-    return "two currencies|[€¥]"
+def two_currencies(table):
+    if columns := amounts(table.name):
+        column = table.one_of(columns)
+        for row, sign in zip(table.rows[1:], "€¥" * 99, strict=False):
+            row[column] = sign + row[column]
+        return "two currencies|[€¥]"
+    return None
 
 
-def two_units(tables):
-    tables.agents[0][2], tables.exposures[0][2] = "Total assets (EUR m)", "Amount (EUR '000)"
-    return "two units"
+def two_units(table):
+    if columns := amounts(table.name):
+        table.agents[0][1] = "Equity (EUR m)"
+        if table.name == "agents":
+            table.rows[0][table.header.index(columns.pop(0))] += " (EUR m)"
+        table.units[table.one_of(columns)] = "EUR '000"
+        return "two units"
+    return None
 
 
-def stray_quotes(tables):
-    if tables.form not in ("xlsx", "parquet"):
-        tables.exposures[1][3], tables.exposures[-1][3] = "OPENS", "CLOSES"
-        tables.raw |= {"OPENS": '"big', "CLOSES": 'small"'}
+def stray_quotes(table):
+    if table.form not in ("xlsx", "parquet"):
+        note = table.header.index("note")
+        table.rows[1][note], table.rows[-1][note] = "OPENS", "CLOSES"
+        table.raw |= {"OPENS": '"big', "CLOSES": 'small"'}
     return "a quote"
 
 
-def backslashes(tables):
-    tables.exposures[1][3] = tables.exposures[-1][3] = "PIPE"
-    tables.raw["PIPE"] = '"12\\" pipe"'
+def backslashes(table):
+    table.rows[1][table.header.index("note")] = table.rows[-1][table.header.index("note")] = "PIPE"
+    table.raw["PIPE"] = '"12\\" pipe"'
 
 
-def other_spelling(tables):
-    for rows in (tables.agents, tables.exposures):
-        row = tables.row(rows)
-        # A space after a closing quote would make the file malformed, which is another damage.
-        is_padded = [not cell[:1].isdigit() and cell not in tables.raw for cell in row]
-        row[:] = [unicodedata.normalize("NFD", cell) + "\u00a0" * pad for cell, pad in zip(row, is_padded, strict=True)]
+def other_spelling(table):
+    row = table.row()
+    # A space after a closing quote would make the file malformed, which is another damage.
+    is_padded = [not cell[:1].isdigit() and cell not in table.raw for cell in row]
+    row[:] = [unicodedata.normalize("NFD", cell) + "\u00a0" * pad for cell, pad in zip(row, is_padded, strict=True)]
 
 
-def rounded_ids(tables):
-    tables.insert(tables.exposures, ["1.23E+13", "1.23E+13", "4.00"])
+def with_other_cells(table, cells):
+    table.insert(dict(zip(table.header, clean_rows(table.name, table.random)[1], strict=True)) | cells)
+
+
+def rounded_ids(table):
+    if table.spec.ids:
+        with_other_cells(table, dict.fromkeys(table.spec.ids, "1.23E+13"))
     return "rounded"
 
 
-def blank_id(tables):
-    tables.insert(tables.exposures, ["", tables.agents[1][0] or "Bé0", "3.00", "total return swap"])
-    return "creditor is blank"
+def blank_key(table):
+    with_other_cells(table, {table.spec.keys[0]: "", "note": "total return swap"})
+    return f"{table.spec.keys[0]} is blank"
 
 
-def bad_amount(tables):
-    tables.row(tables.exposures)[2] = tables.random.choice(["", "-1.50", "NA"]).item()
+def bad_amount(table):
+    if table.spec.required.get(table.spec.figure) is Kind.AMOUNT:
+        table.row()[table.header.index(table.spec.figure)] = table.random.choice(["", "-1.50", "NA"]).item()
     return "skip_amounts"
 
 
-def blank_rows(tables):
-    for rows in (tables.agents, tables.exposures):
-        tables.insert(rows, [])
+def blank_row(table):
+    table.insert({})
+
+
+def shares_in_another_unit(table):
+    """In the header, under it, in the cells, or in both places."""
+    if columns := shares(table.name):
+        column, (unit, whole) = table.one_of(columns), [("%", 100), ("bp", 10_000)][table.random.integers(2)]
+        place = int(table.random.integers(4))
+        for row in (row for row in table.rows[1:] if re.fullmatch(r"0\.\d\d", row[column])):
+            row[column] = f"{float(row[column]) * whole:.2f}" + f" {unit}" * (place > 1)
+        if place == 1:
+            table.units[column] = unit
+        elif place != 2:
+            table.rows[0][column] += f" ({unit})"
 
 
 DAMAGES = [
-    *(total_of_agents, total_of_exposures, second_period, spreadsheet_error, other_digits, percentage, percent_header),
-    *(two_currencies, two_units, stray_quotes, backslashes, other_spelling, rounded_ids, blank_id, bad_amount),
-    blank_rows,
+    *(total, second_period, spreadsheet_error, other_digits, percentage, percent_header, two_currencies, two_units),
+    *(stray_quotes, backslashes, other_spelling, rounded_ids, blank_key, bad_amount, blank_row, shares_in_another_unit),
 ]
-TOTALS = {total_of_agents: "Total|System|EU27|id is blank|total", total_of_exposures: "Total|World|is blank|total"}
+FORMS = ["csv", "tsv", "xlsx", "parquet", "zip"]
+SPOILT_TOTAL = "Total|System|EU27|World|is blank|total"
 
 
-def essentials(system):
-    agents = system.agents.select("id", "equity", "total_assets", "sector").rows()
-    return agents, system.exposures.select("creditor", "debtor", "amount").rows()
-
-
-@pytest.mark.parametrize("first", DAMAGES)
-@cases(1)
-@given(seed=seeds)
-def test_damage_alone_and_in_pairs(tmp_path_factory, first, seed):
-    clean = essentials(knockon.load(write(tmp_path_factory.mktemp("clean"), **Tables.clean(seed).files())))
-    pairs = [pair for pair in combinations(DAMAGES, 2) if pair[0] is first]
-    for number, damages in enumerate([[first], *pairs]):
-        tables = Tables.clean(seed)
-        tables.form = ["csv", "tsv", "xlsx", "parquet", "zip"][(seed + number) % 5]
-        names = [name for damage in damages if (name := damage(tables))]
-        if names:  # the other damage may have spoilt a total, which is then named for what it has become
-            names += [TOTALS[damage] for damage in damages if damage in TOTALS]
+def assert_mended_or_named(folders, name, route, seed, several):
+    """Each of `several` is some damages, which are done together."""
+    clean, _ = as_used(knockon.load(Damaged(name, np.random.default_rng(seed)).folder(folders.mktemp("clean"))), name)
+    assert len(clean) == len(IDS)
+    for number, damages in enumerate(several):
+        table = Damaged(name, np.random.default_rng(seed), FORMS[(seed + number) % len(FORMS)])
+        names = [words for damage in damages if (words := damage(table))]
+        if names and total in damages:  # the other damage may have spoilt it, and it is named for what it has become
+            names.append(SPOILT_TOTAL)
         try:
-            system = knockon.load(write(tmp_path_factory.mktemp("damaged"), **tables.files()))
+            system = knockon.load(table.folder(folders.mktemp("damaged"), route))
+            rows, warnings = as_used(system, name)
         except knockon.DataError as error:
             message = str(error)
         else:
             assert_reconciles(knockon.check(system))
-            message = None if essentials(system) == clean else " ".join(system.warnings)
-        assert message is None or re.search("|".join(names) or "(?!)", message), (damages, tables, message)
+            message = None if rows == clean else " ".join(warnings)
+        assert message is None or re.search("|".join(names) or "(?!)", message), (
+            damages,
+            table.form,
+            table.rows,
+            message,
+        )
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, len(FORMS)))])
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("name", EVERY_TABLE)
+def test_each_damage_to_each_table(tmp_path_factory, name, route, seed):
+    assert_mended_or_named(tmp_path_factory, name, route, seed, [[damage] for damage in DAMAGES])
+
+
+@pytest.mark.parametrize("first", DAMAGES[:-1])
+@cases(1)
+@given(seed=seeds)
+def test_damage_in_pairs(tmp_path_factory, first, seed):
+    random = np.random.default_rng([seed, DAMAGES.index(first)])
+    name, route = (random.choice(list(choices)).item() for choices in (EVERY_TABLE, ROUTES))
+    pairs = [pair for pair in combinations(DAMAGES, 2) if pair[0] is first]
+    assert_mended_or_named(tmp_path_factory, name, route, seed, pairs)
 
 
 CELLS = st.sampled_from(["1", "25", "0.5", "1.234", "1e3", "", " 7", "nan", "NA", "-0", "3,5", '"4"', "1" * 25, "inf"])

@@ -106,3 +106,8 @@ def test_a_file_is_read_once(tmp_path, second):
     assert "skipped 1 row read already" in told(system)
     both = '[[exposures]]\nfile = ["loans.csv", "copy.csv", "loans.csv"]\nadd_up = true'
     assert loans(load(tmp_path, both, **files)) == LOAN * 2
+
+
+def test_a_header_that_polars_takes_for_a_pattern(tmp_path):
+    agents = pl.DataFrame({"id": ["B1", "B2"], "equity": [1, 2], "^a$": ["x", "y"]})
+    assert load(tmp_path, agents_parquet=agents.write_parquet).agents["^a$_"].to_list() == ["x", "y"]

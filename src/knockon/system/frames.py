@@ -25,21 +25,22 @@ def checked_frame(
     data: Frame, name: str, spec: TableSpec, remarks: Remarks, known: Mapping[str, Table] | None = None
 ) -> Table:
     """`known` has the tables that it must agree with."""
-    frame, known = pl.DataFrame([plain_column(column) for column in as_frame(data, name)]), known or {}
-    matrix = _name_columns(frame, name, spec, remarks)
-    final = own_names(frame.columns, matrix.names, spec)
+    given, known = as_frame(data, name), known or {}
+    heads, frame = given.columns, pl.DataFrame([plain_column(each.alias(str(at))) for at, each in enumerate(given)])
+    matrix = _name_columns(heads, frame, name, spec, remarks)
+    final = own_names(heads, matrix.names, spec)
     for position in matrix.headings:
         final[position] = place_name(position)
     table = Table.of(pl.DataFrame([column.alias(new) for column, new in zip(frame, final, strict=True)]), name)
     table = replace(table, is_frame=True)
-    tell_rivals(spec, frame.columns, matrix.names, frame, table, remarks)
+    tell_rivals(spec, heads, matrix.names, frame, table, remarks)
     typed = spec.with_numbers(map(place_name, matrix.headings))
     table = with_printable_dates(with_usable_types(table, typed, remarks), remarks)
     table = replace(lengthen(table, matrix), account=()) if matrix.headings else table
     require_columns(spec, table.columns, name, is_frame=True)
     for column in (column for column in table.columns if spec.columns.get(column) in NUMERIC):
         table = as_numbers(table, column, spec)
-    table, headers = table.opened(), {new: [frame.columns[position]] for position, new in matrix.names.items()}
+    table, headers = table.opened(), {new: [heads[position]] for position, new in matrix.names.items()}
     if matrix.headings:
         headers |= unit_labels(matrix, [label for labels in headers.values() for label in labels], name)
         assets = set(known["assets"].frame["asset"]) if "assets" in known else ()
@@ -59,10 +60,10 @@ def checked_frame(
     return table
 
 
-def _name_columns(frame: pl.DataFrame, name: str, spec: TableSpec, remarks: Remarks) -> Matrix:
-    labels = [[header] for header in frame.columns]
+def _name_columns(heads: list[str], frame: pl.DataFrame, name: str, spec: TableSpec, remarks: Remarks) -> Matrix:
+    labels = [[header] for header in heads]
     if spec is SCENARIOS:
         return scenario_columns(labels, frame, name, remarks, {}, is_frame=True)
     names = match_headers(spec, labels, name, remarks, is_frame=True)
-    matrix = holdings_matrix(frame.columns, names, frame, name, remarks) if spec is TABLES["holdings"] else None
+    matrix = holdings_matrix(heads, names, frame, name, remarks) if spec is TABLES["holdings"] else None
     return matrix or Matrix(names, {})

@@ -52,6 +52,7 @@ def _read_part(content: bytes, name: str) -> pl.DataFrame:
 
 
 def _text_bytes(column: pl.Series) -> int:
+    column = column.alias("cells")  # polars takes a name such as ^a$ for a pattern
     if column.dtype in (pl.Categorical, pl.Enum):
         lengths = column.cat.len_bytes()
     elif column.dtype in (pl.String, pl.Binary):
