@@ -1,5 +1,6 @@
 """`knockon init`."""
 
+import re
 import tomllib
 
 import polars as pl
@@ -7,7 +8,7 @@ import pytest
 
 import knockon
 from knockon.cli.main import run
-from tests.files.folders import LOAN, loans, workbook, write
+from tests.files.folders import AGENTS, EXPOSURES, LOAN, loans, workbook, write
 
 NO_TABLES = {"agents_csv": None, "exposures_csv": None}
 
@@ -82,3 +83,71 @@ def test_the_command_never_replaces_settings(tmp_path, capsys):
     assert [path.read_text() for path in tmp_path.glob("*.toml")] == ["# mine"]
     with pytest.raises(knockon.DataError, match="holds no file that could be a table"):
         knockon.init(write(tmp_path / "empty", notes_docx="", **NO_TABLES))
+
+
+BOOK = workbook(
+    Agents=[["id", "equity"], ["B1", 10], ["B2", 20]],
+    Exposures=[["creditor", "debtor", "amount"], ["B1", "B2", 5]],
+    Old=[["creditor", "debtor", "amount"], ["B2", "B1", 4]],
+)
+CLEAN = {"agents_csv": AGENTS, "exposures_csv": EXPOSURES}
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"data_xlsx": BOOK},
+        {"agents_xlsx": BOOK},
+        CLEAN | {"exposures backup_csv": EXPOSURES, "more_csv": "lender,borrower,amount\nB2,B1,1\n"},
+        CLEAN | {"agents_old_csv": AGENTS.replace("10,", "11,"), "peers_csv": "id,equity\nX,1\n"},
+        CLEAN | {"holdings_csv": "id,asset,amount\nnobody,a,1\n", "assets_csv": "desk\n1\n"},
+        CLEAN | {"curve_csv": "maturity,rate\n1y,0.1\n", "stressed_csv": "maturity,rate\n1y,0.2\n"},
+        CLEAN | {"losses_csv": "scenario,who,loss\na,B1,1\n"},
+        CLEAN
+        | {
+            "exposures_csv": "year,creditor,debtor,amount\n2014,B1,B2,5\n",
+            "agents_csv": "date,id,equity\n2015,B1,1\n2015,B2,2",
+        },
+    ],
+)
+def test_a_folder_that_is_read_rightly_gives_the_same_result_after(tmp_path, files):
+    def state():
+        system = knockon.load(tmp_path)
+        tables = {name: table.to_dict() for name, table in system.to_pandas().items()}
+        return tables, knockon.rank(system).scenarios.rows()
+
+    write(tmp_path, **NO_TABLES | files)
+    before = state()
+    assert "remove the # before preset" in knockon.init(tmp_path)[-1]
+    assert state() == before
+
+
+@pytest.mark.parametrize(
+    ("other", "live", "asked"),
+    [
+        (EXPOSURES, ["a.csv"], "b.csv has the same rows as a.csv"),
+        (EXPOSURES.replace("5", "6"), [], "a.csv has rows that are also in b.csv"),
+        ("creditor/debtor,B1,B2\nB1,0,5\nB2,0,0\n", [], "b.csv may repeat a.csv"),
+        ("creditor,debtor,amount\nB2,B1,1\n", ["a.csv", "b.csv"], "Is every row a bank?"),
+    ],
+)
+def test_a_file_that_may_repeat_another_is_a_question(tmp_path, other, live, asked):
+    settings, questions = drafted(tmp_path, banks_csv=AGENTS, a_csv=EXPOSURES, b_csv=other)
+    assert [each["file"] for each in settings.get("exposures", [])] == live
+    assert asked in questions
+
+
+def test_a_guess_is_a_question_that_needs_only_a_yes(tmp_path):
+    banks = "nr_x,equity,last updated\n7,10,2025-01-30T10:11:12\n8,20,2025-01-29T09:00:01\n"
+    settings, questions = drafted(tmp_path, banks_csv=banks, losses_csv="bank,baseline,adverse\n7,2,3\n")
+    assert settings.keys() == {"options"}
+    assert 'It could be "nr_x"' in questions
+    lines = (tmp_path / "knockon.toml").read_text(encoding="utf-8")
+    system = knockon.load(write(tmp_path, re.sub(r"(?m)^# (\[\[|file =|columns =)", r"\1", lines), **NO_TABLES))
+    assert (system.agents["id"].to_list(), system.scenarios["loss"].to_list()) == (["7", "8"], [2, 3])
+
+
+def test_a_file_with_nothing_of_a_balance_sheet_adds_no_agents(tmp_path):
+    settings, questions = drafted(tmp_path, banks_csv=AGENTS, branches_csv="code,staff\nX1,5\nX2,6\n")
+    assert [each["file"] for each in settings["agents"]] == ["banks.csv"]
+    assert "Does branches.csv hold more agents" in questions

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from knockon.files.drafting.doubts import is_whole, raise_doubts, read_as_it_is
 from knockon.files.drafting.survey import Sighting, distinguishing, survey
 from knockon.files.formats.input_files import Files
 from knockon.files.formats.layout import corner_side
@@ -14,7 +15,7 @@ from knockon.files.tables.dates_in_names import as_pattern, stamp
 from knockon.support.errors import DataError, DiskError, OutputError
 from knockon.support.kinds import Folder
 from knockon.support.wording import in_toml, listed, printable, quoted
-from knockon.system.schema import TABLES
+from knockon.system.schema import EVERY_TABLE
 
 _WIDTH = 118
 _MOST_LISTED = 40
@@ -55,22 +56,37 @@ def init(folder: Folder) -> list[str]:
         raise OutputError(f"{quoted(existing[0])} is there already, and is never replaced. Move it to get a new one.")
     if not (sightings := survey(Files(folder))):
         raise DataError(f"{quoted(folder)} holds no file that could be a table. Put your files in it first.")
-    draft = _Draft()
+    draft, read = _Draft(), read_as_it_is(folder)
+    raise_doubts(sightings, read)
     draft.say("Drafted by knockon init. Answer each QUESTION, and then run knockon check on this folder.")
     for question in _about_the_whole(sightings):
         draft.ask(question)
-    order = [*TABLES, "scenarios", None]
+    for table, file in read.files.items():
+        draft.lines += ["", f"[[{table}]]", f"file = {in_toml(file)}"]
+        for sighting in (each for each in sightings if each.name in read.parts and each.table == table):
+            _tell_other_columns(draft, sighting)
+    order = [*EVERY_TABLE, None]
     for sighting in sorted(sightings, key=lambda each: order.index(each.table)):
-        draft.lines.append("")
-        _add_entry(draft, sighting, folder)
+        if sighting.name not in read.parts:
+            draft.lines.append("")
+            _add_entry(draft, sighting, folder)
+    _add_options(draft, is_whole(read, sightings))
+    _write_new(folder / SETTINGS, "\n".join(draft.lines) + "\n")
+    return draft.questions
+
+
+def _add_options(draft: _Draft, gives_a_result: bool) -> None:
     draft.lines += ["", "[options]"]
     draft.say(
         "A supervisor's assumptions: 55% recovered, claims on banks valued by their chance of default, and failure at "
-        '4.5% of risk-weighted assets. For the severe model of the papers, give "papers".'
+        "4.5% of risk-weighted assets. Without them you get the severe model of the papers."
     )
-    draft.lines += ['preset = "supervisory"', '# unit = "EUR million"']
-    _write_new(folder / SETTINGS, "\n".join(draft.lines) + "\n")
-    return draft.questions
+    if gives_a_result:
+        draft.ask(
+            "Do you want a supervisor's assumptions, as is best for money and capital ratios? They would change the "
+            "results that this folder gives today. If so, remove the # before preset."
+        )
+    draft.lines += ["# " * gives_a_result + 'preset = "supervisory"', '# unit = "EUR million"']
 
 
 def _write_new(path: Path, text: str) -> None:
@@ -109,29 +125,32 @@ def _about_the_whole(sightings: Sequence[Sighting]) -> Iterator[str]:
 
 
 def _add_entry(draft: _Draft, sighting: Sighting, folder: Path) -> None:
-    """One that could not work yet is written as a comment."""
-    source, cells = sighting.sources[0], sighting.cells
-    name = source.file if sighting.view is None else sighting.view.table.name
-    if sighting.table == "scenarios":
-        draft.say(f"{name} looks like scenarios. It needs no entry: give it to --scenarios.")
-        return
+    """One that could not work yet, or that may not be wanted, is written as a comment."""
     doubts = {} if sighting.view is None else sighting.view.doubts
     for problem in [*sighting.problems, *(doubts[header] for header in sighting.columns.values() if header in doubts)]:
-        draft.ask(f"How is {source.file} to be read? {problem}")
+        draft.ask(f"How is {sighting.sources[0].file} to be read? {problem}")
     if sighting.view is None:
         return
-    unused = [column for column in cells if column.name not in sighting.columns.values() and not sighting.is_matrix]
-    for kind, is_numeric in (("numbers", True), ("text or dates", False)):
-        if headers := [in_toml(column.name) for column in unused if column.dtype.is_numeric() == is_numeric]:
-            draft.say(f"Other columns of {kind} in {name}: {listed(headers, most=_MOST_LISTED)}.")
+    _tell_other_columns(draft, sighting)
     for column, why in sighting.guessed.items():
         draft.say(f"{in_toml(sighting.columns[column])} is taken for the {column}, since {why}.")
     keys = dict(_reading_keys(sighting, folder))
-    questions = list(_open_questions(sighting, name, keys))
+    questions = list(_open_questions(sighting, keys))
+    if sighting.doubt:
+        questions.insert(0, f"{sighting.doubt} If so, remove the # signs below.")
     for question in questions:
         draft.ask(question)
     lines = [f"[[{sighting.table or 'exposures'}]]", *(f"{key} = {value}" for key, value in keys.items())]
     draft.lines += [f"# {line}" for line in lines] if questions else lines
+
+
+def _tell_other_columns(draft: _Draft, sighting: Sighting) -> None:
+    if sighting.is_matrix or sighting.is_bare_matrix:
+        return
+    unused = [column for column in sighting.cells if column.name not in sighting.columns.values()]
+    for kind, is_numeric in (("numbers", True), ("text or dates", False)):
+        if headers := [in_toml(column.name) for column in unused if column.dtype.is_numeric() == is_numeric]:
+            draft.say(f"Other columns of {kind} in {sighting.name}: {listed(headers, most=_MOST_LISTED)}.")
 
 
 def _reading_keys(sighting: Sighting, folder: Path) -> Iterator[tuple[str, str]]:
@@ -150,24 +169,28 @@ def _reading_keys(sighting: Sighting, folder: Path) -> Iterator[tuple[str, str]]
         yield "date_from_name", "true"
 
 
-def _open_questions(sighting: Sighting, name: str, keys: dict[str, str]) -> Iterator[str]:
+def _open_questions(sighting: Sighting, keys: dict[str, str]) -> Iterator[str]:
     """With a place for each answer put among the keys."""
     renamed = {column: header for column, header in sighting.columns.items() if column != header}
-    then = "Fill that in below, and remove the # signs."
+    name, then = sighting.name, "Fill that in below, and remove the # signs."
     if sighting.table is None:
         keys["query"] = '"select ... as creditor, ... as debtor, sum(...) as amount from file where ... group by all"'
         yield f"What does {name} hold? No column tells its rows apart, so it may need a query. {then}"
         return
-    if sighting.is_matrix:
+    if sighting.is_matrix or sighting.is_bare_matrix:
         if corner_side(sighting.cells.columns[0]) is None:
             keys["rows"] = '"..."'
             yield f'Do the rows of {name} lend ("creditor") or borrow ("debtor")? {then}'
-    elif not sighting.is_wide:
-        lacking = [column for column in TABLES[sighting.table].required if column not in sighting.columns]
+        if sighting.is_bare_matrix:
+            keys["labels"] = '"agents"'
+            yield f"The rows of {name} have no labels. Are they in the order of its columns' labels, or of the agents?"
+    elif not sighting.is_wide and sighting.table != "scenarios":
+        lacking = [column for column in EVERY_TABLE[sighting.table].required if column not in sighting.columns]
         renamed |= dict.fromkeys(lacking, "...")
         if lacking:
             wanted = ", and which ".join(_MEANINGS.get(column, f"has the {column}") for column in lacking)
             choices = distinguishing(sighting) if lacking == ["id"] else []
+            renamed |= {"id": choices[0]} if len(choices) == 1 else {}
             hint = f" It could be {' or '.join(map(in_toml, choices[:5]))}." if choices else ""
             yield f"Which column of {name} {wanted}?{hint} {then}"
     if renamed:

@@ -1,6 +1,7 @@
 """Looking through a folder that has no settings: which table each file may be, and which column is which."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -8,16 +9,19 @@ import polars as pl
 
 from knockon.files.folders.record import RECORD, read_record
 from knockon.files.formats.detection import DATA_ENDINGS, WORKBOOKS, table_key
+from knockon.files.formats.grid import FIGURE
 from knockon.files.formats.headed import Headed
 from knockon.files.formats.input_files import Files, is_incidental, shown_name
 from knockon.files.formats.layout import corner_side
 from knockon.files.formats.source import Source
 from knockon.files.tables.dates_in_names import as_pattern
 from knockon.files.tables.plain_frames import Use, View, names_a_date, names_an_id, read_view
+from knockon.files.tables.text_dates import are_mostly_dates
 from knockon.support.errors import DataError, KnockonError
 from knockon.support.wording import Remarks
 from knockon.system.dates import looks_like_date
 from knockon.system.headers import match_headers
+from knockon.system.repeats import names_a_loan
 from knockon.system.schema import SCENARIOS, TABLES, TableSpec, header_key
 from knockon.system.table import Table
 from knockon.system.text import as_text
@@ -26,6 +30,10 @@ from knockon.system.types import is_plain, plain_column
 _PARQUET_ROWS = 200_000
 _SAMPLE = 300
 _KNOWN = {each for spec in TABLES.values() for name in spec.columns for each in (name, *spec.synonyms_of(name))}
+_KNOWN_KEYS = set(map(header_key, _KNOWN))
+_ALSO_IDS = re.compile(r"(?i)(?<![a-z])cert(ificate)?(?![a-z])|rssd|ticker|swift|^bic$")
+_OF_LOSSES = re.compile(r"scenario|loss|stress")
+BALANCES = {"buffer", "equity", "capital", "total_assets", "rwa", "interbank_claims", "loans_to_firms"}
 _EITHER_WAY = {"from", "to", "source", "target"}
 
 
@@ -39,6 +47,21 @@ class Sighting:
     table: str | None = None
     columns: dict[str, str] = field(default_factory=dict)  # our name, and the file's header
     guessed: dict[str, str] = field(default_factory=dict)  # for some of those, the evidence
+    doubt: str | None = None  # a question, if it may not belong in the table at all
+
+    @property
+    def name(self) -> str:
+        return self.sources[0].file if self.view is None else self.view.table.name
+
+    @property
+    def is_bare_matrix(self) -> bool:
+        """A square of figures, under one row of labels or under its own first row."""
+        cells = self.cells
+        is_square = cells.width > 1 and cells.width - cells.height in (0, 1)
+        heads = [] if self.view is None else self.view.headed.heads
+        is_unnamed = not _KNOWN_KEYS & set(map(header_key, heads))
+        is_headed_so = cells.width == cells.height or all(map(FIGURE.fullmatch, heads))
+        return is_square and is_unnamed and is_headed_so and all(kind.is_numeric() for kind in cells.dtypes)
 
     @property
     def cells(self) -> pl.DataFrame:
@@ -50,7 +73,9 @@ class Sighting:
         if (cells := self.cells).width < 2:
             return False
         labels = set(as_text(cells[:, 0].head(_SAMPLE)))
-        return bool(corner_side(cells.columns[0])) or len(labels & set(cells.columns[1:])) > 1
+        return bool(corner_side(cells.columns[0])) or (
+            len(labels & set(cells.columns[1:])) > 1 and not self.is_bare_matrix
+        )
 
     @property
     def is_wide(self) -> bool:
@@ -138,22 +163,27 @@ def _recognise(sighting: Sighting, view: View) -> None:
     if "assets" in fitting and not {"depth", "volatility"} & set(matches["assets"]):
         fitting.remove("assets")
     fitting.sort(key=lambda name: (name not in named, -len(TABLES[name].required), name != "assets"))
-    if set(SCENARIOS.required) <= set(_matched(SCENARIOS, view)):
-        sighting.table = "scenarios"
+    own = _matched(SCENARIOS, view)
+    has_figure, is_sheet = not own.keys().isdisjoint(SCENARIOS.either), not BALANCES.isdisjoint(matches["agents"])
+    if "who" in own and ("scenario" in own or (_OF_LOSSES.search(called) and not is_sheet)):
+        sighting.table, sighting.columns = "scenarios", own
+        if "scenario" not in own or not has_figure:
+            sighting.doubt = f"Does {sighting.name} hold each agent's losses in your scenarios?"
         return
     is_pairs = {"creditor", "debtor"} & set(matches["exposures"]) or len(
         _EITHER_WAY & set(map(header_key, cells.columns))
     ) > 1
+    is_pairs = is_pairs or (any(map(names_a_loan, cells.columns)) and not is_sheet)
     if called in map(header_key, named):
         sighting.table = next(name for name in named if header_key(name) == called)
-    elif sighting.is_matrix or (is_pairs and set(fitting) <= {"agents"}):
+    elif sighting.is_matrix or sighting.is_bare_matrix or (is_pairs and set(fitting) <= {"agents"}):
         sighting.table = "exposures"
     else:
         sighting.table = next(iter([*fitting, *(name for name in named if name != "assets")]), "agents")
     sighting.columns = {} if sighting.is_matrix else matches[sighting.table]
-    if "date" not in sighting.columns and (date := _date_column(cells)):
-        sighting.columns["date"], sighting.guessed["date"] = date, "its header and its cells are those of dates"
-    if sighting.table == "agents":
+    if sighting.table == "agents":  # the reader finds the others' dates, by whether they agree with these
+        if "date" not in sighting.columns and (date := _date_column(cells)):
+            sighting.columns["date"], sighting.guessed["date"] = date, "its header and its cells are those of dates"
         _find_id(sighting, is_named="agents" in named)
 
 
@@ -168,22 +198,29 @@ def _date_column(cells: pl.DataFrame) -> str | None:
 
 
 def distinguishing(sighting: Sighting) -> list[str]:
-    """The columns that tell every row of a date from the others."""
+    """The columns of text or whole numbers that tell every row of a date from the others."""
     cells, dated = sighting.cells, [header for name, header in sighting.columns.items() if name == "date"]
-    columns = (each for each in cells if each.name not in dated and (each.dtype == pl.String or names_an_id(each.name)))
-    return [
-        each.name for each in columns if not each.has_nulls() and not cells[[each.name, *dated]].is_duplicated().any()
-    ]
+    taken = {header for name, header in sighting.columns.items() if name not in ("id", "name")}
+
+    def may_be_ids(column: pl.Series) -> bool:
+        if column.dtype == pl.String:
+            return not are_mostly_dates(column)
+        return column.dtype.is_integer() or (column.dtype.is_numeric() and names_an_id(column.name))
+
+    columns = (each for each in cells if each.name not in taken and not each.has_nulls() and may_be_ids(each))
+    return [each.name for each in columns if not cells[[each.name, *dated]].is_duplicated().any()]
 
 
 def _find_id(sighting: Sighting, is_named: bool) -> None:
-    candidates: Sequence[str] = distinguishing(sighting)
+    """One whose header does not say so is left as a question."""
+    candidates = distinguishing(sighting)
     if sighting.columns.get("id") in candidates or ("id" in sighting.columns and is_named):
         return
     sighting.columns.pop("id", None)
-    candidates = [header for header in candidates if names_an_id(header)] or candidates
-    if len(candidates) == 1:
-        sighting.columns = {"id": candidates[0]} | sighting.columns
-        sighting.guessed["id"] = "it is different in every row of a date"
-    elif not candidates and not is_named:
-        sighting.table = None
+    likely = [header for header in candidates if names_an_id(header) or _ALSO_IDS.search(header)]
+    if len(likely) == 1:
+        sighting.columns = {"id": likely[0]} | sighting.columns
+        sighting.guessed["id"] = "its header is that of a code, and it is different in every row of a date"
+    elif not is_named and BALANCES.isdisjoint(sighting.columns):
+        has_text = any(sighting.cells[header].dtype == pl.String for header in candidates)
+        sighting.table = sighting.table if likely or has_text else None
