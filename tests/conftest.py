@@ -1,6 +1,8 @@
 import os
 import shutil
 import socket
+import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -9,7 +11,7 @@ from hypothesis import HealthCheck, settings
 import knockon
 from knockon.support.workers import usable_cores
 from tests.profiles import PROFILE, USUAL_CASES, case_count
-from tests.support import skip_or_fail
+from tests.support import PASSWORD, skip_or_fail
 
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")  # or a stray write would only crash some later test
 settings.register_profile(
@@ -84,3 +86,36 @@ def browser():
         launched = driver.chromium.launch(executable_path=chromium)
         yield launched
         launched.close()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="session")
+def postgresql():
+    """The port of a real server on loopback. It refuses to run as root, so its folder is not pytest's own."""
+    found = [*filter(None, [shutil.which("initdb")]), *Path("/usr/lib/postgresql").glob("*/bin/initdb")]
+    if not found:
+        skip_or_fail("PostgreSQL's server is not installed; on Debian it is the package postgresql")
+    user, port = "postgres" if hasattr(os, "geteuid") and os.geteuid() == 0 else None, free_port()
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(program, *arguments):
+            command = [Path(found[0]).resolve().with_name(program), "-D", "data", *arguments]
+            subprocess.run(command, cwd=folder, user=user, check=True, stdout=subprocess.DEVNULL)
+
+        Path(folder, "password").write_text(PASSWORD)
+        if user:
+            shutil.chown(folder, user)
+        run("initdb", "--no-sync", "--username=analyst", "--pwfile=password", "--auth=scram-sha-256", "-E", "UTF8")
+        options = f"-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off"
+        run("pg_ctl", "-l", "log", "-o", options, "start")
+        yield port
+        run("pg_ctl", "-m", "immediate", "stop")
+
+
+@pytest.fixture
+def postgresql_address(postgresql):
+    return f"postgresql://analyst:{PASSWORD}@127.0.0.1:{postgresql}/postgres"

@@ -12,6 +12,7 @@ import knockon
 from tests import reference
 
 seeds = st.integers(0, 2**32 - 1)
+PASSWORD = "s3cret-word"  # of the tests' own database server
 SHAPES = ("banks", "register", "linked", "islands")
 
 

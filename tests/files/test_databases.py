@@ -3,13 +3,11 @@
 import datetime as dt
 import os
 import re
-import shutil
 import signal
 import socket
 import sqlite3
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 import traceback
@@ -17,7 +15,6 @@ from concurrent.futures import CancelledError
 from contextlib import closing
 from decimal import Decimal
 from functools import partial
-from pathlib import Path
 from unittest.mock import MagicMock
 
 import polars as pl
@@ -32,9 +29,8 @@ from knockon.files.queries.connection_faults import cause_of, without_names
 from knockon.files.queries.databases import _column
 from knockon.support import cancelling, memory
 from tests.files.folders import EXPOSURES, load, loans, write
-from tests.support import Case, skip_or_fail
+from tests.support import PASSWORD, Case
 
-PASSWORD = "s3cret-word"
 CASE = Case.draw(5)
 TABLES = {"agents": pl.DataFrame(CASE.agents), "exposures": pl.DataFrame(CASE.exposures)}
 SETTINGS = "".join(f'[[{name}]]\nconnection = "REGISTER"\nquery = "select * from {name};"\n' for name in TABLES)
@@ -87,34 +83,6 @@ def test_sqlite(tmp_path, monkeypatch):
     assert not (tmp_path / "other.db").exists()
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
-@pytest.fixture(scope="module")
-def postgresql():
-    """The port of a real server on loopback. It refuses to run as root, so its folder is not pytest's own."""
-    found = [*filter(None, [shutil.which("initdb")]), *Path("/usr/lib/postgresql").glob("*/bin/initdb")]
-    if not found:
-        skip_or_fail("PostgreSQL's server is not installed; on Debian it is the package postgresql")
-    user, port = "postgres" if hasattr(os, "geteuid") and os.geteuid() == 0 else None, free_port()
-    with tempfile.TemporaryDirectory() as folder:
-
-        def run(program, *arguments):
-            command = [Path(found[0]).resolve().with_name(program), "-D", "data", *arguments]
-            subprocess.run(command, cwd=folder, user=user, check=True, stdout=subprocess.DEVNULL)
-
-        Path(folder, "password").write_text(PASSWORD)
-        if user:
-            shutil.chown(folder, user)
-        run("initdb", "--no-sync", "--username=analyst", "--pwfile=password", "--auth=scram-sha-256", "-E", "UTF8")
-        options = f"-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories= -c fsync=off"
-        run("pg_ctl", "-l", "log", "-o", options, "start")
-        yield port
-        run("pg_ctl", "-m", "immediate", "stop")
-
-
 def test_postgresql(tmp_path, monkeypatch, postgresql):
     address = f"postgresql://analyst:{PASSWORD}@127.0.0.1:{postgresql}/postgres"
     hidden = (PASSWORD, "127.0.0.1", f":{postgresql}", "analyst")
@@ -157,9 +125,9 @@ def until(condition):
 
 
 @pytest.fixture
-def server(postgresql, monkeypatch):
+def server(postgresql_address, monkeypatch):
     """A second session on the server that REGISTER names."""
-    monkeypatch.setenv("REGISTER", f"postgresql://analyst:{PASSWORD}@127.0.0.1:{postgresql}/postgres")
+    monkeypatch.setenv("REGISTER", postgresql_address)
     with psycopg.connect(os.environ["REGISTER"], autocommit=True) as connection:
         yield connection
         for session in sleepers(connection):
@@ -365,12 +333,11 @@ def test_a_number_beside_text_is_never_read_from_text(tmp_path, monkeypatch, bat
 
 
 def test_a_sessions_own_styles_change_nothing(tmp_path, monkeypatch, server):
-    server.execute("drop database if exists legacy")
-    server.execute("create database legacy encoding 'SQL_ASCII' locale 'C' template template0")
+    server.execute("create database styled encoding 'SQL_ASCII' locale 'C' template template0")
     styles = {"datestyle": "German, DMY", "intervalstyle": "iso_8601", "timezone": "<+01>-1", "extra_float_digits": -3}
     for name, value in styles.items():
-        server.execute(f"alter database legacy set {name} = '{value}'")
-    monkeypatch.setenv("REGISTER", os.environ["REGISTER"].removesuffix("postgres") + "legacy")
+        server.execute(f"alter database styled set {name} = '{value}'")
+    monkeypatch.setenv("REGISTER", os.environ["REGISTER"].removesuffix("postgres") + "styled")
     query = """select timestamptz '2015-12-30 23:00+00' date, 'B1' creditor, 'B2' debtor, pi() amount,
         interval '30 days' maturity_days, date '01/02/2016' due, 'infinity'::date valid_to, {} city"""
     assert load(tmp_path, asking("exposures", query.format("'Łódź'"))).exposures.rows() == [
