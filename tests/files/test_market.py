@@ -34,6 +34,7 @@ def rows(system):
         "asset,a,007\nDE,12.5,\nNA,30,4\n",
         "asset\\bank,a,007,Total\nDE,12.5,,12.5\nNA,30,4,34\n",
         "agent,year,country,DE (EUR m),NA (EUR m)\na,2024,FR,12.5,30\n007,2024,UK,,4\n",
+        "agent,DE,NA\n,-,[-]\na,12.5,30\n007,,4\n",
         "agent,DE,NA\n,EUR m,EUR m\na,12.5,30\n007,,4\n",
     ],
 )
@@ -79,6 +80,13 @@ def test_a_column_that_is_no_asset(tmp_path, has_assets, header, cells, words):
 def test_subtotals_go_and_assets_that_only_look_odd_stay(tmp_path, text, assets):
     system = knockon.load(folder(tmp_path, holdings=text, assets=None))
     assert set(system.holdings["asset"]) == set(assets)
+
+
+def test_a_total_among_the_assets_and_one_asset_in_two_spellings(tmp_path):
+    assets = "asset,depth\nDE,1000\nNA,50\nTotal,1050\n"
+    assert knockon.load(folder(tmp_path, assets=assets)).assets["asset"].to_list() == ["DE", "NA"]
+    assert knockon.load(folder(tmp_path, assets=assets.replace("1050", "7"))).assets.height == 3
+    assert 'asset is spelt both "DE" and "de"' in knockon.load(folder(tmp_path, assets=ASSETS + "de,5\n")).warnings[0]
 
 
 def test_a_year_heads_an_asset_only_if_the_assets_list_it(tmp_path):

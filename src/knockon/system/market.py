@@ -7,6 +7,7 @@ from knockon.support.errors import DataError
 from knockon.support.wording import Remarks
 from knockon.system.snapshot import Snapshot, by_date, match_ids, nearest_id, position_key, refuse_repeats
 from knockon.system.table import Table
+from knockon.system.text import tell_alike
 
 
 def with_market_table(snapshots: Sequence[Snapshot], name: str, table: Table, remarks: Remarks) -> list[Snapshot]:
@@ -19,6 +20,7 @@ def with_market_table(snapshots: Sequence[Snapshot], name: str, table: Table, re
         table.refuse(
             ~table.frame["date"].is_in(dates), "date", f"is not among the dates of {agents.name}. Add its agents."
         )
+    tell_alike(table.frame["asset"], table.name, remarks)
     fitted, said = [], []
     for snapshot in snapshots:
         now = table

@@ -117,4 +117,4 @@ def without_empty_cells(table: Table, spec: TableSpec, remarks: Remarks) -> Tabl
     names = table.frame["scenario"]
     for name in names.filter(is_blank & ~names.is_in(names.filter(~is_blank).unique().implode())).unique().sort():
         remarks.warn(f"{table.name}: the scenario {quoted(name)} has no figures, and is left out.")
-    return table.without(is_blank, "of cells that are blank")
+    return table.without(is_blank, "of cells that are blank", remarks)

@@ -14,6 +14,7 @@ from knockon.system.units import is_unit
 
 _ROWS_SEARCHED = 60
 _MOST_HEADER_ROWS = 5
+_NO_UNIT = re.compile(r"[(\[]?[-–—]+[)\]]?")  # in a row of units
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,7 @@ def _labels(rows: list[list[str]]) -> list[list[str]]:
 
     A label over a unit comes first, with that unit in brackets.
     """
+    rows = [rows[0], *(["" if _NO_UNIT.fullmatch(cell) else cell for cell in row] for row in rows[1:])]
     own = [[cell for cell in column if cell] for column in zip(*rows, strict=True)]
     paths: list[list[str]] = []
     for column in zip(*rows, strict=True):

@@ -60,7 +60,7 @@ class Known(NamedTuple):
 def finished(reading: Reading, known: Known, with_totals: bool, remarks: Remarks) -> Reading:
     """For any table but the agents."""
     spec, matrix, table = reading.spec, reading.matrix, reading.table
-    has_own_totals = spec in (TABLES["holdings"], SCENARIOS)
+    has_own_totals = spec in (TABLES["assets"], TABLES["holdings"], SCENARIOS)
 
     def totals(table: Table) -> Table:
         if has_own_totals:

@@ -200,16 +200,18 @@ def _adds_up(
 
 
 def without_own_totals(table: Table, spec: TableSpec, assets: Collection[str], remarks: Remarks) -> Table:
-    """An agent's total over its assets, its years, or kinds of loss. One of the known `assets` is never that."""
+    """A total over assets, years, or kinds of loss. One of the known `assets` is never that."""
     keys = [name for name in spec.row_keys if name in table.columns]
-    figures = [name for name in spec.figures if name in table.columns]
+    figures = [name for name in (spec.figures if spec.ids else spec.money) if name in table.columns]
     spare = [name for name in table.columns if name not in spec.columns and table.frame[name].dtype == pl.String]
     for name in [*(key for key in keys if key in ("asset", *spec.periods)), *spare]:
         labels = table.frame[name].cast(pl.String)
         labelled = labels.str.contains(MAY_BE_TOTAL if name in keys else TOTAL) | (labels.is_null() & (name == "asset"))
         if (labelled := (labelled & ~labels.is_in(list(assets))).fill_null(False)).any():
             section = [key for key in keys if key != name]
-            adds_up = _adds_up(table.frame, labelled, figures, [section], least=1, zeros_count=len(figures) == 1)
-            is_surely = labelled & labels.str.contains(TOTAL).fill_null(False) & (name == "asset")
+            adds_up = _adds_up(
+                table.frame, labelled, figures, [section], least=1 if spec.ids else 2, zeros_count=len(figures) == 1
+            )
+            is_surely = labelled & labels.str.contains(TOTAL).fill_null(False) & (name == "asset" and bool(spec.ids))
             table = _without_labelled(table, adds_up, is_surely, remarks)
     return table
