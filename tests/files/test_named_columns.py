@@ -88,6 +88,10 @@ def test_files_that_spell_a_column_in_their_own_ways(tmp_path):
     assert lost(load(tmp_path, entry("exposures", "?.csv"), exposures_csv=None, **files)) == 4 + 1 + 2
 
 
+def test_a_marker_for_no_value_with_a_percent_sign(tmp_path):
+    assert lost(load(tmp_path, exposures_csv=text("lgd", "45,5%", "NI%", gap=";"))) == 4.55 + 10
+
+
 def test_two_columns_that_could_be_meant(tmp_path):
     system = load(tmp_path, exposures_csv=text("LGD (2024),LGD (2025)", "0.4,0.5"))
     with pytest.raises(knockon.OptionError, match=r'"LGD \(2024\)" and "LGD \(2025\)" could each be lgd'):

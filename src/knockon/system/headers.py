@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 import polars as pl
 
@@ -12,7 +13,7 @@ from knockon.system.table import Table
 from knockon.system.text import MISSING
 from knockon.system.units import CURRENCY
 
-_ROWS_SEEN, _CELLS_SEEN = 1000, 20
+_ROWS_SEEN, _CELLS_SEEN = 300, 11
 _MAY_BE_FIGURE = re.compile(
     rf"[-+−–(' ]*({CURRENCY})?[-+−–( ]*[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*(%|bps?|{CURRENCY})?[)%-]*|#.*|-?inf"
 )
@@ -73,8 +74,8 @@ def holds_figures(column: pl.Series) -> bool:
     """By its first cells. A blank column may."""
     if column.dtype != pl.String:
         return column.dtype.is_numeric() or column.dtype == pl.Null
-    cells = [cell.strip() for cell in column.head(_ROWS_SEEN).drop_nulls().head(_CELLS_SEEN)]
-    cells = [cell for cell in cells if cell.lower() not in MISSING]
+    texts = (cell.strip() for cell in column.slice(0, _ROWS_SEEN).to_list() if cell)
+    cells = list(islice((cell for cell in texts if cell.lower() not in MISSING), _CELLS_SEEN))
     return 2 * sum(_MAY_BE_FIGURE.fullmatch(cell[:60]) is not None for cell in cells) >= len(cells)
 
 

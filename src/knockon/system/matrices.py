@@ -3,17 +3,16 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
 from knockon.system.account import Line
 from knockon.system.schema import TableSpec, without_unit
-from knockon.system.table import PART, ROW, Table
+from knockon.system.table import Table
 from knockon.system.text import one_spelling
 from knockon.system.units import Stated, is_unit, refuse_mixed, stated_unit
-
-_PLACE, _CELL = "__place", "__cell"
 
 
 class Heading(NamedTuple):
@@ -90,19 +89,17 @@ def place_name(position: int) -> str:
 
 def lengthen(table: Table, matrix: Matrix) -> Table:
     """Row by row, with the cells of each in the order of the columns. Blank cells stay, as null."""
-    headings = {place_name(position): heading for position, heading in matrix.headings.items()}
-    others = [name for name in table.frame.columns if name not in headings]
-    long = table.frame.unpivot(list(headings), index=others, variable_name=_PLACE, value_name=_CELL)
-    place, columns = pl.col(_PLACE), []
-    for key in matrix.across:
-        values = {name: heading.keys.get(key) for name, heading in headings.items()}
-        columns.append(place.replace_strict(values, return_dtype=pl.String).alias(key))
+    places, headings, frame = list(map(place_name, matrix.headings)), list(matrix.headings.values()), table.frame
+    order = np.arange(frame.height * len(places), dtype=np.uint32)
+    rows, columns = (pl.Series(each) for each in np.divmod(order, len(places)))
+    cells = frame.unpivot(places)["value"].rechunk().gather(columns * frame.height + rows)
+    made = [
+        pl.Series(key, [each.keys.get(key) for each in headings], pl.String).gather(columns) for key in matrix.across
+    ]
     for figure in matrix.figures:
-        own = [name for name, heading in headings.items() if heading.figure == figure]
-        columns.append(
-            (pl.col(_CELL) if own == list(headings) else pl.when(place.is_in(own)).then(_CELL)).alias(figure)
-        )
-    long = long.with_columns(columns).drop(_PLACE, _CELL).sort(PART, ROW, maintain_order=True)
+        is_other = pl.Series([each.figure != figure for each in headings])
+        made.append((cells.set(is_other.gather(columns), None) if is_other.any() else cells).alias(figure))
+    long = frame.drop(places)[rows].with_columns(made)
     added = Line(table.name, "made so that each cell has one", long.height - table.frame.height, {})
     return table.with_frame(long).with_lines(added)
 

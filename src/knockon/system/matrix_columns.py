@@ -18,6 +18,12 @@ from knockon.system.text import MAY_BE_TOTAL, ROUNDING, TOTAL
 from knockon.system.units import stated_unit
 
 _AGENTS = TABLES["agents"]
+_OF_A_BALANCE_SHEET = {
+    header_key(spelling): name
+    for name, kind in (_AGENTS.columns | _AGENTS.named).items()
+    for spelling in (name, *_AGENTS.synonyms_of(name))
+    if kind in NUMERIC
+}
 _MAY_BE_HELD = ("equity", "debt", "value", "liquid_assets", "interbank_claims", "loans_to_firms", "saleable_assets")
 _CODE = re.compile(r"(?i)(?<![a-z])(code|id|no|nr|number|cert|rssd|lei)$")
 _PART = re.compile(r"(?i)\b(of which|o/w|thereof|davon)\b")
@@ -85,10 +91,8 @@ def _is_other(table: Table, spec: TableSpec, label: str, remarks: Remarks) -> bo
             f"{table.name}: column {quoted(label)} is headed by a date, which is no asset. Give a row for each date, "
             "with a column date; or if it is an asset's name, list it in the table assets."
         )
-    sheet = [name for name, kind in (_AGENTS.columns | _AGENTS.named).items() if kind in NUMERIC]
-    sheet = [name for name in sheet if spec is SCENARIOS or name not in _MAY_BE_HELD]
-    spellings = {header_key(each) for name in sheet for each in (name, *_AGENTS.synonyms_of(name))}
-    if header_key(without_unit(label)) in spellings:
+    name = _OF_A_BALANCE_SHEET.get(header_key(without_unit(label)))
+    if name and (spec is SCENARIOS or name not in _MAY_BE_HELD):
         why = "is a figure of the balance sheet"
     elif _CODE.search(label) and not re.fullmatch("[A-Z]{2}", label):  # ID and NO are countries
         why = "holds codes"

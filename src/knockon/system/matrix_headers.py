@@ -153,6 +153,7 @@ def _figures_and_texts(
     headers: Sequence[str], keys: Collection[int], cells: pl.DataFrame
 ) -> tuple[list[int], list[int]]:
     """The positions of the other columns. One of dates or years is neither."""
-    rest = [at for at, header in enumerate(headers) if at not in keys and not is_period_column(header, cells[:, at])]
-    are_figures = [holds_figures(cells[:, at]) for at in rest]
+    columns = cells.get_columns()
+    rest = [at for at, header in enumerate(headers) if at not in keys and not is_period_column(header, columns[at])]
+    are_figures = [holds_figures(columns[at]) for at in rest]
     return list(compress(rest, are_figures)), [at for at, is_one in zip(rest, are_figures, strict=True) if not is_one]

@@ -215,6 +215,7 @@ def header_key(header: str) -> str:
     return re.sub(r"[\W_]+", "", "".join(letter for letter in plain if not unicodedata.combining(letter)))
 
 
+@lru_cache(4096)
 def without_unit(header: str) -> str:
     """ "Amount (EUR m)" as "Amount"."""
     return re.sub(r"\s*[(\[][^()\[\]]*[)\]]\s*\**$", "", header)

@@ -31,7 +31,7 @@ def header_scorer(spec: TableSpec, source: Source) -> Callable[[Sequence[str]], 
     def score(row: Sequence[str]) -> int:
         found = {
             name
-            for cell in row[:500]
+            for cell in set(row[:500])
             if len(cell) < 200 and not FIGURE.fullmatch(cell) and (name := _name_of(cell, names))
         }
         return len(found) + 2 * len(found & set(spec.keys)) + 6 * (len(row) > 0 and corner_side(row[0]) is not None)

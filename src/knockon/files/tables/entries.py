@@ -128,8 +128,9 @@ def _refuse_unreadable(reading: Reading, remarks: Remarks) -> None:
         for column in compress(apart(errors, names), any_in_each(errors, names)):
             _tell_errors(reading, column.name, column, remarks)
     for name in (name for name, written in texts.items() if written != name):  # the columns of numbers
-        blank = table.with_frame(table.frame.filter(pl.col(name).is_null() & table.written(name).is_not_null()))
-        blank.refuse(tidy(blank.written(name)).is_not_null(), name, not_a_number(reading.mark))
+        if (unread := table.frame[name].is_null() & table.written(name).is_not_null()).any():
+            blank = table.with_frame(table.frame.filter(unread))
+            blank.refuse(tidy(blank.written(name)).is_not_null(), name, not_a_number(reading.mark))
     if spec is TABLES["agents"] and (ids := table.frame["id"]).str.contains("+", literal=True).any():
         for row in ids.str.contains(ROUNDED_ID).arg_true().head(1):
             remarks.warn(

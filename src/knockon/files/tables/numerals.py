@@ -44,6 +44,8 @@ def not_a_number(mark: Mark) -> str:
 
 def tidy(text: pl.Series) -> pl.Series:
     """One spelling for signs and spaces, no currency, and null for the markers of a missing value."""
+    if text.str.contains(r"^-?[0-9][0-9.,]*$").all():
+        return text
     cell = pl.col("cell")
     plain = cell.str.replace_all(r"[\s\u00a0\u202f\u2009]+", " ").str.replace_all("’", "'").str.strip_chars()
     bare = (
@@ -57,7 +59,8 @@ def tidy(text: pl.Series) -> pl.Series:
         .str.replace(r"^- ", "-")
         .str.replace(" %$", "%")
     )
-    known = pl.when(~cell.str.to_lowercase().is_in(MISSING)).then(cell)
+    # An export may put its percent sign after a marker too.
+    known = pl.when(~cell.str.to_lowercase().str.strip_suffix("%").is_in(MISSING)).then(cell)
     frame = text.alias("cell").to_frame().select(plain).select(known).select(bare).select(known)
     return frame.to_series().alias(text.name)
 

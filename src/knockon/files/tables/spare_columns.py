@@ -11,6 +11,7 @@ from knockon.files.tables.numerals import Mark, not_a_number, parse, tidy
 from knockon.support.wording import quoted
 from knockon.system.table import WRITTEN, Doubt, Table
 from knockon.system.text import as_text
+from knockon.system.units import CURRENCY, PERCENT
 
 _IF_NUMBERS = f"{WRITTEN}as numbers "  # before the name of a column that has some other cells too
 _SAMPLE = 50
@@ -34,10 +35,11 @@ def spare_numbers(
         differs = any_in_each(values.ne_missing(text.cast(pl.Float64, strict=False)) & values.is_not_null(), names)
         is_mixed = any_in_each(bad | cells.str.starts_with("#"), names)
         columns += compress(apart(text, names), ~differs | is_mixed)
-        for written, read, mixed in compress(
-            zip(apart(text, names), apart(values, names), is_mixed, strict=True), differs
-        ):
-            columns += [read.alias(_IF_NUMBERS + read.name)] if mixed else [read, written.alias(WRITTEN + read.name)]
+        has_signs = any_in_each(text.str.contains(f"{PERCENT}|{CURRENCY}"), names) if differs.any() else differs
+        each = zip(apart(text, names), apart(values, names), is_mixed, has_signs, strict=True)
+        for written, read, mixed, signed in compress(each, differs):
+            columns.append(read.alias(_IF_NUMBERS + read.name) if mixed else read)
+            columns += [written.alias(WRITTEN + read.name)] if signed and not mixed else []
     return columns
 
 
