@@ -251,3 +251,9 @@ def test_a_stressed_curve_has_an_entry_too(tmp_path):
     for given in (tmp_path / "up.csv", None):
         result = knockon.rates(tmp_path, stressed_curve=given, model="debtrank")
         assert result.scenarios["book_gain"].item() == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("caught", [knockon.OptionError, knockon.DataError])
+def test_an_unknown_who_is_an_error_of_the_option_and_of_the_data(tmp_path, caught):
+    with pytest.raises(caught, match='"B9" matches nobody'):
+        stressed(tmp_path, HEADER + "adverse,B9,5\n")

@@ -16,6 +16,10 @@ class OptionError(KnockonError, ValueError):
     """An option is malformed, or does not fit the data."""
 
 
+class UnknownAgentError(DataError, OptionError):
+    """A scenario names nobody in the data. The table may be the data's own, or come from an option."""
+
+
 class OutputError(KnockonError):
     """Results cannot be written where they were asked for. Nothing was changed."""
 

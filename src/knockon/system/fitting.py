@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from knockon.support.errors import DataError, OptionError
+from knockon.support.errors import DataError, OptionError, UnknownAgentError
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.contents import Contents, stated_amounts
 from knockon.system.scaling import tell_mixed_labels
@@ -120,7 +120,7 @@ def _refuse_unknown(table: Table, agents: Table) -> None:
             mend = "leading zeros" in str(error) and not table.is_frame
             remedy = " To overlook them, set mend_ids = true in knockon.toml." * mend
             labelled = [each.message for each in (*table.doubts, *agents.doubts) if each.column in ("who", "id")]
-            raise DataError(" ".join([f"{error}{remedy}", *labelled[:1]])) from error
+            raise UnknownAgentError(" ".join([f"{error}{remedy}", *labelled[:1]])) from error
 
 
 def _without_sums_of_groups(table: Table, agents: pl.DataFrame, remarks: Remarks) -> Table:
