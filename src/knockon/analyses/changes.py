@@ -22,6 +22,7 @@ from knockon.models.rules import CLEARING
 from knockon.models.shocks import Shocks
 from knockon.results.result import Result
 from knockon.running.dates import Dated, stack
+from knockon.running.given_shocks import shocks_of
 from knockon.running.options import StressOptions
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
@@ -63,7 +64,7 @@ def changes(
     with start(system, options, StressOptions) as run:
         run.check_model()
         run.snapshots = _with_one_before(run)
-        shocks, parts = run.shocks(options, first_is_past=True), []
+        shocks, parts = shocks_of(run, options, first_is_past=True), []
         run.expect("Splitting the changes", {}, "Choose fewer layers with --layers.")
         networks = (run.network(snapshot) for snapshot in run.workers.track(run.snapshots, "Dates"))
         for earlier, later in pairwise(networks):

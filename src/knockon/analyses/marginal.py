@@ -19,6 +19,7 @@ from knockon.models.shocks import Shocks
 from knockon.results.measures.averages import group_columns, identities
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
+from knockon.running.given_shocks import shocks_of
 from knockon.running.options import ShockOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
@@ -68,7 +69,7 @@ def marginal(
     """
     with start(system, options, ShockOptions) as run:
         require_limit(run.model, "marginal")
-        shocks = run.shocks(options)
+        shocks = shocks_of(run, options)
         columns = group_columns(run.agents, by, usual=["sector"])
         expect_stress(run, len(shocks.names))
         pairs = len(shocks.names) * sum(snapshot.exposures.height for snapshot in run.snapshots)

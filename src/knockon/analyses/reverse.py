@@ -22,6 +22,7 @@ from knockon.results.measures.averages import identities
 from knockon.results.measures.groups import Groups, at_levels
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
+from knockon.running.given_shocks import one_shock_if_any
 from knockon.running.options import StressOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
@@ -108,7 +109,7 @@ def reverse(
             "sector" in run.agents.columns and run.agents.filter(pl.col("layer").is_in(run.layers))["sector"].count()
         )
         selection = Selection.of(run, by or ("sector" if has_sectors else "layer"), only)
-        shocks = run.one_shock_if_any(options, "reverse")
+        shocks = one_shock_if_any(run, options, "reverse")
         result = run.over_dates(partial(_reverse_date, selection, target, shocks))
         return run.finish(result, target=target, **selection._asdict(), **(shocks.describe() if shocks else {}))
 

@@ -1,7 +1,6 @@
 """What all analyses share: looping over dates, and recording how a result was made."""
 
 import datetime as dt
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
@@ -14,7 +13,7 @@ import polars as pl
 from knockon.engine.core.kernel import Ints
 from knockon.files.load import Data, as_system
 from knockon.files.settings.sources import not_read
-from knockon.files.shock_tables import Given, read_given
+from knockon.files.shock_tables import Given
 from knockon.models.amendments import Amendments
 from knockon.models.buffers import check_failure_points
 from knockon.models.building import build_network, ready_network
@@ -26,7 +25,6 @@ from knockon.models.network import ColumnsUsed, Network, ordered_layers
 from knockon.models.optional_columns import checked_unit, tell_other_unit
 from knockon.models.portfolios import assets_in, impact_of, require_tables
 from knockon.models.recovery import point_to_columns
-from knockon.models.shocks import Shocks
 from knockon.models.who_and_size import Shock
 from knockon.results.measures.before_any_shock import start_of
 from knockon.results.result import Population, Record, Result, Start, Subjects, Tables
@@ -41,21 +39,15 @@ from knockon.running.options import (
     refuse_others,
     resolve_model,
 )
-from knockon.running.scenario_dates import where_it_reaches
 from knockon.support.errors import DataError, OptionError, amending_errors
-from knockon.support.kinds import Amounts, FileOrFrame, Pairs, Prices
+from knockon.support.kinds import Amounts, Pairs
 from knockon.support.memory import require_memory
-from knockon.support.options import DateOptions, ShockKeys
+from knockon.support.options import DateOptions
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, spread
 from knockon.system.contents import Contents, Input, stated_amounts
-from knockon.system.fitting import fitted, stated_losses
-from knockon.system.frames import checked_frame
-from knockon.system.scenarios import by_year
-from knockon.system.schema import SHOCKS
 from knockon.system.snapshot import Snapshot
 from knockon.system.system import contents_of
-from knockon.system.table import Table
 
 _Output = TypeVar("_Output")
 _Tables = TypeVar("_Tables", bound=Tables)
@@ -114,6 +106,10 @@ class Run:
                 raise OptionError(f"{option}: there is no layer {quoted(layer)}.{hint}")
         return [layer for layer in present if layer in (self.model.layers or present)]
 
+    def keep_dates(self, snapshots: list[Snapshot]) -> None:
+        self.snapshots = snapshots
+        vars(self).pop("agents", None)
+
     def under(self, model: Model) -> "Run":
         other = replace(self, model=model)
         vars(other)["_present"] = self._present
@@ -131,57 +127,6 @@ class Run:
         size = f"{counted(agents, 'agent')} and {counted(exposures, 'exposure')}"
         require_memory(working + _BYTES_PER_CELL * cells, f"{job}, on {size},", remedy)
 
-    def shocks(self, given: ShockKeys, first_is_past: bool = False) -> Shocks:
-        """With no option for them, the data's own scenarios. `first_is_past` if the first date needs no shock."""
-        shocks, scenarios = Shocks.parse(given), given.get("scenarios")
-        if scenarios is None and shocks.flags:
-            if (own := self.contents.shocks.get("scenarios")) is not None:
-                self.remarks.note(f"{own.name} is not used, since the shock is given by options. --scenarios adds it.")
-        elif (found := self.shock_table("scenarios", scenarios)) is not None:
-            table, source = by_year(found[0], self.remarks), found[1]
-            if shocks.flags:
-                self.remarks.note("The shocks given as options are added to every scenario of the table.")
-            elif self.contents.dates:
-                table = self._where_it_reaches(table, first_is_past)
-            shocks = replace(shocks, table=table, source=source)
-        shocks.require_any()
-        shocks.check(self.agents, self.contents)
-        return shocks
-
-    def shock_table(self, name: str, given: FileOrFrame | None) -> tuple[Table, str] | None:
-        """The one that an option gives, or else the data's own; and what `run.json` calls it."""
-        if isinstance(given, str | os.PathLike):
-            self._also_read(file := read_given(given, name, self.contents, self.remarks))
-            table, source = file.table, file.inputs[0]["name"] if len(file.inputs) == 1 else file.table.name
-        elif given is not None:
-            frame = checked_frame(given, name, SHOCKS[name], self.remarks)
-            table, source = fitted(name, frame, self.contents, self.remarks), "a data frame"
-        elif name in self.contents.history.misfits:
-            raise DataError(self.contents.history.misfits[name])
-        elif name in self.contents.shocks:
-            table, source = self.contents.shocks[name], self.contents.shocks[name].name
-        else:
-            return None
-        tell_other_unit(self.unit, stated_losses(table), self.remarks)
-        return table, source
-
-    def _where_it_reaches(self, table: Table, first_is_past: bool) -> Table:
-        table, snapshots = where_it_reaches(table, self.snapshots[first_is_past:], self.remarks)
-        if first_is_past and len(snapshots) < len(self.snapshots) - 1:
-            raise OptionError(f"{table.name} does not reach every date. Take one that it does, with --date.")
-        if not first_is_past:
-            self.snapshots = snapshots
-            vars(self).pop("agents", None)
-        return table
-
-    def shocks_if_any(self, given: ShockKeys) -> Shocks | None:
-        return None if all(given.get(option) is None for option in keys_of(ShockKeys)) else self.shocks(given)
-
-    def one_shock_if_any(self, given: ShockKeys, command: str) -> Shocks | None:
-        if (shocks := self.shocks_if_any(given)) is not None and len(shocks.names) > 1:
-            raise OptionError(f"{command} starts from one scenario, and --scenarios has {len(shocks.names)}. Keep one.")
-        return shocks
-
     def amend(self, add_capital: Amounts | None, exposure: Pairs | None) -> Amendments:
         """The exposures are changed now. Capital is added to each network, once that has its buffers."""
         amendments = Amendments.parse(add_capital, exposure, self.agents)
@@ -191,17 +136,7 @@ class Run:
         self.contents, self.capital = replace(self.contents, snapshots=history), amendments.capital
         return amendments
 
-    def prices(self, price_shock: Prices | None) -> Shocks | None:
-        """For an analysis that makes its own scenarios."""
-        if not price_shock:
-            return None
-        shocks = self.shocks(ShockKeys(price_shock=price_shock))
-        if any(each.size < 0 for each in shocks.flags):
-            raise OptionError("A ranking works on losses, and this --price-shock has gains. Leave those out.")
-        self.remarks.note("Every scenario starts from the price shock, so each figure includes what that sets off.")
-        return shocks
-
-    def _also_read(self, file: Given) -> None:
+    def also_read(self, file: Given) -> None:
         """A file that an option names may be one that the data folder was said to leave unread."""
         told = not_read(self._unread())
         self.inputs += [each for each in file.inputs if each not in self.inputs]

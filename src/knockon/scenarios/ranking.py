@@ -16,6 +16,7 @@ from knockon.models.shocks import Shocks, starting_from
 from knockon.results.measures.groups import Groups, Receivers
 from knockon.results.measures.summaries import NOT_THE_LIMIT, scenarios_table
 from knockon.results.result import Tables
+from knockon.running.given_shocks import price_shocks
 from knockon.running.run import Run
 from knockon.scenarios.in_full import follow_all
 from knockon.support.errors import OptionError
@@ -60,7 +61,7 @@ class RankedShocks(NamedTuple):
 
     @staticmethod
     def of(run: Run, by: str | None, only: Who | None, level: float, price_shock: Prices | None) -> "RankedShocks":
-        return RankedShocks(Selection.of(run, by, only), level, run.prices(price_shock))
+        return RankedShocks(Selection.of(run, by, only), level, price_shocks(run, price_shock))
 
     def describe(self) -> dict[str, object]:
         prices = [] if self.prices is None else self.prices.describe()["price_shock"]

@@ -18,6 +18,7 @@ from knockon.models.shocks import Shocks
 from knockon.results.measures.averages import identities
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
+from knockon.running.given_shocks import shocks_if_any, shocks_of
 from knockon.running.options import ShockOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
@@ -81,7 +82,7 @@ def capital(
         settings = _Settings(budget, target, stabilise, as_list(to) or [f"layer={BANK}"])
         run.workers.advise("name fewer receivers with --to")
         require_matches(run.agents, settings.to, "--to")
-        shocks = (run.shocks_if_any if stabilise else run.shocks)(options)
+        shocks = (shocks_if_any if stabilise else shocks_of)(run, options)
         result = run.over_dates(partial(_capital_date, settings, shocks))
         return run.finish(result, **settings._asdict(), **(shocks.describe() if shocks else {}))
 

@@ -16,6 +16,7 @@ from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
 from knockon.running.dates import Dated, stack
+from knockon.running.given_shocks import shock_table
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.running.steps import Step
@@ -55,7 +56,7 @@ def check(
     with start(system, options, SaleOptions) as run:
         given = {"scenarios": scenarios, "stressed_curve": stressed_curve}
         wanted = (name for name, file in given.items() if file is not None or name in run.contents.shocks)
-        shocks = {name: found[0] for name in wanted if (found := run.shock_table(name, given[name]))}
+        shocks = {name: found[0] for name in wanted if (found := shock_table(run, name, given[name]))}
         run.expect("Checking", {}, "Choose fewer layers with --layers.")
         parts = run.at_each_date(_check_date)
         result = stack([Dated(part.date, part.output[0], part.remarks) for part in parts])

@@ -26,6 +26,7 @@ from knockon.results.measures.groups import Receivers
 from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import MONEY, summary_table
 from knockon.results.result import Result
+from knockon.running.given_shocks import shock_table
 from knockon.running.options import RECOVERY_OPTIONS, Options, keys_of
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
@@ -107,7 +108,7 @@ def rates(
     shifts = list({one.name: one for text in written for one in curves.parse_shifts(text)}.values())
     flat = None if rate is None else curves.parse_rate(rate)
     with start(system, options, own=DEFAULTS) as run:
-        if (stressed_curve is not None or not shifts) and (found := run.shock_table("stressed_curve", stressed_curve)):
+        if (stressed_curve is not None or not shifts) and (found := shock_table(run, "stressed_curve", stressed_curve)):
             shifts.insert(0, curves.Shift(found[0].name, curve=found[0].data))
         if not shifts:
             raise OptionError(

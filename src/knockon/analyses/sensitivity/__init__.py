@@ -21,6 +21,7 @@ from knockon.results.measures.before_any_shock import start_of
 from knockon.results.measures.summaries import warn_if_unstable
 from knockon.results.result import Result
 from knockon.running.dates import Dated, stack
+from knockon.running.given_shocks import shocks_of
 from knockon.running.options import Options, StressOptions, keys_of
 from knockon.running.run import Run, start
 from knockon.scenarios.ranking import RankedShocks
@@ -84,7 +85,7 @@ def sensitivity(
         groups = [_checked(run, cases) for cases in grid.alike()]
         question: Shocks | RankedShocks
         if (shocked or "scenarios" in run.contents.shocks) and not any(of_ranking):
-            question, banks = run.shocks(options), int((run.agents["layer"] == run.layers[0]).sum())
+            question, banks = shocks_of(run, options), int((run.agents["layer"] == run.layers[0]).sum())
             rows = {"cases": (len(grid.cases) * len(question.names) * len(run.dates), 16)}
             remedy = "Give fewer values with --vary, or fewer scenarios."
             run.expect(f"{len(grid.cases):,} cases", rows | {"banks": (banks * len(question.names), 12)}, remedy)

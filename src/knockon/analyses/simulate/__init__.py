@@ -18,6 +18,7 @@ from knockon.results.measures.averages import identities
 from knockon.results.measures.groups import group_codes
 from knockon.results.measures.summaries import NOT_THE_LIMIT, summary_table
 from knockon.results.result import Result
+from knockon.running.given_shocks import one_shock_if_any
 from knockon.running.options import StressOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
@@ -100,7 +101,7 @@ def simulate(
         run.expect(
             f"{draws:,} draws", {"draws": (draws * len(run.dates), 10)}, "Use fewer --draws, or take one --date."
         )
-        shocks = run.one_shock_if_any(options, "simulate")
+        shocks = one_shock_if_any(run, options, "simulate")
         result = run.over_dates(partial(_simulate_date, settings, shocks))
         own = {**odds._asdict(), "draws": settings.draws, "levels": settings.levels, "by": by}
         return run.finish(result, **own, **(shocks.describe() if shocks else {}))

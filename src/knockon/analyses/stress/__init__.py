@@ -18,6 +18,7 @@ from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import summary_table, warn_if_unstable
 from knockon.results.measures.what_if import Ending, what_if_table
 from knockon.results.result import Result
+from knockon.running.given_shocks import shocks_of
 from knockon.running.options import StressOptions
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
@@ -95,7 +96,7 @@ def stress(
     with start(system, options, StressOptions) as run:
         if options.get("scenarios") is not None:
             run.workers.advise("give fewer --scenarios")
-        shocks = run.shocks(options)
+        shocks = shocks_of(run, options)
         expect_stress(run, len(shocks.names))
         if explain is not None:
             _check_explain(run, explain, sampling)
