@@ -72,7 +72,10 @@ def test_years_add_up_only_when_asked(tmp_path, text):
     assert lost(result) == YEARS
     (warning,) = result.warnings
     assert "each year is run as a scenario of its own" in warning
-    assert lost(stressed(tmp_path, text, entry("scenarios", "losses.csv", "add_up = true"))) == {"adverse": 62}
+    added = stressed(tmp_path, text, entry("scenarios", "losses.csv", "add_up = true"))
+    assert lost(added) == {"adverse": 62}
+    (note,) = (note for note in added.notes if "added up" in note or "year in the file" in note)
+    assert "the years 2026 and 2027 are added up" in note
 
 
 @pytest.mark.parametrize("agents", [AGENTS, DATED])

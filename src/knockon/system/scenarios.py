@@ -11,6 +11,8 @@ from knockon.system.schema import SCENARIOS
 from knockon.system.table import PART, ROW, Table
 from knockon.system.text import as_text, tell_alike
 
+YEAR_ADDED_UP = "year in the file"
+
 
 def with_scenario_named(table: Table, name: str, remarks: Remarks) -> Table:
     """A table with no column for it is one scenario."""
@@ -53,6 +55,13 @@ def at_horizon(table: Table, dates: Collection[dt.date], agents: str, remarks: R
         f'row. If those dates are years of the scenario, head the column "year"{setting}',
     )
     return table.without(is_other, f"at a date that {agents} lacks", remarks)
+
+
+def with_years_added_up(table: Table, remarks: Remarks) -> Table:
+    """Under another name, the years no longer keep rows apart, but still show that two rows are no copies."""
+    if "year" in table.columns and len(years := table.frame["year"].drop_nulls().unique().sort()) > 1:
+        remarks.note(f"{table.name}: the years {listed(years.to_list())} are added up, as add_up asks.")
+    return table.with_frame(table.frame.rename({"year": YEAR_ADDED_UP}, strict=False))
 
 
 def by_year(table: Table, remarks: Remarks) -> Table:

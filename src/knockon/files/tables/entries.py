@@ -25,7 +25,7 @@ from knockon.system.cells import check_cells
 from knockon.system.matrix_columns import without_other_columns
 from knockon.system.periods import with_date
 from knockon.system.scaling import in_units
-from knockon.system.scenarios import at_horizon, refuse_unnamed_scenarios, with_scenario_named
+from knockon.system.scenarios import at_horizon, refuse_unnamed_scenarios, with_scenario_named, with_years_added_up
 from knockon.system.schema import SCENARIOS, TABLES
 from knockon.system.table import PART, ROW, WRITTEN, Table
 from knockon.system.text import ROUNDED_ID
@@ -84,8 +84,8 @@ def finished(reading: Reading, known: Known, with_totals: bool, remarks: Remarks
         if "scenario" not in reading.table.columns and not reading.source.add_up:
             refuse_unnamed_scenarios(table)
         table = at_horizon(table, known.dates(), known.agents, remarks)
-        if reading.source.add_up and not reading.is_own:  # under another name, the years no longer keep rows apart
-            table = table.with_frame(table.frame.rename({"year": "year in the file"}, strict=False))
+        if reading.source.add_up and not reading.is_own:
+            table = with_years_added_up(table, remarks)
     return reading.with_table(table)
 
 

@@ -12,6 +12,7 @@ from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.periods import DATE_HEADERS, periods_added, periods_mixed, refuse_added_periods
 from knockon.system.repeats import tell_repeated_loans
+from knockon.system.scenarios import YEAR_ADDED_UP
 from knockon.system.schema import header_key
 from knockon.system.table import PART, ROW, Table
 
@@ -44,7 +45,7 @@ def stack(readings: Sequence[Reading], files: Files, remarks: Remarks) -> Table:
         _refuse_dated_files(doubted, readings, remarks)
         tell_repeated_loans(doubted, spec, remarks)
         _tell_same_rows([each for each in readings if not each.source.add_up], remarks)
-    spare = (name for name in table.columns if name not in spec.columns)
+    spare = (name for name in table.columns if name not in spec.columns and name != YEAR_ADDED_UP)
     unused = [quoted(name) for name in spare if not dates or header_key(name) not in DATE_HEADERS]
     if spec.adds_up and unused:
         fate = "used only where an option names it" if spec.named else "not used"
