@@ -71,4 +71,6 @@ def _equity(network: "Network", needed: Mask) -> Floats:
             if column != "equity":
                 whose = named_agents(network.agents, taken) if (needed > taken).any() else "all"
                 network.remarks.note(f"The equity volatility is that of {column}, for want of equity, for {whose}.")
+        if not np.isnan(equity[needed]).any():
+            break
     return equity
