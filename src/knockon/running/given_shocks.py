@@ -24,7 +24,9 @@ def shocks_of(run: Run, given: ShockKeys, first_is_past: bool = False) -> Shocks
     shocks, scenarios = Shocks.parse(given), given.get("scenarios")
     if scenarios is None and shocks.flags:
         if (own := run.contents.shocks.get("scenarios")) is not None:
-            run.remarks.note(f"{own.name} is not used, since the shock is given by options. --scenarios adds it.")
+            run.remarks.note(
+                f"{own.name} is not used, since options give the shock. To add it, name it with --scenarios."
+            )
     elif (found := shock_table(run, "scenarios", scenarios)) is not None:
         table, source = by_year(found[0], run.remarks), found[1]
         if shocks.flags:
