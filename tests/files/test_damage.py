@@ -238,12 +238,13 @@ def assert_mended_or_named(folders, name, route, seed, several):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, len(FORMS)))])
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", ["directly", pytest.param("through a query", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", EVERY_TABLE)
 def test_each_damage_to_each_table(tmp_path_factory, name, route, seed):
     assert_mended_or_named(tmp_path_factory, name, route, seed, [[damage] for damage in DAMAGES])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", DAMAGES[:-1])
 @cases(1)
 @given(seed=seeds)
