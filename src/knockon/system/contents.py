@@ -110,6 +110,10 @@ class Contents:
         return replace(after, shocks=self.shocks)
 
     @property
+    def every_table(self) -> dict[str, Table]:
+        return {**self.tables, **self.shocks}
+
+    @property
     def everyone(self) -> pl.DataFrame:
         """The `id` and `name` of each agent that the data ever had, and its id `now`, which is null if it is gone."""
         found = _names(self.agents).with_columns(now="id")

@@ -131,7 +131,8 @@ class System:
 
     def to_pandas(self) -> dict[str, PandasFrame]:
         """Each table as a pandas frame, by name."""
-        return {name: to_pandas(table.data) for name, table in self._tables.items() if name != "stressed_curve"}
+        tables = self._contents.every_table
+        return {name: to_pandas(table.data) for name, table in tables.items() if name != "stressed_curve"}
 
     def to_matrix(
         self, *, rows: Literal["creditor", "debtor"], date: dt.date | str | None = None
@@ -192,11 +193,8 @@ class System:
         return f"<System: {listed(parts)}{when}>"
 
     def _optional(self, name: str) -> pl.DataFrame | None:
-        return self._tables[name].data if name in self._tables else None
-
-    @property
-    def _tables(self) -> dict[str, Table]:
-        return {**self._contents.tables, **self._contents.shocks}
+        tables = self._contents.every_table
+        return tables[name].data if name in tables else None
 
     def _prepared(
         self,

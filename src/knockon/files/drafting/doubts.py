@@ -36,7 +36,7 @@ def read_as_it_is(folder: Path) -> AsItIs:
         return AsItIs({}, set())
     if BALANCES.isdisjoint(contents.agents.columns) and table_key(sources["agents"][0].file) != "agents":
         return AsItIs({}, set())  # a lone workbook may be anything
-    tables = {name: table for name, table in {**contents.tables, **contents.shocks}.items() if sources.get(name)}
+    tables = {name: table for name, table in contents.every_table.items() if sources.get(name)}
     return AsItIs({name: sources[name][0].file for name in tables}, {table.name for table in tables.values()})
 
 

@@ -22,6 +22,7 @@ from knockon.files.formats.excel_cells import (
     look_into_xlsx,
 )
 from knockon.files.formats.grid import Grid, Range, Sheet, column_names
+from knockon.files.formats.layout import ROWS_SEARCHED
 from knockon.support.errors import DataError, KnockonError
 from knockon.support.wording import Remarks, did_you_mean, listed, quoted
 from knockon.system.schema import TABLES, header_key
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     import fastexcel
 
 IsHeader = Callable[[Sequence[str]], bool]
-_ROWS_SEARCHED = 60
 
 
 class Workbook:
@@ -113,7 +113,7 @@ class Workbook:
         )
 
     def _has_header(self, sheet: str, is_header: IsHeader) -> bool:
-        rows = self._load(sheet, "string").head(_ROWS_SEARCHED).rows()
+        rows = self._load(sheet, "string").head(ROWS_SEARCHED).rows()
         return any(is_header([cell or "" for cell in row]) for row in rows)
 
     def _is_empty(self, sheet: str) -> bool:

@@ -12,7 +12,7 @@ from knockon.system.schema import NUMERIC, Kind, TableSpec, header_key, without_
 from knockon.system.table import ROW
 from knockon.system.units import is_unit
 
-_ROWS_SEARCHED = 60
+ROWS_SEARCHED = 60
 _MOST_HEADER_ROWS = 5
 _NO_UNIT = re.compile(r"[(\[]?[-–—]+[)\]]?")  # in a row of units
 
@@ -66,7 +66,7 @@ def find_header(grid: Grid, spec: TableSpec, source: Source) -> Header:
         if len(source.header_rows) > 1:
             return Header(_labels(rows[first : last + 1]), first, last)
     else:
-        rows = grid.head(_ROWS_SEARCHED)
+        rows = grid.head(ROWS_SEARCHED)
         first = last = _likeliest(rows, header_scorer(spec, source))
         if not spec.keys:
             first = last = _above_figures(rows, first)

@@ -96,8 +96,7 @@ class Sandbox:
         self.statement = Statement(self._parsed(self._query))
 
     def first_cells(self, view: str, column: str) -> pl.Series:
-        with self._explained():
-            rows = self._duck.sql(f"select {sql_name(column)} from {sql_name(view)} limit 1000").fetchall()
+        _, rows = self.ask(f"select {sql_name(column)} from {sql_name(view)} limit 1000")
         return pl.Series(column, [row[0] for row in rows], pl.String)
 
     def drop(self, view: str) -> None:

@@ -40,14 +40,13 @@ class Statement:
     def __init__(self, tree: Json) -> None:
         self.tree, self._nodes = tree, list(_nodes_of(tree))
 
-    @property
+    @cached_property
     def named_columns(self) -> set[str]:
         """In lower case. Some may be aliases."""
-        named = (node["column_names"][-1] for node in self._nodes if node.get("class") == "COLUMN_REF")
-        joined = (name for node in self._nodes for name in node.get("using_columns", ()))
-        return {name.lower() for name in (*named, *joined)}
+        joined = {name.lower() for node in self._nodes for name in node.get("using_columns", ())}
+        return _columns_among(self._nodes) | joined
 
-    @property
+    @cached_property
     def summed_columns(self) -> set[str]:
         """Those that go into a sum with no `coalesce` or `case` to say what a blank means."""
         sums = [node for node in self._nodes if node.get("function_name") in ("sum", "fsum", "kahan_sum")]
@@ -61,7 +60,7 @@ class Statement:
         renamed = (node for node in self._nodes if node.get("class") == "COLUMN_REF" and node["alias"])
         return [(node["column_names"][-1], node["alias"]) for node in renamed]
 
-    @property
+    @cached_property
     def takes_unnamed_columns(self) -> bool:
         kinds = {
             node.get(key)
@@ -77,7 +76,7 @@ class Statement:
         cut = self._operands_of(lambda node: bool(_ON_TEXT.fullmatch(_operation(node))) or _casts_to_text(node))
         return cut.union(*(literal.columns for literal in self.literals if not is_a_date(literal.text)))
 
-    @property
+    @cached_property
     def ordered_columns(self) -> set[str]:
         """Those on whose order the rows of the result depend. A last `order by` only arranges them."""
         modifiers = [node.get("modifiers") or [] for node in self._nodes]

@@ -56,7 +56,7 @@ def table_writers(tables: Mapping[str, pl.DataFrame], format: str, workbook: str
 def save_system(system: System, folder: str | os.PathLike[str], format: Format = "csv") -> None:
     contents = contents_of(system)
     history = contents.history
-    tables = {name: table.data for name, table in {**contents.tables, **contents.shocks}.items()}
+    tables = {name: table.data for name, table in contents.every_table.items()}
     for name in tables.keys() & {"curve", "stressed_curve"}:
         tables[name] = tables[name].with_columns(mark_high_rates(tables[name]["rate"]))
     record = {
