@@ -45,6 +45,8 @@ PIECES = [
 ]
 SOUND = np.random.default_rng(0)
 TABLES = {name: clean_rows(name, SOUND) for name in EVERY_TABLE}
+for row in TABLES["scenarios"][1:]:  # these agents are banks
+    row[TABLES["scenarios"][0].index("default_rate")] = "0"
 MATRICES = {
     "exposures": [["creditor/debtor", *IDS[:2]], [IDS[0], "0", "5"], [IDS[1], "4", "0"]],
     "trading_book": [["agent", "3m", "10y"], [IDS[0], "1", "-2"], [IDS[1], "", "3"]],

@@ -38,6 +38,8 @@ class Damaged:
     def __post_init__(self):
         self.spec, self.rows = EVERY_TABLE[self.name], clean_rows(self.name, self.random)
         self.header, self.agents = list(self.rows[0]), [["id", "equity"], *([id, "99"] for id in IDS)]
+        if self.name == "scenarios":  # a bank can have no default rate
+            self.agents = [["id", "equity", "layer"], *([id, "99", "firm"] for id in IDS)]
 
     def row(self):
         return self.rows[self.random.integers(1, len(self.rows))]

@@ -85,7 +85,7 @@ def load(path: str | os.PathLike[str]) -> System:
     for name in SHOCKS:
         contents = _with_if_it_fits(contents, name, sources, partial(_with_shocks, files))
     said = contents.history.remarks
-    said.warnings[:] = map(history.with_entry, said.warnings)
+    said.reword(history.with_entry)
     tell_unread_parts(files, said)
     queries = tuple(sorted(files.queries, key=lambda run: run["entry"].partition(" ")[0]))  # threads run them
     history = replace(contents.history, inputs=tuple(files.inputs), queries=queries, made_by=files.made_by)

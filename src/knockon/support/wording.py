@@ -4,8 +4,9 @@ import datetime as dt
 import difflib
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import PurePath
 
 _LONGEST_VALUE = 80
@@ -72,10 +73,13 @@ class Remarks:
 
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # those of the warnings which say that amounts may be far out
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, doubts_amounts: bool = False) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+        if doubts_amounts and message not in self.doubts:
+            self.doubts.append(message)
 
     def note(self, message: str) -> None:
         if message not in self.notes:
@@ -83,16 +87,25 @@ class Remarks:
 
     def add(self, other: "Remarks") -> None:
         for message in other.warnings:
-            self.warn(message)
+            self.warn(message, message in other.doubts)
         for message in other.notes:
             self.note(message)
 
+    def reword(self, amend: Callable[[str], str]) -> None:
+        """Its warnings."""
+        for messages in (self.warnings, self.doubts):
+            messages[:] = dict.fromkeys(map(amend, messages))
+
     def copy(self) -> "Remarks":
-        return Remarks(list(self.warnings), list(self.notes))
+        return Remarks(list(self.warnings), list(self.notes), list(self.doubts))
 
     def add_dated(self, by_date: Sequence[tuple[dt.date | None, "Remarks"]]) -> None:
         """Add each date's remarks. One that does not hold at every date says at which it does."""
-        for kind, add in (("warnings", self.warn), ("notes", self.note)):
+        for kind, add in (
+            ("warnings", self.warn),
+            ("notes", self.note),
+            ("doubts", partial(self.warn, doubts_amounts=True)),
+        ):
             dates: dict[str, list[dt.date | None]] = {}
             for date, remarks in by_date:
                 for message in getattr(remarks, kind):

@@ -15,7 +15,7 @@ MEASURES = {
     "trading_book": ("net_exposure",),
     "holdings": ("amount",),
     "cds": ("notional",),
-    "scenarios": ("loss", "income", "stress"),
+    "scenarios": ("loss", "income", "stress", "default_rate", "rwa_growth"),
 }
 _SUMMED = {name for names in MEASURES.values() for name in names}
 _MOST_RANGES = 6

@@ -9,8 +9,9 @@ from knockon.support.errors import DataError, OptionError, UnknownAgentError
 from knockon.support.wording import Remarks, counted, listed, quoted
 from knockon.system.contents import Contents, stated_amounts
 from knockon.system.scaling import tell_mixed_labels
-from knockon.system.scenarios import at_horizon, check_figures
-from knockon.system.schema import SCENARIOS, TABLES
+from knockon.system.scenario_rates import check_rates
+from knockon.system.scenarios import at_horizon, check_figures, moment_of
+from knockon.system.schema import RATES, SCENARIOS, TABLES
 from knockon.system.selection import matches, require_matches, unmatched_whos
 from knockon.system.snapshot import Snapshot, refuse_repeats
 from knockon.system.table import Table
@@ -28,9 +29,11 @@ def fitted(name: str, table: Table, contents: Contents, remarks: Remarks) -> Tab
     table = at_horizon(table, contents.dates, agents.name, remarks)
     if not table.frame["who"].is_in(agents.frame["id"].implode()).all():
         everyone = contents.everyone
-        table = _after_steps(_by_id(table, everyone, remarks), everyone, remarks)
+        table = _by_sector(_by_id(table, everyone, remarks), everyone, agents.frame, remarks)
+        table = _after_steps(table, everyone, remarks)
         _refuse_unknown(table, agents)
         table = _without_sums_of_groups(table, agents.frame, remarks)
+    check_rates(table, moment_of(table), contents.snapshots[-1].agents, remarks)
     check_figures(table, remarks)
     refuse_mixed([*stated_amounts(contents.tables), *stated_losses(table)])
     tell_mixed_labels([(agents, TABLES["agents"]), (table, SCENARIOS)], remarks)
@@ -83,20 +86,41 @@ def _by_id(table: Table, everyone: pl.DataFrame, remarks: Remarks) -> Table:
     return table.with_frame(table.frame.with_columns(who=ids.list.first().fill_null(whos)))
 
 
+def _by_sector(table: Table, everyone: pl.DataFrame, agents: pl.DataFrame, remarks: Remarks) -> Table:
+    """A row of default rates may give a sector's bare name. An amount may not, since each member would lose it all."""
+    if "default_rate" not in table.columns or "sector" not in agents.columns:
+        return table
+    whos, amounts = (
+        table.frame["who"],
+        [pl.col(name).fill_null(0) != 0 for name in SCENARIOS.money if name in table.columns],
+    )
+    is_sector = whos.is_in(agents["sector"].unique().implode()) & (whos != "all")
+    is_sector &= table.frame.select(
+        pl.col("default_rate").is_not_null() & ~pl.any_horizontal(*amounts, False)
+    ).to_series()
+    if not is_sector.any() or not (is_sector := is_sector & ~whos.is_in(everyone["id"].implode())).any():
+        return table
+    remarks.note(f"{table.name}: {counted(int(is_sector.sum()), 'row')} matched to sectors by name.")
+    return table.with_frame(table.frame.with_columns(who=("sector=" + whos).zip_with(is_sector, whos)))
+
+
 def _after_steps(table: Table, everyone: pl.DataFrame, remarks: Remarks) -> Table:
     """Rows go with the agents that were left out, and a member's amounts go to its group."""
     former = everyone.filter(pl.col("id").ne_missing(pl.col("now"))).unique("id")
     whos = table.frame["who"]
     now = whos.replace(former["id"], former["now"])
-    if "stress" in table.columns:
-        remedy = "Give the group's own share of its buffer, or an amount in a column loss."
-        table.refuse((now != whos) & (table.frame["stress"] != 0), "who", f"has been merged into a group. {remedy}")
+    for name in (name for name in ("stress", *RATES) if name in table.columns):
+        remedy = f"Give the group's own {name}."
+        if name == "stress":
+            remedy = "Give the group's own share of its buffer, or an amount in a column loss."
+        table.refuse((now != whos) & (table.frame[name] != 0), "who", f"has been merged into a group. {remedy}")
     rows = table.frame.select("scenario", now=now, is_member=now != whos)
     has_both = rows.select(pl.col("is_member").n_unique().over("scenario", "now") > 1).to_series()
     for row in has_both.arg_true().head(1):
         remarks.warn(
             f"{table.place(row)}: {quoted(now[row])} has rows of its own and rows for its members, and all are added "
-            "up. If its own are their sum, remove them."
+            "up. If its own are their sum, remove them.",
+            doubts_amounts=True,
         )
     kept = table.with_frame(table.frame.with_columns(who=now)).without(
         now.is_null(), "of agents that are left out", remarks
@@ -129,20 +153,25 @@ def _without_sums_of_groups(table: Table, agents: pl.DataFrame, remarks: Remarks
     is_own = frame["who"].is_in(agents["id"].implode()) & (frame["who"] != "all")
     section = [key for key in SCENARIOS.row_keys if key != "who" and key in table.columns]
     totals = pl.repeat(False, frame.height, eager=True)
-    for who in frame["who"].filter(~is_own).unique().head(_MOST_GROUPS) if figures and is_own.any() else ():
-        is_member = pl.lit(is_own & frame["who"].is_in(agents["id"].filter(matches(agents, who)).implode()))
+    with_amounts = frame.filter(~is_own, pl.any_horizontal(*(pl.col(name) != 0 for name in figures), False))
+    is_member = pl.col("__member")
+    for who in with_amounts["who"].unique().head(_MOST_GROUPS) if is_own.any() else ():
+        members = is_own & frame["who"].is_in(agents["id"].filter(matches(agents, who)).implode())
         sums = {name: pl.col(name).filter(is_member).sum().over(section) for name in figures}
         fits = [
             ((sums[name] - pl.col(name)).abs() <= ROUNDING * pl.col(name).abs()).fill_null(True) for name in figures
         ]
         has_parts = pl.col("who").filter(is_member).n_unique().over(section) > 1
         is_total = pl.all_horizontal(*fits, has_parts, pl.col("who") == who, pl.any_horizontal(pl.col(figures) != 0))
-        totals |= frame.select(is_total.fill_null(False)).to_series()
+        totals |= frame.with_columns(__member=members).select(is_total.fill_null(False)).to_series()
     for row in totals.arg_true().head(1):
         fate = "but each of them loses it too. Remove it if it is a total"
         if not table.is_frame:
             fate = "and is skipped as a total. If each of them is to lose that too, add it to their own rows"
-        remarks.warn(f"{table.place(row)}: {quoted(frame['who'][row])} has the sum of its agents' own rows, {fate}.")
+        remarks.warn(
+            f"{table.place(row)}: {quoted(frame['who'][row])} has the sum of its agents' own rows, {fate}.",
+            doubts_amounts=table.is_frame,
+        )
     return table if table.is_frame else table.without(totals, "of totals")
 
 

@@ -113,7 +113,7 @@ def tell_rivals(
     remedy = f"Call the right one {spec.figure}" + table.or_set(f'columns = {{ {spec.figure} = "..." }}')
     if spec is TABLES["holdings"]:
         raise DataError(f"{told}. {remedy}")
-    remarks.warn(f"{told}, and the first is used. {remedy}")
+    remarks.warn(f"{told}, and the first is used. {remedy}", doubts_amounts=True)
 
 
 def own_names(headers: Sequence[str], names: Mapping[int, str], spec: TableSpec) -> list[str]:

@@ -12,7 +12,7 @@ from knockon.support.wording import Remarks, in_toml, quoted
 from knockon.system.dates import looks_like_date
 from knockon.system.matrices import Matrix
 from knockon.system.scaling import percentages
-from knockon.system.schema import NUMERIC, SCENARIOS, TABLES, TableSpec, header_key, without_unit
+from knockon.system.schema import NUMERIC, RATES, SCENARIOS, TABLES, TableSpec, header_key, without_unit
 from knockon.system.table import Table
 from knockon.system.text import MAY_BE_TOTAL, ROUNDING, TOTAL
 from knockon.system.units import stated_unit
@@ -52,7 +52,7 @@ def without_other_columns(
     labels = [" ".join(each.keys.values()) for each in headings]
     others = [at for at, label in enumerate(labels) if label not in assets and _is_other(table, spec, label, remarks)]
     totals = []
-    for figure in matrix.figures:
+    for figure in (name for name in matrix.figures if name not in RATES):
         own = [at for at, each in enumerate(headings) if each.figure == figure and at not in others]
         named, headers = [labels[at] for at in own], [headings[at].header for at in own]
         totals += [own[at] for at in _totals(table, values[:, own], named, headers, assets, remarks, spec is SCENARIOS)]
@@ -134,7 +134,10 @@ def _totals(
         if labels[at] in assets or not is_sure:
             if not are_scenarios and (is_sure or labels[at] not in assets):
                 why = "the table assets lists it" if is_sure else "that may be chance"
-                remarks.warn(f"{place} is the sum of others, but is kept, since {why}. Remove it if it is a total.")
+                remarks.warn(
+                    f"{place} is the sum of others, but is kept, since {why}. Remove it if it is a total.",
+                    doubts_amounts=True,
+                )
             continue
         told = f"{place} is the sum of others, and is skipped as a total."
         if are_scenarios and "year" not in table.columns:

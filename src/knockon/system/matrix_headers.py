@@ -13,7 +13,7 @@ from knockon.system.dates import looks_like_date
 from knockon.system.headers import holds_figures, match_headers
 from knockon.system.matrices import Heading, Matrix, labels_of
 from knockon.system.periods import is_period_column
-from knockon.system.schema import SCENARIOS, header_key
+from knockon.system.schema import SCENARIOS, TABLES, header_key
 
 _ABOUT_THE_ROW = re.compile(r"name$|country|region|sector|group|layer|currency|^ccy|^unit|^lei$|comment|^note|source")
 _OF_A_LIST = re.compile(r"amount|value|price|quantity|nominal|notional|balance|units|^mv$|^qty$")
@@ -21,13 +21,17 @@ _MEASURES = {
     "loss": r"loss(?:es)?|impairments?",
     "income": r"income",
     "stress": r"stress|shock",
+    "default_rate": r"default[ _]?rates?",
+    "rwa_growth": r"rwa[ _]?growth",
 }
+_NO_LOSSES = ("income", "rwa_growth")
 _MEASURE = re.compile("(?i)(?<![a-z])(?:{})(?![a-z])".format("|".join(f"(?P<{k}>{v})" for k, v in _MEASURES.items())))
 _YEAR = re.compile(
     r"(?i)(?<![a-z\d])(?:(?:f?y ?)?(?:19|20)\d\d(?:-\d\d-\d\d(?: 00:00:00)?|[ -]?[qh][1-4]|[-–/](?:19|20)?\d\d)?"
     r"|(?:fy|y|yr|year|t ?\+)[ _]?\d\d?)(?![a-z\d])"
 )
 _OF_A_SCENARIO = re.compile(r"(?i)base|advers|sever|scenario|mild|central")
+_OF_A_SECTOR = ("sector", *TABLES["agents"].synonyms_of("sector"))
 _SCENARIO_KEYS = replace(SCENARIOS, optional={"year": SCENARIOS.optional["year"]}, either=())
 
 
@@ -84,6 +88,10 @@ def scenario_columns(
     if twins is not None:
         raise twins
     remarks.add(told)
+    if "default_rate" in names.values() and "who" not in {*names.values(), *constants}:
+        for at in [at for at, header in enumerate(headers) if header_key(header) in _OF_A_SECTOR][:1]:
+            names[at] = "who"
+            remarks.note(f"{source}: column {quoted(headers[at])} is read as who.")
     return Matrix(names, {})
 
 
@@ -112,7 +120,7 @@ def _scenario_matrix(
         own = {"scenario": rest, "year": year} if "year" not in given else {"scenario": labels[at][0] if year else rest}
         own = {key: value for key, value in own.items() if value}
         headings[at] = Heading(headers[at], own, kind or figure or "loss", labels[at][1])
-    losing = {each.keys.get("scenario") for each in headings.values() if each.figure != "income"}
+    losing = {each.keys.get("scenario") for each in headings.values() if each.figure not in _NO_LOSSES}
     is_whole = not losing or all(each.keys.get("scenario") in losing for each in headings.values())
     if not headings or not is_whole or not all(each.keys for each in headings.values()):
         return None
@@ -146,7 +154,7 @@ def _tell(
     if is_set or matrix.across != ["scenario"] or any(_OF_A_SCENARIO.search(header) for header in headers):
         remarks.note(told)
     else:
-        remarks.warn(f'{told} If they are parts of one loss, add them up in a column "loss".')
+        remarks.warn(f'{told} If they are parts of one loss, add them up in a column "loss".', doubts_amounts=True)
 
 
 def _figures_and_texts(

@@ -35,5 +35,6 @@ def tell_repeated_loans(table: Table, spec: TableSpec, remarks: Remarks) -> None
         remarks.warn(
             f"{table.place(row)}: {loans[0]} {quoted(table.frame[loans[0]][row])} is already in {table.place(first)}, "
             f"and both count.{same_goes_for(again.height - 1, 'row')} Remove any copies. If each row is a claim of its "
-            f"own, remove that column{table.or_set('add_up = true')}"
+            f"own, remove that column{table.or_set('add_up = true')}",
+            doubts_amounts=True,
         )

@@ -106,7 +106,8 @@ def tell_mixed_labels(tables: Iterable[tuple[Table, TableSpec]], remarks: Remark
                 if first.casefold() != cells[row].casefold():
                     remarks.warn(
                         f"{place} has the {name} {quoted(first)}, but {table.place(row)} has {quoted(cells[row])}. "
-                        f"The amounts are used as they stand, so they must have been converted to one {kind}."
+                        f"The amounts are used as they stand, so they must have been converted to one {kind}.",
+                        doubts_amounts=True,
                     )
                     break
 

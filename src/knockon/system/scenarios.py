@@ -7,6 +7,7 @@ import polars as pl
 
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted, same_goes_for
+from knockon.system.scenario_rates import rates_in
 from knockon.system.schema import SCENARIOS
 from knockon.system.table import PART, ROW, Table
 from knockon.system.text import as_text, tell_alike
@@ -66,6 +67,8 @@ def with_years_added_up(table: Table, remarks: Remarks) -> Table:
 
 def by_year(table: Table, remarks: Remarks) -> Table:
     """Years never add up, so where a scenario has several, each is a scenario of its own."""
+    if YEAR_ADDED_UP in table.columns and table.frame[YEAR_ADDED_UP].n_unique() > 1 and (rates := rates_in(table)):
+        raise DataError(f"{table.name}: add_up sums the years, but {rates[0]} does not add up. Use project for that.")
     if "year" not in table.columns:
         return table
     has_several = table.frame.select(pl.col("year").n_unique().over("scenario") > 1).to_series()
@@ -74,15 +77,23 @@ def by_year(table: Table, remarks: Remarks) -> Table:
     for row in has_several.arg_true().head(1):
         remarks.warn(
             f"{table.name}: each year is run as a scenario of its own, such as {quoted(names[row])}, and the years are "
-            f"not added up. If each figure is for its year alone, add them up{table.or_set('add_up = true')}"
+            "not added up. If each figure is for its year alone, project follows them in turn."
+            + ("" if rates_in(table) else f" For one moment, add them up{table.or_set('add_up = true')}")
         )
     return table.with_frame(table.frame.with_columns(names).drop("year"))
+
+
+def moment_of(table: Table) -> list[str]:
+    """The columns that tell one scenario, year and date from another."""
+    return [name for name in ("scenario", "year", YEAR_ADDED_UP, "date") if name in table.columns]
 
 
 def check_figures(table: Table, remarks: Remarks) -> None:
     frame = table.frame
     if frame.is_empty():
-        raise DataError(f"{table.name} has no scenarios. Give it rows of scenario, who, and stress, loss or income.")
+        raise DataError(
+            f"{table.name} has no scenarios. Give it rows of scenario, who, and default_rate, loss or another figure."
+        )
     tell_alike(frame["scenario"], table.name, remarks)
     if "stress" in frame.columns:
         remedy = "Give a share of the buffer, such as 0.3 for 30%, or put amounts in a column loss."
@@ -91,7 +102,7 @@ def check_figures(table: Table, remarks: Remarks) -> None:
             both, remedy = frame["stress"] * frame["loss"] != 0, "If they are one shock, remove a column."
             _tell(table, both, "has both a stress and a loss, which are added up.", remedy, remarks)
     losses = [name for name in ("stress", "loss") if name in frame.columns]
-    if "income" in frame.columns and losses:
+    if "income" in frame.columns and losses and "default_rate" not in rates_in(table):
         has_loss = pl.any_horizontal(pl.col(losses).is_not_null()).any().over("scenario", "who")
         found = f"has an income but a blank {losses[-1]}, which is taken as 0."
         _tell(table, frame.select(~has_loss).to_series(), found, "Fill it in, with 0 if there is none.", remarks)
@@ -103,7 +114,8 @@ def check_figures(table: Table, remarks: Remarks) -> None:
             setting = table.or_set(f"scale = {{ {name} = -1 }}")
             remarks.warn(
                 f"{table.name}: {name} is below 0 on the whole in every scenario that has any, and that is read as a "
-                f"gain. The sign may be reversed. If it is, change it{setting}"
+                f"gain. The sign may be reversed. If it is, change it{setting}",
+                doubts_amounts=True,
             )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property, lru_cache
 
-BANK, FIRM = "bank", "firm"
+BANK, FIRM, FUND = "bank", "firm", "fund"
 SHORT_TERM_DAYS = 90
 
 
@@ -126,7 +126,7 @@ TABLES = {
         named={
             **dict.fromkeys(("pd", "correlation", "lgd", "recovery", "haircut"), Kind.SHARE),
             **dict.fromkeys(("minimum_ratio", "fail_at", "equity_volatility"), Kind.SHARE),
-            **dict.fromkeys(("cet1", "liquidity_surplus", "saleable_assets"), Kind.AMOUNT),
+            **dict.fromkeys(("cet1", "liquidity_surplus", "saleable_assets", "runnable"), Kind.AMOUNT),
         },
     ),
     "exposures": TableSpec(
@@ -190,16 +190,18 @@ TABLES = {
 }
 MARKET = ("assets", "holdings")
 
+# Those of a scenario's figures that do not add up.
+RATES = {"default_rate": Kind.SHARE, "rwa_growth": Kind.RATE}
 SCENARIOS = TableSpec(
     required={"scenario": Kind.TEXT, "who": Kind.ID},
-    optional={"year": Kind.TEXT, **dict.fromkeys(("stress", "loss", "income"), Kind.NUMBER)},
+    optional={"year": Kind.TEXT, **dict.fromkeys(("stress", "loss", "income"), Kind.NUMBER), **RATES},
     synonyms={
         "scenario": "scenario_name szenario cenario escenario",
         "who": "id agent bank bank_id lei lei_code agent_id entity_id institution_id institution entity bank_name name",
         "year": "horizon projection_year fiscal_year yr",
         "stress": "shock",
     },
-    either=("stress", "loss", "income"),
+    either=("stress", "loss", "income", *RATES),
 )
 # These say what happens to the system. The option of the same name gives one too.
 SHOCKS = {"scenarios": SCENARIOS, "stressed_curve": TABLES["curve"]}

@@ -20,6 +20,10 @@ def as_list(values: object) -> list[str]:
     return [one_spelling(str(value)) for value in values]
 
 
+def as_who(id: str) -> str:
+    return "id=all" if id == "all" else id
+
+
 def comma_separated(values: object) -> list[str]:
     return [part.strip() for value in as_list(values) for part in value.split(",") if part.strip()]
 
@@ -74,7 +78,11 @@ def unmatched_whos(agents: pl.DataFrame, whos: Sequence[str]) -> set[str]:
     wanted = set(as_list(whos))
     if wanted:
         wanted -= set(agents["id"].filter(agents["id"].is_in(list(wanted))))
-    return {who for who in wanted if not (("=" in who or who == "all") and matches(agents, who).any())}
+    columns = {who: find_column(agents, who.partition("=")[0].strip()) for who in wanted if "=" in who}
+    # One agent for each value is enough, which spares a register a pass for each of its sectors.
+    few = {name: agents.filter(agents[name].is_first_distinct()) for name in set(filter(None, columns.values()))}
+    found = {who for who, name in columns.items() if name and matches(few[name], who).any()}
+    return wanted - found - ({"all"} if agents.height else set())
 
 
 def require_matches(agents: pl.DataFrame, whos: Sequence[str], option: str) -> None:

@@ -1,6 +1,7 @@
 """What was read, what is odd, and is the system stable?"""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -9,9 +10,10 @@ import polars as pl
 from knockon.analyses.check.reconciliation import reconciliation
 from knockon.engine.core.kernel import Mask
 from knockon.files.load import Data
-from knockon.models.balances import column_values, named_agents
+from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.results.measures.averages import for_all_dates, identities
+from knockon.results.measures.caveats import tell_odd_balance_sheets
 from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
@@ -26,7 +28,6 @@ from knockon.support.wording import counted
 from knockon.support.workers import Workers
 
 # No real creditor has this many times its buffer out to others; a mix of thousands and millions does.
-_IMPLAUSIBLE_LEVERAGE = 500
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -72,20 +73,8 @@ def _check_date(network: Network, workers: Workers) -> tuple[CheckResult, Mask]:
     gone = everyone["layer"].is_in(network.layers) & pl.Series(~taking_part)
     claims = np.bincount(network.claims.creditor, network.claims.amount, network.size).astype(float)
     debts = np.bincount(network.claims.debtor, network.claims.amount, network.size).astype(float)
-    assets, buffer = column_values(network.table, "total_assets"), network.whole_buffer
-    oddities = {
-        "Claims in exposures are above total_assets": claims > assets * (1 + 1e-9),
-        "Debts in exposures are above total_assets": debts > assets * (1 + 1e-9),
-        "The buffer is above total_assets": buffer > assets * network.model.buffer_scale * (1 + 1e-9),
-        f"Claims are over {_IMPLAUSIBLE_LEVERAGE} times the buffer": (buffer > 0)
-        & (claims > _IMPLAUSIBLE_LEVERAGE * buffer),
-    }
-    for oddity, found in oddities.items():
-        if found.any():
-            network.remarks.warn(
-                f"{oddity} for {counted(int(found.sum()), 'agent')}: {named_agents(network.agents, found)}. "
-                "Check that all amounts are in one unit."
-            )
+    buffer = network.whole_buffer
+    tell_odd_balance_sheets(network)
     if (bare := (network.buffer == 0) & ~network.failed).any():
         network.remarks.note(
             f"The buffer is blank for {counted(int(bare.sum()), 'agent')}, kept because no channel can hit them: "
@@ -114,4 +103,4 @@ def _check_date(network: Network, workers: Workers) -> tuple[CheckResult, Mask]:
     return result, taking_part
 
 
-STUDY = [Step(effort=0.7)]
+STUDY = [Step(effort=0.7, call=lambda survey: partial(check, scenarios=survey.scenarios))]

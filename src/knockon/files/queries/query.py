@@ -119,7 +119,8 @@ def _tell_totals(table: Table, seen: Collection[str], remarks: Remarks) -> None:
         if column.name.lower() not in seen and len(rows := column.str.contains(TOTAL).arg_true()):
             remarks.warn(
                 f"{table.place(rows[0])}: {column.name} is {quoted(column[rows[0]])}, and the query counts that row "
-                "like any other. If it is a sum of other rows, leave it out with where."
+                "like any other. If it is a sum of other rows, leave it out with where.",
+                doubts_amounts=True,
             )
 
 
@@ -129,7 +130,8 @@ def _tell_copies(files: Files, sources: Sequence[Source], remarks: Remarks) -> N
         if (other := first.setdefault((files.digest(file), stamp(file), *partitions(file).items()), file)) != file:
             remarks.warn(
                 f"{shown_name(file)} is a copy of {shown_name(other)}, and the query sees the rows of both. "
-                "Remove one, or if both are meant, set add_up = true."
+                "Remove one, or if both are meant, set add_up = true.",
+                doubts_amounts=True,
             )
 
 

@@ -22,7 +22,7 @@ def tell_repeats(sandbox: Sandbox, entry: str, amount: str, remarks: Remarks) ->
         for relation in _relations(select["from_table"]):
             with suppress(DataError, TooLargeError):  # a part of a query may not run by itself
                 if found := _repeated(sandbox, select, relation, origin.names):
-                    remarks.warn(f"{entry}: {found}")
+                    remarks.warn(f"{entry}: {found}", doubts_amounts=True)
                     return
 
 

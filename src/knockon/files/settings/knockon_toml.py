@@ -59,7 +59,7 @@ class Entry(_File):
     mend_ids: bool | None = None
     rows: Literal["creditor", "debtor"] | None = None
     labels: Literal["agents"] | None = None
-    cells: Literal["loss", "income", "stress"] | None = None
+    cells: Literal["loss", "income", "stress", "default_rate", "rwa_growth"] | None = None
 
     def sources(self, name: str) -> list[Source]:
         keys = self.model_dump(exclude={"query", "files", "connection"})

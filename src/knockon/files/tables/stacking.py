@@ -101,7 +101,8 @@ def _tell_same_rows(readings: Sequence[Reading], remarks: Remarks) -> None:
         if (other := first.setdefault(int(rows.hash_rows().sum()), table.name)) != table.name:
             remarks.warn(
                 f"{table.name} has the same rows as {other}, and both count. Remove one from knockon.toml, or if both "
-                "are meant, set add_up = true."
+                "are meant, set add_up = true.",
+                doubts_amounts=True,
             )
 
 
@@ -116,4 +117,7 @@ def _refuse_dated_files(table: Table, readings: Sequence[Reading], remarks: Rema
             f"different dates. {_SETTINGS}"
         )
     if periods_mixed(table, periods):
-        remarks.warn(f"The names of {listed(table.sources, most=3)} look like those of different dates. {_SETTINGS}")
+        remarks.warn(
+            f"The names of {listed(table.sources, most=3)} look like those of different dates. {_SETTINGS}",
+            doubts_amounts=True,
+        )

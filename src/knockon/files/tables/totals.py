@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from knockon.support.wording import Remarks, quoted
-from knockon.system.schema import TableSpec
+from knockon.system.schema import RATES, TableSpec
 from knockon.system.table import PART, ROW, Table
 from knockon.system.text import MAY_BE_TOTAL, MENTIONS_TOTAL, ROUNDING, TOTAL
 
@@ -42,7 +42,8 @@ def without_agents_totals(table: Table, spec: TableSpec, is_named: Among, remark
             if not is_named(table.frame["id"][row : row + 1])[0]:
                 remarks.warn(
                     f"{table.place(row)}: {quoted(table.frame['id'][row])} is not the sum of the other rows, so it is "
-                    "read as a record. Remove it if it is a total."
+                    "read as a record. Remove it if it is a total.",
+                    doubts_amounts=True,
                 )
     return table
 
@@ -91,7 +92,8 @@ def _without_unlabelled(
         if why:
             remarks.warn(
                 f"{table.place(row)}: {quoted(label)} is the sum of the other rows, but is kept, since {why}. "
-                "Remove it if it is a total."
+                "Remove it if it is a total.",
+                doubts_amounts=True,
             )
     return table.without(pl.int_range(frame.height, eager=True).is_in(totals), _REASON)
 
@@ -104,7 +106,9 @@ def _continues_series(label: str | None, ids: pl.Series) -> bool:
 
 def without_totals(table: Table, spec: TableSpec, agents: pl.Series, is_wide: bool, remarks: Remarks) -> Table:
     """For a table of exposures or positions. A row between agents is a record, whatever it adds up to."""
-    frame, figures = table.frame, [name for name in spec.figures if name in table.columns]
+    frame, figures = table.frame, [name for name in spec.figures if name in table.columns and name not in RATES]
+    if not figures:
+        return table
     given = pl.coalesce(figures)
     unknown = {name: ~frame[name].is_in(agents.implode()).fill_null(False) for name in spec.ids}
     if not (suspects := reduce(or_, unknown.values())).any():
@@ -202,7 +206,9 @@ def _adds_up(
 def without_own_totals(table: Table, spec: TableSpec, assets: Collection[str], remarks: Remarks) -> Table:
     """A total over assets, years, or kinds of loss. One of the known `assets` is never that."""
     keys = [name for name in spec.row_keys if name in table.columns]
-    figures = [name for name in (spec.figures if spec.ids else spec.money) if name in table.columns]
+    figures = [
+        name for name in (spec.figures if spec.ids else spec.money) if name in table.columns and name not in RATES
+    ]
     spare = [name for name in table.columns if name not in spec.columns and table.frame[name].dtype == pl.String]
     for name in [*(key for key in keys if key in ("asset", *spec.periods)), *spare]:
         labels = table.frame[name].cast(pl.String)
