@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import TIE, Floats, Ints
+from knockon.engine.core.outcomes import NOBODY
 from knockon.engine.one.history import Path
 from knockon.models.catalogue import CREDIT, FUNDING, SALES
+from knockon.models.channels import CALLS, FIRE_SALES
 from knockon.models.choices import channels_of
 from knockon.models.claims import Claims
 from knockon.models.network import Network
@@ -47,20 +49,23 @@ class Flows(NamedTuple):
     credit: Floats
     funding: Floats
     sales: Floats | None
+    for_cash: Floats | None  # the part of that which is a haircut
 
 
 def gross_flows(network: Network, path: Path) -> Flows:
     claims = network.as_losses
     credit, funding = vulnerabilities(network, claims)
-    return Flows(credit * path.passed[claims.debtor], funding * path.passed[claims.creditor], path.by_sales)
+    return Flows(
+        credit * path.passed[claims.debtor], funding * path.passed[claims.creditor], path.by_sales, path.by_cash
+    )
 
 
 def flows(network: Network, path: Path) -> Flows:
     """An agent's flows add up to its added stress."""
-    (credit, funding, sales), claims = gross_flows(network, path), network.claims
+    (credit, funding, sales, for_cash), claims = gross_flows(network, path), network.claims
     capped = path.initial + path.added >= 1 - TIE
     if not capped.any():
-        return Flows(credit, funding, sales)
+        return Flows(credit, funding, sales, for_cash)
     # An agent at default took only part of its losses, and none of any gains. That part is split pro rata.
     if (path.passed < 0).any():
         credit = np.where(capped[claims.creditor], np.maximum(credit, 0.0), credit)
@@ -68,9 +73,8 @@ def flows(network: Network, path: Path) -> Flows:
     arriving = np.bincount(claims.creditor, credit, network.size) + np.bincount(claims.debtor, funding, network.size)
     arriving = arriving if sales is None else arriving + sales
     taken = np.divide(path.added, arriving, out=np.ones(network.size), where=capped & (arriving > 0))
-    return Flows(
-        credit * taken[claims.creditor], funding * taken[claims.debtor], None if sales is None else sales * taken
-    )
+    sales, for_cash = (None if each is None else each * taken for each in (sales, for_cash))
+    return Flows(credit * taken[claims.creditor], funding * taken[claims.debtor], sales, for_cash)
 
 
 class Arrival(NamedTuple):
@@ -97,15 +101,26 @@ def by_channel(network: Network, found: Flows, sizes: Sequence[Floats]) -> list[
             creditor, debtor = (layers[part] for part in divmod(int(code), len(layers)))
             layer, name = creditor if side == CREDIT else debtor, channel_name(side, creditor, debtor)
             rows.append(Arrival(layer, name, side, [float(each[code]) for each in sums]))
-    if found.sales is not None:
-        sums = [np.bincount(network.layer, size * found.sales) for size in sizes]
-        name, sellers = "sales for cash", claims.debtor[network.claims.funding > 0]
-        if channels := network.dynamics.channels:
-            name = listed([channel.name for channel in channels_of(network.model)])
-            sellers = np.concatenate([channel.agents for channel in channels])
+    for name, sellers, flow in _sales(network, found):
+        sums = [np.bincount(network.layer, size * flow) for size in sizes]
         for own in np.flatnonzero(np.bincount(network.layer[sellers])).tolist():
             rows.append(Arrival(layers[own], name, SALES, [float(each[own]) for each in sums]))
     return sorted(rows, key=lambda row: layers.index(row.layer))
+
+
+def _sales(network: Network, found: Flows) -> Iterator[tuple[str, Ints, Floats]]:
+    """Each kind of sale, with who may have to make it, and the stress that it brought."""
+    if found.sales is None:
+        return
+    calls, market = network.dynamics.calls, network.dynamics.market
+    if found.for_cash is None:
+        sellers = np.concatenate([channel.agents for channel in network.dynamics.channels])
+        yield listed([channel.name for channel in channels_of(network.model)]), sellers, found.sales
+        return
+    if market is not None:
+        yield FIRE_SALES.name, market.holders, found.sales - found.for_cash
+    on_the_run = NOBODY if calls is None else calls.agents[calls.cash.runnable > 0]
+    yield CALLS.name, np.concatenate([network.withdrawals.indices, on_the_run]), found.for_cash
 
 
 def arrivals(network: Network, paths: Sequence[Path], only: Ints | None) -> Iterator[Floats]:

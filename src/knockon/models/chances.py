@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import polars as pl
+from scipy import special
 
 from knockon.engine.chance.defaults import Chances
 from knockon.engine.core.kernel import Floats, Ints
@@ -13,7 +14,7 @@ from knockon.models.optional_columns import own_column, shares_in
 from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import counted, did_you_mean, in_toml, quoted
 from knockon.system.cells import named_numbers
-from knockon.system.schema import FIRM
+from knockon.system.schema import BANK, FIRM
 from knockon.system.selection import matches_any, unmatched_whos
 from knockon.system.text import as_text
 from knockon.system.units import stated_unit
@@ -55,6 +56,15 @@ def basel_correlation(pd: Floats) -> Floats:
     return 0.12 * weight + 0.24 * (1 - weight)
 
 
+def rates_in_a_bad_year(network: Network, years: int) -> Floats:
+    """Each borrower's chance of default in the economy's worst year in this many, by Basel's formula."""
+    pd = _default_chances(network, "pd") * ~network.inside(BANK)
+    correlation = basel_correlation(pd)
+    shift = np.sqrt(correlation) * special.ndtri(1 - 1 / years)
+    rates: Floats = special.ndtr((special.ndtri(pd) + shift) / np.sqrt(1 - correlation))
+    return rates
+
+
 def _column(network: Network, name: str, option: str) -> str:
     if (column := own_column(network.table, name)) is None:
         hint = (
@@ -88,7 +98,8 @@ def _default_chances(network: Network, given: float | str) -> Floats:
     if is_plain and len(uncertain) and (median := np.median(uncertain)) > _HIGH_MEDIAN:
         network.remarks.warn(
             f"Half of {column} is {median:.3g} or more, which is read as {median:.0%} a year. "
-            f"Is the column in percent? If so, {remedy}."
+            f"Is the column in percent? If so, {remedy}.",
+            doubts_amounts=True,
         )
     if blank := int((np.isnan(pd) & network.inside(FIRM)).sum()):
         network.remarks.warn(f"{column} is blank for {counted(blank, 'firm')}. Those default only through others.")

@@ -4,21 +4,25 @@ starting stress."""
 import numpy as np
 from scipy import sparse
 
-from knockon.engine.core.kernel import Mask
+from knockon.engine.core.graph import places
+from knockon.engine.core.kernel import Ints, Mask
 from knockon.models.attribution import vulnerabilities
 from knockon.models.network import Network
 from knockon.support.untyped import Sparse
 from knockon.system.schema import BANK
 
 
-def loans_at_stake(network: Network, debtors: Mask | None = None) -> Sparse:
-    """Debtors × creditors, in money. It has no rows for banks, and with `debtors` only rows for those."""
+def loans_at_stake(network: Network, debtors: Mask | None = None, creditors: Ints | None = None) -> Sparse:
+    """Debtors × creditors, in money. It has no rows for banks, and with `debtors` only rows for those. With
+    `creditors`, it has a column for each of those."""
     counts = ~network.inside(BANK) if debtors is None else debtors & ~network.inside(BANK)
     claims, credit = network.as_losses, network.as_losses.credit
     if network.model.cap_vulnerability:
         credit = vulnerabilities(network, claims)[0] * network.buffer[claims.creditor]
-    chosen = np.flatnonzero(counts[claims.debtor])
-    return sparse.csr_array((credit[chosen], (claims.debtor[chosen], claims.creditor[chosen])), (network.size,) * 2)
+    column = claims.creditor if creditors is None else places(creditors, network.size)[claims.creditor]
+    chosen = np.flatnonzero(counts[claims.debtor] & (column >= 0))
+    shape = network.size, network.size if creditors is None else len(creditors)
+    return sparse.csr_array((credit[chosen], (claims.debtor[chosen], column[chosen])), shape)
 
 
 def passed_at_start(network: Network, stress: Sparse) -> Sparse:

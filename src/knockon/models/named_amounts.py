@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
+from knockon.models.channels import has_calls
 from knockon.models.choices import named_column
 from knockon.models.model import Model
 from knockon.models.optional_columns import amounts_in, column_for, own_column, units_of
@@ -32,7 +33,8 @@ def with_named_amounts(snapshot: Snapshot, model: Model, layers: Sequence[str], 
 
 def named_units(snapshot: Snapshot, model: Model, layers: Sequence[str]) -> Iterator[Stated]:
     agents, exposures = snapshot.tables["agents"], snapshot.tables["exposures"]
-    cash = ("liquidity_surplus", "saleable_assets") if model.name == "funding-cascade" else ()
+    cash = ["liquidity_surplus", "saleable_assets"] if has_calls(model) else []
+    cash += ["runnable"] if model.run or model.flight else []
     of_agents = [model.capital_from, *_buffers(agents, model, layers), *cash]
     for table, names in ((agents, of_agents), (exposures, [model.collateral_from])):
         for column in filter(None, (own_column(table, name) for name in names if name)):

@@ -51,7 +51,8 @@ def shares_in(table: Table, column: str, remarks: Remarks, kind: Kind = Kind.SHA
                 remarks.note(told)
             else:
                 remarks.warn(
-                    f"{told} But no cell is above 1. If they are shares already, take the unit off the header."
+                    f"{told} But no cell is above 1. If they are shares already, take the unit off the header.",
+                    doubts_amounts=True,
                 )
             values = values.zip_with(has_sign, values / whole)
         return numbers(table.with_frame(table.frame.with_columns(values)), column, kind)
@@ -119,6 +120,7 @@ def tell_other_unit(unit: str | None, amounts: Iterable[Stated], remarks: Remark
                 remedy += or_scale(stated, f"{stated.unit.size / said[1].size:g}")
             remarks.warn(
                 f"--unit is {quoted(unit)}, but {stated.place} has {quoted(stated.words)}. "
-                f"The unit only labels amounts, and converts none. {remedy}."
+                f"The unit only labels amounts, and converts none. {remedy}.",
+                doubts_amounts=True,
             )
             return

@@ -1,5 +1,6 @@
 """Parsing the options that name somebody and a size, as in WHO:0.3 or WHO:AMOUNT."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -17,7 +18,10 @@ SIZE_FORMS = {
     "asset_shock": _SHARE,
     "loss": _AMOUNT,
     "income": _AMOUNT,
+    "default_rate": "WHO:SHARE with a share from 0 to 1. Write it like layer=firm:0.05 or layer=firm:5%",
+    "rwa_growth": "WHO:SHARE with a share above −1 and at most 1. Write it like layer=bank:0.1 or layer=bank:10%",
 }
+_LEAST = {"default_rate": 0.0, "rwa_growth": math.nextafter(-1, 0)}
 
 
 class Shock(NamedTuple):
@@ -32,7 +36,11 @@ def read_sizes(given: object, option: str) -> list[Shock]:
     for text in texts:
         who, _, written = (part.strip() for part in text.rpartition(":"))
         size = read_number(written)
-        if not who or size is None or ("%" in written if form == _AMOUNT else size > 1):
+        if (
+            not who
+            or size is None
+            or ("%" in written if form == _AMOUNT else not _LEAST.get(option, size) <= size <= 1)
+        ):
             raise OptionError(f"{flag(option)} {quoted(text)} is not {form}.")
         shocks.append(Shock(option, who, size))
     return shocks

@@ -14,27 +14,39 @@ from knockon.support.kinds import FileOrFrame, Prices
 from knockon.support.options import ShockKeys
 from knockon.system.fitting import fitted, stated_losses
 from knockon.system.frames import checked_frame
+from knockon.system.horizon import has_years, with_horizon
 from knockon.system.scenarios import by_year
 from knockon.system.schema import SHOCKS
 from knockon.system.table import Table
 
 
-def shocks_of(run: Run, given: ShockKeys, first_is_past: bool = False) -> Shocks:
-    """With no option for them, the data's own scenarios. `first_is_past` if the first date needs no shock."""
+def shocks_of(
+    run: Run, given: ShockKeys, first_is_past: bool = False, over_years: bool = False, with_own_table: bool = False
+) -> Shocks:
+    """With no option for them, the data's own scenarios. `first_is_past` if the first date needs no shock.
+
+    Unless `over_years`, each year of a table is a scenario of its own. Unless `with_own_table`, other options
+    replace the data's own scenarios.
+    """
+    if run.shocks is not None:
+        return run.shocks
     shocks, scenarios = Shocks.parse(given), given.get("scenarios")
-    if scenarios is None and shocks.flags:
+    if scenarios is None and shocks.flags and not with_own_table:
         if (own := run.contents.shocks.get("scenarios")) is not None:
             run.remarks.note(
                 f"{own.name} is not used, since options give the shock. To add it, name it with --scenarios."
             )
     elif (found := shock_table(run, "scenarios", scenarios)) is not None:
-        table, source = by_year(found[0], run.remarks), found[1]
+        (table, source), over_years = found, over_years and has_years(found[0])
+        table = table if over_years else by_year(table, run.remarks)
         if shocks.flags:
             run.remarks.note("The shocks given as options are added to every scenario of the table.")
         elif run.contents.dates:
             table = _where_it_reaches(run, table, first_is_past)
-        shocks = replace(shocks, table=table, source=source)
-    shocks.require_any()
+        table, horizon = with_horizon(table, run.remarks) if over_years else (table, None)
+        shocks = replace(shocks, table=table, source=source, horizon=horizon)
+    if not run.model.run:  # which is a shock in itself
+        shocks.require_any()
     shocks.check(run.agents, run.contents)
     return shocks
 
