@@ -139,12 +139,12 @@ def funding_cascade(vulnerability, withdrawals, shock, buffer, surplus, haircut,
     return loss, failed
 
 
-def discounts(market, stress, before):
+def discounts(market, stress, before, for_cash=0):
     """What the holders' sales do to prices, and the share that each sells."""
     needed = market["gearing"] * stress - market["headroom"]
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = np.where(needed > 0, np.minimum(needed / (market["holdings"] @ (1 - before)).clip(0), 1), 0)
-    shares = np.where(stress >= AT_DEFAULT, 1, shares)
+    shares = np.where(stress >= AT_DEFAULT, 1, np.maximum(shares, for_cash))
     sold = shares @ market["holdings"]
     by_impact = {"sqrt": np.sqrt(sold), "linear": sold, "exponential": sold}[market["impact"]] * market["steepness"]
     return -np.expm1(-by_impact) if market["impact"] == "exponential" else np.minimum(by_impact, 1), shares
@@ -192,3 +192,26 @@ def panic(vulnerability, shock, market, rule):
         if (following >= prices - 1e-15).all():
             return following
         prices = following
+
+
+def calls_for_cash(vulnerability, start, g, cash, market=None, rounds=None):
+    """All that arrives, who is illiquid, and the discounts. `cash` has the columns, and borrowers × lenders."""
+    size, haircut, saleable = len(start), cash["haircut"], cash["saleable_assets"]
+    arriving, loss, illiquid = np.zeros(size), np.zeros(size), np.zeros(size, bool)
+    prices = np.zeros(len(market["steepness"]) if market else 0)
+    for _ in range(rounds or 10**6):
+        stress, before = np.minimum(start + arriving, 1), np.array([*arriving, *prices, *loss, *illiquid])
+        failed, felt, marked = illiquid | (stress >= AT_DEFAULT), illiquid, prices
+        arriving = vulnerability @ np.where(failed, 1, g(np.maximum(stress, 0))) + loss / cash["buffer"]
+        call = cash["runnable"] * np.minimum(1, cash["run"] + cash["flight"] * np.maximum(0, stress))
+        short = np.maximum(0, call + cash["withdrawals"] @ failed - cash["liquidity_surplus"])
+        worth = market["holdings"] @ (1 - prices) if market else np.zeros(size)
+        need = np.maximum(0, short - worth) / (1 - haircut)
+        loss, illiquid = haircut * np.minimum(need, saleable), need > saleable
+        if market:
+            arriving += market["holdings"] @ prices / cash["buffer"]
+            for_cash = np.where(short >= worth, short > 0, short / np.maximum(worth, 1e-300))
+            prices = discounts(market, stress, prices, np.where(illiquid, 1, for_cash))[0]
+        if (np.array([*arriving, *prices, *loss, *illiquid]) <= before * (1 + 1e-15)).all():
+            break
+    return arriving, felt & (start + arriving < AT_DEFAULT), marked

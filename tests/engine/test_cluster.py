@@ -21,6 +21,8 @@ def client():
 
 
 def test_dates_are_spread_by_address(client, small_economy):
+    paths = knockon.generate(banks=6, firms=20, sectors=2, dates=1, add="paths")
+    assert_frame_equal(knockon.project(paths, scheduler=client).banks, knockon.project(paths).banks)
     remote = knockon.stress(small_economy, default="B01", scheduler=client.scheduler.address)
     assert_frame_equal(remote.agents, knockon.stress(small_economy, default="B01").agents)
     assert "127.0.0.1" not in str(remote.options)

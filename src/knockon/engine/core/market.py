@@ -97,13 +97,21 @@ def excess(market: Market, holder: int, stress: float) -> float:
     return over if over > AT_THE_LIMIT * market.headroom[holder] else 0.0
 
 
+@inner_kernel
+def share_to_sell(market: Market, holder: int, stress: float, worth: float, for_cash: float) -> float:
+    """Of holdings that are now worth this much. One sale serves both its limit and its need for cash."""
+    if stress >= 1 - TIE:
+        return 1.0
+    needed = max(excess(market, holder, stress), for_cash)
+    return 0.0 if needed == 0 else needed / worth if needed < worth else 1.0
+
+
 @kernel
 def _each_share(market: Market, stress: Floats, losses: Floats, shares: Floats) -> None:
     for row in range(len(shares)):
         for holder in range(shares.shape[1]):
-            needed, worth = excess(market, holder, stress[row, holder]), market.value[holder] - losses[row, holder]
-            share = needed / worth if needed < worth else 1.0
-            shares[row, holder] = 1.0 if stress[row, holder] >= 1 - TIE else share if needed > 0 else 0.0
+            worth = market.value[holder] - losses[row, holder]
+            shares[row, holder] = share_to_sell(market, holder, stress[row, holder], worth, 0.0)
 
 
 @inner_kernel

@@ -86,7 +86,7 @@ class ValuedInjections:
         own = reduced._replace(matrix=matrix, common=common, from_common=factor * reduced.from_common)
         step = general.one_step(dynamics._replace(rule=self._rule.with_capital(added), common=common), own)
         point = general.solve(step, None, factor, None).point
-        stress, passed = step.stress(step(point))[:, 0], step.passed(step.stress(point))[:, 0]
+        stress, passed = step.stress(step(point))[:, 0], step.passed(point)[:, 0]
         return Ending(
             float(net.weight @ np.minimum(step(point)[:, 0], 1 - start) + net.folded @ passed),
             self._apart.direct + float(net.weight @ (start - net.fixed + np.maximum(-stress, 0.0))),

@@ -39,12 +39,17 @@ class OneByOne(NamedTuple):
     def solve(self, shocks: Rows) -> Outcomes:
         dynamics, aggregator = self
         outcomes = Outcomes.blank(scenario_count(shocks), aggregator)
+        if dynamics.calls is not None:
+            outcomes = outcomes._replace(illiquid=np.zeros(outcomes.stress.shape, np.bool_))
         for scenario in range(len(outcomes.finished)):
             start = np.minimum(dynamics.common + shock_vector(shocks, scenario, len(dynamics.common)), 1.0)
             end = general.limit(dynamics, start, aggregator.buffer)
             outcomes.settle(scenario, aggregator, start, np.minimum(end.arrived, 1 - start), end.passed, end.arrived)
             outcomes.sums[scenario, -1] += aggregator.buffer @ end.by_channels
             outcomes.stopped[scenario] = not end.is_limit
+            if end.illiquid is not None:
+                outcomes.at_default[scenario] += np.count_nonzero(end.illiquid)
+                outcomes.illiquid[scenario] = end.illiquid[aggregator.watch.agents]
         return outcomes
 
 
@@ -74,12 +79,16 @@ class Together(NamedTuple):
         dynamics, aggregator, reduced = self.dynamics, self.aggregator, self.reduced
         step, buffer = Step.of(reduced, dynamics.rule, dynamics.channels, shocks), aggregator.buffer[reduced.kept]
         point, is_limit = general.solve(step, dynamics.rounds, buffer, self.most_steps)
-        arrived, passed = step(point)[: len(buffer)], step.passed(step.stress(point))
+        arrived, passed = step(point)[: len(buffer)], step.passed(point)
         outcomes, stress, leaves = Outcomes.blank(len(is_limit), aggregator), step.start + arrived, step.leaves
         fallen = leaves.scenarios[leaves.shocks + leaves.arrived(passed) >= leaves.room - TIE]
         outcomes.at_default[:] = (stress >= 1 - TIE).sum(axis=0) + np.bincount(fallen, minlength=len(is_limit))
         outcomes.at_default[:] += step.settled.defaults + self.leaves_in_default
         outcomes.stress[:] = stress[reduced.place[aggregator.watch.agents]].T
+        if (illiquid := step.illiquid(point)) is not None:
+            illiquid &= stress < 1 - TIE
+            outcomes.at_default[:] += illiquid.sum(axis=0)
+            outcomes = outcomes._replace(illiquid=illiquid[reduced.place[aggregator.watch.agents]].T.copy())
         if not aggregator.watch.alone:
             outcomes.sums[:] = np.minimum(arrived, 1 - step.start).T @ self.taken + self._by_passing(shocks, passed)
             outcomes.sums[:, -1] += buffer @ step.by_channels(point)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
+from knockon.engine.map.calls import Calls
 from knockon.engine.map.channels import Channel
 from knockon.engine.map.reduced import Reduced
 from knockon.engine.map.rules import Rule
@@ -23,6 +24,7 @@ class Step(NamedTuple):
     income: Floats | None  # theirs
     settled: Settled
     leaves: ShockedLeaves  # the other shocks to eliminated leaves
+    is_prompt: bool = False  # a channel's loss comes in the step in which agents react. The limit is the same
 
     @staticmethod
     def of(reduced: Reduced, rule: Rule, channels: Sequence[Channel], shocks: Rows) -> "Step":
@@ -36,23 +38,35 @@ class Step(NamedTuple):
 
     def __call__(self, point: Floats) -> Floats:
         stress, image = self.stress(point), np.empty(point.shape)
-        passed = self.passed(stress)
+        passed = self.passed(point)
         image[: len(stress)] = self.reduced.matrix @ passed + self.reduced.from_common[:, None]
         image[: len(self.reduced.safe)] += self.settled.inflow(passed)
         if len(self.leaves.agents):
             image[: len(stress)] += (self.leaves.passed(self.rule, passed) @ self.leaves.to_hubs).reshape(stress.shape)
         for channel, agents, rows in self.each_channel():
-            image[agents] += channel.stress_from(point[rows])
             image[rows] = channel.react(stress[agents], point[rows])
+            image[agents] += channel.stress_from((image if self.is_prompt else point)[rows])
         return image
 
     def stress(self, point: Floats) -> Floats:
         return np.minimum(self.start + point[: len(self.start)], 1.0)
 
-    def passed(self, stress: Floats) -> Floats:
+    def passed(self, point: Floats) -> Floats:
+        stress = self.stress(point)
+        if (illiquid := self.illiquid(point)) is not None:
+            stress[illiquid] = 1.0
         if self.income is not None:  # a loss that just uses up an income must not start a collapse, by rounding
             stress = np.where(stress > TIE * self.income, stress, 0.0)
         return self.rule.passed_on(stress, self.reduced.kept[:, None])
+
+    def illiquid(self, point: Floats) -> Mask | None:
+        """Which kept agents could not meet a call for cash, if there are any calls."""
+        for channel, agents, rows in self.each_channel():
+            if isinstance(channel, Calls):
+                illiquid = np.zeros(self.start.shape, np.bool_)
+                illiquid[agents] = channel.illiquid(point[rows])
+                return illiquid
+        return None
 
     def by_channels(self, point: Floats) -> Floats:
         """The stress that their states bring each kept agent."""

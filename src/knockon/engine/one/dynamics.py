@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Rows, floats
+from knockon.engine.core.kernel import TIE, Floats, Mask, Rows, floats
 from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
+from knockon.engine.map.calls import Calls, calls_among
 from knockon.engine.map.channels import Channel, FireSales
 from knockon.engine.map.rules import Differential, NonLinear, Rule, SingleHit, Threshold
 from knockon.engine.one.clearing import Books
@@ -24,11 +25,15 @@ class Dynamics(NamedTuple):
     common: Floats  # the stress with which every scenario starts. Below 0 it is income, which is not passed on
     channels: tuple[Channel, ...] = ()
     books: Books | None = None  # under clearing, which has a solver of its own
-    funding: Funding | None = None  # under the funding cascade, likewise
+    funding: Funding | None = None  # under the funding cascade with no channel, likewise
 
     @property
     def market(self) -> Market | None:
-        return next((channel.market for channel in self.channels if isinstance(channel, FireSales)), None)
+        return next((channel.market for channel in self.channels if isinstance(channel, FireSales | Calls)), None)
+
+    @property
+    def calls(self) -> Calls | None:
+        return calls_among(self.channels)
 
     def without_fire_sales(self) -> "Dynamics":
         return self._replace(channels=tuple(each for each in self.channels if not isinstance(each, FireSales)))
@@ -81,6 +86,12 @@ class Dynamics(NamedTuple):
         earned = income.matrix(len(self.common)).toarray()[0]
         books = self.books and replace(self.books, common=self.books.common - earned)
         return self._replace(common=self.common - earned * (self.common < 1), books=books)
+
+    def with_failed(self, failed: Mask) -> "Dynamics":
+        """These stay in default, whatever the shock. Under clearing they go on paying what they can, less its costs."""
+        if self.books is not None:
+            return self._replace(books=replace(self.books, failing=self.books.failing | failed))
+        return self._replace(common=np.where(failed, 1.0, self.common))
 
     def defaults_despite_income(self, shocks: Rows) -> Rows:
         """A shock of 1 is a default, so it takes the agent's income as well as its buffer."""

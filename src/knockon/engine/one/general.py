@@ -5,15 +5,17 @@ lies at or above it (Tarski 1955). Once the steps have settled, such a point is 
 is proven if the two are within the stated accuracy, and is `stopped` if not.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from knockon.engine.core.graph import Graph
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats, kernel
 from knockon.engine.core.outcomes import NOBODY, NOTHING_MORE
 from knockon.engine.core.split import Split
+from knockon.engine.map.calls import Calls
 from knockon.engine.map.channels import FireSales
 from knockon.engine.map.reduced import Reduced
 from knockon.engine.map.step import Step
@@ -39,8 +41,10 @@ class Limit(NamedTuple):
     arrived: Floats  # not capped
     passed: Floats
     by_channels: Floats  # the part of what arrived that did not come through V
-    discounts: Floats | None
     is_limit: bool
+    discounts: Floats | None = None
+    by_cash: Floats | None = None  # under calls for cash, the part of `by_channels` that is a haircut
+    illiquid: Mask | None = None  # and who fails with stress below 1
 
 
 def one_step(dynamics: Dynamics, reduced: Reduced) -> Step:
@@ -62,22 +66,41 @@ def reduce(dynamics: Dynamics, start: Floats, wanted: Ints = NOBODY, hopeful: bo
 def limit(dynamics: Dynamics, start: Floats, buffer: Floats) -> Limit:
     """`start` includes the common stress."""
     step = one_step(dynamics, reduced := reduce(dynamics, start))
-    point, is_limit = solve(step, dynamics.rounds, buffer[reduced.kept], None)
-    prices = (point[rows, 0] for channel, _, rows in step.each_channel() if isinstance(channel, FireSales))
-    arrived, passed = step(point)[: len(reduced.kept), 0], step.passed(step.stress(point))[:, 0]
-    by_channels = np.zeros(len(start))
+    return limit_at(step, solve(step, dynamics.rounds, buffer[reduced.kept], None))
+
+
+def limit_at(step: Step, end: End) -> Limit:
+    """Where a solve of `one_step` has ended."""
+    reduced, point = step.reduced, end.point
+    arrived, passed = reduced.among_everyone(step(point)[: len(reduced.kept), 0], step.passed(point)[:, 0])
+    by_channels = np.zeros(len(arrived))
     by_channels[reduced.kept] = step.by_channels(point)[:, 0]
-    return Limit(*reduced.among_everyone(arrived, passed), by_channels, next(prices, None), bool(is_limit[0]))
+    found = Limit(arrived, passed, by_channels, bool(end.is_limit[0]))
+    for channel, _, rows in step.each_channel():
+        if isinstance(channel, FireSales):
+            found = found._replace(discounts=point[rows, 0])
+        elif isinstance(channel, Calls):
+            by_cash, illiquid, state = np.zeros(len(arrived)), np.zeros(len(arrived), np.bool_), point[rows]
+            by_cash[channel.agents] = channel.stress_from_cash(state)[:, 0]
+            illiquid[channel.agents] = channel.illiquid(state)[:, 0]
+            found = found._replace(
+                discounts=None if channel.market is None else channel.discounts(state)[:, 0],
+                by_cash=by_cash,
+                illiquid=illiquid & (reduced.common + arrived < 1 - TIE),
+            )
+    return found
 
 
-def solve(step: Step, rounds: int | None, buffer: Floats, most_steps: int | None) -> End:
+def solve(
+    step: Step, rounds: int | None, buffer: Floats, most_steps: int | None, margins: Sequence[float] = _MARGINS
+) -> End:
     """With no `most_steps`, it takes what `one_step` gives, and leaps where steps are slow."""
     if rounds is not None:
         return _after_rounds(step, rounds, buffer)
     affordable = np.clip(_MOST_LINK_VISITS / (step.reduced.matrix.size + 1), _LEAST_STEPS, MOST_STEPS)
     climb = _Climb(step, most_steps or int(affordable), may_leap=most_steps is None)
     low, is_proven = step.origin(), np.zeros(step.start.shape[1], np.bool_)
-    for margin in _MARGINS:
+    for margin in margins:
         low, has_settled = climb.from_below(low, margin / 8)
         if not (has_settled & ~is_proven).any():
             break
@@ -123,8 +146,9 @@ class _Climb:
     def from_below(self, point: Floats, settled: float) -> tuple[Floats, Mask]:
         """Until no figure rises by more than this share of itself."""
         for _ in range(self._most_steps):
-            image = np.maximum(self._step(point), point)
-            if (has_settled := _at_most(image - point, settled * image)).all():
+            image, has_settled = self._step(point), np.ones(point.shape[1], np.bool_)
+            _keep_rising(floats(point), image, settled, has_settled)
+            if has_settled.all():
                 return image, has_settled
             point = self._towards(point, image)
         return point, has_settled
@@ -149,12 +173,23 @@ class _Climb:
         return further
 
 
+@kernel
+def _keep_rising(point: Floats, image: Floats, settled: float, has_settled: Mask) -> None:
+    """Rounding may have put a figure of the image below the point's."""
+    for row in range(len(point)):
+        for column in range(len(has_settled)):
+            image[row, column] = max(image[row, column], point[row, column])
+            has_settled[column] &= image[row, column] - point[row, column] <= settled * image[row, column]
+
+
 def _leap(step: Step, point: Floats, image: Floats) -> Floats:
     """Newton's method from below. The rule's slopes never overstate it, and channels are held where they are. So the
     limit of that capped linear problem, which policy iteration finds exactly, does not pass the least fixed point."""
     reduced, stress = step.reduced, step.stress(point)[:, 0]
     room, size = np.where(stress >= 1 - TIE, 0.0, 1 - stress), len(stress)
     is_felt = stress >= 0 if step.income is None else stress >= TIE * step.income[:, 0]
+    if (illiquid := step.illiquid(point)) is not None:  # they pass on all already
+        is_felt &= ~illiquid[:, 0]
     slope = step.rule.slope(np.maximum(stress, 0.0), reduced.kept) * (is_felt & (room > 0))
     if not slope.any():
         return image

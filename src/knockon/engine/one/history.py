@@ -48,8 +48,19 @@ class Path:
     rounds: list[Round] = field(default_factory=list)
     last_default: int | None = 0  # None if defaults were still to come when the rounds ended
     by_sales: Floats | None = None  # the stress that comes from selling assets, and not through V; not capped
+    by_cash: Floats | None = None  # the part of that which is a haircut on sales for cash
     discounts: Floats | None = None  # under fire sales
     illiquid: Mask | None = None  # who fails with stress below 1, under a rule where one can
+
+    @property
+    def stress(self) -> Floats:
+        return np.minimum(self.initial + self.added, 1.0)
+
+    @property
+    def by_prices(self) -> Floats:
+        """The rest of `by_sales`."""
+        assert self.by_sales is not None
+        return self.by_sales if self.by_cash is None else self.by_sales - self.by_cash
 
     @property
     def failed(self) -> Mask:
@@ -63,12 +74,15 @@ class _ByMap:
     def __init__(self, dynamics: Dynamics, initial: Floats) -> None:
         self._step, self.moving = one_step(dynamics, Reduced.whole(dynamics.split, initial)), True
         self._point = self._step.origin()
-        self._next = self._step(self._point)
+        self._next, self.illiquid = self._step(self._point), np.zeros(len(initial), np.bool_)
 
     def step(self, inflow: Floats) -> None:
         inflow[:] = (self._next - self._point)[: len(inflow), 0]
+        before, after = self._step.illiquid(self._point), self._step.illiquid(self._next)
         self._point, self._next = self._next, np.maximum(self._step(self._next), self._next)
         self.moving = bool((self._next > self._point).any())
+        if before is not None and after is not None:  # like a loss, a failure shows in the round after the call
+            self.illiquid, self.moving = before[:, 0], self.moving or bool((after > before).any())
 
 
 class RoundRunner:
@@ -93,7 +107,11 @@ class RoundRunner:
 
     @property
     def at_default(self) -> int:
-        return int(self._frontier.counts[AT_DEFAULT])
+        return int(self._frontier.counts[AT_DEFAULT]) if self._dynamics.calls is None else int(self._failed.sum())
+
+    @property
+    def _failed(self) -> Mask:
+        return self.stress >= 1 if self._by_map is None else (self.stress >= 1) | self._by_map.illiquid
 
     @property
     def stress(self) -> Floats:
@@ -140,7 +158,7 @@ class RoundRunner:
 
     def _list(self, new_defaults: int) -> None:
         if new_defaults:
-            standing = self.stress < 1
+            standing = ~self._failed
             self.path.default_round[~standing & (self.path.default_round < 0)] = self.number
             if self._radius > 0:
                 self._radius = Spectrum(self._dynamics.split, standing).radius

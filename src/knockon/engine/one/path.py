@@ -66,6 +66,16 @@ def follow(
     return path
 
 
+def shares_sold(dynamics: Dynamics, path: Path) -> Floats:
+    """Of its holdings, by each of the market's holders."""
+    assert dynamics.market is not None
+    assert path.discounts is not None
+    if dynamics.calls is None:
+        return dynamics.market.respond(path.stress, path.discounts)[0]
+    shares = dynamics.calls.at_the_end(path.stress, path.discounts, path.failed).shares
+    return shares[dynamics.calls.holder >= 0, 0]
+
+
 def _settle(path: Path, dynamics: Dynamics, shock: Floats, aggregator: Aggregator, discounts: Floats | None) -> None:
     """With no gains."""
     if dynamics.market is not None and discounts is not None:
@@ -107,7 +117,7 @@ def _follow_funding(stepper: FundingStepper, initial: Floats, shock: Floats) -> 
                 path.status, path.last_default = "stopped", None
             break
         path.passed, path.added, path.by_sales = floats(passed), added, cascade.by_sales.copy()
-        path.illiquid = cascade.failed & (cascade.stress < 1)
+        path.by_cash, path.illiquid = path.by_sales, cascade.failed & (cascade.stress < 1)
         _list_round(path, aggregator, added + cascade.overflow)
     return path
 
@@ -150,6 +160,7 @@ def _settle_in_general(path: Path, dynamics: Dynamics, aggregator: Aggregator) -
     end = general.limit(dynamics, path.initial, aggregator.buffer)
     path.added, path.passed = np.minimum(end.arrived, 1 - path.initial), end.passed
     path.by_sales, path.discounts = end.by_channels if dynamics.channels else None, end.discounts
+    path.by_cash, path.illiquid = end.by_cash, end.illiquid
     path.status = "converged" if end.is_limit else "stopped"
 
 
