@@ -194,7 +194,6 @@ def test_a_ranking_under_clearing_starts_from_a_price_shock_too(fall):
         ("marginal", {"default": "a", **SALES}, "This analysis cannot take --fire-sales"),
         ("capital", {"default": "a", "budget": 1, "model": knockon.Model(fire_sales=True)}, "cannot take --fire-sales"),
         ("rank", {"model": "clearing", **SALES}, "--fire-sales does not work with clearing: .* It does with feedback"),
-        ("rank", {"model": "funding-cascade", **SALES}, "does not work with funding-cascade"),
         ("rank", {"impact": "linear"}, "--impact is for fire sales. Add --fire-sales"),
         ("rank", {"impact": "linear", **SALES}, "--impact linear needs depth in assets"),
         ("rank", {"max_leverage": 0.03, **SALES}, "--max-leverage is 0.03. Give total assets over equity"),

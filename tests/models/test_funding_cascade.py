@@ -97,7 +97,7 @@ def test_bad_liquidity_figures_name_their_row():
         ({"haircut": [0.1, 50, 0.1]}, MODEL, "row 2: haircut 50 is above 1"),
         ({"saleable_assets": [1, 1, -1]}, MODEL, "row 3: saleable_assets -1 is negative"),
         ({}, {**MODEL, "haircut": 1}, 'row 2: id "b" has a haircut of 1 and no saleable_assets'),
-        ({}, {"haircut": 0.2}, "--haircut is for the model funding-cascade"),
+        ({}, {"haircut": 0.2}, "--haircut is for a run, or for the model funding-cascade"),
     ):
         assert knockon.rank(chain(**columns)).scenarios.height == 3
         with pytest.raises(knockon.KnockonError, match=message):

@@ -112,7 +112,8 @@ def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Cur
         network.remarks.warn(f"{why}, {grid_alone}.")
         return None
     if dynamics.channels:
-        network.remarks.warn(f"With fire sales the risk is not piecewise linear, {grid_alone}.")
+        why = "fire sales" if network.model.fire_sales else "a run"
+        network.remarks.warn(f"With {why} the risk is not piecewise linear, {grid_alone}.")
         return None
     found = kinks.curves(dynamics, groups.shocks, network.aggregator, workers)
     if found is None:

@@ -1,7 +1,7 @@
 """Each agent's buffer: which column it comes from, and at which capital ratio a bank fails."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -161,6 +161,16 @@ def _above_failure(agents: Table, inside: Mask, point: Excess, model: Model, rem
             f"all {point.capital}."
         )
     return capital - ratios * np.where(np.isnan(size), 0.0, size)
+
+
+def failure_ratios(agents: Table, sources: Mapping[str, str | None], model: Model) -> Floats:
+    """The share of rwa that each one's buffer is above, or 0. `sources` names each layer's buffers."""
+    ratios = np.zeros(agents.frame.height)
+    for layer, source in sources.items():
+        if (point := Excess.read(source)) is not None and point.denominator == "rwa":
+            inside = (agents.frame["layer"] == layer).to_numpy()
+            np.copyto(ratios, _points(agents, inside, point, model, Remarks()), where=inside)
+    return ratios
 
 
 def check_failure_points(agents: Table, layers: Sequence[str], model: Model) -> None:

@@ -12,6 +12,7 @@ from knockon.models.amendments import add_capital, check_receivers
 from knockon.models.balances import choose_weights, named_agents
 from knockon.models.baseline import after_baseline
 from knockon.models.buffers import buffer_order, capital_columns, choose_buffers
+from knockon.models.cash import runnable_of
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.choices import channel_is_on, channels_of, fixed_alpha, kind_of, named_column
 from knockon.models.claims import Claims
@@ -25,6 +26,7 @@ from knockon.models.unbuffered import Unbuffered
 from knockon.models.who_and_size import Shock
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted, in_shell, listed, quoted
+from knockon.system.schema import FUND
 from knockon.system.snapshot import Snapshot
 from knockon.system.table import Table
 
@@ -49,8 +51,10 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
         table, added = add_capital(table, buffer, capital, capital_columns(table, model))
         size, buffer = np.where(buffer > 0, buffer, buffer + added), buffer + added
     claims, alpha = _claims(snapshot, model, layers, layer, buffer, remarks)
-    holders = holders_in(snapshot) if model.fire_sales else NOBODY
-    insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, holders[layer[holders] >= 0], remarks)
+    sellers = holders_in(snapshot) if model.fire_sales else NOBODY
+    if model.run or model.flight:
+        sellers = np.union1d(sellers, np.flatnonzero(runnable_of(table, snapshot, Remarks())))
+    insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, sellers[layer[sellers] >= 0], remarks)
     kept = (layer >= 0) & ~insolvent if model.insolvent == "drop" else layer >= 0
     rows = np.flatnonzero(kept)
     if len(rows) == 0:
@@ -120,6 +124,11 @@ def _claims(
     if model.name != "liquidity" and "alpha" in snapshot.exposures.columns and funding.any():
         remarks.note(f"The column alpha is for the model liquidity, and is not used under {model.name}.")
     credit = at_stake(snapshot, model, remarks)
+    if FUND in layers and (credit.loss < amount)[layer[debtor] == layers.index(FUND)].any():
+        remarks.note(
+            "Part of each claim on a fund is recovered, as if it were a loan. Shares in a fund lose in full: give them "
+            "an lgd of 1, with --lgd-from."
+        )
     claims = Claims(creditor, debtor, amount, by_channel(CREDIT, credit.loss), funding, credit.averted)
     in_use = (amount > 0) & (layer >= 0)[creditor] & (layer >= 0)[debtor] if layer.min() < 0 else amount > 0
     return claims.where(in_use), alpha
@@ -132,7 +141,7 @@ def _insolvent(
     buffer: Floats,
     columns: dict[str, str | None],
     claims: Claims,
-    holders: Ints,
+    sellers: Ints,
     remarks: Remarks,
 ) -> Mask:
     """Agents whose buffer is zero or less, or is blank though some channel can hit them."""
@@ -141,7 +150,7 @@ def _insolvent(
         live = claims.where(~spent[claims.creditor] & ~spent[claims.debtor]) if model.insolvent == "drop" else claims
         can_be_hit = np.zeros(len(buffer), np.bool_)
         can_be_hit[live.creditor[live.credit > 0]] = can_be_hit[live.debtor[live.funding > 0]] = True
-        can_be_hit[holders] = True
+        can_be_hit[sellers] = True
         blank &= can_be_hit
     for name, inside in members.items():
         if columns[name] is None and ((blank & inside).any() or not any(columns.values())):

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import cast
 
 from knockon.models.catalogue import FUNDING, MODELS, Kind
-from knockon.models.channels import CHANNELS, FIRE_SALES, LossChannel
+from knockon.models.channels import CHANNELS, FIRE_SALES, LossChannel, has_calls
 from knockon.models.model import EVERY, Model, own_options
 from knockon.models.presets import SUPERVISORY
 from knockon.models.rules import DIFFERENTIAL, VALUATION
@@ -71,6 +71,11 @@ def goes_with(option: str, name: str) -> bool:
     return OWN_OPTIONS.get(option, name) == name
 
 
+def without_idle_haircut(model: Model) -> Model:
+    """For a haircut that was meant for another model, or for a run that is now off."""
+    return model if model.haircut is None or has_calls(model) else replace(model, haircut=None)
+
+
 def model_of(name: str, options: Mapping[str, object]) -> Model:
     """From the model options among these. The Model checks their values."""
     return Model(name, **cast(ModelKeys, {key: options[key] for key in ModelKeys.__annotations__ if key in options}))
@@ -78,7 +83,8 @@ def model_of(name: str, options: Mapping[str, object]) -> Model:
 
 def renamed(model: Model, name: str) -> Model:
     """The same options under another model, less those that are only for others."""
-    return model_of(name, {option: value for option, value in own_options(model).items() if goes_with(option, name)})
+    options = {option: value for option, value in own_options(model).items() if goes_with(option, name)}
+    return without_idle_haircut(model_of(name, options))
 
 
 def channel_is_on(model: Model, side: str, creditor: str, debtor: str) -> bool:
@@ -117,6 +123,11 @@ def refuse_unused(model: Model) -> None:
     for option, owner in OWN_OPTIONS.items():
         if model.name != owner and getattr(model, option) != getattr(Model, option):
             raise OptionError(f"{flag(option)} is for the model {owner}. Add --model {owner}, or leave it out.")
+    if model.haircut is not None and not has_calls(model):
+        raise OptionError(
+            "--haircut is for a run, or for the model funding-cascade. Add --run or --model funding-cascade, or leave "
+            "it out."
+        )
     if model.equity_volatility is not None and not goes_with("equity_volatility", model.name):
         raise OptionError(
             f"--equity-volatility does not work with {model.name}, which has a rule of its own for what is passed on. "
@@ -134,7 +145,7 @@ def refuse_unused(model: Model) -> None:
 
 
 def channels_of(model: Model) -> list[LossChannel]:
-    return [channel for channel in CHANNELS if getattr(model, channel.options[0])]
+    return [channel for channel in CHANNELS if any(getattr(model, switch) for switch in channel.switches)]
 
 
 def takes_channels(model: Model) -> bool:
@@ -143,14 +154,14 @@ def takes_channels(model: Model) -> bool:
 
 def _refuse_unfit_channels(model: Model) -> None:
     for channel in CHANNELS:
-        switch, *settings = channel.options
+        switch = next((each for each in channel.switches if getattr(model, each)), channel.switches[0])
         if getattr(model, switch) and not takes_channels(model):
             usable = [name for name, kind in MODELS.items() if kind.rule.why_no_channels is None]
             raise OptionError(
                 f"{flag(switch)} does not work with {model.name}: {kind_of(model).rule.why_no_channels}. "
                 f"It does with {listed(usable)}."
             )
-        for option in settings:
+        for option in channel.options[channel.switch_count :]:
             if not getattr(model, switch) and getattr(model, option) != getattr(Model, option):
                 raise OptionError(f"{flag(option)} is for {channel.name}. Add {flag(switch)}, or leave it out.")
 

@@ -13,9 +13,11 @@ from knockon.engine.core.kernel import Floats, Ints
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.support.errors import DataError, OptionError
+from knockon.support.kinds import Book
 from knockon.support.wording import Remarks, did_you_mean, quoted
 from knockon.system.dates import maturity_years
 from knockon.system.schema import FIRM
+from knockon.system.snapshot import Snapshot
 
 _SHORT_END_YEARS = 4
 _NELSON_SIEGEL_YEARS = 1 / (12 * 0.0609)  # Diebold and Li (2006)
@@ -135,36 +137,57 @@ def interpolate(curve: pl.DataFrame, years: Floats, name: str, remarks: Remarks)
     return np.interp(years, np.sort(known), curve["rate"].to_numpy()[np.argsort(known)])
 
 
+class Pricing(NamedTuple):
+    rate: float | None  # for all maturities, in place of the curve
+    book: Book
+
+    def change(self, years: Floats, rates: Floats, stressed: Floats) -> Floats:
+        """In the value of each amount, as a share of it."""
+        if self.book == "bullet":
+            return (rates - stressed) * _annuity(stressed, years)
+        if self.book == "level":
+            before = _annuity(rates, years)
+            return np.divide(_annuity(stressed, years) - before, before, out=np.zeros(len(years)), where=years > 0)
+        return np.expm1(years * (np.log1p(rates) - np.log1p(stressed)))
+
+
+def _annuity(rates: Floats, years: Floats) -> Floats:
+    """Today's value of 1 a year. At a rate of 0 it is the number of years."""
+    return np.divide(-np.expm1(-years * np.log1p(rates)), rates, out=years.copy(), where=np.abs(rates) > 1e-200)
+
+
+def book_gains(snapshot: Snapshot, shifts: list[Shift], pricing: Pricing, rows: Ints, remarks: Remarks) -> Floats:
+    """Shifts × these of the snapshot's agents."""
+    is_used = np.isin(snapshot.positions["agent"], rows)
+    book, holder = snapshot.tables["trading_book"].frame.filter(is_used), snapshot.positions["agent"][is_used]
+    years, amounts = in_years(book["maturity"]), book["net_exposure"].to_numpy()
+    if pricing.rate is None:
+        where = snapshot.tables["curve"].name + (f" at {snapshot.date}" if snapshot.date else "")
+        rates = interpolate(snapshot.tables["curve"].frame, years, where, remarks)
+    else:
+        rates = np.full(len(years), pricing.rate)
+    if (rates <= 0).any() and any(shift.is_relative for shift in shifts):
+        remarks.warn(
+            "Some rates are 0 or less. A relative shift is of a rate's size, so +10% takes −1% to −0.9% and leaves 0 "
+            "as it is. A shift in basis points, such as +100bp, may mean more here."
+        )
+    changes = (pricing.change(years, rates, shift.stressed(years, rates, snapshot.date)) for shift in shifts)
+    return np.array([np.bincount(holder, amounts * each, snapshot.agents.height)[rows] for each in changes], float)
+
+
 class Gains(NamedTuple):
     holders: Ints
     of_holders: Floats  # shifts × them
     of_unbuffered: Floats  # shifts × the network's `unbuffered`
 
 
-def gains(network: Network, shifts: list[Shift], rate: float | None) -> Gains:
+def gains(network: Network, shifts: list[Shift], pricing: Pricing) -> Gains:
     snapshot, remarks, weak = network.snapshot, network.remarks, network.unbuffered
-    apart, everyone = np.zeros(0, np.int32) if weak is None else weak.rows, snapshot.agents.height
-    is_used = np.isin(snapshot.positions["agent"], np.concatenate([network.rows, apart]))
-    book, holder = snapshot.tables["trading_book"].frame.filter(is_used), snapshot.positions["agent"][is_used]
-    holds = np.bincount(holder, minlength=everyone)[network.rows] > 0
+    apart = np.zeros(0, np.int32) if weak is None else weak.rows
+    holds = np.bincount(snapshot.positions["agent"], minlength=snapshot.agents.height)[network.rows] > 0
     for reason, ignored in (("firms start at 0", network.inside(FIRM)), ("they have no buffer", network.buffer == 0)):
         if (ignored := holds & ignored & ~network.failed).any():
             remarks.warn(f"The trading books of {named_agents(network.agents, ignored)} are not used, since {reason}.")
     holders = np.flatnonzero(holds & ~network.inside(FIRM) & (network.buffer > 0))
-    years = in_years(book["maturity"])
-    if rate is None:
-        where = snapshot.tables["curve"].name + (f" at {snapshot.date}" if snapshot.date else "")
-        rates = interpolate(snapshot.tables["curve"].frame, years, where, remarks)
-    else:
-        rates = np.full(len(years), rate)
-    if (rates <= 0).any() and any(shift.is_relative for shift in shifts):
-        remarks.warn(
-            "Some rates are 0 or less. A relative shift is of a rate's size, so +10% takes −1% to −0.9% and leaves 0 "
-            "as it is. A shift in basis points, such as +100bp, may mean more here."
-        )
-    changes = (
-        np.expm1(years * (np.log1p(rates) - np.log1p(shift.stressed(years, rates, snapshot.date)))) for shift in shifts
-    )
-    amounts, rows = book["net_exposure"].to_numpy(), np.concatenate([network.rows[holders], apart])
-    found = np.array([np.bincount(holder, amounts * change, everyone)[rows] for change in changes], float)
+    found = book_gains(snapshot, shifts, pricing, np.concatenate([network.rows[holders], apart]), remarks)
     return Gains(holders, found[:, : len(holders)], found[:, len(holders) :])

@@ -16,6 +16,7 @@ from knockon.support.kinds import (
     LeverageOrColumn,
     Names,
     NotNegative,
+    NotNegativeOrColumn,
     Positive,
     Preset,
     Share,
@@ -64,8 +65,8 @@ class Model:
         cap_vulnerability: No one counterparty takes more than the whole buffer.
         insolvent: Agents with no buffer: `drop` them, let them `fail` at the start, or stop with an `error`.
         alpha: The share of funding that a creditor in default withdraws. Under `funding-cascade`, 0.35 by default.
-        haircut: Under `funding-cascade`, the share of its value that an asset loses when it is sold for cash. By
-            default the agents' column `haircut`, or else 0.5.
+        haircut: In a run or under `funding-cascade`, the share of its value that an asset loses when it is sold for
+            cash. By default the agents' column `haircut`, or else 0.5.
         layers: Use only these layers.
         channel_on: Add a channel: `credit` or `funding`, alone or with the creditor's and the debtor's layer, such
             as `funding:firm:firm`.
@@ -81,6 +82,10 @@ class Model:
         impact_scale: The factor of the impact `sqrt`.
         max_leverage: The limit on total assets over equity, or a column of them.
         strict_leverage: One that is over its limit before any shock sells at once, instead of keeping its leverage.
+
+    Runs and redemptions:
+        run: The share of each agent's `runnable` funding that leaves, or a column of shares.
+        flight: The further share that leaves for each whole buffer that the agent loses, or a column of them.
     """
 
     name: Text = "feedback"
@@ -113,6 +118,8 @@ class Model:
     impact_scale: NotNegative = 1.5
     max_leverage: LeverageOrColumn = 33.0
     strict_leverage: bool = False
+    run: ShareOrColumn = 0.0
+    flight: NotNegativeOrColumn = 0.0
 
     def __post_init__(self) -> None:
         if self.name not in MODELS:

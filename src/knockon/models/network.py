@@ -12,15 +12,16 @@ from scipy import sparse
 
 from knockon.engine.core.graph import Graph, assemble
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, floats, indices
+from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
+from knockon.engine.map.calls import Calls
 from knockon.engine.map.rules import Rule
 from knockon.engine.one.clearing import Books
 from knockon.engine.one.dynamics import Dynamics
-from knockon.engine.one.funding import Funding
 from knockon.models.balances import column_values, named_agents
-from knockon.models.cash import after_repaying, funding_of
+from knockon.models.cash import cash_of, funding_of
 from knockon.models.choices import channels_of, kind_of
 from knockon.models.claims import Claims
 from knockon.models.model import Model
@@ -52,7 +53,7 @@ class Baseline(NamedTuple):
     loss: Floats  # not capped at the buffer
     passed: Floats
     books: Books | None  # under clearing, before it
-    withdrawn: Floats | None = None  # from each, under the funding cascade
+    paid: Floats | None = None  # by each, out of cash and other assets, to meet withdrawals
     portfolios: Portfolios | None = None  # under fire sales, what is left
     limits: tuple[Floats, Floats] | None = None  # and each agent's headroom and gearing
 
@@ -144,8 +145,8 @@ class Network:
         model, split = self.model, self.split
         rule = kind_of(model).rule
         books = self._books() if rule is CLEARING else None
-        funding = self._funding() if rule is FUNDING_CASCADE else None
-        channels = tuple(channel.arithmetic(self) for channel in channels_of(model))
+        channels = tuple(own for channel in channels_of(model) if (own := channel.arithmetic(self)) is not None)
+        funding = funding_of(self) if rule is FUNDING_CASCADE and not channels else None
         common = (
             floats(self.failed)
             if self.earlier is None
@@ -169,12 +170,14 @@ class Network:
         held = holdings_of(self.snapshot, self.unbuffered.rows)
         return held if self.baseline is None or self.baseline.portfolios is None else 0 * held
 
-    def _funding(self) -> Funding:
-        lent = self.claims.where(self.claims.funding > 0)
-        withdrawals = sparse.csr_array((lent.funding, lent[:2]), (self.size, self.size))
-        funding = funding_of(self.snapshot, self.table, self.model, withdrawals, self.buffer_left, self.remarks)
-        withdrawn = None if self.baseline is None else self.baseline.withdrawn
-        return funding if withdrawn is None else after_repaying(funding, withdrawn)
+    def calls(self, market: Market | None) -> Calls:
+        return Calls.of(cash_of(self), self.withdrawals.T.tocsr(), market)
+
+    @cached_property
+    def withdrawals(self) -> Sparse:
+        """Lenders × borrowers: what a failure calls in. Under any other model, a cut in funding is part of V."""
+        lent = self.claims.where((self.claims.funding > 0) & (kind_of(self.model).rule is FUNDING_CASCADE))
+        return sparse.csr_array((lent.funding, lent[:2]), (self.size, self.size))
 
     @property
     def exhausted(self) -> Mask:
@@ -204,6 +207,12 @@ class Network:
         ready = {name: getattr(self, name) for name in ("vulnerability", "dynamics", "aggregator")}
         own = replace(self, remarks=self.remarks.copy(), unmatched=set())
         vars(own).update(ready)
+        return own
+
+    def with_failed(self, failed: Mask) -> "Network":
+        """To solve, with these in default from the start. Unlike a baseline, it writes nothing down."""
+        own = self.shared()
+        vars(own)["dynamics"] = self.dynamics.with_failed(failed)
         return own
 
     def under(self, model: Model) -> "Network":

@@ -16,7 +16,7 @@ from knockon.support.errors import DataError, OptionError
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, counted, listed
 from knockon.system.contents import Contents
-from knockon.system.schema import Kind
+from knockon.system.schema import FUND, Kind
 from knockon.system.snapshot import Snapshot, find_rows, position_key
 from knockon.system.table import Table
 
@@ -87,12 +87,29 @@ class Portfolios(NamedTuple):
         """`limits` are every agent's headroom and gearing, if they no longer follow from its balance sheet."""
         holders = indices(np.flatnonzero(np.diff(self.amounts.indptr)))
         if limits is None:
-            headroom, limit = _limits(agents.with_frame(agents.frame[holders]), buffer[holders] > 0, model, remarks)
+            own = _with_funds_sheets(
+                agents.with_frame(agents.frame[holders]), buffer[holders], self.amounts[holders], remarks
+            )
+            headroom, limit = _limits(own, buffer[holders] > 0, model, remarks)
             gearing = (limit - 1) * buffer[holders]
         else:
             headroom, gearing = (each[holders] for each in limits)
         impact, steepness = _impact(self.assets, model, remarks)
         return Market.of(holders, self.amounts[holders], (buffer[holders], headroom, gearing), impact, steepness)
+
+
+def _with_funds_sheets(holders: Table, buffer: Floats, amounts: Sparse, remarks: Remarks) -> Table:
+    """A fund is often known only by its net assets and its holdings."""
+    is_fund = (holders.frame["layer"] == FUND).to_numpy()
+    for name, usual, words in (
+        ("equity", buffer, "its buffer"),
+        ("total_assets", np.maximum(buffer, amounts.sum(axis=1)), "its holdings, or its buffer if that is more"),
+    ):
+        if (blank := is_fund & np.isnan(given := column_values(holders, name))).any():
+            remarks.note(f"For its leverage, a fund with no {name} has {words}.")
+            filled = pl.Series(name, np.where(blank, usual, given), nan_to_null=True)
+            holders = holders.with_frame(holders.frame.with_columns(filled))
+    return holders
 
 
 def _limits(holders: Table, standing: Mask, model: Model, remarks: Remarks) -> tuple[Floats, Floats]:

@@ -55,9 +55,7 @@ FUNDING_CASCADE = PassingRule(
     lambda _: Threshold(),
     in_brief=THRESHOLD.in_brief,
     failure="a withdrawal that cannot be met, or the loss of the whole buffer",
-    options=("haircut",),
     only_on_failure=True,
-    why_no_channels="borrowers already sell at a fixed haircut, and a market price would charge for those sales twice",
 )
 CLEARING = PassingRule(
     lambda _: Threshold(),  # for its first round

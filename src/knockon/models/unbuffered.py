@@ -8,6 +8,7 @@ from scipy import sparse
 from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.models.claims import Claims
+from knockon.models.model import Model
 from knockon.support.untyped import Sparse
 from knockon.system.schema import BANK
 from knockon.system.table import Table
@@ -72,6 +73,10 @@ class Unbuffered(NamedTuple):
     def causes(self) -> Ints:
         """Positions in `CAUSES`."""
         return np.where(self.is_victim, 2, np.isnan(self.buffer))
+
+    def have_failed(self, model: Model) -> Mask:
+        """One that is left out for a blank has not."""
+        return ~np.isnan(self.buffer) | (model.insolvent == "fail")
 
     def among(self, agents: Ints) -> "Unbuffered":
         """For a network of only these."""

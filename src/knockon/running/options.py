@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NoReturn, TypedDict
 
-from knockon.models.choices import SALE_OPTIONS, goes_with, model_of
+from knockon.models.choices import SALE_OPTIONS, goes_with, model_of, without_idle_haircut
 from knockon.models.model import Model, own_options
 from knockon.models.presets import options_of
 from knockon.support.errors import OptionError
@@ -23,7 +23,7 @@ class Options(ModelChoice, NetworkKeys, DateOptions):
 
 
 class SaleOptions(Options, SaleKeys):
-    """What an analysis takes if it can have fire sales too."""
+    """What an analysis takes if it can have fire sales and runs too."""
 
 
 class ShockOptions(ShockKeys, Options):
@@ -48,15 +48,15 @@ def refuse_others(options: Mapping[str, object], takes: type) -> None:
             known = sorted(key for key in keys_of(takes) if not key.startswith("_"))
             raise OptionError(f"There is no option {quoted(name)}.{did_you_mean(name, known)}")
         if name not in keys_of(takes):
-            if name in SALE_OPTIONS:
-                refuse_fire_sales()
+            if name in keys_of(SaleKeys):
+                refuse_channel(SALE_OPTIONS[0] if name in SALE_OPTIONS else name)
             raise OptionError(f"{flag(name)} plays no part in this analysis. Leave it out.")
 
 
-def refuse_fire_sales() -> NoReturn:
+def refuse_channel(switch: str) -> NoReturn:
     raise OptionError(
-        "This analysis cannot take --fire-sales. "
-        "Leave it out, or use stress, rank, changes, simulate, compare, sweep or reverse."
+        f"This analysis cannot take {flag(switch)}. "
+        "Leave it out, or use stress, project, rank, changes, simulate, compare, sweep or reverse."
     )
 
 
@@ -72,7 +72,8 @@ def resolve_model(given: Mapping[str, object], own: Mapping[str, object], stored
     name = str(chosen or own.get("model") or stored.get("model", Model.name))
     usual = {**stored, **own} | {key: stored[key] for key in stored.keys() & {"preset"}}
     model_of(name, usual)  # which must be sound, even those that are not used
-    return model_of(name, {key: value for key, value in usual.items() if goes_with(key, name)} | dict(given))
+    model = model_of(name, {key: value for key, value in usual.items() if goes_with(key, name)} | dict(given))
+    return model if "haircut" in given else without_idle_haircut(model)
 
 
 def only_taking(model: Model, keys: frozenset[str]) -> Model:

@@ -84,6 +84,7 @@ def _levels(given: object, option: str) -> list[float]:
 _share = _number(lambda value: 0 <= value <= 1, "Give a share from 0 to 1, such as 0.4 or 40%.")
 _part = _number(lambda value: 0 < value <= 1, "Give a share above 0 and at most 1, such as 0.4 or 40%.")
 _positive = _number(lambda value: value > 0, "Give a number above 0.")
+_not_negative = _number(lambda value: value >= 0, "Give a number, 0 or more.")
 _amount = _number(lambda value: value > 0, "Give a number above 0, in the data's unit.", in_percent=False)
 _leverage = _number(lambda value: value >= 1, "Give total assets over equity, such as 33 for a ratio of 3%.")
 
@@ -92,13 +93,14 @@ SWITCH, CHOICE, DATA = Kind(form="switch"), Kind(), Kind("DATA", form="argument"
 Share: TypeAlias = Annotated[float, Kind("SHARE", _share)]
 PositiveShare: TypeAlias = Annotated[float, Kind("SHARE", _part)]
 Positive: TypeAlias = Annotated[float, Kind("X", _positive)]
-NotNegative: TypeAlias = Annotated[float, Kind("X", _number(lambda value: value >= 0, "Give a number, 0 or more."))]
+NotNegative: TypeAlias = Annotated[float, Kind("X", _not_negative)]
 Risk: TypeAlias = Annotated[float, Kind("RISK", _positive)]
 Amount: TypeAlias = Annotated[float, Kind("AMOUNT", _amount)]
 Count: TypeAlias = Annotated[int, Kind("N", partial(_whole_number, least=1))]
 Seed: TypeAlias = Annotated[int, Kind("N", partial(_whole_number, least=0))]
 WholeNumber: TypeAlias = Annotated[int, Kind("N", _whole_number)]  # for an option with limits of its own
 ShareOrColumn: TypeAlias = Annotated[float | str, Kind("SHARE|COLUMN", _or_column(_share))]
+NotNegativeOrColumn: TypeAlias = Annotated[float | str, Kind("X|COLUMN", _or_column(_not_negative))]
 LeverageOrColumn: TypeAlias = Annotated[float | str, Kind("X|COLUMN", _or_column(_leverage))]
 Volatility: TypeAlias = Annotated[float | str, Kind("X|COLUMN|none", _volatility)]
 Levels: TypeAlias = Annotated[Sequence[float], Kind("A,B", _levels, "repeated")]
@@ -106,6 +108,7 @@ Levels: TypeAlias = Annotated[Sequence[float], Kind("A,B", _levels, "repeated")]
 Preset: TypeAlias = Annotated[Literal["papers", "supervisory"], CHOICE]
 Insolvent: TypeAlias = Annotated[Literal["drop", "fail", "error"], CHOICE]
 Impact: TypeAlias = Annotated[Literal["sqrt", "linear", "exponential"], CHOICE]
+Book: TypeAlias = Annotated[Literal["cash-flows", "bullet", "level"], CHOICE]
 Method: TypeAlias = Annotated[Literal["max-entropy", "min-density", "fitness"], CHOICE]
 Balance: TypeAlias = Annotated[Literal["scale-claims", "scale-debts", "rest-of-world"], CHOICE]
 Format: TypeAlias = Annotated[Literal["csv", "parquet", "xlsx", "dta"], CHOICE]

@@ -13,6 +13,7 @@ from typing import ParamSpec, TypedDict, TypeVar, get_args
 from knockon.support.kinds import (
     Address,
     Amounts,
+    Book,
     ByLayer,
     Channels,
     Column,
@@ -24,6 +25,7 @@ from knockon.support.kinds import (
     LeverageOrColumn,
     Names,
     NotNegative,
+    NotNegativeOrColumn,
     Positive,
     Preset,
     Prices,
@@ -53,6 +55,7 @@ class RunOptions(TypedDict, total=False):
     progress: bool
     _check_length: Callable[[str, int], None]  # lets the command line refuse a table too long for Excel in time
     _cache: object  # lets a study build its network once
+    _shocks: object  # lets a study give several analyses the one scenario of its brief
 
 
 class DateOptions(RunOptions, total=False):
@@ -78,9 +81,11 @@ class ShockKeys(TypedDict, total=False):
         asset_shock: They lose this share of their assets outside the network.
         loss: Each of them loses this amount, such as its loss in a solvency stress test.
         income: Each of them earns this amount. It comes off its own losses, and is not passed on.
+        default_rate: This share of each one's debts goes bad. It is for borrowers, and not for banks.
+        rwa_growth: Their risk-weighted assets grow by this share. That uses up buffer, and is no loss.
         price_shock: The price of this asset falls by this share, and its holders lose that at once.
-        scenarios: A table with the columns `scenario`, `who`, and any of `stress`, `loss` and `income`; or with a
-            column for each scenario.
+        scenarios: A table with the columns `scenario`, `who`, and any of `default_rate`, `loss`, `income`,
+            `rwa_growth` and `stress`; or with a column for each scenario.
     """
 
     default: Who | None
@@ -88,6 +93,8 @@ class ShockKeys(TypedDict, total=False):
     asset_shock: Shares | None
     loss: Amounts | None
     income: Amounts | None
+    default_rate: Shares | None
+    rwa_growth: Shares | None
     price_shock: Prices | None
     scenarios: FileOrFrame | None
 
@@ -131,15 +138,24 @@ class RuleKeys(TypedDict, total=False):
 
 
 class NetworkKeys(CreditKeys, ValueKeys, BufferKeys, LayerKeys, RuleKeys):
-    """Those of a model with no fire sales."""
+    """Those of a model with no fire sales and no run."""
 
 
-class SaleKeys(TypedDict, total=False):
+class MarketKeys(TypedDict, total=False):
     fire_sales: bool
     impact: Impact | None
     impact_scale: NotNegative
     max_leverage: LeverageOrColumn
     strict_leverage: bool
+
+
+class CallKeys(TypedDict, total=False):
+    run: ShareOrColumn
+    flight: NotNegativeOrColumn
+
+
+class SaleKeys(MarketKeys, CallKeys):
+    """Those of the channels, in which agents sell assets."""
 
 
 class ModelKeys(NetworkKeys, SaleKeys):
@@ -150,6 +166,7 @@ class StoredOptions(ModelKeys, total=False):
     """`[options]` of `knockon.toml`."""
 
     model: str
+    book: Book
     unit: str
     date: str | dt.date | list[str | dt.date]
 

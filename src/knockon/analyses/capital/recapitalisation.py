@@ -11,8 +11,9 @@ from knockon.engine.decisions.condensed import Condensed, SplitShock
 from knockon.engine.decisions.injections import Trials
 from knockon.engine.decisions.valued_injections import ValuedInjections
 from knockon.engine.map.valuation import Valuation
+from knockon.models.applied import refuse_gains
 from knockon.models.network import Network
-from knockon.models.shocks import Shocks, refuse_gains
+from knockon.models.shocks import Shocks
 from knockon.support.errors import OptionError
 from knockon.support.workers import Workers
 

@@ -20,6 +20,7 @@ from knockon.results.measures.caveats import caveats
 from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
+from knockon.running.brief_scenario import FAILURES
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.running.steps import Need, Step, Survey
@@ -183,7 +184,20 @@ def _by_sector(survey: Survey) -> Callable[..., Result]:
     return partial(rank, by="sector", receivers="control" if survey.has_columns("control", layer=BANK) else survey.size)
 
 
+def _can_rank_the_banks(survey: Survey) -> bool:
+    """Under the preset that the brief starts from, a bank with no buffer still takes part."""
+    has_any = survey.meets(Need.BUFFERS) or survey.layer != BANK or not survey.brief.is_chosen
+    return has_any and (survey.meets(Need.EXPOSURES) or "fire_sales" in survey.brief.options)
+
+
 STUDY = [
     Step(effort=1, needs=(Need.EXPOSURES,)),
     Step(name="sectors", needs=(Need.EXPOSURES, Need.SECTORS), call=_by_sector),
+    Step(
+        name=FAILURES,
+        only_if=_can_rank_the_banks,
+        call=lambda survey: partial(rank, only=f"layer={survey.layer}"),
+        last_dates=1,
+        for_the_brief=True,
+    ),
 ]

@@ -132,15 +132,48 @@ def fire_sales(v: Sparse, start: Vector, passing: Passing, sales: Sales) -> Iter
     """Stress and discounts together, from no sales. What is sold in one round is marked in the next."""
     stress, discounts = start, np.zeros(len(sales.steepness))
     while True:
-        over = sales.gearing * stress - sales.headroom
-        needed = _ratio(np.where(over > 1e-12 * sales.headroom, over, 0.0), sales.holdings @ (1 - discounts))
-        sold = np.where(stress >= DEFAULT, 1, np.clip(needed, 0, 1)) @ sales.holdings
-        pressure = sales.steepness * (np.sqrt(sold) if sales.impact == "sqrt" else sold)
         marked = np.where(sales.buffer > 0, _ratio(sales.holdings @ discounts, sales.buffer), 0.0)
-        discounts = -np.expm1(-pressure) if sales.impact == "exponential" else np.minimum(1, pressure)
+        discounts = _after_selling(sales, stress, discounts)
         arrived = v @ passing(stress) + marked
         stress = np.minimum(1, start + arrived)
         yield Round(arrived, discounts)
+
+
+class Runs(NamedTuple):
+    runnable: Vector
+    run: Vector
+    flight: Vector
+
+
+def calls_for_cash(
+    v: Sparse, start: Vector, passing: Passing, runs: Runs, cash: Cash, sales: Sales | None
+) -> Iterator[Round]:
+    """As with fire sales, a call that is made in one round is felt in the next."""
+    stress, loss, illiquid = start, np.zeros(len(start)), np.zeros(len(start), np.bool_)
+    discounts = np.zeros(0 if sales is None else len(sales.steepness))
+    while True:
+        felt, marked = illiquid, 0.0 if sales is None else sales.holdings @ discounts
+        arrived = v @ np.where(felt, 1, passing(stress)) + np.where(
+            cash.buffer > 0, _ratio(marked + loss, cash.buffer), 0
+        )
+        call = runs.runnable * np.minimum(1, runs.run + runs.flight * np.maximum(0, stress))
+        short = np.maximum(0, call + cash.withdrawals @ np.maximum(threshold(stress), felt) - cash.surplus)
+        worth = 0 * short if sales is None else sales.holdings @ (1 - discounts)
+        need = _ratio(np.maximum(0, short - worth), 1 - cash.haircut)
+        loss, illiquid = cash.haircut * np.minimum(need, cash.saleable), need > cash.saleable
+        if sales is not None:
+            discounts = _after_selling(sales, stress, discounts, np.where(illiquid, 1, _ratio(short, worth)))
+        stress = np.minimum(1, start + arrived)
+        yield Round(arrived, np.concatenate([discounts, loss, illiquid, felt]), felt)
+
+
+def _after_selling(sales: Sales, stress: Vector, discounts: Vector, for_cash: Vector | float = 0.0) -> Vector:
+    over = sales.gearing * stress - sales.headroom
+    needed = _ratio(np.where(over > 1e-12 * sales.headroom, over, 0.0), sales.holdings @ (1 - discounts))
+    sold = np.where(stress >= DEFAULT, 1, np.clip(np.maximum(needed, for_cash), 0, 1)) @ sales.holdings
+    pressure = sales.steepness * (np.sqrt(sold) if sales.impact == "sqrt" else sold)
+    found: Vector = -np.expm1(-pressure) if sales.impact == "exponential" else np.minimum(1, pressure)
+    return found
 
 
 def run(rounds: Iterator[Round], most: int) -> tuple[Round, int, bool]:

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from knockon.analyses.rank import plain_rules
 from knockon.engine.core.kernel import Floats, Ints, floats
-from knockon.engine.core.market import Impact
+from knockon.engine.core.market import Impact, Market
 from knockon.engine.core.outcomes import shock_vector
 from knockon.engine.map.rules import Differential, NonLinear, Rule, SingleHit, Threshold
 from knockon.engine.map.valuation import Valuation
+from knockon.models.cash import cash_of
 from knockon.models.network import Network
 from knockon.scenarios.ranking import Ranked, worst_first
 from knockon.support.errors import AccuracyError
@@ -139,13 +140,19 @@ def _rounds_of(network: Network, shock: Floats, start: Floats) -> Iterator[plain
     if isinstance(dynamics.rule, SingleHit):
         return plain_rules.single_hit(v, start)
     passing = _plain_passing(dynamics.rule)
-    if (market := dynamics.market) is None:
-        return plain_rules.spread(v, start, passing)
+    sales = None if dynamics.market is None else _plain_sales(dynamics.market, network.size)
+    if dynamics.calls is not None:
+        own = cash_of(network)
+        cash = plain_rules.Cash(network.withdrawals.T, own.surplus, own.haircut, own.saleable, own.buffer)
+        return plain_rules.calls_for_cash(v, start, passing, plain_rules.Runs(*own[:3]), cash, sales)
+    return plain_rules.spread(v, start, passing) if sales is None else plain_rules.fire_sales(v, start, passing, sales)
+
+
+def _plain_sales(market: Market, size: int) -> plain_rules.Sales:
     held = market.holdings.matrix(market.assets).tocoo()
-    holdings = sparse.csr_array((held.data, (market.holders[held.row], held.col)), (network.size, market.assets))
-    limits = (market.spread(values, network.size) for values in (market.buffer, market.headroom, market.gearing))
-    sales = plain_rules.Sales._make([holdings, *limits, Impact(market.impact).name.lower(), market.steepness])
-    return plain_rules.fire_sales(v, start, passing, sales)
+    holdings = sparse.csr_array((held.data, (market.holders[held.row], held.col)), (size, market.assets))
+    limits = (market.spread(values, size) for values in (market.buffer, market.headroom, market.gearing))
+    return plain_rules.Sales._make([holdings, *limits, Impact(market.impact).name.lower(), market.steepness])
 
 
 def _plain_passing(rule: Rule) -> plain_rules.Passing:

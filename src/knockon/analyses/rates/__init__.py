@@ -16,23 +16,23 @@ from knockon.engine.many.hub_gains import HubFollower
 from knockon.engine.one.history import Path
 from knockon.files.load import Data
 from knockon.models import curves
+from knockon.models.applied import Applied, with_gains_at_home
 from knockon.models.building import NO_EXPOSURES
 from knockon.models.choices import is_differential, kind_of, name_in_words
 from knockon.models.network import Network
 from knockon.models.rules import CLEARING
-from knockon.models.shocks import Applied, with_gains_at_home
 from knockon.results.measures.averages import group_columns, identities, over_dates
 from knockon.results.measures.groups import Receivers
 from knockon.results.measures.pictures import draw_later
 from knockon.results.measures.summaries import MONEY, summary_table
 from knockon.results.result import Result
-from knockon.running.given_shocks import shock_table
 from knockon.running.options import RECOVERY_OPTIONS, Options, keys_of
+from knockon.running.rate_moves import RateMoves
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
 from knockon.scenarios.in_full import Followed, expect_stress, follow_all
-from knockon.support.errors import DataError, OptionError
-from knockon.support.kinds import Columns, File, Rate, Texts
+from knockon.support.errors import OptionError
+from knockon.support.kinds import Book, Columns, File, Rate, Texts
 from knockon.support.options import BufferKeys, parses_options
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers
@@ -67,7 +67,7 @@ class RatesResult(Result):
 
 class _Settings(NamedTuple):
     shifts: list[curves.Shift]
-    rate: float | None
+    pricing: curves.Pricing
     by: dict[str, list[str]]  # each split's columns
     sweep: bool
 
@@ -88,6 +88,7 @@ def rates(
     shift: Texts | None = None,
     rate: Rate | None = None,
     stressed_curve: File | None = None,
+    book: Book | None = None,
     sweep: bool = False,
     by: Columns | None = None,
     **options: Unpack[Options],
@@ -101,24 +102,18 @@ def rates(
             `curvature:SIZE`, `steepener:S,L`, `flattener:S,L` and `basel:P,S,L`.
         rate: One rate for all maturities, such as `14.25%`, in place of the curve table.
         stressed_curve: Your own stressed curve, with the columns `maturity` and `rate`.
+        book: What each amount in the trading book is: one payment (`cash-flows`, the default), a bond at par
+            (`bullet`), or a loan repaid in equal instalments (`level`).
         sweep: Add the relative shifts from -90% to +100%.
         by: Split risk by this column, instead of by control, size, segment and sector. `size+control` crosses two.
     """
-    written = [*as_list(shift), *(f"{size:+}%" for size in SWEEP if sweep)]
-    shifts = list({one.name: one for text in written for one in curves.parse_shifts(text)}.values())
-    flat = None if rate is None else curves.parse_rate(rate)
+    moves = RateMoves.parse([*as_list(shift), *(f"{size:+}%" for size in SWEEP if sweep)], rate)
     with start(system, options, own=DEFAULTS) as run:
-        if (stressed_curve is not None or not shifts) and (found := shock_table(run, "stressed_curve", stressed_curve)):
-            shifts.insert(0, curves.Shift(found[0].name, curve=found[0].data))
-        if not shifts:
+        if not (shifts := moves.with_curve(run, stressed_curve).shifts):
             raise OptionError(
                 "No rate move is given. Use --shift=+10%, --shift=+100bp, --stressed-curve FILE or --sweep."
             )
-        if "trading_book" not in run.contents.tables:
-            raise DataError("rates needs a table trading_book, with the columns agent, maturity and net_exposure.")
-        if flat is None and "curve" not in run.contents.tables:
-            raise OptionError("The data has no curve table. Give today's rate with --rate, such as --rate 14.25%.")
-        settings = _Settings(shifts, flat, _splits(run.agents, by), sweep)
+        settings = _Settings(shifts, moves.pricing(run, book, "rates"), _splits(run.agents, by), sweep)
         largest = max(snapshot.agents.height for snapshot in run.snapshots)
         expect_stress(run, len(shifts) if largest * len(shifts) <= _MOST_ROWS_IN_FULL else 1)
         result = run.over_dates(partial(_rates_date, settings))
@@ -126,7 +121,8 @@ def rates(
             result = replace(result, groups_over_dates=_groups_over_dates(result.groups))
             if result.lenders is not None:
                 result = replace(result, lenders_over_dates=lenders_over_dates(result.lenders))
-        return run.finish(result, shift=[one.name for one in shifts], rate=flat, sweep=sweep, by=list(settings.by))
+        own = {"shift": [one.name for one in shifts], **settings.pricing._asdict()}
+        return run.finish(result, **own, sweep=sweep, by=list(settings.by))
 
 
 def _splits(agents: pl.DataFrame, by: Columns | None) -> dict[str, list[str]]:
@@ -138,7 +134,7 @@ def _splits(agents: pl.DataFrame, by: Columns | None) -> dict[str, list[str]]:
 
 def _rates_date(settings: _Settings, network: Network, workers: Workers) -> RatesResult:
     names = [shift.name for shift in settings.shifts]
-    holders, gains, apart = curves.gains(network, settings.shifts, settings.rate)
+    holders, gains, apart = curves.gains(network, settings.shifts, settings.pricing)
     losses = -gains / network.buffer[holders]
     direct = sparse.csr_array(
         (losses.ravel(), np.tile(holders, len(names)), len(holders) * np.arange(len(names) + 1)),
@@ -275,4 +271,11 @@ def _groups_over_dates(groups: pl.DataFrame) -> pl.DataFrame:
 
 # Its model is its own, so only the options that mean the same under that carry over.
 _CARRIED = {*keys_of(BufferKeys), *RECOVERY_OPTIONS, "layers", "value", "alpha"}
-STUDY = [Step(effort=3, needs=(Need.BOOK, Need.CURVE), call=lambda _: partial(rates, sweep=True), carries=_CARRIED)]
+STUDY = [
+    Step(
+        effort=3,
+        needs=(Need.BOOK, Need.CURVE),
+        call=lambda survey: partial(rates, sweep=True, book=survey.book),
+        carries=_CARRIED,
+    )
+]

@@ -118,6 +118,8 @@ def _check_explain(run: Run, id: str, sampling: Sampling | None) -> None:
     require_limit(run.model, "--explain")
     if run.model.fire_sales:
         raise OptionError("--explain traces chains of exposures, which fire sales do not follow. Leave one out.")
+    if run.model.run or run.model.flight:
+        raise OptionError("--explain traces chains of exposures, which a run does not follow. Leave one out.")
     if sampling is not None:
         raise OptionError("--explain traces one network. Leave --samples out.")
     if not (run.agents["id"] == id).any():

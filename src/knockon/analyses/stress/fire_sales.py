@@ -10,6 +10,7 @@ from scipy import sparse
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.core.market import Market
 from knockon.engine.one.history import Path
+from knockon.engine.one.path import shares_sold
 from knockon.models.network import Network
 from knockon.results.measures.ratios import later_columns_last
 from knockon.scenarios.in_full import Followed, follow_all, resting_prices
@@ -27,15 +28,14 @@ class Sales(NamedTuple):
 
     def _sales(self, path: Path) -> tuple[Floats, Floats]:
         """What each holder sells, and what is sold of each asset."""
-        assert path.discounts is not None
-        shares, sold = self.market.respond(path.initial + path.added, path.discounts)
-        return shares * self.market.value, sold
+        shares = shares_sold(self.followed.network.dynamics, path)
+        return shares * self.market.value, self.market.held_by.matrix(len(shares)) @ shares
 
     def agents(self, agents: pl.DataFrame) -> pl.DataFrame:
         """The table `agents`, with the columns `sold` and `fire_sale_loss`."""
         network, paths = self.followed.network, self.followed.paths
         sold = [self.market.spread(self._sales(path)[0], network.size) for path in paths]
-        losses = [network.buffer * path.by_sales for path in paths if path.by_sales is not None]
+        losses = [network.buffer * path.by_prices for path in paths]
         return later_columns_last(agents.with_columns(sold=np.concatenate(sold), fire_sale_loss=np.concatenate(losses)))
 
     def assets(self, workers: Workers) -> pl.DataFrame:
@@ -57,6 +57,9 @@ class Sales(NamedTuple):
         if network.model.rounds is not None:
             network.remarks.note("A panic is where prices could come to rest. With --rounds, panic_discount is blank.")
             return [None] * len(names)
+        if network.dynamics.calls is not None:
+            network.remarks.note("With calls for cash, no panic is sought, so panic_discount is blank.")
+            return [None] * len(names)
         panics = resting_prices(network, applied.stress, applied.income, workers, panic=True)
         if unsettled := [quoted(name) for name, stopped in zip(names, panics.stopped, strict=True) if stopped]:
             network.remarks.warn(
@@ -64,8 +67,11 @@ class Sales(NamedTuple):
             )
         return [None if stopped else found for found, stopped in zip(panics.discounts, panics.stopped, strict=True)]
 
-    def effects(self, workers: Workers) -> pl.DataFrame:
+    def effects(self, workers: Workers) -> pl.DataFrame | None:
+        """None with calls for cash, whose losses would count in both the network's and the sales'."""
         network, applied = self.followed.network, self.followed.applied
+        if network.dynamics.calls is not None:
+            return None
         alone = {
             "network": replace(network, model=replace(network.model, fire_sales=False)),
             "sales": replace(network, claims=network.claims.where(np.zeros(len(network.claims.amount), np.bool_))),
