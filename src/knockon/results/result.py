@@ -59,6 +59,7 @@ class Record:
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     queries: list[QueryRun] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # as in `Remarks`
 
 
 class Population(NamedTuple):

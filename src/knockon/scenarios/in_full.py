@@ -15,10 +15,11 @@ from knockon.engine.many.ranking import Totals
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
 from knockon.engine.one.path import follow
+from knockon.models.applied import Applied
 from knockon.models.attribution import arrivals, by_channel, flows
 from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
-from knockon.models.shocks import Applied, Shocks
+from knockon.models.shocks import Shocks
 from knockon.results.measures.averages import identities
 from knockon.results.measures.caveats import caveats
 from knockon.results.measures.ratios import Capital, FollowedScenario, Losses, later_columns_last
@@ -85,20 +86,15 @@ class Followed:
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
         network, tables = self.network, []
         rows = slice(None) if only is None else only
-        for (name, path, direct, loans, assumed), gross in zip(
-            self._each_scenario(), self.gross_losses(only), strict=True
+        for (name, path, direct, loans, assumed, growth), gross in zip(
+            self._each_scenario(), gross_losses(network, self.paths, only), strict=True
         ):
-            losses = Losses(direct[rows], sum(loans.values(), np.zeros(network.size))[rows], gross)
+            on_loans = sum(loans.values(), np.zeros(network.size))[rows]
+            losses = Losses(direct[rows], on_loans, gross, None if growth is None else growth[rows])
             table = _agents_table(network, name, path, rows).hstack(self._capital.columns(rows, losses))
             table = table.with_columns(standing_columns(network, rows, assumed[rows]))
             tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
         return later_columns_last(pl.concat(tables))
-
-    def gross_losses(self, only: Ints | None = None) -> Iterator[Floats]:
-        """For each scenario, its `arrivals` in money."""
-        rows = slice(None) if only is None else only
-        for path, arriving in zip(self.paths, arrivals(self.network, self.paths, only), strict=True):
-            yield np.where(np.isnan(path.added[rows]), np.nan, self.network.buffer[rows] * arriving)
 
     def ratios(self, agents: pl.DataFrame, only: Ints | None = None, others: bool = False) -> pl.DataFrame | None:
         """From what `agents` gave for the same rows. With `others`, without those that are assumed to default."""
@@ -124,7 +120,7 @@ class Followed:
         if (weak := WeakBanks.of(self.network)) is None:
             return None
         return pl.concat(
-            weak.table(name, weak.losses(self.applied.apart[[row]], self._passed_at_start[[row]], path))
+            weak.table(name, weak.losses(self.applied, row, self._passed_at_start, path))
             for row, (name, path) in enumerate(self)
         )
 
@@ -152,7 +148,8 @@ class Followed:
         for row, (name, path) in enumerate(self):
             loans = {layer: shock_vector(each, row, network.size) for layer, each in self._loan_losses.items()}
             own = network.buffer * shock_vector(direct, row, network.size)
-            yield FollowedScenario(name, path, own, loans, shock_vector(assumed, row, network.size) > 0)
+            is_assumed = shock_vector(assumed, row, network.size) > 0
+            yield FollowedScenario(name, path, own, loans, is_assumed, self.applied.growth_in(row))
 
     def rounds(self) -> pl.DataFrame:
         return pl.concat(_rounds_table(self.network, name, path) for name, path in self).fill_nan(None)
@@ -160,6 +157,13 @@ class Followed:
     def channels(self, only: str | None = None) -> pl.DataFrame:
         chosen = [(name, path) for name, path in self if path.status != "diverged" and only in (None, name)]
         return channels_table(self.network, chosen)
+
+
+def gross_losses(network: Network, paths: Sequence[Path], only: Ints | None = None) -> Iterator[Floats]:
+    """For each scenario, its `arrivals` in money."""
+    rows = slice(None) if only is None else only
+    for path, arriving in zip(paths, arrivals(network, paths, only), strict=True):
+        yield np.where(np.isnan(path.added[rows]), np.nan, network.buffer[rows] * arriving)
 
 
 def standing_columns(network: Network, rows: Ints | slice, assumed: Mask) -> list[pl.Series]:
@@ -176,9 +180,12 @@ def _gross_loss(aggregator: Aggregator, path: Path) -> float:
 
 
 def _with_cause(agents: pl.DataFrame, illiquid: Mask) -> pl.DataFrame:
-    for_cash = pl.lit(pl.Series(illiquid))
-    cause = pl.when("defaulted").then(pl.lit("insolvent")).when(for_cash).then(pl.lit("illiquid"))
-    return agents.with_columns(pl.col("defaulted") | for_cash, cause=cause)
+    return agents.with_columns(pl.col("defaulted") | pl.Series(illiquid), cause=cause_of("defaulted", illiquid))
+
+
+def cause_of(defaulted: str, illiquid: Mask) -> pl.Expr:
+    """Want of cash, or else of capital."""
+    return pl.when(pl.Series(illiquid)).then(pl.lit("illiquid")).when(defaulted).then(pl.lit("insolvent"))
 
 
 def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.DataFrame:

@@ -1,15 +1,15 @@
 """How far does the answer move with the assumptions?"""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Unpack
 
 import polars as pl
 
-from knockon.analyses.sensitivity.endings import Shocked, banks_table, cases_table
 from knockon.analyses.sensitivity.grid import Case, Grid, read_variations
+from knockon.analyses.sensitivity.ranges import Shocked, banks_table, cases_table
 from knockon.analyses.sensitivity.ranks import Places, Tally, candidates, places_in
 from knockon.files.load import Data
 from knockon.models.building import ready_network
@@ -20,10 +20,12 @@ from knockon.models.shocks import Shocks
 from knockon.results.measures.before_any_shock import start_of
 from knockon.results.measures.summaries import warn_if_unstable
 from knockon.results.result import Result
+from knockon.running.brief_scenario import RANGE
 from knockon.running.dates import Dated, stack
 from knockon.running.given_shocks import shocks_of
 from knockon.running.options import Options, StressOptions, keys_of
 from knockon.running.run import Run, start
+from knockon.running.steps import Step, Survey
 from knockon.scenarios.ranking import RankedShocks
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Column, PositiveShare, Variations, Who
@@ -34,7 +36,7 @@ from knockon.support.workers import Workers
 from knockon.system.snapshot import Snapshot
 
 DEFAULTS: Options = {"preset": "supervisory"}
-_MOST_WARNINGS = 20
+_MOST_WARNINGS, _MOST_IN_A_STUDY = 20, 50_000
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -67,7 +69,7 @@ def sensitivity(
 
     Runs your shock or the data's own scenarios, or with neither the ranking, under every combination of some options.
     It says what moves the answer most, and which findings hold in every case. The cases are not equally likely, so the
-    result is a range.
+    result is a range. A table with years is followed as in `project`.
 
     Args:
         vary: Try these values of a model option, beside your own, such as `recovery=0.3,0.7`. By default the equity
@@ -84,8 +86,11 @@ def sensitivity(
         grid = Grid.of(run, varied, options, DEFAULTS)
         groups = [_checked(run, cases) for cases in grid.alike()]
         question: Shocks | RankedShocks
-        if (shocked or "scenarios" in run.contents.shocks) and not any(of_ranking):
-            question, banks = shocks_of(run, options), int((run.agents["layer"] == run.layers[0]).sum())
+        if (shocked or run.shocks or "scenarios" in run.contents.shocks) and not any(of_ranking):
+            question, banks = (
+                shocks_of(run, options, over_years=True),
+                int((run.agents["layer"] == run.layers[0]).sum()),
+            )
             rows = {"cases": (len(grid.cases) * len(question.names) * len(run.dates), 16)}
             remedy = "Give fewer values with --vary, or fewer scenarios."
             run.expect(f"{len(grid.cases):,} cases", rows | {"banks": (banks * len(question.names), 12)}, remedy)
@@ -130,7 +135,7 @@ def _at_date(
         )
     else:
         every = pl.concat(endings, how="diagonal")
-        cases, banks = cases_table(every, grid, question.names), banks_table(every, grid, question.names)
+        cases, banks = cases_table(every, grid, question), banks_table(every, grid, question)
         if cases["weak_banks"].drop_nulls().n_unique() > 1:
             remarks.warn(
                 "Some cases have more banks with no buffer before any shock than others. Those banks count in the "
@@ -200,3 +205,16 @@ def _drivers(cases: pl.DataFrame, grid: Grid, measure: str, keys: list[str]) -> 
     return (
         table.with_row_index().sort(*blocks, pl.col("least") - pl.col("most"), "index", nulls_last=True).drop("index")
     )
+
+
+def _of_the_brief(survey: Survey) -> Callable[..., Result]:
+    vary = "external-recovery=0.5,0.8,1" if survey.model.name == "clearing" else None  # which takes no usual option
+    return partial(sensitivity, vary=vary, _shocks=survey.brief.followed)
+
+
+def _is_affordable(survey: Survey) -> bool:
+    """Not for a register's firms, which stand in for banks where there are none."""
+    return survey.brief.was_followed and 0 < survey.brief.table("troughs").height <= _MOST_IN_A_STUDY
+
+
+STUDY = [Step(name=RANGE, only_if=_is_affordable, call=_of_the_brief, last_dates=1, effort=4, for_the_brief=True)]

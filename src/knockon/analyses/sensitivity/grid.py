@@ -10,7 +10,16 @@ import polars as pl
 
 from knockon.models.balances import first_filled
 from knockon.models.buffers import BASEL_MINIMUMS, Excess, check_failure_points, choose_buffers, failure_point
-from knockon.models.choices import SALE_OPTIONS, goes_with, kind_of, model_of, refuse_unused, takes_channels
+from knockon.models.channels import CALLS
+from knockon.models.choices import (
+    SALE_OPTIONS,
+    goes_with,
+    kind_of,
+    model_of,
+    refuse_unused,
+    takes_channels,
+    without_idle_haircut,
+)
 from knockon.models.model import Model, own_options
 from knockon.models.presets import EQUITY_VOLATILITY, FAILURE_POINT, RECOVERY, SUPERVISORY
 from knockon.models.rules import CLEARING
@@ -117,6 +126,8 @@ class Grid(NamedTuple):
                 if "fail_at" in case and case["fail_at"] == own["fail_at"] and "preset" not in case:
                     options["fail_at"] = run.model.fail_at  # so that an option that is not changed changes nothing
             model = resolve_model(_that_apply(options, case), defaults, stored)
+            if "haircut" not in case and case.keys() & {"model", *CALLS.switches}:
+                model = without_idle_haircut(model)
             refuse_unused(model)
             cases.append(Case(len(cases), case, model, case == own))
         return Grid(values, cases)

@@ -19,7 +19,7 @@ from knockon.system.schema import BANK, FIRM
 _Result = TypeVar("_Result", bound=Result)
 _Relabel = Callable[[pl.Series], pl.Series]
 
-BILATERAL = ("alpha", "chains", "cuts", "exposures", "overlaps", "projection")
+BILATERAL = ("alpha", "chains", "claims", "cuts", "exposures", "overlaps", "projection")
 # Columns that hold Knockon's own words, layers, or the names of columns.
 _OWN_WORDS = {
     *(
@@ -38,17 +38,20 @@ _OWN_WORDS = {
     ),
     *("other", "phase", "side", "status", "term", "test", "variable", "weight_from"),
     *("breach", "capital_from", "denominator_from", "missing", "case", "option", "least_at", "most_at"),
+    *("year", "lowest_year", "breach_year", "default_year"),  # which are known to be years or dates
 }
 _OWN_OPTIONS = {
     *("analysis", "average_by", "balance", "buffer", "by", "channel_off", "channel_on", "date", "insolvent", "layers"),
     *("method", "model", "models", "receivers", "strategy", "value"),
     *("collateral_from", "lgd_from", "minimum_ratio", "recovery_from", "unit", "impact", "max_leverage"),
     *("correlation", "levels", "pd", "preset", "equity_volatility", "fail_at", "capital_from", "vary"),
+    *("run", "flight", "book"),
 }
 _WHO_OPTIONS, _SHOCK_OPTIONS = (
     ("default", "only", "joint", "pooled", "to"),
-    ("shock", "asset_shock", "loss", "income", "add_capital"),
+    ("shock", "asset_shock", "loss", "income", "default_rate", "rwa_growth", "add_capital"),
 )
+_DOUBT_WITHHELD = "A warning about the data is withheld, since it names agents or files."
 _PLACE = "__place"
 _GROUPS = ("group", "receiver", "sector")
 _LENDERS = ("lenders", "lenders_over_dates")
@@ -94,7 +97,8 @@ def _anonymised(result: _Result, labels: Labels, is_safe: Callable[[str], bool])
     if withheld := len(record.warnings) - len(warnings):
         warnings.append(f"Withheld, for naming agents or files: {counted(withheld, 'warning')}.")
     steps: list[Mapping[str, object]] = [{"step": step["step"]} for step in record.preparation]
-    changes["_record"] = Record(options, record.seed, [], steps, record.data_made_by, warnings, notes)
+    doubts = list(dict.fromkeys(text if is_safe(text) else _DOUBT_WITHHELD for text in record.doubts))
+    changes["_record"] = Record(options, record.seed, [], steps, record.data_made_by, warnings, notes, doubts=doubts)
     return replace(result, **changes, _picture=None, _subjects=None)
 
 
@@ -110,7 +114,7 @@ def _may_stay(result: Result, name: str, column: str, labels: Labels) -> pl.Seri
 
     if column == "receiver":
         return formed_by(labels.columns_in(options["receivers"], ", "))
-    if name in _LENDERS and column == "sector":
+    if name in (*_LENDERS, "sectors") and column == "sector":
         return formed_by(("sector",))
     if "by" in table.columns:
         stays = pl.repeat(False, table.height, eager=True)
@@ -152,6 +156,8 @@ def _options(options: Json, labels: Labels) -> Json:
             shown[name] = [
                 f"{who if who == 'all' else labels.assets(pl.Series([who]))[0]}:{size}" for who, _, size in parts
             ]
+        elif name == "baseline":
+            shown[name] = labels.scenarios(pl.Series([value]))[0]
         elif name == "exposure":
             shown[name] = ["withheld"] * len(value)
         elif name == "shift":

@@ -4,14 +4,37 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask
 from knockon.engine.one.history import Path
+from knockon.models.applied import Applied
 from knockon.models.attribution import arrivals
 from knockon.models.balances import column_values, named_agents
 from knockon.models.network import Network
-from knockon.models.shocks import Applied
-from knockon.support.wording import in_shell
+from knockon.support.wording import counted, in_shell
 from knockon.system.schema import BANK
+
+_IMPLAUSIBLE_LEVERAGE = 500
+
+
+def tell_odd_balance_sheets(network: Network, among: Mask | bool = True) -> Mask:
+    """Warns of those whose amounts do not fit together, and gives them back."""
+    claims, debts = (np.bincount(side, network.claims.amount, network.size) for side in network.claims[:2])
+    assets, buffer = column_values(network.table, "total_assets"), network.whole_buffer
+    oddities = {
+        "Claims in exposures are above total_assets": claims > assets * (1 + 1e-9),
+        "Debts in exposures are above total_assets": debts > assets * (1 + 1e-9),
+        "The buffer is above total_assets": buffer > assets * network.model.buffer_scale * (1 + 1e-9),
+        f"Claims are over {_IMPLAUSIBLE_LEVERAGE} times the buffer": (buffer > 0)
+        & (claims > _IMPLAUSIBLE_LEVERAGE * buffer),
+    }
+    for oddity, everyone in oddities.items():
+        if (found := everyone & among).any():
+            network.remarks.warn(
+                f"{oddity} for {counted(int(found.sum()), 'agent')}: {named_agents(network.agents, found)}. "
+                "Check that all amounts are in one unit."
+            )
+    is_odd: Mask = np.any(list(oddities.values()), axis=0) & among
+    return is_odd
 
 
 def caveats(network: Network, paths: Sequence[Path], applied: Applied | None = None) -> list[str]:

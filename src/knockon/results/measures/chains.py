@@ -31,7 +31,7 @@ def chains_table(network: Network, id: str, names: Sequence[str], paths: Sequenc
         if (path.passed < 0).any() or path.status == "diverged":
             raise OptionError("--explain traces losses, and this shock has gains. Leave those out.")
         for target in (target for target in (ids == id).arg_true() if path.added[target] > 0):
-            credit, funding, _ = flows(network, path)
+            credit, funding, *_ = flows(network, path)
             nothing = np.zeros(len(credit))
             by_credit, by_funding = (
                 network.matrix_of(claims, credit, nothing),

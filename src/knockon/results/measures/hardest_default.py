@@ -1,4 +1,4 @@
-"""Which default of a ranking hits the banks hardest. Systemic risk also counts firms, so its first can be another."""
+"""Which scenario hits the banks hardest. Systemic risk also counts firms, so the first of a ranking can be another."""
 
 import polars as pl
 
@@ -9,6 +9,12 @@ def with_shares(scenarios: pl.DataFrame, summary: Row, layer: str) -> pl.DataFra
     """With the `share` of the layer's buffers that each default takes from those whom it does not itself shock."""
     of_all = pl.col(f"loss_{layer}") / (summary[f"buffer_{layer}"] or 1.0)
     return scenarios.with_columns(share=pl.coalesce(pl.col("contagion_index") / 100, of_all))
+
+
+def worst_scenario(years: pl.DataFrame) -> str:
+    """Of a projection's: that with the lowest capital ratio in any year, or else the greatest loss."""
+    order = pl.col("ratio_after").fill_null(0.0), -pl.col("scenario_loss") - pl.col("contagion_loss")
+    return str(years.sort(order, maintain_order=True)["scenario"][0])
 
 
 def hardest(scenarios: pl.DataFrame) -> int:

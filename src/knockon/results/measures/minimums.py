@@ -27,6 +27,7 @@ class Levels(NamedTuple):
     capital: Floats
     denominator: Floats
     minimum: Floats
+    is_by_rwa: Mask
     supervised: dict[str, Ratio]  # the layers that have a minimum
 
     @staticmethod
@@ -44,7 +45,13 @@ class Levels(NamedTuple):
         return levels._replace(capital=levels.capital - weak.lost)
 
     def among(self, rows: Ints | slice) -> "Levels":
-        return Levels(self.capital[rows], self.denominator[rows], self.minimum[rows], self.supervised)
+        return Levels(
+            self.capital[rows], self.denominator[rows], self.minimum[rows], self.is_by_rwa[rows], self.supervised
+        )
+
+    def grown(self, growth: Floats | None) -> "Levels":
+        """After each one's risk-weighted assets have grown by this share."""
+        return self if growth is None else self._replace(denominator=self.denominator * (1 + growth * self.is_by_rwa))
 
     def is_breach(self, capital: Floats) -> Mask:
         """To reach the minimum is to breach it, as to use up a buffer is to default."""
@@ -61,12 +68,13 @@ class Levels(NamedTuple):
 
 def _read(agents: Table, members: Mapping[str, Mask], model: Model, remarks: Remarks) -> Levels:
     capital, denominator, minimum = np.full((3, agents.frame.height), np.nan)
-    supervised = {}
+    supervised, is_by_rwa = {}, np.zeros(agents.frame.height, np.bool_)
     for layer, inside in members.items():
         above = _fill(
             capital, agents, inside, ("capital", "equity") if layer == FIRM else capital_columns(agents, model)
         )
         below = _fill(denominator, agents, inside, BASEL_MINIMUMS)
+        is_by_rwa |= inside & (below == "rwa")
         if above is None or below is None:
             continue
         remarks.note(f"Layer {layer}: capital ratios are {above} over {below}.")
@@ -75,7 +83,7 @@ def _read(agents: Table, members: Mapping[str, Mask], model: Model, remarks: Rem
             np.copyto(minimum, own, where=inside)
             supervised[layer] = Ratio(above, below)
     denominator[denominator == 0] = np.nan
-    return Levels(capital, denominator, minimum, supervised)
+    return Levels(capital, denominator, minimum, is_by_rwa, supervised)
 
 
 def _fill(figures: Floats, agents: Table, inside: Mask, columns: Iterable[str]) -> str | None:

@@ -15,9 +15,9 @@ from knockon.models.catalogue import CREDIT
 from knockon.models.network import Network
 from knockon.results.measures.minimums import Levels
 
-DIRECT = "direct"
+DIRECT, GROWTH = "direct", "rwa growth"
 BREACHES = ("before", "shock", "contagion")
-_LATER = ("scenario_loss", "contagion_loss", "ratio_scenario", "assumed_default", "baseline_stress")
+_LATER = ("scenario_loss", "contagion_loss", "ratio_scenario", "assumed_default", "baseline_stress", "rwa_growth")
 
 
 class Losses(NamedTuple):
@@ -26,6 +26,7 @@ class Losses(NamedTuple):
     direct: Floats
     loans: Floats  # the part of `gross` that belongs to the scenario
     gross: Floats
+    growth: Floats | None = None  # of its risk-weighted assets, which is no loss
 
 
 class FollowedScenario(NamedTuple):
@@ -36,20 +37,23 @@ class FollowedScenario(NamedTuple):
     direct: Floats
     loans: dict[str, Floats]  # by the debtors' layer
     apart: Mask  # those that are not counted
+    growth: Floats | None
 
 
 def ratio_columns(levels: Levels, losses: Losses, is_followed: Mask | bool = True) -> pl.DataFrame:
     """For one that is not followed, there is no later ratio."""
-    direct, loans, gross = losses
+    direct, loans, gross, growth = losses
+    today, levels = levels, levels.grown(growth)
     # Rounding is no contagion.
     contagion = np.where(np.abs(gross - loans) <= 1e-9 * np.abs(loans), 0.0, gross - loans)
     after_shock = np.where(is_followed, levels.capital - direct, np.nan)
     stages = (levels.capital, after_shock - loans, after_shock - gross)
-    before, scenario, after = (pl.lit(pl.Series(levels.is_breach(capital))) for capital in stages)
+    breaches = today.is_breach(stages[0]), *map(levels.is_breach, stages[1:])
+    before, scenario, after = (pl.lit(pl.Series(each)) for each in breaches)
     figures = {
         "direct_loss": direct,
         "gross_loss": gross,
-        "ratio_before": stages[0] / levels.denominator,
+        "ratio_before": stages[0] / today.denominator,
         "ratio_direct": after_shock / levels.denominator,
         "ratio_after": stages[2] / levels.denominator,
         "minimum_ratio": levels.minimum,
@@ -61,6 +65,7 @@ def ratio_columns(levels: Levels, losses: Losses, is_followed: Mask | bool = Tru
     return pl.DataFrame(figures, nan_to_null=True).with_columns(
         pl.when(after | (before & pl.col("ratio_direct").is_null())).then(stage).alias("breach"),
         *(pl.Series(name, each, nan_to_null=True) for name, each in zip(_LATER, later, strict=False)),
+        *([] if growth is None else [pl.Series("rwa_growth", growth * levels.is_by_rwa)]),
     )
 
 
@@ -106,12 +111,12 @@ class Capital:
 
     def waterfall(self, shocks: Iterable[FollowedScenario], rows: Ints | slice) -> pl.DataFrame | None:
         """The steps from `ratio_before` to `ratio_after`, each with the part of its loss that is the scenario's."""
-        is_listed, network, steps = np.zeros(self.network.size, np.bool_), self.network, []
+        is_listed, network, steps = np.zeros(self.network.size, np.bool_), self.network, list[tuple[object, ...]]()
         is_listed[rows] = True
         everyone = {layer: self._counted[layer] & is_listed for layer in self.levels.supervised}
         if not any(inside.any() for inside in everyone.values()):
             return None
-        for name, path, direct, loans, apart in shocks:
+        for name, path, direct, loans, apart, growth in shocks:
             members = {layer: own for layer, inside in everyone.items() if (own := inside & ~apart).any()}
             size = network.buffer * np.any(list(members.values()), axis=0)
             arrivals = sorted(by_channel(network, gross_flows(network, path), [size]), key=lambda each: -each.sums[0])
@@ -121,6 +126,10 @@ class Capital:
                 losses: list[tuple[str, str | None, float]] = [(DIRECT, None, planned[DIRECT])]
                 losses += [(each.channel, each.side, each.sums[0]) for each in arrivals if each.layer == layer]
                 capital, denominator = self.levels.capital[inside].sum(), self.levels.denominator[inside].sum()
+                if growth is not None:
+                    today, denominator = denominator, self.levels.grown(growth).denominator[inside].sum()
+                    fall = capital / today - capital / denominator
+                    steps.append((name, layer, GROWTH, None, 0.0, fall, capital / denominator, 0.0, fall))
                 for channel, side, loss in losses:
                     capital -= loss
                     own = planned.get(channel, 0.0)
@@ -143,10 +152,10 @@ class Capital:
 
 
 def _as_a_whole(members: pl.DataFrame, everyone: int, capital: str, denominator: str) -> pl.DataFrame:
-    size, counts = pl.col("size"), ~pl.col("is_apart")
+    size, counts = pl.col("size") * (1 + pl.sum_horizontal(pl.col("^rwa_growth$"), 0.0)), ~pl.col("is_apart")
     takes_part = counts & ~pl.col("is_weak")
 
-    def mean(*ratios: str) -> pl.Expr:
+    def mean(*ratios: str, size: pl.Expr = size) -> pl.Expr:
         return (pl.col(ratios) * size).filter(takes_part).sum() / size.filter(takes_part).sum()
 
     def missing(ratio: str) -> pl.Expr:
@@ -158,7 +167,8 @@ def _as_a_whole(members: pl.DataFrame, everyone: int, capital: str, denominator:
     return (
         members.group_by("scenario", "layer", maintain_order=True)
         .agg(
-            mean("ratio_before", "ratio_direct", "ratio_after"),
+            mean("ratio_before", size=pl.col("size")),
+            mean("ratio_direct", "ratio_after"),
             *(how_many(counts & (pl.col("breach") == when)).alias(f"breaches_{when}") for when in BREACHES),
             pl.col("shortfall").filter(counts).sum(),
             missing("ratio_direct").alias("shortfall_direct"),

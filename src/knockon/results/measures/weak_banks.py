@@ -7,6 +7,7 @@ import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints
 from knockon.engine.one.history import Path
+from knockon.models.applied import Applied
 from knockon.models.network import Network
 from knockon.results.measures.averages import identities
 from knockon.results.measures.minimums import Levels
@@ -45,14 +46,15 @@ class WeakBanks(NamedTuple):
             held,
         )
 
-    def losses(self, direct: Sparse, passed_at_start: Sparse, path: Path | None) -> Losses:
-        """From one scenario's rows. With no path, there is no contagion."""
-        own: Floats = direct[:, self.places].toarray()[0]
-        loans = (self.loans @ passed_at_start.T).toarray()[:, 0]
-        if path is None:
-            return Losses(own, loans, loans)
-        gross = self.hit_by @ path.passed + (0.0 if self.held is None else self.held @ path.discounts)
-        return Losses(own, loans, np.where(path.status == "diverged", np.nan, gross))
+    def losses(self, applied: Applied, row: int, passed_at_start: Sparse, path: Path | None) -> Losses:
+        """In one of the scenarios. With no path, there is no contagion."""
+        own: Floats = applied.apart[[row]].toarray()[0][self.places]
+        loans = gross = (self.loans @ passed_at_start[[row]].T).toarray()[:, 0]
+        if path is not None:
+            gross = self.hit_by @ path.passed + (0.0 if self.held is None else self.held @ path.discounts)
+            gross = np.where(path.status == "diverged", np.nan, gross)
+        growth = applied.growth_in(row, apart=True)
+        return Losses(own, loans, gross, None if growth is None else growth[self.places])
 
     def table(self, scenario: str, losses: Losses) -> pl.DataFrame:
         table = self.known.select(pl.lit(scenario).alias("scenario"), pl.all())
