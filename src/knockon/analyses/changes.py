@@ -1,6 +1,7 @@
 """Why has the harm of a shock changed since the last date?"""
 
 import datetime as dt
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,12 +22,14 @@ from knockon.models.network import Network
 from knockon.models.rules import CLEARING
 from knockon.models.shocks import Shocks
 from knockon.results.result import Result
+from knockon.running.brief_scenario import CHANGES
 from knockon.running.dates import Dated, stack
 from knockon.running.given_shocks import shocks_of
 from knockon.running.options import StressOptions
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
-from knockon.scenarios.in_full import follow_shocks
+from knockon.scenarios.in_full import follow_shocks, gross_losses
+from knockon.scenarios.years import Timeline
 from knockon.support.errors import DataError, OptionError
 from knockon.support.options import parses_options
 from knockon.support.wording import Remarks, listed, quoted
@@ -60,11 +63,12 @@ def changes(
     """Why has the harm of a shock changed since the last date?
 
     Splits the change into what comes from exposures, from buffers, and from entries and exits. The parts add up.
+    A table with years is followed to its last, as in `project`.
     """
     with start(system, options, StressOptions) as run:
         run.check_model()
         run.snapshots = _with_one_before(run)
-        shocks, parts = shocks_of(run, options, first_is_past=True), []
+        shocks, parts = shocks_of(run, options, first_is_past=True, over_years=True), []
         run.expect("Splitting the changes", {}, "Choose fewer layers with --layers.")
         networks = (run.network(snapshot) for snapshot in run.workers.track(run.snapshots, "Dates"))
         for earlier, later in pairwise(networks):
@@ -182,11 +186,15 @@ def _adding_up(network: Network, shocks: Shocks, remarks: Remarks) -> Network:
 
 def _harm(network: Network, shocks: Shocks, workers: Workers) -> Floats:
     """Scenarios × each layer's gross loss, and then the systemic risk."""
-    followed = follow_shocks(shocks, network, workers, listing=False)
+    if shocks.horizon is None:
+        paths = follow_shocks(shocks, network, workers, listing=False).paths
+    else:
+        timeline, network = Timeline.of(shocks, network), shocks.priced(network)
+        paths = [deque(timeline.follow(name, network, workers), 1)[0].path for name in shocks.names]
     return np.array(
         [
             [*np.bincount(network.layer, gross, len(network.layers)), network.weight @ path.added]
-            for path, gross in zip(followed.paths, followed.gross_losses(), strict=True)
+            for path, gross in zip(paths, gross_losses(network, paths), strict=True)
         ]
     )
 
@@ -207,4 +215,13 @@ def _of_hardest_default(survey: Survey) -> Callable[..., Result]:
     return partial(changes, default=survey.hardest_default)
 
 
-STUDY = [Step(effort=3, needs=(Need.EXPOSURES, Need.HISTORY), call=_of_hardest_default, last_dates=2)]
+STUDY = [
+    Step(effort=3, needs=(Need.EXPOSURES, Need.HISTORY), call=_of_hardest_default, last_dates=2),
+    Step(
+        name=CHANGES,
+        only_if=lambda survey: survey.brief.was_followed and survey.meets(Need.HISTORY),
+        call=lambda survey: partial(changes, _shocks=survey.brief.followed),
+        last_dates=2,
+        for_the_brief=True,
+    ),
+]

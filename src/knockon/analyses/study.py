@@ -20,7 +20,7 @@ from knockon.running.run import Run, start
 from knockon.running.steps import Step, Survey
 from knockon.support.catalogue import analyses
 from knockon.support.errors import KnockonError
-from knockon.support.kinds import Seed
+from knockon.support.kinds import Book, FileOrFrame, Seed
 from knockon.support.memory import give_back_memory
 from knockon.support.options import ModelKeys, parses_options
 from knockon.support.wording import Remarks, listed
@@ -41,13 +41,21 @@ class StudyResult(Result):
 
 
 @parses_options
-def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
+def study(
+    system: Data, *, scenarios: FileOrFrame | None = None, book: Book | None = None, **options: Unpack[SaleOptions]
+) -> StudyResult:
     """Everything that this data supports, in one report.
 
-    Each analysis takes those options that apply to it. One that fails does not lose the others.
+    Each analysis takes those options that apply to it. One that fails does not lose the others. The brief
+    follows one scenario, and starts from the preset `supervisory` unless you name a preset or a model.
+
+    Args:
+        scenarios: The brief follows the worst scenario of this table, which may have years, as for `project`.
+        book: What each amount in the trading book is, as for `rates`.
     """
     with start(system, options, SaleOptions) as run:
-        survey, rows = Survey(run), list[tuple[str, str, str | None]]()
+        survey, rows = Survey(run, options, scenarios, book), list[tuple[str, str, str | None]]()
+        given = None if scenarios is None else survey.brief.candidates  # so that a fault in it is told at once
         run.workers.advise("run only the commands that you need")
         steps, run.cache = _steps(), NetworkCache(run.snapshots[-1], run.model)
         efforts = [step.effort * all(map(survey.meets, step.needs)) * len(_dates_of(run, step)) for _, _, step in steps]
@@ -59,7 +67,8 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
                 if step.only_if is not None and not step.only_if(survey):
                     continue
                 call = analysis if step.call is None else step.call(survey)
-                survey.found[name] = call(system_of(run.contents), **_carried(run, options, analysis, step))
+                carried = _carried(run, options, analysis, step) | (survey.brief.options if step.for_the_brief else {})
+                survey.found[name] = call(system_of(run.contents), **carried)
                 rows.append((name, "done", None))
                 give_back_memory()
             except Exception as error:
@@ -74,18 +83,19 @@ def study(system: Data, **options: Unpack[SaleOptions]) -> StudyResult:
             run.finish(StudyResult(analyses=for_all_dates(table), _parts=survey.found)),
             survey.found["check"],
         )
-        record = replace(record_of(result), options=checked.options)
+        record = replace(record_of(result), options=checked.options | {"scenarios": given and given.source})
         return replace(result, no_buffer=checked.no_buffer, baseline=checked.baseline, _record=record)
 
 
 @parses_options
 def demo(*, seed: Seed = 0, **options: Unpack[SaleOptions]) -> StudyResult:
-    """A study of a synthetic economy.
+    """A study of a synthetic economy, with three scenarios of five years.
 
     Args:
         seed: As for `generate`.
     """
-    return study(generate(add="pd", assets=_DEMO_ASSETS, seed=seed), **options)
+    options.setdefault("unit", "EUR million")
+    return study(generate(add="pd,paths,runnable", assets=_DEMO_ASSETS, seed=seed), **options)
 
 
 def _steps() -> list[tuple[str, Callable[..., Result], Step]]:

@@ -17,6 +17,7 @@ from knockon.files.shock_tables import Given
 from knockon.models.amendments import Amendments
 from knockon.models.buffers import check_failure_points
 from knockon.models.building import build_network, ready_network
+from knockon.models.channels import CHANNELS
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
@@ -25,6 +26,7 @@ from knockon.models.network import ColumnsUsed, Network, ordered_layers
 from knockon.models.optional_columns import checked_unit, tell_other_unit
 from knockon.models.portfolios import assets_in, impact_of, require_tables
 from knockon.models.recovery import point_to_columns
+from knockon.models.shocks import Shocks
 from knockon.models.who_and_size import Shock
 from knockon.results.measures.before_any_shock import start_of
 from knockon.results.result import Population, Record, Result, Start, Subjects, Tables
@@ -35,7 +37,7 @@ from knockon.running.options import (
     Options,
     keys_of,
     only_taking,
-    refuse_fire_sales,
+    refuse_channel,
     refuse_others,
     resolve_model,
 )
@@ -43,6 +45,7 @@ from knockon.support.errors import DataError, OptionError, amending_errors
 from knockon.support.kinds import Amounts, Pairs
 from knockon.support.memory import require_memory
 from knockon.support.options import DateOptions
+from knockon.support.validation import flag
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.support.workers import Workers, spread
 from knockon.system.contents import Contents, Input, stated_amounts
@@ -79,6 +82,7 @@ class Run:
     starts: dict[dt.date | None, Start] = field(default_factory=dict)  # of the first network at each date
     capital: Sequence[Shock] = ()  # that is added
     given: list[Given] = field(default_factory=list)  # the files that options name
+    shocks: Shocks | None = None  # that a study has chosen
 
     @property
     def dates(self) -> list[dt.date | None]:
@@ -171,7 +175,7 @@ class Run:
         build: _Builder = partial(ready_network, capital=self.capital)
         if "recovery" not in self.takes:  # so nothing spreads, and there is no baseline
             build = build_network
-        elif self.cache is not None and len(snapshots) == 1:  # several may go to a cluster, and a cache must stay here
+        elif self.cache is not None and len(snapshots) == 1 and not self.capital:  # several may go to a cluster
             build = self.cache.network
         return self.at_each_snapshot(partial(_on_network, build, analyse, self.model, self.layers), snapshots)
 
@@ -211,7 +215,7 @@ class Run:
     def finish(self, result: _Result, /, **own: object) -> _Result:
         """The result with its record. `own` are the analysis's options, as resolved."""
         said = self.contents.history.remarks
-        self.remarks.warnings[:] = dict.fromkeys(map(self.with_entry, self.remarks.warnings))
+        self.remarks.reword(self.with_entry)
         remarks = frozenset([*said.warnings, *said.notes, not_read(self._unread())])
         populations = self.populations or [Population(each.date, each.agents) for each in self.snapshots]
         subjects = Subjects(self.contents.agents, remarks, populations)
@@ -245,6 +249,7 @@ class Run:
             data_made_by=history.made_by,
             warnings=self.remarks.warnings,
             notes=self.remarks.notes,
+            doubts=self.remarks.doubts,
             queries=[
                 *history.queries,
                 *(run for file in self.given for run in file.queries if run not in history.queries),
@@ -289,10 +294,14 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
         snapshots = contents.at(options.get("date") or history.defaults.get("date"))
         remarks, check_length = history.remarks.copy(), options.get("_check_length")
         remarks.notes[:0] = workers.notes
-        if model.fire_sales and "fire_sales" not in keys:
-            refuse_fire_sales()
-        if history.defaults.get("fire_sales") and "fire_sales" not in keys and "model" in keys:
-            remarks.warn("This analysis cannot take fire sales, so fire_sales in knockon.toml is not used.")
+        for switch in (switch for channel in CHANNELS for switch in channel.switches if switch not in keys):
+            if getattr(model, switch):
+                refuse_channel(switch)
+            if history.defaults.get(switch) and "model" in keys:
+                what = "fire sales" if switch == "fire_sales" else flag(switch)
+                remarks.warn(f"This analysis cannot take {what}, so {switch} in knockon.toml is not used.")
+        if model.run:
+            remarks.note("The run is part of every scenario, and what it costs counts as contagion.")
         if unit := checked_unit(options.get("unit") or history.defaults.get("unit")):
             last = snapshots[-1]
             layers = last.agents["layer"].unique().to_list() if model.buffer else []
@@ -304,5 +313,6 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
             workers.advise("take one --date")
         cache = cast(NetworkCache | None, options.get("_cache"))
         run = Run(contents, model, snapshots, workers, remarks, keys, check_length, list(history.inputs), unit, cache)
+        run.shocks = cast(Shocks | None, options.get("_shocks"))
         with amending_errors(run.with_entry):  # of the columns that are checked only when they are used
             yield run

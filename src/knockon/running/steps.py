@@ -1,6 +1,6 @@
 """How an analysis takes part in `study`: its module lists its steps, as `STUDY`."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -11,8 +11,10 @@ from knockon.models.choices import has_slopes, takes_channels
 from knockon.models.optional_columns import own_column
 from knockon.results.measures.hardest_default import hardest, with_shares
 from knockon.results.result import Result
+from knockon.running.brief_scenario import BriefScenario
 from knockon.running.options import MODEL_OPTIONS
 from knockon.running.run import Run
+from knockon.support.kinds import Book, FileOrFrame
 from knockon.system.schema import BANK, FIRM, MARKET
 
 _BROAD_SHOCK = 0.1
@@ -30,17 +32,22 @@ class Need(Enum):
     BOOK = "a table trading_book with agent, maturity and net_exposure"
     CURVE = "a table curve with maturity and rate (or run rates with --rate)"
     PD = "a column pd in agents (or run simulate with --pd)"
+    RUNNABLE = "a column runnable in agents"
     MARKET = "the tables holdings and assets"
     SELLING = "a differential or threshold model, run to its limit"
     HISTORY = "an earlier date"
     LIMIT = "a differential model, run to its limit"
+    SCENARIO = "a table of scenarios, or exposures or holdings through which a loss can spread"
 
 
 class Survey:
     """What the data has, and what a study has found so far."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, given: Mapping[str, object], scenarios: FileOrFrame | None, book: Book | None) -> None:
+        """`given` are the study's options."""
         self.found: dict[str, Result] = {}
+        self.scenarios, self.layer = scenarios, run.layers[0]
+        self.book, self.has_stressed_curve = book, "stressed_curve" in run.contents.shocks
         self._agents = run.agents.filter(pl.col("layer").is_in(run.layers))
         self._layers, self._last = run.layers, run.snapshots[-1]
         self.last_date, self.model = self._last.date, run.model
@@ -55,11 +62,15 @@ class Survey:
             Need.BOOK: "trading_book" in run.contents.tables,
             Need.CURVE: "curve" in run.contents.tables,
             Need.PD: own_column(self._last.tables["agents"], "pd") is not None,
+            Need.RUNNABLE: own_column(self._last.tables["agents"], "runnable") is not None,
             Need.MARKET: all(name in run.contents.tables for name in MARKET),
             Need.SELLING: takes_channels(run.model),
             Need.HISTORY: run.contents.before(self._last) is not None,
             Need.LIMIT: has_slopes(run.model),
         }
+        by_prices_alone = self._met[Need.MARKET] and self._met[Need.SELLING] and not self._met[Need.EXPOSURES]
+        self.brief = BriefScenario(run, given, scenarios, self.found, self._met[Need.LOANS], by_prices_alone)
+        self._met[Need.SCENARIO] = self.brief.has_table or self._met[Need.EXPOSURES] or by_prices_alone
 
     def meets(self, need: Need) -> bool:
         if need == Need.BUFFERS and "check" in self.found:
@@ -124,4 +135,5 @@ class Step:
     last_dates: int | None = None  # how many of the study's dates it takes, if not all
     effort: float = 1.5  # for one date of a register, roughly, where a ranking's is 1
     sells: bool = False  # it has fire sales, whether or not the study does
+    for_the_brief: bool = False  # it has the brief's assumptions, which may not be the study's
     carries: Collection[str] = MODEL_OPTIONS  # the study's model options that carry over, if the analysis takes them
