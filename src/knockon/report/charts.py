@@ -253,6 +253,14 @@ def apart(named: pl.DataFrame, everyone: pl.DataFrame) -> pl.DataFrame:
     return named.select("date", "label", "x", "value", is_right=pl.col("x") > 0.7 * pl.col("wide"))
 
 
+def names_beside(named: pl.DataFrame) -> alt.Chart:
+    """For the rows that `apart` gives."""
+    side, offset = alt.expr("datum.is_right ? 'right' : 'left'"), alt.expr("datum.is_right ? -7 : 7")
+    names = chart(named).mark_text(align=side, dx=offset, fontSize=10, limit=150, color="#444")
+    drawn: alt.Chart = names.encode(x="x:Q", y="value:Q", text="label:N")
+    return drawn
+
+
 def upward(title: str, **options: Unpack[_Channel]) -> alt.Y:
     """The vertical axis, for the field `value`."""
     return alt.Y("value:Q", title=title, **options)

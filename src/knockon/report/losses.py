@@ -7,12 +7,11 @@ import polars as pl
 from knockon.engine.core.kernel import TIE
 from knockon.models.catalogue import FUNDING
 from knockon.report.parts import When, at, first, labelled, largest, layers_of
-from knockon.report.phrases import agents_of, instability, money, percent, plural
+from knockon.report.phrases import NOUNS, agents_of, instability, money, percent, plural
 from knockon.results.measures.ratios import DIRECT
 from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
-from knockon.system.schema import BANK, FIRM
 
 SATURATED = 0.9
 TELL_APART = (
@@ -59,7 +58,7 @@ def amounts(result: Result, date: When, by_layer: Mapping[str, float]) -> str:
     for layer, amount in by_layer.items():
         if amount == 0:
             continue
-        many = layer in (BANK, FIRM)
+        many = layer in NOUNS
         verb = ("lose" if amount > 0 else "gain") + ("" if many else "s")
         is_assets = result.options["buffer"].get(layer) == "total_assets" and result.options["buffer_scale"] == 1
         base = f"{'their' if many else 'its'} {'total assets' if is_assets else 'buffers'}"
@@ -104,7 +103,7 @@ def _withdrawn(result: Result, date: When, scenario: str, losses: Mapping[str, f
 
 
 def _whose(layer: str) -> str:
-    return f"the {layer}s'" if layer in (BANK, FIRM) else f"the {layer} layer's"
+    return f"the {layer}s'" if layer in NOUNS else f"the {layer} layer's"
 
 
 def head_count(result: Result, date: When, scenario: str, which: pl.Expr) -> str | None:
@@ -113,7 +112,7 @@ def head_count(result: Result, date: When, scenario: str, which: pl.Expr) -> str
     chosen, parts = agents.filter(which), []
     for layer in layers_of(result.scenarios):
         if count := int((chosen["layer"] == layer).sum()):
-            noun = counted(count, agents_of([layer])) + ("" if layer in (BANK, FIRM) else f" of the {layer} layer")
+            noun = counted(count, agents_of([layer])) + ("" if layer in NOUNS else f" of the {layer} layer")
             parts.append(f"all {noun}" if 1 < count == (agents["layer"] == layer).sum() else noun)
     if not parts:
         return None

@@ -21,10 +21,11 @@ _Result = TypeVar("_Result", bound=Result, contravariant=True)
 MOST_ROWS, MOST_BANKS = 200, 20_000  # of one date, in a table of a page
 _AMOUNTS = {
     *("amount", "book_gain", "buffer", "capital_lost", "claims", "cut", "debts", "direct_loss", "gross_loss"),
-    *("injection", "loss", "pays", "short_term", "shortfall", "owes", "lent"),
+    *("injection", "loans", "loss", "pays", "short_term", "shortfall", "owes", "lent"),
     *("contagion_loss", "scenario_loss", "whole_loss", "without_contagion"),
     *("least_contagion", "base_contagion", "most_contagion"),
     *("both", "fire_sale_loss", "held", "interaction", "network", "overlap", "sales", "sold"),
+    *("hidden_loss", "runnable", "assets_alone", "assets", "loss_alone"),
     *("es_contribution", "es_fall", "first_round_error", "first_round_loss", "standard_error"),
 }
 

@@ -1,6 +1,7 @@
 """Numbers and findings in words."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import polars as pl
@@ -10,10 +11,13 @@ from knockon.models.rules import DIFFERENTIAL
 from knockon.report.parts import When, first
 from knockon.results.result import Result
 from knockon.support.wording import counted, listed, printable
-from knockon.system.schema import BANK, FIRM
+from knockon.system.schema import BANK, FIRM, FUND
+from knockon.system.units import CURRENCY, is_unit, stated_unit
 
 RISK_UNIT = "weighted mean stress"
+NOUNS = (BANK, FIRM, FUND, "insurer")
 _LONGEST_NAME = 80
+_SIZES = {"trillion": 1e12, "billion": 1e9, "million": 1e6}
 _NO_UNIT = "the data's currency"
 
 
@@ -36,6 +40,24 @@ def money(result: Result, amount: float) -> str:
 
 def amount_in(unit: object, amount: float) -> str:
     return f"{number(amount)} {unit}" if unit else number(amount)
+
+
+def rounded(unit: str | None, amount: float) -> str:
+    """To three digits, and in words where the unit is known: "EUR 1.49 trillion" for 1,493,210 in EUR million."""
+    said = stated_unit([unit]) if unit and is_unit(unit) else None
+    if said is None or said[1].power or not unit:
+        return f"{three_digits(amount)} {unit}" if unit else three_digits(amount)
+    sign = re.search(CURRENCY, unit)
+    currency = sign[0] if sign else next(iter(said[1].currencies)) if len(said[1].currencies) == 1 else ""
+    whole = float(f"{abs(amount) * (said[1].size or 1):.3g}")
+    size, word = next(((size, f" {word}") for word, size in _SIZES.items() if whole >= size), (1, ""))
+    return f"{'−' * (amount < 0)}{currency}{' ' * currency.isalpha()}{three_digits(whole / size)}{word}"
+
+
+def three_digits(amount: float) -> str:
+    if amount and not 1e-4 <= abs(amount) < 1e15:
+        return f"{amount:.2e}"
+    return f"{float(f'{amount:.3g}') + 0:,.6f}".rstrip("0").rstrip(".").replace("-", "−")
 
 
 def in_unit(result: Result, title: str) -> str:
@@ -72,17 +94,17 @@ def short(name: str) -> str:
 
 
 def plural(layer: str) -> str:
-    return f"{layer}s" if layer in (BANK, FIRM) else f"the {layer} layer"
+    return f"{layer}s" if layer in NOUNS else f"the {layer} layer"
 
 
 def noun(layer: str) -> str:
     """For a reader who knows nothing of layers."""
-    return layer if layer in (BANK, FIRM) else "institution"
+    return layer if layer in NOUNS else "institution"
 
 
 def agents_of(layers: Sequence[str]) -> str:
     """What to call one agent of a system with these layers."""
-    return layers[0] if list(layers) in ([BANK], [FIRM]) else "agent"
+    return layers[0] if len(layers) == 1 and layers[0] in NOUNS else "agent"
 
 
 def kind_of_shock(result: Result) -> str:

@@ -10,7 +10,7 @@ from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import ASSUMED, with_split
 from knockon.report.parts import Chosen, Figure, Listing, When, at, first, headings, heads, labelled, largest
 from knockon.report.phrases import agents_of, as_ratio, money, plural, tied
-from knockon.results.measures.ratios import DIRECT
+from knockon.results.measures.ratios import DIRECT, GROWTH
 from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import counted, listed
@@ -19,8 +19,9 @@ from knockon.system.schema import BANK
 Tested = StressResult | RatesResult
 
 _MOST_BANKS, _MOST_NAMED = 60, 5
-_STAGES = {"before": "before the shock", "shock": "through the shock", "contagion": "only through contagion"}
+STAGES = {"before": "before the shock", "shock": "through the shock", "contagion": "only through contagion"}
 _LEVELS = ("ratio_before", "ratio_scenario", "ratio_after", "minimum_ratio")
+_STEPS = {DIRECT: "the shock", GROWTH: "change in risk-weighted assets"}
 _SHOCK, _CONTAGION = "the scenario", "contagion"
 
 
@@ -105,7 +106,7 @@ def minimum_in_words(result: Result, agents: pl.DataFrame) -> str:
 def _breaches(result: Tested, row: Row, agents: pl.DataFrame) -> str:
     noun, counts = (
         row["other"] + agents_of([row["layer"]]),
-        {words: row[f"breaches_{when}"] for when, words in _STAGES.items()},
+        {words: row[f"breaches_{when}"] for when, words in STAGES.items()},
     )
     if not (total := sum(counts.values())):
         gaps = agents.with_columns(gap=-_headroom())
@@ -183,10 +184,10 @@ def _falls(steps: pl.DataFrame) -> list[tuple[str, str, float]]:
     """All that the scenario takes comes first. A channel with a part in that comes again, for the rest."""
     scenario, contagion = [], []
     for channel, fall, own in steps.select("channel", "fall", "scenario_fall").rows():
-        name = "the shock" if channel == DIRECT else channel.replace(" default", " losses")  # which need no default
-        if own or channel == DIRECT:
+        name = _STEPS.get(channel) or channel.replace(" default", " losses")  # which need no default
+        if own or channel in _STEPS:
             scenario.append((name.capitalize(), _SHOCK, own))
-        if channel != DIRECT and (not own or abs(fall - own) > 1e-9 * abs(own)):
+        if channel not in _STEPS and (not own or abs(fall - own) > 1e-9 * abs(own)):
             contagion.append(((f"further {name}" if own else name).capitalize(), _CONTAGION, fall - own))
     return scenario + contagion
 
@@ -245,7 +246,7 @@ def listings(result: Tested, chosen: Chosen, in_terminal: bool) -> list[Listing]
         "ratio_scenario": "After the scenario, %",
         "ratio_after": "After contagion, %",
     }
-    counts = {f"breaches_{when}": f"Breach {words}" for when, words in _STAGES.items()}
+    counts = {f"breaches_{when}": f"Breach {words}" for when, words in STAGES.items()}
     layer = ratios["layer"][0]
     whole = Listing(
         f"The capital ratio of {plural(layer)} in each scenario",
@@ -255,7 +256,7 @@ def listings(result: Tested, chosen: Chosen, in_terminal: bool) -> list[Listing]
     )
     each = Listing(
         f"{'Banks' if layer == BANK else 'Agents'} against their minimum, lowest first",
-        _nearest(result, chosen).with_columns(in_percent, pl.col("breach").replace(_STAGES)),
+        _nearest(result, chosen).with_columns(in_percent, pl.col("breach").replace(STAGES)),
         headings("id name") | levels | headings("", minimum_ratio="Minimum, %") | headings("shortfall breach"),
         in_terminal=in_terminal,
     )

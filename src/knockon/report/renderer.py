@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 
 from knockon.support.cache import cache_folder, store
@@ -24,7 +25,7 @@ _LIBRARIES = {
 }
 _LACKING = {"library": "The page has no charts", "brief": "brief.pdf is not saved"}
 _BRIEF = Path(__file__).with_name("templates") / "brief.typ"
-_TYPE_SIZES = (11.5, 11, 10.5, 9.5, 8.5)  # in points. The first at which it fits on two pages is used
+_TYPE_SIZES = (11, 10.5, 10, 9.5, 9, 8.5)  # in points
 
 
 def render(jobs: Sequence[tuple[str, Json]]) -> list[bytes | None]:
@@ -68,13 +69,15 @@ def chart_library() -> str | None:
 
 
 def _typeset(content: str) -> bytes:
+    """In the largest type at which it fits on two pages, with its leading topics on the first if that can be."""
     import typst
 
-    for size in _TYPE_SIZES:
+    for strict, size in product(("yes", "no"), _TYPE_SIZES):
         try:
-            return bytes(typst.compile(_BRIEF.read_bytes(), sys_inputs={"content": content, "size": str(size)}))
+            inputs = {"content": content, "size": str(size), "strict": strict}
+            return bytes(typst.compile(_BRIEF.read_bytes(), sys_inputs=inputs))
         except RuntimeError as error:
-            if "over two pages" not in str(error):
+            if "does not fit" not in str(error):
                 raise
     raise RuntimeError("it does not fit on two pages")
 

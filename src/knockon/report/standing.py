@@ -1,15 +1,14 @@
 """What leads any output: banks that have no buffer before any shock, much that is left out, and the baseline."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import polars as pl
 
 from knockon.models.unbuffered import BASELINE, BLANK, SPENT
-from knockon.report.parts import When, at, labelled
-from knockon.report.phrases import amount_in, noun, percent, plural, short, with_places
+from knockon.report.parts import When, at, labelled, summary_of
+from knockon.report.phrases import amount_in, noun, number, percent, plural, rounded, short, with_places
 from knockon.results.result import Result
-from knockon.support.untyped import Row
+from knockon.support.untyped import Json, Row
 from knockon.support.wording import capitalised, counted, listed
 from knockon.system.schema import FIRM
 
@@ -17,11 +16,16 @@ _NAMED = 3
 _MUCH = 0.05  # of all loans or exposures, or of a layer's assets
 
 
-def alerts(result: Result, date: When, with_flags: bool = True) -> list[str]:
+def leading(result: Result, date: When) -> list[str]:
+    """A study's are those of its brief, which may have other assumptions than its tables."""
+    return alerts(result, date) if (summary := summary_of(result)) is None else list(summary.alerts)
+
+
+def alerts(result: Result, date: When, in_brief: bool = False) -> list[str]:
     if result.no_buffer is None:
         return []
     baseline = None if result.baseline is None else at(result.baseline, date)
-    return Standing(at(result.no_buffer, date), baseline, result.options).alerts(with_flags)
+    return Standing(at(result.no_buffer, date), baseline, result.options, in_brief).alerts()
 
 
 @dataclass(frozen=True)
@@ -30,13 +34,14 @@ class Standing:
 
     no_buffer: pl.DataFrame
     baseline: pl.DataFrame | None
-    options: Mapping[str, object]
+    options: Json
+    in_brief: bool = False  # which rounds amounts, and names no option
 
-    def alerts(self, with_flags: bool = True) -> list[str]:
+    def alerts(self) -> list[str]:
         told = []
         for (layer, cause), rows in labelled(self.no_buffer, "id").group_by("layer", "cause", maintain_order=True):
             if cause == SPENT and layer != FIRM:
-                told.append(f"{self._weak(rows)} {self._fate(rows, with_flags)}")
+                told.append(f"{self._weak(rows)} {self._fate(rows)}")
             elif cause != BASELINE and (size := self._size(rows)):
                 told.append(self._left_out(rows, size))
         if self.baseline is not None and self.baseline.height and (told or self.baseline["gross_loss"].sum()):
@@ -48,7 +53,7 @@ class Standing:
         return self.options.get("insolvent") == "fail"
 
     def _money(self, amount: float) -> str:
-        return amount_in(self.options.get("unit"), amount)
+        return (rounded if self.in_brief else amount_in)(self.options.get("unit"), amount)
 
     def _weak(self, rows: pl.DataFrame) -> str:
         each = rows.head(_NAMED).rows(named=True)
@@ -81,7 +86,7 @@ class Standing:
         missing = f"{it_is}short by {self._money(row['shortfall'])}" if row["shortfall"] else ""
         return [missing, f"{it}owes {self._money(row['owes']) if row['owes'] else 'nothing'}{it and ' to others here'}"]
 
-    def _fate(self, rows: pl.DataFrame, with_flags: bool) -> str:
+    def _fate(self, rows: pl.DataFrame) -> str:
         one = rows.height == 1
         if self._fails:
             return f"{'It is' if one else 'They are'} taken to be in default from the start."
@@ -90,7 +95,7 @@ class Standing:
         them = "it" if one else "them"
         return (
             f"Losses that would pass through {them} are not counted, so the risk may be well above the figures here."
-            + (f" --insolvent fail follows {'its' if one else 'their'} default." if with_flags else "")
+            + (f" --insolvent fail follows {'its' if one else 'their'} default." if not self.in_brief else "")
         )
 
     def _size(self, rows: pl.DataFrame) -> str | None:
@@ -99,7 +104,8 @@ class Standing:
         of_exposures = max(("owes", "lent"), key=sums.__getitem__)
         for column, what in (("loans", "loans"), (of_exposures, "exposures")):
             if (share := sums[f"{column}_share"]) >= _MUCH:
-                return f"{amount_in(None, sums[column])} of the {self._money(sums[column] / share)} in {what}"
+                part = self._money(sums[column]) if self.in_brief else number(sums[column])
+                return f"{part} of the {self._money(sums[column] / share)} in {what}"
         if sums["assets_share"] >= _MUCH:
             return f"{percent(sums['assets_share'])} of the assets of {plural(rows['layer'][0])}"
         return None

@@ -19,10 +19,11 @@ _WORDS = {
     "minimum_ratio": "the minimum ratio",
     "model": "the model",
     "preset": "the preset",
+    "run": "the run",
 }
 AMOUNT = ",~f"  # on an axis
 _ROOM_FOR_WORDS = 90  # pixels
-_SHARES = ("equity_volatility", "recovery", "fail_at", "minimum_ratio", "alpha", "haircut")
+_SHARES = ("equity_volatility", "recovery", "fail_at", "minimum_ratio", "alpha", "haircut", "run")
 
 
 def case_count(result: SensitivityResult) -> int:

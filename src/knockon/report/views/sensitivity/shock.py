@@ -46,7 +46,11 @@ def findings(result: SensitivityResult, date: When) -> list[str]:
         at(_of_worst(result, each), date) for each in (result.cases, result.drivers, _banks(result))
     )
     base, every, layer = cases.filter("is_base").row(0, named=True), at(_base_cases(result), date), _layer(result)
-    opening = f"Under the shock ({base['scenario']}),"
+    opening = (
+        f"In the scenario {quoted(base['scenario'])},"
+        if _has_years(result)
+        else f"Under the shock ({base['scenario']}),"
+    )
     if every.height > 1 and base["scenario_loss"] is not None:
         worst = quoted(base["scenario"]) + tied(every["total"], base["scenario_loss"] + base["contagion_loss"])
         opening = f"Of {counted(every.height, 'scenario')}, the one that costs most in the base case is {worst}. There,"
@@ -55,6 +59,7 @@ def findings(result: SensitivityResult, date: When) -> list[str]:
         return [f"{opening} there are no figures: {why}."]
     whom = f"the other {agents_of([layer])}s" if base["assumed_defaults"] else plural(layer)
     has_gains = min(_ends(cases, "scenario_loss")[0], _ends(cases, "contagion_loss")[0]) < 0
+    opening += " with each figure at its worst in any year," * _has_years(result)
     return [
         f"{opening} the scenario itself costs {whom} {_amounts(result, cases, base, 'scenario_loss')}. "
         f"Contagion adds {_amounts(result, cases, base, 'contagion_loss')}." + " Below 0 is a gain." * has_gains,
@@ -62,6 +67,10 @@ def findings(result: SensitivityResult, date: When) -> list[str]:
         *_what_moves_it(result, drivers, cases),
         *_verdicts(result, banks, "other " * bool(base["assumed_defaults"])),
     ]
+
+
+def _has_years(result: SensitivityResult) -> bool:
+    return "lowest_year" in result.cases.columns
 
 
 def _layer(result: SensitivityResult) -> str:
@@ -98,7 +107,8 @@ def _ratios(result: SensitivityResult, cases: pl.DataFrame, base: Row, banks: pl
     low, high = map(as_ratio, _ends(cases, "ratio_after"))
     span = f" in the base case, and between {low} and {high} over all cases" * (low != high)
     sentence = (
-        f"Their {_ratio(banks)} starts at {as_ratio(base['ratio_before'])}. It ends at "
+        f"Their {_ratio(banks)} starts at {as_ratio(base['ratio_before'])}. "
+        f"{'Its lowest is' if _has_years(result) else 'It ends at'} "
         f"{as_ratio(base['ratio_after'])}{span}."
     )
     is_fixed = banks["minimum_ratio"].count() and "minimum_ratio" not in result.options["vary"]
@@ -206,7 +216,7 @@ def figures(result: SensitivityResult) -> list[Figure]:
             )
         )
     if banks.height:
-        cut = _cut_off(banks)
+        cut, what = _cut_off(banks), "trough" if _has_years(result) else "capital ratio"
         some = f" It shows the {_MOST_BANKS} that can end nearest to it or furthest below." * (
             banks["id"].n_unique() > _MOST_BANKS
         )
@@ -214,7 +224,7 @@ def figures(result: SensitivityResult) -> list[Figure]:
             Figure(
                 "banks",
                 f"Each {agents_of([_layer(result)])}'s range against its minimum{which}",
-                "The bar runs from the lowest to the highest capital ratio in any case, and the dot is the base case. "
+                f"The bar runs from the lowest to the highest {what} in any case, and the dot is the base case. "
                 f"The circle is the ratio before the shock, and the black tick is the minimum.{some}"
                 + (f" Ratios above {cut:.0%} are cut off." if cut else ""),
                 lambda dates: _ranges_chart(labelled(heads(banks, dates, _MOST_BANKS), "id"), cut),
