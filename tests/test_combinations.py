@@ -15,14 +15,24 @@ HEADINGS, _, *ROWS = (
 )
 OPTIONS = {"Differential": {"model": "debtrank"}, "`--fire-sales`": {"fire_sales": True}, "`--rounds`": {"rounds": 2}}
 OPTIONS["`--equity-volatility`"] = {"model": "feedback", "equity_volatility": 0.3}
+OPTIONS["`--run`"] = {"run": 0.3}
 DEFAULT = {"default": "B1"}
 CALLS = {
     "stress": ("stress", DEFAULT),
+    "project": (
+        "project",
+        {
+            "scenarios": [{"scenario": "s", "year": year, "who": "B1", "stress": 0.6} for year in (1, 2)],
+            "preset": "papers",
+        },
+    ),
     "simulate": ("simulate", {"draws": 20}),
     "sweep": ("sweep", {"steps": 2}),
     "reverse": ("reverse", {"target": 0.2}),
     "changes": ("changes", DEFAULT | {"date": None}),
     "--fire-sales": ("stress", DEFAULT | {"fire_sales": True}),
+    "--run": ("stress", {"run": 0.3}),
+    "runs": ("runs", {"preset": "papers"}),
     "--rounds": ("stress", DEFAULT | {"rounds": 2}),
     "--equity-volatility": ("stress", DEFAULT | {"equity_volatility": 0.3}),
     "sensitivity": ("sensitivity", DEFAULT | {"vary": "buffer-scale=0.5", "preset": "papers"}),
@@ -47,7 +57,7 @@ def cells():
 
 @pytest.fixture(scope="module")
 def system():
-    made = knockon.generate(banks=5, firms=12, sectors=2, dates=2, assets=2, add="all", seed=2)
+    made = knockon.generate(banks=5, firms=12, sectors=2, dates=2, assets=2, add="all,runnable", seed=2)
     book = made.trading_book.with_columns(pl.col("net_exposure").abs())
     return knockon.System(
         made.agents, made.exposures, trading_book=book, curve=made.curve, holdings=made.holdings, assets=made.assets
@@ -62,7 +72,7 @@ def test_a_combination_works_or_is_refused(system, name, heading, works):
         options["models"] = [options.pop("model", "feedback"), "one-way"]
     if not works:
         with pytest.raises(
-            knockon.OptionError, match=r"does not work|does not apply|cannot|works (for|on)|do not follow"
+            knockon.OptionError, match=r"does not work|does not apply|cannot|works (for|on)|do(es)? not follow"
         ):
             getattr(knockon, command)(system, **options)
         return

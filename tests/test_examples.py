@@ -45,6 +45,7 @@ NEEDS = {
     "--figures": "--out new --no-report",
     "--format": "--out new --no-report",
     "--haircut": "--model funding-cascade",
+    "--funds": "--assets 3",
     "--impact": "--fire-sales",
     "--impact-scale": "--fire-sales",
     "--max-leverage": "--fire-sales",
@@ -66,17 +67,20 @@ PLACEHOLDERS = {
 }  # fmt: skip
 # Words in a flag's help that are no value of that flag: another option, a value of one, or a column.
 MENTIONS = {
-    "--add": ["funding-cascade"],
+    "--add": ["funding-cascade", "project", "runs"],
     "--alpha": ["funding-cascade"],
+    "--book": ["rates"],
     "--density": ["fitness"],
     "--external-recovery": ["clearing"],
     "--haircut": ["funding-cascade", "haircut"],
     "--impact-scale": ["sqrt"],
     "--method": ["--samples"],
     "--nonlinearity": ["debtrank-nonlinear"],
+    "--run": ["runnable"],
     "--radius": ["feedback"],
     "--recovery-from": ["recovery"],
-    "--scenarios": ["scenario", "who", "stress", "loss", "income"],
+    "--scenarios": ["scenario", "who", "stress", "loss", "income", "default_rate", "rwa_growth", "project"],
+    "--shift": ["rates", "--haircut"],
     "--stressed-curve": ["maturity", "rate"],
 }
 
@@ -84,7 +88,7 @@ MENTIONS = {
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
     """It has the agents B1 and F7, the asset DE, the column CET1 and the date that the examples name."""
-    made = knockon.generate(banks=8, firms=24, sectors=4, dates=1, add="all", assets=3)
+    made = knockon.generate(banks=8, firms=24, sectors=4, dates=1, add="all,runnable", assets=3)
     ids = pl.col(pl.String).str.replace(r"^F0", "F").replace("A1", "DE")
     names = ("agents", "exposures", "trading_book", "curve", "cds", "holdings", "assets")
     tables = {name: getattr(made, name).with_columns(ids, date=END) for name in names}
@@ -119,6 +123,8 @@ def knockon_(*words):
 def with_flag(flag, value, command=""):
     if command in ("", "study", "demo"):  # which would only take longer
         command = next(name for name in (*COMMANDS, *examples.flags()) if flag in examples.flags()[name])
+    if (flag, value) == ("--scenarios", "FILE"):
+        Path(value := "losses.csv").write_text("who,loss\nB1,1\n")
     value = re.sub(rf"\b[A-Z]+\b|{HOLE}", lambda word: PLACEHOLDERS.get(word[0], word[0]), value)
     cases = (command, flag, f"{command} {flag}", f"{command} {flag} {value}")
     needs = " ".join([COMMANDS.get(command, ""), *(NEEDS.get(case, "") for case in cases)]).split()
@@ -182,6 +188,7 @@ SETTINGS = {
         entry("stressed_curve", "up.csv"),
         {"up_csv": "date,maturity,rate\n2015,1y,0.1\n2016,1y,0.2\n"},
     ),
+    "scale = { default_rate = 0.01 }": ([], SCENARIOS, {"losses_csv": "who,default_rate\nB1,0\n"}),
     "scale = { § = -1 }": (["loss"], SCENARIOS, {"losses_csv": "who,loss\nB1,-1\n"}),
     'codes = ["..."]': (["amount"], exposures(), {}),
     "codes = [§]": (['"amount"'], exposures(), {}),
@@ -369,9 +376,12 @@ VALUES = {
     "^--rate": flag("--rate"),
     "^--unit": flag("--unit"),
     "^--vary": flag("--vary"),
+    "^is below 0. Give 0 or more": flag("--flight"),
     "^Give 0 or more|is a volatility of over": flag("--equity-volatility"),
     "^ASSET:SHARE": flag("--price-shock"),
     "^WHO:AMOUNT": flag("--loss", "--add-capital"),
+    "^WHO:SHARE with a share from": flag("--default-rate"),
+    "^WHO:SHARE with a share above": flag("--rwa-growth"),
     "^WHO:SHARE": flag("--shock", "--asset-shock"),
     "A shift in basis points": flag("--shift"),
     "is not a channel": flag("--channel-on", "--channel-off"),

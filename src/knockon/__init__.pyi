@@ -6,6 +6,7 @@ from knockon.analyses.study import study as study
 from knockon.analyses.check import check as check
 from knockon.analyses.rank import rank as rank
 from knockon.analyses.stress import stress as stress
+from knockon.analyses.project import project as project
 from knockon.analyses.sensitivity import sensitivity as sensitivity
 from knockon.analyses.changes import changes as changes
 from knockon.analyses.simulate import simulate as simulate
@@ -13,6 +14,7 @@ from knockon.analyses.compare import compare as compare
 from knockon.analyses.sweep import sweep as sweep
 from knockon.analyses.determinants import determinants as determinants
 from knockon.analyses.rates import rates as rates
+from knockon.analyses.runs import runs as runs
 from knockon.analyses.monitor import monitor as monitor
 from knockon.analyses.topology import topology as topology
 from knockon.analyses.correlated import correlated as correlated

@@ -16,7 +16,7 @@ from knockon.support.version import __version__
 
 _Action = Callable[[str, Flags], None]
 
-_SET_BY_THE_COMMAND = ("progress", "_check_length", "_cache")
+_SET_BY_THE_COMMAND = ("progress", "_check_length", "_cache", "_shocks")
 
 
 class _Command(TyperCommand):

@@ -8,14 +8,25 @@ from knockon.models.catalogue import FUNDING
 from knockon.models.choices import kind_in
 from knockon.models.presets import SUPERVISORY
 from knockon.models.rules import CLEARING
-from knockon.report.parts import When, view_of
+from knockon.report.parts import When, summary_of, view_of
 from knockon.report.phrases import short
 from knockon.results.result import Result
 from knockon.support.untyped import Json
 from knockon.system.schema import BANK, FIRM
 
 DENOMINATORS = {"rwa": "risk-weighted assets", "total_assets": "total assets"}
-_WITH_MONEY = ("stress", "rank", "bands", "changes", "simulate", "compare", "rates", "marginal", "capital", "study")
+_WITH_MONEY = (
+    "stress",
+    "project",
+    "rank",
+    "bands",
+    "changes",
+    "simulate",
+    "compare",
+    "rates",
+    "marginal",
+    "capital",
+)
 _TWO_STOPS = re.compile(r"(?<=\w)\.\.(?= |$)")  # where a sentence ends in a name such as "Banco S.A."
 _RANGE = "knockon sensitivity gives the range"
 
@@ -24,6 +35,8 @@ def findings_of(result: Result, date: When) -> list[str]:
     """Its view's, and then what they assume. `sensitivity` has its own words for that."""
     summary = result.tables.get("summary")
     findings = [_TWO_STOPS.sub(".", each) for each in view_of(result).findings(result, date)]
+    if (told := summary_of(result)) is not None:  # a study's may differ from those of its tables
+        return [*findings, " ".join(told.assumptions)]
     has_claims = summary is None or bool(summary["exposures"].sum())
     line = in_one_line(result.options, result.command in _WITH_MONEY and has_claims)
     return [*findings, line] if line and result.command != "sensitivity" else findings

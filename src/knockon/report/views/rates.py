@@ -8,6 +8,7 @@ from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import direct_losses, has_amounts, network_losses
 from knockon.report.parts import Dates, Figure, Listing, When, at, dates_of, first, headings, heads, largest, layers_of
 from knockon.report.phrases import agents_of, number, percent, plural
+from knockon.report.runs import book_in_words
 from knockon.report.views.check import alpha_listings
 from knockon.support.wording import counted, listed
 
@@ -39,6 +40,7 @@ def findings(result: RatesResult, date: When) -> list[str]:
     if row["direct_defaults"]:
         holders = agents_of(result.repricing["layer"].unique().to_list())
         sentences[0] += f" That alone takes the whole buffer of {counted(row['direct_defaults'], holders)}."
+    sentences[0] += f" {book_in_words(result.options.get('book', 'cash-flows'))}"
     if row["status"] == "diverged":
         sentences.append("The gains that follow grow without limit, so there is no figure for contagion.")
     elif row["systemic_risk"] == 0 and row["loss"] == 0:

@@ -3,6 +3,7 @@ from functools import partial
 import polars as pl
 
 from knockon.analyses.stress import StressResult
+from knockon.models.shocks import THE_RUN
 from knockon.report import ratios
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import (
@@ -31,13 +32,13 @@ from knockon.report.parts import (
     layers_of,
 )
 from knockon.report.phrases import RISK_UNIT, money, number, percent, plural, tied
+from knockon.report.runs import run_in_words, with_channels
 from knockon.report.views.rank import scenario_columns
 from knockon.report.views.stress import chains, fire_sales
-from knockon.report.what_if import comparison
+from knockon.report.what_if import amended, comparison
 from knockon.results.result import picture_of
 from knockon.support.untyped import Row
-from knockon.support.validation import flag
-from knockon.support.wording import counted, listed, quoted
+from knockon.support.wording import counted, quoted
 
 _BARS = 15
 _AT_ONCE = STARTS_IN_DEFAULT & ~FAILED_BEFORE
@@ -45,7 +46,7 @@ _SPREAD = "through the network"
 
 
 def title(result: StressResult) -> str:
-    return "Who is hurt by the shock" + (", with fire sales" if result.options.get("fire_sales") else "")
+    return "Who is hurt by the shock" + (f", {words}" if (words := with_channels(result.options)) else "")
 
 
 def worst_rows(result: StressResult, table: pl.DataFrame) -> pl.DataFrame:
@@ -69,10 +70,14 @@ def findings(result: StressResult, date: When) -> list[str]:
     fallen = head_count(result, date, name, _AT_ONCE)
     count = at(result.agents, date).filter(_AT_ONCE, scenario=name).height
     sentences.append(
-        f"{_amended(result)}{opening} {fallen or 'nobody'} {'default' if count > 1 else 'defaults'} at once."
+        f"{amended(result)}{opening} {fallen or 'nobody'} {'default' if count > 1 else 'defaults'} at once."
     )
-    if has_amounts(result):
+    if name == THE_RUN and result.options.get("run"):
+        sentences[0] = f"{amended(result)}There is no shock but the run."
+    elif has_amounts(result):
         sentences[0] += f" Directly, {direct_losses(result, date, name)}."
+    if run := run_in_words(result.options):
+        sentences.append(f"In the run, {run}. What that costs is counted with contagion.")
     if result.what_if is not None:
         rows = at(result.what_if, date).filter(scenario=name)
         sentences += filter(None, [comparison(rows, layers_of(scenarios)[0], result.options.get("unit"))])
@@ -93,16 +98,11 @@ def findings(result: StressResult, date: When) -> list[str]:
     return sentences + chains.findings(result, date, name)
 
 
-def _amended(result: StressResult) -> str:
-    """So that nobody takes these figures for those of the data as it is."""
-    given = [f"{flag(name)} {text}" for name in ("add_capital", "exposure") for text in result.options.get(name, [])]
-    return f"The data is changed by {listed(given, most=4)}. " if given else ""
-
-
 def _spread(result: StressResult, date: When, row: Row) -> str:
     agents = with_split(at(result.agents, date).filter(scenario=row["scenario"]))
     on_loans = _on_loans(result, agents) if has_amounts(result) else ""
     subject = "The network" if on_loans else "Contagion"
+    subject += ", with the run," if run_in_words(result.options) else ""
     if agents.select(STARTS_IN_DEFAULT.all()).item():
         return f"That leaves nobody standing, so {subject.lower()} has no buffer left to take."
     fallen = head_count(result, date, row["scenario"], pl.col("defaulted") & ~STARTS_IN_DEFAULT)

@@ -30,14 +30,13 @@ _IS_WORSE = pl.col("panic_discount") > pl.col("discount")
 
 
 def findings(result: StressResult, date: When, scenario: str) -> list[str]:
-    if result.assets is None or result.effects is None:
+    if result.assets is None:
         return []
     agents, assets = (at(table, date).filter(scenario=scenario) for table in (result.agents, result.assets))
     assets = labelled(largest(assets, "discount", assets.height), "asset")
     if (sold := float(assets["sold"].sum())) == 0:
         sentences = ["Nobody has to sell assets, so there are no fire sales."]
     else:
-        effects = at(result.effects, date).filter(scenario=scenario).row(0, named=True)
         share = percent(sold / float(assets["held"].sum()))
         sellers = agents.filter(_SELLS)
         sentences = [
@@ -45,7 +44,10 @@ def findings(result: StressResult, date: When, scenario: str) -> list[str]:
             f"{money(result, sold)}, which is {share} of all holdings. {_prices(assets)}"
         ]
         if agents["fire_sale_loss"].sum() > 0:
-            sentences += [_marks(result, agents), _together(result, effects, agents)]
+            sentences.append(_marks(result, agents))
+            if result.effects is not None:
+                effects = at(result.effects, date).filter(scenario=scenario).row(0, named=True)
+                sentences.append(_together(result, effects, agents))
     return sentences + _panic(assets) + _overlap(result, date)
 
 
@@ -110,9 +112,9 @@ def _overlap(result: StressResult, date: When) -> list[str]:
 
 
 def figures(result: StressResult, chosen: Chosen, which: str) -> list[Figure]:
-    if result.assets is None or result.effects is None:
+    if result.assets is None:
         return []
-    agents, assets, effects = chosen(result.agents), chosen(result.assets), chosen(result.effects)
+    agents, assets = chosen(result.agents), chosen(result.assets)
 
     def prices(dates: Dates) -> Chart:
         rows = assets.with_columns(more=(pl.col("panic_discount") - pl.col("discount")).fill_null(0.0))
@@ -137,7 +139,7 @@ def figures(result: StressResult, chosen: Chosen, which: str) -> list[Figure]:
         )
         return charts.bars(long.sort("row", maintain_order=True), in_unit(result, "Loss on holdings"), format=",~r")
 
-    def together(dates: Dates) -> Chart:
+    def together(effects: pl.DataFrame, dates: Dates) -> Chart:
         parts = {
             "network": "The network alone",
             "sales": "Sales alone",
@@ -150,11 +152,19 @@ def figures(result: StressResult, chosen: Chosen, which: str) -> list[Figure]:
         return charts.bars(long.rename({"part": "label"}), in_unit(result, "Loss, up to the buffers"), format=",~r")
 
     shown = []
-    if (agents["fire_sale_loss"] > 0).any():
+    if result.effects is not None and (agents["fire_sale_loss"] > 0).any():
         guide = "Where the last bar is the longest, each channel feeds the other."
-        shown.append(Figure("effects", f"The network and fire sales together{which}", guide, together))
+        shown.append(
+            Figure(
+                "effects",
+                f"The network and fire sales together{which}",
+                guide,
+                partial(together, chosen(result.effects)),
+            )
+        )
     if (assets["sold"] > 0).any():
-        guide = "Each sells what gets it back to its limit on leverage, or all that it has. One in default sells all."
+        why = "gets it back to its limit on leverage" + " or pays its withdrawals" * (result.effects is None)
+        guide = f"Each sells what {why}, or all that it has. One in default sells all."
         shown.append(Figure("sellers", f"Who sells{which}", guide, sellers))
     if assets.select(((pl.col("discount") > 0) | _IS_WORSE).any()).item():
         shown.append(Figure("prices", f"Which prices fall{which}", "Beyond any price shock that was given.", prices))
@@ -207,7 +217,7 @@ def _overlaps(result: StressResult, overlaps: pl.DataFrame, dates: Dates) -> Cha
 
 
 def listings(result: StressResult, chosen: Chosen) -> list[Listing]:
-    if result.assets is None or result.effects is None:
+    if result.assets is None:
         return []
     assets = largest(chosen(result.assets), "discount").with_columns(pl.col("discount", "panic_discount") * 100)
     sales = largest(chosen(result.agents).filter(_SELLS | (pl.col("fire_sale_loss") > 0)), "fire_sale_loss")
@@ -220,8 +230,10 @@ def listings(result: StressResult, chosen: Chosen) -> list[Listing]:
             in_terminal=True,
         ),
         Listing("Sales, and losses on holdings", sales, headings("id name sold", fire_sale_loss="Loss on holdings")),
-        Listing("Loss up to the buffers, by channel", largest(result.effects, "both"), headings("scenario") | channels),
     ]
+    if result.effects is not None:
+        by_channel = largest(result.effects, "both")
+        shown.append(Listing("Loss up to the buffers, by channel", by_channel, headings("scenario") | channels))
     if result.overlaps is None:
         return shown
     pairs = {"first_label": "Bank", "second_label": "With", "overlap": "Overlap", "main_asset": "Above all in"}
