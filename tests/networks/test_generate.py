@@ -62,3 +62,16 @@ def test_extras_change_nothing_else_and_can_all_be_used():
     assert knockon.generate(banks=2, firms=0, dates=1, add="all").cds.is_empty()
     with pytest.raises(knockon.OptionError, match='Did you mean "lgd"'):
         knockon.generate(add="lgds")
+
+
+def test_funds_and_runnable_funding_change_nothing_else():
+    size = {"banks": 6, "firms": 10, "dates": 2, "assets": 4}
+    plain, more = knockon.generate(**size), knockon.generate(**size, funds=3, add="runnable")
+    funds, others = more.agents.filter(layer="fund"), more.agents.filter(pl.col("layer") != "fund")
+    assert others.select(plain.agents.columns).equals(plain.agents)
+    assert more.holdings.filter(~pl.col("agent").is_in(funds["id"].implode())).equals(plain.holdings)
+    assert funds.height == 6
+    assert funds["runnable"].equals(funds["buffer"], check_names=False)
+    assert others["runnable"].is_null().equals(others["layer"] == "firm")
+    with pytest.raises(knockon.OptionError, match="--funds needs assets"):
+        knockon.generate(funds=1)

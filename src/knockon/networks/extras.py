@@ -7,10 +7,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from knockon.networks.economy import Array, Economy
+from knockon.system.schema import BANK, FUND
 
 EXTRAS = ("lgd", "collateral", "pd", "liquidity", "swaps")
 _MEAN_PD = 0.02
 _ASSETS_EACH = 20
+_DEPTHS = {"baseline": 0.0, "adverse": 0.5, "severe": 1.0}  # of each scenario's recession
+_CYCLE = (0.6, 1.0, 0.5, 0.05, 0.0)  # how much of that each year has
 Tables = dict[str, pl.DataFrame]
 
 
@@ -63,6 +66,68 @@ def market(agents: pl.DataFrame, exposures: pl.DataFrame, economy: Economy, asse
         ),
         "assets": pl.DataFrame({"asset": "A" + number, "name": "Synthetic asset " + number, **figures}),
     }
+
+
+def with_runnable(agents: pl.DataFrame, banks: int, seed: int) -> pl.DataFrame:
+    """For banks, which come first. Any cash that they have already stays."""
+    random, assets = np.random.default_rng([seed, 0, 0, 1]), agents["total_assets"].head(banks).to_numpy()
+    shares = {"runnable": random.beta(3, 7, banks), "liquidity_surplus": random.beta(4, 30, banks)}
+    return agents.with_columns(
+        pl.Series(name, (assets * share).round(2)).extend_constant(None, agents.height - banks)
+        for name, share in shares.items()
+        if name not in agents.columns
+    )
+
+
+def with_funds(tables: Tables, count: int, seed: int) -> Tables:
+    """Together they hold half as much as the banks, in the same assets. They borrow nothing."""
+    random, held = np.random.default_rng([seed, 0, 0, 2]), tables["holdings"]
+    by_asset = held.group_by("asset").agg(pl.col("amount").sum()).sort("asset")
+    variety = np.minimum(1 + random.poisson(_ASSETS_EACH / 2, count), by_asset.height)
+    fund = np.arange(count).repeat(variety)
+    asset = np.concatenate([random.choice(by_asset.height, each, replace=False) for each in variety])
+    weight = random.lognormal(0, 1, count)[fund] * random.lognormal(0, 0.5, len(fund))
+    amount = (by_asset["amount"].to_numpy()[asset] / 2 * weight / np.bincount(asset, weight)[asset]).round(2) + 0.01
+    invested = np.bincount(fund, amount)
+    cash = (invested * random.uniform(0.01, 0.08, count)).round(2)
+    number = pl.int_range(1, count + 1, eager=True).cast(pl.String).str.zfill(len(str(count)))
+    net_assets = dict.fromkeys(("buffer", "equity", "total_assets", "runnable"), (invested + cash).round(2))
+    funds = pl.DataFrame({"id": "N" + number, "name": "Synthetic fund " + number, **net_assets}).with_columns(
+        layer=pl.lit(FUND), liquidity_surplus=cash
+    )
+    holdings = pl.DataFrame(
+        {"agent": funds["id"].gather(fund), "asset": by_asset["asset"].gather(asset), "amount": amount}
+    )
+    return {"agents": pl.concat([tables["agents"], funds], how="diagonal"), "holdings": pl.concat([held, holdings])}
+
+
+def paths(agents: pl.DataFrame, exposures: pl.DataFrame, after: int, seed: int) -> pl.DataFrame:
+    """Scenarios for the years after this one. A bank's `loss` is on its books outside the network."""
+    random, banks = np.random.default_rng([seed, 0, 0]), agents.filter(layer=BANK)
+    sectors = (
+        agents["sector"].drop_nulls().unique().sort() if "sector" in agents.columns else pl.Series(dtype=pl.String)
+    )
+    usual, swing = _MEAN_PD / 2 * random.lognormal(0, 0.25, len(sectors)), random.lognormal(0, 0.5, len(sectors))
+    to_firms = (
+        exposures.filter(~pl.col("debtor").is_in(banks["id"].implode()))
+        .group_by(id="creditor")
+        .agg(pl.col("amount").sum())
+    )
+    loans = banks.join(to_firms, on="id", how="left", maintain_order="left")["amount"].fill_null(0.0)
+    rwa, (margin, risk, appetite) = banks["rwa"], random.lognormal(0, 0.25, (3, banks.height))
+    income, rows = (0.005 * loans + 0.014 * rwa) * margin, []
+    for scenario, depth in _DEPTHS.items():
+        for year, low in enumerate(depth * np.array(_CYCLE), after + 1):
+            rates = np.minimum(usual * (1 + 9 * low * swing), 0.5).round(4)
+            growth = (0.01 + 0.05 * low * appetite).round(4)
+            of_sectors = pl.DataFrame({"who": "sector=" + sectors, "default_rate": rates})
+            amounts = {"loss": (0.005 + 0.026 * low * risk) * rwa, "income": income * (1 - 0.5 * low)}
+            of_banks = pl.DataFrame({"who": banks["id"], **amounts}).with_columns(
+                pl.col(amounts).round(2), rwa_growth=growth
+            )
+            keys = pl.lit(scenario).alias("scenario"), pl.lit(str(year)).alias("year")
+            rows += [each.select(*keys, pl.all()) for each in (of_sectors, of_banks)]
+    return pl.concat(rows, how="diagonal")
 
 
 def _default_chances(random: np.random.Generator, economy: Economy) -> Array:

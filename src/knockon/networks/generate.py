@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
-from knockon.networks.extras import EXTRAS, Tables, market, with_extras
+from knockon.networks.extras import EXTRAS, Tables, market, paths, with_extras, with_funds, with_runnable
+from knockon.support.errors import OptionError
 from knockon.support.kinds import Names, NotNegative, Positive, Seed, Share, WholeNumber
 from knockon.support.memory import require_memory
 from knockon.support.options import parses_options
@@ -26,9 +27,10 @@ _SECTORS = (
     "Agriculture", "Chemicals", "Construction", "Electric power", "Food and drink", "Machinery",
     "Metals and mining", "Oil and gas", "Pulp and paper", "Services", "Technology", "Transport",
 )  # fmt: skip
+_APART = ("paths", "runnable")  # which `all` leaves out, since they change what other commands do
 _MATURITIES = ("1m", "3m", "6m", "1y", "2y", "3y", "5y", "10y")
 _LAST_DATE = dt.date(2025, 12, 31)
-_MOST = {"sectors": 100_000, "assets": 100_000, "dates": 504}  # the quarters go back to 1900
+_MOST = {"sectors": 100_000, "assets": 100_000, "funds": 100_000, "dates": 504}  # the quarters go back to 1900
 _DORMANT = 0.72  # an interbank link that drifts below this share of its usual amount is closed for the quarter
 _MOST_ECHO = 0.25  # keeps one bank and its largest client from setting the whole system's radius
 _MEMORY = 0.85  # how much of a quarter's deviation lasts into the next
@@ -46,6 +48,7 @@ def generate(
     radius: Positive = 0.8,
     add: Names | None = None,
     assets: WholeNumber = 0,
+    funds: WholeNumber = 0,
     seed: Seed = 0,
 ) -> System:
     """Make a synthetic economy.
@@ -62,21 +65,28 @@ def generate(
         radius: The spectral radius under `feedback` at the last date; banks' buffers are scaled to meet it.
             Earlier dates are a little lower. At 1 or more the system is unstable.
         add: Also make `lgd` or `collateral` for exposures, `pd` for firms, the `liquidity` columns of
-            `funding-cascade`, `swaps`, or `all` of those.
+            `funding-cascade`, `swaps`, or `all` of those. `paths` adds three scenarios of five years, for `project`,
+            and `runnable` adds banks' runnable funding and cash, for `runs`.
         assets: The number of assets that banks hold, for fire sales.
+        funds: The number of investment funds, which hold those assets too.
         seed: Seeds the random draws.
     """
     options: dict[str, object] = dict(locals())
-    for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("assets", 0)):
+    for option, least in (("banks", 2), ("firms", 0), ("sectors", 1), ("dates", 1), ("assets", 0), ("funds", 0)):
         require_count(options[option], f"--{option}", least, _MOST.get(option))
-    if not assets:  # so that the record of an economy without them stays as it was
-        del options["assets"]
+    if funds and not assets:
+        raise OptionError("--funds needs assets for them to hold. Add --assets 20, or leave it out.")
+    for option in ("assets", "funds"):  # so that the record of an economy without them stays as it was
+        if not options[option]:
+            del options[option]
     extras = comma_separated(options.pop("add"))
     for name in extras:
-        require_choice(name, (*EXTRAS, "all"), "--add")
-    if extras := [name for name in EXTRAS if {name, "all"} & set(extras)]:
-        options["add"] = extras
-    needed = (banks + firms) * (dates + 1) * (520 + 130 * firm_links)
+        require_choice(name, (*EXTRAS, "all", *_APART), "--add")
+    apart = [name for name in _APART if name in extras]
+    extras = [name for name in EXTRAS if {name, "all"} & set(extras)]
+    if extras or apart:
+        options["add"] = extras + apart
+    needed = (banks + firms + 4 * funds) * (dates + 1) * (520 + 130 * firm_links)
     require_memory(needed, f"Generating {banks + firms:,} agents at {dates:,} dates", "Ask for fewer --dates.")
     random = np.random.default_rng(seed)
     economy = Economy.draw(random, banks, firms, sectors, deposits, firm_links)
@@ -85,8 +95,15 @@ def generate(
         tables = with_extras(plain, economy, live, extras, seed)
         if assets:
             tables |= market(plain["agents"], plain["exposures"], economy, assets, seed)
+        if "runnable" in apart:
+            tables["agents"] = with_runnable(tables["agents"], economy.banks, seed)
+        if funds:
+            tables |= with_funds(tables, funds, seed)
         quarters.append({name: table.select(pl.lit(date).alias("date"), pl.all()) for name, table in tables.items()})
-    system = System(**{name: pl.concat(quarter[name] for quarter in quarters) for name in quarters[0]}).classify_size()
+    whole = {name: pl.concat(quarter[name] for quarter in quarters) for name in quarters[0]}
+    if "paths" in apart:
+        whole["scenarios"] = paths(tables["agents"], tables["exposures"], _LAST_DATE.year, seed)
+    system = System(**whole).classify_size()
     made_by: Maker = {"command": "generate", "synthetic": True, "seed": seed, "options": options}
     return system_of(replace(contents_of(system), history=History(made_by=made_by)))
 
