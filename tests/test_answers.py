@@ -22,21 +22,21 @@ def said(result):
 
 
 def test_a_bank_that_sinks_below_its_minimum_leads():
-    result = knockon.study(CASES / "sinks-below-minimum")
-    lead = (
-        "C is below its minimum before any shock: its capital ratio is 7.9% against 8.0%, it is short by 0.1000 and "
-        "it owes 20.00 to others here."
-    )
+    usual = knockon.study(CASES / "sinks-below-minimum")
+    assert usual.findings[0] == "C is below its minimum before any shock: its capital ratio is 7.9% against 8.0%."
+    assert "That leaves out 12 in which a different number of banks fail before any shock." in said(usual)
+    assert "1 bank has no buffer even before the shock, so its figures cannot be compared" in said(usual)
+    result = knockon.study(CASES / "sinks-below-minimum", preset="papers")
+    lead = "C is below its minimum before any shock: its capital ratio is 7.9% against 8.0%, it is short by 0.1"
     assert result.findings[0].startswith(lead)
     assert summary_of(result).alerts[0].startswith(lead)
     assert repr(result).startswith(lead[:80])
     assert render_page(result).count(lead) == 1
     assert [words for words in ("% less", "took off", "stay above", "has lost 1 bank") if words in said(result)] == []
     assert "cannot be compared with that: 1 bank has lost its buffer since" in said(result)
-    assert "What follows leaves out C, whose failure would put 20.00 at stake." in result.findings
-    assert "C would have the lowest capital ratio: 2.9%, down from 7.9%." in said(result)
+    assert "it owes 20 to others here. Losses that would pass through it are not counted" in result.findings[0]
     for name, part in result.parts.items():
-        assert name == "topology" or part.findings[0].startswith(lead), name
+        assert name in ("topology", "with_capital") or part.findings[0].startswith(lead), name
     hidden = result.anonymised()
     assert hidden.findings[0].startswith(lead.replace("C is", f"{hidden.no_buffer['id'].item()} is"))
     assert hidden.no_buffer["id"].item().startswith("Bank ")
@@ -52,8 +52,8 @@ def test_negative_capital_is_in_breach_and_in_the_shortfall():
     ("insolvent", "fate"), [("drop", "is left out"), ("fail", "is taken to be in default from the start,")]
 )
 def test_a_blank_that_leaves_out_much_comes_first(insolvent, fate):
-    first = knockon.study(CASES / "blank-rwa", insolvent=insolvent).findings[0]
-    assert first.startswith(f"C, with 50.00 of the 52.00 in loans, {fate} for want of rwa.")
+    first = knockon.study(CASES / "blank-rwa", insolvent=insolvent, preset="papers").findings[0]
+    assert first.startswith(f"C, with 50 of the 52 in loans, {fate} for want of rwa.")
 
 
 def test_a_loss_file_may_list_a_weak_bank_and_capital_may_bring_it_back():
@@ -72,11 +72,11 @@ def test_a_loss_file_may_list_a_weak_bank_and_capital_may_bring_it_back():
 
 
 def test_a_standing_default_is_told_once():
-    result = knockon.study(CASES / "standing-default", insolvent="fail")
+    result = knockon.study(CASES / "standing-default", insolvent="fail", preset="papers")
     assert set(result.parts["rank"].scenarios["systemic_risk"]) == {0}
     assert "Z" not in said(result)
-    baseline = "With no shock at all, standing defaults cost banks 13.00, and bring down 1 bank (A)."
-    assert (said(result).count(baseline), render_page(result).count(baseline)) == (1, 1)
+    baseline = "With no shock at all, standing defaults cost banks 13, and bring down 1 bank (A)."
+    assert (said(result).count(baseline), render_page(result).count(baseline[:52])) == (1, 1)
 
 
 def test_a_debtors_profit_hides_no_breach():
@@ -98,9 +98,9 @@ def test_a_what_if_stands_beside_the_case_without_it():
 
 
 def test_holdings_alone_can_collapse_a_system():
-    assert "forced sales would drive prices down, cost banks 40.00, and bring down all of them" in said(
-        knockon.study(CASES / "holdings-only")
-    )
+    words = said(knockon.study(CASES / "holdings-only"))
+    assert words.startswith("If A fails, other banks’ capital ratio falls from 3.1% to −3.1%, all through contagion.")
+    assert "The only other bank breaches the minimum of 3%: B. That is only through contagion." in words
     words = said(knockon.stress(CASES / "holdings-only", default="A", fire_sales=True))
     assert "cost holders 40.00" in words
     assert "Counting each loss only up to the buffer, the network alone would cost nothing, and sales alone 10" in words
@@ -108,9 +108,9 @@ def test_holdings_alone_can_collapse_a_system():
 
 def test_a_tie_has_one_answer():
     result = knockon.study(CASES / "tie")
-    [first] = (who.removeprefix("id=") for who in result.parts["stress"].options["default"])
-    assert f"The failure of {first} takes the largest share (tied with 2 others)" in said(result)
-    assert f"would hit other banks hardest is {first} (tied with 2 others)" in said(result)
+    [first] = result.parts["scenario"].options["default"]
+    assert said(result).startswith(f"If {first} fails")
+    assert f"would hit the others hardest is {first} (tied with 2 others)" in said(result)
 
 
 def test_the_assumptions_are_those_of_the_model_that_ran():
@@ -126,7 +126,9 @@ def test_a_sectors_loans_are_no_contagion_in_any_command():
     assert (row["scenario_loss"], row["contagion_loss"], row["breaches_shock"]) == pytest.approx((6, 20, 1))
     drawn = knockon.simulate(system, pd=1, draws=10, **options)
     assert drawn.draws["contagion_loss"].to_list() == pytest.approx([20] * 10)
-    assert "6.000 on their loans to it and 20.00 through contagion" in said(knockon.study(system, **options))
+    table = {"scenario": ["s"], "who": ["F"], "default_rate": [1.0]}
+    studied = knockon.study(system, scenarios=table, preset="papers", **options)
+    assert "banks lose 6 on loans and 20 through contagion" in said(studied)
 
 
 def test_the_live_page_tells_the_same():
@@ -161,7 +163,7 @@ def test_a_brief_says_nothing_hollow_where_no_bank_has_a_buffer(insolvent):
     agents |= {"capital": [5.0, 6, None, None], "rwa": [100.0, 100, None, None], "equity": [5.0, 6, 9, 9]}
     agents |= {"total_assets": [200.0, 200, 30, 30], "pd": [None, None, 0.1, 0.1]}
     loans = {"creditor": [*"abab"], "debtor": [*"bafg"], "amount": [1.0, 2, 3, 4]}
-    result = knockon.study(knockon.System(agents, loans), insolvent=insolvent)
+    result = knockon.study(knockon.System(agents, loans), insolvent=insolvent, preset="papers")
     assert "failed" not in result.analyses["status"]
     assert result.findings[0].startswith("2 banks are at or below their minimum before any shock")
     assert result.no_buffer.filter(layer="bank")["shortfall"].sum() == pytest.approx(5)

@@ -51,6 +51,14 @@ def data(tmp_path_factory, small_economy):
     }
     for name, table in tables.items():
         (folder / f"secret_{name}.csv").write_text("A secret title\n" + table.write_csv())
+    (folder / "secret_years.csv").write_text(
+        "scenario,year,who,default_rate,income\n"
+        + "".join(
+            f"{name},{year},sector=Secret Steel,0.2,\n{name},{year},secret-B01,,5\n"
+            for name in ("Secret run", "secret 2")
+            for year in (1, 2)
+        )
+    )
     entries = "".join(f'[[{name}]]\nfile = "secret_{name}.csv"\n' for name in list(tables)[:6])
     (folder / "knockon.toml").write_text(entries + '[[prepare]]\nstep = "drop"\nwho = "secret-F60"')
     return folder
@@ -69,7 +77,8 @@ def text_of(folder):
 
 
 COMMANDS = [
-    "study --buffer-scale 0.5",
+    "study --buffer-scale 0.5 --scenarios DATA/secret_years.csv",
+    "project --scenarios DATA/secret_years.csv --baseline Secret_run --rwa-growth secret-B02:0.1",
     "check --model liquidity --format xlsx",
     "rank --by group --receivers country --level 0.5",
     "rank --receivers id --only name=Secret_Steel --only secret-B01",

@@ -22,7 +22,10 @@ def studied(tmp_path_factory, small_economy):
         for name in ("holdings", "assets")
     }
     agents = small_economy.agents.with_columns(
-        pl.col("name").replace("Synthetic bank 01", MARKUP), pl.col("sector") + "</script>"
+        pl.col("name").replace("Synthetic bank 01", MARKUP),
+        pl.col("sector") + "</script>",
+        runnable=pl.when(layer="bank").then(0.9 * pl.col("total_assets")),
+        saleable_assets=pl.col("total_assets") / 2,
     )
     result, folder = knockon.study(knockon.System(agents, **tables)), tmp_path_factory.mktemp("study")
     result.save(folder)
@@ -49,9 +52,9 @@ def open_report(page, folder):
 def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studied):
     result = studied[0]
     open_report(page, studied[1])
-    assert result.analyses["status"].to_list() == ["done"] * 18
-    assert page.locator(".topic p:not(.small)").all_inner_texts() == result.findings[1:-1]
-    assert page.locator(".chart svg").count() <= 18  # one for each section
+    assert result.analyses["status"].to_list() == ["done"] * 25
+    assert page.locator(".topic p:not(.small)").all_inner_texts() == result.findings[2:-1]
+    assert page.locator(".chart svg").count() <= 22  # one for each section
     assert page.locator(".listing:visible").count() == 0
     page.click("nav >> text=Capital")
     page.wait_for_selector("nav [aria-current] >> text=Capital")
@@ -65,7 +68,7 @@ def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studi
     assert len(marks) > 40
     assert min(marks) > 0
 
-    ranking, table = page.locator("#part2"), page.locator("#part2 .listing").first
+    ranking, table = page.locator("#part5"), page.locator("#part5 .listing").first
     scenarios, bars = result.parts["rank"].scenarios, ranking.locator(".chart").first.inner_html()
     first_date = scenarios["date"][0]
     page.select_option("#date", str(first_date))

@@ -229,48 +229,98 @@ def test_bands(system):
 
 
 def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):
-    result, now = knockon.study(dated, date=dated.dates[-2:]), dated.dates[-1]
-    parts, told = result.parts, summary_of(result)
-    paragraphs = (each.paragraphs for each in told.topics)
-    [worst, rates], [sector, single], [fragile, lowest], [change], [capital, cut] = paragraphs
-    assert result.findings[1:10] == [worst, rates, sector, single, fragile, lowest, change, capital, cut]
+    now, preset = dated.dates[-1], {"preset": "supervisory"}
+    yearly = {"who": ["layer=firm", "layer=bank"], "default_rate": [0.4, None], "income": [None, 3.0]}
+    years = pl.DataFrame({"scenario": "slump", "year": [1, 2, 3]})
+    table = years.join(pl.DataFrame(yearly).with_columns(rwa_growth=pl.Series([None, 0.27])), how="cross")
+    result = knockon.study(dated, date=dated.dates[-2:], scenarios=table)
+    parts, told, given = result.parts, summary_of(result), {"scenarios": table, "date": now}
+    [losses, span], [breaches, cases], [sector, single], [change], [capital, cut] = (
+        each.paragraphs for each in told.topics
+    )
+    assert result.findings[:11] == [
+        told.headline,
+        told.scope,
+        losses,
+        span,
+        breaches,
+        cases,
+        sector,
+        single,
+        change,
+        capital,
+        cut,
+    ]
     assert not re.search("(?i)agent|layer|spectral|wilcoxon|p for", str(told))
 
-    hit, ratios = parts["stress"].agents.filter(layer="bank"), parts["stress"].ratios.row(0, named=True)
-    loss, down = hit["gross_loss"].sum(), hit["defaulted"].sum()
-    withdrawn = parts["stress"].waterfall.filter(side="funding")["loss"].sum()
-    levels = ratios["ratio_before"], ratios["ratio_after"]
-    split, stages = (
-        (ratios["scenario_loss"], ratios["contagion_loss"]),
-        (levels[0], ratios["ratio_scenario"], levels[1]),
+    def three(*amounts):
+        return [float(f"{amount:.3g}") for amount in amounts]
+
+    alone, ranges = knockon.project(dated, **given), knockon.sensitivity(dated, **given)
+    low, banks = alone.years.row(-1, named=True), alone.troughs
+    levels, ends = (
+        (low["ratio_before"], low["ratio_scenario"], low["ratio_after"]),
+        ranges.cases["ratio_after"].sort()[[0, -1]],
     )
-    assert sum(split) == pytest.approx(loss)
-    assert_says(worst, *split, withdrawn, down, 14, *stages, down, 0.08, hit["shortfall"].sum())
-    assert hit["shortfall"].sum() == pytest.approx(loss - hit["loss"].sum())
-    assert "That much of the loss lies past the buffers" in worst
-    assert_says(" ".join(figure for figure, _ in told.key_figures), *levels, loss, down, 14)
-    gain = parts["rates"].scenarios.filter(date=now, scenario="+10%")["book_gain"][0]
-    assert_says(rates, 0.05, 0.055, abs(gain))
-    assert ("would lose" in rates) == (gain < 0)
-    for sentence, part in ((sector, "sectors"), (single, "rank")):
-        assert_says(sentence, *parts[part].scenarios.filter(date=now)["contagion_index"].sort()[::-1][:3] / 100)
-    banks = parts["sectors"].banks.filter(date=now)
-    shares = banks["vulnerability_index"] / 100
-    assert_says(fragile, 4, shares[0], *[banks["hazard"][0]] * (0 < banks["hazard"][0] < 4), shares[1], shares[2])
-    assert_says(lowest.replace("−", "-"), *hit.sort("ratio_after").select("ratio_after", "ratio_before").row(0))
-
-    earlier = knockon.stress(dated, default=parts["stress"].options["default"], date=dated.dates[-2])
-    before = earlier.agents.filter(layer="bank")["gross_loss"].sum()
-    split = parts["changes"].changes.filter(layer="bank").select("exposures", "buffers").row(0)
-    assert before + sum(split) == pytest.approx(loss)
-    assert_says(change, 30, 2025, before, loss, abs(loss / before - 1), *sorted(map(abs, split), reverse=True))
-
-    outcome, best = parts["capital"].outcome.row(0, named=True), parts["marginal"].cuts.row(0, named=True)
-    falls = (1 - outcome[f"risk_{when}"] / outcome["risk_before"] for when in ("after", "by_size"))
-    given = parts["capital"].agents.filter(pl.col("injection") > 0)["injection"][:3]
-    failures = dict.fromkeys(outcome[f"defaults_{when}"] for when in ("before", "after") if outcome["defaults_before"])
-    assert_says(capital, 0.1, outcome["capital"], *falls, *given, *failures)
-    assert_says(cut, best["cut"], best["exact_fall"] / outcome["risk_before"])
+    assert_says(told.headline, *levels[:2], 3, levels[2])
+    assert_says(" ".join(figure for figure, _ in told.key_figures).replace("−", "-"), *levels, *ends)
+    assert_says(losses, 3, *three(low["scenario_loss"] + low["income"], low["contagion_loss"], low["income"]))
+    severe = knockon.project(dated, preset="papers", **given).years.row(-1, named=True)
+    assert_says(span.replace("−", "-"), 36, *ends, severe["ratio_after"])
+    assert (severe["defaults"], "every one fails" in span) == (14, True)
+    first = banks.sort("breach_year", nulls_last=True, maintain_order=True)["name"][0]
+    assert breaches.startswith(f"Of 14 banks, {banks['breach'].count()} breach the minimum of 8%: {first}")
+    assert f"{ranges.banks['breach_share'].is_between(0, 1, 'none').sum()} other banks breach" in cases
+    lost = alone.sectors.filter(year=3)["scenario_loss"].sort(descending=True)
+    assert_says(sector, *three(lost[0]), *lost[:3] / lost.sum())
+    worst = (
+        knockon.rank(dated, only="layer=bank", date=now, **preset).scenarios.sort("contagion_index").row(-1, named=True)
+    )
+    assert_says(single, *three(worst["loss_bank"]), worst["contagion_index"] / 100)
+    moved = knockon.changes(dated, **given, **preset).changes.row(0, named=True)
+    split = three(*sorted((abs(moved[name]) for name in ("exposures", "buffers")), reverse=True))
+    assert_says(
+        change,
+        30,
+        2025,
+        *three(moved["before"]),
+        3,
+        *three(moved["after"]),
+        abs(moved["after"] / moved["before"] - 1),
+        *split,
+    )
+    amounts = parts["with_capital"].options["add_capital"]
+    helped = knockon.project(dated, add_capital=amounts, **given).years.row(-1, named=True)
+    whole = sum(float(text.partition(":")[2]) for text in amounts)
+    assert_says(
+        capital,
+        *three(whole),
+        len(amounts),
+        helped["ratio_after"],
+        levels[2],
+        *three(helped["contagion_loss"], low["contagion_loss"]),
+    )
+    claim = alone.claims.filter(year=3).row(0, named=True)
+    halved = knockon.project(
+        dated, exposure={(claim["creditor"], claim["debtor"]): claim["amount"] / 2}, **given
+    ).troughs
+    assert claim["creditor"] == banks["id"][0]
+    assert_says(
+        cut,
+        *three(claim["amount"]),
+        halved.filter(id=claim["creditor"])["lowest_ratio"].item(),
+        banks["lowest_ratio"][0],
+    )
+    steps = told.topics[0].charts[1].bars
+    assert [bar.label for bar in steps] == [
+        "Today",
+        "Losses on loans",
+        "Income",
+        "Risk-weighted assets",
+        "Contagion",
+        "In year 3",
+    ]
+    assert steps[-1].marks[0].end == pytest.approx(levels[2])
     for part in parts.values():
         for figure in view_of(part).figures(part):
             assert "hare of buffers" not in str(specification(partial(figure.draw, [now]))), figure.name

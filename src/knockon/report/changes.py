@@ -1,10 +1,12 @@
 """The parts of a change between two dates, in words."""
 
+from collections.abc import Callable, Mapping
+
 import polars as pl
 
 from knockon.analyses.changes import PARTS
 from knockon.report.parts import largest
-from knockon.report.phrases import money, noun
+from knockon.report.phrases import noun
 from knockon.results.result import Result
 from knockon.support.untyped import Row
 from knockon.support.wording import capitalised, counted, listed
@@ -58,11 +60,13 @@ def not_comparable(turnover: pl.DataFrame, row: Row) -> str | None:
     return f"{listed(said)} since, and no figure counts what passes through one that has none" if said else None
 
 
-def reasons(result: Result, row: Row, is_comparable: bool = True) -> str:
+def reasons(
+    money: Callable[[float], str], row: Row, is_comparable: bool = True, own_words: Mapping[str, str] | None = None
+) -> str:
     """The parts in words, the largest first."""
-    words = {PARTS[2]: "entries and exits", "left_out": "firms with a buffer at one date only"}
+    words = {PARTS[2]: "entries and exits", "left_out": "firms with a buffer at one date only", **(own_words or {})}
     said = [
-        f"{words.get(part, f'changes in {part}')} {'added' if amount > 0 else 'took off'} {money(result, abs(amount))}"
+        f"{words.get(part, f'changes in {part}')} {'added' if amount > 0 else 'took off'} {money(abs(amount))}"
         for part, amount in sorted(parts_of(row).items(), key=lambda pair: -abs(pair[1]))
         if amount and (is_comparable or part != "left_out")
     ]

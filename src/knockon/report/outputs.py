@@ -21,7 +21,7 @@ from knockon.report.parts import Figure, dates_of, summary_of, view_of
 from knockon.report.pdf import typeset
 from knockon.report.phrases import instability
 from knockon.report.renderer import render
-from knockon.report.standing import alerts
+from knockon.report.standing import leading
 from knockon.results.result import Result, picture_of, record_of, tables_always_in
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
@@ -36,7 +36,7 @@ WITH_A_BRIEF = ("study", "demo")
 
 def findings(result: Result) -> list[str]:
     date = dates_of(result)[-1]
-    return [*alerts(result, date), *filter(None, [instability(result, date)]), *findings_of(result, date)]
+    return [*leading(result, date), *filter(None, [instability(result, date)]), *findings_of(result, date)]
 
 
 def as_text(result: Result) -> str:

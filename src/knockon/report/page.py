@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jinja2
 from markupsafe import Markup, escape
 
+from knockon.models.channels import CALLS
 from knockon.models.choices import OWN_OPTIONS, SALE_OPTIONS, kind_in
 from knockon.report.assumptions import findings_of
 from knockon.report.disclosure import disclosure
@@ -15,17 +16,23 @@ from knockon.report.lazy import Chart, alt, charts
 from knockon.report.parts import Dates, Figure, dates_of, listings_of, summary_of, view_of
 from knockon.report.phrases import buffers_in_words, instability, number
 from knockon.report.renderer import chart_library
-from knockon.report.standing import alerts
+from knockon.report.runs import run_in_words
+from knockon.report.standing import alerts, leading
 from knockon.report.summary import Summary
 from knockon.report.tables import PageTable, page_table
 from knockon.results.result import Result, record_of
+from knockon.running.brief_scenario import CHANGES, FAILURES, RANGE, SCENARIO, SEVERE, WITH_CAPITAL, WITH_CUT
 from knockon.support.untyped import Json
 from knockon.support.version import __version__
 from knockon.support.wording import listed
 
 _MOST_DATES = 40
 _ROWS_SHOWN, _ROWS_SHOWN_IN_A_STUDY = 50, 15
+_FIRST, _ONLY_IN_THE_BRIEF = (SCENARIO, RANGE, CHANGES), (SEVERE, FAILURES, WITH_CAPITAL, WITH_CUT)
 _SHORT_TITLES = {
+    SCENARIO: "The scenario",
+    RANGE: "Its range",
+    CHANGES: "Its change",
     "hardest": "Hardest on banks",
     "check": "The data",
     "rank": "Ranking",
@@ -76,7 +83,7 @@ def _prose(text: str) -> Markup:
     """Escaped, with each flag kept on one line."""
     return Markup(
         re.sub(
-            r"(?<!\S)--[a-z][a-z-]+(?:(?<=--insolvent) (?:fail|drop)|(?<=--preset) supervisory)?",
+            r"(?<!\S)--(?:insolvent (?:fail|drop)|preset supervisory|channel-off funding|[a-z][a-z-]+)",
             r"<code>\g<0></code>",
             str(escape(text)),
         )
@@ -85,20 +92,29 @@ def _prose(text: str) -> Markup:
 
 def render_page(result: Result) -> str:
     dates = dates_of(result)[-_MOST_DATES:]
-    drawn = [alert for date in dates for alert in alerts(result, date)]
-    sections = [_part(name, part, dates, drawn) for name, part in result.parts.items()]
+    summary = _summary(result)
+    drawn = [*summary.alerts] if summary else []
+    if summary and SCENARIO in result.parts:  # which the summary has told, in rounded amounts
+        drawn += alerts(result.parts[SCENARIO], dates[-1])
+    elif summary:
+        drawn += alerts(result, dates[-1])
+    names = sorted(
+        (name for name in result.parts if name not in _ONLY_IN_THE_BRIEF), key=lambda name: name not in _FIRST
+    )
+    sections = [_part(name, result.parts[name], dates, drawn) for name in names]
     return (
         templates()
         .get_template("page.html")
         .render(
             main=_section("", result, dates, _ROWS_SHOWN, []),
-            summary=_summary(result),
+            summary=summary,
             sections=sections,
             dates=[str(date) for date in dates if date],
             earlier_dates=len(dates_of(result)) - len(dates),
             made_by=record_of(result).data_made_by or {},
             model=kind_in(result.options),
             buffers=buffers_in_words(result),
+            run_in_words=run_in_words(result.options) if result.command != "runs" else "",
             result=result,
             record=record_of(result),
             settings={
@@ -119,7 +135,7 @@ def render_fragment(result: Result) -> str:
         .get_template("fragment.html")
         .render(
             title=view.title(result),
-            alerts=filter(None, [*alerts(result, date), instability(result, date)]),
+            alerts=filter(None, [*leading(result, date), instability(result, date)]),
             findings=findings_of(result, date),
             tables=[page_table(listing, [date], 10) for listing in listings_of(result) if listing.in_terminal],
             warnings=result.warnings,
@@ -160,6 +176,8 @@ def _section(name: str, result: Result, dates: Dates, rows: int, drawn: list[str
     # Several analyses of a study draw the same network, and have the same alerts. Once is enough.
     figures = [figure for figure in view.figures(result) if figure.name != "network" or figure.title not in drawn]
     drawn += [figure.title for figure in figures]
+    standing = {date: [alert for alert in alerts(result, date) if alert not in drawn] for date in dates}
+    drawn += [alert for each in standing.values() for alert in each]
     return _Section(
         name=name,
         title=view.title(result),
@@ -167,7 +185,7 @@ def _section(name: str, result: Result, dates: Dates, rows: int, drawn: list[str
         statements=[
             _Statement(
                 str(date or ""),
-                [alert for alert in alerts(result, date) if alert not in drawn],
+                standing[date],
                 instability(result, date),
                 findings_of(result, date),
             )
@@ -181,6 +199,8 @@ def _section(name: str, result: Result, dates: Dates, rows: int, drawn: list[str
 def _is_worth_showing(result: Result, option: str) -> bool:
     """Not if it is empty, or belongs to another model."""
     if option in SALE_OPTIONS and not result.options.get("fire_sales"):
+        return False
+    if option in CALLS.switches and not result.options[option]:
         return False
     model = result.options.get("model")
     return bool(_setting(result.options[option])) and OWN_OPTIONS.get(option, model) == model

@@ -11,7 +11,8 @@ from rich.text import Text
 from knockon.report.assumptions import findings_of
 from knockon.report.parts import Listing, When, at, dates_of, listings_of, view_of
 from knockon.report.phrases import instability, number
-from knockon.report.standing import alerts
+from knockon.report.runs import with_channels
+from knockon.report.standing import leading
 from knockon.results.result import Result, record_of
 
 _ROWS = 10
@@ -25,7 +26,7 @@ def plain(text: object, style: str = "") -> Text:
 def summary(result: Result, width: int) -> Group:
     view, dates = view_of(result), dates_of(result)
     lines: list[RenderableType] = []
-    for alert in filter(None, [*alerts(result, dates[-1]), instability(result, dates[-1])]):
+    for alert in filter(None, [*leading(result, dates[-1]), instability(result, dates[-1])]):
         lines += [plain(alert, "bold red"), ""]
     lines.append(
         plain(f"{view.title(result)} ({', '.join(context(result))})" if context(result) else view.title(result), "bold")
@@ -42,7 +43,7 @@ def context(result: Result) -> list[str]:
     parts = ["synthetic data"] if made_by.get("synthetic") else []
     parts += ["anonymised"] if result.options.get("anonymise") else []
     parts += [f"model {model}"] if (model := result.options.get("model")) else []
-    parts += ["with fire sales"] if result.options.get("fire_sales") and result.command != "stress" else []
+    parts += [words] if (words := with_channels(result.options)) and result.command != "stress" else []
     if dates[-1]:
         parts.append(f"at {dates[-1]}" + (f", the last of {len(dates)} dates" if len(dates) > 1 else ""))
     return parts

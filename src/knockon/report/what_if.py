@@ -7,6 +7,8 @@ import polars as pl
 
 from knockon.report.phrases import agents_of, amount_in, as_ratio, plural
 from knockon.results.measures.what_if import CASES
+from knockon.results.result import Result
+from knockon.support.validation import flag
 from knockon.support.wording import counted, listed
 
 
@@ -43,3 +45,9 @@ def comparison(rows: pl.DataFrame, layer: str, unit: object, only_this_layer: bo
             f"{'it' if back == 1 else 'those'} are not counted in the case without it."
         )
     return sentence
+
+
+def amended(result: Result) -> str:
+    """So that nobody takes these figures for those of the data as it is."""
+    given = [f"{flag(name)} {text}" for name in ("add_capital", "exposure") for text in result.options.get(name, [])]
+    return f"The data is changed by {listed(given, most=4)}. " if given else ""

@@ -1,98 +1,107 @@
-"""What has changed, and what would help."""
+"""What has changed in the scenario, and what would help in it."""
 
 import polars as pl
 
-from knockon.report.brief.facts import BARS, Facts, broad_shock, day, with_labels
-from knockon.report.changes import TITLES, not_comparable, parts_of, reasons, without_rounding
+from knockon.report.brief.facts import BARS, Facts, day
+from knockon.report.changes import not_comparable, parts_of, reasons, without_rounding
 from knockon.report.parts import at, first
-from knockon.report.phrases import mean_count, number, percent, short
-from knockon.report.summary import Bar, Bars, Topic
+from knockon.report.phrases import percent, short, with_places
+from knockon.report.plots import Bar, Bars
+from knockon.report.projection import Projected, in_year, names
+from knockon.report.summary import Topic
+from knockon.running.brief_scenario import CHANGES, WITH_CAPITAL, WITH_CUT
 from knockon.support.wording import counted, listed
 
 _NOTHING = 1e-9
 
 
-def what_changed(facts: Facts) -> Topic:
-    heading, changes = "What has changed, and why?", facts.table("changes", "changes")
+def what_changed(facts: Facts, scenario: Projected) -> Topic:
+    heading, changes = "What has changed, and why?", facts.table(CHANGES, "changes")
     row = None if changes is None else first(without_rounding(changes).filter(layer=facts.layer), facts.date)
-    if row is None or facts.worst is None:
-        reason = facts.study.analyses.filter(analysis="changes")
-        if reason.height and reason["status"][0] == "failed":
-            return Topic(heading, ["The change since the last date could not be split. The report says why."])
-        return Topic(heading, ["There is no earlier date to compare with."] if facts.worst and reason.height else [])
+    if row is None:
+        failed = "The change since the last date could not be split. The report says why."
+        return Topic(heading, [failed] * bool(facts.failure_of(CHANGES)))
     before, after, parts = row["before"], row["after"], parts_of(row)
-    whom = f"all {facts.many}, failed or not," if facts.assumes_one_fails(facts.followed) else facts.many
-    sentences = [f"At {day(row['since'])}, {facts.event} would have cost {whom} {facts.money(before)}."]
-    if why := not_comparable(at(facts.study.parts["changes"].turnover, facts.date), row):
-        sentences += [f"Today’s figure cannot be compared with that: {why}.", reasons(facts.study, row, False)]
+    whom = f"all {facts.many}, failed or not," if scenario.last["assumed_defaults"] else facts.many
+    how = "on loans and through contagion" if scenario.table("sectors")["scenario_loss"].sum() else "through contagion"
+    cost = f"{facts.money(before) if before else 'nothing'} {how}{in_year(scenario.last['year'], 'by')}"
+    sentences = [f"On the balance sheets of {day(row['since'])}, the same scenario would have cost {whom} {cost}."]
+    words = {"buffers": "changes in buffers and chances of default"} if facts.options.get("year_in") else {}
+    if why := not_comparable(at(facts.study.parts[CHANGES].turnover, facts.date), row):
+        sentences += [f"Today’s figure cannot be compared with that: {why}.", reasons(facts.money, row, False, words)]
         return Topic(heading, [" ".join(sentences)])
     if abs(after - before) <= _NOTHING * before:
         sentences.append("That has not changed.")
     else:
         by = f", {percent(abs(after / before - 1))} {'more' if after > before else 'less'}" if before else ""
         sentences.append(f"Now it is {facts.money(after)}{by}.")
-    sentences.append(reasons(facts.study, row))
-    if (turnover := facts.row("changes", "turnover", layer=facts.layer)) and turnover["entries"] + turnover["exits"]:
+    sentences += [reasons(facts.money, row, True, words)] * any(parts.values())
+    if (turnover := facts.row(CHANGES, "turnover", layer=facts.layer)) and turnover["entries"] + turnover["exits"]:
         moves = {"gained": turnover["entries"], "lost": turnover["exits"]}
         sentences.append(f"The data has {listed([f'{how} {counted(n, facts.one)}' for how, n in moves.items() if n])}.")
-    if not any(parts.values()):
-        return Topic(heading, [" ".join(sentences)])
-    amounts = [*((TITLES[part], amount) for part, amount in parts.items()), ("In all", sum(parts.values()))]
-    bars = [Bar(label, _signed(amount), amount) for label, amount in amounts]
-    chart = Bars("Where the change comes from", f"Change in that loss{_unit(facts)}, rounded", bars)
-    return Topic(heading, [" ".join(sentences)], [chart])
+    return Topic(heading, [" ".join(sentences)])
 
 
-def _signed(amount: float) -> str:
-    return f"{'+' if amount > 0 else '−' if amount < 0 else ''}{number(abs(amount))}"
+def what_would_help(facts: Facts, scenario: Projected) -> Topic:
+    paragraphs, charts = _capital(facts, scenario)
+    return Topic("What would help most?", [*paragraphs, *_cut(facts, scenario)], charts)
 
 
-def _unit(facts: Facts) -> str:
-    return f", {unit}" if (unit := facts.study.options.get("unit")) else ""
-
-
-def what_would_help(facts: Facts) -> Topic:
-    heading, outcome = "What would help most?", facts.row("capital", "outcome")
-    part = next((name for name in ("capital", "marginal") if name in facts.study.parts), None)
-    if part is None:
-        return Topic(heading, ["Remedies were not worked out. The report says why."] if facts.worst else [])
-    sentences = [
-        f"Remedies are tried on a broad shock, in which {broad_shock(facts, facts.study.parts[part], 'loses')}."
+def _capital(facts: Facts, scenario: Projected) -> tuple[list[str], list[Bars]]:
+    if (helped := facts.projected(WITH_CAPITAL)) is None:
+        if facts.failure_of(WITH_CAPITAL):
+            return ["The capital that is needed could not be found. The report says why."], []
+        banks = facts.sound(scenario.at_troughs()).drop_nulls(["ratio_after", "minimum_ratio"])
+        spare = (pl.col("ratio_after") - pl.col("minimum_ratio")) * pl.col("denominator")
+        return [
+            f"No new capital is needed in this scenario. {short(label)} still has {facts.money(amount)} above its "
+            f"minimum{' at its lowest' * (scenario.years.height > 1)}."
+            for label, amount in banks.head(1).select("label", spare).rows()
+        ], []
+    given = [text.rpartition(":") for text in helped.result.options["add_capital"]]
+    amounts = pl.DataFrame(
+        [(who.removeprefix("id="), float(amount)) for who, _, amount in given], ["id", "amount"], orient="row"
+    )
+    receivers = amounts.join(scenario.troughs, on="id").sort("amount", "id", descending=[True, False])
+    whole, left = float(receivers["amount"].sum()), facts.sound(helped.troughs).drop_nulls("breach")
+    left = left.filter(pl.col("lowest_ratio") <= pl.col("minimum_ratio"))
+    does = (
+        f"still leave {names(left)} in breach"
+        if left.height
+        else f"keep every {facts.other}{facts.one} above its minimum"
+    )
+    whom = names(receivers) if receivers.height < 3 else counted(receivers.height, facts.one)
+    sentences = [f"New capital of {facts.money(whole)} today, for {whom}, would {does}."]
+    if helped.last["weak_banks"] == scenario.last["weak_banks"]:  # or else the totals cover different banks
+        without, with_it = (facts.money(each.years["contagion_loss"].sort()[-1]) for each in (scenario, helped))
+        ratios = with_places(scenario.low["ratio_after"], helped.low["ratio_after"])
+        effects = [f"the system’s ratio would be {ratios[1]} instead of {ratios[0]}"] * (ratios[0] != ratios[1])
+        effects += [f"contagion would cost {with_it} instead of {without}"] * (with_it != without)
+        opening = "At their worst," if scenario.years.height > 1 else "With it,"
+        sentences += [f"{opening} {', and '.join(effects)}."] * bool(effects)
+    bars = [
+        Bar.from_zero(short(label), facts.money(amount), amount)
+        for label, amount in receivers.head(BARS).select("label", "amount").rows()
     ]
-    charts = []
-    if outcome is not None and (agents := facts.table("capital", "agents")) is not None:
-        top = with_labels(agents.filter(pl.col("injection") > 0).head(BARS), "id")
-        if outcome["risk_before"] == 0:
-            return Topic(heading, [f"{sentences[0]} None of it spreads, so there is nothing to remedy."])
-        if not top or outcome["risk_after"] >= outcome["risk_before"] * (1 - _NOTHING):
-            budget = facts.money(facts.study.parts["capital"].options["budget"])
-            sentences.append(f"No way was found for {budget} of new capital to lessen the stress that spreads.")
-        else:
-            cut, by_size = (1 - outcome[f"risk_{when}"] / outcome["risk_before"] for when in ("after", "by_size"))
-            plain = percent(by_size) if by_size > _NOTHING else "nothing"
-            receivers = [f"{row['label']} ({facts.money(row['injection'])})" for row in top[:3]]
-            sentences += [
-                f"New capital of {facts.money(outcome['capital'])}, in the best split found, would cut the stress that "
-                f"spreads by {percent(cut)}, against {plain} if it were shared out by size.",
-                f"{'The largest amounts' if outcome['receivers'] > 3 else 'It'} would go to {listed(receivers)}.",
-            ]
-            if outcome.get("defaults_before"):
-                before, after = (mean_count(outcome[f"defaults_{when}"]) for when in ("before", "after"))
-                change = f"stay at {before}" if before == after else f"go from {before} to {after}"
-                sentences.append(f"Failures would {change}.")
-            bars = [Bar(row["label"], number(row["injection"]), row["injection"]) for row in top]
-            charts = [Bars("Where new capital does most good", f"Amount{_unit(facts)}", bars)]
-    paragraphs = [" ".join(sentences), *_best_cut(facts)]
-    return Topic(heading, paragraphs if len(sentences) > 1 or len(paragraphs) > 1 else [], spare=charts)
+    guide = "The largest amounts" if receivers.height > BARS else ""
+    return [" ".join(sentences)], [Bars("Where new capital would go", guide, bars)] * (len(bars) > 2)
 
 
-def _best_cut(facts: Facts) -> list[str]:
-    cut = facts.row("marginal", "cuts")
-    if cut is None or cut["exact_fall"] <= _NOTHING * cut["risk_after"]:
+def _cut(facts: Facts, scenario: Projected) -> list[str]:
+    """Nothing once anonymised, since a claim is between two named parties."""
+    if (helped := facts.projected(WITH_CUT)) is None or "claims" not in scenario.result.tables:
         return []
-    which = "" if cut.get("proven") else " that were tried"
-    return [
-        f"Of single exposures{which}, it would help most to remove the claim of "
-        f"{short(cut['creditor_label'])} on {short(cut['debtor_label'])} ({facts.money(cut['cut'])}). That alone would "
-        f"cut the stress that spreads by {percent(cut['exact_fall'] / (cut['exact_fall'] + cut['risk_after']))}."
-    ]
+    pair = helped.result.options["exposure"][0].rpartition(":")[0]
+    claim = scenario.table("claims").filter(pl.col("creditor") + ":" + pl.col("debtor") == pair).row(0, named=True)
+    own = [each.table("banks").filter(id=claim["creditor"]) for each in (scenario, helped)]
+    opening = (
+        f"{short(claim['creditor_label'])} loses most on its claim on {short(claim['debtor_label'])} "
+        f"({facts.money(claim['amount'])}). With half that claim,"
+    )
+    if own[0]["ratio_after"].count():
+        without, with_it = with_places(*(each["ratio_after"].sort()[0] for each in own))
+        effect = f"its {'lowest ' * (scenario.years.height > 1)}ratio would be {with_it} instead of {without}"
+    else:
+        without, with_it = (facts.money((each["scenario_loss"] + each["contagion_loss"]).sort()[-1]) for each in own)
+        effect = f"it would lose {with_it} instead of {without}"
+    return [f"{opening} {effect}."] * (with_it != without)

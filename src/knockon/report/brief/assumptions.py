@@ -1,11 +1,11 @@
 """A model in two lines, with no term of art."""
 
-import polars as pl
+from itertools import product
 
 from knockon.models.buffers import Excess
 from knockon.models.catalogue import FUNDING, MODELS
 from knockon.models.channels import CHANNELS
-from knockon.models.choices import kind_in
+from knockon.models.choices import channel_is_on, kind_in, model_of
 from knockon.models.presets import SUPERVISORY
 from knockon.models.rules import FUNDING_CASCADE
 from knockon.report.assumptions import DENOMINATORS, counts_only_cuts_in_credit, is_severe
@@ -14,9 +14,11 @@ from knockon.report.phrases import noun, short
 from knockon.support.untyped import Json
 from knockon.support.wording import counted
 
+_OF_CHANNELS = ("preset", "channel_on", "channel_off")
+
 
 def assumptions(facts: Facts) -> list[str]:
-    options, kind = facts.study.options, kind_in(facts.study.options)
+    options, kind = facts.options, kind_in(facts.options)
     assert kind is not None
     clauses = [kind.rule.in_brief, _recovery(options)]
     if kind.rule is FUNDING_CASCADE:
@@ -25,16 +27,22 @@ def assumptions(facts: Facts) -> list[str]:
             f"one that fails withdraws {100 * (share or 0):.4g}% of its short-term lending, "
             "and borrowers sell assets at a loss to repay it"
         )
-    channels = facts.study.parts[facts.followed].channels if facts.followed in facts.study.parts else None
-    if channels is not None and "side" in channels.columns and channels.filter(pl.col("side") == FUNDING).height:
-        only_credit = counts_only_cuts_in_credit(options)
-        clauses.append(
-            "a bank’s cut in credit is its borrower’s loss" if only_credit else "withdrawn funding is a loss"
-        )
-    clauses += [channel.in_brief for channel in CHANNELS if options.get(channel.options[0])]
+    if counts_only_cuts_in_credit(options):
+        clauses.append("a bank’s cut in credit is its borrower’s loss")
+    elif kind.rule is not FUNDING_CASCADE and _counts_funding(options):
+        clauses.append("withdrawn funding is a loss")
+    clauses += [channel.in_brief for channel in CHANNELS if any(map(options.get, channel.switches))]
     if options["rounds"]:
         clauses.append(f"losses are followed for {counted(options['rounds'], 'round')} only")
     return [f"{'; '.join(filter(None, clauses))}; nobody steps in.", f"{_buffers(options)} {_verdict(options)}"]
+
+
+def _counts_funding(options: Json) -> bool:
+    model, layers = (
+        model_of(options["model"], {name: options[name] for name in _OF_CHANNELS if name in options}),
+        options["layers"],
+    )
+    return options["alpha"] != 0 and any(channel_is_on(model, FUNDING, *pair) for pair in product(layers, layers))
 
 
 def _verdict(options: Json) -> str:

@@ -1,242 +1,195 @@
-"""How exposed the system is: the worst failure, a bad year, and whether losses feed on themselves."""
+"""How far the scenario takes the banks' capital, and how far that hangs on the assumptions."""
 
 import polars as pl
 
-from knockon.engine.core.kernel import TIE
-from knockon.models.catalogue import FUNDING
 from knockon.models.choices import kind_in
 from knockon.models.rules import DIFFERENTIAL
-from knockon.report.brief.facts import Facts, broad_shock
-from knockon.report.losses import ON_LOANS, saturated
-from knockon.report.phrases import as_ratio, number, short, tied, with_places
-from knockon.report.ratios import ratio_in_words
+from knockon.report.assumptions import is_severe
+from knockon.report.brief.capital_charts import path, waterfall
+from knockon.report.brief.facts import Facts, with_labels
+from knockon.report.parts import at
+from knockon.report.phrases import as_ratio, short, tied, with_places
+from knockon.report.plots import Plot
+from knockon.report.projection import LOST, Projected, in_year, year_in_words
 from knockon.report.summary import Topic
-from knockon.results.measures.ratios import DIRECT
-from knockon.support.untyped import Row
-from knockon.support.wording import capitalised, counted
+from knockon.results.measures.hardest_default import with_shares
+from knockon.running.brief_scenario import FAILURES, RANGE, SEVERE
+from knockon.support.wording import counted, listed
 
 _NEARLY_UNSTABLE = 0.9
-_BAD_YEAR = 0.99
-_RISE = "+10%"
+_VARIED = {
+    "equity_volatility": "how fast claims on banks lose value",
+    "recovery": "how much is recovered",
+    "fail_at": "when a bank fails",
+    "fire_sales": "whether there are fire sales",
+    "external_recovery": "how much a failed bank’s assets fetch",
+}
 
 
-def exposure(facts: Facts) -> Topic:
-    heading = "How exposed is the system?"
-    if not facts.has_buffers:
-        return Topic(heading, [f"No {facts.one} has a buffer left, so any further loss would deepen a shortfall."])
-    paragraphs = (each(facts) for each in (_stability, _worst_failure, _with_sales, _bad_year, _rates))
-    return Topic(heading, [text for text in paragraphs if text])
+def _setting(facts: Facts, scenario: Projected) -> str:
+    """To open a sentence."""
+    if facts.options["scenarios"]:
+        return f"In the scenario “{short(scenario.name)}”"
+    if years := facts.options.get("year_in"):
+        return f"In the worst year in {years}"
+    if facts.options["default"]:
+        return f"If {_failing(facts)} fails"
+    return "If one in ten of the loans to firms goes bad"
 
 
-def key_figures(facts: Facts) -> list[tuple[str, str]]:
-    figures: list[tuple[str, str]] = []
-    if not facts.has_buffers:
-        return figures
-    if facts.worst is not None and (members := facts.members(facts.followed)) is not None:
-        whom, (loans, contagion) = facts.whom(facts.followed), _split(members)
-        if row := facts.ratios(facts.followed):
-            levels = " → ".join(with_places(row["ratio_before"], row["ratio_after"]))
-            figures.append((levels, f"{whom}’ capital ratio, before and after {facts.worst['label']} fails"))
-        how = f", {number(contagion) if contagion else 'none'} of it" if loans else ""
-        figures.append((number(loans + contagion), f"{_in_unit(facts)}lost by {whom}{how} through contagion"))
-        figures.append((f"{facts.brought_down(facts.followed):,} of {members.height:,}", f"{whom} brought down"))
-    if row := facts.row("simulate", "distribution", measure="var", level=_BAD_YEAR):
-        whom = facts.whom("simulate")
-        figures.append((number(row["loss"]), f"{_in_unit(facts)}or more lost by {whom} in one year out of 100"))
+def _failing(facts: Facts) -> str:
+    ranking, id = facts.study.parts[FAILURES].scenarios, facts.options["default"][0].removeprefix("id=")
+    # With the others at the top, so that its label tells it from a namesake among them.
+    return str(with_labels(pl.concat([ranking.filter(scenario=id), ranking.head(200)]), "scenario")[0]["label"])
+
+
+def scenario_in_words(facts: Facts, scenario: Projected) -> str:
+    if facts.options["scenarios"]:
+        count, years = scenario.result.years["scenario"].n_unique(), scenario.years["year"]
+        span = f", from {year_in_words(years[0])} to {year_in_words(years[-1])}" if len(years) > 1 else ""
+        which = f"the worst of the {count:,} scenarios" if count > 1 else "the scenario"
+        return f"The brief follows “{short(scenario.name)}”, {which} given{span}."
+    opening = "No scenario was given, so"
+    if rarity := facts.options.get("year_in"):
+        return (
+            f"{opening} each borrower’s chance of default is raised to that in the economy’s worst year in {rarity}, "
+            "by Basel’s formula."
+        )
+    if not facts.options["default"]:
+        return f"{opening} the brief takes this one as a yardstick."
+    ranking = facts.study.parts[FAILURES]
+    shares = with_shares(ranking.scenarios, ranking.summary.row(0, named=True), facts.layer)["share"]
+    tie = tied(shares, float(shares.to_numpy().max()))
+    return f"{opening} the brief follows the {facts.one} whose failure would hit the others hardest{tie}."
+
+
+def headline(facts: Facts, scenario: Projected) -> str:
+    low, opening = scenario.low, f"{_setting(facts, scenario)}, {scenario.whom}"
+    if not scenario.has_ratios:
+        lost = low["scenario_loss"] + low["contagion_loss"]
+        return (
+            f"{opening} lose {facts.money(lost) if lost > 0 else 'nothing on the whole'}{in_year(low['year'], 'by')}."
+        )
+    levels = low["ratio_before"], low["ratio_scenario"], low["ratio_after"]
+    before, alone, after = with_places(*levels)
+    opening, when = f"{opening}’ capital ratio", in_year(low["year"])
+    no_income = " The scenario gives them no income." * (scenario.lacks_income and not facts.options["default"])
+    if after == before:
+        return f"{opening} {'is never below' if scenario.years.height > 1 else 'stays at'} {before}."
+    if levels[2] > levels[0]:
+        end = as_ratio(scenario.last["ratio_after"], 1)
+        return f"{opening} rises from {before} to {end}{in_year(scenario.last['year'])}."
+    if alone == after:
+        little = "little" if low["contagion_loss"] else "nothing"
+        return f"{opening} falls from {before} to {after}{when}. Contagion adds {little}.{no_income}"
+    if levels[1] >= levels[0]:
+        return f"{opening} falls from {before} to {after}{when}, all through contagion."
+    return f"{opening} falls from {before} to {alone}{when}, and to {after} after contagion.{no_income}"
+
+
+def key_figures(facts: Facts, scenario: Projected) -> list[tuple[str, str]]:
+    low, cases = scenario.low, _comparable_cases(facts, scenario)
+    if scenario.has_ratios:
+        levels = with_places(low["ratio_before"], low["ratio_scenario"], low["ratio_after"])
+        stages = (
+            f"capital ratio of {scenario.whom} today",
+            f"after the scenario{in_year(low['year'])}",
+            "after contagion",
+        )
+        figures = list(zip(levels, stages, strict=True))
+    else:
+        amounts = (facts.money(low[name]) for name in ("scenario_loss", "contagion_loss"))
+        figures = list(
+            zip(amounts, (f"lost by {scenario.whom} in the scenario", "more through contagion"), strict=True)
+        )
+    if cases is not None and (span := _span(facts, cases)):
+        what = "over" if scenario.has_ratios else "through contagion, over"
+        figures.append((" to ".join(span), f"{what} {counted(cases.height, 'set')} of assumptions"))
     return figures
 
 
-def _split(members: pl.DataFrame) -> tuple[float, float]:
-    """What they lose on loans to those that the scenario hits, and through contagion."""
-    return members.select(ON_LOANS.sum(), pl.col("contagion_loss").sum()).row(0)
+def _comparable_cases(facts: Facts, scenario: Projected) -> pl.DataFrame | None:
+    """Where another bank has no buffer even before the shock, the totals cover other banks."""
+    cases = facts.table(RANGE, "cases")
+    return None if cases is None else cases.filter(weak_banks=scenario.last["weak_banks"])
 
 
-def _in_unit(facts: Facts) -> str:
-    return f"{unit} " if (unit := facts.study.options.get("unit")) else ""
-
-
-def _stability(facts: Facts) -> str | None:
-    row, kind = facts.row("check", "summary"), kind_in(facts.study.options)
-    if row is None or kind is None or kind.rule is not DIFFERENTIAL:
-        return None
-    if row["stable"]:
-        is_near = row["spectral_radius"] > _NEARLY_UNSTABLE
-        return "Losses feed strongly on each other, so that a small shock can grow large." if is_near else None
-    if not facts.collapses:
-        return "The system is unstable: losses feed on themselves, and would go on growing past the figures here."
-    return (
-        "The system is unstable: losses feed on themselves, so that even a small shock can end in a collapse. "
-        "Very different failures can then end alike."
+def _span(facts: Facts, cases: pl.DataFrame) -> list[str]:
+    """The ends of the range, or one figure if they round alike."""
+    ratios, losses = (cases[name].drop_nulls().sort() for name in ("ratio_after", "contagion_loss"))
+    ends = (
+        with_places(ratios[0], ratios[-1])
+        if len(ratios)
+        else [facts.money(losses[at]) for at in (0, -1) if len(losses)]
     )
+    return list(dict.fromkeys(ends))
 
 
-def _worst_failure(facts: Facts) -> str:
-    scenarios, members = facts.costs(facts.ranking), facts.members(facts.followed)
-    if scenarios is None or members is None:
-        if facts.study.parts["check"].summary["exposures"][-1] == 0:
-            return "The data holds no exposures, so no failure can be followed from borrower to lender."
-        if facts.followed in facts.study.parts:
-            return "An earlier Knockon made this study, and gave no amounts. For a whole summary, run it again."
-        return "The worst failure could not be followed. The report says what was run."
-    kind = "sector" if facts.ranking == "sectors" else facts.anyone
-    if facts.worst is None:
-        more = " more" if facts.table("check", "baseline") is not None else ""
-        return f"Under these assumptions, the failure of any one {kind} would cost nobody else anything{more}."
-    does = f"spreads most stress{tied(scenarios['systemic_risk'], facts.worst['systemic_risk'])}"
-    if facts.worst["share"] > 0 and not (scenarios["share"] > facts.worst["share"] * (1 + 1e-9)).any():
-        tie = tied(scenarios["share"], facts.worst["share"])
-        whom = facts.whom(facts.followed)
-        does = f"takes the largest share{tie} of {whom}’ buffers, which are what they can lose before they fail"
-    if scenarios.height == 1:
-        opening = f"One {kind} could be tested. {capitalised(facts.event)} would cost"
-    else:
-        opening = f"We let each {kind} fail in turn. {capitalised(facts.event)} {does}. It would cost"
-    loss, (loans, contagion) = float(members["gross_loss"].sum()), _split(members)
-    cost = (
-        f"{facts.money(contagion)} through contagion{_withdrawn(facts, loss, contagion)}"
-        if contagion
-        else "nothing through contagion"
-    )
-    cost = f"{facts.money(loans)} on their loans to it and {cost}" if loans else cost
-    sentences = [f"{opening} {facts.whom(facts.followed)} {cost}, and bring down {_fallen(facts, facts.followed)}."]
-    if row := facts.ratios(facts.followed):
-        sentences += [_ratio(facts, row), _minimum(facts, row)]
-    if (past := loss - float(members["loss"].sum())) > 1e-6 * loss:
-        amount = "That much" if row and abs(past - row["shortfall"]) <= 1e-6 * past else facts.money(past)
-        sentences.append(f"{amount} of the loss lies past the buffers of those that fail.")
-    if count := saturated(scenarios):
-        which = "all" if count == scenarios.height else f"{count:,} each"
-        sentences.append(
-            f"Of the {scenarios.height:,} failures tested, {which} leave {facts.many} with little of their buffers, "
-            "so their order means little."
+def exposure(facts: Facts, scenario: Projected) -> Topic:
+    charts: list[Plot] = [*path(scenario), *waterfall(scenario)] if scenario.has_ratios else []
+    paragraphs = [
+        scenario.losses(facts.money),
+        " ".join([*_range(facts, scenario), *_severe_end(facts, scenario), *_stability(facts)]),
+    ]
+    return Topic("How exposed is the system?", list(filter(None, paragraphs)), charts, leads=True)
+
+
+def _range(facts: Facts, scenario: Projected) -> list[str]:
+    if (cases := _comparable_cases(facts, scenario)) is None or not (span := _span(facts, cases)):
+        return ["The range under other assumptions could not be found. The report says why."] * bool(
+            facts.failure_of(RANGE)
         )
-    return " ".join(sentences)
-
-
-def _fallen(facts: Facts, part: str) -> str:
-    members, down = facts.members(part), facts.brought_down(part)
-    if not down or members is None:
-        return "none of them"
-    return (
-        f"{down:,} of the {members.height:,}"
-        if down < members.height
-        else "all of them"
-        if down > 1
-        else "the only one"
+    varied = listed([_VARIED[name] for name in facts.study.parts[RANGE].options["vary"]])
+    what = (
+        f"the {'lowest ' * (scenario.years.height > 1)}ratio" if scenario.has_ratios else "the loss through contagion"
     )
-
-
-def _withdrawn(facts: Facts, loss: float, contagion: float) -> str:
-    channels, steps = facts.table(facts.followed, "channels"), facts.table(facts.followed, "other_waterfall")
-    steps = facts.table(facts.followed, "waterfall") if steps is None else steps
-    if channels is None or not channels.filter(layer=facts.layer, side=FUNDING)["loss"].sum() > 0:
-        return ""
-    if steps is not None:
-        steps = steps.filter(pl.col("channel") != DIRECT, layer=facts.layer)
-        if abs(float(steps["loss"].sum()) - loss) <= 1e-6 * loss:  # or some have no ratio, and are not among the steps
-            part = float(steps.filter(side=FUNDING)["loss"].sum())
-            return f" ({'all' if part >= contagion * (1 - 1e-9) else facts.money(part)} of it withdrawn funding)"
-    return " (some of it withdrawn funding)"
-
-
-def _ratio(facts: Facts, row: Row) -> str:
-    before, direct, after = (row[f"ratio_{when}"] for when in ("before", "scenario", "after"))
-    whose = (
-        "Their capital ratio"
-        if not row["left_out"]
-        else f"The capital ratio of the {row['agents']:,} that could be counted"
+    low, high = ("nothing" if end == facts.money(0) else end for end in (span[0], span[-1]))
+    found, count = (
+        f"runs from {low} to {high}" if span[1:] else f"is {low} throughout",
+        facts.study.parts[RANGE].cases.height,
     )
-    whose += f" ({ratio_in_words(row)})"
-    if after == before:
-        return f"{whose} would stay at {as_ratio(before, 1)}."
-    if direct == before or row.get("contagion_loss") == 0:
-        return "{} would fall from {} to {}.".format(whose, *with_places(before, after))
-    levels = with_places(before, direct, after)
-    return f"{whose} would fall from {levels[0]} to {levels[1]} with those loans, and to {levels[2]} with contagion."
-
-
-def _minimum(facts: Facts, row: Row) -> str:
-    already, members = row["breaches_before"], facts.members(facts.followed)
-    levels = [] if members is None else members["minimum_ratio"].drop_nulls().unique().to_list()
-    minimum = f"the minimum of {100 * levels[0]:.4g}%" if len(levels) == 1 else "their own minimum"
-    if not (count := already + row["breaches_shock"] + row["breaches_contagion"]):
-        return f"{'All of those' if row['left_out'] else 'All'} would stay above {minimum}."
-    today = f" ({counted(already, 'is', 'are')} there already)" if already else ""
-    missing = f", short by {facts.money(row['shortfall'])} in all" if row["shortfall"] > 0 else ""
-    return f"That would leave {counted(count, facts.one)} at or below {minimum}{today}{missing}."
-
-
-def _with_sales(facts: Facts) -> str | None:
-    members, without = facts.members("fire_sales"), facts.members(facts.followed)
-    if members is None:
-        return None
-    loss, row = float(members["gross_loss"].sum()), facts.ratios("fire_sales")
-    if facts.worst is None or without is None:
-        return _sales_alone(facts, loss, row)
-    if facts.study.options.get("fire_sales"):
-        return None
-    if not (baseline := _baseline_with_sales(facts)) and loss <= float(without["gross_loss"].sum()) * (1 + 1e-9):
-        return "Forced sales of assets would add nothing to that."
-    down = facts.brought_down("fire_sales")
-    return (
-        f"If forced sales also drove asset prices down, the loss would be {facts.money(loss)}"
-        + (f" and the ratio {as_ratio(row['ratio_after'], 1)}" if row else "")
-        + f", and {f'{down:,}' if down else 'none'} would be brought down.{baseline}"
+    told = [f"We tried {counted(count, 'case')}, which differ in {varied}: {what} {found}."]
+    apart = (
+        f"That leaves out {count - cases.height:,} in which a different number of {facts.many} fail before any shock."
     )
+    return told + [apart] * (count > cases.height)
 
 
-def _sales_alone(facts: Facts, loss: float, row: Row | None) -> str:
-    """Where nothing spreads through exposures, holders are still linked by prices."""
-    result = facts.study.parts["fire_sales"]
-    event = f"{short(result.options['default'][0].rpartition('=')[2])} failed" if result.options["default"] else ""
-    event = event or broad_shock(facts, result, "lost")
-    if not loss:
-        return f"If {event}, forced sales of assets would cost {facts.many} nothing.{_baseline_with_sales(facts)}"
-    levels = (
-        " Their capital ratio would fall from {} to {}.".format(*with_places(row["ratio_before"], row["ratio_after"]))
-        if row
-        else ""
+def _severe_end(facts: Facts, scenario: Projected) -> list[str]:
+    if (severe := facts.projected(SEVERE)) is None:
+        return []
+    if (weak := severe.last["weak_banks"]) != scenario.last["weak_banks"]:
+        lack = f"{counted(weak, facts.one)} {'has' if weak == 1 else 'have'} no buffer even before the shock"
+        return [f"Under the research papers’ model {lack}, so its figures cannot be compared with these."]
+    low, fallen = severe.low, severe.troughs.filter("defaulted").height
+    found = (
+        f"the ratio falls to {as_ratio(low['ratio_after'], 1)}"
+        if severe.has_ratios
+        else f"they lose {facts.money(low['scenario_loss'] + low['contagion_loss'])}"
     )
-    return (
-        f"But they hold the same assets. If {event}, forced sales would drive prices down, cost "
-        f"{facts.whom('fire_sales')} {facts.money(loss)}, and bring down {_fallen(facts, 'fire_sales')}."
-        f"{levels}{_baseline_with_sales(facts)}"
-    )
+    if severe.has_ratios and low["ratio_after"] <= 0:
+        found = f"{severe.whom} as a whole lose all their capital"
+    elif severe.has_ratios and low["ratio_after"] >= low["ratio_before"]:
+        found = "the ratio does not fall"
+    is_worse = severe.years.select(LOST.max()).item() >= scenario.years.select(LOST.max()).item()
+    model = "the research papers’ model" + ", in which nothing is recovered" * is_severe(severe.result.options)
+    fail = f"{fallen:,} of {severe.troughs.height:,} {'fails' if fallen == 1 else 'fail'}" if fallen else "none fails"
+    fail = "every one fails" if fallen == severe.troughs.height else fail
+    return [f"{'The severe end is' if is_worse else 'For comparison, take'} {model}. There {found}, and {fail}."]
 
 
-def _baseline_with_sales(facts: Facts) -> str:
-    own, usual = (facts.row(part, "baseline", layer=facts.layer) for part in ("fire_sales", "check"))
-    if own is None or usual is None or own["gross_loss"] <= usual["gross_loss"] * (1 + 1e-9):
-        return ""
-    return (
-        f" That is on top of a worse baseline: with forced sales, standing defaults alone cost {facts.many} "
-        f"{facts.money(own['gross_loss'])}, and bring down {own['defaults'] or 'none'}."
-    )
-
-
-def _bad_year(facts: Facts) -> str | None:
-    if (row := facts.row("simulate", "distribution", measure="var", level=_BAD_YEAR)) is None:
-        return None
-    banks = facts.whom("simulate")
-    if row["loss"] == 0:
-        return f"Given the chances of default in the data, {banks} lose anything in at most one year out of 100."
-    without = row["without_contagion" if "without_contagion" in row else "first_round"]
-    alone = f", against {facts.money(without) if without else 'nothing'} without contagion"
-    return (
-        f"Given the chances of default in the data, {banks} lose {facts.money(row['loss'])} or more in one year "
-        f"out of 100{alone if row['loss'] > without * (1 + 1e-9) else ''}."
-    )
-
-
-def _rates(facts: Facts) -> str | None:
-    """Only the first effect, since `rates` spreads it by a model of its own."""
-    if (books := facts.table("rates", "repricing")) is None:
-        return None
-    if (books := books.filter(scenario=_RISE, layer=facts.layer)).is_empty():
-        return None
-    gain, gone = float(books["gain"].sum()), int((books["share_of_buffer"] <= TIE - 1).sum())
-    return (
-        f"If interest rates grew by a tenth, as from 5% to 5.5%, {facts.many}’ trading books would "
-        + (f"{'gain' if gain > 0 else 'lose'} {facts.money(abs(gain))} in all" if gain else "keep their value in all")
-        + (f", and that alone would take the whole buffer of {counted(gone, facts.one)}." if gone else ".")
-    )
+def _stability(facts: Facts) -> list[str]:
+    """Of the study's own model, which is the brief's or else the papers'."""
+    row, kind = at(facts.study.parts["check"].summary, facts.date).row(0, named=True), kind_in(facts.study.options)
+    if kind is None or kind.rule is not DIFFERENTIAL:
+        return []
+    if facts.options["preset"] != facts.study.options["preset"]:
+        unstable = "Under that model losses feed on themselves, so that even a small shock can end in a collapse."
+        return [unstable] * (SEVERE in facts.study.parts and not row["stable"])
+    if row["stable"]:
+        return ["Losses feed strongly on each other, so that a small shock can grow large."] * (
+            row["spectral_radius"] > _NEARLY_UNSTABLE
+        )
+    if facts.study.options["rounds"]:
+        return ["The system is unstable: losses feed on themselves, and would go on growing past the figures here."]
+    return ["The system is unstable: losses feed on themselves, so that even a small shock can end in a collapse."]

@@ -1,131 +1,147 @@
-"""Who matters most, and who is most fragile."""
+"""Who breaches in the scenario, and on whom the banks lose."""
 
 import polars as pl
 
+from knockon.report.brief.capital_charts import against_their_minimum
 from knockon.report.brief.facts import BARS, Facts, with_labels
-from knockon.report.losses import STARTS_IN_DEFAULT
-from knockon.report.parts import at, largest
-from knockon.report.phrases import percent, tied, with_places
-from knockon.report.ratios import of_those_hurt
-from knockon.report.summary import Bar, Bars, Topic
-from knockon.results.measures.hardest_default import hardest
-from knockon.support.untyped import Row
-from knockon.support.wording import counted, listed
+from knockon.report.losses import saturated
+from knockon.report.parts import labelled, largest
+from knockon.report.phrases import as_ratio, percent, short, tied, with_places
+from knockon.report.plots import Bar, Bars, Mark
+from knockon.report.projection import Projected, in_year, names
+from knockon.report.summary import Topic
+from knockon.results.measures.hardest_default import hardest, with_shares
+from knockon.running.brief_scenario import FAILURES, RANGE
+from knockon.support.wording import capitalised, counted, listed
 
 _NAMED = 3
 
 
-def who_matters(facts: Facts) -> Topic:
-    paragraphs, charts = list[str](), list[Bars]()
-    sectors, singles = (facts.costs(part) for part in ("sectors", "rank"))
-    banks, kind = facts.table("rank", "banks"), facts.anyone
-    if singles is not None and sectors is not None and banks is not None and sectors["direct_defaults"].max() == 1:
-        # Each firm stands for a whole sector, so it would only be named twice.
-        singles, kind = singles.filter(pl.col("scenario").is_in(banks["id"].implode())), facts.one
-    for costs, what, others in ((sectors, "sector", ""), (singles, kind, "other ")):
-        if costs is None or costs.is_empty():
-            continue
-        title = "Sectors that matter most" if what == "sector" else "Single failures that matter most"
-        if facts.collapses and costs["first_round"].max():
-            sentence, chart = _by_first_round(costs, what, title)
-            paragraphs.append(
-                ("" if charts else "Since the ends are so alike, we compare what happens at once. ") + sentence
-            )
-            charts.append(chart)
-            continue
-        if not (top := _hardest_first(costs)):
-            paragraphs.append(f"No one {what}’s failure would cost {others}{facts.many} anything.")
-            continue
-        sentence = (
-            f"The {what} whose failure would hit {others}{facts.many} hardest is {top[0]['label']}"
-            f"{tied(costs['share'], top[0]['share'])}: {percent(top[0]['share'])} of their buffers."
+def already_in_breach(facts: Facts, scenario: Projected) -> list[str]:
+    """Those that still have a buffer. The others have an alert of their own."""
+    banks = facts.sound(scenario.standing.filter(breach="before"))
+    if banks.height == 1:
+        row = banks.row(0, named=True)
+        ratio, minimum = with_places(row["ratio_before"], row["minimum_ratio"])
+        state = "at" if ratio == minimum else "below"
+        return [
+            f"{short(row['label'])} is {state} its minimum before any shock: "
+            f"its capital ratio is {ratio} against {minimum}."
+        ]
+    return [
+        f"{counted(banks.height, facts.one)} are at or below their minimum before any shock: {names(banks)}."
+    ] * bool(banks.height)
+
+
+def who_breaches(facts: Facts, scenario: Projected) -> Topic:
+    banks, other = facts.sound(scenario.troughs), facts.other
+    has_minimum = banks["minimum_ratio"].count() > 0
+    ours = [*(_breaches(facts, scenario, banks, other) if has_minimum else []), _failures(facts, scenario, other)]
+    paragraphs = [" ".join(ours), *_over_the_cases(facts, banks, has_minimum)] if banks.height else []
+    if odd := facts.in_doubt.height:
+        are, their = ("is", "its") if odd == 1 else ("are", "their")
+        why = f"{names(facts.in_doubt)} {are} left out here, since the report has a warning about {their} figures."
+        paragraphs[:1] = [" ".join([why, *paragraphs[:1]])]
+    charts = against_their_minimum(facts.sound(scenario.at_troughs()), facts.one)
+    return Topic(f"Which {facts.many} are most fragile?", paragraphs, charts, leads=True)
+
+
+def _breaches(facts: Facts, scenario: Projected, banks: pl.DataFrame, other: str) -> list[str]:
+    banks = banks.drop_nulls(["lowest_ratio", "minimum_ratio"])
+    levels = banks["minimum_ratio"].unique()
+    minimum = f"the minimum of {100 * levels[0]:.4g}%" if len(levels) == 1 else "{} own minimum"
+    if (breaching := banks.drop_nulls("breach")).is_empty():
+        row, room = banks.row(0, named=True), banks["lowest_ratio"] - banks["minimum_ratio"]
+        nearest = f"{short(row['label'])}{tied(room, room[0])} comes nearest, at {as_ratio(row['lowest_ratio'], 1)}"
+        return [f"No {other}{facts.one} breaches {minimum.format('its')}.", f"{nearest}{in_year(row['lowest_year'])}."]
+    already, new = breaching.filter(breach="before"), breaching.filter(pl.col("breach") != "before")
+    when = [f"{names(already)} already"] * bool(already.height)
+    when += [scenario.by_year(new, "breach_year")] * bool(new.height)
+    verb = f"breaches {minimum.format('its')}" if breaching.height == 1 else f"breach {minimum.format('their')}"
+    count = f"Of {counted(banks.height, other + facts.one)}, {breaching.height:,}"
+    if breaching.height == banks.height:
+        count = (
+            f"All {counted(banks.height, other + facts.one)}" if banks.height > 1 else f"The only {other}{facts.one}"
         )
-        paragraphs.append(sentence + _next(top))
-        guide = f"Share of {others}{facts.many}’ buffers lost if it fails"
-        charts.append(Bars(title, guide, _bars(top)))
-    return Topic("Who matters most?", [*_not_ranked(facts), *paragraphs] if paragraphs else [], charts)
+    told = [f"{count} {verb}: {'; '.join(when)}."]
+    if (late := new.filter(breach="contagion")).height == breaching.height:
+        told.append("That is only through contagion.")
+    elif late.height:
+        told.append(f"For {names(late)}, that is only through contagion.")
+    return told
 
 
-def _not_ranked(facts: Facts) -> list[str]:
-    if facts.study.options["insolvent"] != "drop" or facts.weak.is_empty() or not facts.weak["owes"].sum():
+def _failures(facts: Facts, scenario: Projected, other: str) -> str:
+    fallen = facts.sound(scenario.standing.filter("defaulted"))
+    other = "other " if scenario.last["weak_banks"] else other
+    if fallen.is_empty():
+        return f"No {other}{facts.one} fails."
+    verb = "fails" if fallen.height == 1 else "fail"
+    return f"{counted(fallen.height, other + facts.one)} {verb}: {scenario.by_year(fallen, 'default_year')}."
+
+
+def _over_the_cases(facts: Facts, among: pl.DataFrame, has_minimum: bool) -> list[str]:
+    if (banks := facts.table(RANGE, "banks")) is None or (cases := facts.table(RANGE, "cases")) is None:
         return []
-    owing = facts.weak.filter(pl.col("owes") > 0)
-    names = listed([row["label"] for row in with_labels(owing.head(_NAMED), "id")], int(owing["agents"].sum()))
-    whose = "whose failure" if owing["agents"].sum() == 1 else "whose failures"
-    return [f"What follows leaves out {names}, {whose} would put {facts.money(float(owing['owes'].sum()))} at stake."]
+    share, (does, do) = (
+        ("breach_share", ("breaches", "breach")) if has_minimum else ("default_share", ("fails", "fail"))
+    )
+    banks = labelled(banks.join(among, on="id", how="semi", maintain_order="left"), "id").sort(
+        share, descending=True, nulls_last=True, maintain_order=True
+    )
+    always, sometimes = banks.filter(pl.col(share) == 1), banks.filter(pl.col(share).is_between(0, 1, "none"))
+    if always.is_empty() and sometimes.is_empty():
+        return [f"None {does} in any of the {cases.height:,} cases."]
+    told = [f"In every one of the {cases.height:,} cases, {names(always)} {does if always.height == 1 else do}."]
+    if sometimes.is_empty():
+        return [f"{told[0]} No other does in any."]
+    times = (pl.col(share) * cases.height).round().cast(pl.Int64)
+    often = [f"{short(label)} in {count:,}" for label, count in sometimes.head(_NAMED).select("label", times).rows()]
+    who = counted(sometimes.height, "other " * bool(always.height) + facts.one)
+    some = f"In only some of {'them' if always.height else f'the {cases.height:,} cases'}, {who}"
+    return [
+        " ".join(
+            [
+                *told[: always.height],
+                f"{some} {does if sometimes.height == 1 else do}: {listed(often, sometimes.height)}.",
+            ]
+        )
+    ]
 
 
-def _hardest_first(costs: pl.DataFrame) -> list[Row]:
-    """A tie is settled as it is for the failure that the study follows."""
+def who_matters(facts: Facts, scenario: Projected) -> Topic:
+    causes, charts = scenario.causes(facts.money), []
+    paragraphs = [" ".join([*causes, *scenario.spared()])] * bool(causes)
+    if scenario.sectors.filter(pl.col("lost") > 0).height > 1 and causes:
+        rows = scenario.sectors.filter(pl.col("lost") > 0).head(BARS).rows(named=True)
+        bars = [Bar.from_zero(short(row["label"]), facts.money(row["lost"]), row["lost"]) for row in rows]
+        charts.append(Bars("Sectors that cause the loss", f"Loss on loans{in_year(scenario.low['year'], 'by')}", bars))
+    sentences, chart = _single_failures(facts)
+    return Topic("Who matters most?", [*paragraphs, *sentences], [*charts, *chart])
+
+
+def _single_failures(facts: Facts) -> tuple[list[str], list[Bars]]:
+    """Under the brief's assumptions, and with no other shock."""
+    ranking, summary = facts.table(FAILURES, "scenarios"), facts.row(FAILURES, "summary")
+    if ranking is None or summary is None or (ranking := facts.sound(ranking.with_columns(id="scenario"))).is_empty():
+        return [], []
+    costs = with_shares(ranking.drop("id"), summary, facts.layer).with_columns(cost=pl.col(f"loss_{facts.layer}"))
+    opening = "" if facts.options["default"] else "apart from this scenario, "
+    if not costs["share"].sum() > 0:
+        return [capitalised(f"{opening}no one {facts.one}’s failure would cost the others anything.")], []
     first = costs[hardest(costs)]
     rest = largest(costs.filter(pl.col("scenario") != first["scenario"][0]), "share", BARS - 1)
-    return with_labels(pl.concat([first, rest]).filter(pl.col("share") > 0), "scenario")
-
-
-def _by_first_round(costs: pl.DataFrame, what: str, title: str) -> tuple[str, Bars]:
-    costs = costs.with_columns(share=pl.col("first_round") / pl.col("first_round").max()).filter(pl.col("share") > 0)
-    top = with_labels(largest(costs, "share", BARS), "scenario")
-    sentence = (
-        f"The {what} whose failure passes on most stress at once is {top[0]['label']}{tied(costs['share'], 1.0)}."
+    top = with_labels(pl.concat([first, rest]).filter(pl.col("share") > 0), "scenario")
+    sentence = capitalised(
+        f"{opening}the {facts.one} whose failure would hit the others hardest is {top[0]['label']}"
+        f"{tied(costs['share'], top[0]['share'])}: it would take {facts.money(top[0]['cost'])}, or "
+        f"{percent(top[0]['share'])} of what they can lose before they fail."
     )
-    return sentence + _next(top, " as much"), Bars(
-        title, "Stress passed on at once, as a share of the most", _bars(top)
-    )
-
-
-def _bars(top: list[Row]) -> list[Bar]:
-    return [Bar(row["label"], percent(row["share"]), row["share"]) for row in top]
-
-
-def _next(top: list[Row], of_what: str = "") -> str:
-    """Nothing after a tie, since those who come next are no less."""
-    others = [f"{row['label']} ({percent(row['share'])}{of_what})" for row in top[1:_NAMED]]
-    if tied(pl.Series([row["share"] for row in top]), top[0]["share"]):
-        return ""
-    return f" Next {'come' if others[1:] else 'comes'} {listed(others)}." if others else ""
-
-
-def who_is_fragile(facts: Facts) -> Topic:
-    heading, banks = f"Which {facts.many} are most fragile?", facts.table(facts.ranking, "banks")
-    lowest, spare = _lowest_ratios(facts)
-    if banks is None:
-        return Topic(heading, lowest, spare=spare)
-    banks = banks.with_columns(share=pl.col("vulnerability_index") / 100).filter(pl.col("share") > 0)
-    failures = "sector failure" if facts.ranking == "sectors" else "failure"
-    if not (top := with_labels(largest(banks, "share", BARS), "id")):
-        return Topic(heading, [f"No bank loses anything in any {failures} tested."])
-    first, count = top[0], top[0]["scenarios"]
-    over = f"In the one {failures} that could reach it, it loses"
-    if count > 1:
-        over = (
-            f"Over {counted(count, failures)}{'' if facts.ranking == 'sectors' else ' of others'}, it loses on average"
+    if count := saturated(costs):
+        sentence += (
+            f" Of the {costs.height:,} failures tested, {count:,} end in a collapse, so their order means little."
         )
-    times = "is brought down" if first["hazard"] else "stays standing"
-    if first["hazard"] and count > 1:
-        times += " in all of them" if first["hazard"] == count else f" in {first['hazard']:,}"
-    the = "Of those with a buffer, the" if facts.weak.height else "The"
-    sentence = (
-        f"{the} most fragile bank is {first['label']}{tied(banks['share'], first['share'])}. {over} "
-        f"{percent(first['share'])} of its buffer, and {times}.{_next(top)}"
+    bars = [Bar(row["label"], percent(row["share"]), [Mark("contagion", 0.0, row["share"])]) for row in top]
+    return [sentence], [Bars("Failures that would matter most", f"Share of other {facts.many}’ buffers lost", bars)] * (
+        len(bars) > 1
     )
-    chart = Bars("The most fragile banks", f"Share of its own buffer lost, on average over the {failures}s", _bars(top))
-    return Topic(heading, [sentence, *lowest], [chart], spare)
-
-
-def _lowest_ratios(facts: Facts) -> tuple[list[str], list[Bars]]:
-    if facts.worst is None or facts.members(facts.followed) is None:
-        return [], []
-    if (members := of_those_hurt(facts.study.parts[facts.followed], "agents")) is None:
-        return [], []
-    has_failed = facts.study.options["insolvent"] == "fail"  # for weak banks, which have no stress
-    is_hit = ~STARTS_IN_DEFAULT.fill_null(has_failed) & (pl.col("ratio_after") < pl.col("ratio_before"))
-    hit = at(members, facts.date).filter(is_hit, layer=facts.layer)
-    if not (top := with_labels(largest(hit.with_columns(low=-pl.col("ratio_after")), "low", BARS), "id")):
-        return [], []
-    texts = [with_places(row["ratio_before"], row["ratio_after"]) for row in top]
-    sentence = (
-        f"Of the {facts.many} hit by {facts.event}, {top[0]['label']}{tied(hit['ratio_after'], top[0]['ratio_after'])} "
-        f"would have the lowest capital ratio: {texts[0][1]}, down from {texts[0][0]}."
-    )
-    bars = [Bar(row["label"], " → ".join(text), row["ratio_after"]) for row, text in zip(top, texts, strict=True)]
-    return [sentence], [Bars("The lowest capital ratios", f"After {facts.worst['label']} fails", bars)]

@@ -1,3 +1,5 @@
+from functools import partial
+
 import polars as pl
 
 from knockon.analyses.changes import PARTS, ChangesResult
@@ -25,7 +27,7 @@ def findings(result: ChangesResult, date: When) -> list[str]:
     why = not_comparable(at(result.turnover, date), row)
     against = f". That cannot be compared with {then}: {why}" if why else f", against {then}"
     return [
-        f"{now}{against}. {reasons(result, row, is_comparable=not why)}",
+        f"{now}{against}. {reasons(partial(money, result), row, is_comparable=not why)}",
         f"Since then {entries:,} entered and {exits:,} left." if entries or exits else "Nobody entered or left.",
     ]
 

@@ -2,9 +2,9 @@ import polars as pl
 
 from knockon.analyses.study import StudyResult
 from knockon.report.brief.outline import summarise
-from knockon.report.losses import has_amounts
 from knockon.report.parts import Figure, Listing, When, headings, view_of
 from knockon.report.summary import Summary
+from knockon.running.brief_scenario import SCENARIO
 
 
 def title(result: StudyResult) -> str:
@@ -17,8 +17,12 @@ def summary(result: StudyResult) -> Summary:
 
 def findings(result: StudyResult, date: When) -> list[str]:
     told = summarise(result)
-    sentences = [told.scope, *(paragraph for topic in told.topics for paragraph in topic.paragraphs)]
-    if "rank" in result.parts and not has_amounts(ranked := result.parts["rank"]):
+    sentences = [
+        *filter(None, [told.headline]),
+        told.scope,
+        *(paragraph for topic in told.topics for paragraph in topic.paragraphs),
+    ]
+    if SCENARIO not in result.analyses["analysis"] and (ranked := result.parts.get("rank")) is not None:
         sentences += view_of(ranked).findings(ranked, date)[:1]
     if (undone := result.analyses.filter(pl.col("status") != "done").height) > 0:
         sentences.append(f"Not run: {undone} of {result.analyses.height} analyses. The table below says why.")

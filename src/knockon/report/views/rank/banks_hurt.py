@@ -3,7 +3,7 @@
 import polars as pl
 
 from knockon.analyses.rank import RankResult
-from knockon.report.lazy import Chart, alt, charts
+from knockon.report.lazy import Chart, charts
 from knockon.report.parts import Dates, Figure, Listing, When, at, headings, heads, labelled
 from knockon.report.phrases import kind_of_shock, percent, tied
 from knockon.support.wording import counted
@@ -70,10 +70,7 @@ def _both(banks: pl.DataFrame, dates: Dates) -> Chart:
     across, up = charts.across("Harm done: share of the other banks' buffers lost (%)"), charts.upward(_TAKEN)
     dots = charts.points(rows.select("date", "label", "part", "x", "value"), across, up, "Brought down by others")
     named = charts.apart(rows.filter(pl.col("place") <= _NAMED).sort("date", "place"), rows)
-    side = alt.expr("datum.is_right ? 'right' : 'left'")
-    offset = alt.expr("datum.is_right ? -7 : 7")
-    names = charts.chart(named).mark_text(align=side, dx=offset, fontSize=10, limit=150, color="#444")
-    return dots + names.encode(x="x:Q", y="value:Q", text="label:N")
+    return dots + charts.names_beside(named)
 
 
 def listings(result: RankResult) -> list[Listing]:
