@@ -2,6 +2,7 @@
 
 import shlex
 import zipfile
+from dataclasses import replace
 
 import polars as pl
 import pytest
@@ -57,10 +58,15 @@ def figures(page, panel="now"):
     return page.locator(f"#{panel} .figures td").all_inner_texts()
 
 
-def by_the_command(command, folder):
+def by_the_command(command, folder, scenario=None):
     """The figures that the page should show for it."""
     assert run([*shlex.split(command)[1:], "--out", str(folder), "--no-report"]) == 0
     result = knockon.load_result(folder)
+    if scenario:
+        result = replace(
+            result,
+            **{name: getattr(result, name).filter(scenario=scenario) for name in ("scenarios", "ratios", "agents")},
+        )
     row, ratios = (
         result.scenarios.row(0, named=True),
         result.tables.get("other_ratios", result.ratios).row(0, named=True),
@@ -174,3 +180,42 @@ def test_the_page_opens_with_a_bank_that_is_below_its_minimum(browser):
         assert settled(page).inner_text("#standing").startswith("C is below its minimum before any shock")
         page.click("#group button")
         assert settled(page).locator(".alert:visible").count() == 1
+
+
+def test_a_tables_scenario_and_rates_give_what_their_command_does(browser, tmp_path):
+    knockon.generate(banks=8, firms=30, sectors=3, dates=1, add="paths").save(tmp_path / "data")
+    with serving(tmp_path / "data", None, {"preset": "supervisory"}) as (url, _), browser.new_context() as context:
+        (page := context.new_page()).goto(url)
+        for measure, group, size in (("default_rates", "layer=firm", "30"), ("rwa_growth", "layer=bank", "-5")):
+            settled(page).select_option("#measure", measure)
+            page.select_option("#group select >> nth=0", group)
+            page.fill("#group input", size)
+            page.click("#group button")
+        command = settled(page).inner_text("#now .command")
+        assert "--default-rate layer=firm:0.3 --rwa-growth layer=bank:-0.05" in command
+        assert figures(page) == by_the_command(command, tmp_path / "rates")
+        for name in ("adverse 2026", "severe 2027"):
+            page.select_option("#table select", name)
+            page.click("#table button")
+        command = settled(page).inner_text("#now .command")
+        assert page.locator("#parts li").count() == 3
+        assert figures(page) == by_the_command(command, tmp_path / "table", "severe 2027")
+
+
+def test_a_run_is_a_scenario_and_its_failures_say_why(browser, tmp_path):
+    columns = {"runnable": [60, 0], "liquidity_surplus": [5, 0], "saleable_assets": [10, 0], "total_assets": [100, 100]}
+    knockon.System(
+        {"id": ["A", "B"], "equity": [10, 20], **columns}, {"creditor": ["B"], "debtor": ["A"], "amount": [8]}
+    ).save(tmp_path / "data")
+    with (
+        serving(tmp_path / "data", None, {"haircut": 0.2, "flight": 0.1}) as (url, _),
+        browser.new_context() as context,
+    ):
+        page = context.new_page()
+        page.goto(url)
+        assert settled(page).locator("#now").is_hidden()
+        page.fill("#run", "25")
+        page.wait_for_selector("#now .figures td")
+        shown = dict(zip(settled(page).locator("#now .figures th").all_inner_texts(), figures(page), strict=True))
+        assert (shown["Brought down after that"], shown["… for want of cash"]) == ("1", "1")
+        assert "--run 0.25" in page.locator("#now").text_content()

@@ -1,9 +1,9 @@
 """The live page's figures. It keeps one network's solvers ready, and gives for each shock what `stress` would."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import polars as pl
@@ -14,11 +14,12 @@ from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.many.prepared import Prepared
 from knockon.engine.one.history import Path
 from knockon.files.load import Data
+from knockon.models.applied import Applied
 from knockon.models.attribution import arrivals
 from knockon.models.choices import is_differential
 from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
-from knockon.models.shocks import Applied, Shocks
+from knockon.models.shocks import Shocks
 from knockon.results.measures.averages import identities
 from knockon.results.measures.ratios import Capital, Losses
 from knockon.results.measures.summaries import warn_if_unstable
@@ -36,6 +37,7 @@ from knockon.support.untyped import Json, Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.contents import Contents
+from knockon.system.table import Table
 
 ALL_WATCHED = 3000  # agents
 _OTHERS_WATCHED = 30
@@ -53,6 +55,7 @@ class Answer(NamedTuple):
     ratios: pl.DataFrame | None
     other_ratios: pl.DataFrame | None  # without those that are assumed to default, if there are any
     weak_banks: pl.DataFrame | None
+    warnings: Sequence[str] = ()  # about this shock
 
 
 class _End(NamedTuple):
@@ -119,7 +122,7 @@ class LiveNetwork:
     @cached_property
     def loans(self) -> Sparse:
         """Debtors that are no banks × the watched."""
-        return loans_at_stake(self.network)[:, self.watched]
+        return loans_at_stake(self.network, creditors=self.watched)
 
     @cached_property
     def main_layer(self) -> str:
@@ -158,7 +161,7 @@ class LiveNetwork:
     def solvers(self) -> list[Prepared]:
         """The first gives the sums, and the last all that reaches the watched, even those that are sure to fall.
 
-        There are none for clearing and fire sales, whose solvers in bulk take only some shocks.
+        There are none for clearing, fire sales and runs, whose solvers in bulk take only some shocks.
         """
         dynamics, everyone = self.network.dynamics, indices(np.arange(self.network.size))
         if dynamics.books is not None or dynamics.channels:
@@ -168,10 +171,15 @@ class LiveNetwork:
             aggregators.append(self.network.aggregator.watching(self.watched, alone=True))
         return [Prepared.of(dynamics, each, everyone, _EXPECTED_SHOCKS, Workers()) for each in aggregators]
 
-    def shocks(self, given: ShockKeys, must_match: bool = True) -> tuple[Shocks, Applied]:
-        network, shocks = self.network, Shocks.parse(given)
-        shocks.require_any()
-        if any(each.size < 0 for each in shocks.flags if each.option == "shock"):
+    def shocks(self, given: ShockKeys, must_match: bool = True) -> tuple[Shocks, Applied, list[str]]:
+        """The `scenarios` that are given are the checked rows of one. The warnings are those that it brings."""
+        network, shocks = self.network, replace(Shocks.parse(given), table=cast(Table | None, given.get("scenarios")))
+        if not network.model.run:
+            shocks.require_any()
+        has_gains = (
+            shocks.table is not None and (shocks.table.frame.get_column("stress", default=pl.Series([0])) < 0).any()
+        )
+        if has_gains or any(each.size < 0 for each in shocks.flags if each.option == "shock"):
             raise OptionError(
                 "A shock below 0 is a gain that travels, which this page does not take. Use knockon stress."
             )
@@ -180,7 +188,7 @@ class LiveNetwork:
         if own.unmatched and must_match:  # only now, since the check costs more than the answer
             shocks.check(network.snapshot.agents, self.contents)
             tell_unmatched([Dated(network.date, None, Remarks(), unmatched=own.unmatched)], Remarks())
-        return shocks, applied
+        return shocks, applied, own.remarks.warnings[len(network.remarks.warnings) :]
 
     def ending(self, answer: Answer) -> Ending:
         named = answer.agents.with_columns(scenario=pl.lit(""))
@@ -193,11 +201,11 @@ class LiveNetwork:
         )
 
     def answer(self, given: ShockKeys, workers: Workers, must_match: bool = True) -> Answer:
-        applied = self.shocks(given, must_match)[1]
+        _, applied, warnings = self.shocks(given, must_match)
         initial = self._initial(applied)
         in_bulk = self.solvers and not applied.income.nnz and (self.weak is None or self.weak.hit_by.nnz == 0)
         end = self._by_totals(applied, initial, workers) if in_bulk else self._in_full(applied, workers)
-        return self._answer(applied, initial, end)
+        return self._answer(applied, initial, end)._replace(warnings=warnings)
 
     def rounds(self, given: ShockKeys, workers: Workers) -> Iterator[tuple[int, Answer]]:
         """Each round that `stress` lists, with the answer so far. Round 0 has the scenario's losses on loans, and weak
@@ -214,7 +222,7 @@ class LiveNetwork:
 
     def path(self, given: ShockKeys, workers: Workers, listing: bool) -> Followed:
         """In full. If its rounds are listed, each has the stress of the watched."""
-        (shocks, applied), network = self.shocks(given), self.network.shared()
+        (shocks, applied, _), network = self.shocks(given), self.network.shared()
         return follow_applied(network, shocks.names, applied, workers, listing, self.aggregator)
 
     def _initial(self, applied: Applied) -> Floats:
@@ -236,10 +244,11 @@ class LiveNetwork:
         figures = {"initial": initial, "stress": stress, "defaulted": (stress == 1) | end.failed}
         passed, assumed = passed_at_start(network, applied.stress), self._of_watched(Rows.of(applied.assumed)) > 0
         loans = (passed @ self.loans).toarray()[0]
-        losses = Losses(direct, loans, gross if has_spread else loans)
+        growth = applied.growth_in(0)
+        losses = Losses(direct, loans, gross if has_spread else loans, None if growth is None else growth[watched])
         agents = self.known.hstack(pl.DataFrame(figures)).hstack(self.capital.columns(watched, losses))
         agents = agents.with_columns(standing_columns(network, watched, assumed))
-        weak = None if self.weak is None else self.weak.table("", self.weak.losses(applied.apart, passed, end.path))
+        weak = None if self.weak is None else self.weak.table("", self.weak.losses(applied, 0, passed, end.path))
         named, has_others = (
             agents.with_columns(scenario=pl.lit("")),
             agents.filter("assumed_default")["minimum_ratio"].count(),
@@ -275,5 +284,5 @@ class LiveNetwork:
         network, watched = self.network, self.watched
         path = follow_all(network, applied.stress, workers, listing=False, income=applied.income)[0]
         (arriving,) = arrivals(network, [path], watched)
-        at_default, nobody = int(np.count_nonzero(path.failed)), np.zeros(len(watched), np.bool_)
-        return _End(self.aggregator.sums(path.added), at_default, path.status == "converged", arriving, nobody, path)
+        at_default, failed = int(np.count_nonzero(path.failed)), path.failed[watched]
+        return _End(self.aggregator.sums(path.added), at_default, path.status == "converged", arriving, failed, path)

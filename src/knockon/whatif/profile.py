@@ -12,9 +12,10 @@ from knockon.support.options import ShockKeys
 from knockon.support.untyped import Json, Row
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
+from knockon.system.selection import as_who
 from knockon.whatif import one_agent
 from knockon.whatif.one_agent import Listed
-from knockon.whatif.question import Question, as_who
+from knockon.whatif.question import Question
 from knockon.whatif.scenario import listed_agents
 from knockon.whatif.session import Session
 
@@ -123,7 +124,7 @@ def victims(session: Session, question: Question, workers: Workers) -> Json:
         note += f" Withdrawn funding, which this model counts as a loss, is {number(withdrawn)} of that."
     reply = {"rows": _harms(listed), "note": note + _first(listed), "chains": []}
     if not has_slopes(model) or channels_of(model):
-        return reply | {"to": "Chains are traced for the differential models, run to the limit and with no fire sales."}
+        return reply | {"to": "Chains are traced for the differential models, at the limit, with no fire sales or run."}
     workers.stop_if_cancelled()
     target = question.target or listed.rows["id"][0]
     label = live.network.labels(np.array([one_agent.find_agent(live.network, target)]))[0]

@@ -8,8 +8,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from knockon.support.options import ShockKeys
 from knockon.support.validation import flag
+from knockon.system.selection import as_who
 
 _MOST = 200
 _Text = Annotated[str, Field(max_length=1000)]
@@ -24,11 +24,16 @@ class Question(BaseModel):
     model: _Text | None = None
     preset: _Text | None = None
     recovery: _Amount | None = None
+    run: _Amount | None = None
+    flight: _Amount | None = None
     capital: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()
     exposures: Annotated[tuple[tuple[_Text, _Text, _Amount], ...], Field(max_length=_MOST)] = ()
     defaults: Annotated[tuple[_Text, ...], Field(max_length=_MOST)] = ()
     groups: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()  # a WHO, and its stress
     losses: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()
+    default_rates: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()
+    rwa_growth: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()
+    scenario: _Text | None = None  # of the table
     text: _Text = ""  # to search for
     id: _Text = ""  # the agent that is being looked at
     target: _Text = ""  # to whom its chains lead
@@ -39,11 +44,9 @@ class Question(BaseModel):
             "default": list(map(as_who, self.defaults)),
             "shock": [f"{who}:{_exactly(share)}" for who, share in self.groups],
             "loss": [f"{as_who(id)}:{_exactly(amount)}" for id, amount in self.losses],
+            "default_rate": [f"{who}:{_exactly(share)}" for who, share in self.default_rates],
+            "rwa_growth": [f"{who}:{_exactly(share)}" for who, share in self.rwa_growth],
         }
-
-    @property
-    def given(self) -> ShockKeys:
-        return ShockKeys(default=self.shocks["default"], shock=self.shocks["shock"], loss=self.shocks["loss"])
 
     @property
     def amendments(self) -> dict[str, list[str]]:
@@ -51,10 +54,6 @@ class Question(BaseModel):
             "add_capital": [f"{as_who(id)}:{_exactly(amount)}" for id, amount in self.capital],
             "exposure": [f"{creditor}:{debtor}:{_exactly(amount)}" for creditor, debtor, amount in self.exposures],
         }
-
-
-def as_who(id: str) -> str:
-    return "id=all" if id == "all" else id
 
 
 def _exactly(number: float) -> str:

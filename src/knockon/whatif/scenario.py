@@ -9,6 +9,7 @@ import polars as pl
 
 from knockon.analyses.stress import stress
 from knockon.files.writing.tables import write_csv
+from knockon.models.channels import has_calls
 from knockon.report.assumptions import in_one_line
 from knockon.report.losses import ASSUMED, STARTS_IN_DEFAULT
 from knockon.report.parts import labelled
@@ -39,17 +40,20 @@ def before_any_shock(session: Session, question: Question, workers: Workers) -> 
 
 def scenario(session: Session, question: Question, workers: Workers) -> Json:
     live = session.live_network(question, workers)
-    answer = live.answer(question.given, workers)
+    answer = live.answer(session.shocks(question), workers)
     alerts = _standing(live)
     if live.is_unstable and live.network.model.rounds is None:
         alerts.append(_UNSTABLE)
     if not answer.is_limit:
         alerts.append("More loss is still to come: these figures are not the limit.")
+    alerts += [*session.table_warnings * (question.scenario is not None), *answer.warnings]
     lost = answer.agents.select(pl.col("direct_loss") + pl.col("gross_loss")).to_series().to_numpy()
     alerts += past_all_assets(live.network, live.watched, lost)
     notes = [_FUNDING] if live.counts_funding else []
     if column := live.network.model.recovery_from or live.network.model.lgd_from:
         notes.append(f"That recovery holds only where the column {column} is blank.")
+    if question.scenario is not None and len(session.scenario_names) > 1:
+        notes.append("The command gives this scenario among the table's others.")
     notes += filter(None, [in_one_line(live.options, len(live.network.claims.amount) > 0)])
     return {
         **_outcome(live, answer),
@@ -69,7 +73,7 @@ def _beside_the_data(session: Session, question: Question, live: LiveNetwork, an
         return ""
     try:
         as_it_is = session.live_network(question.model_copy(update={"capital": (), "exposures": ()}), workers)
-        without = as_it_is.ending(as_it_is.answer(question.given, workers, must_match=False))
+        without = as_it_is.ending(as_it_is.answer(session.shocks(question), workers, must_match=False))
     except DataError as error:
         return f"The case without the what-if cannot be shown. {error}"
     return comparison(what_if_table(without, live.ending(answer)), live.main_layer, live.unit, only_this_layer=True)
@@ -134,10 +138,12 @@ def _figures(live: LiveNetwork, answer: Answer, banks: pl.DataFrame, fallen: int
             (f"Capital missing{unit}", number(row["shortfall"])),
         ]
     losses = zip(live.network.layers, answer.losses.tolist(), strict=True)
+    for_cash = answer.agents.filter("defaulted", pl.col("stress") < 1).height
     return [
         *figures,
         ("In default at once", number(answer.direct_defaults)),
         ("Brought down after that", number(answer.defaults)),
+        *[("… for want of cash", number(for_cash))] * has_calls(live.network.model),
         (f"… among {whose}", number(fallen)),
         (f"Loss of {whose} in the scenario{unit}", number(banks["scenario_loss"].sum())),
         ("… and by contagion", number(banks["contagion_loss"].sum())),
@@ -149,9 +155,9 @@ def _figures(live: LiveNetwork, answer: Answer, banks: pl.DataFrame, fallen: int
 def rounds(session: Session, question: Question, workers: Workers) -> Json:
     """The scenario after each. The charts keep the agents of its end, in their places."""
     live = session.live_network(question, workers)
-    end = live.answer(question.given, workers)
+    end = live.answer(session.shocks(question), workers)
     places, lowest, listed = diagram_of(live, end).watched, _lowest(live, end), []
-    for count, answer in live.rounds(question.given, workers):
+    for count, answer in live.rounds(session.shocks(question), workers):
         drawn = answer.agents.select("stress", "defaulted")[np.maximum(places, 0)]
         so_far = _with_weak(answer).select("id", "ratio_scenario", "ratio_after").drop_nulls()
         listed.append(
@@ -168,7 +174,9 @@ def rounds(session: Session, question: Question, workers: Workers) -> Json:
 
 def tables(session: Session, question: Question, workers: Workers) -> bytes:
     """Those of the command itself, zipped in memory: confidential data goes to no temporary folder."""
-    options = question.shocks | question.amendments | session.options(question)
+    options: Json = question.shocks | question.amendments | session.options(question)
+    if (rows := session.rows_of(question)) is not None:
+        options["scenarios"] = rows.data
     result, packed = stress(session.system, **cast(StressOptions, options)), io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("command.txt", session.command(question) + "\n")

@@ -13,7 +13,7 @@ from knockon.running.options import SaleOptions
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
 from knockon.support.extras import has_extra, needs
-from knockon.support.kinds import WholeNumber
+from knockon.support.kinds import FileOrFrame, WholeNumber
 from knockon.support.notices import LOG
 from knockon.support.options import parses_options
 from knockon.support.validation import require_count
@@ -26,17 +26,23 @@ _LOOPBACK = "127.0.0.1"
 
 @parses_options
 def explore(
-    system: Data, *, port: WholeNumber | None = None, no_browser: bool = False, **options: Unpack[SaleOptions]
+    system: Data,
+    *,
+    scenarios: FileOrFrame | None = None,
+    port: WholeNumber | None = None,
+    no_browser: bool = False,
+    **options: Unpack[SaleOptions],
 ) -> None:
     """Search, and try scenarios, on a live page in your browser.
 
     Loads the data once, prints the page's address, and serves it on this machine until Ctrl-C.
 
     Args:
+        scenarios: Offer the scenarios of this table, instead of the data's own.
         port: Listen on this port, instead of a free one.
         no_browser: Only print the address.
     """
-    with serving(system, port, options) as (address, stopped):
+    with serving(system, port, options, scenarios) as (address, stopped):
         print(address, flush=True)
         if not no_browser:
             aside(_open, address)  # a browser in the terminal would hold this thread
@@ -51,7 +57,9 @@ def _open(address: str) -> None:
 
 
 @contextmanager
-def serving(system: Data, port: int | None, options: SaleOptions) -> Iterator[tuple[str, Future[None]]]:
+def serving(
+    system: Data, port: int | None, options: SaleOptions, scenarios: FileOrFrame | None = None
+) -> Iterator[tuple[str, Future[None]]]:
     """The address, which can be called at once; and what ends if the server does."""
     if not has_extra("explore"):
         raise OptionError(f"explore needs {needs('explore')}")
@@ -59,7 +67,7 @@ def serving(system: Data, port: int | None, options: SaleOptions) -> Iterator[tu
 
     from knockon.whatif.web import build_app
 
-    with _listening(port) as listener, closing(Session(system, options)) as session:
+    with _listening(port) as listener, closing(Session(system, options, scenarios)) as session:
         # So that a fault in the data is told here, and the first answer is quick.
         session.live_network(Question(), Workers())
         session.directory(Question())

@@ -9,17 +9,24 @@ from typing import cast
 
 from knockon.engine.core.kernel import Floats
 from knockon.files.load import Data, as_system
+from knockon.models.channels import CALLS, has_calls
 from knockon.models.choices import goes_with
 from knockon.models.model import Model, own_options
+from knockon.models.optional_columns import own_column
+from knockon.running.given_shocks import shock_table
 from knockon.running.options import SaleOptions, resolve_model
 from knockon.running.run import start
+from knockon.running.scenario_dates import where_it_reaches
 from knockon.support.background import aside
 from knockon.support.errors import OptionError
-from knockon.support.kinds import Preset, choices_of
+from knockon.support.kinds import FileOrFrame, Preset, choices_of
+from knockon.support.options import ShockKeys
 from knockon.support.untyped import Json
-from knockon.support.wording import quoted
+from knockon.support.wording import Remarks, quoted
 from knockon.support.workers import Workers
 from knockon.system.directory import Directory
+from knockon.system.scenarios import by_year
+from knockon.system.table import Table
 from knockon.whatif.live_network import LiveNetwork
 from knockon.whatif.one_agent import every_risk
 from knockon.whatif.question import Question, command
@@ -38,7 +45,7 @@ class _Kept:
 class Session:
     """Threads may share it."""
 
-    def __init__(self, data: Data, options: SaleOptions) -> None:
+    def __init__(self, data: Data, options: SaleOptions, scenarios: FileOrFrame | None = None) -> None:
         if options.get("scheduler") is not None:
             raise OptionError("explore works on this machine alone. Leave --scheduler out.")
         self.system = as_system(data)
@@ -48,9 +55,18 @@ class Session:
             run.check_model()
             self.contents, self.model, self.threads = run.contents, run.model, run.workers.threads
             self.snapshots = {str(snapshot.date or ""): snapshot for snapshot in run.snapshots}
+            self._table: Table | None = None
+            self.table_warnings, told = list[str](), run.remarks.copy()
+            if scenarios is not None or "scenarios" in run.contents.shocks:
+                found = shock_table(run, "scenarios", scenarios)
+                self._table = found and by_year(found[0], run.remarks)
+                self.table_warnings = [each for each in run.remarks.warnings if each not in told.warnings]
+        self._scenarios_file = self._file_of(scenarios)
         if isinstance(options.get("model"), Model):  # which replaces the stored defaults whole
             self._options |= {
-                name: getattr(self.model, name) for name in ("preset", "fire_sales") if self._stored.get(name)
+                name: getattr(self.model, name)
+                for name in ("preset", "fire_sales", *CALLS.switches)
+                if self._stored.get(name)
             }
             self._options |= own_options(self.model)
             usual = self._resolved({"model": self.model.name, **self._options})
@@ -60,6 +76,40 @@ class Session:
         self._kept: dict[str, _Kept] = {}
         self._directories: dict[str, Directory] = {}
         self._building, self._keeping, self._indexing = threading.Lock(), threading.Lock(), threading.Lock()
+
+    def _file_of(self, scenarios: FileOrFrame | None) -> str:
+        """For a command line."""
+        if isinstance(scenarios, str | os.PathLike):
+            return str(Path(scenarios).expanduser().absolute())
+        if scenarios is None and self._table is not None and self._data != "DATA":
+            own = Path(self._data, self._table.name)
+            return str(own if own.is_file() else self.contents.history.settings or "SCENARIOS")
+        return "SCENARIOS"
+
+    @property
+    def scenario_names(self) -> list[str]:
+        return [] if self._table is None else self._table.frame["scenario"].unique(maintain_order=True).to_list()
+
+    @property
+    def has_runnable(self) -> bool:
+        return any(own_column(each.tables["agents"], "runnable") for each in self.snapshots.values())
+
+    def rows_of(self, question: Question) -> Table | None:
+        """Of the table's scenario that it asks for, if any."""
+        if question.scenario is None:
+            return None
+        if self._table is None or (rows := self._table.frame.filter(scenario=question.scenario)).is_empty():
+            raise OptionError(f"There is no scenario {quoted(question.scenario)} here. Load the page again.")
+        table = self._table.with_frame(rows)
+        return (
+            where_it_reaches(table, [self.snapshots[self.date_of(question)]], Remarks())[0]
+            if self.contents.dates
+            else table
+        )
+
+    def shocks(self, question: Question) -> ShockKeys:
+        """For a `LiveNetwork`."""
+        return cast(ShockKeys, {**question.shocks, "scenarios": self.rows_of(question)})
 
     @property
     def _stored(self) -> Json:
@@ -85,15 +135,19 @@ class Session:
         model = question.model or self.model.name
         options = {name: value for name, value in self._options.items() if goes_with(name, model)}
         options |= {"model": model, "preset": question.preset or self.model.preset}
-        options |= {} if question.recovery is None else {"recovery": question.recovery}
-        for name in ("recovery", "preset", "model"):
+        typed = {name: getattr(question, name) for name in ("recovery", *CALLS.switches)}
+        options |= {name: value for name, value in typed.items() if value is not None}
+        if not has_calls(self._resolved(options)):
+            options.pop("haircut", None)
+        for name in (*typed, "preset", "model"):
             without = {key: value for key, value in options.items() if key != name}
             options = without if self._resolved(without) == self._resolved(options) else options
         return {"date": self.date_of(question) or None, **options}
 
     def command(self, question: Question) -> str:
         options = {name: value for name, value in self.options(question).items() if name not in _OF_THE_MACHINE}
-        return command(self._data, question.shocks | question.amendments | options)
+        table = {"scenarios": None if question.scenario is None else self._scenarios_file}
+        return command(self._data, table | question.shocks | question.amendments | options)
 
     def directory(self, question: Question) -> Directory:
         with self._indexing:

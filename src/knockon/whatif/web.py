@@ -147,10 +147,12 @@ def _page(session: Session, nonce: str) -> bytes:
             models={name: kind.description for name, kind in MODELS.items()},
             model=session.model,
             recoveries=session.recoveries(),
+            has_runnable=session.has_runnable,
             groups=[
                 *groups,
                 *((f"layer={layer}", f"All {plural(layer).replace('the ', 'of the ')}") for layer in layers),
             ],
+            scenarios=session.scenario_names[:_MOST_SECTORS],
             more_sectors=max(len(sectors) - _MOST_SECTORS, 0),
             made_by=session.contents.history.made_by or {},
             charts=blank_charts(),

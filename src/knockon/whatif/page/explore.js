@@ -2,6 +2,8 @@
 let parts = [];
 let current = null; // the agent on show
 const CHANGES_THE_NETWORK = ["capital", "exposures"];
+const PERCENT = { min: 0, max: 100 };
+const LIMITS = { groups: PERCENT, default_rates: PERCENT, rwa_growth: { min: -99, max: 100 }, exposures: { min: 0 } };
 
 // Moving the point in the text keeps 14.25% exactly equal to 0.1425.
 const share = (percent) => Number(`${Number(percent).toFixed(10)}e-2`);
@@ -14,6 +16,8 @@ function network() {
     preset: byId("preset").value,
     model: byId("model").value,
     recovery: byId("recovery").disabled ? 0 : share(byId("recovery").value),
+    run: byId("run").disabled ? null : share(byId("run").value), // a column gives it
+    flight: byId("flight").disabled ? null : Number(byId("flight").value),
     capital: valued("capital"),
     exposures: valued("exposures"),
   };
@@ -36,7 +40,7 @@ function fail(error) {
 
 async function solve() {
   latest.scenario?.abort();
-  const hasShock = parts.some((part) => !CHANGES_THE_NETWORK.includes(part.kind));
+  const hasShock = network().run !== 0 || parts.some((part) => !CHANGES_THE_NETWORK.includes(part.kind));
   byId("hint").hidden = byId("standing").hidden = hasShock; // a scenario has its own alerts
   const bad = all(document, "#settings input, #parts input").find((input) => !input.checkValidity());
   if (bad) return fail(`${bad.labels[0].firstChild.textContent.trim()}: ${bad.validationMessage}`);
@@ -47,8 +51,10 @@ async function solve() {
     return byId("standing").replaceChildren(...alerts.map(alertOf));
   }
   const shocks = { defaults: of("defaults").map((part) => part.ids[0]), groups: valued("groups", share), losses: valued("losses") };
-  const question = { ...network(), ...shocks };
-  const settings = [`Model ${question.model}`, `preset ${question.preset}`, `recovery ${+(100 * question.recovery).toFixed(10)}%`, question.date];
+  const rates = { default_rates: valued("default_rates", share), rwa_growth: valued("rwa_growth", share) };
+  const question = { ...network(), ...shocks, ...rates, scenario: of("scenario")[0]?.ids[0] ?? null };
+  const settings = [`Model ${question.model}`, `preset ${question.preset}`, `recovery ${+(100 * question.recovery).toFixed(10)}%`];
+  settings.push(question.run && `run ${byId("run").value}%`, question.flight && `flight ${question.flight}`, question.date);
   const about = [settings.filter(Boolean).join(", "), ...parts.map((part) => `${part.words} ${part.value ?? ""}`.trim())];
   const reply = await ask("scenario", question, [now.root]);
   fail(reply.error);
@@ -60,9 +66,9 @@ function changed(kind) {
   if (current && (!kind || CHANGES_THE_NETWORK.includes(kind))) fillProfile();
 }
 
-// A part that is there already takes the new value.
+// A part that is there already takes the new value, and one scenario of the table replaces another.
 function add(kind, ids, words, value) {
-  const key = JSON.stringify([kind, ids]);
+  const key = JSON.stringify([kind, kind === "scenario" || ids]);
   parts = [...parts.filter((part) => part.key !== key), { key, kind, ids, words, value }];
   listParts();
   changed(kind);
@@ -70,7 +76,7 @@ function add(kind, ids, words, value) {
 
 function listParts() {
   const item = (part) => {
-    const limits = { groups: { min: 0, max: 100 }, capital: {}, losses: {} }[part.kind] ?? { min: 0 };
+    const limits = LIMITS[part.kind];
     const input = make("input", { type: "number", step: "any", required: true, value: part.value ?? "", ...limits });
     input.oninput = () => ((part.value = input.value), changed(part.kind));
     const remove = make("button", { ariaLabel: `Remove: ${part.words}` }, "Remove");
@@ -157,12 +163,17 @@ async function fillProfile() {
 function onSubmit(id, act) {
   byId(id).onsubmit = (event) => {
     event.preventDefault();
-    act(byId(id).querySelector("[type=number]").value, byId(id).querySelector("select")?.selectedOptions[0]);
+    act(byId(id).querySelector("[type=number]")?.value, byId(id).querySelector("select")?.selectedOptions[0]);
   };
 }
 
 onSubmit("settings", () => {});
-onSubmit("group", (value, group) => add("groups", [group.value], `${group.text}, % of buffer lost:`, value));
+onSubmit("group", (value, group) => {
+  const [measure] = byId("measure").selectedOptions;
+  add(measure.value, [group.value], `${group.text}, ${measure.text}:`, value);
+});
+byId("measure").oninput = ({ target }) => Object.assign(byId("group").querySelector("[type=number]"), LIMITS[target.value]);
+onSubmit("table", (_, chosen) => add("scenario", [chosen.value], `The scenario ${chosen.text}`));
 onSubmit("loss", (value) => add("losses", [current.id], `${current.label} loses`, value));
 onSubmit("capital", (value) => add("capital", [current.id], `${current.label} has more capital by`, value));
 onSubmit("claim", (value) => {
