@@ -70,3 +70,30 @@ def test_anacredit_on_invented_rows(tmp_path):
     orphan = {"financial_csv": ANACREDIT["financial_csv"] + "2025-06-30,B2,C1,9,5\n"}
     with pytest.raises(knockon.DataError, match=r"\[\[exposures\]\] entry 1, row \d.* is blank"):
         load(tmp_path, settings, **ANACREDIT | orphan)
+
+
+def test_the_ngfs_scenarios(shared, tmp_path):
+    for file in (shared / "data" / "ngfs" / "short-term.csv", EXAMPLES / "ngfs.toml", EXAMPLES / "ngfs-sectors.csv"):
+        shutil.copyfile(file, tmp_path / file.name)
+    system, given = knockon.load(shared / "data" / "eu-banks-2025"), {"date": JUNE, "scenarios": tmp_path / "ngfs.toml"}
+    result = knockon.project(system, baseline="baseline", **given)
+    assert result.years.select("scenario", "year").rows() == [
+        (name, year) for name in ("baseline", "DIRE", "HWTP", "SWUC") for year in range(2026, 2031)
+    ]
+    published = pl.read_csv(tmp_path / "short-term.csv", infer_schema_length=None).filter(
+        pl.col("year") >= 2026, scenario="HWTP"
+    )
+    good = 1.0
+    for year in published.partition_by("year"):
+        points = dict(year.select("variable", "value").rows())
+        weights = {"Coal": 0.1, "Gas": 0.4, "Oil": 0.5}
+        good *= (
+            1 - sum(w * (points[f"baseline_pd|{s}"] + points[f"pd_adjustment|{s}"]) for s, w in weights.items()) / 100
+        )
+    lent = system.exposures.filter(date=JUNE, debtor="NACE-B")["amount"].sum()
+    mining = result.sectors.filter(scenario="HWTP", year=2030, sector="Mining and quarrying")
+    assert mining["scenario_loss"].item() == pytest.approx(0.45 * lent * (1 - good))
+    assert any(warning.startswith("There is no income") for warning in result.warnings)
+    (tmp_path / "ngfs-sectors.csv").write_text("who,ngfs_sector,weight\nNACE-B,Coal,1\nNACE-B,Gaz,1\n")
+    with pytest.raises(knockon.DataError, match=r'who "NACE-B".*is blank'):
+        knockon.project(system, **given)
