@@ -1,6 +1,19 @@
 import sys
 
-from benchmarks import analyses, bands, banks, explore, fire_sales, preset, queries, register, scale, simulate
+from benchmarks import (
+    analyses,
+    bands,
+    banks,
+    explore,
+    fire_sales,
+    preset,
+    projection,
+    queries,
+    register,
+    runs,
+    scale,
+    simulate,
+)
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
 
@@ -14,7 +27,10 @@ SUITES = {
     "firm-links": scale.run_firm_links,
     "supervision": register.run_supervision,
     "preset": preset.run,
+    "project": projection.run,
     "fire-sales": fire_sales.run,
+    "runs": runs.run,
+    "history": runs.run_history,
     "general": fire_sales.run_general,
     "simulate": simulate.run,
     "linked": register.run_linked,
