@@ -19,7 +19,7 @@ def lenders_table(network: Network, splits: dict[str, list[str]]) -> pl.DataFram
     lending = Lending.of(snapshot, amounts=short_term_amounts(snapshot, told := Remarks()))
     loans, sectors = lending.loans.tocoo(), as_text(snapshot.agents["sector"])[lending.firms]
     by_bank = pl.DataFrame({"bank": loans.row, "sector": sectors[loans.col], "amount": loans.data}).drop_nulls()
-    by_bank = by_bank.group_by("bank", "sector").agg(pl.col("amount").sum())
+    by_bank = by_bank.group_by("bank", "sector", maintain_order=True).agg(pl.col("amount").sum())
     kinds = {name: crossed(snapshot.agents[lending.banks], columns) for name, columns in splits.items()}
     parts = [
         by_bank.group_by("sector", pl.lit(name).alias("by"), group=kind.gather(by_bank["bank"])).agg(
@@ -32,7 +32,7 @@ def lenders_table(network: Network, splits: dict[str, list[str]]) -> pl.DataFram
         return None
     network.remarks.add(told)
     share = pl.col("amount") / pl.col("amount").sum().over("sector", "by")
-    return pl.concat(parts).with_columns(share=share).sort("by", "sector", "group")
+    return pl.concat(parts).sort("by", "sector", "group").with_columns(share=share)
 
 
 def lenders_over_dates(lenders: pl.DataFrame) -> pl.DataFrame:
