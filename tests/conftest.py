@@ -9,11 +9,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import knockon
+from knockon.support import interpreting
 from knockon.support.workers import usable_cores
 from tests.profiles import PROFILE, USUAL_CASES, case_count
 from tests.support import PASSWORD, skip_or_fail
 
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")  # or a stray write would only crash some later test
+interpreting.PATIENCE = 0.0  # these tests are of the compiled kernels, and test_first_run.py holds the others to them
 settings.register_profile(
     PROFILE,
     derandomize=PROFILE != "thorough",

@@ -22,7 +22,7 @@ from knockon.engine.core.kernel import clear, kernel
 def cleared(vector):
     clear(vector)
     return vector[0]
-print(cleared(np.ones(1)), len(cleared.stats.cache_hits))
+print(cleared(np.ones(1)), len(cleared.compiled.stats.cache_hits))
 """
 
 
@@ -33,6 +33,7 @@ def install(tmp_path):
 
     def run(first="", **variables):
         environment = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache"), **variables}
+        environment["KNOCKON_COMPILE"] = "always"
         done = subprocess.run(
             [sys.executable, "-B", "-c", first + USES_A_KERNEL],
             env=os.environ | environment,

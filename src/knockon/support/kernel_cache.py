@@ -48,11 +48,23 @@ def _kernels_folder() -> Path | None:
     return folder
 
 
+@cache
+def _names_stored() -> frozenset[str]:
+    """When this run first looked."""
+    with suppress(OSError):
+        if (folder := _kernels_folder()) is not None:
+            return frozenset(path.name.rpartition("-")[0] for path in folder.iterdir())
+    return frozenset()
+
+
 class KernelCache(caching.NullCache):  # type: ignore[misc]
     """One file for each kernel and signature, which starts with the SHA-256 of the rest."""
 
     def __init__(self, name: str) -> None:
         self._name = name
+
+    def has_any(self) -> bool:
+        return self._name in _names_stored()
 
     def load_overload(self, signature: NumbaObject, context: NumbaObject) -> NumbaObject:
         context.refresh()

@@ -1,15 +1,18 @@
 """How kernels are compiled, and the types and tolerances that they share."""
 
+import inspect
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from knockon.support.interpreting import Kernel, stands_for
 from knockon.support.kernel_cache import KernelCache
-from knockon.support.untyped import Sparse
+from knockon.support.untyped import NumbaObject, Sparse
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger]
@@ -22,37 +25,62 @@ STILL_CAPPED = 1 - 1e-13
 
 # Numba tests any other index for counting from the end, which shows in the hottest loops.
 unsigned = cast(Callable[[int], int], np.uint64)
+stands_for(unsigned, int)
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
-def kernel(function: _Function, inline: bool = False, from_python: bool = True) -> _Function:
-    """Compile on first use, cache on disk, and release the GIL so that threads run in parallel.
+def kernel(function: _Function) -> _Function:
+    """Compile once that pays, cache on disk, and release the GIL so that threads run in parallel.
 
     Kernels never allocate: callers pass scratch arrays. That lets reference counting be switched off, whose
     atomic updates on shared arrays would otherwise cost more than a scenario does.
     """
+    compiled: NumbaObject = _compiled(function, from_python=True)
+    tiered = Kernel(function, compiled, compiled._cache.has_any)  # noqa: SLF001
+    stands_for(tiered, function)
+    return cast(_Function, tiered)
+
+
+def sub_kernel(function: _Function) -> _Function:
+    """For one that only kernels call. Python cannot, and leaving out its way in saves a quarter of the compiling."""
+    return _compiled(function)
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """The same for a few lines in a hot loop. A call would copy every array's descriptor each time."""
+    return _compiled(function, inline=True)
+
+
+def _compiled(function: _Function, inline: bool = False, from_python: bool = False) -> _Function:
+    """With no fused multiply-add, so that the digits are those of plain Python."""
     compiled = numba.njit(
         nogil=True,
         error_model="numpy",
-        fastmath={"contract"},
         _nrt=False,
         forceinline=inline,
         no_cfunc_wrapper=True,
         no_cpython_wrapper=not from_python,
     )(function)
     compiled._cache = KernelCache(f"{function.__module__}.{function.__qualname__}")  # noqa: SLF001
+    stands_for(compiled, function)
     return cast(_Function, compiled)
 
 
-def sub_kernel(function: _Function) -> _Function:
-    """For one that only kernels call. Python cannot, and leaving out its way in saves a quarter of the compiling."""
-    return kernel(function, from_python=False)
+def in_machine_code(emit: Callable[..., None]) -> Callable[[_Function], _Function]:
+    """For what Numba cannot be made to write. Compiled kernels get what `emit` builds in place of the function."""
 
+    def replace(function: _Function) -> _Function:
+        def typed(_: NumbaObject, *kinds: NumbaObject) -> NumbaObject:
+            return numba.types.void(*kinds), emit
 
-def inner_kernel(function: _Function) -> _Function:
-    """The same for a few lines in a hot loop. A call would copy every array's descriptor each time."""
-    return kernel(function, inline=True, from_python=False)
+        own = inspect.signature(function).parameters.values()
+        context = inspect.Parameter("context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        typed.__signature__ = inspect.Signature([context, *own])  # type: ignore[attr-defined]
+        stands_for(emitted := intrinsic(typed), function)
+        return cast(_Function, emitted)
+
+    return replace
 
 
 class Rows(NamedTuple):
@@ -68,7 +96,8 @@ class Rows(NamedTuple):
 
     @staticmethod
     def of_one(vector: Floats) -> "Rows":
-        return Rows.of(sparse.csr_array(vector[None, :]))
+        columns = indices(np.flatnonzero(vector != 0))
+        return Rows(indices([0, len(columns)]), columns, floats(vector[columns]))
 
     @staticmethod
     def one_each(columns: Ints, value: float = 1.0) -> "Rows":

@@ -1,5 +1,6 @@
 """Fire sales: how much each holder sells, and what that does to prices."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from knockon.engine.core.kernel import (
     inner_kernel,
     kernel,
 )
-from knockon.engine.core.linear import each_times
+from knockon.engine.core.lanes import each_times
 from knockon.support.untyped import Sparse
 
 AT_THE_LIMIT = 1e-12  # an excess below this share of the headroom is rounding, and must not start a sale
@@ -120,7 +121,7 @@ def discount(market: Market, asset: int, sold: float) -> float:
         return min(market.steepness[asset] * float(np.sqrt(sold)), 1.0)
     if market.impact == _LINEAR:
         return min(market.steepness[asset] * sold, 1.0)
-    return -float(np.expm1(-market.steepness[asset] * sold))
+    return -math.expm1(-market.steepness[asset] * sold)
 
 
 @inner_kernel

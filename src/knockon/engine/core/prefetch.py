@@ -5,28 +5,25 @@ A loop over scattered rows of a register spends most of its time waiting for the
 
 import numpy as np
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from knockon.engine.core.kernel import Ints, Rows, inner_kernel, unsigned
+from knockon.engine.core.kernel import Ints, Rows, in_machine_code, inner_kernel, unsigned
 from knockon.support.untyped import NumbaObject
 
 _AHEAD = 8
 _READ, _KEEP_CLOSE, _DATA = (ir.IntType(32)(code) for code in (0, 3, 1))
 
 
-def _typed_prefetch(_: NumbaObject, array: NumbaObject, position: NumbaObject) -> NumbaObject:
-    def emit(context: NumbaObject, builder: NumbaObject, _: NumbaObject, values: NumbaObject) -> None:
-        first = context.make_array(array)(context, builder, values[0]).data
-        hint = [builder.bitcast(builder.gep(first, [values[1]]), cgutils.voidptr_t), _READ, _KEEP_CLOSE, _DATA]
-        kind = ir.FunctionType(ir.VoidType(), [each.type for each in hint])
-        builder.call(builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind), hint)
-
-    return types.void(array, position), emit
+def _emit_prefetch(context: NumbaObject, builder: NumbaObject, signature: NumbaObject, values: NumbaObject) -> None:
+    first = context.make_array(signature.args[0])(context, builder, values[0]).data
+    hint = [builder.bitcast(builder.gep(first, [values[1]]), cgutils.voidptr_t), _READ, _KEEP_CLOSE, _DATA]
+    kind = ir.FunctionType(ir.VoidType(), [each.type for each in hint])
+    builder.call(builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind), hint)
 
 
-prefetch = intrinsic(_typed_prefetch)  # (array, position), which may be past its end
+@in_machine_code(_emit_prefetch)
+def prefetch(array: np.ndarray, position: int | np.integer) -> None:
+    """The position may be past its end."""
 
 
 @inner_kernel

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import Floats, Ints, Mask, add_scaled, clear, copy_into, indices, inner_kernel, kernel
-from knockon.engine.core.linear import each_times
+from knockon.engine.core.lanes import each_times
 from knockon.engine.core.market import Market, discount, discount_slope, excess
 
 _ROUNDING = 2e-15

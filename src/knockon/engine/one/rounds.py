@@ -1,5 +1,6 @@
 """Whole rounds of the four rules that are compiled, visiting only the agents that pass stress on."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -253,7 +254,7 @@ def _add_inflow(agent: int, inflow: float, frontier: Frontier, hit: int) -> int:
 @inner_kernel
 def _rise(steepness: float, before: float, change: float) -> float:
     """In s · e^(a(s − 1)), without subtracting the two levels: their rounding would echo for ever."""
-    return float(np.exp(steepness * (before + change - 1)) * (change - before * np.expm1(-steepness * change)))
+    return math.exp(steepness * (before + change - 1)) * (change - before * math.expm1(-steepness * change))
 
 
 @inner_kernel

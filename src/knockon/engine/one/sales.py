@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, inner_kernel, kernel
-from knockon.engine.core.linear import UnstableError, each_times, resolvent
+from knockon.engine.core.lanes import each_times
+from knockon.engine.core.linear import UnstableError, resolvent
 from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator, Outcomes, Solve, accumulate_taken
 from knockon.engine.one.prices import Guide, Search
