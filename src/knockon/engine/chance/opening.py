@@ -11,11 +11,10 @@ from knockon.engine.core.kernel import (
     Ints,
     Rows,
     add_row,
-    entries_of,
     kernel,
     unsigned,
 )
-from knockon.engine.core.outcomes import Watch, scenario_count
+from knockon.engine.core.outcomes import Watch, entries_in, in_pieces, scenario_count
 from knockon.engine.core.prefetch import coming, prefetch, prefetch_row
 from knockon.engine.one.dynamics import Dynamics
 
@@ -47,15 +46,15 @@ class Opener(NamedTuple):
         count = scenario_count(shocks)
         start, first_round = (np.tile(row, (count, 1)) for row in (self.common[self.watch.agents], self.first_round))
         opening = Opening(start, first_round, np.full(count, np.count_nonzero(self.common >= 1 - TIE)))
-        _open_each(self, bool(self.common.any()), shocks, passed, opening)
+        _open_each(self, bool(self.common.any()), shocks, in_pieces(shocks, len(self.common)), passed, opening)
         return opening
 
 
 @kernel
-def _open_each(opener: Opener, has_common: bool, shocks: Rows, passed: Floats, opening: Opening) -> None:
-    for scenario in range(len(opening.start)):
+def _open_each(opener: Opener, has_common: bool, shocks: Rows, pieces: Ints, passed: Floats, opening: Opening) -> None:
+    for piece, scenario in enumerate(pieces[:, 0]):
         first_round, defaults = opening.first_round[scenario], 0
-        for entry in entries_of(shocks, scenario):
+        for entry in entries_in(pieces, piece):
             prefetch_row(opener.hits, shocks.columns, entry)
             prefetch(opener.watch.column, coming(shocks.columns, entry, 2))
             agent, shock = unsigned(shocks.columns[entry]), shocks.values[entry]

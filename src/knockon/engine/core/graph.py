@@ -91,14 +91,14 @@ def places(agents: Ints, size: int) -> Ints:
 def select(rows: Rows, chosen: Ints, place: Ints) -> Rows:
     """The chosen rows, with columns renumbered by `place`. A row or place of -1 is left empty or out."""
     chosen = indices(chosen)
-    most = _count_entries(rows, chosen)
+    most = count_entries(rows, chosen)
     part = Rows(np.zeros(len(chosen) + 1, np.int32), np.empty(most, np.int32), np.empty(most))
     _select(rows, chosen, place, part)
     return Rows(part.starts, part.columns[: part.starts[-1]], part.values[: part.starts[-1]])
 
 
 @kernel
-def _count_entries(rows: Rows, chosen: Ints) -> int:
+def count_entries(rows: Rows, chosen: Ints) -> int:
     count = 0
     for row in chosen:
         if row >= 0:

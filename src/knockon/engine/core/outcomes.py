@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from knockon.engine.core.graph import places
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices, inner_kernel
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, indices, inner_kernel, unsigned
 
 NOBODY = indices([])
 # A run cut short counts as converged if one more round would add no more than this share to its loss.
 NOTHING_MORE = 1e-12
+_LEAST_IN_A_PIECE, _AGENTS_IN_CACHE = 300, 16_000
 
 
 class Watch(NamedTuple):
@@ -156,11 +157,37 @@ def scenario_range(shocks: Rows, span: slice) -> Rows:
     return Rows(starts - starts[0], shocks.columns[entries], shocks.values[entries])
 
 
+def in_pieces(shocks: Rows, size: int) -> Ints:
+    """Rows of (scenario, first entry, last entry), in the order in which to visit them.
+
+    Large shocks are cut by ranges of agents, and all scenarios take one range before any takes the next. A register
+    is then read from memory once for them all. Each scenario's entries keep their order.
+    """
+    count = scenario_count(shocks)
+    ranges = int(np.clip(len(shocks.values) // (_LEAST_IN_A_PIECE * count + 1), 1, size // _AGENTS_IN_CACHE + 1))
+    edges = np.linspace(shocks.starts[:-1], shocks.starts[1:], ranges + 1).astype(np.int32)
+    for scenario in range(count if ranges > 1 else 0):
+        own = shocks.columns[edges[0, scenario] : edges[-1, scenario]]
+        cuts = np.searchsorted(own, indices(np.linspace(0, size, ranges + 1)[1:-1]))
+        edges[1:-1, scenario] = edges[0, scenario] + np.maximum.accumulate(cuts)
+    return indices(np.column_stack([np.tile(np.arange(count), ranges), edges[:-1].ravel(), edges[1:].ravel()]))
+
+
+@inner_kernel
+def entries_in(pieces: Ints, piece: int) -> range:
+    return range(unsigned(pieces[piece, 1]), unsigned(pieces[piece, 2]))
+
+
 def shock_vector(shocks: Rows, scenario: int, size: int) -> Floats:
     entries = slice(shocks.starts[scenario], shocks.starts[scenario + 1])
     vector = np.zeros(size)
     vector[shocks.columns[entries]] = shocks.values[entries]
     return vector
+
+
+def all_less(whole: Floats, part: Floats) -> Floats:
+    """`less`, for arrays."""
+    return np.where(whole - part > 1e-13 * whole, whole - part, 0.0)
 
 
 @inner_kernel

@@ -16,6 +16,7 @@ from knockon.engine.core.kernel import (
     kernel,
     unsigned,
 )
+from knockon.engine.core.lanes import aligned_zeros
 from knockon.engine.core.prefetch import prefetch
 from knockon.support.untyped import Sparse
 from knockon.support.workers import spans
@@ -35,7 +36,7 @@ class Weak(NamedTuple):
 
     def propagate(self, start: Rows, lanes: int) -> Floats | None:
         """`start` is agents × lanes, and not negative. None if sweeps are too slow."""
-        level, due = _aligned_zeros(len(start.starts) - 1, lanes), np.diff(start.starts) > 0
+        level, due = aligned_zeros(len(start.starts) - 1, lanes), np.diff(start.starts) > 0
         for _ in range(_MOST_SWEEPS):
             if not due.any():
                 return level if np.isfinite(level.sum()) else None
@@ -54,11 +55,6 @@ class Weak(NamedTuple):
                 return None
             passed[:, lanes] = level
         return passed
-
-
-def _aligned_zeros(size: int, lanes: int) -> Floats:
-    block = np.zeros(size * lanes + LANES)
-    return block[-block.ctypes.data // 8 % LANES :][: size * lanes].reshape(size, lanes)
 
 
 @kernel
