@@ -11,18 +11,13 @@ from knockon.engine.core.kernel import (
     Floats,
     Rows,
     add_scaled,
-    clear,
-    entries_of,
     floats,
-    inner_kernel,
     kernel,
     row_dot,
-    unsigned,
 )
 from knockon.support.untyped import Sparse
 
 DENSE_SIZE = 300
-_LANES = 32
 _MOST_KRYLOV = 6
 _RESIDUAL = 2e-13
 _QUICK = 0.01  # what four sweeps leave of a residual, if they are worth going on with
@@ -85,35 +80,6 @@ def eliminate(matrix: Floats, vector: Floats, size: int) -> bool:
             total -= matrix[step, column] * vector[column]
         vector[step] = total / matrix[step, step]
     return True
-
-
-def each_times(matrix: Rows, vectors: Floats) -> Floats:
-    """The matrix times each row of `vectors`. Rows are taken side by side, which is several times quicker."""
-    products = np.empty((len(vectors), len(matrix.starts) - 1))
-    lanes = min(len(vectors), _LANES)
-    _each_times(matrix, floats(vectors), products, np.zeros((vectors.shape[1], lanes)), np.empty(lanes))
-    return products
-
-
-@kernel
-def _each_times(matrix: Rows, vectors: Floats, products: Floats, tile: Floats, total: Floats) -> None:
-    for first in range(0, len(vectors), _LANES):
-        lanes = min(_LANES, len(vectors) - first)
-        for column in range(len(tile)):
-            for lane in range(lanes):
-                tile[column, lane] = vectors[first + lane, column]
-        for row in range(products.shape[1]):
-            gather(matrix, row, tile, total)
-            for lane in range(lanes):
-                products[first + lane, row] = total[lane]
-
-
-@inner_kernel
-def gather(matrix: Rows, row: int, lanes: Floats, total: Floats) -> None:
-    """One row of the matrix times each column of `lanes`."""
-    clear(total)
-    for entry in entries_of(matrix, row):
-        add_scaled(lanes[unsigned(matrix.columns[entry])], matrix.values[entry], total)
 
 
 def solve(matrix: Sparse, inflow: Floats) -> Floats:

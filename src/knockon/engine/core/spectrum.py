@@ -7,14 +7,18 @@ from scipy.sparse import csgraph
 from knockon.engine.core import linear
 from knockon.engine.core.graph import places, select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices, kernel, row_dot
-from knockon.engine.core.split import Split
+from knockon.engine.core.lanes import LANES, each_times
+from knockon.engine.core.mixing import mix
+from knockon.engine.core.split import Split, padded
 from knockon.support.untyped import Sparse
+from knockon.support.workers import spans
 
 # A radius of exactly 1 is unstable, and rounding must not make it look otherwise.
 CRITICAL = 1 - 1e-12
 SMALL = 2000  # agents, whose radius is found about as soon as their stability
 _PRECISION = 2e-13
 _POWER_STEPS, _QUICK_STEPS = 400, 25
+_WORTH_MIXING, _STEPS_BEFORE_MIXING = 200_000, 8  # links, and steps
 
 
 class Spectrum:
@@ -89,16 +93,58 @@ def compress(split: Split, alive: Mask | None = None) -> Sparse:
 
     A path through an eliminated leaf takes two rounds, so it is routed through a delay node behind its hub.
     """
-    alive = np.ones(split.graph.size, np.bool_) if alive is None else alive
-    kept, hubs = len(split.kept), len(split.hubs)
-    paths, delay = split.through_eliminated(alive)[:, :hubs], sparse.eye_array(hubs, kept + hubs, format="csr")
-    whole = sparse.vstack([sparse.hstack([split.among_kept, paths], "csr"), delay], "csr")
-    if alive[split.kept].all():
-        return whole
-    nodes = np.arange(kept + hubs, dtype=np.int32)
-    return select(
-        Rows.of(whole), np.where(np.pad(alive[split.kept], (0, hubs), constant_values=True), nodes, -1), nodes
-    ).matrix(kept + hubs)
+    hubs = len(split.hubs)
+    if alive is None:
+        return with_delays(split.among_kept, padded(split.paths, len(split.kept)), hubs)
+    whole = with_delays(split.among_kept, split.through_eliminated(alive), hubs)
+    return _among(whole, np.pad(alive[split.kept], (0, hubs), constant_values=True))
+
+
+def with_delays(direct: Sparse, paths: Sparse, hubs: int) -> Sparse:
+    delay = sparse.eye_array(hubs, direct.shape[0] + hubs, format="csr")
+    return sparse.vstack([sparse.hstack([direct, paths[:, :hubs]], "csr"), delay], "csr")
+
+
+def _among(matrix: Sparse, alive: Mask) -> Sparse:
+    """With the other nodes' rows empty."""
+    if alive.all():
+        return matrix
+    nodes = np.arange(len(alive), dtype=np.int32)
+    return select(Rows.of(matrix), np.where(alive, nodes, -1), nodes).matrix(len(alive))
+
+
+def radii_among(matrix: Sparse, alive: Mask) -> Floats:
+    """The spectral radius among each row of `alive`. A large matrix is read once for them all, in each step."""
+    radii = np.full(len(alive), np.nan)
+    for span in spans(len(alive), LANES) if matrix.nnz > _WORTH_MIXING else ():
+        rows = Rows.of(matrix)
+        vectors = _near_perron(rows, fed := alive[span] & (each_times(rows, floats(alive[span])) > 0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = each_times(rows, vectors) / vectors
+        low, high = ratios.min(axis=1, where=fed, initial=np.inf), ratios.max(axis=1, where=fed, initial=0.0)
+        radii[span] = np.where(low >= high * (1 - _PRECISION), high, np.nan)  # which enclose it, if they meet
+    for row in np.flatnonzero(~np.isfinite(radii)):
+        _, starts, blocks = components(_among(matrix, alive[row]))
+        radii[row] = _perron(blocks, starts)[0].max(initial=0.0)
+    return radii
+
+
+def _near_perron(rows: Rows, alive: Mask) -> Floats:
+    """For each row of `alive`, a guess at the Perron vector among those nodes."""
+
+    def scaled(vectors: Floats) -> Floats:
+        return vectors / np.maximum(vectors.sum(axis=1, keepdims=True), 1e-300)
+
+    def image_of(vectors: Floats) -> Floats:
+        return (scaled(each_times(rows, vectors) * alive) + scaled(vectors) / 4) / 1.25
+
+    def small(vectors: Floats) -> Floats:
+        return np.asarray(_PRECISION / 4 * vectors.min(axis=1, where=alive, initial=1.0))
+
+    vectors = scaled(floats(alive))
+    for _ in range(_STEPS_BEFORE_MIXING):  # or it may head for another eigenvector
+        vectors = image_of(vectors)
+    return mix(image_of, vectors, small).image
 
 
 def components(matrix: Sparse) -> tuple[Ints, Ints, Sparse]:
@@ -121,6 +167,9 @@ def _perron(blocks: Sparse, starts: Ints) -> tuple[Floats, Floats]:
     """The Perron root of each irreducible block, and their vectors end to end."""
     rows, vector, scratch = Rows.of(blocks), np.ones(blocks.shape[0]), np.empty(blocks.shape[0])
     bounds = np.tile([0.0, np.inf], (len(starts) - 1, 1))
+    if blocks.nnz > _WORTH_MIXING and len(vector) < blocks.nnz / 50:  # among thousands of hubs
+        largest = np.repeat(np.arange(len(bounds)) == np.diff(starts).argmax(), np.diff(starts))
+        vector[largest] = np.maximum(_near_perron(rows, largest[None])[0, largest], 1e-30)
     steps = int(np.clip(1e8 // (blocks.nnz + 1), 1, _POWER_STEPS))  # short calls, so that Ctrl-C is heard
     for _ in range(0, _POWER_STEPS, steps):
         _power_steps(rows, starts, steps, vector, scratch, bounds)

@@ -13,12 +13,14 @@ from scipy import sparse
 from knockon.engine.core import linear
 from knockon.engine.core.graph import Graph, places, select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, add_row, entries_of, floats, indices, kernel, unsigned
+from knockon.engine.core.prefetch import coming, prefetch, prefetch_row
 from knockon.support.untyped import Sparse
 
 MOST_HUBS = 10_000  # their dense inverse takes 0.8 GB
 FEW_HUBS = 3000  # whose inverse takes about a second
 ALL_ARE_HUBS = FEW_HUBS  # agents
-_STRIP_CELLS = 8_000_000
+MANY_LEAVES = 5000  # from which it pays not to visit them all
+_MOST_CANCELLED = 1e-8  # the least that a subtraction may leave of an entry
 
 
 @dataclass(frozen=True)
@@ -87,22 +89,41 @@ class Split:
     @cached_property
     def paths(self) -> Sparse:
         """Hubs × hubs: the stress that passes from one to another by way of one eliminated leaf."""
-        return self.through(self.eliminated)
+        return self._added_up(self.eliminated)
 
     def through(self, leaves: Mask) -> Sparse:
-        """The same by way of the given leaves."""
-        hubs = len(self.hubs)
-        most = hubs**2 if leaves.any() else 0  # only the pages that are written take memory
+        """The same by way of these eliminated leaves alone. If they are most, the others' paths are taken off."""
+        others = self.eliminated > leaves
+        if (count := np.count_nonzero(others)) == 0:
+            return self.paths
+        if 4 * count < len(leaves) > MANY_LEAVES:
+            lost = self._added_up(others)
+            left = self.paths - lost  # which is exactly 0 where no path is left, since both add in one order
+            if (np.abs(left.multiply(lost.power(-1.0)).data) > _MOST_CANCELLED).all():
+                return left
+        return self._added_up(leaves)
+
+    def _added_up(self, leaves: Mask) -> Sparse:
+        hubs, chosen = len(self.hubs), indices(np.flatnonzero(leaves))
+        from_hubs, hit_by, agents = self.from_hubs, self.graph.hit_by, self.hubs
+        if 4 * len(chosen) < len(leaves):  # so that the rest are never visited
+            agents = indices(np.arange(hubs))
+            from_hubs, to_hubs = (select(rows, chosen, agents) for rows in (from_hubs, self.to_hubs))
+            hit_by, leaves = Rows.of(to_hubs.matrix(hubs).T.tocsr()), leaves[chosen]
+        most = hubs**2 if len(chosen) else 0  # only the pages that are written take memory
         paths = Rows(np.zeros(hubs + 1, np.int32), np.empty(most, np.int32), np.empty(most))
-        strip = np.zeros((min(hubs, _STRIP_CELLS // (hubs + 1) + 1), hubs))
-        for first in range(0, hubs, len(strip)) if most else ():
-            _find_paths(self.to_hubs, self.from_hubs, leaves, first, strip, paths)
+        if most:
+            _find_paths(hit_by, agents, from_hubs, leaves, np.zeros(hubs), paths)
         return Rows(paths.starts, paths.columns[: paths.starts[-1]], paths.values[: paths.starts[-1]]).matrix(hubs)
 
     def through_eliminated(self, alive: Mask) -> Sparse:
         """The same over the eliminated leaves that are alive, as a matrix among the kept agents."""
-        paths = self.through(self.eliminated & alive) if (self.eliminated > alive).any() else self.paths
-        return padded(paths, len(self.kept))
+        return padded(self.through(self.eliminated & alive), len(self.kept))
+
+    @property
+    def is_register(self) -> bool:
+        """Whether it has many leaves, which deal only with hubs."""
+        return len(self.hubs) > 0 and self.graph.size > MANY_LEAVES and len(self.kept) == len(self.hubs)
 
     def solve(self, inflow: Floats, free: Mask) -> Floats:
         """x = inflow + V x over the free agents, with x = 0 elsewhere. The inflow must not be negative."""
@@ -145,17 +166,15 @@ def _choose_hubs(graph: Graph) -> Mask:
 
 
 @kernel
-def _find_paths(to_hubs: Rows, from_hubs: Rows, leaves: Mask, first: int, strip: Floats, paths: Rows) -> None:
-    """The rows from `first` on, as many as fit in `strip`, which is zero between uses."""
-    last = min(first + len(strip), strip.shape[1])
-    for leaf in range(len(leaves)):
-        if leaves[leaf]:
-            for entry in entries_of(to_hubs, leaf):
-                if first <= to_hubs.columns[entry] < last:
-                    add_row(from_hubs, leaf, to_hubs.values[entry], strip[unsigned(to_hubs.columns[entry] - first)])
-    count = paths.starts[first]
-    for hub in range(first, last):
-        row = strip[hub - first]
+def _find_paths(hit_by: Rows, hubs: Ints, from_hubs: Rows, leaves: Mask, row: Floats, paths: Rows) -> None:
+    """`row` is zero between uses."""
+    count = 0
+    for hub, agent in enumerate(hubs):
+        for entry in entries_of(hit_by, agent):
+            prefetch(leaves, coming(hit_by.columns, entry, 2))
+            prefetch_row(from_hubs, hit_by.columns, entry)
+            if leaves[unsigned(hit_by.columns[entry])]:
+                add_row(from_hubs, hit_by.columns[entry], hit_by.values[entry], row)
         for source in range(len(row)):
             if row[source] != 0:
                 paths.columns[count], paths.values[count], row[source] = source, row[source], 0.0

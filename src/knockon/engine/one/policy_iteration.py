@@ -14,8 +14,6 @@ from knockon.engine.core.linear import UnstableError
 from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
 from knockon.engine.core.split import Split
 
-MANY_LEAVES = 5000
-
 
 def added_stress(split: Split, start: Floats, room: Floats) -> Floats:
     """What contagion adds to `start`, when no agent can take more than its `room` on top of it."""
@@ -39,7 +37,7 @@ def descend(split: Split, inflow: Floats, room: Floats, sources: Ints) -> Floats
     inflow, room = floats(inflow), floats(room)
     reached = graph.reach(sources, room > 0)
     held, level = reached.copy(), room * reached
-    is_near = len(split.hubs) > 0 and graph.size > MANY_LEAVES and not split.linked.any()
+    is_near = split.is_register
     if is_near:
         on_hubs = _hubs_at_most(split, inflow, room, reached)
         np.minimum(level, inflow + split.from_hubs.matrix(len(on_hubs)) @ on_hubs, out=level)
