@@ -144,8 +144,11 @@ def test_a_panic_under_a_rule_that_is_not_linear(seed, shape, impact, limits):
 def test_firms_that_pass_on_what_they_take_are_eliminated():
     matrix, layer = random_matrix(1, "register", 0.3)
     dynamics, aggregator = prepare(matrix, layer, 1, SquareForBanks(layer))
-    kept = many.Together.of(dynamics, aggregator.watching(NOBODY), hopeful=False).reduced.kept
+    kept = general.reduce(dynamics, dynamics.common).kept
     assert set(kept) == set(np.flatnonzero((layer == 0) | (matrix.sum(axis=1) >= 1))) < set(range(len(layer)))
+    side_by_side = many.Together.of(dynamics, aggregator.watching(NOBODY)).reduced
+    assert set(side_by_side.kept) == set(np.flatnonzero(layer == 0))
+    assert set(side_by_side.fragile.agents) == set(kept) - set(side_by_side.kept)
 
 
 def in_a_ring(rule, gain, shock):

@@ -28,8 +28,8 @@ from knockon.engine.core.kernel import (
 )
 from knockon.engine.core.outcomes import Aggregator, less, scenario_count, shock_vector
 from knockon.engine.many.fixed_points import BaseState, base_states
-from knockon.engine.many.leaves import sums_over_leaves
 from knockon.engine.many.reduction import response_of
+from knockon.engine.map.reduced import sums_over_leaves
 from knockon.engine.one.dynamics import Dynamics
 from knockon.support.forecast import Pace
 from knockon.support.workers import Workers

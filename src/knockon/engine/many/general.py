@@ -5,31 +5,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Rows
-from knockon.engine.core.outcomes import Aggregator, Outcomes, scenario_count, shock_vector
+from knockon.engine.core.kernel import TIE, Floats, Rows
+from knockon.engine.core.lanes import LANES
+from knockon.engine.core.outcomes import Aggregator, Outcomes, Solve, all_less, scenario_count, shock_vector
 from knockon.engine.many.blocks import Stage
-from knockon.engine.many.leaves import sums_over_leaves
-from knockon.engine.map.reduced import Reduced
-from knockon.engine.map.shocks import ShockedLeaves
+from knockon.engine.map.reduced import Reduced, sums_over_leaves
 from knockon.engine.map.step import Step
 from knockon.engine.one import general
 from knockon.engine.one.dynamics import Dynamics
 
 STEPS = (50, 400)  # for each block. A second stage saves the many quick scenarios from waiting for the few slow ones
 _CELLS, _WORK = 50_000, 30_000_000  # in one step of a block: kept agents × scenarios, and links × scenarios
-_MOST_SHOCKS = 100_000
+_MOST_SHOCKS = (100_000, 2_000_000)  # in a block, with few hubs and with many
+_MOST_KEPT_IN_LANES = 50_000
 
 
-def stages(dynamics: Dynamics, aggregator: Aggregator, hopeful: "Together") -> Iterator[Stage]:
-    """The first hopes that no leaf but the shocked will default, and leaves the scenarios where one may."""
-    together = hopeful
-    for number, steps in enumerate(STEPS):
-        if number and np.isfinite(together.reduced.safe).any():
-            together = Together.of(dynamics, aggregator, hopeful=False)
-        matrix, kept = together.reduced.matrix, len(together.reduced.kept)
-        block = max(1, min(_CELLS // (kept + 1), _WORK // (matrix.size + 1)))
-        yield Stage(together._replace(most_steps=steps).solve, block, is_exact=False, most_shocks=_MOST_SHOCKS)
-    yield Stage(OneByOne(dynamics, aggregator).solve, 1)
+def stages(together: "Together") -> Iterator[Stage]:
+    for steps in STEPS:
+        yield stage_on(together.reduced, together._replace(most_steps=steps).solve)
+    yield Stage(OneByOne(together.dynamics, together.aggregator).solve, 1)
+
+
+def stage_on(reduced: Reduced, solve: Solve) -> Stage:
+    """Among thousands of hubs, a step for one scenario costs nearly as much as one for a whole set of lanes."""
+    links, kept = reduced.matrix.size, len(reduced.kept)
+    block = min(_CELLS // (kept + 1), _WORK // (links + 1))
+    block = max(block, LANES if kept <= _MOST_KEPT_IN_LANES else 1)
+    return Stage(solve, block, is_exact=False, most_shocks=int(np.clip(links, *_MOST_SHOCKS)))
 
 
 class OneByOne(NamedTuple):
@@ -64,8 +66,8 @@ class Together(NamedTuple):
     most_steps: int = 1
 
     @staticmethod
-    def of(dynamics: Dynamics, aggregator: Aggregator, hopeful: bool) -> "Together":
-        reduced = general.reduce(dynamics, dynamics.common, aggregator.watch.agents, hopeful)
+    def of(dynamics: Dynamics, aggregator: Aggregator) -> "Together":
+        reduced = general.reduce(dynamics, dynamics.common, aggregator.watch.agents, keep_fragile=False)
         is_eliminated, taken = reduced.place < 0, aggregator.table(reduced.kept)
         by_passing = np.zeros(taken.shape)
         by_passing[:, -1], taken[:, -1] = taken[:, -1], 0.0
@@ -77,40 +79,24 @@ class Together(NamedTuple):
 
     def solve(self, shocks: Rows) -> Outcomes:
         dynamics, aggregator, reduced = self.dynamics, self.aggregator, self.reduced
-        step, buffer = Step.of(reduced, dynamics.rule, dynamics.channels, shocks), aggregator.buffer[reduced.kept]
+        with_sums, buffer = not aggregator.watch.alone, aggregator.buffer[reduced.kept]
+        step = Step.of(reduced, dynamics.rule, dynamics.channels, shocks, with_sums)
         point, is_limit = general.solve(step, dynamics.rounds, buffer, self.most_steps)
-        arrived, passed = step(point)[: len(buffer)], step.passed(point)
-        outcomes, stress, leaves = Outcomes.blank(len(is_limit), aggregator), step.start + arrived, step.leaves
-        fallen = leaves.scenarios[leaves.shocks + leaves.arrived(passed) >= leaves.room - TIE]
-        outcomes.at_default[:] = (stress >= 1 - TIE).sum(axis=0) + np.bincount(fallen, minlength=len(is_limit))
-        outcomes.at_default[:] += step.settled.defaults + self.leaves_in_default
+        arrived, passed = step(point)[: len(buffer)], step.passed(point).T
+        outcomes, stress = Outcomes.blank(len(is_limit), aggregator), step.start + arrived
+        overflows = step.shocks.overflows(passed, aggregator)
+        outcomes.at_default[:] = (stress >= 1 - TIE).sum(axis=0) + overflows.defaults + self.leaves_in_default
         outcomes.stress[:] = stress[reduced.place[aggregator.watch.agents]].T
         if (illiquid := step.illiquid(point)) is not None:
             illiquid &= stress < 1 - TIE
             outcomes.at_default[:] += illiquid.sum(axis=0)
             outcomes = outcomes._replace(illiquid=illiquid[reduced.place[aggregator.watch.agents]].T.copy())
-        if not aggregator.watch.alone:
-            outcomes.sums[:] = np.minimum(arrived, 1 - step.start).T @ self.taken + self._by_passing(shocks, passed)
-            outcomes.sums[:, -1] += buffer @ step.by_channels(point)
-        is_safe = (passed[: len(reduced.safe)] < reduced.safe[:, None]).all(axis=0)
-        outcomes.stopped[:], outcomes.finished[:] = ~is_limit, is_safe & (is_limit | (dynamics.rounds is not None))
+        if with_sums:
+            among_leaves = passed @ self.by_passing
+            among_leaves[:, -1] += step.shocks.by_leaves.matrix(len(reduced.place)) @ aggregator.onward
+            outcomes.sums[:] = np.minimum(arrived, 1 - step.start).T @ self.taken + all_less(
+                among_leaves, overflows.sums
+            )
+            outcomes.sums[:, -1] += buffer @ step.by_channels(point) + self.passed_on_by_leaves
+        outcomes.stopped[:], outcomes.finished[:] = ~is_limit, is_limit | (dynamics.rounds is not None)
         return outcomes
-
-    def _by_passing(self, shocks: Rows, passed: Floats) -> Floats:
-        reduced, agents = self.reduced, shocks.columns
-        leaves = ShockedLeaves.of(reduced, shocks, (reduced.place[agents] < 0) & (reduced.room[agents] > 0))
-        past_default = np.maximum(leaves.arrived(passed) - np.maximum(leaves.room - leaves.shocks, 0.0), 0.0)
-        sums = self.less_overflows(passed.T @ self.by_passing, leaves.scenarios, leaves.agents, past_default)
-        onward = self.aggregator.onward[leaves.agents] * leaves.passed(self.dynamics.rule, passed)
-        sums[:, -1] += np.bincount(leaves.scenarios, onward, len(sums)) + self.passed_on_by_leaves
-        return sums
-
-    def less_overflows(self, sums: Floats, scenarios: Ints, leaves: Ints, past_default: Floats) -> Floats:
-        """Without what was counted past these leaves' caps. What is left of a full cancellation is zero."""
-        aggregator, first = self.aggregator, scenarios * sums.shape[1]
-        excess = np.bincount(first + aggregator.cell[leaves], aggregator.weight[leaves] * past_default, sums.size)
-        losses = first + aggregator.cells + aggregator.layer[leaves]
-        left = sums - (excess + np.bincount(losses, aggregator.buffer[leaves] * past_default, sums.size)).reshape(
-            sums.shape
-        )
-        return np.where(left > 1e-13 * sums, left, 0.0)

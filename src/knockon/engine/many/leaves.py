@@ -19,13 +19,13 @@ from knockon.engine.core.kernel import (
     greatest,
     indices,
     inner_kernel,
-    kernel,
     row_dot,
     sub_kernel,
 )
 from knockon.engine.core.outcomes import Aggregator, Watch, accumulate, subtract
 from knockon.engine.core.prefetch import coming, prefetch, prefetch_row
 from knockon.engine.core.split import Split
+from knockon.engine.map.reduced import sums_over_leaves
 from knockon.support.untyped import Sparse
 
 # Stress that spreads among leaves is not followed to the end, so leaves this near their caps need a second look.
@@ -85,13 +85,6 @@ def describe_leaves(split: Split, room: Floats, aggregator: Aggregator, detours:
     return Leaves(split.hubs, split.slot, *links, room, margin, thresholds, safe_level, leaf_sums, same)
 
 
-def sums_over_leaves(split: Split, aggregator: Aggregator, chosen: Mask | None = None) -> Floats:
-    """Hubs × sums: what a unit of hub stress adds among the leaves that it hits directly, or the chosen of those."""
-    leaf_sums = np.zeros((len(split.hubs), aggregator.width))
-    _sum_over_leaves(split.from_hubs, aggregator, split.slot < 0 if chosen is None else chosen, leaf_sums)
-    return leaf_sums
-
-
 def _with(direct: Rows, detours: Sparse) -> Rows:
     return Rows.of(direct.matrix(detours.shape[1]) + detours) if detours.nnz else direct
 
@@ -106,14 +99,6 @@ def _thresholds(split: Split, matrix: Sparse, room: Floats, indirect: Floats, ma
     order = np.argsort(threshold, kind="stable")
     by_hub = Rows.without_zeros(rows[order].T.tocsr())
     return Rows(by_hub.starts, indices(fragile[order][by_hub.columns]), threshold[order][by_hub.columns])
-
-
-@kernel
-def _sum_over_leaves(from_hubs: Rows, aggregator: Aggregator, chosen: Mask, leaf_sums: Floats) -> None:
-    for leaf in range(len(aggregator.cell)):
-        if chosen[leaf]:
-            for entry in range(from_hubs.starts[leaf], from_hubs.starts[leaf + 1]):
-                accumulate(aggregator, leaf, from_hubs.values[entry], leaf_sums[from_hubs.columns[entry]])
 
 
 @inner_kernel

@@ -18,7 +18,7 @@ import numpy as np
 from knockon.engine.core import linear
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, entries_of, floats, indices, kernel
-from knockon.engine.core.outcomes import NOBODY, Outcomes, scenario_count, scenario_range
+from knockon.engine.core.outcomes import NOBODY, Outcomes, all_less, scenario_count, scenario_range
 from knockon.engine.core.split import FEW_HUBS
 from knockon.engine.many.general import Together
 from knockon.engine.map.channels import FireSales
@@ -143,8 +143,8 @@ def _solve_block(together: Together, rule: Valuation, tangent: _Tangent, shocks:
     part = _Part(Outcomes.blank(count, aggregator.watching(NOBODY)), direct.matrix(size), sent.matrix(size))
     counted = part.direct @ together.taken + part.sent @ tangent.sums
     overflow = np.maximum(back - np.maximum(room - shock, 0.0), 0.0)
-    sums = together.less_overflows(counted, np.arange(count), leaf, overflow)
-    sums[:, -1] += aggregator.onward[leaf] * net
+    sums = all_less(counted, overflow[:, None] * aggregator.table(leaf))
+    sums[:, -1] = counted[:, -1] + aggregator.onward[leaf] * net
     errors, totals = (part.sent @ tangent.errors) ** 2, aggregator.totals(sums)
     errors[:, :3] += 1e-15 * aggregator.totals(counted)  # for what taking off the overflow cancels
     finished &= (errors[:, :3] <= RELATIVE * totals).all(axis=1) & (np.maximum(errors[:, 0], errors[:, 3]) <= ABSOLUTE)

@@ -49,10 +49,10 @@ def _stages(dynamics: Dynamics, aggregator: Aggregator, workers: Workers) -> Ite
         stepper = HubStepper.of(split, rounds, Rows.of_one(common), aggregator)
         yield Stage(stepper.solve, _block(len(split.hubs) ** 2 * rounds / 20))
     elif not dynamics.has_shortcut or dynamics.is_differential_limit:
-        hopeful = general.Together.of(dynamics, aggregator, hopeful=True)
-        if isinstance(dynamics.rule, Valuation) and lone_valued.suits(hopeful):
-            yield Stage(partial(lone_valued.solve, hopeful, dynamics.rule, workers), 0, is_exact=False, in_bulk=True)
-        yield from general.stages(dynamics, aggregator, hopeful)
+        together = general.Together.of(dynamics, aggregator)
+        if isinstance(dynamics.rule, Valuation) and lone_valued.suits(together):
+            yield Stage(partial(lone_valued.solve, together, dynamics.rule, workers), 0, is_exact=False, in_bulk=True)
+        yield from general.stages(together)
     else:
         yield _by_rounds(dynamics, aggregator)
         if isinstance(dynamics.rule, NonLinear):  # the only one that can outlast its rounds

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
 from knockon.engine.map.calls import Calls
 from knockon.engine.map.channels import Channel
 from knockon.engine.map.reduced import Reduced
 from knockon.engine.map.rules import Rule
-from knockon.engine.map.shocks import Settled, ShockedLeaves, sort_shocks
+from knockon.engine.map.shocks import SortedShocks
 
 
 class Step(NamedTuple):
@@ -22,27 +22,21 @@ class Step(NamedTuple):
     channels: Sequence[Channel]
     start: Floats  # the stress of the kept agents
     income: Floats | None  # theirs
-    settled: Settled
-    leaves: ShockedLeaves  # the other shocks to eliminated leaves
+    shocks: SortedShocks
     is_prompt: bool = False  # a channel's loss comes in the step in which agents react. The limit is the same
 
     @staticmethod
-    def of(reduced: Reduced, rule: Rule, channels: Sequence[Channel], shocks: Rows) -> "Step":
-        own, settled, leaves = sort_shocks(reduced, shocks)
-        common = reduced.common[reduced.kept, None]
+    def of(reduced: Reduced, rule: Rule, channels: Sequence[Channel], shocks: Rows, with_sums: bool = True) -> "Step":
+        own, common = SortedShocks.of(reduced, rule, shocks, with_sums), reduced.common[reduced.kept, None]
         income = np.maximum(-common, 0.0) if (common < 0).any() else None
-        return Step(reduced, rule, channels, np.minimum(common + own, 1.0), income, settled, leaves)
+        return Step(reduced, rule, channels, floats(np.minimum(common + own.own.T, 1.0)), income, own)
 
     def origin(self) -> Floats:
         return np.zeros((len(self.start) + sum(channel.width for channel in self.channels), self.start.shape[1]))
 
     def __call__(self, point: Floats) -> Floats:
         stress, image = self.stress(point), np.empty(point.shape)
-        passed = self.passed(point)
-        image[: len(stress)] = self.reduced.matrix @ passed + self.reduced.from_common[:, None]
-        image[: len(self.reduced.safe)] += self.settled.inflow(passed)
-        if len(self.leaves.agents):
-            image[: len(stress)] += (self.leaves.passed(self.rule, passed) @ self.leaves.to_hubs).reshape(stress.shape)
+        image[: len(stress)] = self.shocks.arriving(self._passed(stress, point).T).T
         for channel, agents, rows in self.each_channel():
             image[rows] = channel.react(stress[agents], point[rows])
             image[agents] += channel.stress_from((image if self.is_prompt else point)[rows])
@@ -52,9 +46,11 @@ class Step(NamedTuple):
         return np.minimum(self.start + point[: len(self.start)], 1.0)
 
     def passed(self, point: Floats) -> Floats:
-        stress = self.stress(point)
+        return self._passed(self.stress(point), point)
+
+    def _passed(self, stress: Floats, point: Floats) -> Floats:
         if (illiquid := self.illiquid(point)) is not None:
-            stress[illiquid] = 1.0
+            stress = np.where(illiquid, 1.0, stress)
         if self.income is not None:  # a loss that just uses up an income must not start a collapse, by rounding
             stress = np.where(stress > TIE * self.income, stress, 0.0)
         return self.rule.passed_on(stress, self.reduced.kept[:, None])

@@ -53,14 +53,14 @@ def one_step(dynamics: Dynamics, reduced: Reduced) -> Step:
     return step._replace(income=dynamics.income[reduced.kept, None] if dynamics.has_income else None)
 
 
-def reduce(dynamics: Dynamics, start: Floats, wanted: Ints = NOBODY, hopeful: bool = False) -> Reduced:
+def reduce(dynamics: Dynamics, start: Floats, wanted: Ints = NOBODY, keep_fragile: bool = True) -> Reduced:
     """Those who are `wanted` are kept, as are all who have an income or take part in a channel."""
     needed = dynamics.common < 0
     for agents in (wanted, *(channel.agents for channel in dynamics.channels)):
         needed[agents] = True
     # Elimination would save the round that stress takes to pass through a leaf.
     passes_through = dynamics.rule.is_linear(np.arange(len(start))) & (dynamics.rounds is None)
-    return Reduced.of(dynamics.split, passes_through, needed, start, hopeful)
+    return Reduced.of(dynamics.split, passes_through, needed, start, keep_fragile)
 
 
 def limit(dynamics: Dynamics, start: Floats, buffer: Floats) -> Limit:
