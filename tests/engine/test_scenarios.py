@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from knockon.engine.core import linear, split
+from knockon.engine.core import linear, outcomes, split
 from knockon.engine.core.graph import Graph, assemble
 from knockon.engine.core.kernel import Rows, indices
 from knockon.engine.core.outcomes import Aggregator
@@ -20,7 +20,7 @@ from knockon.engine.many import active_set, fixed_points, gauss_seidel, hub_poli
 from knockon.engine.many.hub_rounds import HubStepper
 from knockon.engine.many.ranking import follow_watched, run_scenarios
 from knockon.engine.map.rules import Differential, NonLinear, SingleHit, Threshold
-from knockon.engine.one import folded, policy_iteration
+from knockon.engine.one import folded
 from knockon.engine.one import rounds as compiled_rounds
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.path import follow
@@ -37,6 +37,7 @@ PLAIN = {
     NONLINEAR: partial(reference.nonlinear, steepness=3.0),
 }
 NO_REDUCTION = (fixed_points, "reduce", lambda *_: None)
+IN_PIECES = [(outcomes, "_LEAST_IN_A_PIECE", 0), (outcomes, "_AGENTS_IN_CACHE", 5)]
 # Small networks would never reach some solvers, so each is forced in turn. Seven hubs at most keeps leaves linked.
 SOLVERS = {
     "as chosen": [],
@@ -45,15 +46,15 @@ SOLVERS = {
     "hub policy iteration": [
         (split, "MOST_HUBS", 7),
         (fixed_points, "most_active", lambda *_: 0),
-        (hub_policy_iteration, "beats_sweeps", lambda *_: True),
+        (hub_policy_iteration, "suits", lambda *_: True),
     ],
+    "hub iteration": [NO_REDUCTION, (split, "MANY_LEAVES", 0), *IN_PIECES],
     "sweeps": [NO_REDUCTION],
     "policy iteration": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (split, "MOST_HUBS", 7)],
     "policy iteration from the hubs": [
         NO_REDUCTION,
         (gauss_seidel, "MOST_SWEEPS", 0),
-        (policy_iteration, "MANY_LEAVES", 0),
-        (split, "_STRIP_CELLS", 10),
+        (split, "MANY_LEAVES", 0),
     ],
     "krylov": [NO_REDUCTION, (gauss_seidel, "MOST_SWEEPS", 0), (linear, "DENSE_SIZE", 0)],
 }

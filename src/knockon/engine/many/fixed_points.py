@@ -2,7 +2,8 @@
 
 Scenarios that reach the same unstable components all end at or above one collapse. That state is found once.
 Around it the surviving network is stable, and each scenario is a small change: `lone` solves those with no
-further default, `active_set` those with few, `hub_policy_iteration` those with many, and `gauss_seidel` what is left.
+further default, `active_set` those with few, `hub_policy_iteration` or `hub_iteration` those with many, and
+`gauss_seidel` what is left.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,9 @@ from knockon.engine.many import hub_policy_iteration, lone
 from knockon.engine.many.active_set import solve_few
 from knockon.engine.many.blocks import Stage
 from knockon.engine.many.gauss_seidel import GaussSeidel, lanes_for
+from knockon.engine.many.general import stage_on
 from knockon.engine.many.reduction import Reduction, reduce
+from knockon.engine.one.hub_iteration import HubIteration
 from knockon.engine.one.policy_iteration import descend
 from knockon.support.workers import Workers
 
@@ -186,14 +189,21 @@ def _stable_stages(
     if graph.size == 0:
         yield Stage(partial(_nobody_left, aggregator), 25_000)
         return
+    on_hubs = hub_policy_iteration.suits(split)
+    iterates = not on_hubs and split.is_register
     if (reduction := reduce(split, room, aggregator, scenarios, workers)) is not None:
         if lone.suits(reduction, aggregator):
             yield Stage(partial(lone.solve_lone, reduction, aggregator, workers), 0, in_bulk=True)
-        links, on_hubs = len(reduction.links.hits.values), hub_policy_iteration.beats_sweeps(reduction, graph.links)
-        reduced = _Reduced(
-            reduction, aggregator, on_hubs, most_active(0 if on_hubs and not links else graph.links, links > 0)
-        )
+        links = len(reduction.links.hits.values)
+        to_sweep = 0 if on_hubs and not links else len(reduction.hub_matrix.values) // 8 if iterates else graph.links
+        reduced = _Reduced(reduction, aggregator, on_hubs, most_active(to_sweep, links > 0))
         yield Stage(partial(_solve_reduced, reduced), 10_000 if links else 25_000, links == 0, most_shocks=_MOST_SHOCKS)
+    if (
+        split.is_register
+        and (iterates or reduction is None)
+        and (iteration := HubIteration.of(split, room, aggregator))
+    ):
+        yield stage_on(iteration.reduced, iteration.solve)
     yield Stage(GaussSeidel.of(split, room, aggregator).solve, lanes_for(graph.size), is_exact=False)
 
 

@@ -4,8 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Rows, clear, floats, kernel
-from knockon.engine.core.linear import UnstableError, gather
+from knockon.engine.core.kernel import (
+    TIE,
+    Floats,
+    Rows,
+    add_scaled,
+    clear,
+    entries_of,
+    floats,
+    inner_kernel,
+    kernel,
+    unsigned,
+)
+from knockon.engine.core.linear import UnstableError
 from knockon.engine.core.outcomes import Aggregator, Outcomes, accumulate, scenario_count, shock_vector
 from knockon.engine.core.split import Split
 from knockon.engine.one.policy_iteration import added_stress
@@ -90,7 +101,7 @@ def _sweep(
     for _ in range(sweeps):
         clear(rise)
         for agent in range(len(room)):
-            gather(hit_by, agent, level, inflow)
+            _gather(hit_by, agent, level, inflow)
             cap, levels, starts = room[agent], level[agent], start[agent]
             for lane in range(len(inflow)):
                 reached = min(cap, starts[lane] + inflow[lane])
@@ -112,7 +123,7 @@ def _measure(
         clear(outcomes.sums[lane])
         outcomes.at_default[lane] = 0
     for agent in range(len(room)):
-        gather(hit_by, agent, level, inflow)
+        _gather(hit_by, agent, level, inflow)
         for lane in range(len(inflow)):
             left = room[agent] - start[agent, lane]
             accumulate(aggregator, agent, min(left, inflow[lane]), outcomes.sums[lane])
@@ -120,3 +131,11 @@ def _measure(
         column = aggregator.watch.column[agent] if len(aggregator.watch.agents) else -1
         for lane in range(len(inflow) if column >= 0 else 0):
             outcomes.stress[lane, column] = start[agent, lane] + inflow[lane]
+
+
+@inner_kernel
+def _gather(matrix: Rows, row: int, lanes: Floats, total: Floats) -> None:
+    """One row of the matrix times each column of `lanes`."""
+    clear(total)
+    for entry in entries_of(matrix, row):
+        add_scaled(lanes[unsigned(matrix.columns[entry])], matrix.values[entry], total)

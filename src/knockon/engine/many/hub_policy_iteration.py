@@ -30,6 +30,7 @@ from knockon.engine.core.kernel import (
 from knockon.engine.core.linear import eliminate
 from knockon.engine.core.outcomes import Aggregator, Outcomes
 from knockon.engine.core.prefetch import coming, prefetch, prefetch_row
+from knockon.engine.core.split import Split
 from knockon.engine.many.leaves import (
     ActiveSet,
     Leaves,
@@ -41,7 +42,7 @@ from knockon.engine.many.leaves import (
     visit,
     watch_hubs_and_leaves,
 )
-from knockon.engine.many.reduction import Reduction
+from knockon.engine.many.reduction import ALWAYS_WORTH_HUBS, Reduction
 
 
 class _Scratch(NamedTuple):
@@ -59,8 +60,10 @@ class _Scratch(NamedTuple):
     excess: Floats
 
 
-def beats_sweeps(reduction: Reduction, links: int) -> bool:
-    return len(reduction.hub_response) ** 3 <= 40 * links
+def suits(split: Split) -> bool:
+    """Whether a dense solve costs less than sweeps, or on a register than `hub_iteration`."""
+    hubs = len(split.hubs)
+    return hubs**3 <= 40 * split.graph.links and (hubs <= ALWAYS_WORTH_HUBS or not split.is_register)
 
 
 def solve_many(reduction: Reduction, aggregator: Aggregator, shocks: Rows, outcomes: Outcomes) -> None:

@@ -59,8 +59,8 @@ def _is_worth_it(split: Split, aggregator: Aggregator, scenarios: int) -> bool:
     hubs = len(split.hubs)
     if hubs > ALWAYS_WORTH_HUBS and hubs**3 > 600 * scenarios * split.graph.links:
         return False
-    if not split.linked.any():
-        return True
+    if not split.linked.any():  # the inverse costs as much as `hub_iteration` takes for one scenario in 15 hubs
+        return hubs <= ALWAYS_WORTH_HUBS or not split.is_register or 15 * scenarios > hubs
     watched = aggregator.watch.pick(floats(split.linked)).sum()  # each push would have to cover them all
     return bool(2 * scenarios >= hubs and 2 * watched <= split.graph.size and watched * hubs <= MOST_STORED)
 

@@ -52,6 +52,11 @@ class Path:
     discounts: Floats | None = None  # under fire sales
     illiquid: Mask | None = None  # who fails with stress below 1, under a rule where one can
 
+    @staticmethod
+    def blank(initial: Floats) -> "Path":
+        size = len(initial)
+        return Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
+
     @property
     def stress(self) -> Floats:
         return np.minimum(self.initial + self.added, 1.0)
@@ -85,19 +90,59 @@ class _ByMap:
             self.illiquid, self.moving = before[:, 0], self.moving or bool((after > before).any())
 
 
-class RoundRunner:
-    """Runs the rounds, and writes them into a Path."""
+class Listing:
+    """Writes rounds into a Path. A subclass runs them."""
+
+    def __init__(self, path: Path, aggregator: Aggregator) -> None:
+        self.path, self._aggregator = path, aggregator
+        self.number, self.sums = 0, np.zeros(aggregator.width)
+
+    @property
+    def moving(self) -> bool:
+        raise NotImplementedError
+
+    @property
+    def at_default(self) -> int:
+        raise NotImplementedError
+
+    def _advance(self) -> None:
+        """One round, which `sums` then includes."""
+        raise NotImplementedError
+
+    def _list(self, new_defaults: int) -> None:
+        raise NotImplementedError
+
+    def step(self) -> None:
+        before = self.at_default
+        self._advance()
+        self.number += 1
+        if self.number == 1:
+            self.path.first_round = float(self._aggregator.risks(self.sums).sum())
+        if self.at_default > before:
+            self.path.last_default = self.number
+        if self.at_default > before or (self.number <= EVERY_ROUND_UNTIL and self._changed()):
+            self._list(self.at_default - before)
+
+    def close(self) -> None:
+        if self._changed() and self.path.rounds[-1].number < self.number:
+            self._list(0)
+
+    def _changed(self) -> bool:
+        return self.moving or not np.array_equal(self.sums[:-1], self.path.rounds[-1].sums[:-1])
+
+
+class RoundRunner(Listing):
+    """Runs the rounds on the whole network."""
 
     def __init__(self, dynamics: Dynamics, initial: Floats, aggregator: Aggregator, has_radii: bool) -> None:
         size = len(initial)
-        self._dynamics, self._aggregator = dynamics, aggregator
+        super().__init__(Path.blank(initial), aggregator)
+        self._dynamics = dynamics
         self._frontier = Frontier.blank(size, steepness_of(dynamics.rule), dynamics.income)
         self._radius, self._scratch = dynamics.spectrum.radius if has_radii else 0.0, np.empty(size)
         self._code = CODES[type(dynamics.rule)] if dynamics.is_compiled else SENDS_NOTHING
         self._by_map = None if dynamics.is_compiled else _ByMap(dynamics, initial)
-        self._has_gains = bool((initial < 0).any())
-        self.path = Path(initial, np.zeros(size), np.full(size, -1, np.int32), np.zeros(size))
-        self.number, self.sums, self.bounded = 0, np.zeros(aggregator.width), True
+        self._has_gains, self.bounded = bool((initial < 0).any()), True
         begin(self._code, Rows.of_one(np.zeros(0)), Rows.of_one(initial), 0, self._frontier)
         self._list(self.at_default)
 
@@ -126,8 +171,7 @@ class RoundRunner:
         vector[self._frontier.senders[:count]] = self._frontier.sending[:count]
         return vector
 
-    def step(self) -> None:
-        before = self.at_default
+    def _advance(self) -> None:
         graph, rule = self._dynamics.split.graph, self._code
         if self._by_map is not None:
             self._by_map.step(self._frontier.inflow)
@@ -135,26 +179,12 @@ class RoundRunner:
             advance_all(graph.hit_by, rule, self._aggregator, self._frontier, self._scratch, self.sums)
         else:
             advance(graph.hits, rule, self._aggregator, self._frontier, 0, self.sums)
-        self.number += 1
         self.bounded = not self._has_gains or self.stress.min() > -_BOUNDLESS
-        if self.number == 1:
-            self.path.first_round = float(self._aggregator.risks(self.sums).sum())
-        if self.at_default > before:
-            self.path.last_default = self.number
-        if self.at_default > before or (self.number <= EVERY_ROUND_UNTIL and self._changed()):
-            self._list(self.at_default - before)
 
     def peek(self) -> float:
         """The loss that one more round would move, in either direction."""
         arriving = self._dynamics.split.graph.matrix @ self.sending()
         return float((self._aggregator.buffer * np.abs(np.minimum(arriving, 1 - self.stress)))[self.stress < 1].sum())
-
-    def close(self) -> None:
-        if self._changed() and self.path.rounds[-1].number < self.number:
-            self._list(0)
-
-    def _changed(self) -> bool:
-        return self.moving or not np.array_equal(self.sums[:-1], self.path.rounds[-1].sums[:-1])
 
     def _list(self, new_defaults: int) -> None:
         if new_defaults:

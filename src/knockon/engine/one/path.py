@@ -7,10 +7,11 @@ from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import NOTHING_MORE, Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
-from knockon.engine.one import clearing, general
+from knockon.engine.one import clearing, general, hub_history
 from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.funding import FundingStepper
-from knockon.engine.one.history import Path, Round, RoundRunner
+from knockon.engine.one.history import Listing, Path, Round, RoundRunner
+from knockon.engine.one.hub_iteration import HubIteration
 from knockon.engine.one.policy_iteration import added_stress
 from knockon.engine.one.rounds import most_rounds
 
@@ -44,20 +45,24 @@ def follow(
         path = Path(initial, initial, np.zeros(0, np.int32), initial)
         _settle(path, dynamics, shock, aggregator, discounts)
         return path
-    runner = RoundRunner(dynamics, initial, aggregator, bool(listing) and radii)
-    path = runner.path
-    if is_by_rounds:
-        _run_the_rule(runner, dynamics, aggregator)
-        return path
-
     most = dynamics.rounds or max(1000, min(MOST_ROUNDS, int(_MOST_LINK_VISITS / (graph.links + 1))))
-    if has_gains:
-        _settle_with_gains(runner, split, dynamics.income, most)
-        path.passed = initial + path.added
-        if dynamics.has_income:
-            path.passed -= np.clip(path.passed, -dynamics.income, 0.0)
+    runner: Listing
+    if not is_by_rounds and not has_gains and hub_history.suits(dynamics):
+        _settle(path := Path.blank(initial), dynamics, shock, aggregator, discounts)
+        runner = hub_history.HubRounds(dynamics, path, aggregator, bool(listing) and radii)
     else:
-        _settle(path, dynamics, shock, aggregator, discounts)
+        runner = RoundRunner(dynamics, initial, aggregator, bool(listing) and radii)
+        path = runner.path
+        if is_by_rounds:
+            _run_the_rule(runner, dynamics, aggregator)
+            return path
+        if has_gains:
+            _settle_with_gains(runner, split, dynamics.income, most)
+            path.passed = initial + path.added
+            if dynamics.has_income:
+                path.passed -= np.clip(path.passed, -dynamics.income, 0.0)
+        else:
+            _settle(path, dynamics, shock, aggregator, discounts)
     if path.status == "converged" or not has_gains:
         _list_rounds(runner, aggregator, most if listing else 1, to_the_last=dynamics.rounds is not None)
     if path.status != "converged" or (listing and runner.at_default < np.count_nonzero(path.failed)):
@@ -81,13 +86,20 @@ def _settle(path: Path, dynamics: Dynamics, shock: Floats, aggregator: Aggregato
     if dynamics.market is not None and discounts is not None:
         _settle_with_sales(path, dynamics, dynamics.market, discounts, shock, aggregator)
     elif dynamics.is_concave and not dynamics.channels:
-        path.added = added_stress(dynamics.split, path.initial, 1 - path.initial)
+        path.added = _added_stress(dynamics, path.initial, aggregator)
         path.passed = path.initial + path.added
     else:
         _settle_in_general(path, dynamics, aggregator)
 
 
-def _list_rounds(runner: RoundRunner, aggregator: Aggregator, most: int, to_the_last: bool) -> None:
+def _added_stress(dynamics: Dynamics, initial: Floats, aggregator: Aggregator) -> Floats:
+    split, added = dynamics.split, None
+    if split.is_register and (iteration := HubIteration.of(split, np.ones(len(initial)), aggregator)):
+        added = iteration.added_stress(initial)
+    return added_stress(split, initial, 1 - initial) if added is None else added
+
+
+def _list_rounds(runner: Listing, aggregator: Aggregator, most: int, to_the_last: bool) -> None:
     """Of a path whose end is known."""
     at_default, loss = np.count_nonzero(runner.path.failed), (aggregator.buffer * runner.path.added).sum()
     while runner.moving and runner.number < most:
