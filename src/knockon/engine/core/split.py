@@ -50,9 +50,7 @@ class Split:
     def _around(graph: Graph, is_hub: Mask) -> "Split":
         hubs = indices(np.flatnonzero(is_hub))
         slot = places(hubs, graph.size)
-        leaves = np.arange(graph.size, dtype=np.int32)
-        leaves[hubs] = -1
-        from_hubs, to_hubs = select(graph.hit_by, leaves, slot), select(graph.hits, leaves, slot)
+        from_hubs, to_hubs = (_with_hubs(rows, hubs, slot) for rows in (graph.hit_by, graph.hits))
         with_hubs = np.diff(from_hubs.starts) + np.diff(to_hubs.starts)
         return Split(graph, hubs, slot, from_hubs, to_hubs, ~is_hub & (with_hubs < _degrees(graph)))
 
@@ -143,6 +141,16 @@ class Split:
 def padded(matrix: Sparse, size: int) -> Sparse:
     """With empty rows and columns added, to make it a square of this size."""
     return Rows.of(matrix)._replace(starts=np.pad(matrix.indptr, (0, size - matrix.shape[0]), "edge")).matrix(size)
+
+
+def _with_hubs(rows: Rows, hubs: Ints, slot: Ints) -> Rows:
+    """The leaves' links with hubs. If the hubs come first and no leaf is linked, that is the rest of V, and no copy."""
+    first = rows.starts[len(hubs)]
+    if len(hubs) and hubs[-1] < len(hubs) and rows.columns[first:].max(initial=0) < len(hubs):
+        # SciPy would copy a view that is under half of its array, each time that it makes a matrix of it.
+        columns = np.frombuffer(rows.columns[first:].data, np.int32)
+        return Rows(np.maximum(rows.starts - first, 0), columns, np.frombuffer(rows.values[first:].data))
+    return select(rows, np.where(slot < 0, np.arange(len(slot), dtype=np.int32), -1), slot)
 
 
 def _degrees(graph: Graph) -> Ints:
