@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import TIE, Floats, Ints
+from knockon.engine.core.claim_sums import Side
+from knockon.engine.core.graph import as_slice
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask
 from knockon.engine.core.outcomes import NOBODY
 from knockon.engine.one.history import Path
 from knockon.models.catalogue import CREDIT, FUNDING, SALES
@@ -43,38 +45,53 @@ def vulnerabilities(network: Network, claims: Claims) -> tuple[Floats, Floats]:
     return credit, funding
 
 
-class Flows(NamedTuple):
-    """The stress that each claim brought its creditor and its debtor, and that selling assets brought each agent."""
-
-    credit: Floats
-    funding: Floats
-    sales: Floats | None
-    for_cash: Floats | None  # the part of that which is a haircut
-
-
-def gross_flows(network: Network, path: Path) -> Flows:
+def sides_of(network: Network) -> dict[str, Side]:
+    """What each claim can cost its creditor and its debtor, in money and under any cap on V."""
     claims = network.as_losses
-    credit, funding = vulnerabilities(network, claims)
-    return Flows(
-        credit * path.passed[claims.debtor], funding * path.passed[claims.creditor], path.by_sales, path.by_cash
-    )
+    credit, funding = claims.credit, claims.funding
+    if network.model.cap_vulnerability:
+        credit, funding = vulnerabilities(network, claims)
+        credit, funding = credit * network.buffer[claims.creditor], funding * network.buffer[claims.debtor]
+    return {
+        CREDIT: Side(claims.creditor, claims.debtor, credit),
+        FUNDING: Side(claims.debtor, claims.creditor, funding),
+    }
 
 
-def flows(network: Network, path: Path) -> Flows:
-    """An agent's flows add up to its added stress."""
-    (credit, funding, sales, for_cash), claims = gross_flows(network, path), network.claims
-    capped = path.initial + path.added >= 1 - TIE
-    if not capped.any():
-        return Flows(credit, funding, sales, for_cash)
-    # An agent at default took only part of its losses, and none of any gains. That part is split pro rata.
-    if (path.passed < 0).any():
-        credit = np.where(capped[claims.creditor], np.maximum(credit, 0.0), credit)
-        funding = np.where(capped[claims.debtor], np.maximum(funding, 0.0), funding)
-    arriving = np.bincount(claims.creditor, credit, network.size) + np.bincount(claims.debtor, funding, network.size)
-    arriving = arriving if sales is None else arriving + sales
-    taken = np.divide(path.added, arriving, out=np.ones(network.size), where=capped & (arriving > 0))
-    sales, for_cash = (None if each is None else each * taken for each in (sales, for_cash))
-    return Flows(credit * taken[claims.creditor], funding * taken[claims.debtor], sales, for_cash)
+class Flows(NamedTuple):
+    """The stress that reached each agent, by each side of its claims and from selling assets."""
+
+    sides: dict[str, Side]
+    path: Path
+    losses: dict[str, Floats]  # by side, as sources' layers × agents; in money, and not capped
+    taken: Floats  # the share of all that arrives that counts
+    per_loss: Floats  # the stress that a unit of those losses brings
+
+    @staticmethod
+    def gross(network: Network, path: Path, no_gains: Mask | None = None) -> "Flows":
+        sides, buffer = sides_of(network), network.buffer
+        losses = {
+            name: side.losses(path.passed, network.layer, len(network.layers), no_gains) for name, side in sides.items()
+        }
+        per_loss = np.divide(1.0, buffer, out=np.zeros(network.size), where=buffer > 0)
+        return Flows(sides, path, losses, np.ones(network.size), per_loss)
+
+    @staticmethod
+    def of(network: Network, path: Path) -> "Flows":
+        """An agent's flows add up to its added stress. One at default took only part of its losses, and none of any
+        gains. That part is split pro rata."""
+        is_capped = path.initial + path.added >= 1 - TIE
+        found, capped = Flows.gross(network, path, is_capped), np.flatnonzero(is_capped)
+        arriving = found.per_loss[capped] * sum(each[:, capped].sum(axis=0) for each in found.losses.values())
+        arriving = arriving if path.by_sales is None else arriving + path.by_sales[capped]
+        found.taken[capped] = np.divide(path.added[capped], arriving, out=np.ones(len(capped)), where=arriving > 0)
+        found.per_loss[capped] *= found.taken[capped]
+        return found
+
+    def by_claim(self, side: str) -> Floats:
+        """In a scenario with no gains."""
+        hit, source, at_stake = self.sides[side]
+        return at_stake * self.path.passed[source] * self.per_loss[hit]
 
 
 class Arrival(NamedTuple):
@@ -88,39 +105,35 @@ class Arrival(NamedTuple):
 
 def by_channel(network: Network, found: Flows, sizes: Sequence[Floats]) -> list[Arrival]:
     """For each channel that is in use, the stress that it brought, summed over the agents by each of these sizes."""
-    claims, layers = network.as_losses, network.layers
-    pair = network.layer[claims.creditor] * len(layers) + network.layer[claims.debtor]
-    pair = pair.astype(np.intp)  # or bincount would convert it on every call
-    rows = []
-    for side, hit, at_stake, flow in (
-        (CREDIT, claims.creditor, claims.credit, found.credit),
-        (FUNDING, claims.debtor, claims.funding, found.funding),
-    ):
-        sums = [np.bincount(pair, size[hit] * flow) for size in sizes]
-        for code in np.flatnonzero(np.bincount(pair, at_stake)):
-            creditor, debtor = (layers[part] for part in divmod(int(code), len(layers)))
-            layer, name = creditor if side == CREDIT else debtor, channel_name(side, creditor, debtor)
-            rows.append(Arrival(layer, name, side, [float(each[code]) for each in sums]))
-    for name, sellers, flow in _sales(network, found):
-        sums = [np.bincount(network.layer, size * flow) for size in sizes]
+    layers, rows = network.layers, []
+    for side, losses in found.losses.items():
+        in_use = found.sides[side].in_use(network.layer, len(layers))
+        for creditor, debtor in np.argwhere(in_use.T if side == CREDIT else in_use).tolist():
+            hit, source = (creditor, debtor) if side == CREDIT else (debtor, creditor)
+            inside = as_slice(network.layer == hit)
+            stress = losses[source, inside] * found.per_loss[inside]
+            sums = [float(np.einsum("a,a", size[inside], stress)) for size in sizes]
+            rows.append(Arrival(layers[hit], channel_name(side, layers[creditor], layers[debtor]), side, sums))
+    for name, sellers, flow in _sales(network, found.path):
+        by_layer = [np.bincount(network.layer, size * flow * found.taken) for size in sizes]
         for own in np.flatnonzero(np.bincount(network.layer[sellers])).tolist():
-            rows.append(Arrival(layers[own], name, SALES, [float(each[own]) for each in sums]))
+            rows.append(Arrival(layers[own], name, SALES, [float(each[own]) for each in by_layer]))
     return sorted(rows, key=lambda row: layers.index(row.layer))
 
 
-def _sales(network: Network, found: Flows) -> Iterator[tuple[str, Ints, Floats]]:
+def _sales(network: Network, path: Path) -> Iterator[tuple[str, Ints, Floats]]:
     """Each kind of sale, with who may have to make it, and the stress that it brought."""
-    if found.sales is None:
+    if path.by_sales is None:
         return
     calls, market = network.dynamics.calls, network.dynamics.market
-    if found.for_cash is None:
+    if path.by_cash is None:
         sellers = np.concatenate([channel.agents for channel in network.dynamics.channels])
-        yield listed([channel.name for channel in channels_of(network.model)]), sellers, found.sales
+        yield listed([channel.name for channel in channels_of(network.model)]), sellers, path.by_sales
         return
     if market is not None:
-        yield FIRE_SALES.name, market.holders, found.sales - found.for_cash
+        yield FIRE_SALES.name, market.holders, path.by_prices
     on_the_run = NOBODY if calls is None else calls.agents[calls.cash.runnable > 0]
-    yield CALLS.name, np.concatenate([network.withdrawals.indices, on_the_run]), found.for_cash
+    yield CALLS.name, np.concatenate([network.withdrawals.indices, on_the_run]), path.by_cash
 
 
 def arrivals(network: Network, paths: Sequence[Path], only: Ints | None) -> Iterator[Floats]:

@@ -5,24 +5,33 @@ import numpy as np
 from scipy import sparse
 
 from knockon.engine.core.graph import places
-from knockon.engine.core.kernel import Ints, Mask
-from knockon.models.attribution import vulnerabilities
+from knockon.engine.core.kernel import Ints, Rows
+from knockon.engine.core.outcomes import scenario_count, shock_vector
+from knockon.models.attribution import sides_of
+from knockon.models.catalogue import CREDIT
 from knockon.models.network import Network
 from knockon.support.untyped import Sparse
 from knockon.system.schema import BANK
 
 
-def loans_at_stake(network: Network, debtors: Mask | None = None, creditors: Ints | None = None) -> Sparse:
-    """Debtors × creditors, in money. It has no rows for banks, and with `debtors` only rows for those. With
-    `creditors`, it has a column for each of those."""
-    counts = ~network.inside(BANK) if debtors is None else debtors & ~network.inside(BANK)
-    claims, credit = network.as_losses, network.as_losses.credit
-    if network.model.cap_vulnerability:
-        credit = vulnerabilities(network, claims)[0] * network.buffer[claims.creditor]
-    column = claims.creditor if creditors is None else places(creditors, network.size)[claims.creditor]
-    chosen = np.flatnonzero(counts[claims.debtor] & (column >= 0))
-    shape = network.size, network.size if creditors is None else len(creditors)
-    return sparse.csr_array((credit[chosen], (claims.debtor[chosen], column[chosen])), shape)
+def loans_at_stake(network: Network, creditors: Ints) -> Sparse:
+    """Debtors × these creditors, in money. It has no rows for banks."""
+    creditor, debtor, credit = sides_of(network)[CREDIT]
+    column = places(creditors, network.size)[creditor]
+    chosen = np.flatnonzero(~network.inside(BANK)[debtor] & (column >= 0))
+    return sparse.csr_array((credit[chosen], (debtor[chosen], column[chosen])), (network.size, len(creditors)))
+
+
+def loan_losses(network: Network, passed: Sparse) -> dict[str, Rows]:
+    """For each layer of debtors that passes anything on, scenarios × creditors."""
+    codes = np.flatnonzero(np.bincount(network.layer[passed.indices])).tolist()
+    parts: dict[int, list[Sparse]] = {code: [] for code in codes if network.layers[code] != BANK}
+    loans, rows = sides_of(network)[CREDIT], Rows.of(passed)
+    for scenario in range(scenario_count(rows) if parts else 0):
+        losses = loans.losses(shock_vector(rows, scenario, network.size), network.layer, len(network.layers))
+        for code, own in parts.items():
+            own.append(Rows.of_one(losses[code]).matrix(network.size))
+    return {network.layers[code]: Rows.of(sparse.vstack(own, format="csr")) for code, own in parts.items()}
 
 
 def passed_at_start(network: Network, stress: Sparse) -> Sparse:

@@ -16,8 +16,8 @@ from knockon.engine.one.dynamics import Dynamics
 from knockon.engine.one.history import Path
 from knockon.engine.one.path import follow
 from knockon.models.applied import Applied
-from knockon.models.attribution import arrivals, by_channel, flows
-from knockon.models.loans import loans_at_stake, passed_at_start
+from knockon.models.attribution import Flows, arrivals, by_channel
+from knockon.models.loans import loan_losses, passed_at_start
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks
 from knockon.results.measures.averages import identities
@@ -29,7 +29,6 @@ from knockon.running.run import Run
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.support.workers import Workers, spans
-from knockon.system.schema import BANK
 
 
 def expect_stress(run: Run, scenarios: int) -> None:
@@ -135,12 +134,7 @@ class Followed:
     @cached_property
     def _loan_losses(self) -> dict[str, Rows]:
         """For each layer of debtors, scenarios × creditors."""
-        network, passed = self.network, self._passed_at_start
-        starts = np.bincount(passed.indices, minlength=network.size) > 0
-        debtors = {
-            layer: own for layer in network.layers if layer != BANK and (own := starts & network.inside(layer)).any()
-        }
-        return {layer: Rows.of(passed @ loans_at_stake(network, own)) for layer, own in debtors.items()}
+        return loan_losses(self.network, self._passed_at_start)
 
     def _each_scenario(self) -> Iterator[FollowedScenario]:
         """Those that are assumed to default are apart."""
@@ -192,7 +186,7 @@ def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.Da
     rows = [
         (name, layer, channel, *sums, side)
         for name, path in paths
-        for layer, channel, side, sums in by_channel(network, flows(network, path), (network.weight, network.buffer))
+        for layer, channel, side, sums in by_channel(network, Flows.of(network, path), (network.weight, network.buffer))
     ]
     texts, figures = (
         dict.fromkeys(("scenario", "layer", "channel"), pl.String),

@@ -9,14 +9,17 @@ from scipy import sparse, special
 from knockon.engine.chance.defaults import Bands, Chances, Defaults
 from knockon.engine.chance.opening import Opener, Opening
 from knockon.engine.chance.strata import Strata
+from knockon.engine.core.claim_sums import Side
 from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
 from knockon.engine.core.outcomes import Outcomes
 from knockon.engine.many.prepared import Prepared
 from knockon.engine.map.rules import SingleHit
-from knockon.models.loans import loans_at_stake
+from knockon.models.attribution import sides_of
+from knockon.models.catalogue import CREDIT
 from knockon.models.network import Network
 from knockon.support.workers import Workers
+from knockon.system.schema import BANK
 
 _MOST_WORK, _MOST_DRAWS = 3_000_000, 500  # in a block: numbers, and draws
 _MOST_KEPT = 10_000_000  # draws × banks
@@ -197,7 +200,9 @@ class Draws:
 
 def _with_loans(opener: Opener, network: Network, banks: Ints) -> Opener:
     """So that one pass over the defaults also finds the loss that is no contagion."""
-    loans = loans_at_stake(network) @ floats(np.isin(np.arange(network.size), banks))
+    creditor, debtor, credit = sides_of(network)[CREDIT]
+    is_watched, is_bank = floats(opener.watch.column >= 0), network.inside(BANK)
+    loans = Side(debtor, creditor, credit).losses(is_watched, np.zeros_like(network.layer), 1)[0] * ~is_bank
     books = network.dynamics.books
     passed = network.dynamics.passed_by_common() if books is None else books.unpaid_at_once(0 * loans)
     hits = sparse.hstack([opener.hits.matrix(len(banks)), sparse.csr_array(loans[:, None])], format="csr")

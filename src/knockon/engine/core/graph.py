@@ -81,6 +81,12 @@ def _fill_by_column(rows: Ints, columns: Ints, values: Floats, free: Ints, to_ro
             to_rows[place], to_values[place], free[columns[entry]] = rows[entry], values[entry], place + 1
 
 
+def as_slice(chosen: Mask) -> slice | Ints:
+    """Their rows. A layer is mostly in one run, and a slice of an array is no copy."""
+    first, count = int(chosen.argmax()) if len(chosen) else 0, int(np.count_nonzero(chosen))
+    return slice(first, first + count) if chosen[first : first + count].all() else np.flatnonzero(chosen)
+
+
 def places(agents: Ints, size: int) -> Ints:
     """Each agent's position in `agents`, or -1."""
     place = np.full(size, -1, np.int32)

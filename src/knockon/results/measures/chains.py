@@ -8,7 +8,7 @@ import polars as pl
 
 from knockon.engine.decisions.slopes import strongest_chains
 from knockon.engine.one.history import Path
-from knockon.models.attribution import channel_name, flows
+from knockon.models.attribution import Flows, channel_name
 from knockon.models.catalogue import CREDIT, FUNDING
 from knockon.models.network import Network
 from knockon.support.errors import OptionError
@@ -31,7 +31,7 @@ def chains_table(network: Network, id: str, names: Sequence[str], paths: Sequenc
         if (path.passed < 0).any() or path.status == "diverged":
             raise OptionError("--explain traces losses, and this shock has gains. Leave those out.")
         for target in (target for target in (ids == id).arg_true() if path.added[target] > 0):
-            credit, funding, *_ = flows(network, path)
+            credit, funding = map(Flows.of(network, path).by_claim, (CREDIT, FUNDING))
             nothing = np.zeros(len(credit))
             by_credit, by_funding = (
                 network.matrix_of(claims, credit, nothing),

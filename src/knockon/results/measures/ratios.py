@@ -10,7 +10,7 @@ import polars as pl
 
 from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.engine.one.history import Path
-from knockon.models.attribution import by_channel, channel_name, gross_flows
+from knockon.models.attribution import Flows, by_channel, channel_name
 from knockon.models.catalogue import CREDIT
 from knockon.models.network import Network
 from knockon.results.measures.minimums import Levels
@@ -119,7 +119,7 @@ class Capital:
         for name, path, direct, loans, apart, growth in shocks:
             members = {layer: own for layer, inside in everyone.items() if (own := inside & ~apart).any()}
             size = network.buffer * np.any(list(members.values()), axis=0)
-            arrivals = sorted(by_channel(network, gross_flows(network, path), [size]), key=lambda each: -each.sums[0])
+            arrivals = sorted(by_channel(network, Flows.gross(network, path), [size]), key=lambda each: -each.sums[0])
             for layer, inside in members.items():
                 planned = {channel_name(CREDIT, layer, debtor): own[inside].sum() for debtor, own in loans.items()}
                 planned[DIRECT] = direct[inside].sum()
