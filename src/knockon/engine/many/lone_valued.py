@@ -31,7 +31,7 @@ ABSOLUTE, RELATIVE = 1e-10, 1e-7
 _MOST_STRESS = 0.1  # of any hub. Below it the map is a contraction, so the fixed point that is found is the least
 _CLEARLY_UNDER = 1 - 1e-6
 _MOST_LENDERS, _MOST_PASSES = 200, 30
-_BLOCK = 50_000
+_BLOCK, _CELLS = 50_000, 1_000_000
 
 
 class _Tangent(NamedTuple):
@@ -41,7 +41,7 @@ class _Tangent(NamedTuple):
     response: Floats  # column j: the stress that a unit passed on by j sets off
     sums: Floats  # row j: what that unit adds to the sums
     errors: Floats  # row j: the roots of the errors that it leaves in the three totals, and in any hub's stress
-    limit: Floats  # the stress below which all this holds
+    alarms: Floats  # for the stress below which all this holds
 
 
 class _Lenders(NamedTuple):
@@ -120,7 +120,7 @@ def _tangent_of(together: Together, rule: Valuation) -> _Tangent | None:
     if (limit <= 0).any():
         return None
     errors = np.sqrt((to_others**2).T @ (bend[:, None] * worth))
-    return _Tangent(slope, floats(response), sums_of(response, slope), errors, 0.99 * limit)
+    return _Tangent(slope, floats(response), sums_of(response, slope), errors, _alarms(response, 0.99 * limit))
 
 
 def _solve_block(together: Together, rule: Valuation, tangent: _Tangent, shocks: Rows) -> _Part:
@@ -148,16 +148,21 @@ def _solve_block(together: Together, rule: Valuation, tangent: _Tangent, shocks:
     errors, totals = (part.sent @ tangent.errors) ** 2, aggregator.totals(sums)
     errors[:, :3] += 1e-15 * aggregator.totals(counted)  # for what taking off the overflow cancels
     finished &= (errors[:, :3] <= RELATIVE * totals).all(axis=1) & (np.maximum(errors[:, 0], errors[:, 3]) <= ABSOLUTE)
-    finished &= (net > 0) & (_nearness(part, tangent.response, tangent.limit) < 1)
+    finished &= (net > 0) & (_nearness(part, tangent.alarms) < 1)
     part.outcomes.sums[:], part.outcomes.finished[:] = sums, finished
     part.outcomes.at_default[:] = shock + back >= room - TIE
     return part
 
 
-def _nearness(part: _Part, response: Floats, limit: Floats) -> Floats:
-    """For each scenario, at least the greatest share of its limit that any kept agent takes."""
+def _alarms(response: Floats, limit: Floats) -> Floats:
+    """For a unit of t and of w at each kept agent, the nearest that it brings any of them to its limit."""
     per_unit = 1 / np.maximum(limit, 1e-150)
-    nearness: Floats = part.direct @ per_unit + part.sent @ (per_unit[:, None] * response).max(axis=0)
+    return np.array([per_unit, (per_unit[:, None] * response).max(axis=0)])
+
+
+def _nearness(part: _Part, alarms: Floats) -> Floats:
+    """For each scenario, at least the greatest share of its limit that any kept agent takes."""
+    nearness: Floats = part.direct @ alarms[0] + part.sent @ alarms[1]
     return nearness
 
 
@@ -172,9 +177,13 @@ def _mean_of_unnoticed(parts: list[_Part], response: Floats, watched: Ints) -> F
             np.maximum.at(most, matrix.indices, matrix.data * np.repeat(part.outcomes.finished, np.diff(matrix.indptr)))
     notable, totals, count = np.full(len(response), np.inf), np.zeros((2, len(response))), 0
     notable[watched] = _CLEARLY_UNDER * np.maximum(hardest[0], (response * hardest[1]).max(axis=1))[watched]
+    alarms, by_source = _alarms(response, notable), floats(response.T)
     for part in parts:
         finished = part.outcomes.finished
-        finished &= _nearness(part, response, notable) < 1
+        near = np.flatnonzero(finished & (_nearness(part, alarms) >= 1))
+        for rows in (near[span] for span in spans(len(near), _CELLS // len(response) + 1)):
+            stress = part.direct[rows].toarray() + part.sent[rows] @ by_source
+            finished[rows] = (stress < np.maximum(notable, 1e-150)).all(axis=1)
         totals += [floats(finished) @ matrix for matrix in part[1:]]
         count += int(np.count_nonzero(finished))
     mean: Floats = (totals[0] + response @ totals[1]) / max(count, 1)
