@@ -1,6 +1,7 @@
 """compare, sweep and determinants."""
 
 import datetime as dt
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,8 @@ from scipy import linalg, stats
 
 import knockon
 from knockon.analyses.determinants import REGRESSORS, regress_panel
-from knockon.engine.decisions import kinks
+from knockon.engine.core import split
+from knockon.engine.decisions import curves, levels
 from knockon.results.measures import regression
 from knockon.support import extras
 from knockon.support.wording import Remarks
@@ -92,11 +94,57 @@ def test_curves_and_critical_points_match_plain_iteration(seed, strength, with_f
 def test_the_grid_alone_agrees_and_says_so(small_economy, monkeypatch):
     exact = knockon.sweep(small_economy, steps=5).curves
     assert "not piecewise linear" in knockon.sweep(small_economy, steps=2, model="default-cascade").warnings[0]
-    monkeypatch.setattr(kinks, "MOST_WORK", 0)
+    monkeypatch.setattr(curves, "MOST_WORK", 0)
     result = knockon.sweep(small_economy, steps=5)
     both = result.curves.join(exact, on=["date", "scenario", "level"])
     assert (both.height, result.critical_points.height, "grid alone" in result.warnings[0]) == (72, 0, True)
     np.testing.assert_allclose(both["risk_bank"], both["risk_bank_right"], atol=1e-9)
+    monkeypatch.setattr("knockon.analyses.sweep._MOST_SHOCKS", 200)
+    assert_frame_equal(knockon.sweep(small_economy, steps=5).curves, result.curves, abs_tol=1e-9)
+
+
+def as_a_large_register(system, **options):
+    with mock.patch.object(curves, "MOST_WORK", 0), mock.patch.object(split, "MANY_LEAVES", 0):
+        return knockon.sweep(system, **options)
+
+
+def assert_as_traced(result, traced):
+    points = [each.critical_points.filter(layer="bank").sort("scenario", "id") for each in (result, traced)]
+    assert_frame_equal(*points, abs_tol=1e-9, rel_tol=0)
+    for name in ("curves", "without_feedback"):
+        for (scenario,), own in result.tables[name].filter(pl.col("level") > 1e-8).group_by("scenario"):
+            other = traced.tables[name].filter(scenario=scenario)
+            for risk in ("risk_bank", "risk_firm"):
+                np.testing.assert_allclose(own[risk], np.interp(own["level"], other["level"], other[risk]), atol=1e-9)
+            ahead = np.interp(own["level"] + 0.05, other["level"], other["risk_bank"])
+            chords = ((ahead - own["risk_bank"].to_numpy()) / 0.05)[own["level"] < 0.95]
+            assert (own["amplification"].to_numpy()[: len(chords)] >= chords - 1e-5).all()
+            assert own["amplification"].max() <= other["amplification"].max() + 1e-5
+
+
+@given(seeds, st.sampled_from([1.0, 0.4, 0.1]), st.sampled_from(["sector", "layer"]), st.sampled_from([1, 7, 50]))
+def test_a_large_register_has_the_curves_and_the_banks_points_that_tracing_gives(seed, scale, column, steps):
+    system = knockon.generate(banks=12, firms=50, sectors=3, dates=1, seed=seed % 10_000)
+    options = {"by": column, "steps": steps, "buffer_scale": scale}
+    result = as_a_large_register(system, **options)
+    assert not any("grid alone" in warning for warning in result.warnings)
+    assert_as_traced(result, knockon.sweep(system, **options))
+
+
+def test_a_banks_level_is_found_even_if_the_first_tries_fail(small_economy):
+    tries, plain = iter(range(10**6)), levels.Group.where_capped
+
+    def failing(group, *arguments):
+        points, stress = plain(group, *arguments)
+        stress[::2] *= np.nan if next(tries) % 3 < 2 else 1
+        return points, stress
+
+    options = {"date": "last", "steps": 5, "buffer_scale": 0.6, "threads": 1}
+    with mock.patch.object(levels.Group, "where_capped", failing):
+        result = as_a_large_register(small_economy, **options)
+    assert next(tries) > 3
+    assert_as_traced(result, knockon.sweep(small_economy, **options))
+    assert "tipping point for a bank" in " ".join(result.findings)
 
 
 def test_a_long_list_of_critical_points_keeps_the_banks_and_outsiders(small_economy, monkeypatch):

@@ -9,7 +9,10 @@ import polars as pl
 from scipy import sparse
 
 from knockon.engine.core.kernel import Floats, Ints, Rows
-from knockon.engine.decisions import kinks
+from knockon.engine.core.outcomes import scenario_range
+from knockon.engine.decisions.curves import Curve
+from knockon.engine.decisions.curves import curves as exact_curves
+from knockon.engine.many.prepared import Prepared
 from knockon.engine.many.ranking import run_scenarios
 from knockon.files.load import Data
 from knockon.models.choices import name_in_words
@@ -24,11 +27,13 @@ from knockon.running.steps import Need, Step
 from knockon.scenarios.ranking import RankedShocks
 from knockon.support.kinds import Column, Count, Prices, Who
 from knockon.support.options import parses_options
-from knockon.support.workers import Workers
+from knockon.support.workers import Workers, spans
 from knockon.system.schema import BANK
 
+BANKS_ALONE = "critical points are sought for the banks alone"
 _JUST_ABOVE_ZERO = 1e-9
 _MOST_LISTED = 200_000
+_MOST_SHOCKS = 30_000_000  # groups' members × levels, at one time
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -78,7 +83,7 @@ def sweep(
 
 def _sweep_date(ranked_shocks: RankedShocks, grid: Floats, network: Network, workers: Workers) -> SweepResult:
     network, groups = ranked_shocks.on(network)
-    exact = _exact(network, groups, workers)
+    exact = _exact(network, groups, grid, workers)
     result = SweepResult(
         curves=_curves_table(network, groups, exact, grid, workers),
         critical_points=_critical_points(network, groups, exact or []),
@@ -86,7 +91,7 @@ def _sweep_date(ranked_shocks: RankedShocks, grid: Floats, network: Network, wor
     )
     if (one_way := network.without_feedback()) is None:
         return result
-    without = _curves_table(one_way, groups, _exact(one_way, groups, workers), grid, workers)
+    without = _curves_table(one_way, groups, _exact(one_way, groups, grid, workers), grid, workers)
     return replace(
         result, without_feedback=without, gaps=_gaps(result.curves, without, f"risk_{network.layers[0]}", grid)
     )
@@ -101,7 +106,7 @@ def _gaps(curves: pl.DataFrame, without: pl.DataFrame, risk: str, grid: Floats) 
     return both.with_columns(increase_percent=pl.when(base > 0).then(100 * (pl.col("with_feedback") / base - 1)))
 
 
-def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Curve] | None:
+def _exact(network: Network, groups: Groups, grid: Floats, workers: Workers) -> list[Curve] | None:
     dynamics, grid_alone = network.dynamics, "so the sweep uses the grid alone and finds no critical points"
     if not dynamics.is_differential_limit:
         why = (
@@ -115,9 +120,15 @@ def _exact(network: Network, groups: Groups, workers: Workers) -> list[kinks.Cur
         why = "fire sales" if network.model.fire_sales else "a run"
         network.remarks.warn(f"With {why} the risk is not piecewise linear, {grid_alone}.")
         return None
-    found = kinks.curves(dynamics, groups.shocks, network.aggregator, workers)
+    found = exact_curves(dynamics, groups.shocks, network.aggregator, grid, workers)
     if found is None:
-        network.remarks.warn(f"The network is too large or too near critical to follow every kink, {grid_alone}.")
+        why = "has too many links among firms" if dynamics.split.linked.any() else "is too large or too near critical"
+        network.remarks.warn(f"The network {why} to follow every kink, {grid_alone}.")
+    elif not all(curve.has_every_kink for curve in found):
+        network.remarks.note(
+            f"The network is too large to trace each firm's default, so {BANKS_ALONE}. Each point of the curves "
+            "allows for all defaults. Amplification is the mean slope over the next small step."
+        )
     elif sum(len(curve.fallen) for curve in found) > _MOST_LISTED:
         network.remarks.note(
             f"There are over {_MOST_LISTED:,} critical points, so those of the shocked group's own members are not "
@@ -137,7 +148,7 @@ def _member_of(network: Network, groups: Groups) -> Ints:
 
 
 def _curves_table(
-    network: Network, groups: Groups, exact: list[kinks.Curve] | None, grid: Floats, workers: Workers
+    network: Network, groups: Groups, exact: list[Curve] | None, grid: Floats, workers: Workers
 ) -> pl.DataFrame:
     """Amplification is the slope of the first layer's risk, which is that of banks wherever there are any."""
     dynamics = network.dynamics
@@ -148,9 +159,7 @@ def _curves_table(
         ).risks[0]
     if exact is None:
         workers.advise("use fewer --steps")
-        shocks = at_levels(groups.shocks, np.tile(grid, (groups.count, 1)))
-        found = run_scenarios(dynamics, shocks, network.aggregator, workers).risks
-        found = found.reshape(groups.count, len(grid), len(network.layers))
+        found = _on_grid(network, groups, grid, workers).reshape(groups.count, len(grid), len(network.layers))
         slopes = np.diff(found[..., 0]) / np.diff(grid)
         lines = [_Line(grid, risks, np.append(slope, slope[-1])) for risks, slope in zip(found, slopes, strict=True)]
     else:
@@ -169,7 +178,27 @@ def _curves_table(
     return pl.DataFrame(columns, nan_to_null=True)
 
 
-def _line(curve: kinks.Curve, grid: Floats, at_zero: Floats) -> _Line:
+def _on_grid(network: Network, groups: Groups, grid: Floats, workers: Workers) -> Floats:
+    """Each layer's risk, for each group and level. On a register, all those shocks together would fill the memory."""
+    dynamics, aggregator, members = network.dynamics, network.aggregator, groups.shocks
+    if len(members.values) * len(grid) <= _MOST_SHOCKS:
+        return run_scenarios(dynamics, at_levels(members, np.tile(grid, (groups.count, 1))), aggregator, workers).risks
+    solvers = Prepared.of(dynamics, aggregator, np.sort(members.columns), groups.count * len(grid), workers)
+    parts = [
+        (group, span)
+        for group, size in enumerate(np.diff(members.starts).tolist())
+        for span in spans(len(grid), _MOST_SHOCKS // (8 * size + 1) + 1)
+    ]
+    return np.vstack(list(workers.map(_risks_at, (solvers.for_tasks(), members, grid), parts, "Levels")))
+
+
+def _risks_at(shared: tuple[Prepared, Rows, Floats], part: tuple[int, slice]) -> Floats:
+    (solvers, members, grid), (group, span) = shared, part
+    shocks = at_levels(scenario_range(members, slice(group, group + 1)), grid[None, span])
+    return solvers.aggregator.risks(solvers.solve(shocks)[0].sums)
+
+
+def _line(curve: Curve, grid: Floats, at_zero: Floats) -> _Line:
     jumps = np.abs(curve.risks[0] - at_zero).max() > 1e-12
     levels = np.unique(np.concatenate([grid, curve.fallen_at, [_JUST_ABOVE_ZERO] if jumps else []]))
     risks, slopes = curve.at(levels)
@@ -178,7 +207,7 @@ def _line(curve: kinks.Curve, grid: Floats, at_zero: Floats) -> _Line:
     return _Line(levels, np.maximum(risks, 0.0), slopes[:, 0])
 
 
-def _critical_points(network: Network, groups: Groups, curves: list[kinks.Curve]) -> pl.DataFrame:
+def _critical_points(network: Network, groups: Groups, curves: list[Curve]) -> pl.DataFrame:
     fallen = np.concatenate([np.zeros(0, int), *(curve.fallen for curve in curves)])
     group = np.repeat(np.arange(len(curves)), [len(curve.fallen) for curve in curves])
     levels = np.concatenate([np.zeros(0), *(curve.fallen_at for curve in curves)])

@@ -37,7 +37,7 @@ def _each_times(matrix: Rows, vectors: Floats, products: Floats, tile: Floats, t
                 tile[column, lane] = vectors[first + lane, column]
         for row in range(products.shape[1]):
             start, end = matrix.starts[row], matrix.starts[row + 1]
-            _row_times(matrix.columns[start:end], matrix.values[start:end], tile, total)
+            row_times(matrix.columns[start:end], matrix.values[start:end], tile, total)
             for lane in range(lanes):
                 products[first + lane, row] = total[lane]
 
@@ -59,7 +59,7 @@ def _emit_row_times(context: NumbaObject, builder: NumbaObject, signature: Numba
 
 
 @in_machine_code(_emit_row_times)
-def _row_times(columns: Ints, values: Floats, tile: Floats, total: Floats) -> None:
+def row_times(columns: Ints, values: Floats, tile: Floats, total: Floats) -> None:
     total[:] = 0.0
     for column, value in zip(columns, values, strict=True):
         total += value * tile[column]

@@ -26,33 +26,22 @@ from knockon.engine.core.kernel import (
     row_dot,
     sub_kernel,
 )
-from knockon.engine.core.outcomes import Aggregator, less, scenario_count, shock_vector
-from knockon.engine.many.fixed_points import BaseState, base_states
+from knockon.engine.core.outcomes import Aggregator, less
+from knockon.engine.core.split import Split
 from knockon.engine.many.reduction import response_of
 from knockon.engine.map.reduced import sums_over_leaves
-from knockon.engine.one.dynamics import Dynamics
 from knockon.support.forecast import Pace
-from knockon.support.workers import Workers
 
-MOST_WORK = 1e12
 _WORK_AT_ONCE = 1e9
 _AT_CAP = 1e-13
 
 
-class Curve(NamedTuple):
-    """Segment k starts at levels[k]. Level 0 stands for the smallest shock above 0."""
+class Kinks(NamedTuple):
+    """Segment k starts at levels[k]."""
 
     levels: Floats
-    risks: Floats
-    slopes: Floats
-    fallen: Ints  # in order of default
-    fallen_at: Floats
-
-    def at(self, levels: Floats) -> tuple[Floats, Floats]:
-        """Risks, and slopes to the right."""
-        segment = np.searchsorted(self.levels, levels, "right") - 1
-        slopes = self.slopes[segment]
-        return self.risks[segment] + (levels - self.levels[segment])[:, None] * slopes, slopes
+    slopes: Floats  # of each cell's weighted stress, which includes the shock
+    fallen: Ints  # at the start of each segment but the first
 
 
 class _Hubs(NamedTuple):
@@ -79,47 +68,30 @@ class _State(NamedTuple):
     row: Floats
 
 
-def curves(dynamics: Dynamics, groups: Rows, aggregator: Aggregator, workers: Workers) -> list[Curve] | None:
-    """None if the network is too large, has no hubs, or is too near critical."""
-    found: dict[int, Curve] = {}
-    for base in base_states(dynamics.split, dynamics.spectrum.unstable, groups, dynamics.common):
-        split, hubs = base.split, len(base.split.hubs)
-        work = len(base.shocks.values) * hubs**2 + len(base.scenarios) * (hubs**3 + split.graph.links)
-        if split.linked.any() or work > MOST_WORK or (inverse := response_of(split.among_hubs() + split.paths)) is None:
+class Tracer(NamedTuple):
+    """What all groups on one stable network share."""
+
+    net: _Hubs
+    inverse: Floats
+    risk_by_hub: Floats
+
+    @staticmethod
+    def of(split: Split, room: Floats, aggregator: Aggregator) -> "Tracer | None":
+        """None if the network is too near critical."""
+        if (inverse := response_of(split.among_hubs() + split.paths)) is None:
             return None
-        inverse += np.eye(hubs)
-        counted = aggregator.among(base.agents)
-        net = _Hubs(
-            split.hubs,
-            split.slot,
-            split.from_hubs,
-            split.to_hubs,
-            floats(base.room[base.alive]),
-            counted.among(base.alive),
-        )
-        by_hub = net.aggregator.among(split.hubs).table() + sums_over_leaves(split, net.aggregator)
-        shared = base, net, inverse, floats(counted.risks(by_hub).T), counted, dynamics.common[base.agents]
-        pace = workers.pace(len(base.shocks.values) + len(base.scenarios) * hubs / 4)
-        own = workers.map(_curve, (*shared, pace), range(scenario_count(base.shocks)), "Groups")
-        found |= dict(zip(base.scenarios.tolist(), own, strict=True))
-    return [found[group] for group in sorted(found)]
+        net = _Hubs(split.hubs, split.slot, split.from_hubs, split.to_hubs, floats(room), aggregator)
+        by_hub = aggregator.among(split.hubs).table() + sums_over_leaves(split, aggregator)
+        return Tracer(net, inverse + np.eye(len(inverse)), floats(aggregator.risks(by_hub).T))
 
-
-def _curve(shared: tuple[BaseState, _Hubs, Floats, Floats, Aggregator, Floats, Pace], group: int) -> Curve:
-    base, net, inverse, risk_by_hub, aggregator, common, pace = shared
-    shocked, cells = shock_vector(base.shocks, group, len(common)) * (common < 1), aggregator.cells
-    state = _start(net, floats(shocked[base.alive]), inverse, risk_by_hub)
-    most, count, steps = len(state.due) + 1, 0, int(_WORK_AT_ONCE // (inverse.size + 1000)) + 1
-    levels, slopes, fallen = np.zeros(most + 1), np.zeros((most, cells)), np.zeros(most, np.int32)
-    while levels[count] < 1:
-        before, count = count, _follow(net, state, count, count + steps, levels, slopes, fallen)
-        pace.advance(count - before)
-    given, at_base = (np.bincount(aggregator.cell, aggregator.weight * each, cells) for each in (shocked, base.added))
-    slopes = slopes[:count] - given
-    risks = at_base + np.vstack([np.zeros(cells), np.cumsum(slopes[:-1] * np.diff(levels[:count])[:, None], axis=0)])
-    collapsed = np.flatnonzero((base.room <= TIE) & (common < 1))
-    agents = base.agents[np.concatenate([collapsed, base.alive[fallen[: count - 1]]])]
-    return Curve(levels[:count], risks, slopes, agents, np.concatenate([np.zeros(len(collapsed)), levels[1:count]]))
+    def kinks(self, shocked: Floats, pace: Pace) -> Kinks:
+        net, state = self.net, _start(self.net, floats(shocked), self.inverse, self.risk_by_hub)
+        most, count, steps = len(state.due) + 1, 0, int(_WORK_AT_ONCE // (self.inverse.size + 1000)) + 1
+        levels, slopes, fallen = np.zeros(most + 1), np.zeros((most, net.aggregator.cells)), np.zeros(most, np.int32)
+        while levels[count] < 1:
+            before, count = count, _follow(net, state, count, count + steps, levels, slopes, fallen)
+            pace.advance(count - before)
+        return Kinks(levels[:count], slopes[:count], fallen[: count - 1])
 
 
 def _start(net: _Hubs, shocked: Floats, inverse: Floats, risk_by_hub: Floats) -> _State:

@@ -51,16 +51,13 @@ class OpenLeaves(NamedTuple):
     def at_caps(split: Split, agents: Ints, room: Floats) -> "OpenLeaves":
         return OpenLeaves.of(split, agents, room, np.zeros(len(agents)), np.full(len(agents), -1.0))
 
-    def add_inflow(self, pieces: Ints, scale: Floats, passed: Floats, inflow: Floats) -> None:
-        """With each scenario's shocks times its `scale`."""
+    def add_inflow(self, pieces: Ints, passed: Floats, inflow: Floats) -> None:
         if len(self.agents):
-            _add_inflow(self, pieces, scale, passed, inflow)
+            _add_inflow(self, pieces, passed, inflow)
 
-    def add_overflows(
-        self, pieces: Ints, scale: Floats, passed: Floats, aggregator: Aggregator, to: "Overflows"
-    ) -> None:
+    def add_overflows(self, pieces: Ints, passed: Floats, aggregator: Aggregator, to: "Overflows") -> None:
         if len(self.agents):
-            _add_overflows(self, pieces, scale, passed, aggregator, to)
+            _add_overflows(self, pieces, passed, aggregator, to)
 
 
 class Overflows(NamedTuple):
@@ -97,24 +94,22 @@ def _copy(rows: Rows, agents: Ints, copy: Rows) -> None:
 
 
 @kernel
-def _add_inflow(leaves: OpenLeaves, pieces: Ints, scale: Floats, passed: Floats, inflow: Floats) -> None:
+def _add_inflow(leaves: OpenLeaves, pieces: Ints, passed: Floats, inflow: Floats) -> None:
     for piece, scenario in enumerate(pieces[:, 0]):
         own, arriving = passed[scenario], inflow[scenario]
         for row in entries_in(pieces, piece):
             left, passing = leaves.room[row] - row_dot(leaves.from_hubs, row, own), leaves.passing[row]
-            change = min(scale[scenario] * passing, max(left, 0.0)) if passing >= 0 else min(left, 0.0)
+            change = min(passing, max(left, 0.0)) if passing >= 0 else min(left, 0.0)
             if change != 0:
                 add_row(leaves.to_hubs, row, change, arriving)
 
 
 @kernel
-def _add_overflows(
-    leaves: OpenLeaves, pieces: Ints, scale: Floats, passed: Floats, aggregator: Aggregator, ends: Overflows
-) -> None:
+def _add_overflows(leaves: OpenLeaves, pieces: Ints, passed: Floats, aggregator: Aggregator, ends: Overflows) -> None:
     for piece, scenario in enumerate(pieces[:, 0]):
         for row in entries_in(pieces, piece):
             arrived, room = row_dot(leaves.from_hubs, row, passed[scenario]), leaves.room[row]
-            shock, past_cap = min(scale[scenario] * leaves.shocks[row], room), arrived - room
+            shock, past_cap = min(leaves.shocks[row], room), arrived - room
             overflow = max(past_cap, 0.0)
             if leaves.shocks[row] > 0:
                 overflow = min(max(arrived - (room - shock), 0.0), shock)

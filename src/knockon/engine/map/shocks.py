@@ -47,7 +47,6 @@ class SortedShocks(NamedTuple):
     settled: _Settled
     leaves: OpenLeaves
     pieces: Ints  # of those
-    scale: Floats  # by which the shocks to leaves are multiplied
 
     @staticmethod
     def of(reduced: Reduced, rule: Rule, shocks: Rows, with_sums: bool = True) -> "SortedShocks":
@@ -73,7 +72,7 @@ class SortedShocks(NamedTuple):
         open_leaves = OpenLeaves.of(
             split, agents, reduced.room, given, by_leaves.values[entries] if len(bent) else given
         )
-        return SortedShocks(reduced, own, by_leaves, settled, open_leaves, pieces, np.ones(count))
+        return SortedShocks(reduced, own, by_leaves, settled, open_leaves, pieces)
 
     def arriving(self, passed: Floats) -> Floats:
         """At each kept agent: through V, and from the eliminated leaves."""
@@ -82,17 +81,17 @@ class SortedShocks(NamedTuple):
         inflow = self.settled.to_hubs.copy()
         if self.settled.lost_paths.size:
             inflow -= (self.settled.lost_paths @ by_hubs[:, :, None])[:, :, 0]
-        self.leaves.add_inflow(self.pieces, self.scale, by_hubs, inflow)
+        self.leaves.add_inflow(self.pieces, by_hubs, inflow)
         if len(reduced.fragile.agents):
-            reduced.fragile.add_inflow(self._fragile_pieces(by_hubs), self.scale, by_hubs, inflow)
+            reduced.fragile.add_inflow(self._fragile_pieces(by_hubs), by_hubs, inflow)
         arriving[:, :hubs] += inflow
         return arriving
 
     def overflows(self, passed: Floats, aggregator: Aggregator) -> Overflows:
         by_hubs = floats(passed[:, : len(self.reduced.safe)])
         ends = Overflows(self.settled.defaults.copy(), np.zeros((len(passed), aggregator.width)))
-        self.leaves.add_overflows(self.pieces, self.scale, by_hubs, aggregator, ends)
-        self.reduced.fragile.add_overflows(self._fragile_pieces(by_hubs), self.scale, by_hubs, aggregator, ends)
+        self.leaves.add_overflows(self.pieces, by_hubs, aggregator, ends)
+        self.reduced.fragile.add_overflows(self._fragile_pieces(by_hubs), by_hubs, aggregator, ends)
         return ends
 
     def _fragile_pieces(self, by_hubs: Floats) -> Ints:

@@ -62,8 +62,8 @@ class HubIteration(NamedTuple):
         own = SortedShocks.of(self.reduced, Differential(), shocks, with_sums=not self.aggregator.watch.alone)
         return self.outcomes(own, self.settle(own, np.zeros(own.own.shape)))
 
-    def added_stress(self, start: Floats) -> Floats | None:
-        """For every agent, in one scenario. None if that is too slow to settle."""
+    def arrivals(self, start: Floats) -> Floats | None:
+        """All that reaches each agent, in one scenario. None if that is too slow to settle."""
         reduced, hubs = self.reduced, len(self.reduced.safe)
         shocks = SortedShocks.of(reduced, Differential(), Rows.of_one(start))
         if not self.outcomes(shocks, end := self.settle(shocks, np.zeros(shocks.own.shape))).finished[0]:
@@ -71,7 +71,7 @@ class HubIteration(NamedTuple):
         on_hubs = np.minimum(shocks.own + end.point, self.room)[0, :hubs]
         arrived = reduced.split.from_hubs.matrix(hubs) @ on_hubs
         arrived[reduced.kept] = np.maximum(end.image[0], 0.0)
-        return np.minimum(arrived, reduced.room - start, out=arrived)
+        return floats(arrived)
 
     def settle(self, shocks: SortedShocks, guess: Floats) -> Mixed:
         room = self.room

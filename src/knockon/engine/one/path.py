@@ -93,10 +93,11 @@ def _settle(path: Path, dynamics: Dynamics, shock: Floats, aggregator: Aggregato
 
 
 def _added_stress(dynamics: Dynamics, initial: Floats, aggregator: Aggregator) -> Floats:
-    split, added = dynamics.split, None
-    if split.is_register and (iteration := HubIteration.of(split, np.ones(len(initial)), aggregator)):
-        added = iteration.added_stress(initial)
-    return added_stress(split, initial, 1 - initial) if added is None else added
+    split, room = dynamics.split, 1 - initial
+    iteration = HubIteration.of(split, np.ones(len(initial)), aggregator) if split.is_register else None
+    if iteration is None or (arrived := iteration.arrivals(initial)) is None:
+        return added_stress(split, initial, room)
+    return np.minimum(arrived, room, out=arrived)
 
 
 def _list_rounds(runner: Listing, aggregator: Aggregator, most: int, to_the_last: bool) -> None:

@@ -2,7 +2,7 @@ from functools import partial
 
 import polars as pl
 
-from knockon.analyses.sweep import SweepResult
+from knockon.analyses.sweep import BANKS_ALONE, SweepResult
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import saturation
 from knockon.report.parts import (
@@ -45,15 +45,16 @@ def _tipping(result: SweepResult) -> pl.DataFrame:
 
 def findings(result: SweepResult, date: When) -> list[str]:
     (risk, who), by, sentences = _risk(result), result.options["by"], []
-    tipping = at(_tipping(result), date)
+    tipping, for_banks = at(_tipping(result), date), any(BANKS_ALONE in note for note in result.notes)
+    among, who_falls = (" for a bank", "a bank outside it") if for_banks else ("", "anyone outside it")
     if row := first(labelled(tipping.head(1), "id"), date):
         size = f"a shock of {percent(row['level'])}" if row["level"] else "any shock"
         sentences.append(
-            f"The nearest tipping point{tied(tipping['level'], row['level'])}: {size} to the {by} {row['scenario']} "
+            f"The nearest tipping point{among}{tied(tipping['level'], row['level'])}: {size} to the {by} {row['scenario']} "
             f"brings {row['label']} to default."
         )
     elif not any("grid alone" in warning for warning in result.warnings):
-        sentences.append(f"There is no tipping point: no shock to one {by} brings anyone outside it to default.")
+        sentences.append(f"There is no tipping point{among}: no shock to one {by} brings {who_falls} to default.")
     full = largest(at(result.curves, date).filter(level=1), risk, result.curves.height)
     if not (top := first(full, date)) or top[risk] == 0:
         return sentences
