@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from knockon.engine.core.graph import places
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, indices, kernel, sub_kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices, kernel, sub_kernel
 from knockon.support.untyped import Sparse
 from knockon.support.workers import Workers, spans
 
@@ -93,12 +93,9 @@ def two_mode_clustering(loans: Sparse) -> Floats | None:
         return None
     shared = np.maximum((loans @ by_borrower).toarray() - 1, 0.0)
     possible = shared + (lent_to[:, None] - 1 - shared) * (lent_to - 1 - shared)
-    np.fill_diagonal(shared, 0.0)
-    np.fill_diagonal(possible, 0.0)
-    of_borrowers = [
-        _ratio(*(by_borrower[span].multiply(by_borrower[span] @ pairs).sum(axis=1) for pairs in (shared, possible)))
-        for span in spans(by_borrower.shape[0], 2_000_000 // loans.shape[0])
-    ]
+    sums = np.zeros((2, by_borrower.shape[0]))
+    for pairs, own in zip((shared, possible), sums, strict=True):
+        _sum_over_pairs(Rows.of(by_borrower), floats(pairs), own)
     # A bank has too many pairs of borrowers to list, so the sums are expanded over its fellow lenders instead.
     squares, total = np.zeros(len(lent_to)), np.zeros(len(lent_to))
     for lender in range(len(lent_to)):
@@ -110,7 +107,16 @@ def two_mode_clustering(loans: Sparse) -> Floats | None:
         squares[lender] = (common * (common - 1)).sum() / 2
         products = (rest.sum() ** 2 - rest @ rest) / 2 - (common - 1) @ (rest @ fellows)
         total[lender] = squares[lender] + products + (together.data * (together.data - 1)).sum() / 2
-    return np.concatenate([_ratio(squares, total), *of_borrowers])
+    return np.concatenate([_ratio(squares, total), _ratio(*sums)])
+
+
+@kernel
+def _sum_over_pairs(rows: Rows, pairs: Floats, sums: Floats) -> None:
+    """For each row, over the pairs of its columns. `pairs` is symmetric."""
+    for row in range(len(sums)):
+        for first in range(rows.starts[row], rows.starts[row + 1]):
+            for second in range(first + 1, rows.starts[row + 1]):
+                sums[row] += pairs[rows.columns[first], rows.columns[second]]
 
 
 def dominance(lent: Sparse) -> Floats:
