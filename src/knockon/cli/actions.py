@@ -53,6 +53,12 @@ class DataOutput:
     format: Format = "csv"
 
 
+def _load(path: str) -> "knockon.System":
+    from knockon.files.load import for_analysis
+
+    return for_analysis(path)
+
+
 def analyse(command: str, options: Flags) -> None:
     for name in ("format", "figures"):
         if name in options and "out" not in options:
@@ -60,7 +66,7 @@ def analyse(command: str, options: Flags) -> None:
     output = Output(**_take(options, Output))
     _limit_threads(options)
     # Reading files and running kernels leave Python idle, so the slow imports are done meanwhile.
-    loading = aside(knockon.load, options["system"]) if "system" in options else None
+    loading = aside(_load, options["system"]) if "system" in options else None
     function: Callable[..., knockon.Result] = getattr(knockon, command)
 
     from rich.console import Console

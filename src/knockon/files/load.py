@@ -51,6 +51,11 @@ def as_system(data: Data) -> System:
     return data if isinstance(data, System) else load(data)
 
 
+def for_analysis(data: Data) -> System:
+    """With only what an analysis needs. It is never shown to the user."""
+    return system_of(contents_of(as_system(data)).without_exposures_ids())
+
+
 def load(path: str | os.PathLike[str]) -> System:
     """Read a folder of tables, a workbook or zip archive of them, a `knockon.toml`, or one file of agents."""
     path = Path(path).expanduser()

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
+from knockon.engine.core.graph import as_slice
 from knockon.engine.core.kernel import Floats, Ints, Mask
 from knockon.models.choices import named_column
 from knockon.models.model import Model
@@ -30,8 +31,9 @@ def column_values(agents: Table, name: str, option: str = "", remarks: Remarks |
 
 def first_filled(agents: Table, inside: Mask, columns: Iterable[str]) -> str | None:
     """The first of these columns in which a layer has any figure."""
+    own = agents.with_frame(agents.frame[as_slice(inside)])
     present = (column for column in columns if column in agents.frame.columns)
-    return next((column for column in present if not np.isnan(column_values(agents, column)[inside]).all()), None)
+    return next((column for column in present if not np.isnan(column_values(own, column)).all()), None)
 
 
 def choose_weights(

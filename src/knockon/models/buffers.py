@@ -65,7 +65,9 @@ def buffer_order(agents: Table, model: Model, layer: str) -> list[str | Excess]:
 
 
 def minimum_ratios(agents: Table, given: float | str | None, usual: float, needed: Mask, remarks: Remarks) -> Floats:
-    ratios = number_or_column(agents, usual if given is None else given, "--minimum-ratio", remarks)
+    if not isinstance(given, str):
+        return np.broadcast_to(float(usual if given is None else given), needed.shape)
+    ratios = number_or_column(agents, given, "--minimum-ratio", remarks)
     if (blank := np.isnan(ratios) & needed).any():
         remarks.warn(f"{given} is blank, so the minimum ratio is {usual:g}, for {named_agents(agents.frame, blank)}.")
     return np.where(np.isnan(ratios), usual, ratios)

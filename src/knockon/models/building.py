@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from knockon.engine.core.graph import places
+from knockon.engine.core.claim_sums import Side
+from knockon.engine.core.graph import as_slice, places
 from knockon.engine.core.kernel import Floats, Ints, Mask, indices
 from knockon.engine.core.outcomes import NOBODY
 from knockon.models.amendments import add_capital, check_receivers
@@ -56,7 +57,7 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
         sellers = np.union1d(sellers, np.flatnonzero(runnable_of(table, snapshot, Remarks())))
     insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, sellers[layer[sellers] >= 0], remarks)
     kept = (layer >= 0) & ~insolvent if model.insolvent == "drop" else layer >= 0
-    rows = np.flatnonzero(kept)
+    rows = indices(np.flatnonzero(kept))
     if len(rows) == 0:
         raise DataError(
             f"{table.name}: no agent is left{f' at {snapshot.date}' if snapshot.date else ''}. "
@@ -74,7 +75,7 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
         table = table.with_frame(table.frame[rows])
         layer, buffer, insolvent = layer[rows], buffer[rows], insolvent[rows]
         members = {name: inside[rows] for name, inside in members.items() if inside[rows].any()}
-    weight, weight_columns = choose_weights(table, members, model, size[rows], claims[:3], remarks)
+    weight, weight_columns = choose_weights(table, members, model, size[as_slice(kept)], claims[:3], remarks)
     columns = {name: ColumnsUsed(buffer_columns[name], weight_columns[name], sources[name].fail_at) for name in members}
     for name, used in columns.items():
         remarks.note(f"Layer {name}: the buffer is {used.buffer or 'not given'}, and weights are by {used.value}.")
@@ -107,20 +108,22 @@ def _claims(
 ) -> tuple[Claims, pl.DataFrame | None]:
     creditor, debtor = indices(snapshot.positions["creditor"]), indices(snapshot.positions["debtor"])
     amount = snapshot.exposures["amount"].to_numpy()
-    pair = (layer[creditor] + 1) * (len(layers) + 1) + layer[debtor] + 1
 
     def by_channel(side: str, amounts: Floats) -> Floats:
+        """The very same array if all pass, since a register's are large."""
         passes = np.array([[channel_is_on(model, side, lender, borrower) for borrower in layers] for lender in layers])
-        return amounts * np.pad(passes, (1, 0)).ravel()[pair]
+        if passes.all() and layer.min() >= 0:
+            return amounts
+        return Side(creditor, debtor, amounts).between(layer, passes)
 
     for_all = fixed_alpha(model)
-    funding, alpha = by_channel(FUNDING, amount if for_all is None else for_all * amount), None
+    funding, alpha = by_channel(FUNDING, amount if for_all in (None, 1) else for_all * amount), None
     if model.alpha and not funding.any():
         remarks.warn(f"--alpha has no effect: under {model.name}, no exposure here carries stress by funding.")
     if kind_of(model).short_term_funding and funding.any():
         gone = (buffer <= 0) & (model.insolvent == "drop")
         share, alpha = funding_shares(snapshot, model, (funding > 0) & ~gone[debtor] & ~gone[creditor], remarks)
-        funding *= share
+        funding = funding * share
     if model.name != "liquidity" and "alpha" in snapshot.exposures.columns and funding.any():
         remarks.note(f"The column alpha is for the model liquidity, and is not used under {model.name}.")
     credit = at_stake(snapshot, model, remarks)

@@ -89,7 +89,8 @@ def funding_shares(
             f"The funding channel is idle, because {_why_idle(agents, illiquidity, short_term)}. "
             "To assume some, use --alpha."
         )
-    table = exposures.select("creditor", "debtor").with_columns(
+    ids = {side: agents.frame["id"].gather(snapshot.positions[side]) for side in ("creditor", "debtor")}
+    table = pl.DataFrame(ids).with_columns(
         short_term=short_term,
         debtor_illiquidity=parts[0],
         creditor_illiquidity=parts[1],

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.graph import Graph, assemble
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, floats, indices
+from knockon.engine.core.graph import Graph, assemble, divide_rows
+from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats, indices
 from knockon.engine.core.market import Market
 from knockon.engine.core.outcomes import Aggregator
 from knockon.engine.core.spectrum import Spectrum
@@ -128,12 +128,11 @@ class Network:
     @cached_property
     def vulnerability(self) -> Sparse:
         matrix = self.matrix_of(self.claims, self.as_losses.credit, self.as_losses.funding)
-        links = np.diff(matrix.indptr)
-        matrix.data /= np.repeat(self.buffer_left, links)
+        divide_rows(Rows.of(matrix), floats(self.buffer_left))
         if self.model.cap_vulnerability:
             np.minimum(matrix.data, 1.0, out=matrix.data)
         if self.lost is not None:
-            matrix.data[np.repeat(self.exhausted, links)] = 1.0
+            matrix.data[np.repeat(self.exhausted, np.diff(matrix.indptr))] = 1.0
         return matrix
 
     @cached_property
@@ -147,11 +146,8 @@ class Network:
         books = self._books() if rule is CLEARING else None
         channels = tuple(own for channel in channels_of(model) if (own := channel.arithmetic(self)) is not None)
         funding = funding_of(self) if rule is FUNDING_CASCADE and not channels else None
-        common = (
-            floats(self.failed)
-            if self.earlier is None
-            else np.where(self.failed, 1.0, np.minimum(self.earlier.stress, 1.0))
-        )
+        common = np.zeros(self.size) if self.earlier is None else np.minimum(self.earlier.stress, 1.0)
+        common[self.failed] = 1.0  # zeros that are never written take no memory
         return Dynamics(split, Spectrum(split), rule.arithmetic(self), model.rounds, common, channels, books, funding)
 
     @cached_property
@@ -208,6 +204,11 @@ class Network:
         own = replace(self, remarks=self.remarks.copy(), unmatched=set())
         vars(own).update(ready)
         return own
+
+    def let_go(self) -> None:
+        """Of V, to make room for a large table. Whatever needs it later builds it again."""
+        for name in ("vulnerability", "split", "dynamics", "aggregator"):
+            vars(self).pop(name, None)
 
     def with_failed(self, failed: Mask) -> "Network":
         """To solve, with these in default from the start. Unlike a baseline, it writes nothing down."""

@@ -31,7 +31,7 @@ def at_stake(snapshot: Snapshot, model: Model, remarks: Remarks) -> AtStake:
     exposures = snapshot.tables["exposures"]
     amount, lost = exposures.frame["amount"].to_numpy(), _lost_in_default(snapshot, model, remarks)
     if model.collateral_from is None:
-        return AtStake(amount * lost, None)
+        return AtStake(amount if np.all(lost == 1) else amount * lost, None)
     if (column := own_column(exposures, model.collateral_from)) is None:
         raise _missing("--collateral-from", model.collateral_from, snapshot, ["exposures"])
     covered = np.fmin(amount, np.nan_to_num(amounts_in(exposures, column, snapshot, remarks)))

@@ -104,6 +104,21 @@ class Contents:
             tell_mixed_labels([(table, TABLES[name]) for name, table in tables.items() if name != "assets"], remarks)
         return replace(self, tables=tables, snapshots=with_market_table(self.snapshots, name, tables[name], remarks))
 
+    def without_exposures_ids(self) -> "Contents":
+        """For an analysis, which has each id's position. On a register their text is a fifth of all that is held.
+
+        A query's rows keep them, since nothing else can name one of those in a message.
+        """
+        if "creditor" not in self.tables["exposures"].columns or self.tables["exposures"].is_from_a_query:
+            return self
+
+        def without(tables: Mapping[str, Table]) -> dict[str, Table]:
+            exposures = tables["exposures"]
+            return {**tables, "exposures": exposures.with_frame(exposures.frame.drop(TABLES["exposures"].ids))}
+
+        snapshots = [replace(snapshot, tables=without(snapshot.tables)) for snapshot in self.snapshots]
+        return replace(self, tables=without(self.tables), snapshots=snapshots)
+
     def followed_by(self, tables: Mapping[str, Table], history: History, reason: str) -> "Contents":
         """What a step makes of these contents, with its changes entered in each table's account."""
         after = Contents.of({name: self.tables[name].became(table, reason) for name, table in tables.items()}, history)

@@ -75,6 +75,10 @@ class Table:
         return [name for name in self.frame.columns if name not in (ROW, PART) and not name.startswith(WRITTEN)]
 
     @property
+    def is_from_a_query(self) -> bool:
+        return any(map(_QUERY.fullmatch, self.sources))
+
+    @property
     def data(self) -> pl.DataFrame:
         return self.frame.drop(ROW, PART)
 

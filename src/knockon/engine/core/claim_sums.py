@@ -1,10 +1,10 @@
-"""Sums over the exposures, in one pass and with no array as long as they are."""
+"""Passes over the exposures that need no scratch arrays as long as they are."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, floats, indices, kernel, unsigned
+from knockon.engine.core.kernel import Floats, Ints, Mask, floats, indices, kernel, to_read, unsigned
 
 
 class Side(NamedTuple):
@@ -27,8 +27,14 @@ class Side(NamedTuple):
         _mark_in_use(self._typed(), indices(layer), in_use)
         return in_use
 
+    def between(self, layer: Ints, passes: Mask) -> Floats:
+        """What is at stake, or 0 unless it `passes`, as the layers hit × the sources' layers. None does to layer -1."""
+        at_stake = np.empty(len(self.hit))
+        _keep_between(self._typed(), indices(layer), np.pad(passes, (0, 1)), at_stake)
+        return at_stake
+
     def _typed(self) -> "Side":
-        return Side(indices(self.hit), indices(self.source), floats(self.at_stake))
+        return Side(indices(self.hit), indices(self.source), to_read(self.at_stake))
 
 
 @kernel
@@ -45,3 +51,10 @@ def _mark_in_use(side: Side, layer: Ints, in_use: Mask) -> None:
     for claim in range(len(side.hit)):
         if side.at_stake[claim] != 0:
             in_use[layer[unsigned(side.source[claim])], layer[unsigned(side.hit[claim])]] = True
+
+
+@kernel
+def _keep_between(side: Side, layer: Ints, passes: Mask, at_stake: Floats) -> None:
+    for claim in range(len(side.hit)):
+        is_kept = passes[layer[unsigned(side.hit[claim])], layer[unsigned(side.source[claim])]]
+        at_stake[claim] = side.at_stake[claim] if is_kept else 0.0

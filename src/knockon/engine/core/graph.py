@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices, kernel
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, entries_of, indices, kernel, to_read
 from knockon.support.untyped import Sparse
 
 
@@ -54,7 +54,7 @@ def assemble(size: int, *parts: tuple[Ints, Ints, Floats]) -> Sparse:
 
     It is filled by columns and then turned, which sorts each row in linear time.
     """
-    entries = [(indices(rows), indices(columns), floats(values)) for rows, columns, values in parts]
+    entries = [(indices(rows), indices(columns), to_read(values)) for rows, columns, values in parts]
     starts = np.zeros(size + 2, np.int32)
     for _, columns, values in entries:
         _count_by_column(columns, values, starts[2:])
@@ -79,6 +79,13 @@ def _fill_by_column(rows: Ints, columns: Ints, values: Floats, free: Ints, to_ro
         if values[entry] != 0:
             place = free[columns[entry]]
             to_rows[place], to_values[place], free[columns[entry]] = rows[entry], values[entry], place + 1
+
+
+@kernel
+def divide_rows(rows: Rows, by: Floats) -> None:
+    for row in range(len(by)):
+        for entry in entries_of(rows, row):
+            rows.values[entry] /= by[row]
 
 
 def as_slice(chosen: Mask) -> slice | Ints:

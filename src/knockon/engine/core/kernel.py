@@ -131,6 +131,13 @@ def floats(values: ArrayLike) -> Floats:
     return np.require(values, np.float64, ["C", "W"])
 
 
+def to_read(values: ArrayLike) -> Floats:
+    """For a kernel that only reads them. `floats` would copy a column that is still a data frame's own."""
+    view = np.ascontiguousarray(values, np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
 @inner_kernel
 def entries_of(rows: Rows, row: int) -> range:
     return range(unsigned(rows.starts[unsigned(row)]), unsigned(rows.starts[unsigned(row) + unsigned(1)]))

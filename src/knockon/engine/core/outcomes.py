@@ -72,7 +72,7 @@ class Aggregator(NamedTuple):
     def sums(self, added: Floats) -> Floats:
         risks = np.bincount(self.cell, self.weight * added, self.cells)
         losses = np.bincount(self.layer, self.buffer * added, self.layers)
-        return np.concatenate([risks, losses, [(self.onward * added).sum()]])
+        return np.concatenate([risks, losses, [np.einsum("a,a", self.onward, added)]])
 
     def risks(self, sums: Floats) -> Floats:
         return sums[..., : self.cells]

@@ -45,6 +45,8 @@ def _read_part(content: bytes, name: str) -> pl.DataFrame:
         raise DataError(
             f"{name} is a damaged Parquet file, or has a column that cannot be read ({error}). Write it again."
         ) from error
+    # In one piece, a column of numbers goes to NumPy with no copy.
+    frame = pl.DataFrame([frame.drop_in_place(name).rechunk() for name in frame.columns])
     # pandas stores its index last. A matrix has its labels there, and they belong first.
     first = [column for column in frame if column.name in index or column.name.startswith(_INDEX)]
     moved = {column.name for column in first}
