@@ -9,7 +9,7 @@ import pytest
 
 import knockon
 from knockon.report import page, renderer
-from knockon.support import cache, memory
+from knockon.support import cache, memory, workers
 from tests.support import bank_and_firm, banks
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
@@ -142,3 +142,20 @@ def test_a_limit_on_a_group_above_ours(tmp_path, monkeypatch, line, root, limit,
     monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(memory, "_ALL_GROUPS", tmp_path)
     assert memory.available_memory() == 4000
+
+
+def test_memory_that_is_about_to_be_given_back_is_waited_for(monkeypatch):
+    free = [50e6]
+    monkeypatch.setattr(memory, "available_memory", lambda: free[-1])
+    monkeypatch.setattr(memory.time, "sleep", lambda _: free.append(70e6))
+    with pytest.raises(knockon.TooLargeError):
+        memory.require_memory(1e12, "A job", "")
+    memory.require_memory(60e6, "A job", "")
+    assert len(free) == 2
+
+
+@pytest.mark.parametrize(("free", "threads"), [(9e9, 8), (3.5e9, 3), (0.5e9, 1)])
+def test_no_more_threads_copy_a_network_than_there_is_memory_for(monkeypatch, free, threads):
+    for module in (memory, workers):
+        monkeypatch.setattr(module, "available_memory", lambda: free)
+    assert workers.Workers(8).within_memory(1e9).threads == threads

@@ -163,7 +163,7 @@ def test_an_unstable_system_says_so_first_and_names_its_drivers():
 
 def test_a_job_too_large_for_memory_is_refused_with_an_estimate(economy, monkeypatch):
     monkeypatch.setattr(memory, "available_memory", lambda: 1e8)
-    with pytest.raises(knockon.TooLargeError, match=r"needs about 0\.5\d GB.*0\.10 GB is free.*--only"):
+    with pytest.raises(knockon.TooLargeError, match=r"needs about 0\.3\d GB.*0\.10 GB is free.*--only"):
         knockon.rank(economy, receivers="id")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Ints
-from knockon.files.load import Data, as_system
+from knockon.files.load import Data, for_analysis
 from knockon.files.settings.sources import not_read
 from knockon.files.shock_tables import Given
 from knockon.models.amendments import Amendments
@@ -59,8 +59,8 @@ _Builder = Callable[[Snapshot, Model, Sequence[str]], Network]
 
 # Above this size a date has enough scenarios to keep all threads busy, and two dates at once would double memory.
 _SMALL_DATE = 50_000
-_BYTES_PER_AGENT, _BYTES_PER_EXPOSURE = 160, 170
-_BYTES_PER_CELL = 24
+_BYTES_PER_AGENT, _BYTES_PER_EXPOSURE = 160, 100
+_BYTES_PER_CELL = 16
 _MOST_LAYERS = 100
 
 
@@ -124,9 +124,8 @@ class Run:
         if self.check_length is not None:
             for name, (rows, _) in tables.items():
                 self.check_length(name, rows)
-        agents = max(snapshot.agents.height for snapshot in self.snapshots)
-        exposures = max(snapshot.exposures.height for snapshot in self.snapshots)
-        working = (_BYTES_PER_AGENT + 16 * sums) * agents + _BYTES_PER_EXPOSURE * exposures
+        agents, exposures = _largest(self.snapshots)
+        working = working_memory(self.snapshots) + 16 * sums * agents
         cells = sum(rows * columns for rows, columns in tables.values())
         size = f"{counted(agents, 'agent')} and {counted(exposures, 'exposure')}"
         require_memory(working + _BYTES_PER_CELL * cells, f"{job}, on {size},", remedy)
@@ -257,6 +256,16 @@ class Run:
         )
 
 
+def working_memory(snapshots: Sequence[Snapshot]) -> int:
+    """Bytes to build and solve the network of one of these dates."""
+    agents, exposures = _largest(snapshots)
+    return _BYTES_PER_AGENT * agents + _BYTES_PER_EXPOSURE * exposures
+
+
+def _largest(snapshots: Sequence[Snapshot]) -> tuple[int, int]:
+    return max(each.agents.height for each in snapshots), max(each.exposures.height for each in snapshots)
+
+
 def _at_date(
     shared: tuple[Callable[[Snapshot, Workers], Dated[_Output]], Workers], snapshot: Snapshot
 ) -> Dated[_Output]:
@@ -287,7 +296,7 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
     """`takes` is the group of options in the analysis's signature, and `own` any defaults of its own for them."""
     refuse_others(options, takes)
     with spread(options) as workers:
-        contents = contents_of(as_system(data))
+        contents = contents_of(for_analysis(data))
         history, keys = contents.history, keys_of(takes)
         stored = {key: value for key, value in history.defaults.items() if key in keys}
         model = only_taking(resolve_model(options, own or {}, stored), keys)

@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ _OWN_GROUPS, _ALL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For each version of cgroups, the file with the limit, and the line of memory.stat with what cannot be given back.
 _GROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 _NEGLIGIBLE = 20e6
+_SECONDS_TO_GIVE_BACK = 2.0
 
 
 def available_memory() -> float:
@@ -69,8 +71,16 @@ def fits_in_memory(needed: float) -> bool:
     return needed < _NEGLIGIBLE or needed <= available_memory()
 
 
+def _fits_soon(needed: float) -> bool:
+    """Polars gives back what it has freed only after a moment, and loading frees a great deal."""
+    if needed > available_memory() + psutil.Process().memory_info().rss / 2:
+        return False
+    time.sleep(_SECONDS_TO_GIVE_BACK)
+    return fits_in_memory(needed)
+
+
 def require_memory(needed: float, job: str, remedy: str) -> None:
-    if not fits_in_memory(needed):
+    if not fits_in_memory(needed) and not _fits_soon(needed):
         raise TooLargeError(
             f"{job} needs about {needed / 1e9:,.2f} GB of memory, and {available_memory() / 1e9:,.2f} GB is free. "
             f"{remedy}"

@@ -6,12 +6,14 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from functools import partial
 from typing import TypeVar
 
 from knockon.support.background import aside, wait_for
 from knockon.support.cluster import Cluster
 from knockon.support.forecast import Pace
+from knockon.support.memory import available_memory, fits_in_memory
 from knockon.support.options import RunOptions
 from knockon.support.progress import Progress
 
@@ -51,6 +53,14 @@ class Workers:
         inner = Workers()
         inner._cancelled = self._cancelled
         return inner
+
+    def within_memory(self, each: float) -> "Workers":
+        """With no more threads than there is memory for, if each task takes this many bytes."""
+        if self.threads == 1 or fits_in_memory(self.threads * each):
+            return self
+        fewer = copy(self)
+        fewer.threads = max(1, int(available_memory() // each))
+        return fewer
 
     def cancel(self) -> None:
         self._cancelled.set()

@@ -24,7 +24,7 @@ from knockon.running.brief_scenario import RANGE
 from knockon.running.dates import Dated, stack
 from knockon.running.given_shocks import shocks_of
 from knockon.running.options import Options, StressOptions, keys_of
-from knockon.running.run import Run, start
+from knockon.running.run import Run, start, working_memory
 from knockon.running.steps import Step, Survey
 from knockon.scenarios.ranking import RankedShocks
 from knockon.support.errors import OptionError
@@ -120,6 +120,7 @@ def _at_date(
     everyone = candidates(snapshot, question.selection.by) if isinstance(question, RankedShocks) else pl.DataFrame()
     shared = snapshot, question, everyone, workers.one_thread() if len(groups) > 1 else workers
     tally, endings, told = Tally(everyone), list[pl.DataFrame](), list[Dated[None]]()
+    workers = workers.within_memory(working_memory([snapshot]))
     for group, parts in zip(groups, workers.map(_run_alike, shared, groups, "Cases"), strict=True):
         for case, part in zip(group.cases, parts, strict=True):
             told.append(replace(part, output=None))  # type: ignore[arg-type]

@@ -25,6 +25,7 @@ from knockon.engine.one.path import follow
 from knockon.engine.one.policy_iteration import added_stress
 from knockon.support.workers import Workers
 
+_BYTES_PER_LINK = 50  # for each cut that is tried, on its own copy of V
 MOST_WORK = 5e7  # links visited, over all the cuts that are solved
 _OVERHEAD = 20_000  # of one solve, in links
 _AT_ONCE = 20
@@ -132,6 +133,7 @@ def best_cuts(
     allowed = max(count, int(MOST_WORK / (scenario_count(shocks) * (dynamics.split.graph.links + _OVERHEAD))))
     tried, after, to_beat = np.zeros(0, np.int64), np.zeros(0), _NO_FALL * abs(risk)
     left = np.flatnonzero(mean.bound > to_beat)
+    workers = workers.within_memory(_BYTES_PER_LINK * dynamics.split.graph.links)
     while len(left) and len(tried) < allowed:
         size = min(_AT_ONCE, allowed - len(tried), len(left))
         places = np.argpartition(-mean.guess[left], size - 1)[:size]
