@@ -2,6 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given
+from polars.testing import assert_frame_equal
 
 import knockon
 from tests import reference
@@ -133,3 +134,11 @@ def test_an_agent_missing_at_one_date_is_a_warning():
 def test_bad_shocks(options, message):
     with pytest.raises(knockon.OptionError, match=message):
         knockon.stress(bank_and_firm(), **options)
+
+
+def test_a_long_table_of_agents_is_the_same_in_parts(small_economy, monkeypatch):
+    options = {"shock": "layer=firm:0.3", "preset": "supervisory"}
+    whole = knockon.stress(small_economy, **options)
+    monkeypatch.setattr("knockon.scenarios.in_full._ROWS_AT_ONCE", 9)
+    for name, table in knockon.stress(small_economy, **options).tables.items():
+        assert_frame_equal(table, whole.tables[name], rel_tol=1e-12)

@@ -134,12 +134,13 @@ def largest(frame: pl.DataFrame, column: str, most: int | None = None) -> pl.Dat
     rising = [False] + [True] * (len(keys) - 1)
 
     def top(part: pl.DataFrame) -> pl.DataFrame:
-        if most is not None:
-            return part.top_k(most, by=keys, reverse=rising)
-        part = part.with_row_index("__place")
-        first = part.top_k(MOST_ROWS, by=keys, reverse=rising)
-        banks = part.filter(about_banks(frame)).top_k(MOST_BANKS + 1, by=keys, reverse=rising)
-        return pl.concat([first, banks]).unique("__place", maintain_order=True).drop("__place")
+        """Only the keys are searched, since polars would copy all of a register's columns."""
+        rows = part.lazy().with_row_index("__place")
+        chosen = (
+            [(rows, MOST_ROWS), (rows.filter(about_banks(frame)), MOST_BANKS + 1)] if most is None else [(rows, most)]
+        )
+        found = pl.concat(each.top_k(count, by=keys, reverse=rising).select("__place") for each, count in chosen)
+        return part[found.collect().to_series().unique(maintain_order=True)]
 
     return pl.concat(top(part).sort(keys, descending=[not up for up in rising], nulls_last=True) for part in parts)
 

@@ -30,6 +30,8 @@ from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.support.workers import Workers, spans
 
+_ROWS_AT_ONCE = 200_000
+
 
 def expect_stress(run: Run, scenarios: int) -> None:
     rows = scenarios * int(run.agents["layer"].is_in(run.layers).sum())
@@ -83,16 +85,18 @@ class Followed:
         ).pipe(money_last)
 
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
+        """In parts, so that a register's figures are not all worked on at once."""
         network, tables = self.network, []
-        rows = slice(None) if only is None else only
         for (name, path, direct, loans, assumed, growth), gross in zip(
             self._each_scenario(), gross_losses(network, self.paths, only), strict=True
         ):
-            on_loans = sum(loans.values(), np.zeros(network.size))[rows]
-            losses = Losses(direct[rows], on_loans, gross, None if growth is None else growth[rows])
-            table = _agents_table(network, name, path, rows).hstack(self._capital.columns(rows, losses))
-            table = table.with_columns(standing_columns(network, rows, assumed[rows]))
-            tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
+            for span in spans(len(gross), _ROWS_AT_ONCE) or [slice(0, 0)]:
+                rows = span if only is None else only[span]
+                on_loans = sum((each[rows] for each in loans.values()), np.zeros(len(gross[span])))
+                losses = Losses(direct[rows], on_loans, gross[span], None if growth is None else growth[rows])
+                table = _agents_table(network, name, path, rows).hstack(self._capital.columns(rows, losses))
+                table = table.with_columns(standing_columns(network, rows, assumed[rows]))
+                tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
         return later_columns_last(pl.concat(tables))
 
     def ratios(self, agents: pl.DataFrame, only: Ints | None = None, others: bool = False) -> pl.DataFrame | None:
@@ -141,7 +145,7 @@ class Followed:
         network, direct, assumed = self.network, Rows.of(self.applied.direct), Rows.of(self.applied.assumed)
         for row, (name, path) in enumerate(self):
             loans = {layer: shock_vector(each, row, network.size) for layer, each in self._loan_losses.items()}
-            own = network.buffer * shock_vector(direct, row, network.size)
+            own = shock_vector(direct, row, network.size) * network.buffer
             is_assumed = shock_vector(assumed, row, network.size) > 0
             yield FollowedScenario(name, path, own, loans, is_assumed, self.applied.growth_in(row))
 

@@ -109,9 +109,9 @@ class Ranked(NamedTuple):
         table = scenarios_table(self.network, self.groups.names, self.totals, status)
         table, order = table.with_columns(more), worst_first(self.totals.systemic_risk)
         if self.receivers is None:
-            return Ranking(scenarios=table[order])
+            return Ranking(scenarios=_in_order(table, order))
         split = _receivers_table(self.receivers, table["scenario"], self.by_receiver, self.totals.risks, order)
-        return Ranking(scenarios=table[order], receivers=split)
+        return Ranking(scenarios=_in_order(table, order), receivers=split)
 
     def worst_in_full(self, workers: Workers) -> list[tuple[str, Path]]:
         """The scenario that ranks first, if there is any."""
@@ -124,6 +124,12 @@ class Ranked(NamedTuple):
             shock[shock >= 1] = np.inf
         [path] = follow_all(network, sparse.csr_array(shock[None, :]), workers, listing=False)
         return [(self.groups.names["scenario"][worst], path)]
+
+
+def _in_order(table: pl.DataFrame, order: Ints) -> pl.DataFrame:
+    """It empties the table, so that a register's is never held twice."""
+    rows = pl.Series(order).cast(pl.get_index_type())
+    return pl.DataFrame([table.drop_in_place(name).gather(rows) for name in table.columns])
 
 
 def worst_first(risk: Floats) -> Ints:

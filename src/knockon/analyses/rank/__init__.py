@@ -139,17 +139,22 @@ def _rank_date(
 ) -> RankResult:
     ranked, banks = _ranked(ranked_shocks, columns, network, workers)
     network = ranked.network
+    index = contagion_index(network, ranked.groups, banks, ranked.totals)
     worst = workers.meanwhile(partial(_channels_of_worst, ranked, workers.one_thread()))
-    ranking = ranked.tables(contagion_index(network, ranked.groups, banks, ranked.totals))
     summary, picture = summary_table(network), draw_later(network)
     channels, warnings = worst()
     network.remarks.add(Remarks(warnings))
+    hurt = banks_table(network, ranked.groups, banks, ranked.totals)
+    verification = None if verify is None else verification_table(ranked, verify, workers)
+    if not callable(picture):
+        network.let_go()
+    ranking = ranked.tables(index)
     return RankResult(
         scenarios=ranking.scenarios,
         receivers=ranking.receivers,
         channels=channels,
-        banks=banks_table(network, ranked.groups, banks, ranked.totals),
-        verification=None if verify is None else verification_table(ranked, verify, workers),
+        banks=hurt,
+        verification=verification,
         summary=summary,
         _picture=picture,
     )

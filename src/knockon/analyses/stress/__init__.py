@@ -154,18 +154,22 @@ def _stress_date(
     if explain is not None:
         network.unmatched.update(unmatched_whos(network.agents, [f"id={explain}"]))
         chains = chains_table(network, explain, followed.names, followed.paths)
-    agents = followed.agents()
+    # These take much memory for a moment, so they come before the largest table.
+    aside = workers.meanwhile(lambda: (followed.scenarios(), draw_later(network), network.dynamics.spectrum.radius))
+    channels, waterfall = followed.channels(), followed.waterfall()
+    scenarios, picture, _ = aside()
+    summary, agents = summary_table(network), followed.agents()
     result = StressResult(
-        scenarios=followed.scenarios(),
+        scenarios=scenarios,
         agents=agents,
         rounds=followed.rounds(),
-        channels=followed.channels(),
+        channels=channels,
         chains=chains,
-        summary=summary_table(network),
+        summary=summary,
         ratios=followed.ratios(agents),
-        waterfall=followed.waterfall(),
+        waterfall=waterfall,
         weak_banks=followed.weak_banks,
-        _picture=draw_later(network),
+        _picture=picture,
     )
     if without is not None:
         ending = Ending.of(network, slice(None), agents, result.weak_banks, followed.ratios(agents, others=True))

@@ -50,8 +50,8 @@ def findings(result: SweepResult, date: When) -> list[str]:
     if row := first(labelled(tipping.head(1), "id"), date):
         size = f"a shock of {percent(row['level'])}" if row["level"] else "any shock"
         sentences.append(
-            f"The nearest tipping point{among}{tied(tipping['level'], row['level'])}: {size} to the {by} {row['scenario']} "
-            f"brings {row['label']} to default."
+            f"The nearest tipping point{among}{tied(tipping['level'], row['level'])}: {size} to the {by} "
+            f"{row['scenario']} brings {row['label']} to default."
         )
     elif not any("grid alone" in warning for warning in result.warnings):
         sentences.append(f"There is no tipping point{among}: no shock to one {by} brings {who_falls} to default.")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from knockon.engine.core.graph import as_slice
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask
 from knockon.models.balances import column_values, first_filled
 from knockon.models.buffers import BASEL_MINIMUMS, capital_columns, minimum_ratios
@@ -89,5 +90,6 @@ def _read(agents: Table, members: Mapping[str, Mask], model: Model, remarks: Rem
 def _fill(figures: Floats, agents: Table, inside: Mask, columns: Iterable[str]) -> str | None:
     """From the first column in which the layer has any figure, which is returned."""
     if (column := first_filled(agents, inside, columns)) is not None:
-        np.copyto(figures, column_values(agents, column), where=inside)
+        rows = as_slice(inside)
+        figures[rows] = column_values(agents.with_frame(agents.frame[rows]), column)
     return column

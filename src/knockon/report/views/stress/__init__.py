@@ -117,9 +117,8 @@ def _spread(result: StressResult, date: When, row: Row) -> str:
 
 def _on_loans(result: StressResult, agents: pl.DataFrame) -> str:
     """For the first layer that has such a loss. Nothing if all that spreads is contagion."""
-    sums = agents.group_by("layer").agg(
-        ON_LOANS.sum().alias("loans"), pl.col("contagion_loss", "gross_loss", "loss").sum()
-    )
+    figures = ON_LOANS.sum().alias("loans"), pl.col("contagion_loss", "gross_loss", "loss").sum()
+    sums = agents.lazy().group_by("layer").agg(*figures).collect()
     rows = {row["layer"]: row for row in sums.filter(pl.col("loans") != 0).rows(named=True)}
     if (row := next((rows[layer] for layer in layers_of(result.scenarios) if layer in rows), None)) is None:
         return ""
