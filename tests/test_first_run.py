@@ -15,7 +15,7 @@ from tests.test_combinations import CALLS, OPTIONS, cells, system  # noqa: F401
 
 def interpreted(patience=1e9):
     """Whatever is in the cache, and however much each kernel has spent."""
-    return mock.patch.multiple(interpreting, PATIENCE=patience, _is_due=lambda _: False)
+    return mock.patch.multiple(interpreting, PATIENCE=patience, _LONG_JOB=1e9, _is_due=lambda _: False)
 
 
 def usual_cells():

@@ -18,6 +18,7 @@ from knockon.support.untyped import NumbaObject
 
 MOST_NUMBERS = 100_000  # in a call's arguments, which are copied in case it must be undone
 PATIENCE = 0.0 if os.environ.get("KNOCKON_COMPILE") == "always" else 0.5  # seconds for each kernel, over all its calls
+_LONG_JOB = 3  # times that, over all kernels. Such a job will need most of them compiled, so they get a tenth as long
 
 _plain: dict[int, Callable[..., object]] = {}  # by the id of what stands in its place in compiled code
 _call = threading.local()
@@ -34,6 +35,8 @@ def stands_for(compiled: object, plain: Callable[..., object]) -> None:
 
 class Kernel:
     """A function that is interpreted until it has used up its patience, unless an earlier run has compiled it."""
+
+    spent_by_all = 0.0
 
     def __init__(self, function: Callable[..., object], compiled: NumbaObject, is_stored: Callable[[], bool]) -> None:
         self.function, self.compiled, self.is_stored, self.spent = function, compiled, is_stored, 0.0
@@ -58,15 +61,22 @@ class Kernel:
 
     def _interpret(self, arguments: tuple[object, ...]) -> object:
         began = time.thread_time()
-        _call.deadline, _call.loops = began + PATIENCE - self.spent, 0
-        with np.errstate(all="ignore", invalid="raise"):
-            found = _interpreted(self.function)(*arguments)
-        self.spent += time.thread_time() - began
+        _call.deadline, _call.loops = began + _patience() - self.spent, 0
+        try:
+            with np.errstate(all="ignore", invalid="raise"):
+                found = _interpreted(self.function)(*arguments)
+        finally:
+            self.spent += (took := time.thread_time() - began)
+            Kernel.spent_by_all += took
         return found.item() if isinstance(found, np.generic) else found
 
 
+def _patience() -> float:
+    return PATIENCE if Kernel.spent_by_all < _LONG_JOB * PATIENCE else PATIENCE / 10
+
+
 def _is_due(kernel: Kernel) -> bool:
-    return kernel.spent >= PATIENCE or kernel.is_stored()
+    return kernel.spent >= _patience() or kernel.is_stored()
 
 
 def _arrays_in(arguments: tuple[object, ...]) -> Iterator[np.ndarray]:
