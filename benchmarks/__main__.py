@@ -4,8 +4,11 @@ from benchmarks import (
     analyses,
     bands,
     banks,
+    cluster,
+    euro_area,
     explore,
     fire_sales,
+    first_run,
     preset,
     projection,
     queries,
@@ -43,14 +46,22 @@ SUITES = {
     "bands": bands.run,
     "study": analyses.run_study,
     "experiment": analyses.run_experiment,
+    "first-run": first_run.run,
+    "cluster": cluster.run,
+    "euro-area": euro_area.run,
+    "euro-area-preset": euro_area.run_preset,
+    "euro-area-memory": euro_area.run_memory,
+    "euro-area-study": euro_area.run_study,
     "tenfold": scale.run_tenfold,
 }
 
-chosen = sys.argv[1:] or list(SUITES)
-if unknown := set(chosen) - set(SUITES):
-    sys.exit(f"There is no suite {unknown.pop()}. Choose from {', '.join(SUITES)}.")
-print(f"Networks are synthetic, unless a row calls them real. Cores: {usable_cores()}.")
-for name in chosen:
-    print(f"\n{name}")
-    SUITES[name]()
-print(f"\nTargets missed: {len(MISSED)}")
+
+if __name__ == "__main__":  # a Dask worker imports this module again
+    chosen = sys.argv[1:] or list(SUITES)
+    if unknown := set(chosen) - set(SUITES):
+        sys.exit(f"There is no suite {unknown.pop()}. Choose from {', '.join(SUITES)}.")
+    print(f"Networks are synthetic, unless a row calls them real. Cores: {usable_cores()}.")
+    for name in chosen:
+        print(f"\n{name}")
+        SUITES[name]()
+    print(f"\nTargets missed: {len(MISSED)}")

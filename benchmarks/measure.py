@@ -73,6 +73,22 @@ def round_time(vulnerability):
     return timed(lambda: np.minimum(1.0, stress + vulnerability @ stress), 15)[0]
 
 
+def in_rounds(label, call, network, target, repeats=2):
+    """A round is timed before and after, since a machine's speed drifts."""
+    before = round_time(network.vulnerability)
+    took, result = timed(call, repeats)
+    step = min(before, round_time(network.vulnerability))
+    show(label, took / step, "rounds", target, detail=f"{took:.2f} s; a round is {1000 * step:.1f} ms")
+    return took, result
+
+
+def agree(label, pairs):
+    error = max(abs(found - plain) for found, plain in pairs)
+    if error > 1e-9:
+        raise AssertionError(f"Plain iteration differs by {error:.1e} in {label}.")
+    show(f"  error in {label}, against plain iteration", error, "", 1e-9)
+
+
 def default_of(network, agent):
     return (network.agents["id"] == agent).to_numpy().astype(float)
 
