@@ -64,13 +64,24 @@ def _rankings(system, plain, options):
     agree(f"{len(rows)} sectors", [(risk, plain.risk("sector", sector)) for sector, risk in rows])
 
 
-def _shocks(system, plain, options):
+def _stress(system, plain, options):
     network, call = plain.network, partial(knockon.stress, system, shock=SHOCK, **options)
     risk = in_rounds("stress, with a shock to every firm", call, network, 60)[1].scenarios["systemic_risk"].item()
     agree("its risk", [(risk, plain.risk("layer", "firm", 0.1))])
-    result = in_rounds("reverse", partial(knockon.reverse, system, target=0.25, **options), network, 600, 1)[1]
-    rows = result.scenarios.gather_every(5).select("scenario", "level", "systemic_risk").drop_nulls().rows()
-    agree(f"{len(rows)} levels", [(risk, plain.risk("sector", sector, level)) for sector, level, risk in rows])
+
+
+def _reverse(system, plain, options, target=0.25):
+    """A target that no sector reaches is the hardest case, but leaves no level to check. So a lower one follows."""
+    call = partial(knockon.reverse, system, target=target, **options)
+    found = in_rounds(f"reverse --target {target:.2g}", call, plain.network, 600, 1)[1].scenarios
+    if rows := found.filter("reached").head(3).select("scenario", "level", "systemic_risk").rows():
+        agree(f"{len(rows)} levels", [(risk, plain.risk("sector", sector, level)) for sector, level, risk in rows])
+    else:
+        _reverse(system, plain, options, found["systemic_risk"].median())
+
+
+def _sweep(system, plain, options):
+    network = plain.network
     result = in_rounds("sweep --by sector", partial(knockon.sweep, system, **options), network, 600, 1)[1]
     if options:  # which finds no critical points
         rows = result.curves.sample(4, seed=0).select("scenario", "level", "systemic_risk").rows()
@@ -94,7 +105,7 @@ def _draws(system, plain, options):
 def run(**options):
     system = _register()
     plain = Plain(network_of(system, **options))
-    for check in (_rankings, _shocks, _draws):
+    for check in (_rankings, _stress, _reverse, _sweep, _draws):
         check(system, plain, options)
 
 
