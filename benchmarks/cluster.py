@@ -38,19 +38,19 @@ class Traffic:
 
 
 def _on(workers, call, short):
-    """The seconds, the result and the traffic. A `short` job first loads the kernels on each worker."""
+    """The seconds, the result, the traffic, and the CPU of client and scheduler. A `short` job loads the kernels."""
     with (
         distributed.LocalCluster(n_workers=workers, memory_limit=0, **OPTIONS) as cluster,
         distributed.Client(cluster) as client,
     ):
         call(scheduler=client, threads=1, **short)
-        traffic = Traffic()
+        traffic, before = Traffic(), time.process_time()
         with mock.patch.object(Cluster, "map", lambda *given: traffic.map(*given)):
-            return *timed(partial(call, scheduler=client, threads=1), 1), traffic
+            return *timed(partial(call, scheduler=client, threads=1), 1), traffic, time.process_time() - before
 
 
 def _scaling(label, call, short, table):
-    (one, alone, traffic), (two, paired, _) = (_on(workers, call, short) for workers in (1, 2))
+    (one, alone, traffic, _), (two, paired, _, central) = (_on(workers, call, short) for workers in (1, 2))
     assert_frame_equal(alone.tables[table], paired.tables[table], check_exact=True)
     show(
         f"{label}: two workers against one", one / two, "times", at_least=1.7, detail=f"{two:.0f} s against {one:.0f} s"
@@ -58,9 +58,10 @@ def _scaling(label, call, short, table):
     serial, (to_each, for_tasks), tasks = one - traffic.seconds, traffic.sizes(), len(traffic.tasks)
     detail = f"{to_each / 1e6:.1f} MB to each worker, and {for_tasks / 1e6:.1f} MB for {tasks:,} tasks"
     show("  the serial part", serial, "s", detail=detail)
+    show("  the CPU of client and scheduler, which no worker shares", central, "s")
     for workers in (16, 64):
         copies = 2 + 2 * math.ceil(math.log(workers, 3))  # by way of the scheduler, and then each holder to two more
-        working = serial + traffic.seconds * math.ceil(tasks / workers) / tasks
+        working = max(central, serial + traffic.seconds * math.ceil(tasks / workers) / tasks)
         slow, fast = (one / (working + (copies * to_each + for_tasks) / (speed * GIGABIT)) for speed in (1, 10))
         show(f"  an estimate for {workers} workers, at 10 Gbit/s", fast, "times", detail=f"{slow:.1f} at 1 Gbit/s")
 
@@ -69,4 +70,4 @@ def run():
     simulate = partial(knockon.simulate, register(deposits=1 / 3, add="pd"), draws=10_000)
     _scaling("simulate, 10,000 draws", simulate, {"draws": 500}, "draws")
     banks = knockon.generate(banks=200, firms=0, dates=1)
-    _scaling("rank --samples 300, 200 banks", partial(knockon.rank, banks, samples=300), {"samples": 20}, "samples")
+    _scaling("rank --samples 2000, 200 banks", partial(knockon.rank, banks, samples=2000), {"samples": 20}, "samples")

@@ -1,11 +1,13 @@
 """A real scheduler and two worker processes, on loopback."""
 
+import operator
+
 import psutil
 import pytest
 from polars.testing import assert_frame_equal
 
 import knockon
-from knockon.support.cluster import Cluster
+from knockon.support.cluster import Cluster, _bundle_size
 
 distributed = pytest.importorskip("distributed")
 OPTIONS = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
@@ -33,6 +35,18 @@ def test_blocks_of_draws_are_spread(client, small_economy):
     remote, local = (knockon.simulate(small_economy, scheduler=where, **options) for where in (client, None))
     for name, table in local.tables.items():
         assert_frame_equal(remote.tables[name], table, check_exact=True)
+
+
+def test_short_tasks_go_in_bundles_and_come_back_in_order(client, monkeypatch):
+    real_submit, sent = client.submit, []
+    monkeypatch.setattr(client, "submit", lambda *args, **options: sent.append(1) or real_submit(*args, **options))
+    assert list(Cluster(client).map(operator.add, 5, range(1000))) == list(range(5, 1005))
+    assert len(sent) < 200
+
+
+def test_long_tasks_and_the_last_few_go_alone():
+    assert [_bundle_size(seconds, 1000, 2) for seconds in (0.0, 0.1, 0.4, 60.0)] == [32, 5, 1, 1]
+    assert [_bundle_size(0.0, left, 2) for left in (40, 7, 1)] == [10, 1, 1]
 
 
 def test_a_worker_killed_mid_run_changes_nothing(client, monkeypatch):

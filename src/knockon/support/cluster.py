@@ -1,6 +1,7 @@
 """Running tasks on Dask distributed."""
 
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
@@ -21,6 +22,8 @@ _CONNECT_SECONDS = 10
 _GRACE_SECONDS, _RESTART_SECONDS, _WAIT_FOR_WORKERS_SECONDS = 10, 60, 600
 _BATCH_JOBS = {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"}
 _ATTEMPTS = 3
+_BUNDLE_SECONDS = 0.5  # Dask spends some 5 ms on each task, all on one machine
+_MOST_IN_A_BUNDLE = 32  # in case the items that follow are slower, or their results larger
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,21 @@ class _Parcel(Generic[_Item]):
 
 
 def _call(
-    function: Callable[[_Shared, _Item], _Result], shared: _Parcel[_Shared], item: _Parcel[_Item], version: str
-) -> _Result:
+    function: Callable[[_Shared, _Item], _Result],
+    shared: _Parcel[_Shared],
+    items: _Parcel[Sequence[_Item]],
+    version: str,
+) -> tuple[list[_Result], float]:
+    """The results, and the seconds that each took."""
     _require_same("A worker", _version(), version)  # it may have joined since they were all asked
-    return function(shared.content, item.content)
+    began = time.perf_counter()
+    results = [function(shared.content, item) for item in items.content]
+    return results, (time.perf_counter() - began) / len(results)
+
+
+def _bundle_size(seconds_each: float, left: int, threads: int) -> int:
+    """Short items go together. Bundles shrink towards the end, so that the workers finish at the same time."""
+    return max(1, min(int(_BUNDLE_SECONDS / max(seconds_each, 1e-6)), left // (2 * threads), _MOST_IN_A_BUNDLE))
 
 
 def _version() -> str:
@@ -142,15 +156,16 @@ class Cluster:
         client = self.client
         self._await_workers(_RESTART_SECONDS)
         [parcel] = client.scatter([_Parcel(shared)], broadcast=True, hash=False)
-        pending: deque[Future[_Result]] = deque()
-        ahead = 8 * max(self.threads, 1)
+        pending: deque[Future[tuple[list[_Result], float]]] = deque()
+        threads, sent, seconds_each = max(self.threads, 1), 0, _BUNDLE_SECONDS
         try:
-            for item in items:
-                pending.append(client.submit(_call, function, parcel, _Parcel(item), _version(), pure=False))
-                if len(pending) > ahead:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+            while pending or sent < len(items):
+                while sent < len(items) and len(pending) <= 8 * threads:
+                    bundle = items[sent : sent + _bundle_size(seconds_each, len(items) - sent, threads)]
+                    pending.append(client.submit(_call, function, parcel, _Parcel(bundle), _version(), pure=False))
+                    sent += len(bundle)
+                results, seconds_each = pending.popleft().result()
+                yield from results
         finally:
             for future in (*pending, parcel):
                 future.release()
