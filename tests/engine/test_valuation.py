@@ -12,6 +12,7 @@ from scipy import sparse
 
 from knockon.engine.core import split
 from knockon.engine.core.kernel import Rows, indices
+from knockon.engine.decisions import valued_injections
 from knockon.engine.decisions.valued_injections import ValuedInjections
 from knockon.engine.many import general as many
 from knockon.engine.many import lone_valued
@@ -178,3 +179,25 @@ def test_new_capital(seed, shape, radius, volatility, most_hubs):
         assert_near([ending.risk, ending.direct], [aggregator.weight @ added, aggregator.weight @ (start - fixed)])
         assert ending.defaults == (start + added >= reference.AT_DEFAULT).sum()
         assert roughly == pytest.approx(ending.risk + ending.direct, abs=1e-6)
+
+
+@given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.1, 0.3, 0.6]), st.sampled_from([0.3, 1.0]))
+def test_a_search_that_prices_small_changes_still_sees_what_capital_does(seed, shape, radius, volatility):
+    """These changes are too small to follow, so without their prices all that comes by other agents is missed."""
+    matrix, layer, dynamics, aggregator = case(5 * seed + 1, shape, radius, volatility)
+    random, receivers = np.random.default_rng(seed), indices(np.flatnonzero(layer == 0))
+    fixed, scaled = random.random((2, len(layer))) / 20
+    near = random.choice([1, 0.9], len(receivers))
+    trials = np.vstack([near, near * (1 - 1e-4 * random.random((3, len(receivers))))])
+    solver = ValuedInjections(dynamics, (fixed, scaled), aggregator.weight, aggregator.buffer, receivers)
+    with forcing([(valued_injections, "_WORTH_PRICING", 0)]):
+        found = solver.risks(near, trials, Workers())
+    plain = []
+    for dilution in trials:
+        factor = np.ones(len(layer))
+        factor[receivers] = dilution
+        g = plain_rule(dynamics.rule.with_capital(aggregator.buffer * (1 / factor - 1)))
+        start = fixed + factor * scaled
+        stress = np.minimum(start + reference.any_mix(factor[:, None] * matrix, start, g), 1)
+        plain.append(aggregator.weight @ (stress - fixed))
+    assert found - found[0] == pytest.approx(np.array(plain) - plain[0], rel=1e-3, abs=2e-9)

@@ -99,10 +99,15 @@ class Valuation(Rule):
         return Tangent(slope, np.where(slot < 0, 1.0, steepest), np.where(slot < 0, 0.0, bend))
 
     def _at(self, stress: Floats, agents: Ints, derivative: bool) -> Floats:
-        stress, slot = np.broadcast_arrays(stress, self.slot[agents])
-        found = np.array(stress, np.float64, order="C")
-        _evaluate(self.curves, indices(slot.flatten()), derivative, found.reshape(-1))
-        return found
+        return on_curves(self.curves, self.slot[agents], stress, derivative)
+
+
+def on_curves(curves: Floats, slot: Ints, stress: Floats, derivative: bool) -> Floats:
+    """g, or its derivative."""
+    stress, slot = np.broadcast_arrays(stress, slot)
+    found = np.array(stress, np.float64, order="C")
+    _evaluate(curves, indices(slot.flatten()), derivative, found.reshape(-1))
+    return found
 
 
 @kernel
