@@ -70,7 +70,7 @@ def limit(dynamics: Dynamics, start: Floats, buffer: Floats) -> Limit:
 
 
 def limit_at(step: Step, end: End) -> Limit:
-    """Where a solve of `one_step` has ended."""
+    """Where the solve of a step with one scenario has ended, with the eliminated leaves put back."""
     reduced, point = step.reduced, end.point
     arrived, passed = reduced.among_everyone(step(point)[: len(reduced.kept), 0], step.passed(point)[:, 0])
     by_channels = np.zeros(len(arrived))
