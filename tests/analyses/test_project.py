@@ -320,7 +320,7 @@ def test_years_that_cannot_be_followed_are_refused(table, said):
         ([1, 2, 3], 1, ["as a running total would"]),
         ([1, 1.2, 1.4], 1, []),
         ([1, 3, 2], 1, []),
-        ([1, 1, 1], 0, ['There is no income in "s"']),
+        ([1, 1, 1], 0, ['There is no income in "s". Losses then pile up year after year, with nothing to offset them']),
         ([1, -1, 1], 0, []),
         ([1, None, 1], 1, ['"B" has no row between 1 and 3']),
     ],

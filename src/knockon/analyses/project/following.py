@@ -139,7 +139,7 @@ def _tell_of_no_income(endings: pl.DataFrame, remarks: Remarks) -> None:
     if names := banks.filter(~has_some)["scenario"].unique(maintain_order=True).to_list():
         remarks.warn(
             f"There is no income in {listed(list(map(quoted, names)), most=4)}. Losses then pile up year after year, "
-            "so that banks fail even in a baseline. Add a column income, with each bank's profit before credit losses."
+            "with nothing to offset them. Add a column income, with each bank's profit before credit losses."
         )
     if (lacking := banks.filter(has_some, ~pl.col("income")).unique("id", maintain_order=True)).height:
         who = named_agents(lacking, np.ones(lacking.height, np.bool_))
