@@ -48,6 +48,8 @@ TABLES = {name: clean_rows(name, SOUND) for name in EVERY_TABLE}
 for row in TABLES["scenarios"][1:]:  # these agents are banks
     row[TABLES["scenarios"][0].index("default_rate")] = "0"
 MATRICES = {
+    "supplies": [["supplier/buyer", *IDS[:2]], [IDS[0], "0", "5"], [IDS[1], "4", ""]],
+    "needs": [["input/sector", "a", "b"], ["a", "essential", ""], ["b", "none", "ordinary"]],
     "exposures": [["creditor/debtor", *IDS[:2]], [IDS[0], "0", "5"], [IDS[1], "4", "0"]],
     "trading_book": [["agent", "3m", "10y"], [IDS[0], "1", "-2"], [IDS[1], "", "3"]],
     "holdings": [["agent", "asset 0", "asset 1"], [IDS[0], "1", "5"], [IDS[1], "", "10"]],

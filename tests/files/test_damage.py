@@ -19,7 +19,7 @@ import knockon
 from knockon.files.formats import delimited
 from knockon.files.tables import reader
 from knockon.system.schema import EVERY_TABLE, Kind
-from tests.files.clean_tables import IDS, ROUTES, amounts, as_used, clean_rows, figures, settings_for, shares
+from tests.files.clean_tables import IDS, ROUTES, amounts, as_used, clean_rows, figures, settings_for, shares, words
 from tests.files.folders import told, workbook, write
 from tests.profiles import cases
 from tests.support import assert_reconciles, seeds
@@ -40,6 +40,9 @@ class Damaged:
         self.header, self.agents = list(self.rows[0]), [["id", "equity"], *([id, "99"] for id in IDS)]
         if self.name == "scenarios":  # a bank can have no default rate
             self.agents = [["id", "equity", "layer"], *([id, "99", "firm"] for id in IDS)]
+        if self.name == "needs":
+            sectors = [row[place] for row in self.rows[1:] for place in (0, 1)]
+            self.agents = [["id", "equity", "sector"], *([f"F{at}", "99", each] for at, each in enumerate(sectors))]
 
     def row(self):
         return self.rows[self.random.integers(1, len(self.rows))]
@@ -106,12 +109,12 @@ def second_period(table):
 
 
 def spreadsheet_error(table):
-    table.row()[table.one_of(figures(table.name))] = "#REF!"
+    table.row()[table.one_of(figures(table.name) or words(table.name))] = "#REF!"
     return "#REF!"
 
 
 def other_digits(table):
-    table.row()[table.one_of(figures(table.name))] = "٤٢"
+    table.row()[table.one_of(figures(table.name) or words(table.name))] = "٤٢"
     return "٤٢"
 
 
@@ -220,7 +223,7 @@ def assert_mended_or_named(folders, name, route, seed, several):
     assert len(clean) == len(IDS)
     for number, damages in enumerate(several):
         table = Damaged(name, np.random.default_rng(seed), FORMS[(seed + number) % len(FORMS)])
-        names = [words for damage in damages if (words := damage(table))]
+        names = [said for damage in damages if (said := damage(table))]
         if names and total in damages:  # the other damage may have spoilt it, and it is named for what it has become
             names.append(SPOILT_TOTAL)
         try:

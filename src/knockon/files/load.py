@@ -32,15 +32,18 @@ from knockon.support.wording import Remarks, listed, quoted
 from knockon.system.contents import Contents, Earlier, History
 from knockon.system.periods import dates_in
 from knockon.system.prepare import without_rows_of
-from knockon.system.schema import MARKET, SET_ASIDE, SHOCKS
+from knockon.system.schema import ATTACHED, MARKET, SET_ASIDE, SHOCKS, SUPPLY
+from knockon.system.supplies import without_sectors_that_go
 from knockon.system.system import System, contents_of, system_of
 from knockon.system.table import Table
+from knockon.system.text import as_text
 
 Data = Annotated[System | str | os.PathLike[str], DATA]
 _Readings = Mapping[str, Sequence[Reading]]
 _Adder = Callable[[Contents, str, list[Source], Remarks], Contents]
 _IDS = pl.selectors.by_name("id", "name", require_all=False)
-_NEEDED_BY = {**dict.fromkeys(MARKET, "fire sales"), "scenarios": "stress", "stressed_curve": "rates"}
+_NEEDED_BY = dict.fromkeys(MARKET, "fire sales") | dict.fromkeys(SUPPLY, "supply")
+_NEEDED_BY |= {"scenarios": "stress", "stressed_curve": "rates"}
 _First = TypeVar("_First")
 _Second = TypeVar("_Second")
 
@@ -78,8 +81,8 @@ def load(path: str | os.PathLike[str]) -> System:
     with explained(path), amending_errors(history.with_entry):
         agents, others = _read_all(files, sources, remarks)
         contents, left_out = _contents(files, agents, others, history)
-    for name in MARKET:
-        contents = _with_if_it_fits(contents, name, sources, partial(_with_market, files, agents, left_out))
+    for name in ATTACHED:
+        contents = _with_if_it_fits(contents, name, sources, partial(_with_attached, files, agents, left_out))
     for number, step in enumerate(settings.prepare if settings else [], 1):
         try:
             prepare = getattr(system_of(contents), step.step)
@@ -167,7 +170,7 @@ def _with_if_it_fits(contents: Contents, name: str, sources: Sources, add: _Adde
     return contents
 
 
-def _with_market(
+def _with_attached(
     files: Files,
     agents: Sequence[Reading],
     left_out: pl.DataFrame,
@@ -180,7 +183,14 @@ def _with_market(
     assets = set(contents.tables["assets"].frame["asset"]) if "assets" in contents.tables else set()
     table = _stacked_others(files, _known(agents)._replace(assets=assets), readings, True, remarks)[name]
     table = without_rows_of({"agents": contents.tables["agents"], name: table}, left_out, remarks)[name]
-    return contents.with_market(name, table, remarks)
+    if name == "needs" and not left_out.is_empty():
+        sectors = [
+            each.table.frame.select(as_text(each.table.frame["sector"]))
+            for each in agents
+            if "sector" in each.table.columns
+        ]
+        table = without_sectors_that_go(table, pl.concat(sectors or [pl.DataFrame()]), contents.agents, remarks)
+    return contents.with_attached(name, table, remarks)
 
 
 def _with_shocks(files: Files, contents: Contents, name: str, sources: list[Source], remarks: Remarks) -> Contents:

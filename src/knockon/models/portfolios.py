@@ -15,22 +15,11 @@ from knockon.models.optional_columns import column_for, shares_in
 from knockon.support.errors import DataError, OptionError
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, counted, listed
-from knockon.system.contents import Contents
 from knockon.system.schema import FUND, Kind
 from knockon.system.snapshot import Snapshot, find_rows, position_key
 from knockon.system.table import Table
 
-_COLUMNS = {"holdings": "agent, asset and amount", "assets": "asset, and depth or volatility and daily_volume"}
 _HIGH_VOLATILITY = 0.1
-
-
-def require_tables(contents: Contents, option: str, *names: str) -> None:
-    for name in contents.history.misfits:
-        if name in names:
-            raise DataError(contents.history.misfits[name])
-    for name in names:
-        if name not in contents.tables:
-            raise DataError(f"{option} needs a table {name}, with the columns {_COLUMNS[name]}. Add {name}.csv.")
 
 
 def holders_in(snapshot: Snapshot) -> Ints:

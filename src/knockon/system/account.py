@@ -14,8 +14,9 @@ MEASURES = {
     "exposures": ("amount",),
     "trading_book": ("net_exposure",),
     "holdings": ("amount",),
+    "supplies": ("amount",),
     "cds": ("notional",),
-    "scenarios": ("loss", "income", "stress", "default_rate", "rwa_growth"),
+    "scenarios": ("loss", "income", "stress", "default_rate", "rwa_growth", "stop"),
 }
 _SUMMED = {name for names in MEASURES.values() for name in names}
 _MOST_RANGES = 6

@@ -8,7 +8,7 @@ from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted
 from knockon.system import dates
 from knockon.system.headers import require_columns
-from knockon.system.schema import BANK, FIRM, NUMERIC, Kind, TableSpec, header_key
+from knockon.system.schema import BANK, FIRM, NEEDS, NUMERIC, Kind, TableSpec, header_key
 from knockon.system.table import WRITTEN, Table
 from knockon.system.text import MISSING, as_text, tell_doubtful_groups
 from knockon.system.units import PERCENT
@@ -40,9 +40,12 @@ def check_cells(table: Table, spec: TableSpec, remarks: Remarks, form: dates.Dat
             problem = "is blank" if blanked.written(name)[column.is_null().arg_true()[0]] is None else "is no value"
             remedy = _or_skip(table, "blank") if name in spec.money else "or remove the row."
             blanked.refuse(column.is_null(), name, f"{problem}. Fill it in, {remedy}")
+        if kind is Kind.NEED:
+            column = column.str.to_lowercase()
+            table.refuse(~column.is_in(NEEDS), name, "is not known. Write essential, ordinary or none.")
         if name == "layer":
             column = _layers(column, table.name, remarks)
-        if name in ("layer", "sector", "group"):
+        if name in ("layer", "sector", "group") and name in spec.optional:
             tell_doubtful_groups(column, table.name, remarks, table.is_frame)
         if kind is Kind.MATURITY:
             unreadable = [text for text in column.unique() if dates.maturity_years(text) is None]
@@ -109,6 +112,8 @@ def numbers(table: Table, name: str, kind: Kind = Kind.NUMBER) -> pl.Series:
         remedies = {"amount": "To show a debt the other way, swap creditor and debtor,", "notional": "Give 0 or more,"}
         if "asset" in table.columns and "creditor" not in table.columns:
             remedies["amount"] = "Short positions are not modelled. Give 0 or more,"
+        if "supplier" in table.columns and "creditor" not in table.columns:
+            remedies["amount"] = "Set refunds against the sales that they belong to,"
         remedy = f"{remedies[name]} {_or_skip(table, 'negative')}" if name in remedies else "Give 0 or more."
         table.refuse(values < 0, name, f"is negative. {remedy}")
     if kind is Kind.SHARE:

@@ -8,18 +8,25 @@ from typing import NamedTuple, TypedDict
 
 import polars as pl
 
-from knockon.support.errors import OptionError
+from knockon.support.errors import DataError, OptionError
 from knockon.support.kinds import Dates
 from knockon.support.options import StoredOptions
 from knockon.support.wording import Remarks, counted, listed, quoted
+from knockon.system.attached import attached_to
 from knockon.system.dates import date_option
-from knockon.system.market import with_market_table
 from knockon.system.scaling import tell_mixed_labels
-from knockon.system.schema import BANK, MARKET, TABLES
+from knockon.system.schema import ATTACHED, BANK, TABLES
 from knockon.system.snapshot import Snapshot, match_ids, require_agents, split_by_date
+from knockon.system.supplies import require_known_sectors, without_own_sales
 from knockon.system.table import Table
 from knockon.system.text import as_text
 from knockon.system.units import Stated, refuse_mixed
+
+_COLUMNS = {
+    "holdings": "agent, asset and amount",
+    "assets": "asset, and depth or volatility and daily_volume",
+    "supplies": "supplier, buyer and amount",
+}
 
 
 class Input(TypedDict):
@@ -80,7 +87,7 @@ class Contents:
     @staticmethod
     def of(checked: Mapping[str, Table], history: History) -> "Contents":
         """From tables whose cells have been checked."""
-        tables = {name: table for name, table in checked.items() if name not in MARKET}
+        tables = {name: table for name, table in checked.items() if name not in ATTACHED}
         require_agents(tables["agents"])
         refuse_mixed(stated_amounts(tables))
         if not history.steps:  # which would only repeat it
@@ -92,17 +99,31 @@ class Contents:
         tables["exposures"] = _without_harmless(exposures, tables["agents"], history.remarks)
         tables = {name: _in_order_of_date(table) for name, table in tables.items()}
         contents = Contents(tables, split_by_date(tables, history.remarks), history)
-        for name in (name for name in MARKET if name in checked):
-            contents = contents.with_market(name, checked[name], history.remarks)
+        for name in (name for name in ATTACHED if name in checked):
+            contents = contents.with_attached(name, checked[name], history.remarks)
         return contents
 
-    def with_market(self, name: str, table: Table, remarks: Remarks) -> "Contents":
-        """With `assets`, or after that with `holdings`."""
+    def with_attached(self, name: str, table: Table, remarks: Remarks) -> "Contents":
+        """With one more of the tables that are `ATTACHED`."""
+        if name == "supplies":
+            table = without_own_sales(table, self.tables["agents"], remarks)
+        if name == "needs":
+            require_known_sectors(table, self.tables["agents"])
         tables = {**self.tables, name: _in_order_of_date(table)}
         refuse_mixed(stated_amounts(tables))
-        if name == "holdings" and not self.history.steps:
+        if TABLES[name].ids and not self.history.steps:
             tell_mixed_labels([(table, TABLES[name]) for name, table in tables.items() if name != "assets"], remarks)
-        return replace(self, tables=tables, snapshots=with_market_table(self.snapshots, name, tables[name], remarks))
+        return replace(self, tables=tables, snapshots=attached_to(self.snapshots, name, tables[name], remarks))
+
+    def require(self, option: str, *names: str) -> None:
+        """For `option`, which needs these attached tables."""
+        self.refuse_misfits(*names)
+        for name in (name for name in names if name not in self.tables):
+            raise DataError(f"{option} needs a table {name}, with the columns {_COLUMNS[name]}. Add {name}.csv.")
+
+    def refuse_misfits(self, *names: str) -> None:
+        for name in (name for name in self.history.misfits if name in names):
+            raise DataError(self.history.misfits[name])
 
     def without_exposures_ids(self) -> "Contents":
         """For an analysis, which has each id's position. On a register their text is a fifth of all that is held.

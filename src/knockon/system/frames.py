@@ -11,6 +11,7 @@ from knockon.system.dates import DateForm
 from knockon.system.headers import match_headers, own_names, require_columns, tell_rivals
 from knockon.system.matrices import Matrix, lengthen, place_name, unit_labels, without_empty_cells
 from knockon.system.matrix_columns import without_other_columns
+from knockon.system.matrix_corners import cornered_matrix
 from knockon.system.matrix_headers import holdings_matrix, scenario_columns
 from knockon.system.periods import dates_in, refuse_added_periods, with_date
 from knockon.system.repeats import tell_repeated_loans
@@ -34,7 +35,7 @@ def checked_frame(
     table = Table.of(pl.DataFrame([column.alias(new) for column, new in zip(frame, final, strict=True)]), name)
     table = replace(table, is_frame=True)
     tell_rivals(spec, heads, matrix.names, frame, table, remarks)
-    typed = spec.with_numbers(map(place_name, matrix.headings))
+    typed = spec.with_numbers(map(place_name, matrix.headings if spec.has_figures else ()))
     table = with_printable_dates(with_usable_types(table, typed, remarks), remarks)
     table = replace(lengthen(table, matrix), account=()) if matrix.headings else table
     require_columns(spec, table.columns, name, is_frame=True)
@@ -44,7 +45,8 @@ def checked_frame(
     if matrix.headings:
         headers |= unit_labels(matrix, [label for labels in headers.values() for label in labels], name)
         assets = set(known["assets"].frame["asset"]) if "assets" in known else ()
-        table = without_other_columns(table, spec, matrix, headers[matrix.figures[0]], assets, remarks)
+        if spec in (TABLES["holdings"], SCENARIOS):
+            table = without_other_columns(table, spec, matrix, headers[matrix.figures[0]], assets, remarks)
     is_unnamed = spec is SCENARIOS and "scenario" not in table.columns
     if is_unnamed:
         table = with_scenario_named(table, "scenario", remarks)
@@ -64,6 +66,8 @@ def _name_columns(heads: list[str], frame: pl.DataFrame, name: str, spec: TableS
     labels = [[header] for header in heads]
     if spec is SCENARIOS:
         return scenario_columns(labels, frame, name, remarks, {}, is_frame=True)
+    if (cornered := cornered_matrix(spec, heads, frame, name)) is not None:
+        return cornered
     names = match_headers(spec, labels, name, remarks, is_frame=True)
     matrix = holdings_matrix(heads, names, frame, name, remarks) if spec is TABLES["holdings"] else None
     return matrix or Matrix(names, {})

@@ -9,9 +9,9 @@ import polars as pl
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, quoted
 from knockon.system.account import Line
-from knockon.system.schema import TableSpec, without_unit
+from knockon.system.schema import Kind, TableSpec, without_unit
 from knockon.system.table import Table
-from knockon.system.text import one_spelling
+from knockon.system.text import as_text, one_spelling
 from knockon.system.units import Stated, is_unit, refuse_mixed, stated_unit
 
 
@@ -106,6 +106,8 @@ def lengthen(table: Table, matrix: Matrix) -> Table:
 
 def without_empty_cells(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
     """A blank or a zero means that there is no such position. In a scenario, a loss of 0 is a figure like any other."""
+    if spec.columns[spec.figure] is Kind.NEED:
+        return table.without(as_text(table.frame[spec.figure]).is_null(), "of cells that are blank")
     if not spec.either:
         return table.without(table.frame[spec.figure].fill_null(0) == 0, "of cells that are blank or 0")
     is_blank = (

@@ -17,6 +17,7 @@ from knockon.system.netting import ALL_TOTALS, MARKET_TOTALS, groups_that_may_le
 from knockon.system.schema import BANK, NUMERIC, TABLES
 from knockon.system.selection import find_column, matches_any, require_column, require_matches
 from knockon.system.snapshot import Snapshot
+from knockon.system.supplies import with_sectors_merged, without_sectors_that_go
 from knockon.system.table import PART, ROW, Table
 from knockon.system.text import as_text
 
@@ -24,6 +25,7 @@ Tables = Mapping[str, Table]
 
 _ADDITIVE = [name for name, kind in TABLES["agents"].optional.items() if kind in NUMERIC and name != "lcr"]
 _ADDITIVE_IF_NUMBERS = ("liquidity_surplus", "saleable_assets")  # which are checked only when a model uses them
+_ACCOUNTS = ("revenue", "material_costs", "working_capital")
 
 
 def keep(contents: Contents, remarks: Remarks, who: list[str]) -> Tables:
@@ -45,7 +47,14 @@ def _without(contents: Contents, goes: Callable[[pl.DataFrame], pl.Series], rema
     gone = goes(agents.frame)
     tables = {**contents.tables, "agents": agents.with_frame(agents.frame.filter(~gone))}
     remarks.note(f"{step}: {counted(int(gone.sum()), 'row')} of agents left out.")
-    return without_rows_of(tables, agents.frame.filter(gone), remarks)
+    return _with_needs_of_the_rest(contents, without_rows_of(tables, agents.frame.filter(gone), remarks), remarks)
+
+
+def _with_needs_of_the_rest(contents: Contents, tables: Tables, remarks: Remarks) -> Tables:
+    if "needs" not in tables:
+        return tables
+    needs = without_sectors_that_go(tables["needs"], contents.agents, tables["agents"].frame, remarks)
+    return {**tables, "needs": needs}
 
 
 def without_rows_of(tables: Tables, gone: pl.DataFrame, remarks: Remarks) -> Tables:
@@ -85,6 +94,9 @@ def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None
     for column in filter(None, (find_column(table.frame, name) for name in _ADDITIVE_IF_NUMBERS)):
         with suppress(DataError):
             add = [*add, named_numbers(table, column, remarks).name]
+    if "supplies" in contents.tables:
+        table, accounts = _net_of_sales_within(contents, table, by, layer, remarks)
+        add = [*add, *accounts]
     agents = table.frame.with_columns(named_numbers(table, column, remarks) for column in dict.fromkeys(add))
     group = _group_of(agents, by, layer)
     agents = agents.with_columns(__member=group.is_not_null(), __new=group.fill_null(agents["id"]))
@@ -122,7 +134,7 @@ def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None
     for name, other in contents.tables.items():
         if name != "agents":
             tables[name] = _renamed(other, name, agents.select(*dated, "id", "__new"), remarks)
-    return tables
+    return _with_needs_of_the_rest(contents, tables, remarks)
 
 
 def _group_of(agents: pl.DataFrame, by: str, layer: str | None) -> pl.Series:
@@ -149,6 +161,29 @@ def _net_of_loans_within(contents: Contents, by: str, layer: str | None, remarks
     return netted(contents, within, ALL_TOTALS, remarks, "consolidate")
 
 
+def _net_of_sales_within(
+    contents: Contents, agents: Table, by: str, layer: str | None, remarks: Remarks
+) -> tuple[Table, list[str]]:
+    """As in a group's own accounts. With the columns of those accounts, which are to be summed."""
+    columns = {name: column for name in _ACCOUNTS if (column := find_column(agents.frame, name))}
+    frame = agents.frame.with_columns(named_numbers(agents, column, remarks) for column in columns.values())
+    sales = contents.tables["supplies"]
+    if "date" in sales.columns and "date" not in frame.columns and contents.dates:
+        frame = _dated_like(agents.with_frame(frame), pl.DataFrame({"date": contents.dates}))
+    dated = ["date"] if "date" in frame.columns else []
+    members, within = frame.select(*dated, "id", __group=_group_of(frame, by, layer)), _dated_like(sales, frame)
+    for side in TABLES["supplies"].ids:
+        within = within.join(members.rename({"id": side, "__group": f"__of {side}"}), on=[*dated, side])
+    within = within.filter(pl.col("__of supplier") == pl.col("__of buyer"))
+    for name, side in (("revenue", "supplier"), ("material_costs", "buyer")):
+        if name in columns and within.height:
+            amounts = within.group_by(*dated, id=side).agg(pl.col("amount").sort().sum())
+            own = frame.select(*dated, "id").join(amounts, on=[*dated, "id"], how="left", maintain_order="left")
+            frame = frame.with_columns((frame[columns[name]] - own["amount"].fill_null(0.0)).clip(0))
+            remarks.note(f"consolidate: sales within groups are taken off {name}.")
+    return agents.with_frame(frame), list(columns.values())
+
+
 def _renamed(table: Table, name: str, new_ids: pl.DataFrame, remarks: Remarks) -> Table:
     if not TABLES[name].ids or table.frame.is_empty():
         return table
@@ -156,7 +191,7 @@ def _renamed(table: Table, name: str, new_ids: pl.DataFrame, remarks: Remarks) -
     for column in TABLES[name].ids:
         frame = frame.join(new_ids, left_on=[*dated, column], right_on=[*dated, "id"], maintain_order="left")
         frame = frame.with_columns(pl.col("__new").alias(column)).drop("__new")
-    if name in ("exposures", "cds"):
+    if name in ("exposures", "cds", "supplies"):
         first, second = TABLES[name].ids[:2]
         outside = frame.filter(pl.col(first) != pl.col(second))
         if outside.height < frame.height:
@@ -242,4 +277,7 @@ def regroup(contents: Contents, remarks: Remarks, groups: dict[str, list[str]], 
                 )
             if old not in known:
                 remarks.warn(f"regroup: no agent has the {column} {quoted(old)}.{did_you_mean(old, known)}")
-    return {**contents.tables, "agents": table.with_frame(table.frame.with_columns(values.replace(renamed)))}
+    tables = {**contents.tables, "agents": table.with_frame(table.frame.with_columns(values.replace(renamed)))}
+    if "needs" in tables and values.name == "sector":
+        tables["needs"] = with_sectors_merged(tables["needs"], table.frame, renamed, remarks)
+    return tables

@@ -8,6 +8,7 @@ from enum import Enum, auto
 from functools import cached_property, lru_cache
 
 BANK, FIRM, FUND = "bank", "firm", "fund"
+NEEDS = ESSENTIAL, ORDINARY, NOT_NEEDED = "essential", "ordinary", "none"  # the strongest first
 SHORT_TERM_DAYS = 90
 
 
@@ -20,6 +21,7 @@ class Kind(Enum):
     DEPTH = auto()  # an amount above 0, which may be infinite
     RATE = auto()
     FLAG = auto()
+    NEED = auto()  # one of NEEDS
     MATURITY = auto()
     DATE = auto()
 
@@ -51,7 +53,7 @@ class TableSpec:
 
     @property
     def terms(self) -> list[str]:
-        """What a row is of, besides agents: a maturity, an asset or a scenario."""
+        """What a row is of, besides agents: a maturity, an asset, a scenario or a sector."""
         return [name for name, kind in self.required.items() if kind in (Kind.MATURITY, Kind.TEXT)]
 
     @property
@@ -62,6 +64,11 @@ class TableSpec:
     @property
     def figures(self) -> list[str]:
         return list(self.either) or list(self.required)[-1:]
+
+    @property
+    def has_figures(self) -> bool:
+        """Whether the cells of a wide table are numbers, and not words."""
+        return self.columns[self.figure] in NUMERIC
 
     @property
     def periods(self) -> list[str]:
@@ -127,6 +134,8 @@ TABLES = {
             **dict.fromkeys(("pd", "correlation", "lgd", "recovery", "haircut"), Kind.SHARE),
             **dict.fromkeys(("minimum_ratio", "fail_at", "equity_volatility"), Kind.SHARE),
             **dict.fromkeys(("cet1", "liquidity_surplus", "saleable_assets", "runnable"), Kind.AMOUNT),
+            **dict.fromkeys(("revenue", "material_costs"), Kind.AMOUNT),
+            "working_capital": Kind.NUMBER,
         },
     ),
     "exposures": TableSpec(
@@ -187,8 +196,21 @@ TABLES = {
             "amount": "market_value holding position value exposure",
         },
     ),
+    "supplies": TableSpec(
+        required={"supplier": Kind.ID, "buyer": Kind.ID, "amount": Kind.AMOUNT},
+        synonyms={
+            "supplier": "supplier_id seller seller_id vendor",
+            "buyer": "buyer_id customer customer_id client purchaser",
+            "amount": "sales value",
+        },
+    ),
+    "needs": TableSpec(
+        required={"input": Kind.TEXT, "sector": Kind.TEXT, "need": Kind.NEED},
+        synonyms={"input": "input_sector supplier_sector", "sector": "buyer_sector industry"},
+    ),
 }
-MARKET = ("assets", "holdings")
+MARKET, SUPPLY = ("assets", "holdings"), ("supplies", "needs")
+ATTACHED = (*MARKET, *SUPPLY)  # in this order, to a system that is whole without them
 
 # Those of a scenario's figures that do not add up.
 RATES = {"default_rate": Kind.SHARE, "rwa_growth": Kind.RATE}
@@ -207,7 +229,7 @@ SCENARIOS = TableSpec(
 SHOCKS = {"scenarios": SCENARIOS, "stressed_curve": TABLES["curve"]}
 EVERY_TABLE = TABLES | SHOCKS
 # A folder may hold files of these names that have nothing to do with Knockon. So they never affect the other tables.
-SET_ASIDE = (*MARKET, *SHOCKS)
+SET_ASIDE = (*ATTACHED, *SHOCKS)
 
 
 @lru_cache(4096)

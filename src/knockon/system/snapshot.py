@@ -10,7 +10,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from knockon.support.errors import DataError
-from knockon.support.wording import Remarks, counted, did_you_mean, quoted
+from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.system.schema import SHORT_TERM_DAYS, TABLES
 from knockon.system.table import Table
 from knockon.system.text import ROUNDED_ID, loose_ids
@@ -37,8 +37,8 @@ class Snapshot:
 
 
 def position_key(table: str, column: str) -> str:
-    """For `positions`. Two tables have a column `agent`."""
-    return "holder" if table == "holdings" else column
+    """For `positions`. Two tables have a column `agent`, and two a column `buyer`."""
+    return {("holdings", "agent"): "holder", ("supplies", "buyer"): "customer"}.get((table, column), column)
 
 
 def known_short_term(snapshot: Snapshot) -> pl.Series:
@@ -102,9 +102,9 @@ def refuse_repeats(table: Table, keys: list[str]) -> None:
     if repeated.any():
         again = frame.filter(repeated).row(0, named=True)
         first = frame.select(pl.arg_where(pl.all_horizontal(pl.col(key) == again[key] for key in keys))).item(0, 0)
-        table.refuse(
-            repeated, keys[0], f"is already in {table.place(first)}. Keep one row for each {keys[0]} and date."
-        )
+        others = "".join(f"with the {key} {quoted(again[key])} " for key in keys[1:] if key != "date")
+        each = listed([key for key in keys if key != "date"] + ["date"])
+        table.refuse(repeated, keys[0], f"{others}is already in {table.place(first)}. Keep one row for each {each}.")
 
 
 def find_rows(wanted: pl.Series, ids: pl.Series) -> pl.Series:

@@ -24,7 +24,8 @@ _Keys = ParamSpec("_Keys")
 
 
 class System:
-    """Agents and their exposures; and optionally trading books, a yield curve, swaps, holdings and scenarios.
+    """Agents and their exposures; and optionally trading books, a yield curve, swaps, holdings, scenarios and
+    supply chains.
 
     Each table is a polars or pandas frame, or a dict of columns; docs/data.md lists the columns. Methods that
     prepare the data return a new System.
@@ -41,9 +42,11 @@ class System:
         holdings: Frame | None = None,
         assets: Frame | None = None,
         scenarios: Frame | None = None,
+        supplies: Frame | None = None,
+        needs: Frame | None = None,
     ) -> None:
         given = {"agents": agents, "exposures": exposures, "trading_book": trading_book, "curve": curve, "cds": cds}
-        given |= {"assets": assets, "holdings": holdings}
+        given |= {"assets": assets, "holdings": holdings, "supplies": supplies, "needs": needs}
         history, tables = History(), dict[str, Table]()
         for name, data in given.items():
             if data is not None or name == "agents":
@@ -111,6 +114,14 @@ class System:
         return self._optional("scenarios")
 
     @property
+    def supplies(self) -> pl.DataFrame | None:
+        return self._optional("supplies")
+
+    @property
+    def needs(self) -> pl.DataFrame | None:
+        return self._optional("needs")
+
+    @property
     def dates(self) -> list[dt.date]:
         """In ascending order. Empty for undated data."""
         return self._contents.dates
@@ -146,15 +157,15 @@ class System:
         return convert.exposure_graph(self._contents.at_one(date), source)
 
     def keep(self, who: Who) -> "System":
-        """Only these agents, and the exposures among them."""
+        """Only these agents, and the exposures and supplies among them."""
         return self._prepared(prepare.keep, who=as_list(who))
 
     def drop(self, who: Who) -> "System":
-        """Without these agents or their exposures."""
+        """Without these agents or their exposures and supplies."""
         return self._prepared(prepare.drop, who=as_list(who))
 
     def consolidate(self, by: str = "group", *, layer: str | None = None, add: Sequence[str] = ()) -> "System":
-        """Merge each group into one agent, dropping exposures within it.
+        """Merge each group into one agent, dropping exposures and supplies within it.
 
         Balance-sheet columns and those in `add` are summed; the rest are the largest member's.
         """

@@ -42,6 +42,6 @@ def _rows_of(name: str, snapshot: Snapshot, taking_part: Mask) -> Mask:
     if name == "agents":
         return taking_part
     rows = np.ones(snapshot.tables[name].frame.height, np.bool_)
-    for column in TABLES[name].ids:
+    for column in () if name == "supplies" else TABLES[name].ids:  # a firm with no buffer still produces
         rows &= taking_part[snapshot.positions[position_key(name, column)]]
     return rows

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from knockon.files.formats.grid import FIGURE, Grid
 from knockon.files.formats.source import Source
 from knockon.support.errors import DataError
+from knockon.system.matrix_corners import rows_in_corner
 from knockon.system.schema import NUMERIC, Kind, TableSpec, header_key, without_unit
 from knockon.system.table import ROW
 from knockon.system.units import is_unit
@@ -34,7 +35,8 @@ def header_scorer(spec: TableSpec, source: Source) -> Callable[[Sequence[str]], 
             for cell in set(row[:500])
             if len(cell) < 200 and not FIGURE.fullmatch(cell) and (name := _name_of(cell, names))
         }
-        return len(found) + 2 * len(found & set(spec.keys)) + 6 * (len(row) > 0 and corner_side(row[0]) is not None)
+        has_corner = len(row) > 0 and bool(corner_side(row[0]) or rows_in_corner(row[0], spec))
+        return len(found) + 2 * len(found & set(spec.keys)) + 6 * has_corner
 
     return score
 

@@ -47,7 +47,7 @@ class Source:
     mend_ids: bool | None = None  # False says that ids which look alike are different
     rows: Literal["creditor", "debtor"] | None = None
     labels: Literal["agents"] | None = None
-    cells: Literal["loss", "income", "stress", "default_rate", "rwa_growth"] | None = None
+    cells: Literal["loss", "income", "stress", "default_rate", "rwa_growth", "stop"] | None = None
     has_entry: bool = False
     may_be_unrelated: bool = False  # no setting names it, and the system can do without it
 

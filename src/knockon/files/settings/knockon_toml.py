@@ -59,7 +59,7 @@ class Entry(_File):
     mend_ids: bool | None = None
     rows: Literal["creditor", "debtor"] | None = None
     labels: Literal["agents"] | None = None
-    cells: Literal["loss", "income", "stress", "default_rate", "rwa_growth"] | None = None
+    cells: Literal["loss", "income", "stress", "default_rate", "rwa_growth", "stop"] | None = None
 
     def sources(self, name: str) -> list[Source]:
         keys = self.model_dump(exclude={"query", "files", "connection"})
@@ -156,6 +156,8 @@ class Settings(_Section):
     cds: list[Entry] = []
     holdings: list[Entry] = []
     assets: list[Entry] = []
+    supplies: list[Entry] = []
+    needs: list[Entry] = []
     scenarios: list[Entry] = []
     stressed_curve: list[Entry] = []
     prepare: list[Annotated[_Step, Field(discriminator="step")]] = []

@@ -25,7 +25,7 @@ from knockon.files.formats.source import Source
 from knockon.files.tables.reader import read
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, listed, quoted
-from knockon.system.schema import EVERY_TABLE, SET_ASIDE, SHOCKS, TABLES, header_key
+from knockon.system.schema import EVERY_TABLE, SET_ASIDE, SHOCKS, SUPPLY, TABLES, header_key
 
 if TYPE_CHECKING:
     from knockon.files.settings.knockon_toml import Settings
@@ -119,7 +119,7 @@ def _is_the_data(files: Files, whole: str, sources: Sources, named: Sources) -> 
         return True
     with suppress(DataError):
         own = Files(files.folder)  # so that a look leaves no trace in the record
-        if len(_in_one_file(own, whole, [], Remarks()).keys() - SHOCKS.keys()) > 1:
+        if len(_in_one_file(own, whole, [], Remarks()).keys() - {*SHOCKS, *SUPPLY}) > 1:
             return True
         agents = read(own, "agents", TABLES["agents"], Source(whole), Remarks()).table
         return not _BALANCES.isdisjoint(agents.columns)

@@ -18,6 +18,7 @@ from knockon.system.account import Line, sums_of
 from knockon.system.cells import as_numbers
 from knockon.system.headers import copies, match_headers, own_names, require_columns, tell_rivals
 from knockon.system.matrices import Matrix, lengthen, place_name, unit_labels
+from knockon.system.matrix_corners import cornered_matrix
 from knockon.system.matrix_headers import holdings_matrix, scenario_columns
 from knockon.system.schema import NUMERIC, SCENARIOS, TABLES, Kind, TableSpec
 from knockon.system.table import PART, ROW, WRITTEN, Table
@@ -58,7 +59,8 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     for position in matrix.headings:
         final[position] = place_name(position)
     new_names = dict(zip(places, final, strict=True))
-    numeric = [name for at, name in enumerate(final) if at in matrix.headings or spec.columns.get(name) in NUMERIC]
+    figures = matrix.headings if matrix.headings and spec.has_figures else {}
+    numeric = [name for at, name in enumerate(final) if at in figures or spec.columns.get(name) in NUMERIC]
     doubts = tuple(each._replace(column=new_names[each.column]) for each in table.doubts)
     table = replace(table, frame=renamed(table.frame, new_names), doubts=doubts)
     if headed.is_typed:
@@ -68,7 +70,8 @@ def tabulate(headed: Headed, spec: TableSpec, source: Source, remarks: Remarks) 
     labels_of = dict(zip(final, headed.labels, strict=True))
     headers = {name: labels_of[name] for name in (*keys, *numeric)}
     table = drop_non_records(table, keys, numeric, None if headed.is_typed else headers, remarks)
-    spare = [name for name in table.columns if name not in spec.columns and name not in numeric]
+    known = {*spec.columns, *map(place_name, matrix.headings)}
+    spare = [name for name in table.columns if name not in known]
     stored = None
     if headed.stored is not None:
         table, stored = with_stored(table, headed.stored, new_names, ())
@@ -143,6 +146,8 @@ def _name_columns(headed: Headed, spec: TableSpec, source: Source, remarks: Rema
         matrix = scenario_columns(headed.labels, table.data, table.name, remarks, *given)
     elif source.cells:
         raise DataError(f"{table.name}: cells is for a matrix of scenarios. Remove it from knockon.toml.")
+    elif not source.columns and (cornered := cornered_matrix(spec, heads, table.data, table.name)):
+        matrix = cornered
     else:
         matrix = Matrix(match_headers(spec, headed.labels, table.name, remarks, source.columns), {})
     names = matrix.names

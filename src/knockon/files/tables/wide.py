@@ -110,7 +110,7 @@ def by_maturity(labels: Sequence[str], names: dict[int, str], table: Table, rema
 
 def without_blank_cells(table: Table, spec: TableSpec, remarks: Remarks) -> Table:
     """A blank or a dash means that there is no such position. A word such as NA means that nobody knows."""
-    for figure in (name for name in spec.figures if name in table.columns):
+    for figure in (name for name in spec.figures if name in table.columns and spec.has_figures):
         if (written := table.written(figure)).dtype != pl.String:
             continue
         unknown = table.frame[figure].is_null() & written.str.contains(r"[^-–—\s]").fill_null(False)
