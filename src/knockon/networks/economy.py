@@ -55,7 +55,7 @@ class Economy:
         return Economy(banks, core, control, buffer, sector, assets, links)
 
 
-def _distinct(first: Positions, second: Positions) -> tuple[Positions, Positions]:
+def distinct_pairs(first: Positions, second: Positions) -> tuple[Positions, Positions]:
     width = int(second.max(initial=0)) + 1
     pairs = np.sort(first.astype(np.int64) * width + second)
     first, second = np.divmod(pairs[np.diff(pairs, prepend=-1) > 0], width)
@@ -67,7 +67,7 @@ def _loans(random: np.random.Generator, share: Array, assets: Array, dependency:
     appetite = np.minimum(assets**0.6, 12 * np.mean(assets**0.6)) if len(assets) else assets
     extra = 1.17 * (_LENDERS_EACH - 1) * appetite / max(appetite.sum() / max(len(assets), 1), 1e-9)  # some repeat
     firm = np.repeat(np.arange(len(assets)), 1 + random.poisson(extra))
-    firm, bank = _distinct(firm, random.choice(len(share), len(firm), p=share**0.8 / (share**0.8).sum()))
+    firm, bank = distinct_pairs(firm, random.choice(len(share), len(firm), p=share**0.8 / (share**0.8).sum()))
     part = share[bank] ** 0.3 * random.lognormal(0, 0.5, len(firm))
     amount = (assets * np.minimum(dependency, 0.9))[firm] * part / np.bincount(firm, part, len(assets))[firm]
     return Links(bank, firm + len(share), amount)
@@ -86,7 +86,7 @@ def _interbank(random: np.random.Generator, buffer: Array, core: int) -> Links:
     up, down, across = (np.repeat(outer, random.poisson(mean, len(outer))) for mean in (2.2, 1.4, 1.3))
     creditor = np.concatenate([lenders, up, random.integers(core, size=len(down)), across])
     debtor = np.concatenate([borrowers, random.integers(core, size=len(up)), down, random.permutation(across)])
-    creditor, debtor = _distinct(creditor[creditor != debtor], debtor[creditor != debtor])
+    creditor, debtor = distinct_pairs(creditor[creditor != debtor], debtor[creditor != debtor])
     usual = np.where(creditor < core, np.where(debtor < core, 1.1 / core, 0.1), np.where(debtor < core, 0.8, 0.06))
     most = np.where(debtor < core, np.where(creditor < core, 0.7, 4.0), 3.0)
     usual[(debtor >= core) & (creditor > debtor)] = 1.2  # smaller banks lend to larger ones, which makes chains
@@ -98,6 +98,6 @@ def _trade_credit(random: np.random.Generator, assets: Array, links_each: float,
     """Claims of about 15% of a firm's assets, on others drawn at random."""
     count = round(links_each * len(assets)) if len(assets) > 1 else 0
     creditor, debtor = random.integers(max(len(assets), 1), size=(2, count))
-    creditor, debtor = _distinct(creditor[creditor != debtor], debtor[creditor != debtor])
+    creditor, debtor = distinct_pairs(creditor[creditor != debtor], debtor[creditor != debtor])
     share = np.minimum(0.15 / max(links_each, 2) * random.lognormal(0, 0.6, len(creditor)), 0.5)
     return Links(creditor + banks, debtor + banks, share * np.minimum(assets[creditor], assets[debtor]))

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from knockon.networks.economy import CONTROLS, Array, Economy, Links
 from knockon.networks.extras import EXTRAS, Tables, market, paths, with_extras, with_funds, with_runnable
+from knockon.networks.supply_chains import needs, supply_chains
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Names, NotNegative, Positive, Seed, Share, WholeNumber
 from knockon.support.memory import require_memory
@@ -49,6 +50,7 @@ def generate(
     add: Names | None = None,
     assets: WholeNumber = 0,
     funds: WholeNumber = 0,
+    suppliers: NotNegative = 0.0,
     seed: Seed = 0,
 ) -> System:
     """Make a synthetic economy.
@@ -69,6 +71,7 @@ def generate(
             and `runnable` adds banks' runnable funding and cash, for `runs`.
         assets: The number of assets that banks hold, for fire sales.
         funds: The number of investment funds, which hold those assets too.
+        suppliers: The mean number of other firms from which a firm buys, for `supply`.
         seed: Seeds the random draws.
     """
     options: dict[str, object] = dict(locals())
@@ -76,7 +79,9 @@ def generate(
         require_count(options[option], f"--{option}", least, _MOST.get(option))
     if funds and not assets:
         raise OptionError("--funds needs assets for them to hold. Add --assets 20, or leave it out.")
-    for option in ("assets", "funds"):  # so that the record of an economy without them stays as it was
+    if suppliers > max(firms - 1, 0):
+        raise OptionError(f"--suppliers is {suppliers:g}, and there are {firms:,} firms. Give fewer, or more --firms.")
+    for option in ("assets", "funds", "suppliers"):  # so that the record of an economy without them stays as it was
         if not options[option]:
             del options[option]
     extras = comma_separated(options.pop("add"))
@@ -86,7 +91,7 @@ def generate(
     extras = [name for name in EXTRAS if {name, "all"} & set(extras)]
     if extras or apart:
         options["add"] = extras + apart
-    needed = (banks + firms + 4 * funds) * (dates + 1) * (520 + 130 * firm_links)
+    needed = (banks + firms + 4 * funds) * (dates + 1) * (520 + 130 * firm_links + 80 * suppliers)
     require_memory(needed, f"Generating {banks + firms:,} agents at {dates:,} dates", "Ask for fewer --dates.")
     random = np.random.default_rng(seed)
     economy = Economy.draw(random, banks, firms, sectors, deposits, firm_links)
@@ -97,10 +102,14 @@ def generate(
             tables |= market(plain["agents"], plain["exposures"], economy, assets, seed)
         if "runnable" in apart:
             tables["agents"] = with_runnable(tables["agents"], economy.banks, seed)
+        if suppliers:
+            tables |= supply_chains(tables["agents"], economy, suppliers, seed)
         if funds:
             tables |= with_funds(tables, funds, seed)
         quarters.append({name: table.select(pl.lit(date).alias("date"), pl.all()) for name, table in tables.items()})
     whole = {name: pl.concat(quarter[name] for quarter in quarters) for name in quarters[0]}
+    if suppliers:
+        whole |= needs(tables["agents"], seed)
     if "paths" in apart:
         whole["scenarios"] = paths(tables["agents"], tables["exposures"], _LAST_DATE.year, seed)
     system = System(**whole).classify_size()
