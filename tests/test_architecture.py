@@ -27,6 +27,7 @@ FOLDERS = [
     "engine/chance",
     "engine/decisions",
     "engine/shape",
+    "engine/supply",
     "models",
     "results",
     "results/measures",
