@@ -25,7 +25,7 @@ from knockon.results.result import Result
 from knockon.running.brief_scenario import CHANGES
 from knockon.running.dates import Dated, stack
 from knockon.running.given_shocks import shocks_of
-from knockon.running.options import StressOptions
+from knockon.running.options import LoopOptions
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
 from knockon.scenarios.in_full import follow_shocks, gross_losses
@@ -58,14 +58,14 @@ class _Side(NamedTuple):
 @parses_options
 def changes(
     system: Data,
-    **options: Unpack[StressOptions],
+    **options: Unpack[LoopOptions],
 ) -> ChangesResult:
     """Why has the harm of a shock changed since the last date?
 
     Splits the change into what comes from exposures, from buffers, and from entries and exits. The parts add up.
     A table with years is followed to its last, as in `project`.
     """
-    with start(system, options, StressOptions) as run:
+    with start(system, options, LoopOptions) as run:
         run.check_model()
         run.snapshots = _with_one_before(run)
         shocks, parts = shocks_of(run, options, first_is_past=True, over_years=True), []

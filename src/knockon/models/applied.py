@@ -12,6 +12,7 @@ from knockon.models.choices import channels_of, is_differential, kind_of, name_i
 from knockon.models.network import Network
 from knockon.models.rules import CLEARING, VALUATION
 from knockon.models.sizes import Sizes
+from knockon.models.stoppage import Stoppage
 from knockon.support.errors import DataError, OptionError
 from knockon.support.untyped import Sparse
 from knockon.system.schema import BANK
@@ -35,6 +36,7 @@ class Applied(NamedTuple):
     income: Sparse  # what is left of an agent's income after its own losses
     apart: Sparse  # scenarios × the network's `unbuffered`: what the shock costs those, in money
     growth: Growth | None = None
+    stoppage: Stoppage | None = None  # whose defaults are among the `shares`, but are not `assumed`
 
     @property
     def direct(self) -> Sparse:
@@ -49,23 +51,28 @@ class Applied(NamedTuple):
         return rates
 
 
-def applied_to(network: Network, sizes: Sizes, of_unbuffered: Sizes) -> Applied:
+def applied_to(network: Network, sizes: Sizes, of_unbuffered: Sizes, stoppage: Stoppage | None = None) -> Applied:
     """Income stays at home: it comes off the agent's own losses, and only a share below 0 is a gain that travels."""
     shares = sizes.stress + sizes.default_rate if sizes.stress.nnz else sizes.default_rate
-    shares, assumed = shares.minimum(1.0), (shares >= 1).astype(float)
+    assumed = in_default = (shares >= 1).astype(float)
+    if stoppage is not None:
+        broken = network.producers.in_network(stoppage.broken)
+        shares, in_default = shares - shares * broken + broken, assumed.maximum(broken)
+    shares = shares.minimum(1.0)
     shares.data = network.of_what_is_left(shares.data, shares.indices)
     amounts, growth = _in_buffers(sizes.loss - sizes.income, network), None
-    if (amounts.data < 0).any() and (ignored := amounts.minimum(0.0) * assumed).count_nonzero():
+    if (amounts.data < 0).any() and (ignored := amounts.minimum(0.0) * in_default).count_nonzero():
         network.remarks.note("The income of an agent that is told to default is not counted.")
         amounts = amounts - ignored
     if sizes.rwa_growth.nnz or of_unbuffered.rwa_growth.nnz:
         used = _buffer_used(sizes.rwa_growth, network)
-        growth = Growth(sizes.rwa_growth, of_unbuffered.rwa_growth, used - used * assumed)
+        growth = Growth(sizes.rwa_growth, of_unbuffered.rwa_growth, used - used * in_default)
         amounts = amounts + growth.buffer_used
-    stress, income = _start(shares, amounts, assumed, network)
+    stress, income = _start(shares, amounts, in_default, network)
     if sizes.default_rate.nnz:
         _tell_if_held_back(sizes.default_rate, network)
-    return Applied(shares, amounts, assumed, stress, income, of_unbuffered.loss - of_unbuffered.income, growth)
+    apart = of_unbuffered.loss - of_unbuffered.income
+    return Applied(shares, amounts, assumed, stress, income, apart, growth, stoppage)
 
 
 def _start(shares: Sparse, amounts: Sparse, assumed: Sparse, network: Network) -> tuple[Sparse, Sparse]:

@@ -55,6 +55,8 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
     sellers = holders_in(snapshot) if model.fire_sales else NOBODY
     if model.run or model.flight:
         sellers = np.union1d(sellers, np.flatnonzero(runnable_of(table, snapshot, Remarks())))
+    if members and not any(buffer_columns.values()) and "supplies" not in snapshot.tables:  # output alone needs none
+        _refuse_no_buffer(table, model, next(iter(members)))
     insolvent = _insolvent(table, model, members, buffer, buffer_columns, claims, sellers[layer[sellers] >= 0], remarks)
     kept = (layer >= 0) & ~insolvent if model.insolvent == "drop" else layer >= 0
     rows = indices(np.flatnonzero(kept))
@@ -156,14 +158,8 @@ def _insolvent(
         can_be_hit[sellers] = True
         blank &= can_be_hit
     for name, inside in members.items():
-        if columns[name] is None and ((blank & inside).any() or not any(columns.values())):
-            named = named_column(model.buffer, name)
-            wanted = [named] if named else [each for each in buffer_order(table, model, name) if isinstance(each, str)]
-            raise DataError(
-                f"{table.name}: the layer {quoted(name)} has no buffer; nothing is given for {listed(wanted)}. Add "
-                f"{'it' if named else 'one of those'}, or name another column with "
-                f"--buffer {in_shell(name + '=COLUMN')}."
-            )
+        if columns[name] is None and (blank & inside).any():
+            _refuse_no_buffer(table, model, name)
     for problem, chosen in (("zero or less", spent), ("blank", blank)):
         if not chosen.any():
             continue
@@ -176,3 +172,12 @@ def _insolvent(
         fate = "dropped with their exposures" if model.insolvent == "drop" else "in default from the start"
         remarks.warn(f"{found}, {fate} (see --insolvent): {who}.")
     return spent | blank
+
+
+def _refuse_no_buffer(table: Table, model: Model, layer: str) -> None:
+    named = named_column(model.buffer, layer)
+    wanted = [named] if named else [each for each in buffer_order(table, model, layer) if isinstance(each, str)]
+    raise DataError(
+        f"{table.name}: the layer {quoted(layer)} has no buffer; nothing is given for {listed(wanted)}. Add "
+        f"{'it' if named else 'one of those'}, or name another column with --buffer {in_shell(layer + '=COLUMN')}."
+    )

@@ -86,6 +86,10 @@ class Model:
     Runs and redemptions:
         run: The share of each agent's `runnable` funding that leaves, or a column of shares.
         flight: The further share that leaves for each whole buffer that the agent loses, or a column of them.
+
+    Supply chains:
+        irreplaceable: No firm's customers can turn to the rest of its sector.
+        halt_defaulted: A firm that defaults, for whatever cause, also stops producing.
     """
 
     name: Text = "feedback"
@@ -120,6 +124,8 @@ class Model:
     strict_leverage: bool = False
     run: ShareOrColumn = 0.0
     flight: NotNegativeOrColumn = 0.0
+    irreplaceable: bool = False
+    halt_defaulted: bool = False
 
     def __post_init__(self) -> None:
         if self.name not in MODELS:

@@ -13,7 +13,7 @@ from scipy import sparse
 from knockon.engine.core.graph import Graph, assemble, divide_rows
 from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats, indices
 from knockon.engine.core.market import Market
-from knockon.engine.core.outcomes import Aggregator
+from knockon.engine.core.outcomes import NOBODY, Aggregator
 from knockon.engine.core.spectrum import Spectrum
 from knockon.engine.core.split import Split
 from knockon.engine.map.calls import Calls
@@ -27,6 +27,8 @@ from knockon.models.claims import Claims
 from knockon.models.model import Model
 from knockon.models.portfolios import Portfolios, holdings_of
 from knockon.models.rules import CLEARING, FUNDING_CASCADE
+from knockon.models.stoppage import Producers
+from knockon.models.supply_chain import SupplyChain
 from knockon.models.unbuffered import Unbuffered
 from knockon.models.valuation import valuation_of
 from knockon.support.errors import DataError
@@ -159,6 +161,12 @@ class Network:
         left = self.baseline and self.baseline.portfolios
         portfolios = left or Portfolios.of(self.snapshot, self.table, self.rows, self.remarks)
         return portfolios if self.cheaper is None else portfolios.cheaper(self.cheaper)
+
+    @cached_property
+    def producers(self) -> Producers:
+        chain = SupplyChain.of(self.snapshot, not self.model.irreplaceable, self.remarks)
+        gone = np.append(self.rows[self.failed], NOBODY if self.unbuffered is None else self.unbuffered.rows)
+        return Producers.of(chain, self.rows, gone, self.remarks)
 
     def held_by_unbuffered(self) -> Sparse:
         """Those × assets. Whoever has failed in a baseline with fire sales has sold everything."""

@@ -13,23 +13,30 @@ from knockon.models.applied import Applied, applied_to, refuse_gains
 from knockon.models.balances import column_values
 from knockon.models.chances import rates_in_a_bad_year
 from knockon.models.network import Earlier, Network
-from knockon.models.portfolios import assets_in, require_tables
+from knockon.models.portfolios import assets_in
 from knockon.models.sizes import Sizes, TableSizes, of_flags, one_row
+from knockon.models.supply_chain import require_supplies
 from knockon.models.who_and_size import SIZE_FORMS, Shock, read_sizes
 from knockon.support.errors import OptionError
 from knockon.support.options import ShockKeys
-from knockon.support.untyped import Json
+from knockon.support.untyped import Json, Sparse
 from knockon.support.validation import flag
 from knockon.support.wording import listed, quoted
 from knockon.system.contents import Contents
 from knockon.system.horizon import Horizon
+from knockon.system.scenario_rates import rates_in
 from knockon.system.schema import SCENARIOS
-from knockon.system.selection import as_list, matches, require_matches
+from knockon.system.selection import as_list, matches, require_matches, unmatched_whos
 from knockon.system.snapshot import nearest_id
 from knockon.system.table import Table
 
 THE_RUN = "the run"  # the scenario that has no other shock
 _AMOUNTS = ("loss", "income")
+_RATES_IN_WORDS = {
+    "default_rate": "{} has a default rate of {}",
+    "rwa_growth": "rwa of {} changes by {}",
+    "stop": "{} loses {} of its capacity",
+}
 
 
 def shocks_in_words(options: Json) -> list[str]:
@@ -39,7 +46,7 @@ def shocks_in_words(options: Json) -> list[str]:
     for option, verbs in (("loss", ("loses", "gains")), ("income", ("earns", "loses"))):
         for who, _, amount in (text.rpartition(":") for text in options.get(option, [])):
             phrases.append(f"{who} {verbs[float(amount) < 0]} {abs(float(amount)):,.12g}")
-    for option, phrase in (("default_rate", "{} has a default rate of {}"), ("rwa_growth", "rwa of {} changes by {}")):
+    for option, phrase in _RATES_IN_WORDS.items():
         for who, _, share in (text.rpartition(":") for text in options.get(option, [])):
             phrases.append(phrase.format(who, f"{100 * float(share):.12g}%"))
     return phrases + [f"the worst year in {years}" for years in [options.get("year_in")] if years]
@@ -101,6 +108,8 @@ class Shocks:
         return options
 
     def check(self, agents: pl.DataFrame, contents: Contents) -> None:
+        if self.has_stops:
+            require_supplies(contents, "A stop")
         for option, who, _ in self.flags:
             if option == "price_shock":
                 _require_asset(contents, who)
@@ -120,15 +129,61 @@ class Shocks:
         assets = _as_agents(network.portfolios.assets)
         return np.minimum(sum(size * matches(assets, who).to_numpy() for _, who, size in flags), 1.0)
 
-    def on(self, network: Network) -> Applied:
-        placed = self.placed(network)
-        return applied_to(network, *(each.in_all(self.names) for each in placed))
+    def on(self, network: Network, halted: Sparse | None = None) -> Applied:
+        """`halted` is scenarios × firms, and takes the place of the stops."""
+        (own, apart), stoppage = (each.in_all(self.names) for each in self.placed(network)), None
+        if (stops := self.stops(network)) is not None:
+            stoppage = network.producers.stoppage(
+                stops.in_all(self.names).stop if halted is None else halted, network.remarks
+            )
+        return applied_to(network, own, apart, stoppage)
+
+    @property
+    def has_stops(self) -> bool:
+        in_table = self.table is not None and "stop" in rates_in(self.table)
+        return in_table or any(each.option == "stop" for each in self.flags)
+
+    def stops(self, network: Network) -> "Placed | None":
+        """On the firms of the supply chains, which produce even if the network leaves them out. None if no output can
+        be lost."""
+        if not self.has_stops and not network.model.halt_defaulted:
+            return None
+        table = self.table
+        if table is not None:
+            others = [name for name in SCENARIOS.either if name != "stop"]
+            rows = table.frame.drop_nulls("stop").drop(others, strict=False) if "stop" in table.columns else None
+            table = None if rows is None or rows.is_empty() else table.with_frame(rows)
+        own = replace(self, flags=tuple(each for each in self.flags if each.option == "stop"), table=table)
+        placed = Placed(own, network.producers.chain.agents, network.date)
+        there = placed.unmatched - unmatched_whos(network.snapshot.agents, sorted(placed.unmatched))
+        for who in sorted(there)[:1]:
+            raise OptionError(
+                f"A stop is given for {quoted(who)}, which is not in supplies and is no firm with revenue and "
+                "material_costs. Add it to supplies, or give it a loss instead."
+            )
+        how = "no supplier can be replaced" if network.model.irreplaceable else "other firms can replace a supplier"
+        network.remarks.note(
+            f"Lost output spreads along supply chains, where {how}. Its defaults are part of the scenario."
+        )
+        return placed
+
+    def _without_stops(self) -> "Shocks":
+        if not self.has_stops:
+            return self
+        table = self.table
+        if table is not None and "stop" in table.columns:
+            others = [
+                pl.col(name).is_not_null() for name in SCENARIOS.either if name in table.columns and name != "stop"
+            ]
+            rows = table.frame.filter(pl.any_horizontal(*others, False)).drop("stop")
+            table = None if rows.is_empty() else table.with_frame(rows)
+        return replace(self, flags=tuple(each for each in self.flags if each.option != "stop"), table=table)
 
     def placed(self, network: Network) -> tuple["Placed", "Placed"]:
-        """On the network's agents, and on its `unbuffered`."""
-        fall = self._fall_in_prices(network)
+        """All but the stops: on the network's agents, and on its `unbuffered`."""
+        fall, rest = self._fall_in_prices(network), self._without_stops()
         own = Placed(
-            self,
+            rest,
             network.agents,
             network.date,
             None if fall is None else network.portfolios.amounts @ fall,
@@ -140,7 +195,7 @@ class Shocks:
         if (weak := network.unbuffered) is not None:
             outside = np.fmax(column_values(weak.table, "total_assets") - weak.dealings.lent, 0.0)
             on_holdings = None if fall is None else network.held_by_unbuffered() @ fall
-            apart = Placed(self, weak.table.frame, network.date, on_holdings, lambda _: outside)
+            apart = Placed(rest, weak.table.frame, network.date, on_holdings, lambda _: outside)
             # There is no buffer of which to take a share, so a flag that asks only for that still means nobody.
             idle = {who for option, who, _ in self.flags if option in ("default", "shock", "default_rate")}
             unmatched = unmatched & (apart.unmatched | idle | self._in_idle_scenarios(unmatched))
@@ -197,7 +252,7 @@ def _as_agents(assets: Table) -> pl.DataFrame:
 
 
 def _require_asset(contents: Contents, who: str) -> None:
-    require_tables(contents, "--price-shock", "holdings")
+    contents.require("--price-shock", "holdings")
     assets = pl.concat(_as_agents(assets_in(snapshot)) for snapshot in contents.snapshots)
     if not matches(assets, who).any():
         hint = nearest_id(who, assets["id"].unique()) or " Give an asset, COLUMN=VALUE of the table assets, or all."

@@ -27,6 +27,7 @@ class Sizes(NamedTuple):
     income: Sparse
     default_rate: Sparse
     rwa_growth: Sparse
+    stop: Sparse
 
     @staticmethod
     def none(scenarios: int, agents: int) -> "Sizes":
@@ -36,7 +37,8 @@ class Sizes(NamedTuple):
         return Sizes._make(each[np.zeros(times, int)] for each in self)
 
     def then(self, later: "Sizes") -> "Sizes":
-        """Amounts add up. A later default rate is of the debts that are still good, and growth compounds."""
+        """Amounts add up. A later default rate is of the debts that are still good, growth compounds, and the
+        larger of two stops holds."""
         rate, growth = self.default_rate, self.rwa_growth
         added = [
             first + second if first.nnz and second.nnz else second if second.nnz else first
@@ -47,7 +49,7 @@ class Sizes(NamedTuple):
             added[3].data[added[3].data > 1 - 1e-15] = 1.0
         if growth.nnz and later.rwa_growth.nnz:
             added[4] = added[4] + growth * later.rwa_growth
-        return Sizes._make(added)
+        return Sizes._make(added)._replace(stop=self.stop.maximum(later.stop))
 
 
 def one_row(figures: Floats) -> Sparse:

@@ -20,8 +20,9 @@ SIZE_FORMS = {
     "income": _AMOUNT,
     "default_rate": "WHO:SHARE with a share from 0 to 1. Write it like layer=firm:0.05 or layer=firm:5%",
     "rwa_growth": "WHO:SHARE with a share above −1 and at most 1. Write it like layer=bank:0.1 or layer=bank:10%",
+    "stop": "WHO:SHARE with a share from 0 to 1. Write it like F1:0.5 or F1:50%",
 }
-_LEAST = {"default_rate": 0.0, "rwa_growth": math.nextafter(-1, 0)}
+_LEAST = {"default_rate": 0.0, "stop": 0.0, "rwa_growth": math.nextafter(-1, 0)}
 
 
 class Shock(NamedTuple):

@@ -9,7 +9,16 @@ from knockon.models.model import Model, own_options
 from knockon.models.presets import options_of
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Text
-from knockon.support.options import CreditKeys, DateOptions, ModelKeys, NetworkKeys, SaleKeys, ShockKeys
+from knockon.support.options import (
+    CreditKeys,
+    DateOptions,
+    HaltKeys,
+    ModelKeys,
+    NetworkKeys,
+    SaleKeys,
+    ShockKeys,
+    SupplyKeys,
+)
 from knockon.support.validation import flag
 from knockon.support.wording import did_you_mean, quoted
 
@@ -26,12 +35,20 @@ class SaleOptions(Options, SaleKeys):
     """What an analysis takes if it can have fire sales and runs too."""
 
 
-class ShockOptions(ShockKeys, Options):
+class ShockOptions(ShockKeys, Options, SupplyKeys):
     """What an analysis takes if the user describes its shock."""
 
 
-class StressOptions(ShockKeys, SaleOptions):
+class StressOptions(ShockKeys, SaleOptions, SupplyKeys):
     """What an analysis takes if it has both a shock and fire sales."""
+
+
+class SupplyOptions(SaleOptions, HaltKeys):
+    """What an analysis takes if it goes from the banks back to production."""
+
+
+class LoopOptions(ShockKeys, SupplyOptions):
+    """The same, if the user describes its shock."""
 
 
 def keys_of(group: type) -> frozenset[str]:
@@ -44,12 +61,14 @@ RECOVERY_OPTIONS = keys_of(CreditKeys) - {"cap_vulnerability"}
 
 def refuse_others(options: Mapping[str, object], takes: type) -> None:
     for name in options:
-        if name not in keys_of(SaleOptions) | keys_of(takes):
+        if name not in keys_of(SupplyOptions) | keys_of(takes):
             known = sorted(key for key in keys_of(takes) if not key.startswith("_"))
             raise OptionError(f"There is no option {quoted(name)}.{did_you_mean(name, known)}")
         if name not in keys_of(takes):
             if name in keys_of(SaleKeys):
                 refuse_channel(SALE_OPTIONS[0] if name in SALE_OPTIONS else name)
+            if name == "halt_defaulted":
+                refuse_halting()
             raise OptionError(f"{flag(name)} plays no part in this analysis. Leave it out.")
 
 
@@ -57,6 +76,13 @@ def refuse_channel(switch: str) -> NoReturn:
     raise OptionError(
         f"This analysis cannot take {flag(switch)}. "
         "Leave it out, or use stress, project, rank, changes, simulate, compare, sweep or reverse."
+    )
+
+
+def refuse_halting() -> NoReturn:
+    raise OptionError(
+        "This analysis cannot take --halt-defaulted. "
+        "Leave it out, or use supply, stress, project, sensitivity or changes."
     )
 
 

@@ -24,9 +24,10 @@ from knockon.models.model import Model
 from knockon.models.named_amounts import named_units
 from knockon.models.network import ColumnsUsed, Network, ordered_layers
 from knockon.models.optional_columns import checked_unit, tell_other_unit
-from knockon.models.portfolios import assets_in, impact_of, require_tables
+from knockon.models.portfolios import assets_in, impact_of
 from knockon.models.recovery import point_to_columns
 from knockon.models.shocks import Shocks
+from knockon.models.supply_chain import require_supplies
 from knockon.models.who_and_size import Shock
 from knockon.results.measures.before_any_shock import start_of
 from knockon.results.result import Population, Record, Result, Start, Subjects, Tables
@@ -38,6 +39,7 @@ from knockon.running.options import (
     keys_of,
     only_taking,
     refuse_channel,
+    refuse_halting,
     refuse_others,
     resolve_model,
 )
@@ -183,7 +185,9 @@ class Run:
         for snapshot in self.snapshots:
             check_failure_points(snapshot.tables["agents"], self.layers, self.model)
         if self.model.fire_sales:
-            require_tables(self.contents, "--fire-sales", "holdings", "assets")
+            self.contents.require("--fire-sales", "holdings", "assets")
+        if self.model.halt_defaulted:
+            require_supplies(self.contents, "--halt-defaulted")
 
     def at_each_snapshot(
         self, analyse: Callable[[Snapshot, Workers], Dated[_Output]], snapshots: Sequence[Snapshot]
@@ -309,6 +313,10 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
             if history.defaults.get(switch) and "model" in keys:
                 what = "fire sales" if switch == "fire_sales" else flag(switch)
                 remarks.warn(f"This analysis cannot take {what}, so {switch} in knockon.toml is not used.")
+        if "halt_defaulted" not in keys and model.halt_defaulted:
+            refuse_halting()
+        if "halt_defaulted" not in keys and "recovery" in keys and history.defaults.get("halt_defaulted"):
+            remarks.warn("This analysis cannot take --halt-defaulted, so halt_defaulted in knockon.toml is not used.")
         if model.run:
             remarks.note("The run is part of every scenario, and what it costs counts as contagion.")
         if unit := checked_unit(options.get("unit") or history.defaults.get("unit")):

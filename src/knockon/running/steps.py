@@ -34,6 +34,7 @@ class Need(Enum):
     PD = "a column pd in agents (or run simulate with --pd)"
     RUNNABLE = "a column runnable in agents"
     MARKET = "the tables holdings and assets"
+    SUPPLIES = "a table supplies with supplier, buyer and amount"
     SELLING = "a differential or threshold model, run to its limit"
     HISTORY = "an earlier date"
     LIMIT = "a differential model, run to its limit"
@@ -64,6 +65,7 @@ class Survey:
             Need.PD: own_column(self._last.tables["agents"], "pd") is not None,
             Need.RUNNABLE: own_column(self._last.tables["agents"], "runnable") is not None,
             Need.MARKET: all(name in run.contents.tables for name in MARKET),
+            Need.SUPPLIES: "supplies" in run.contents.tables,
             Need.SELLING: takes_channels(run.model),
             Need.HISTORY: run.contents.before(self._last) is not None,
             Need.LIMIT: has_slopes(run.model),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -26,6 +26,7 @@ from knockon.results.measures.ratios import Capital, FollowedScenario, Losses, l
 from knockon.results.measures.summaries import NOT_THE_LIMIT, money_last, risk_columns, scenarios_table
 from knockon.results.measures.weak_banks import WeakBanks
 from knockon.running.run import Run
+from knockon.scenarios.halting import with_halts
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.support.workers import Workers, spans
@@ -79,10 +80,19 @@ class Followed:
         )
         table = scenarios_table(network, {"scenario": pl.Series(self.names, dtype=pl.String)}, totals, status)
         persistent = [None if path.last_default is None else path.last_default + 1 for path in paths]
-        return table.with_columns(
+        table = table.with_columns(
             defaults=pl.when(pl.col("status") != "diverged").then("defaults"),
             persistent_from=pl.Series(persistent, dtype=pl.Int64),
         ).pipe(money_last)
+        if (stoppage := self.applied.stoppage) is None:
+            return table
+        chain, defaults = network.producers.chain, stoppage.broken
+        if network.model.halt_defaulted:
+            defaults = defaults | np.array([network.producers.fallen(path.failed) for path in paths])
+        return table.with_columns(
+            output_lost=chain.as_shares(np.einsum("sf,f->s", stoppage.lost, chain.production.output)),
+            firm_defaults=np.count_nonzero(defaults, axis=1),
+        )
 
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
         """In parts, so that a register's figures are not all worked on at once."""
@@ -97,7 +107,11 @@ class Followed:
                 table = _agents_table(network, name, path, rows).hstack(self._capital.columns(rows, losses))
                 table = table.with_columns(standing_columns(network, rows, assumed[rows]))
                 tables.append(table if path.illiquid is None else _with_cause(table, path.illiquid[rows]))
-        return later_columns_last(pl.concat(tables))
+        table = later_columns_last(pl.concat(tables))
+        if (stoppage := self.applied.stoppage) is None:
+            return table
+        lost = [network.producers.of_agents(each)[slice(None) if only is None else only] for each in stoppage.lost]
+        return table.with_columns(pl.Series("output_lost", np.concatenate(lost), nan_to_null=True))
 
     def ratios(self, agents: pl.DataFrame, only: Ints | None = None, others: bool = False) -> pl.DataFrame | None:
         """From what `agents` gave for the same rows. With `others`, without those that are assumed to default."""
@@ -201,7 +215,19 @@ def channels_table(network: Network, paths: Sequence[tuple[str, Path]]) -> pl.Da
 
 def follow_shocks(shocks: Shocks, network: Network, workers: Workers, listing: bool = True) -> Followed:
     """Its network has the holdings at their shocked prices."""
-    return follow_applied(shocks.priced(network), shocks.names, shocks.on(network), workers, listing)
+    return follow_applied(
+        shocks.priced(network), shocks.names, apply_shocks(shocks, network, workers), workers, listing
+    )
+
+
+def apply_shocks(shocks: Shocks, network: Network, workers: Workers) -> Applied:
+    """With the firms halted that end in default, if the model says so."""
+    priced = shocks.priced(network)
+    return with_halts(
+        network,
+        partial(shocks.on, network),
+        lambda applied: follow_all(priced, applied.stress, workers, listing=None, income=applied.income),
+    )
 
 
 def follow_applied(

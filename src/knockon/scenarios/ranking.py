@@ -142,6 +142,16 @@ def worst_first(risk: Floats) -> Ints:
     return order
 
 
+def sample_of(order: Ints, count: int) -> Ints:
+    """For `--verify`. Half are the worst, and the rest are spread evenly down to the last."""
+    if count >= len(order):
+        return order
+    worst = (count + 1) // 2
+    return order[
+        np.concatenate([np.arange(worst), np.linspace(worst - 1, len(order) - 1, count - worst + 1)[1:].astype(int)])
+    ]
+
+
 def _receivers_table(
     receivers: Receivers, names: pl.Series, cells: Floats, layers: Floats, order: Ints
 ) -> pl.DataFrame:

@@ -1,17 +1,20 @@
 """A scenario over years. Each is solved on today's network, with all the figures so far, and a failure is final."""
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from knockon.engine.core.kernel import Mask, floats
+from knockon.engine.core.kernel import Floats, Mask, floats
 from knockon.engine.one.history import Path
 from knockon.models.applied import Applied, applied_to, refuse_gains
 from knockon.models.network import Network
 from knockon.models.shocks import Placed, Shocks
 from knockon.models.sizes import Sizes, one_row
 from knockon.results.measures.summaries import NOT_THE_LIMIT
+from knockon.scenarios.halting import with_halts
 from knockon.scenarios.in_full import follow_all
 from knockon.support.untyped import Sparse
 from knockon.support.wording import quoted
@@ -53,10 +56,11 @@ class Timeline(NamedTuple):
     shocks: Shocks
     own: Placed
     apart: Placed
+    stops: Placed | None
 
     @staticmethod
     def of(shocks: Shocks, network: Network) -> "Timeline":
-        return Timeline(shocks, *shocks.placed(network))
+        return Timeline(shocks, *shocks.placed(network), shocks.stops(network))
 
     def follow(self, scenario: str, network: Network, workers: Workers) -> Iterator[Year]:
         """The network is at the shock's prices."""
@@ -64,11 +68,16 @@ class Timeline(NamedTuple):
         account, apart = (Account.opened(each.flags.loss.shape[1]) for each in (self.own, self.apart))
         failed, failed_apart = np.zeros(network.size, np.bool_), np.zeros(apart.forgone.shape[1], np.bool_)
         figures = (each.year_by_year(scenario, labels) for each in (self.own, self.apart))
-        for label, own, of_weak in workers.until_cancelled(zip(labels, *figures, strict=True)):
+        stops = (
+            repeat(None) if self.stops is None else (year.stop for year in self.stops.year_by_year(scenario, labels))
+        )
+        lost: Floats | float = 0.0  # of each firm's output, in all years so far
+        for label, own, of_weak, stop in workers.until_cancelled(zip(labels, *figures, stops, strict=False)):
             account, apart = account.after(own, failed), apart.after(of_weak, failed_apart)
-            refuse_gains(applied := applied_to(network, account.sizes, apart.sizes), "A scenario over years")
-            solved = network.with_failed(failed) if failed.any() else network
-            (path,) = follow_all(solved, applied.stress, workers, listing=None, income=applied.income)
+            solve = partial(_solved, network.with_failed(failed) if failed.any() else network, workers)
+            applied = with_halts(network, partial(_applied, network, account.sizes, apart.sizes, stop, lost), solve)
+            (path,) = solve(applied)
+            lost = lost if applied.stoppage is None else lost + applied.stoppage.lost
             if path.status == "stopped" and network.model.rounds is None:
                 network.remarks.warn(
                     NOT_THE_LIMIT.format(quoted(f"{scenario} {label or ''}".strip())), doubts_amounts=True
@@ -76,3 +85,17 @@ class Timeline(NamedTuple):
             failed = failed | path.failed
             failed_apart = failed_apart if weak is None else weak.have_failed(network.model)
             yield Year(label, applied, path, failed, account)
+
+
+def _applied(
+    network: Network, own: Sizes, apart: Sizes, stop: Sparse | None, lost: Floats | float, halted: Sparse | None
+) -> Applied:
+    """A stop lasts for its own year. The profit that it costs adds to that of earlier years."""
+    stop = stop if halted is None else halted
+    stoppage = None if stop is None else network.producers.stoppage(stop, network.remarks, lost)
+    refuse_gains(applied := applied_to(network, own, apart, stoppage), "A scenario over years")
+    return applied
+
+
+def _solved(network: Network, workers: Workers, applied: Applied) -> list[Path]:
+    return follow_all(network, applied.stress, workers, listing=None, income=applied.income)

@@ -83,9 +83,11 @@ class ShockKeys(TypedDict, total=False):
         income: Each of them earns this amount. It comes off its own losses, and is not passed on.
         default_rate: This share of each one's debts goes bad. It is for borrowers, and not for banks.
         rwa_growth: Their risk-weighted assets grow by this share. That uses up buffer, and is no loss.
+        stop: They lose this share of their capacity for a year. That spreads along supply chains, and the firms that
+            it brings down default.
         price_shock: The price of this asset falls by this share, and its holders lose that at once.
         scenarios: A table with the columns `scenario`, `who`, and any of `default_rate`, `loss`, `income`,
-            `rwa_growth` and `stress`; or with a column for each scenario.
+            `rwa_growth`, `stop` and `stress`; or with a column for each scenario.
     """
 
     default: Who | None
@@ -95,6 +97,7 @@ class ShockKeys(TypedDict, total=False):
     income: Amounts | None
     default_rate: Shares | None
     rwa_growth: Shares | None
+    stop: Shares | None
     price_shock: Prices | None
     scenarios: FileOrFrame | None
 
@@ -158,7 +161,15 @@ class SaleKeys(MarketKeys, CallKeys):
     """Those of the channels, in which agents sell assets."""
 
 
-class ModelKeys(NetworkKeys, SaleKeys):
+class SupplyKeys(TypedDict, total=False):
+    irreplaceable: bool
+
+
+class HaltKeys(SupplyKeys, total=False):
+    halt_defaulted: bool
+
+
+class ModelKeys(NetworkKeys, SaleKeys, HaltKeys):
     """Every keyword of `Model`."""
 
 

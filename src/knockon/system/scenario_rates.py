@@ -1,4 +1,4 @@
-"""A scenario's default rates and growth in risk-weighted assets. Unlike amounts, they never add up."""
+"""A scenario's default rates, growth in risk-weighted assets and stops. Unlike amounts, they never add up."""
 
 import numpy as np
 import polars as pl

@@ -213,7 +213,7 @@ MARKET, SUPPLY = ("assets", "holdings"), ("supplies", "needs")
 ATTACHED = (*MARKET, *SUPPLY)  # in this order, to a system that is whole without them
 
 # Those of a scenario's figures that do not add up.
-RATES = {"default_rate": Kind.SHARE, "rwa_growth": Kind.RATE}
+RATES = {"default_rate": Kind.SHARE, "rwa_growth": Kind.RATE, "stop": Kind.SHARE}
 SCENARIOS = TableSpec(
     required={"scenario": Kind.TEXT, "who": Kind.ID},
     optional={"year": Kind.TEXT, **dict.fromkeys(("stress", "loss", "income"), Kind.NUMBER), **RATES},

@@ -19,7 +19,7 @@ from knockon.report.standing import Standing
 from knockon.report.what_if import comparison
 from knockon.results.measures.caveats import past_all_assets
 from knockon.results.measures.what_if import what_if_table
-from knockon.running.options import StressOptions
+from knockon.running.options import LoopOptions
 from knockon.support.errors import DataError
 from knockon.support.untyped import Json, Row
 from knockon.support.workers import Workers
@@ -177,7 +177,7 @@ def tables(session: Session, question: Question, workers: Workers) -> bytes:
     options: Json = question.shocks | question.amendments | session.options(question)
     if (rows := session.rows_of(question)) is not None:
         options["scenarios"] = rows.data
-    result, packed = stress(session.system, **cast(StressOptions, options)), io.BytesIO()
+    result, packed = stress(session.system, **cast(LoopOptions, options)), io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("command.txt", session.command(question) + "\n")
         for name, table in workers.until_cancelled(result.tables.items()):

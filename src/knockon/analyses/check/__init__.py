@@ -12,6 +12,7 @@ from knockon.engine.core.kernel import Mask
 from knockon.files.load import Data
 from knockon.models.balances import named_agents
 from knockon.models.network import Network
+from knockon.models.supply_chain import SupplyChain
 from knockon.results.measures.averages import for_all_dates, identities
 from knockon.results.measures.caveats import tell_odd_balance_sheets
 from knockon.results.measures.pictures import draw_later
@@ -22,12 +23,11 @@ from knockon.running.given_shocks import shock_table
 from knockon.running.options import SaleOptions
 from knockon.running.run import start
 from knockon.running.steps import Step
+from knockon.support.errors import DataError
 from knockon.support.kinds import File, FileOrFrame
 from knockon.support.options import parses_options
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
-
-# No real creditor has this many times its buffer out to others; a mix of thousands and millions does.
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -75,6 +75,11 @@ def _check_date(network: Network, workers: Workers) -> tuple[CheckResult, Mask]:
     debts = np.bincount(network.claims.debtor, network.claims.amount, network.size).astype(float)
     buffer = network.whole_buffer
     tell_odd_balance_sheets(network)
+    if "supplies" in network.snapshot.tables:
+        try:
+            SupplyChain.of(network.snapshot, True, network.remarks)
+        except DataError as error:
+            network.remarks.warn(f"supply would stop at this: {error}")
     if (bare := (network.buffer == 0) & ~network.failed).any():
         network.remarks.note(
             f"The buffer is blank for {counted(int(bare.sum()), 'agent')}, kept because no channel can hit them: "

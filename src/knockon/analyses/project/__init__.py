@@ -15,7 +15,7 @@ from knockon.models.shocks import Shocks
 from knockon.results.measures.summaries import warn_if_unstable
 from knockon.results.result import Result
 from knockon.running.given_shocks import shocks_of
-from knockon.running.options import Options, StressOptions
+from knockon.running.options import LoopOptions, Options
 from knockon.running.run import Run, start
 from knockon.support.errors import DataError, OptionError
 from knockon.support.kinds import Amounts, Pairs, Text
@@ -44,7 +44,7 @@ def project(
     baseline: Text | None = None,
     add_capital: Amounts | None = None,
     exposure: Pairs | None = None,
-    **options: Unpack[StressOptions],
+    **options: Unpack[LoopOptions],
 ) -> ProjectResult:
     """What becomes of each bank's capital over the years of a scenario?
 
@@ -57,7 +57,7 @@ def project(
     What if:
         add_capital, exposure: As for `stress`.
     """
-    with start(system, options, StressOptions, DEFAULTS) as run:
+    with start(system, options, LoopOptions, DEFAULTS) as run:
         shocks = run.shocks or _over_years(run, options)
         if baseline is not None and baseline not in shocks.names:
             hint = did_you_mean(baseline, shocks.names) or f" They are {listed(list(map(quoted, shocks.names)))}."
@@ -71,7 +71,7 @@ def project(
         return run.finish(result, **shocks.describe(), **amendments.describe(), baseline=baseline)
 
 
-def _over_years(run: Run, options: StressOptions) -> Shocks:
+def _over_years(run: Run, options: LoopOptions) -> Shocks:
     """Only a study's brief may have a scenario with no years."""
     has_own = "scenarios" in run.contents.shocks or "scenarios" in run.contents.history.misfits
     if options.get("scenarios") is None and not has_own:

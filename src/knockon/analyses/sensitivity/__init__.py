@@ -23,7 +23,7 @@ from knockon.results.result import Result
 from knockon.running.brief_scenario import RANGE
 from knockon.running.dates import Dated, stack
 from knockon.running.given_shocks import shocks_of
-from knockon.running.options import Options, StressOptions, keys_of
+from knockon.running.options import LoopOptions, Options, keys_of
 from knockon.running.run import Run, start, working_memory
 from knockon.running.steps import Step, Survey
 from knockon.scenarios.ranking import RankedShocks
@@ -63,7 +63,7 @@ def sensitivity(
     by: Column | None = None,
     only: Who | None = None,
     level: PositiveShare = 1.0,
-    **options: Unpack[StressOptions],
+    **options: Unpack[LoopOptions],
 ) -> SensitivityResult:
     """How far does the answer move with the assumptions?
 
@@ -73,7 +73,8 @@ def sensitivity(
 
     Args:
         vary: Try these values of a model option, beside your own, such as `recovery=0.3,0.7`. By default the equity
-            volatility, the recovery, the point of failure where there is rwa, and fire sales where there are holdings.
+            volatility, the recovery, the point of failure where there is rwa, fire sales where there are holdings,
+            and whether suppliers can be replaced where output is lost.
         by, only, level: As for `rank`.
     """
     varied, of_ranking = read_variations(vary), [by is not None, only is not None, level != 1]
@@ -81,20 +82,24 @@ def sensitivity(
     if any(of_ranking) and (others := sorted(shocked - {"price_shock"})):
         own = ("--by", "--only", "--level")[of_ranking.index(True)]
         raise OptionError(f"{own} is for a ranking, and {flag(others[0])} gives a shock of your own. Leave one out.")
-    with start(system, options, StressOptions, DEFAULTS) as run:
+    with start(system, options, LoopOptions, DEFAULTS) as run:
         run.workers.advise("give fewer values with --vary")
-        grid = Grid.of(run, varied, options, DEFAULTS)
+        has_shock = (shocked or run.shocks or "scenarios" in run.contents.shocks) and not any(of_ranking)
+        shocks = shocks_of(run, options, over_years=True) if has_shock else None
+        loses_output = shocks is not None and (shocks.has_stops or run.model.halt_defaulted)
+        grid = Grid.of(run, varied, options, DEFAULTS, loses_output)
         groups = [_checked(run, cases) for cases in grid.alike()]
         question: Shocks | RankedShocks
-        if (shocked or run.shocks or "scenarios" in run.contents.shocks) and not any(of_ranking):
-            question, banks = (
-                shocks_of(run, options, over_years=True),
-                int((run.agents["layer"] == run.layers[0]).sum()),
-            )
+        if shocks is not None:
+            question, banks = shocks, int((run.agents["layer"] == run.layers[0]).sum())
             rows = {"cases": (len(grid.cases) * len(question.names) * len(run.dates), 16)}
             remedy = "Give fewer values with --vary, or fewer scenarios."
             run.expect(f"{len(grid.cases):,} cases", rows | {"banks": (banks * len(question.names), 12)}, remedy)
             own_options = question.describe()
+        elif any(case.model.halt_defaulted for case in grid.cases):
+            raise OptionError(
+                "--halt-defaulted needs a shock of your own here. Give one, or to rank stoppages, use supply."
+            )
         else:
             question = RankedShocks.of(run, by, only, level, options.get("price_shock"))
             run.expect("Ranking", {"ranks": (question.selection.count(run), 7)}, "Rank fewer with --only or --by.")
@@ -156,8 +161,8 @@ def _run_alike(
         if isinstance(question, RankedShocks):
             output: pl.DataFrame | Places = places_in(question, everyone["scenario"], network, workers)
         else:
-            if shocked is None or not is_shared or shocked.has_gains:
-                shocked, network = Shocked.of(question, network)
+            if shocked is None or not is_shared or shocked.has_gains or case.model.halt_defaulted:
+                shocked, network = Shocked.of(question, network, workers)
             else:
                 network = question.priced(network)
             output = shocked.endings(network, workers)

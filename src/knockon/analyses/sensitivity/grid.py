@@ -106,9 +106,11 @@ class Grid(NamedTuple):
     cases: list[Case]
 
     @staticmethod
-    def of(run: Run, varied: Values, given: Mapping[str, object], defaults: Mapping[str, object]) -> "Grid":
+    def of(
+        run: Run, varied: Values, given: Mapping[str, object], defaults: Mapping[str, object], loses_output: bool
+    ) -> "Grid":
         """A case's model is what `stress` would make of the same options, with the case's own on top."""
-        varied = varied or _usual_values(run)
+        varied = varied or _usual_values(run) | ({"irreplaceable": [False, True]} if loses_output else {})
         own = {option: _own_value(run, option) for option in varied}
         values = {option: _in_order([*each, own[option]]) for option, each in varied.items()}
         _refuse_too_many(values)

@@ -10,7 +10,7 @@ from knockon.models.network import Network
 from knockon.models.shocks import Shocks
 from knockon.results.measures.summaries import NOT_THE_LIMIT
 from knockon.scenarios.endings import RATIO, Banks, Start, as_a_whole
-from knockon.scenarios.in_full import follow_all
+from knockon.scenarios.in_full import apply_shocks, follow_all
 from knockon.scenarios.years import Timeline
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
@@ -29,9 +29,9 @@ class Shocked(NamedTuple):
     shock: Start | Timeline
 
     @staticmethod
-    def of(shocks: Shocks, network: Network) -> tuple["Shocked", Network]:
+    def of(shocks: Shocks, network: Network, workers: Workers) -> tuple["Shocked", Network]:
         """With the network at the shock's prices."""
-        shock = shocks.on(network) if shocks.horizon is None else Timeline.of(shocks, network)
+        shock = apply_shocks(shocks, network, workers) if shocks.horizon is None else Timeline.of(shocks, network)
         banks = Banks.of(network := shocks.priced(network))
         return Shocked(
             shocks.names, banks, shock if isinstance(shock, Timeline) else banks.start(network, shock)

@@ -19,7 +19,7 @@ from knockon.results.measures.summaries import summary_table, warn_if_unstable
 from knockon.results.measures.what_if import Ending, what_if_table
 from knockon.results.result import Result
 from knockon.running.given_shocks import shocks_of
-from knockon.running.options import StressOptions
+from knockon.running.options import LoopOptions
 from knockon.running.run import Run, start
 from knockon.running.steps import Need, Step, Survey
 from knockon.scenarios.error_bands import BandsResult, Sample, Sampling, with_bands
@@ -74,7 +74,7 @@ def stress(
     balance: Balance | None = None,
     density: PositiveShare | None = None,
     seed: Seed | None = None,
-    **options: Unpack[StressOptions],
+    **options: Unpack[LoopOptions],
 ) -> StressResult | BandsResult:
     """Who is hurt by this shock?
 
@@ -93,7 +93,7 @@ def stress(
         balance, density, seed: As for `reconstruct`.
     """
     sampling = Sampling.of(samples, method, balance, density, seed)
-    with start(system, options, StressOptions) as run:
+    with start(system, options, LoopOptions) as run:
         if options.get("scenarios") is not None:
             run.workers.advise("give fewer --scenarios")
         shocks = shocks_of(run, options)

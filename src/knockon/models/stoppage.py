@@ -1,0 +1,72 @@
+"""From lost output to the defaults with which a financial network starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from knockon.engine.core.graph import places
+from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
+from knockon.engine.core.lanes import LANES
+from knockon.engine.supply.exact import lost_output
+from knockon.models.supply_chain import SupplyChain
+from knockon.support.untyped import Sparse
+from knockon.support.wording import Remarks
+from knockon.support.workers import Workers, spans
+
+NOT_THE_LIMIT = "Lost output was still growing when the solver gave up, as near a tipping point. It is a lower bound."
+
+
+class Stoppage(NamedTuple):
+    """What some scenarios do to output. Matrices are scenarios × firms."""
+
+    stops: Sparse  # the share of capacity that stops
+    lost: Floats  # the share of output that is lost
+    broken: Mask  # by that, and by what earlier years have lost
+
+
+class Producers(NamedTuple):
+    """A supply chain's firms, as they stand in a financial network."""
+
+    chain: SupplyChain
+    place: Ints  # of each among the network's agents, or -1
+    agents: int  # in that network
+    breaking_point: Floats
+    is_gone: Mask  # before any shock. Such a firm is not brought down again, and produces as the data says
+
+    @staticmethod
+    def of(chain: SupplyChain, rows: Ints, gone: Ints, remarks: Remarks) -> "Producers":
+        """`rows` are the network's agents among the snapshot's, and `gone` are any that have no buffer."""
+        place, is_gone = places(rows, chain.snapshot.agents.height)[chain.rows], np.isin(chain.rows, gone)
+        return Producers(chain, place, len(rows), chain.breaking_points(is_gone, remarks), is_gone)
+
+    @staticmethod
+    def alone(chain: SupplyChain) -> "Producers":
+        """For output alone, where nobody defaults."""
+        return Producers(chain, np.full(chain.size, -1), 0, np.full(chain.size, np.inf), np.zeros(chain.size, np.bool_))
+
+    def stoppage(self, stops: Sparse, remarks: Remarks, earlier: Floats | float = 0.0) -> Stoppage:
+        """`earlier` is the sum of the shares of output that each has lost in earlier years."""
+        lost = np.zeros(stops.shape)
+        for span in spans(len(lost), LANES):
+            down, up, is_limit = lost_output(self.chain.production, Rows.of(stops[span]), Workers())
+            lost[span] = np.maximum(down, up).T
+            if not is_limit.all():
+                remarks.warn(NOT_THE_LIMIT, doubts_amounts=True)
+        return Stoppage(stops, lost, earlier + lost >= self.breaking_point)
+
+    def in_network(self, of_firms: Sparse | Mask) -> Sparse:
+        """Scenarios × firms as scenarios × agents."""
+        firms = np.flatnonzero(self.place >= 0)
+        moving = sparse.csr_array((np.ones(len(firms)), (firms, self.place[firms])), (len(self.place), self.agents))
+        return (sparse.csr_array(of_firms, dtype=float) @ moving).sorted_indices()
+
+    def fallen(self, failed: Mask) -> Mask:
+        """The firms among these agents, less those that were gone before any shock."""
+        return np.append(failed, False)[self.place] & ~self.is_gone
+
+    def of_agents(self, figures: Floats) -> Floats:
+        """A figure of each firm, with NaN for any other agent."""
+        found = np.full(self.agents + 1, np.nan)
+        found[self.place] = figures
+        return found[:-1]

@@ -1,0 +1,130 @@
+"""`--stop` and `--halt-defaulted`, in the commands that take a shock."""
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
+
+import knockon
+from tests.supply_chains import Chains, mill_and_bakery
+from tests.support import by, seeds
+
+
+@pytest.fixture
+def system():
+    """The farm defaults on losing 60% of a year's output, and the mill on losing half."""
+    return mill_and_bakery(equity=[30, 30, 99, 99, 99], loans={"Farm": 10, "Mill": 20})
+
+
+def banks_loss(result):
+    return result.agents.filter(layer="bank").select(pl.col("scenario_loss", "contagion_loss").sum()).row(0, named=True)
+
+
+@given(seeds, st.booleans(), st.booleans(), st.sampled_from(["papers", "supervisory"]))
+def test_stress_is_plain_iteration_and_then_those_defaults(seed, halts, irreplaceable, preset):
+    chains = Chains.draw(seed)
+    stop = np.zeros(len(chains.ids))
+    stop[:2] = 0.7, 0.2
+    options = {"halt_defaulted": halts, "irreplaceable": irreplaceable, "preset": preset}
+    result = knockon.stress(chains.system, stop={"F00": 0.7, "F01": "20%"}, **options)
+    expected = chains.ending(stop, halts, irreplaceable, preset=preset)
+    found = banks_loss(result) | result.scenarios.select("output_lost", "firm_defaults").row(0, named=True)
+    assert found == pytest.approx({name: expected[name] for name in found}, rel=1e-8, abs=1e-9)
+    assert result.agents.filter(layer="bank")["output_lost"].count() == 0
+    assert not result.agents["assumed_default"].any()
+    if not halts:
+        lost = result.agents.filter(layer="firm")["output_lost"]
+        np.testing.assert_allclose(lost, np.maximum(*chains.lost(stop, irreplaceable)), 0, 1e-9)
+
+
+@given(seeds)
+def test_each_case_of_sensitivity_is_what_stress_gives(seed):
+    system, vary = (
+        Chains.draw(seed).system,
+        {"equity_volatility": [0, "none"], "irreplaceable": "on", "halt_defaulted": "on"},
+    )
+    for case in knockon.sensitivity(system, stop="F00:1", vary=vary).cases[::3].rows(named=True):
+        expected = banks_loss(
+            knockon.stress(system, stop="F00:1", preset="supervisory", **{name: case[name] for name in vary})
+        )
+        assert {name: case[name] for name in expected} == pytest.approx(expected, rel=1e-8, abs=1e-9)
+
+
+def test_sensitivity_tries_irreplaceable_suppliers_only_where_output_is_lost(system):
+    assert knockon.sensitivity(system, stop="Mill:1").options["vary"]["irreplaceable"] == ["off", "on"]
+    assert "irreplaceable" not in knockon.sensitivity(system, default="Mill").options["vary"]
+    with pytest.raises(knockon.OptionError, match="needs a shock of your own"):
+        knockon.sensitivity(system, halt_defaulted=True)
+
+
+def test_a_column_stop_goes_with_other_figures_and_an_id_wins_over_its_group(system):
+    rows = [
+        ("a", "sector=flour", 0.5, None),
+        ("a", "Rival", 0.1, None),
+        ("a", "Bank", None, 3.0),
+        ("b", "Bank", None, 2.0),
+    ]
+    table = pl.DataFrame(rows, ["scenario", "who", "stop", "loss"], orient="row")
+    result = knockon.stress(system, scenarios=table)
+    flags = knockon.stress(system, stop=["Mill:0.5", "Rival:0.1"], loss="Bank:3")
+    assert_frame_equal(result.agents.filter(scenario="a").drop("scenario"), flags.agents.drop("scenario"))
+    assert by(result.scenarios, "scenario", "output_lost")["b"] == 0
+    assert by(result.agents.filter(id="Bank"), "scenario", "scenario_loss") == {"a": 23, "b": 2}
+
+
+def test_a_default_costs_no_output_unless_it_halts(system):
+    assert "output_lost" not in knockon.stress(system, default="Mill").agents.columns
+    halted = knockon.stress(system, default="Mill", halt_defaulted=True)
+    assert by(halted.agents, "id", "output_lost")["Farm"] == 1
+    assert halted.agents.filter("defaulted").select("id", "assumed_default").rows() == [("Farm", False), ("Mill", True)]
+
+
+def test_over_years_lost_profit_adds_up_and_a_halt_is_for_good(system):
+    years = {"scenario": ["drought"] * 3, "year": ["1", "2", "3"], "who": ["Mill"] * 3, "stop": [0.3, 0.3, 0.0]}
+    open_, closed = (knockon.project(system, scenarios=years, halt_defaulted=halts) for halts in (False, True))
+    assert open_.years["scenario_loss"].to_list() == pytest.approx([0, 9, 9])
+    assert closed.years["scenario_loss"].to_list() == pytest.approx([0, 13.5, 13.5])
+
+
+def test_a_stop_is_a_start_for_other_commands_too(system):
+    stopped, told = (
+        knockon.marginal(system, **shock).exposures for shock in ({"stop": "Mill:1"}, {"default": ["Mill", "Farm"]})
+    )
+    assert_frame_equal(stopped.drop("scenario"), told.drop("scenario"))
+
+
+def test_a_firm_that_the_network_leaves_out_still_passes_lost_output_on():
+    system = mill_and_bakery(equity=[30, -1, 99, 99, 99], loans={"Farm": 10, "Mill": 20})
+    result = knockon.stress(system, stop="Mill:1")
+    assert "Mill" not in result.agents["id"]
+    assert banks_loss(result)["scenario_loss"] == 10
+
+
+@pytest.mark.parametrize(
+    ("command", "options", "error"),
+    [
+        ("stress", {"stop": "Mill:1.5"}, "is not WHO:SHARE with a share from 0 to 1"),
+        ("stress", {"stop": "Bank:1"}, "which is not in supplies"),
+        ("rank", {"halt_defaulted": True}, "cannot take --halt-defaulted"),
+        ("reverse", {"target": 0.1, "model": knockon.Model(halt_defaulted=True)}, "cannot take --halt-defaulted"),
+    ],
+)
+def test_what_is_refused(system, command, options, error):
+    with pytest.raises(knockon.OptionError, match=error):
+        getattr(knockon, command)(system, **options)
+
+
+@pytest.mark.parametrize("options", [{"stop": "F01:1"}, {"default": "F01", "halt_defaulted": True}])
+def test_both_need_supplies(small_economy, options):
+    with pytest.raises(knockon.DataError, match="needs a table supplies"):
+        knockon.stress(small_economy, **options)
+
+
+def test_halting_in_the_settings_is_used_or_else_told(system, tmp_path):
+    system.save(tmp_path)
+    (tmp_path / "knockon.toml").write_text("[options]\nhalt_defaulted = true\nirreplaceable = true\n")
+    assert knockon.stress(tmp_path, default="Mill").scenarios["firm_defaults"][0] == 2
+    assert knockon.supply(tmp_path).options["irreplaceable"]
+    assert any("halt_defaulted in knockon.toml is not used" in each for each in knockon.rank(tmp_path).warnings)
