@@ -57,11 +57,10 @@ def cells():
 
 @pytest.fixture(scope="module")
 def system():
-    made = knockon.generate(banks=5, firms=12, sectors=2, dates=2, assets=2, add="all,runnable", seed=2)
+    made = knockon.generate(banks=5, firms=12, sectors=2, dates=2, assets=2, add="all,runnable", suppliers=2, seed=2)
     book = made.trading_book.with_columns(pl.col("net_exposure").abs())
-    return knockon.System(
-        made.agents, made.exposures, trading_book=book, curve=made.curve, holdings=made.holdings, assets=made.assets
-    )
+    tables = {name: getattr(made, name) for name in ("curve", "holdings", "assets", "supplies", "needs")}
+    return knockon.System(made.agents, made.exposures, trading_book=book, **tables)
 
 
 @pytest.mark.parametrize(("name", "heading", "works"), list(cells()))

@@ -79,8 +79,9 @@ MENTIONS = {
     "--run": ["runnable"],
     "--radius": ["feedback"],
     "--recovery-from": ["recovery"],
-    "--scenarios": ["scenario", "who", "stress", "loss", "income", "default_rate", "rwa_growth", "project"],
+    "--scenarios": ["scenario", "who", "stress", "loss", "income", "default_rate", "rwa_growth", "stop", "project"],
     "--shift": ["rates", "--haircut"],
+    "--suppliers": ["supply"],
     "--stressed-curve": ["maturity", "rate"],
 }
 
@@ -88,9 +89,9 @@ MENTIONS = {
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
     """It has the agents B1 and F7, the asset DE, the column CET1 and the date that the examples name."""
-    made = knockon.generate(banks=8, firms=24, sectors=4, dates=1, add="all,runnable", assets=3)
+    made = knockon.generate(banks=8, firms=24, sectors=4, dates=1, add="all,runnable", assets=3, suppliers=3)
     ids = pl.col(pl.String).str.replace(r"^F0", "F").replace("A1", "DE")
-    names = ("agents", "exposures", "trading_book", "curve", "cds", "holdings", "assets")
+    names = ("agents", "exposures", "trading_book", "curve", "cds", "holdings", "assets", "supplies")
     tables = {name: getattr(made, name).with_columns(ids, date=END) for name in names}
     tables["agents"] = (
         tables["agents"]
@@ -368,6 +369,11 @@ def in_a_saved_result(column):
 
 
 # By a pattern in the message. The first that fits is used.
+def as_need(value):
+    system = knockon.System({"id": ["A"], "sector": ["a"]}, needs={"input": ["a"], "sector": ["a"], "need": [value]})
+    assert system.needs["need"][0] == value
+
+
 VALUES = {
     "give a number such as": flag("--pd", "--correlation"),
     "^--exposure": as_exposure,
@@ -380,6 +386,8 @@ VALUES = {
     "^Give 0 or more|is a volatility of over": flag("--equity-volatility"),
     "^ASSET:SHARE": flag("--price-shock"),
     "^WHO:AMOUNT": flag("--loss", "--add-capital"),
+    "like F1:0.5": flag("--stop"),
+    "Write essential": as_need,
     "^WHO:SHARE with a share from": flag("--default-rate"),
     "^WHO:SHARE with a share above": flag("--rwa-growth"),
     "^WHO:SHARE": flag("--shock", "--asset-shock"),

@@ -15,6 +15,7 @@ from knockon.analyses.sweep import sweep as sweep
 from knockon.analyses.determinants import determinants as determinants
 from knockon.analyses.rates import rates as rates
 from knockon.analyses.runs import runs as runs
+from knockon.analyses.supply import supply as supply
 from knockon.analyses.monitor import monitor as monitor
 from knockon.analyses.topology import topology as topology
 from knockon.analyses.correlated import correlated as correlated

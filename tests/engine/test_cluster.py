@@ -37,6 +37,14 @@ def test_blocks_of_draws_are_spread(client, small_economy):
         assert_frame_equal(remote.tables[name], table, check_exact=True)
 
 
+def test_blocks_of_stoppages_are_spread(client, monkeypatch):
+    system, sent, send = knockon.generate(banks=4, firms=4500, sectors=5, dates=1, suppliers=3), [], Cluster.map
+    monkeypatch.setattr(Cluster, "map", lambda *given: sent.append(given[1].__name__) or send(*given))
+    remote, local = (knockon.supply(system, scheduler=where).scenarios for where in (client, None))
+    assert_frame_equal(remote, local, check_exact=True)
+    assert {"_estimate_block", "_sweep_block"} <= set(sent)
+
+
 def test_short_tasks_go_in_bundles_and_come_back_in_order(client, monkeypatch):
     real_submit, sent = client.submit, []
     monkeypatch.setattr(client, "submit", lambda *args, **options: sent.append(1) or real_submit(*args, **options))

@@ -15,18 +15,18 @@ from knockon.networks.generate import generate
 from knockon.results.measures.averages import for_all_dates
 from knockon.results.result import Result, record_of
 from knockon.running.network_cache import NetworkCache
-from knockon.running.options import MODEL_OPTIONS, SaleOptions, keys_of
+from knockon.running.options import MODEL_OPTIONS, SupplyOptions, keys_of
 from knockon.running.run import Run, start
 from knockon.running.steps import Step, Survey
 from knockon.support.catalogue import analyses
 from knockon.support.errors import KnockonError
 from knockon.support.kinds import Book, FileOrFrame, Seed
 from knockon.support.memory import give_back_memory
-from knockon.support.options import ModelKeys, parses_options
+from knockon.support.options import HaltKeys, ModelKeys, parses_options
 from knockon.support.wording import Remarks, listed
 from knockon.system.system import system_of
 
-_DEMO_ASSETS = 12
+_DEMO_ASSETS, _DEMO_SUPPLIERS = 12, 5
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,7 +42,7 @@ class StudyResult(Result):
 
 @parses_options
 def study(
-    system: Data, *, scenarios: FileOrFrame | None = None, book: Book | None = None, **options: Unpack[SaleOptions]
+    system: Data, *, scenarios: FileOrFrame | None = None, book: Book | None = None, **options: Unpack[SupplyOptions]
 ) -> StudyResult:
     """Everything that this data supports, in one report.
 
@@ -53,7 +53,7 @@ def study(
         scenarios: The brief follows the worst scenario of this table, which may have years, as for `project`.
         book: What each amount in the trading book is, as for `rates`.
     """
-    with start(system, options, SaleOptions) as run:
+    with start(system, options, SupplyOptions) as run:
         survey, rows = Survey(run, options, scenarios, book), list[tuple[str, str, str | None]]()
         given = None if scenarios is None else survey.brief.candidates  # so that a fault in it is told at once
         run.workers.advise("run only the commands that you need")
@@ -83,19 +83,22 @@ def study(
             run.finish(StudyResult(analyses=for_all_dates(table), _parts=survey.found)),
             survey.found["check"],
         )
-        record = replace(record_of(result), options=checked.options | {"scenarios": given and given.source})
+        own = {"scenarios": given and given.source} | {name: getattr(run.model, name) for name in keys_of(HaltKeys)}
+        record = replace(record_of(result), options=checked.options | own)
         return replace(result, no_buffer=checked.no_buffer, baseline=checked.baseline, _record=record)
 
 
 @parses_options
-def demo(*, seed: Seed = 0, **options: Unpack[SaleOptions]) -> StudyResult:
+def demo(*, seed: Seed = 0, **options: Unpack[SupplyOptions]) -> StudyResult:
     """A study of a synthetic economy, with three scenarios of five years.
 
     Args:
         seed: As for `generate`.
     """
     options.setdefault("unit", "EUR million")
-    return study(generate(add="pd,paths,runnable", assets=_DEMO_ASSETS, seed=seed), **options)
+    return study(
+        generate(add="pd,paths,runnable", assets=_DEMO_ASSETS, suppliers=_DEMO_SUPPLIERS, seed=seed), **options
+    )
 
 
 def _steps() -> list[tuple[str, Callable[..., Result], Step]]:
@@ -107,7 +110,7 @@ def _steps() -> list[tuple[str, Callable[..., Result], Step]]:
     ]
 
 
-def _carried(run: Run, options: SaleOptions, analysis: Callable[..., Result], step: Step) -> dict[str, object]:
+def _carried(run: Run, options: SupplyOptions, analysis: Callable[..., Result], step: Step) -> dict[str, object]:
     """The study's options, as one step gets them."""
     (group,) = get_args(analysis.__annotations__["options"])
     typed = {name: getattr(run.model, name) for name in keys_of(ModelKeys) & options.keys()}

@@ -9,14 +9,14 @@ import polars as pl
 from scipy import sparse
 
 from knockon.analyses.rank import plain_rules
-from knockon.engine.core.kernel import Floats, Ints, floats
+from knockon.engine.core.kernel import Floats, floats
 from knockon.engine.core.market import Impact, Market
 from knockon.engine.core.outcomes import shock_vector
 from knockon.engine.map.rules import Differential, NonLinear, Rule, SingleHit, Threshold
 from knockon.engine.map.valuation import Valuation
 from knockon.models.cash import cash_of
 from knockon.models.network import Network
-from knockon.scenarios.ranking import Ranked, worst_first
+from knockon.scenarios.ranking import Ranked, sample_of, worst_first
 from knockon.support.errors import AccuracyError
 from knockon.support.untyped import Json
 from knockon.support.wording import counted, quoted
@@ -45,7 +45,7 @@ class _Check(NamedTuple):
 
 def verification_table(ranked: Ranked, count: int, workers: Workers) -> pl.DataFrame:
     """Raises AccuracyError at the first scenario that is off."""
-    chosen = _sample(worst_first(ranked.totals.systemic_risk), count)
+    chosen = sample_of(worst_first(ranked.totals.systemic_risk), count)
     rows = list(workers.map_here(partial(_check, ranked, workers), chosen.tolist(), "Verifying"))
     if unsettled := [row for row in rows if not row.settled]:
         ranked.network.remarks.warn(
@@ -65,16 +65,6 @@ def summarise(table: pl.DataFrame) -> Json:
         "largest_difference": largest[0],
         "largest_relative_difference": largest[1],
     }
-
-
-def _sample(order: Ints, count: int) -> Ints:
-    """Half are the worst, and the rest are spread evenly down to the last."""
-    if count >= len(order):
-        return order
-    worst = (count + 1) // 2
-    return order[
-        np.concatenate([np.arange(worst), np.linspace(worst - 1, len(order) - 1, count - worst + 1)[1:].astype(int)])
-    ]
 
 
 def _check(ranked: Ranked, workers: Workers, scenario: int) -> _Check:

@@ -49,7 +49,7 @@ _OWN_OPTIONS = {
 }
 _WHO_OPTIONS, _SHOCK_OPTIONS = (
     ("default", "only", "joint", "pooled", "to"),
-    ("shock", "asset_shock", "loss", "income", "default_rate", "rwa_growth", "add_capital"),
+    ("shock", "asset_shock", "loss", "income", "default_rate", "rwa_growth", "stop", "add_capital"),
 )
 _DOUBT_WITHHELD = "A warning about the data is withheld, since it names agents or files."
 _PLACE = "__place"
@@ -114,7 +114,7 @@ def _may_stay(result: Result, name: str, column: str, labels: Labels) -> pl.Seri
 
     if column == "receiver":
         return formed_by(labels.columns_in(options["receivers"], ", "))
-    if name in (*_LENDERS, "sectors") and column == "sector":
+    if name in (*_LENDERS, "sectors", "sector_losses") and column == "sector":
         return formed_by(("sector",))
     if "by" in table.columns:
         stays = pl.repeat(False, table.height, eager=True)
@@ -134,6 +134,8 @@ def _is_withheld(result: Result, name: str, stays: Mapping[str, pl.Series], labe
     table = result.tables[name]
     if name == "receivers":
         return (~stays["receiver"] & ~_scenarios_may_stay(table["scenario"], result.options, labels)).any()
+    if name == "sector_losses":
+        return (~stays["sector"] & ~_scenarios_may_stay(table["scenario"], result.options, labels)).any()
     if name in _LENDERS:
         return (~stays["sector"] & ~stays["group"]).any()
     if name == "small_banks":  # its columns are labels: "large", and the rest

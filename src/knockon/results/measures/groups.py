@@ -10,7 +10,7 @@ from knockon.engine.core.graph import select
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows, floats, indices
 from knockon.engine.core.outcomes import Aggregator
 from knockon.models.network import Network
-from knockon.support.wording import counted
+from knockon.support.wording import Remarks, counted
 from knockon.system.selection import matches_any
 from knockon.system.snapshot import find_rows
 from knockon.system.text import as_text
@@ -26,8 +26,13 @@ class Groups:
 
     @staticmethod
     def of(network: Network, by: str | None, only: list[str], level: float = 1.0) -> "Groups":
-        agents = network.agents
-        chosen: Mask = matches_any(agents, only).to_numpy() if only else np.ones(network.size, np.bool_)
+        groups = Groups.among(network.agents, by, only, level, network.remarks)
+        levels = network.of_what_is_left(groups.shocks.values, groups.shocks.columns)
+        return Groups(groups.names, groups.shocks._replace(values=levels))
+
+    @staticmethod
+    def among(agents: pl.DataFrame, by: str | None, only: list[str], level: float, remarks: Remarks) -> "Groups":
+        chosen: Mask = matches_any(agents, only).to_numpy() if only else np.ones(agents.height, np.bool_)
         if by is None or by == "id":
             members = indices(np.flatnonzero(chosen))
             named = agents.select(name for name in ("id", "name") if name in agents.columns)
@@ -35,23 +40,19 @@ class Groups:
             if not named["scenario"].is_sorted():
                 order = named["scenario"].arg_sort()
                 named, members = named[order], members[order.to_numpy()]
-            return Groups(named.to_dict(), _at_level(network, Rows.one_each(members, float(level))))
+            return Groups(named.to_dict(), Rows.one_each(members, float(level)))
         names, group = group_codes(agents[by], chosen)
         if blank := int((chosen & (group < 0)).sum()):
-            network.remarks.note(f"{by} is blank for {counted(blank, 'agent')}, which form no group.")
+            remarks.note(f"{by} is blank for {counted(blank, 'agent')}, which form no group.")
         members = np.flatnonzero(group >= 0)
         members = members[np.argsort(group[members], kind="stable")]
         starts = np.concatenate([[0], np.bincount(group[members], minlength=len(names)).cumsum()])
-        shocks = _at_level(network, Rows(indices(starts), indices(members), np.full(len(members), float(level))))
+        shocks = Rows(indices(starts), indices(members), np.full(len(members), float(level)))
         return Groups({"scenario": names.alias("scenario")}, shocks)
 
     @property
     def count(self) -> int:
         return len(self.shocks.starts) - 1
-
-
-def _at_level(network: Network, shocks: Rows) -> Rows:
-    return shocks._replace(values=network.of_what_is_left(shocks.values, shocks.columns))
 
 
 def at_levels(groups: Rows, levels: Floats) -> Rows:
