@@ -12,7 +12,7 @@ import knockon
 from knockon.support import interpreting
 from knockon.support.workers import usable_cores
 from tests.profiles import PROFILE, USUAL_CASES, case_count
-from tests.support import PASSWORD, skip_or_fail
+from tests.support import PASSWORD, SMALL_ECONOMY, skip_or_fail
 
 os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")  # or a stray write would only crash some later test
 interpreting.PATIENCE = 0.0  # these tests are of the compiled kernels, and test_first_run.py holds the others to them
@@ -57,7 +57,7 @@ def economy():
 
 @pytest.fixture(scope="session")
 def small_economy():
-    return knockon.generate(banks=14, firms=60, sectors=4, dates=3, assets=3, add="pd", seed=1)
+    return knockon.generate(**SMALL_ECONOMY)
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from tests import reference
 
 seeds = st.integers(0, 2**32 - 1)
 PASSWORD = "s3cret-word"  # of the tests' own database server
+SMALL_ECONOMY = {"banks": 14, "firms": 60, "sectors": 4, "dates": 3, "assets": 3, "add": "pd", "seed": 1}
 SHAPES = ("banks", "register", "linked", "islands")
 
 

@@ -8,14 +8,15 @@ import pytest
 
 import knockon
 from knockon.results.result import picture_of
-from tests.support import banks
+from tests.support import SMALL_ECONOMY, banks
 
 MARKUP = "<img src=x onerror=alert(1)></script><b>Bank"
 
 
 @pytest.fixture(scope="module")
-def studied(tmp_path_factory, small_economy):
-    tables = {name: getattr(small_economy, name) for name in ("exposures", "trading_book", "curve")}
+def studied(tmp_path_factory):
+    small_economy = knockon.generate(**SMALL_ECONOMY, suppliers=3)
+    tables = {name: getattr(small_economy, name) for name in ("exposures", "trading_book", "curve", "supplies")}
     hostile = pl.col("asset").replace("A1", "</script><b>")
     tables |= {
         name: getattr(small_economy, name).with_columns(hostile).drop("name", strict=False)
@@ -52,9 +53,9 @@ def open_report(page, folder):
 def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studied):
     result = studied[0]
     open_report(page, studied[1])
-    assert result.analyses["status"].to_list() == ["done"] * 25
+    assert result.analyses["status"].to_list() == ["done"] * 26
     assert page.locator(".topic p:not(.small)").all_inner_texts() == result.findings[2:-1]
-    assert page.locator(".chart svg").count() <= 22  # one for each section
+    assert page.locator(".chart svg").count() <= 23  # one for each section
     assert page.locator(".listing:visible").count() == 0
     page.click("nav >> text=Capital")
     page.wait_for_selector("nav [aria-current] >> text=Capital")

@@ -26,6 +26,7 @@ _WITH_MONEY = (
     "rates",
     "marginal",
     "capital",
+    "supply",
 )
 _TWO_STOPS = re.compile(r"(?<=\w)\.\.(?= |$)")  # where a sentence ends in a name such as "Banco S.A."
 _RANGE = "knockon sensitivity gives the range"

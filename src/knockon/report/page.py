@@ -22,6 +22,7 @@ from knockon.report.summary import Summary
 from knockon.report.tables import PageTable, page_table
 from knockon.results.result import Result, record_of
 from knockon.running.brief_scenario import CHANGES, FAILURES, RANGE, SCENARIO, SEVERE, WITH_CAPITAL, WITH_CUT
+from knockon.support.options import HaltKeys
 from knockon.support.untyped import Json
 from knockon.support.version import __version__
 from knockon.support.wording import listed
@@ -45,6 +46,7 @@ _SHORT_TITLES = {
     "correlated": "Shared borrowers",
     "marginal": "Exposures to cut",
     "reverse": "Reverse test",
+    "supply": "Supply chains",
 }
 
 
@@ -200,7 +202,7 @@ def _is_worth_showing(result: Result, option: str) -> bool:
     """Not if it is empty, or belongs to another model."""
     if option in SALE_OPTIONS and not result.options.get("fire_sales"):
         return False
-    if option in CALLS.switches and not result.options[option]:
+    if option in (*CALLS.switches, *HaltKeys.__annotations__) and not result.options[option]:
         return False
     model = result.options.get("model")
     return bool(_setting(result.options[option])) and OWN_OPTIONS.get(option, model) == model

@@ -26,6 +26,7 @@ _AMOUNTS = {
     *("least_contagion", "base_contagion", "most_contagion"),
     *("both", "fire_sale_loss", "held", "interaction", "network", "overlap", "sales", "sold"),
     *("hidden_loss", "runnable", "assets_alone", "assets", "loss_alone"),
+    "loss_without_chains",
     *("es_contribution", "es_fall", "first_round_error", "first_round_loss", "standard_error"),
 }
 

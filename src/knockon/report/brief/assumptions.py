@@ -8,6 +8,7 @@ from knockon.models.channels import CHANNELS
 from knockon.models.choices import channel_is_on, kind_in, model_of
 from knockon.models.presets import SUPERVISORY
 from knockon.models.rules import FUNDING_CASCADE
+from knockon.report import supply
 from knockon.report.assumptions import DENOMINATORS, counts_only_cuts_in_credit, is_severe
 from knockon.report.brief.facts import Facts
 from knockon.report.phrases import noun, short
@@ -20,6 +21,8 @@ _OF_CHANNELS = ("preset", "channel_on", "channel_off")
 def assumptions(facts: Facts) -> list[str]:
     options, kind = facts.options, kind_in(facts.options)
     assert kind is not None
+    if not any(options["buffer"].values()):  # so only output can be lost
+        return [supply.replacement(options), f"{supply.assumed(options, has_defaults=False)} This is no forecast."]
     clauses = [kind.rule.in_brief, _recovery(options)]
     if kind.rule is FUNDING_CASCADE:
         share = kind.usual_alpha if options["alpha"] is None else options["alpha"]
@@ -32,6 +35,8 @@ def assumptions(facts: Facts) -> list[str]:
     elif kind.rule is not FUNDING_CASCADE and _counts_funding(options):
         clauses.append("withdrawn funding is a loss")
     clauses += [channel.in_brief for channel in CHANNELS if any(map(options.get, channel.switches))]
+    if options.get("halt_defaulted"):
+        clauses.append("a firm that defaults stops producing")
     if options["rounds"]:
         clauses.append(f"losses are followed for {counted(options['rounds'], 'round')} only")
     return [f"{'; '.join(filter(None, clauses))}; nobody steps in.", f"{_buffers(options)} {_verdict(options)}"]

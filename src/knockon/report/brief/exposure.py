@@ -23,6 +23,7 @@ _VARIED = {
     "fail_at": "when a bank fails",
     "fire_sales": "whether there are fire sales",
     "external_recovery": "how much a failed bank’s assets fetch",
+    "irreplaceable": "whether suppliers can be replaced",
 }
 
 

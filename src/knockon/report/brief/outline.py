@@ -8,6 +8,7 @@ from knockon.report.brief.exposure import exposure, headline, key_figures, scena
 from knockon.report.brief.facts import Facts, day
 from knockon.report.brief.no_scenario import without_a_scenario
 from knockon.report.brief.runs import in_a_run
+from knockon.report.brief.supply import along_supply_chains
 from knockon.report.brief.who import already_in_breach, who_breaches, who_matters
 from knockon.report.parts import at
 from knockon.report.phrases import noun
@@ -24,11 +25,11 @@ def summarise(study: Result) -> Summary:
     facts = Facts(study)
     standing, scenario = alerts(facts.assumed, facts.date, in_brief=True), facts.scenario
     if scenario is None or not scenario.table("banks")["stress"].count():
-        topics = [*in_a_run(facts, leads=True), without_a_scenario(facts)]
+        topics = [*in_a_run(facts, leads=True), *along_supply_chains(facts, leads=True), without_a_scenario(facts)]
         return Summary(_scope(facts), _marks(study), topics, assumptions(facts), [], standing)
     ratio = f" The capital ratio is {ratio_in_words(scenario.low)}." if scenario.has_ratios else ""
     topics = [each(facts, scenario) for each in (exposure, who_breaches, who_matters, what_changed, what_would_help)]
-    topics[3:3] = in_a_run(facts)
+    topics[3:3] = [*in_a_run(facts), *along_supply_chains(facts)]
     return Summary(
         f"{scenario_in_words(facts, scenario)} {_scope(facts)}{ratio}",
         _marks(study),

@@ -20,7 +20,10 @@ _WORDS = {
     "model": "the model",
     "preset": "the preset",
     "run": "the run",
+    "irreplaceable": "the assumption that no supplier can be replaced",
+    "halt_defaulted": "the halting of firms in default",
 }
+_HEADINGS = {"irreplaceable": "Irreplaceable suppliers", "halt_defaulted": "Halting in default"}
 AMOUNT = ",~f"  # on an axis
 _ROOM_FOR_WORDS = 90  # pixels
 _SHARES = ("equity_volatility", "recovery", "fail_at", "minimum_ratio", "alpha", "haircut", "run")
@@ -35,7 +38,9 @@ def in_words(option: str) -> str:
 
 
 def heading(option: str) -> str:
-    return _WORDS[option].removeprefix("the ").capitalize() if option in _WORDS else flag(option)
+    return _HEADINGS.get(option) or (
+        _WORDS[option].removeprefix("the ").capitalize() if option in _WORDS else flag(option)
+    )
 
 
 def value_in_words(option: str, typed: str) -> str:

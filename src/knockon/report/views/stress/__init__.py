@@ -4,7 +4,7 @@ import polars as pl
 
 from knockon.analyses.stress import StressResult
 from knockon.models.shocks import THE_RUN
-from knockon.report import ratios
+from knockon.report import ratios, supply
 from knockon.report.lazy import Chart, alt, charts
 from knockon.report.losses import (
     FAILED_BEFORE,
@@ -76,6 +76,7 @@ def findings(result: StressResult, date: When) -> list[str]:
         sentences[0] = f"{amended(result)}There is no shock but the run."
     elif has_amounts(result):
         sentences[0] += f" Directly, {direct_losses(result, date, name)}."
+    sentences += supply.of_a_shock(row, result.options)
     if run := run_in_words(result.options):
         sentences.append(f"In the run, {run}. What that costs is counted with contagion.")
     if result.what_if is not None:
@@ -225,6 +226,7 @@ def listings(result: StressResult) -> list[Listing]:
         "direct_loss": "Direct loss",
         "loss": "Through the network",
         "pays": "Pays",
+        "output_lost": "Share of output lost",
         "defaulted": "Default",
         "cause": "Cause",
     }
