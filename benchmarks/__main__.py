@@ -16,6 +16,7 @@ from benchmarks import (
     runs,
     scale,
     simulate,
+    supply,
 )
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
@@ -36,6 +37,9 @@ SUITES = {
     "history": runs.run_history,
     "general": fire_sales.run_general,
     "simulate": simulate.run,
+    "supply": supply.run,
+    "supply-far": supply.run_far_reaching,
+    "supply-million": supply.run_million,
     "linked": register.run_linked,
     "loading": register.run_loading,
     "query": queries.run,
