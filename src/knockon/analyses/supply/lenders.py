@@ -1,15 +1,13 @@
 """What the defaults of many stoppages cost the banks, and which further firms they bring down."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
-from knockon.engine.core.kernel import TIE, Floats, Ints, Mask, Rows, floats
-from knockon.engine.core.outcomes import Outcomes
-from knockon.engine.many.ranking import follow_watched
+from knockon.engine.core.kernel import TIE, Floats, Ints, Rows, floats
+from knockon.engine.many.ranking import Totals, follow_watched, run_scenarios
 from knockon.engine.supply.ranking import with_rows
 from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
@@ -43,7 +41,7 @@ class Lenders(NamedTuple):
         without = whole.copy()
         if len(differs := np.flatnonzero(np.diff(broken.indptr) != np.diff(broken_alone.indptr))):
             without[differs] = self._losses(broken_alone[differs])[:, 0]
-        contagion = np.where(np.abs(whole - of_scenario) > 1e-12 * whole, whole - of_scenario, 0.0)
+        contagion = np.where(np.abs(whole - of_scenario) > 1e-10 * whole, whole - of_scenario, 0.0)
         columns = {"scenario_loss": of_scenario, "contagion_loss": contagion, "loss_without_chains": without}
         return pl.DataFrame({**columns, "bank_defaults": failures.astype(np.int64)})
 
@@ -51,16 +49,8 @@ class Lenders(NamedTuple):
         """And the firms that the financial network then brings down, as by a credit crunch."""
         network, producers = self.network, self.network.producers
         shocks, which = self._distinct(broken)
-        only_lends = ~np.isin(self.banks, producers.place)
-        others = [
-            ends.at_default
-            - network.failed.sum()
-            - np.diff(part.indptr)
-            - self._failed(part, ends)[:, only_lends].sum(axis=1)
-            for part, ends in self._solved(shocks)
-        ]
         fallen = sparse.csr_array((shocks.shape[0], broken.shape[1]))
-        if len(spreading := np.flatnonzero(np.concatenate(others) > 0)):
+        if len(spreading := np.flatnonzero(self._totals(shocks).defaults)):
             in_full = (self._as_stress(shocks[spreading[span]]) for span in spans(len(spreading), _PATHS_AT_ONCE))
             paths = (path for part in in_full for path in follow_all(network, part, self.workers, listing=None))
             rows = [Rows.of_one(floats(producers.fallen(path.failed))).matrix(broken.shape[1]) for path in paths]
@@ -69,15 +59,26 @@ class Lenders(NamedTuple):
 
     def _losses(self, broken: Sparse) -> Floats:
         """Scenarios × the whole loss, the scenario's part of it, and the banks that fail."""
-        shocks, which = self._distinct(broken)
-        rows = []
-        for part, ends in self._solved(shocks):
-            direct = part[:, self.banks]
-            on_loans = passed_at_start(self.network, self._as_stress(part)) @ self.at_stake
-            failures = self._failed(part, ends).sum(axis=1) + direct.sum(axis=1)
-            whole = np.einsum("sb,b->s", ends.stress, self.buffer)
-            rows.append(np.column_stack([whole, direct @ self.buffer + on_loans, failures]))
-        return np.vstack(rows)[which]
+        network, (shocks, which) = self.network, self._distinct(broken)
+        totals, direct = self._totals(shocks), shocks[:, self.banks]
+        of_scenario = direct @ self.buffer + passed_at_start(network, self._as_stress(shocks)) @ self.at_stake
+        whole, failures = totals.losses[:, network.layers.index(BANK)].copy(), np.zeros(len(of_scenario))
+        # Those totals stop at each bank's buffer, so where one may have failed, each is followed.
+        beyond = np.flatnonzero((totals.defaults > 0) | (np.diff(direct.indptr) > 0))
+        watching = network.aggregator.watching(self.banks, alone=True)
+        for span in spans(len(beyond), max(_FIGURES_AT_ONCE // len(self.banks), 1)):
+            ends = follow_watched(network.dynamics, Rows.of(shocks[beyond[span]]), watching, self.workers)
+            whole[beyond[span]] = np.einsum("sb,b->s", ends.stress, self.buffer)
+            failed = (ends.stress >= 1 - TIE) | (ends.illiquid if ends.illiquid.size else False)
+            failures[beyond[span]] = failed.sum(axis=1)
+        return np.column_stack([whole, of_scenario, failures])[which]
+
+    def _totals(self, shocks: Sparse) -> Totals:
+        network = self.network
+        totals = run_scenarios(network.dynamics, Rows.of(shocks), network.aggregator, self.workers)
+        if network.model.rounds is None and not totals.converged.all():
+            network.remarks.warn(NOT_THE_LIMIT.format(counted(int((~totals.converged).sum()), "scenario")))
+        return totals
 
     def _distinct(self, broken: Sparse) -> tuple[Sparse, Ints]:
         """As scenarios × agents, with one row for all that bring nobody down; and each scenario's row."""
@@ -85,19 +86,6 @@ class Lenders(NamedTuple):
         has_any = np.diff(shocks.indptr) > 0
         nothing = sparse.csr_array((int(not has_any.all()), shocks.shape[1]))
         return sparse.vstack([shocks[has_any], nothing], "csr"), np.where(has_any, has_any.cumsum() - 1, has_any.sum())
-
-    def _solved(self, shocks: Sparse) -> Iterator[tuple[Sparse, Outcomes]]:
-        network, watching = self.network, self.network.aggregator.watching(self.banks, alone=True)
-        for span in spans(shocks.shape[0], max(_FIGURES_AT_ONCE // (len(self.banks) + 1), 1)):
-            ends = follow_watched(network.dynamics, Rows.of(shocks[span]), watching, self.workers)
-            if network.model.rounds is None and ends.stopped.any():
-                network.remarks.warn(NOT_THE_LIMIT.format(counted(int(ends.stopped.sum()), "scenario")))
-            yield shocks[span], ends
-
-    def _failed(self, shocks: Sparse, ends: Outcomes) -> Mask:
-        """Scenarios × banks: those that fail, and were not among the shocks."""
-        failed = (ends.stress >= 1 - TIE) | (ends.illiquid if ends.illiquid.size else False)
-        return failed & ~shocks[:, self.banks].astype(bool).toarray()
 
     def _as_stress(self, shocks: Sparse) -> Sparse:
         """Under clearing, one that is told to default pays nothing at all."""
