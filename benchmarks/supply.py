@@ -81,7 +81,11 @@ def run_far_reaching():
 
 
 def run_million():
+    """One run gives both the time and the memory, since it takes minutes."""
     system = economy(1_000_000)
-    _in_rounds("A million firms, 5 suppliers each, 50 sectors, 100 banks", system, repeats=1)
-    _errors(system, 100)
-    _memory(system)
+    with tempfile.TemporaryDirectory() as folder:
+        system.save(folder, "parquet")
+        took, memory = timed(partial(peak_memory, f"knockon.supply({folder!r})"), 1)
+    step, label = _round_time(system), "A million firms with 100 banks, loading included"
+    show(label, took / step, "rounds", detail=f"{took:.0f} s; a round is {1000 * step:.0f} ms")
+    show("  peak memory", memory, "GB")
