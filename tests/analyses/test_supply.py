@@ -242,3 +242,8 @@ def test_a_study_of_a_stop_keeps_its_brief_to_two_pages(tmp_path):
     assert len(pages) == 2
     for words in ("whose stoppage would cost most", "whether suppliers can be replaced", "defaults stops producing"):
         assert words in " ".join(" ".join(pages).split())
+
+
+def test_a_large_system_with_no_sales_loses_nothing(register):
+    system = knockon.System(register.agents, supplies=register.supplies.with_columns(amount=0.0))
+    assert knockon.supply(system).scenarios["output_lost"].to_list() == [0] * 3200

@@ -80,7 +80,7 @@ class Estimator(NamedTuple):
         customers, profile = production.upstream.matrix(), np.zeros(len(breaking_point))
         for _ in range(10):
             profile = customers @ (1 + profile)
-        profile /= production.output @ profile
+        profile /= (production.output @ profile) or 1.0
         down, up = map(_onward, production)
         return Estimator(down, up, profile, floats(breaking_point))
 
