@@ -1,7 +1,7 @@
 # The whole public interface. Editors read this file, and so does Knockon.
 # isort: skip_file
 
-# Each analysis is also a command. `knockon --help` lists them, and `study` runs them, in this order.
+# Each analysis is also a command. `study` runs them in this order.
 from knockon.analyses.study import study as study
 from knockon.analyses.check import check as check
 from knockon.analyses.rank import rank as rank

@@ -10,6 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 from knockon.cli import actions
 from knockon.cli.declarations import command_options, options_of, summary
 from knockon.cli.flags import WHO_HELP, as_parameter
+from knockon.cli.questions import OTHERS, QUESTIONS
 from knockon.support.catalogue import analyses, data_makers, public_names
 from knockon.support.untyped import ClickObject, Flags
 from knockon.support.version import __version__
@@ -50,13 +51,15 @@ def build_app(arguments: Sequence[str] = ()) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_top)
-    for name, module in public_names().items():
+    panels = {name: question for question, names in QUESTIONS.items() for name in names}
+    for name in dict.fromkeys([*panels, *public_names()]):
         if (action := _action_of(name)) is None:
             continue
+        module, panel = public_names()[name], panels.get(name, OTHERS)
         if arguments and name not in arguments:
-            app.command(name, help=summary(module, name))(lambda: None)
+            app.command(name, help=summary(module, name), rich_help_panel=panel)(lambda: None)
         else:
-            _register(app, name, module, *action)
+            _register(app, name, module, panel, *action)
     return app
 
 
@@ -69,7 +72,7 @@ def _action_of(name: str) -> tuple[_Action, type | None] | None:
     return (actions.OTHERS[name], None) if name in actions.OTHERS else None
 
 
-def _register(app: typer.Typer, name: str, module: str, action: _Action, output: type | None) -> None:
+def _register(app: typer.Typer, name: str, module: str, panel: str, action: _Action, output: type | None) -> None:
     def command(**values: object) -> None:
         action(name, {key: _as_unicode(value) for key, value in values.items() if value not in (None, [])})
 
@@ -80,7 +83,8 @@ def _register(app: typer.Typer, name: str, module: str, action: _Action, output:
     command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     takes_who = any(option.kind is not None and option.kind.metavar == "WHO" for option in shown)
-    app.command(name, cls=_Command, help=summary(module, name), epilog=WHO_HELP if takes_who else None)(command)
+    epilog = WHO_HELP if takes_who else None
+    app.command(name, cls=_Command, help=summary(module, name), epilog=epilog, rich_help_panel=panel)(command)
 
 
 def _as_unicode(value: object) -> object:
