@@ -46,7 +46,7 @@ def study(
 ) -> StudyResult:
     """Everything that this data supports, in one report.
 
-    Each analysis takes those options that apply to it. One that fails does not lose the others. The brief
+    Each analysis takes those options that apply to it. If one fails, the others still run. The brief
     follows one scenario, and starts from the preset `supervisory` unless you name a preset or a model.
 
     Args:

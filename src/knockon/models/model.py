@@ -58,8 +58,8 @@ class Model:
         minimum_ratio: The capital ratio that a bank must keep, or a column of them. Unless it fails at another,
             its buffer is its capital above that. By default 8% of rwa, or else 3% of total assets, which leaves the
             buffer as it is.
-        fail_at: The capital ratio at which a bank fails, or a column of them. Its buffer is its capital above that,
-            and the minimum only draws the line for a breach.
+        fail_at: The capital ratio at which a bank fails, or a column of them. Its buffer is its capital above that.
+            Between this and the minimum, it is in breach but standing.
         capital_from: The column with the capital in the buffer and the ratios, such as CET1.
         value: Weigh agents by a column, or by `equal`, `claims` or `debts`.
         cap_vulnerability: No one counterparty takes more than the whole buffer.
@@ -81,7 +81,7 @@ class Model:
             volatility and a daily volume, and else `linear`.
         impact_scale: The factor of the impact `sqrt`.
         max_leverage: The limit on total assets over equity, or a column of them.
-        strict_leverage: One that is over its limit before any shock sells at once, instead of keeping its leverage.
+        strict_leverage: A bank that starts above the limit sells down to it, even with no shock.
 
     Runs and redemptions:
         run: The share of each agent's `runnable` funding that leaves, or a column of shares.

@@ -77,14 +77,14 @@ class ShockKeys(TypedDict, total=False):
 
     Shocks:
         default: These agents default.
-        shock: They lose this share of their buffer.
-        asset_shock: They lose this share of their assets outside the network.
-        loss: Each of them loses this amount, such as its loss in a solvency stress test.
-        income: Each of them earns this amount. It comes off its own losses, and is not passed on.
-        default_rate: This share of each one's debts goes bad. It is for borrowers, and not for banks.
-        rwa_growth: Their risk-weighted assets grow by this share. That uses up buffer, and is no loss.
-        stop: They lose this share of their capacity for a year. That spreads along supply chains, and the firms that
-            it brings down default.
+        shock: Each loses this share of its buffer.
+        asset_shock: Each loses this share of its assets outside the network.
+        loss: Each loses this amount, such as its loss in a solvency stress test.
+        income: Each earns this amount. It comes off its own losses, and is not passed on.
+        default_rate: This share of each borrower's debts goes bad. It is not for banks.
+        rwa_growth: Risk-weighted assets grow by this share. That uses up buffer, but is not a loss.
+        stop: Each firm loses this share of its capacity for a year. That spreads along supply chains, and the firms
+            that it brings down default.
         price_shock: The price of this asset falls by this share, and its holders lose that at once.
         scenarios: A table with the columns `scenario`, `who`, and any of `default_rate`, `loss`, `income`,
             `rwa_growth`, `stop` and `stress`; or with a column for each scenario.

@@ -84,7 +84,7 @@ def stress(
         explain: Trace the strongest chains from the shock to the agent with this id.
 
     What if:
-        add_capital: Each of them has this much more capital before the shock. Below 0 is less.
+        add_capital: Each has this much more capital before the shock. Below 0 is less.
         exposure: The creditor's claim on the debtor is this amount instead.
 
     Networks from totals:
