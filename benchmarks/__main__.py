@@ -2,7 +2,6 @@ import sys
 
 from benchmarks import (
     analyses,
-    bands,
     banks,
     cluster,
     euro_area,
@@ -17,6 +16,7 @@ from benchmarks import (
     scale,
     simulate,
     supply,
+    validation,
 )
 from benchmarks.measure import MISSED
 from knockon.support.workers import usable_cores
@@ -34,7 +34,6 @@ SUITES = {
     "project": projection.run,
     "fire-sales": fire_sales.run,
     "runs": runs.run,
-    "history": runs.run_history,
     "general": fire_sales.run_general,
     "simulate": simulate.run,
     "supply": supply.run,
@@ -47,7 +46,7 @@ SUITES = {
     "sweep": analyses.run_sweep,
     "decisions": analyses.run_on_register,
     "reconstruct": analyses.run_reconstruct,
-    "bands": bands.run,
+    "validation": validation.run,
     "study": analyses.run_study,
     "experiment": analyses.run_experiment,
     "first-run": first_run.run,

@@ -13,6 +13,7 @@ ORIGINAL = {"model": "debtrank-original"}
 
 
 def run():
+    """How often error bands hold the true risk."""
     synthetic = [knockon.generate(banks=60, dates=1, seed=seed).keep("layer=bank") for seed in range(20)]
     for method, stated in COVERAGE.items():
         held = [_held(known, {}, method=method, seed=seed) for seed, known in enumerate(synthetic)]

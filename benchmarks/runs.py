@@ -67,6 +67,7 @@ def _beside_failures(label, banks, risk, flagged):
 
 
 def run_history():
+    """Breaking runs beside the banks that then failed."""
     folder, outcomes = SHARED / "data" / "us-runs-2021", SHARED / "expected" / "us-outcomes.csv"
     if not outcomes.exists():
         return print("  The reference data is not in ../shared, so this is left out.")
