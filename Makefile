@@ -3,7 +3,7 @@ VENV ?= .venv
 PROFILE ?= quick
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-lowest lint benchmark
+.PHONY: demo test test-lowest lint benchmark docs tutorials
 
 demo: $(VENV)/with-all
 	$(BIN)/knockon demo --out demo
@@ -29,6 +29,14 @@ lint: $(VENV)/with-dev
 
 benchmark: $(VENV)/with-dev
 	$(BIN)/python -m benchmarks
+
+# A warning, as for a broken link, fails the build. A fresh one, since Sphinx checks only the pages that have changed.
+docs: $(VENV)/with-dev
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs site/html --doctree-dir site/build
+
+tutorials: $(VENV)/with-dev
+	$(BIN)/python -m tests.tutorials
 
 $(VENV)/with-all $(VENV)/with-dev: $(VENV)/with-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
