@@ -103,6 +103,11 @@ def test_a_fault_waits_for_supply_and_then_names_its_row(tmp_path, files, error)
         knockon.supply(system)
 
 
+def test_needs_with_no_rows_are_told(tmp_path):
+    result = knockon.supply(folder(tmp_path, needs="input,sector,need\n"))
+    assert result.warnings == ["needs.csv has no rows, so every input is ordinary."]
+
+
 def test_check_tells_of_a_missing_revenue(tmp_path):
     warnings = knockon.check(folder(tmp_path, agents=AGENTS.replace("20,9", ",9"))).warnings
     assert any(each.startswith("supply would stop at this: agents.csv, row 3") for each in warnings)

@@ -146,6 +146,8 @@ def _needs(snapshot: Snapshot, sectors: pl.Series, input: Ints, user: Ints, rema
     if (needs := snapshot.tables.get("needs")) is None:
         remarks.note("There is no table needs, so every input is ordinary, and none can stop a buyer by itself.")
         return np.zeros(len(input), np.bool_), np.zeros(len(input), np.bool_)
+    if needs.frame.is_empty():
+        remarks.warn(f"{needs.name} has no rows, so every input is ordinary.")
     listed = [find_rows(needs.frame[side], sectors).cast(pl.Int64) for side in ("input", "sector")]
     keys, wanted = listed[0] * len(sectors) + listed[1], pl.Series(input.astype(np.int64) * len(sectors) + user)
     is_essential, is_idle = (
