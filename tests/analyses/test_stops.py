@@ -122,6 +122,16 @@ def test_both_need_supplies(small_economy, options):
         knockon.stress(small_economy, **options)
 
 
+def test_a_stop_that_reaches_nobody_at_a_date_is_told():
+    made = knockon.generate(banks=3, firms=12, sectors=2, dates=2, suppliers=2)
+    newcomer = made.agents.filter(id="F01").tail(1).with_columns(id=pl.lit("New"))
+    idle = newcomer.with_columns(id=pl.lit("Idle"), revenue=None)
+    agents = pl.concat([made.agents, newcomer, idle], how="vertical_relaxed")
+    result = knockon.stress(knockon.System(agents, made.exposures, supplies=made.supplies), stop="New:1")
+    assert any('"New" matches nobody' in each and "2025-09-30" in each for each in result.warnings)
+    assert any("No output can be lost by 1 agent" in each for each in result.notes)
+
+
 def test_halting_in_the_settings_is_used_or_else_told(system, tmp_path):
     system.save(tmp_path)
     (tmp_path / "knockon.toml").write_text("[options]\nhalt_defaulted = true\nirreplaceable = true\n")

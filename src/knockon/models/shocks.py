@@ -161,6 +161,7 @@ class Shocks:
                 f"A stop is given for {quoted(who)}, which is not in supplies and is no firm with revenue and "
                 "material_costs. Add it to supplies, or give it a loss instead."
             )
+        network.unmatched.update(placed.unmatched)
         how = "no supplier can be replaced" if network.model.irreplaceable else "other firms can replace a supplier"
         network.remarks.note(
             f"Lost output spreads along supply chains, where {how}. Its defaults are part of the scenario."

@@ -57,6 +57,11 @@ class SupplyChain:
         revenue, costs = (_account(snapshot, name, trades, remarks) for name in ("revenue", "material_costs"))
         is_firm = (agents.frame["layer"] != BANK).to_numpy()
         rows = indices(np.flatnonzero(trades | (is_firm & ~np.isnan(revenue + costs))))
+        if (idle := is_firm & ~trades & np.isnan(revenue + costs)).any():
+            remarks.note(
+                f"No output can be lost by {counted(int(idle.sum()), 'agent')} outside supplies with a blank revenue "
+                f"or material_costs: {named_agents(agents.frame, idle)}."
+            )
         table = agents if len(rows) == len(trades) else agents.with_frame(agents.frame[rows])
         place, revenue, costs = places(rows, len(trades)), revenue[rows], costs[rows]
         sectors = table.frame["sector"].unique().drop_nulls().sort()
