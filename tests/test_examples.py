@@ -374,6 +374,11 @@ def as_need(value):
     assert system.needs["need"][0] == value
 
 
+def as_corner_of_needs(value):
+    system = knockon.System({"id": ["A", "B"], "sector": ["a", "b"]}, needs={value: ["a"], "b": ["essential"]})
+    assert system.needs.select(value.split("/")).row(0) == ("a", "b")
+
+
 VALUES = {
     "give a number such as": flag("--pd", "--correlation"),
     "^--exposure": as_exposure,
@@ -388,6 +393,7 @@ VALUES = {
     "^WHO:AMOUNT": flag("--loss", "--add-capital"),
     "like F1:0.5": flag("--stop"),
     "Write essential": as_need,
+    "rows supply or buy": as_corner_of_needs,
     "^WHO:SHARE with a share from": flag("--default-rate"),
     "^WHO:SHARE with a share above": flag("--rwa-growth"),
     "^WHO:SHARE": flag("--shock", "--asset-shock"),
