@@ -16,7 +16,7 @@ from knockon.system.attached import attached_to
 from knockon.system.dates import date_option
 from knockon.system.scaling import tell_mixed_labels
 from knockon.system.schema import ATTACHED, BANK, TABLES
-from knockon.system.snapshot import Snapshot, match_ids, require_agents, split_by_date
+from knockon.system.snapshot import Snapshot, require_agents, split_by_date, without_self_links
 from knockon.system.supplies import require_known_sectors, without_own_sales
 from knockon.system.table import Table
 from knockon.system.text import as_text
@@ -208,12 +208,9 @@ def _in_order_of_date(table: Table) -> Table:
 
 def _without_harmless(exposures: Table, agents: Table, remarks: Remarks) -> Table:
     """Self-loans and secured rows carry no stress."""
-    own = exposures.frame["creditor"] == exposures.frame["debtor"]
-    if own.any():  # two long ids that a spreadsheet has rounded look like one
-        ids = agents.with_frame(agents.frame.unique("id"))
-        match_ids(exposures.with_frame(exposures.frame.filter(own)), "creditor", ids)
-        remarks.note(f"{exposures.name}: {counted(int(own.sum()), 'self-loan')} left out.")
-        exposures = exposures.without(own, "of self-loans")
+    exposures, own = without_self_links(exposures, ("creditor", "debtor"), agents, "of self-loans")
+    if own:
+        remarks.note(f"{exposures.name}: {counted(own, 'self-loan')} left out.")
     if "secured" in exposures.columns and (secured := exposures.frame["secured"]).any():
         remarks.note(f"{exposures.name}: {counted(int(secured.sum()), 'secured row')} left out.")
         exposures = exposures.without(secured, "of secured loans")

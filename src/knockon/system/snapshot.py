@@ -149,6 +149,16 @@ def match_ids(table: Table, column: str, agents: Table, date: dt.date | None = N
     return rows.to_numpy().astype(np.int32)
 
 
+def without_self_links(table: Table, ends: tuple[str, str], agents: Table, reason: str) -> tuple[Table, int]:
+    """Leaves out the rows that name the same agent at both ends, and counts them."""
+    own = table.frame[ends[0]] == table.frame[ends[1]]
+    if not own.any():
+        return table, 0
+    # Two long ids that a spreadsheet has rounded look like one, so the agent must exist.
+    match_ids(table.with_frame(table.frame.filter(own)), ends[0], agents.with_frame(agents.frame.unique("id")))
+    return table.without(own, reason), int(own.sum())
+
+
 def require_agents(table: Table) -> None:
     if table.frame.is_empty():
         raise DataError(f"{table.name} has no agents. Give it one row for each bank or firm.")

@@ -8,19 +8,17 @@ import polars as pl
 from knockon.support.errors import DataError
 from knockon.support.wording import Remarks, counted
 from knockon.system.schema import NEEDS, ORDINARY, TABLES
-from knockon.system.snapshot import Snapshot, match_ids, nearest_id, position_key, refuse_repeats
+from knockon.system.snapshot import Snapshot, match_ids, nearest_id, position_key, refuse_repeats, without_self_links
 from knockon.system.table import PART, ROW, Table
 
 _PAIR = ["input", "sector"]
 
 
 def without_own_sales(supplies: Table, agents: Table, remarks: Remarks) -> Table:
-    own = supplies.frame["supplier"] == supplies.frame["buyer"]
-    if own.any():  # two long ids that a spreadsheet has rounded look like one
-        ids = agents.with_frame(agents.frame.unique("id"))
-        match_ids(supplies.with_frame(supplies.frame.filter(own)), "supplier", ids)
-        remarks.note(f"{supplies.name}: {counted(int(own.sum()), 'row')} of sales to oneself left out.")
-    return supplies.without(own, "of sales to oneself")
+    supplies, own = without_self_links(supplies, ("supplier", "buyer"), agents, "of sales to oneself")
+    if own:
+        remarks.note(f"{supplies.name}: {counted(own, 'row')} of sales to oneself left out.")
+    return supplies
 
 
 def with_supplies(snapshot: Snapshot, supplies: Table) -> Snapshot:
