@@ -33,9 +33,6 @@ class LostOutput(NamedTuple):
     upstream: Floats
     is_limit: Mask  # of each scenario
 
-    def of(self, scenario: int) -> Floats:
-        return np.maximum(self.downstream[:, scenario], self.upstream[:, scenario])
-
 
 def lost_output(production: Production, stops: Rows, workers: Workers, is_rough: bool = False) -> LostOutput:
     """For up to `LANES` scenarios. `stops` has a row for each, with the share of capacity that stops."""
