@@ -26,6 +26,15 @@ class Growth(NamedTuple):
     buffer_used: Sparse  # which is part of the `amounts`, but no loss
 
 
+class ShockSizes(NamedTuple):
+    """All that some scenarios give, before any of it has spread. Each has a row for each scenario."""
+
+    own: Sizes  # on the network's agents
+    apart: Sizes  # on its `unbuffered`
+    stops: Sparse | None  # on the firms of its supply chains. None if no output can be lost
+    lost_earlier: Floats | float = 0.0  # the sum of the shares of output that each has lost in earlier years
+
+
 class Applied(NamedTuple):
     """Matrices are scenarios × agents."""
 
@@ -51,11 +60,13 @@ class Applied(NamedTuple):
         return rates
 
 
-def applied_to(network: Network, sizes: Sizes, of_unbuffered: Sizes, stoppage: Stoppage | None = None) -> Applied:
+def applied_to(network: Network, given: ShockSizes) -> Applied:
     """Income stays at home: it comes off the agent's own losses, and only a share below 0 is a gain that travels."""
+    sizes, of_unbuffered, stoppage = given.own, given.apart, None
     shares = sizes.stress + sizes.default_rate if sizes.stress.nnz else sizes.default_rate
     assumed = in_default = (shares >= 1).astype(float)
-    if stoppage is not None:
+    if given.stops is not None:
+        stoppage = network.producers.stoppage(given.stops, network.remarks, given.lost_earlier)
         broken = network.producers.in_network(stoppage.broken)
         shares, in_default = shares - shares * broken + broken, assumed.maximum(broken)
     shares = shares.minimum(1.0)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from knockon.engine.core.kernel import Floats, Mask, floats
-from knockon.models.applied import Applied, applied_to, refuse_gains
+from knockon.models.applied import Applied, ShockSizes, applied_to, refuse_gains
 from knockon.models.balances import column_values
 from knockon.models.chances import rates_in_a_bad_year
 from knockon.models.network import Earlier, Network
@@ -19,7 +19,7 @@ from knockon.models.supply_chain import require_supplies
 from knockon.models.who_and_size import SIZE_FORMS, Shock, read_sizes
 from knockon.support.errors import OptionError
 from knockon.support.options import ShockKeys
-from knockon.support.untyped import Json, Sparse
+from knockon.support.untyped import Json
 from knockon.support.validation import flag
 from knockon.support.wording import listed, quoted
 from knockon.system.contents import Contents
@@ -129,14 +129,14 @@ class Shocks:
         assets = _as_agents(network.portfolios.assets)
         return np.minimum(sum(size * matches(assets, who).to_numpy() for _, who, size in flags), 1.0)
 
-    def on(self, network: Network, halted: Sparse | None = None) -> Applied:
-        """`halted` is scenarios × firms, and takes the place of the stops."""
-        (own, apart), stoppage = (each.in_all(self.names) for each in self.placed(network)), None
-        if (stops := self.stops(network)) is not None:
-            stoppage = network.producers.stoppage(
-                stops.in_all(self.names).stop if halted is None else halted, network.remarks
-            )
-        return applied_to(network, own, apart, stoppage)
+    def on(self, network: Network) -> Applied:
+        """Before any firm is halted."""
+        return applied_to(network, self.sizes(network))
+
+    def sizes(self, network: Network) -> ShockSizes:
+        own, apart = (each.in_all(self.names) for each in self.placed(network))
+        stops = self.stops(network)
+        return ShockSizes(own, apart, None if stops is None else stops.in_all(self.names).stop)
 
     @property
     def has_stops(self) -> bool:
@@ -148,13 +148,7 @@ class Shocks:
         be lost."""
         if not self.has_stops and not network.model.halt_defaulted:
             return None
-        table = self.table
-        if table is not None:
-            others = [name for name in SCENARIOS.either if name != "stop"]
-            rows = table.frame.drop_nulls("stop").drop(others, strict=False) if "stop" in table.columns else None
-            table = None if rows is None or rows.is_empty() else table.with_frame(rows)
-        own = replace(self, flags=tuple(each for each in self.flags if each.option == "stop"), table=table)
-        placed = Placed(own, network.producers.chain.agents, network.date)
+        placed = Placed(self._only(stops=True), network.producers.chain.agents, network.date)
         there = placed.unmatched - unmatched_whos(network.snapshot.agents, sorted(placed.unmatched))
         for who in sorted(there)[:1]:
             raise OptionError(
@@ -168,21 +162,20 @@ class Shocks:
         )
         return placed
 
-    def _without_stops(self) -> "Shocks":
-        if not self.has_stops:
+    def _only(self, stops: bool) -> "Shocks":
+        """The stops alone, or all but the stops."""
+        if not stops and not self.has_stops:
             return self
-        table = self.table
-        if table is not None and "stop" in table.columns:
-            others = [
-                pl.col(name).is_not_null() for name in SCENARIOS.either if name in table.columns and name != "stop"
-            ]
-            rows = table.frame.filter(pl.any_horizontal(*others, False)).drop("stop")
-            table = None if rows.is_empty() else table.with_frame(rows)
-        return replace(self, flags=tuple(each for each in self.flags if each.option != "stop"), table=table)
+        if (table := self.table) is not None:
+            figures = [name for name in SCENARIOS.either if name in table.columns]
+            kept = [name for name in figures if (name == "stop") == stops]
+            rows = table.frame.filter(pl.any_horizontal(*(pl.col(name).is_not_null() for name in kept), False))
+            table = None if rows.is_empty() else table.with_frame(rows.drop(set(figures) - set(kept)))
+        return replace(self, flags=tuple(each for each in self.flags if (each.option == "stop") == stops), table=table)
 
     def placed(self, network: Network) -> tuple["Placed", "Placed"]:
         """All but the stops: on the network's agents, and on its `unbuffered`."""
-        fall, rest = self._fall_in_prices(network), self._without_stops()
+        fall, rest = self._fall_in_prices(network), self._only(stops=False)
         own = Placed(
             rest,
             network.agents,

@@ -20,7 +20,6 @@ NOT_THE_LIMIT = "Lost output was still growing when the solver gave up, as near 
 class Stoppage(NamedTuple):
     """What some scenarios do to output. Matrices are scenarios × firms."""
 
-    stops: Sparse  # the share of capacity that stops
     lost: Floats  # the share of output that is lost
     broken: Mask  # by that, and by what earlier years have lost
 
@@ -45,7 +44,7 @@ class Producers(NamedTuple):
         """For output alone, where nobody defaults."""
         return Producers(chain, np.full(chain.size, -1), 0, np.full(chain.size, np.inf), np.zeros(chain.size, np.bool_))
 
-    def stoppage(self, stops: Sparse, remarks: Remarks, earlier: Floats | float = 0.0) -> Stoppage:
+    def stoppage(self, stops: Sparse, remarks: Remarks, earlier: Floats | float) -> Stoppage:
         """`earlier` is the sum of the shares of output that each has lost in earlier years."""
         lost = np.zeros(stops.shape)
         for span in spans(len(lost), LANES):
@@ -53,7 +52,7 @@ class Producers(NamedTuple):
             lost[span] = np.maximum(down, up).T
             if not is_limit.all():
                 remarks.warn(NOT_THE_LIMIT, doubts_amounts=True)
-        return Stoppage(stops, lost, earlier + lost >= self.breaking_point)
+        return Stoppage(lost, earlier + lost >= self.breaking_point)
 
     def in_network(self, of_firms: Sparse | Mask) -> Sparse:
         """Scenarios × firms as scenarios × agents."""

@@ -26,7 +26,7 @@ from knockon.results.measures.ratios import Capital, FollowedScenario, Losses, l
 from knockon.results.measures.summaries import NOT_THE_LIMIT, money_last, risk_columns, scenarios_table
 from knockon.results.measures.weak_banks import WeakBanks
 from knockon.running.run import Run
-from knockon.scenarios.halting import with_halts
+from knockon.scenarios.halting import firms_in_default, solved_with_halts
 from knockon.support.untyped import Sparse
 from knockon.support.wording import Remarks, listed, quoted
 from knockon.support.workers import Workers, spans
@@ -86,12 +86,10 @@ class Followed:
         ).pipe(money_last)
         if (stoppage := self.applied.stoppage) is None:
             return table
-        chain, defaults = network.producers.chain, stoppage.broken
-        if network.model.halt_defaulted:
-            defaults = defaults | np.array([network.producers.fallen(path.failed) for path in paths])
+        chain = network.producers.chain
         return table.with_columns(
             output_lost=chain.as_shares(np.einsum("sf,f->s", stoppage.lost, chain.production.output)),
-            firm_defaults=np.count_nonzero(defaults, axis=1),
+            firm_defaults=np.count_nonzero(firms_in_default(network, stoppage, paths), axis=1),
         )
 
     def agents(self, only: Ints | None = None) -> pl.DataFrame:
@@ -222,12 +220,16 @@ def follow_shocks(shocks: Shocks, network: Network, workers: Workers, listing: b
 
 def apply_shocks(shocks: Shocks, network: Network, workers: Workers) -> Applied:
     """With the firms halted that end in default, if the model says so."""
-    priced = shocks.priced(network)
-    return with_halts(
-        network,
-        partial(shocks.on, network),
-        lambda applied: follow_all(priced, applied.stress, workers, listing=None, income=applied.income),
-    )
+    if not network.model.halt_defaulted:
+        return shocks.on(network)
+    return solved_with_halts(
+        network, shocks.sizes(network), partial(solved_to_the_end, shocks.priced(network), workers)
+    )[0]
+
+
+def solved_to_the_end(network: Network, workers: Workers, applied: Applied) -> list[Path]:
+    """With no account of the rounds."""
+    return follow_all(network, applied.stress, workers, listing=None, income=applied.income)
 
 
 def follow_applied(

@@ -9,13 +9,13 @@ import numpy as np
 
 from knockon.engine.core.kernel import Floats, Mask, floats
 from knockon.engine.one.history import Path
-from knockon.models.applied import Applied, applied_to, refuse_gains
+from knockon.models.applied import Applied, ShockSizes, refuse_gains
 from knockon.models.network import Network
 from knockon.models.shocks import Placed, Shocks
 from knockon.models.sizes import Sizes, one_row
 from knockon.results.measures.summaries import NOT_THE_LIMIT
-from knockon.scenarios.halting import with_halts
-from knockon.scenarios.in_full import follow_all
+from knockon.scenarios.halting import solved_with_halts
+from knockon.scenarios.in_full import solved_to_the_end
 from knockon.support.untyped import Sparse
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
@@ -75,8 +75,8 @@ class Timeline(NamedTuple):
         for label, own, of_weak, stop in workers.until_cancelled(zip(labels, *figures, stops, strict=False)):
             account, apart = account.after(own, failed), apart.after(of_weak, failed_apart)
             solve = partial(_solved, network.with_failed(failed) if failed.any() else network, workers)
-            applied = with_halts(network, partial(_applied, network, account.sizes, apart.sizes, stop, lost), solve)
-            (path,) = solve(applied)
+            # A stop lasts for its own year. The profit that it costs adds to that of earlier years.
+            applied, (path,) = solved_with_halts(network, ShockSizes(account.sizes, apart.sizes, stop, lost), solve)
             lost = lost if applied.stoppage is None else lost + applied.stoppage.lost
             if path.status == "stopped" and network.model.rounds is None:
                 network.remarks.warn(
@@ -87,15 +87,6 @@ class Timeline(NamedTuple):
             yield Year(label, applied, path, failed, account)
 
 
-def _applied(
-    network: Network, own: Sizes, apart: Sizes, stop: Sparse | None, lost: Floats | float, halted: Sparse | None
-) -> Applied:
-    """A stop lasts for its own year. The profit that it costs adds to that of earlier years."""
-    stop = stop if halted is None else halted
-    stoppage = None if stop is None else network.producers.stoppage(stop, network.remarks, lost)
-    refuse_gains(applied := applied_to(network, own, apart, stoppage), "A scenario over years")
-    return applied
-
-
 def _solved(network: Network, workers: Workers, applied: Applied) -> list[Path]:
-    return follow_all(network, applied.stress, workers, listing=None, income=applied.income)
+    refuse_gains(applied, "A scenario over years")
+    return solved_to_the_end(network, workers, applied)

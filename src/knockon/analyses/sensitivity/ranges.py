@@ -10,7 +10,7 @@ from knockon.models.network import Network
 from knockon.models.shocks import Shocks
 from knockon.results.measures.summaries import NOT_THE_LIMIT
 from knockon.scenarios.endings import RATIO, Banks, Start, as_a_whole
-from knockon.scenarios.in_full import apply_shocks, follow_all
+from knockon.scenarios.in_full import apply_shocks, solved_to_the_end
 from knockon.scenarios.years import Timeline
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers
@@ -56,7 +56,7 @@ class Shocked(NamedTuple):
         return endings
 
     def _at_once(self, start: Start, network: Network, workers: Workers) -> Iterator[pl.DataFrame]:
-        paths = follow_all(network, start.applied.stress, workers, listing=None, income=start.applied.income)
+        paths = solved_to_the_end(network, workers, start.applied)
         for row, (name, path) in enumerate(zip(self.names, paths, strict=True)):
             if path.status == "diverged":
                 network.remarks.warn(f"Gains grow without limit in {quoted(name)}, so there are no figures.")
