@@ -1,5 +1,8 @@
 """`--stop` and `--halt-defaulted`, in the commands that take a shock."""
 
+import re
+from typing import get_args
+
 import numpy as np
 import polars as pl
 import pytest
@@ -8,6 +11,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import knockon
+from knockon.running.options import keys_of
 from tests.supply_chains import Chains, mill_and_bakery
 from tests.support import by, seeds
 
@@ -138,3 +142,15 @@ def test_halting_in_the_settings_is_used_or_else_told(system, tmp_path):
     assert knockon.stress(tmp_path, default="Mill").scenarios["firm_defaults"][0] == 2
     assert knockon.supply(tmp_path).options["irreplaceable"]
     assert any("halt_defaulted in knockon.toml is not used" in each for each in knockon.rank(tmp_path).warnings)
+    checked = knockon.check(tmp_path)
+    assert checked.options["halt_defaulted"]
+    assert not any("is not used" in each for each in checked.warnings)
+
+
+@pytest.mark.parametrize("option", [{"halt_defaulted": True}, {"fire_sales": True}, {"run": 0.1}])
+def test_the_commands_that_a_refusal_suggests_take_the_option(system, option):
+    with pytest.raises(knockon.OptionError, match="cannot take") as refused:
+        knockon.marginal(system, default="Mill", **option)
+    for command in re.split(", | or ", str(refused.value).partition("or use ")[2].rstrip(".")):
+        (group,) = get_args(getattr(knockon, command).__annotations__["options"])
+        assert option.keys() <= keys_of(group), command

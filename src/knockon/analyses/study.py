@@ -22,7 +22,7 @@ from knockon.support.catalogue import analyses
 from knockon.support.errors import KnockonError
 from knockon.support.kinds import Book, FileOrFrame, Seed
 from knockon.support.memory import give_back_memory
-from knockon.support.options import HaltKeys, ModelKeys, parses_options
+from knockon.support.options import ModelKeys, parses_options
 from knockon.support.wording import Remarks, listed
 from knockon.system.system import system_of
 
@@ -83,8 +83,7 @@ def study(
             run.finish(StudyResult(analyses=for_all_dates(table), _parts=survey.found)),
             survey.found["check"],
         )
-        own = {"scenarios": given and given.source} | {name: getattr(run.model, name) for name in keys_of(HaltKeys)}
-        record = replace(record_of(result), options=checked.options | own)
+        record = replace(record_of(result), options=checked.options | {"scenarios": given and given.source})
         return replace(result, no_buffer=checked.no_buffer, baseline=checked.baseline, _record=record)
 
 

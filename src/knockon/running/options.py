@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NoReturn, TypedDict
 
+from knockon.models.channels import CHANNELS
 from knockon.models.choices import SALE_OPTIONS, goes_with, model_of, without_idle_haircut
 from knockon.models.model import Model, own_options
 from knockon.models.presets import options_of
@@ -56,6 +57,8 @@ def keys_of(group: type) -> frozenset[str]:
 
 
 MODEL_OPTIONS = keys_of(ModelChoice) | keys_of(ModelKeys)
+# Each adds a way for losses to spread, which only some analyses can follow.
+SWITCHES = (*(switch for channel in CHANNELS for switch in channel.switches), "halt_defaulted")
 RECOVERY_OPTIONS = keys_of(CreditKeys) - {"cap_vulnerability"}
 
 
@@ -65,25 +68,16 @@ def refuse_others(options: Mapping[str, object], takes: type) -> None:
             known = sorted(key for key in keys_of(takes) if not key.startswith("_"))
             raise OptionError(f"There is no option {quoted(name)}.{did_you_mean(name, known)}")
         if name not in keys_of(takes):
-            if name in keys_of(SaleKeys):
-                refuse_channel(SALE_OPTIONS[0] if name in SALE_OPTIONS else name)
-            if name == "halt_defaulted":
-                refuse_halting()
+            if name in {*keys_of(SaleKeys), *SWITCHES}:
+                refuse_switch(SALE_OPTIONS[0] if name in SALE_OPTIONS else name)
             raise OptionError(f"{flag(name)} plays no part in this analysis. Leave it out.")
 
 
-def refuse_channel(switch: str) -> NoReturn:
-    raise OptionError(
-        f"This analysis cannot take {flag(switch)}. "
-        "Leave it out, or use stress, project, rank, changes, simulate, compare, sweep or reverse."
-    )
-
-
-def refuse_halting() -> NoReturn:
-    raise OptionError(
-        "This analysis cannot take --halt-defaulted. "
-        "Leave it out, or use supply, stress, project, sensitivity or changes."
-    )
+def refuse_switch(switch: str) -> NoReturn:
+    others = "supply, stress, project, sensitivity or changes"
+    if switch in keys_of(SaleKeys):
+        others = "stress, project, rank, changes, simulate, compare, sweep or reverse"
+    raise OptionError(f"This analysis cannot take {flag(switch)}. Leave it out, or use {others}.")
 
 
 def resolve_model(given: Mapping[str, object], own: Mapping[str, object], stored: Mapping[str, object]) -> Model:

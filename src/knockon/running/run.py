@@ -17,7 +17,6 @@ from knockon.files.shock_tables import Given
 from knockon.models.amendments import Amendments
 from knockon.models.buffers import check_failure_points
 from knockon.models.building import build_network, ready_network
-from knockon.models.channels import CHANNELS
 from knockon.models.choices import named_layers, needs_history, refuse_unused
 from knockon.models.liquidity import with_history
 from knockon.models.model import Model
@@ -35,12 +34,12 @@ from knockon.running.dates import Dated, stack, tell_unmatched
 from knockon.running.network_cache import NetworkCache
 from knockon.running.options import (
     MODEL_OPTIONS,
+    SWITCHES,
     Options,
     keys_of,
     only_taking,
-    refuse_channel,
-    refuse_halting,
     refuse_others,
+    refuse_switch,
     resolve_model,
 )
 from knockon.support.errors import DataError, OptionError, amending_errors
@@ -307,16 +306,12 @@ def start(data: Data, options: DateOptions, takes: type = Options, own: Options 
         snapshots = contents.at(options.get("date") or history.defaults.get("date"))
         remarks, check_length = history.remarks.copy(), options.get("_check_length")
         remarks.notes[:0] = workers.notes
-        for switch in (switch for channel in CHANNELS for switch in channel.switches if switch not in keys):
+        for switch in (switch for switch in SWITCHES if switch not in keys):
             if getattr(model, switch):
-                refuse_channel(switch)
+                refuse_switch(switch)
             if history.defaults.get(switch) and "model" in keys:
                 what = "fire sales" if switch == "fire_sales" else flag(switch)
                 remarks.warn(f"This analysis cannot take {what}, so {switch} in knockon.toml is not used.")
-        if "halt_defaulted" not in keys and model.halt_defaulted:
-            refuse_halting()
-        if "halt_defaulted" not in keys and "recovery" in keys and history.defaults.get("halt_defaulted"):
-            remarks.warn("This analysis cannot take --halt-defaulted, so halt_defaulted in knockon.toml is not used.")
         if model.run:
             remarks.note("The run is part of every scenario, and what it costs counts as contagion.")
         if unit := checked_unit(options.get("unit") or history.defaults.get("unit")):

@@ -20,7 +20,7 @@ from knockon.results.measures.summaries import summary_table
 from knockon.results.result import Result
 from knockon.running.dates import Dated, stack
 from knockon.running.given_shocks import shock_table
-from knockon.running.options import SaleOptions
+from knockon.running.options import SupplyOptions
 from knockon.running.run import start
 from knockon.running.steps import Step
 from knockon.support.errors import DataError
@@ -46,7 +46,7 @@ def check(
     *,
     scenarios: FileOrFrame | None = None,
     stressed_curve: File | None = None,
-    **options: Unpack[SaleOptions],
+    **options: Unpack[SupplyOptions],
 ) -> CheckResult:
     """What was read, what is odd, and is the system stable?
 
@@ -54,7 +54,7 @@ def check(
         scenarios: Also check this table of scenarios.
         stressed_curve: Also check this stressed curve.
     """
-    with start(system, options, SaleOptions) as run:
+    with start(system, options, SupplyOptions) as run:
         given = {"scenarios": scenarios, "stressed_curve": stressed_curve}
         wanted = (name for name, file in given.items() if file is not None or name in run.contents.shocks)
         shocks = {name: found[0] for name in wanted if (found := shock_table(run, name, given[name]))}
