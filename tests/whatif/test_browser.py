@@ -1,15 +1,17 @@
 """The live page in real Chromium."""
 
 import shlex
+import shutil
 import zipfile
 from dataclasses import replace
+from pathlib import Path
 
 import polars as pl
 import pytest
 
 import knockon
 from knockon.cli.main import run
-from knockon.report.phrases import number
+from knockon.report.phrases import number, percent
 from knockon.whatif.server import serving
 from tests.test_answers import CASES
 
@@ -200,6 +202,29 @@ def test_a_tables_scenario_and_rates_give_what_their_command_does(browser, tmp_p
         command = settled(page).inner_text("#now .command")
         assert page.locator("#parts li").count() == 3
         assert figures(page) == by_the_command(command, tmp_path / "table", "severe 2027")
+
+
+def test_a_stop_gives_what_its_command_does_under_the_folders_settings(browser, tmp_path):
+    shutil.copytree(Path(__file__).parents[2] / "examples" / "bakery", tmp_path / "data")
+    (tmp_path / "data" / "knockon.toml").write_text("[options]\nirreplaceable = true\nhalt_defaulted = true\n")
+    with serving(tmp_path / "data", None, {}) as (url, _), browser.new_context() as context:
+        (page := context.new_page()).goto(url)
+        for name, can_stop in (("bank", False), ("rival", True)):
+            page.fill("#search", name)
+            settled(page).press("#search", "Enter")
+            assert settled(page).locator("#stop").is_visible() == can_stop
+        assert "no firm is halted" in page.inner_text("#rank")
+        page.click("#stop")
+        settled(page).select_option("#measure", "stops")
+        page.select_option("#group select >> nth=0", "sector=grain")
+        page.click("#group button")
+        command = settled(page).inner_text("#now .command")
+        assert command.endswith("--stop sector=grain:0.2 --stop Rival:1")
+        shown = dict(zip(page.locator("#now .figures th").all_inner_texts(), figures(page), strict=True))
+        lost = shown.pop("Sales between firms that are lost")
+        assert list(shown.values()) == by_the_command(command, tmp_path / "result")
+        assert lost == percent(knockon.load_result(tmp_path / "result").scenarios["output_lost"][0])
+        assert "No supplier can be replaced." in page.inner_text("#now .about")
 
 
 def test_a_run_is_a_scenario_and_its_failures_say_why(browser, tmp_path):

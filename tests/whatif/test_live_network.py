@@ -16,6 +16,7 @@ from knockon.whatif import live_network, one_agent
 from knockon.whatif.diagram import diagram_of
 from knockon.whatif.live_network import LiveNetwork
 from tests.profiles import cases
+from tests.supply_chains import Chains
 from tests.support import Case, assert_exact, seeds
 
 
@@ -93,6 +94,19 @@ def test_an_answer_with_fire_sales(small_economy):
     np.testing.assert_allclose(last.agents["gross_loss"].sum(), plain.agents["gross_loss"].sum(), rtol=1e-3)
 
 
+@given(seeds, st.booleans(), st.booleans(), st.sampled_from(["papers", "supervisory"]))
+def test_an_answer_along_supply_chains(seed, halts, irreplaceable, preset):
+    system, shock = Chains.draw(seed).system, ShockKeys(stop="F00:0.7", default="F01")
+    options = {"halt_defaulted": halts, "irreplaceable": irreplaceable, "preset": preset}
+    live, plain = LiveNetwork.of(system, options, None, None), knockon.stress(system, **shock, **options)
+    answer = live.answer(shock, Workers())
+    assert_same_agents(answer, plain)
+    assert_exact(answer.output_lost, plain.scenarios["output_lost"][0])
+    assert len(dict(live.rounds(shock, Workers()))) == plain.rounds.height
+    without_halts = knockon.stress(system, default="F01", preset=preset)
+    assert_exact(one_agent.victims(live.default_of("F01", Workers())).total, without_halts.scenarios["loss"][0])
+
+
 @pytest.mark.parametrize(("strength", "model"), [(0.1, "feedback"), (0.3, "feedback"), (0.5, "debtrank-original")])
 def test_a_dossier_is_what_each_default_gives(monkeypatch, strength, model):
     monkeypatch.setattr(one_agent, "LISTED", 3)
@@ -104,7 +118,7 @@ def test_a_dossier_is_what_each_default_gives(monkeypatch, strength, model):
     threats = one_agent.threats(live.network, 0, Workers()).rows["loss"]
     np.testing.assert_allclose(threats, taken.filter(pl.col("gross_loss") > 0)["gross_loss"][:3], rtol=1e-6)
     done = each.agents.filter(pl.col("loss") > 0, scenario=ids[0]).sort("loss", descending=True)
-    victims = one_agent.victims(live.path(ShockKeys(default=ids[0]), Workers(), listing=False))
+    victims = one_agent.victims(live.default_of(ids[0], Workers()))
     assert (victims.rows["id"].to_list(), victims.found) == (done["id"].head(3).to_list(), done.height)
     risks = each.scenarios["systemic_risk"]
     place = one_agent.place_of(live.network, one_agent.every_risk(live.network, Workers()), 0)

@@ -208,7 +208,8 @@ class Network:
 
     def shared(self) -> "Network":
         """With the same V, ready to solve, but its own remarks."""
-        ready = {name: getattr(self, name) for name in ("vulnerability", "dynamics", "aggregator")}
+        names = ("vulnerability", "dynamics", "aggregator", *(vars(self).keys() & {"producers"}))
+        ready = {name: getattr(self, name) for name in names}
         own = replace(self, remarks=self.remarks.copy(), unmatched=set())
         vars(own).update(ready)
         return own

@@ -143,10 +143,13 @@ class Shocks:
         in_table = self.table is not None and "stop" in rates_in(self.table)
         return in_table or any(each.option == "stop" for each in self.flags)
 
+    def may_cost_output(self, network: Network) -> bool:
+        return self.has_stops or network.model.halt_defaulted
+
     def stops(self, network: Network) -> "Placed | None":
         """On the firms of the supply chains, which produce even if the network leaves them out. None if no output can
         be lost."""
-        if not self.has_stops and not network.model.halt_defaulted:
+        if not self.may_cost_output(network):
             return None
         placed = Placed(self._only(stops=True), network.producers.chain.agents, network.date)
         there = placed.unmatched - unmatched_whos(network.snapshot.agents, sorted(placed.unmatched))

@@ -54,6 +54,10 @@ class Producers(NamedTuple):
                 remarks.warn(NOT_THE_LIMIT, doubts_amounts=True)
         return Stoppage(lost, earlier + lost >= self.breaking_point)
 
+    def output_lost(self, stoppage: Stoppage) -> Floats:
+        """In each scenario, as a share of all sales between firms."""
+        return self.chain.as_shares(np.einsum("sf,f->s", stoppage.lost, self.chain.production.output))
+
     def in_network(self, of_firms: Sparse | Mask) -> Sparse:
         """Scenarios × firms as scenarios × agents."""
         firms = np.flatnonzero(self.place >= 0)

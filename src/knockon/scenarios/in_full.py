@@ -86,9 +86,8 @@ class Followed:
         ).pipe(money_last)
         if (stoppage := self.applied.stoppage) is None:
             return table
-        chain = network.producers.chain
         return table.with_columns(
-            output_lost=chain.as_shares(np.einsum("sf,f->s", stoppage.lost, chain.production.output)),
+            output_lost=network.producers.output_lost(stoppage),
             firm_defaults=np.count_nonzero(firms_in_default(network, stoppage, paths), axis=1),
         )
 

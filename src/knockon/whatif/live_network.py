@@ -27,9 +27,9 @@ from knockon.results.measures.weak_banks import WeakBanks
 from knockon.results.measures.what_if import Ending
 from knockon.results.result import Start
 from knockon.running.dates import Dated, tell_unmatched
-from knockon.running.options import SaleOptions
+from knockon.running.options import SupplyOptions
 from knockon.running.run import start
-from knockon.scenarios.in_full import Followed, follow_all, follow_applied, standing_columns
+from knockon.scenarios.in_full import Followed, apply_shocks, follow_all, follow_applied, standing_columns
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Amounts, Pairs
 from knockon.support.options import ShockKeys
@@ -37,6 +37,7 @@ from knockon.support.untyped import Json, Sparse
 from knockon.support.wording import Remarks
 from knockon.support.workers import Workers
 from knockon.system.contents import Contents
+from knockon.system.selection import as_who
 from knockon.system.table import Table
 
 ALL_WATCHED = 3000  # agents
@@ -55,6 +56,7 @@ class Answer(NamedTuple):
     ratios: pl.DataFrame | None
     other_ratios: pl.DataFrame | None  # without those that are assumed to default, if there are any
     weak_banks: pl.DataFrame | None
+    output_lost: float | None  # if any can be
     warnings: Sequence[str] = ()  # about this shock
 
 
@@ -76,9 +78,9 @@ class LiveNetwork:
     start: Start
 
     @staticmethod
-    def of(system: Data, options: SaleOptions, add_capital: Amounts | None, exposure: Pairs | None) -> "LiveNetwork":
+    def of(system: Data, options: SupplyOptions, add_capital: Amounts | None, exposure: Pairs | None) -> "LiveNetwork":
         """At the last of the dates that the options choose."""
-        with start(system, options, SaleOptions) as run:
+        with start(system, options, SupplyOptions) as run:
             run.check_model()
             run.snapshots = run.snapshots[-1:]
             run.expect("Exploring", {}, "Choose fewer layers with --layers.")
@@ -171,7 +173,18 @@ class LiveNetwork:
             aggregators.append(self.network.aggregator.watching(self.watched, alone=True))
         return [Prepared.of(dynamics, each, everyone, _EXPECTED_SHOCKS, Workers()) for each in aggregators]
 
-    def shocks(self, given: ShockKeys, must_match: bool = True) -> tuple[Shocks, Applied, list[str]]:
+    @cached_property
+    def _with_producers(self) -> Network:
+        """Made when output is first lost, so that a fault in supplies stops no other scenario."""
+        network = self.network.shared()
+        _ = network.producers
+        return network
+
+    def _network_for(self, shocks: Shocks) -> Network:
+        """With remarks of its own."""
+        return (self._with_producers if shocks.may_cost_output(self.network) else self.network).shared()
+
+    def applied(self, given: ShockKeys, workers: Workers, must_match: bool = True) -> tuple[Applied, list[str]]:
         """The `scenarios` that are given are the checked rows of one. The warnings are those that it brings."""
         network, shocks = self.network, replace(Shocks.parse(given), table=cast(Table | None, given.get("scenarios")))
         if not network.model.run:
@@ -183,12 +196,12 @@ class LiveNetwork:
             raise OptionError(
                 "A shock below 0 is a gain that travels, which this page does not take. Use knockon stress."
             )
-        own = network.shared()
-        applied = shocks.on(own)
+        own = self._network_for(shocks)
+        applied = apply_shocks(shocks, own, workers)
         if own.unmatched and must_match:  # only now, since the check costs more than the answer
             shocks.check(network.snapshot.agents, self.contents)
             tell_unmatched([Dated(network.date, None, Remarks(), unmatched=own.unmatched)], Remarks())
-        return shocks, applied, own.remarks.warnings[len(network.remarks.warnings) :]
+        return applied, own.remarks.warnings[len(network.remarks.warnings) :]
 
     def ending(self, answer: Answer) -> Ending:
         named = answer.agents.with_columns(scenario=pl.lit(""))
@@ -201,7 +214,7 @@ class LiveNetwork:
         )
 
     def answer(self, given: ShockKeys, workers: Workers, must_match: bool = True) -> Answer:
-        _, applied, warnings = self.shocks(given, must_match)
+        applied, warnings = self.applied(given, workers, must_match)
         initial = self._initial(applied)
         in_bulk = self.solvers and not applied.income.nnz and (self.weak is None or self.weak.hit_by.nnz == 0)
         end = self._by_totals(applied, initial, workers) if in_bulk else self._in_full(applied, workers)
@@ -211,7 +224,8 @@ class LiveNetwork:
         """Each round that `stress` lists, with the answer so far. Round 0 has the scenario's losses on loans, and weak
         banks have all the rest of theirs in round 1.
         """
-        applied, path = self.shocks(given)[1], self.path(given, workers, listing=True).paths[0]
+        applied = self.applied(given, workers)[0]
+        path = self._followed(applied, workers, listing=True).paths[0]
         initial, failed_in = self._initial(applied), path.default_round[self.watched]
         at_default = self._at_start(applied)
         for number, sums, new_defaults, _, stress in workers.until_cancelled(path.rounds):
@@ -220,10 +234,14 @@ class LiveNetwork:
             so_far = _End(sums, at_default, False, np.maximum(stress - initial, 0.0), failed, path if number else None)
             yield number, self._answer(applied, initial, so_far, has_spread=number > 0)
 
-    def path(self, given: ShockKeys, workers: Workers, listing: bool) -> Followed:
+    def default_of(self, id: str, workers: Workers) -> Followed:
+        """As `rank` has it, so no firm is halted."""
+        shocks = Shocks.parse({"default": [as_who(id)]})
+        return self._followed(shocks.on(self._network_for(shocks)), workers, listing=False)
+
+    def _followed(self, applied: Applied, workers: Workers, listing: bool) -> Followed:
         """In full. If its rounds are listed, each has the stress of the watched."""
-        (shocks, applied, _), network = self.shocks(given), self.network.shared()
-        return follow_applied(network, shocks.names, applied, workers, listing, self.aggregator)
+        return follow_applied(self.network.shared(), [""], applied, workers, listing, self.aggregator)
 
     def _initial(self, applied: Applied) -> Floats:
         common = self.network.dynamics.common[self.watched]
@@ -264,6 +282,7 @@ class LiveNetwork:
             ratios=self.capital.ratios(named, watched, weak),
             other_ratios=self.capital.ratios(named, watched, weak, others=True) if has_others else None,
             weak_banks=weak,
+            output_lost=applied.stoppage and float(self._with_producers.producers.output_lost(applied.stoppage)[0]),
         )
 
     @cached_property

@@ -8,11 +8,10 @@ from knockon.models.unbuffered import BLANK
 from knockon.report.parts import labelled
 from knockon.report.phrases import as_ratio, number, percent, plural
 from knockon.results.measures.chains import chains_table
-from knockon.support.options import ShockKeys
 from knockon.support.untyped import Json, Row
 from knockon.support.wording import counted
 from knockon.support.workers import Workers
-from knockon.system.selection import as_who
+from knockon.system.schema import BANK
 from knockon.whatif import one_agent
 from knockon.whatif.one_agent import Listed
 from knockon.whatif.question import Question
@@ -58,6 +57,7 @@ def agent(session: Session, question: Question, workers: Workers) -> Json:
     label = network.labels(np.array([row]))[0]
     return {
         "label": label,
+        "can_stop": session.has_supplies and cells["layer"] != BANK,
         "facts": [(name, number(fact)) for name, fact in facts.items() if fact is not None],
         **sides,
     }
@@ -92,8 +92,9 @@ def rank(session: Session, question: Question, workers: Workers) -> Json:
     network = session.live_network(question, workers).network
     row = one_agent.find_agent(network, question.id)
     place = one_agent.place_of(network, session.risks(question, workers), row)
+    halts = " In this and the two lists below, no firm is halted." * network.model.halt_defaulted
     if place.risk == 0:
-        return {"note": "Its default has no systemic risk."}
+        return {"note": f"Its default has no systemic risk.{halts}"}
     tie = f", tied with {counted(place.tied, 'other')}" if place.tied else ""
     layer = plural(network.layers[network.layer[row]])
     among = (
@@ -101,7 +102,7 @@ def rank(session: Session, question: Question, workers: Workers) -> Json:
     )
     return {
         "note": f"Its default ranks {place.rank:,} of {network.size:,}{tie}, with a systemic risk of "
-        f"{number(place.risk)}.{among}"
+        f"{number(place.risk)}.{among}{halts}"
     }
 
 
@@ -115,7 +116,7 @@ def victims(session: Session, question: Question, workers: Workers) -> Json:
     """With the chains to `target`, or else to the first."""
     live = session.live_network(question, workers)
     one_agent.find_agent(live.network, question.id)
-    followed = live.path(ShockKeys(default=[as_who(question.id)]), workers, listing=False)
+    followed = live.default_of(question.id, workers)
     listed, model = one_agent.victims(followed), live.network.model
     if not listed.found:
         return {"rows": [], "note": "Its default would cost nobody else anything.", "chains": [], "to": ""}

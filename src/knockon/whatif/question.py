@@ -33,6 +33,8 @@ class Question(BaseModel):
     losses: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()
     default_rates: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()
     rwa_growth: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()
+    stops: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()  # a WHO, and its share
+    firm_stops: Annotated[tuple[tuple[_Text, _Amount], ...], Field(max_length=_MOST)] = ()  # the same for an id
     scenario: _Text | None = None  # of the table
     text: _Text = ""  # to search for
     id: _Text = ""  # the agent that is being looked at
@@ -40,12 +42,14 @@ class Question(BaseModel):
 
     @property
     def shocks(self) -> dict[str, list[str]]:
+        stops = [*self.stops, *((as_who(id), share) for id, share in self.firm_stops)]
         return {
             "default": list(map(as_who, self.defaults)),
             "shock": [f"{who}:{_exactly(share)}" for who, share in self.groups],
             "loss": [f"{as_who(id)}:{_exactly(amount)}" for id, amount in self.losses],
             "default_rate": [f"{who}:{_exactly(share)}" for who, share in self.default_rates],
             "rwa_growth": [f"{who}:{_exactly(share)}" for who, share in self.rwa_growth],
+            "stop": [f"{who}:{_exactly(share)}" for who, share in stops],
         }
 
     @property

@@ -10,10 +10,11 @@ import polars as pl
 from knockon.analyses.stress import stress
 from knockon.files.writing.tables import write_csv
 from knockon.models.channels import has_calls
+from knockon.report import supply
 from knockon.report.assumptions import in_one_line
 from knockon.report.losses import ASSUMED, STARTS_IN_DEFAULT
 from knockon.report.parts import labelled
-from knockon.report.phrases import agents_of, as_ratio, number, plural
+from knockon.report.phrases import agents_of, as_ratio, number, percent, plural
 from knockon.report.ratios import ratio_in_words
 from knockon.report.standing import Standing
 from knockon.report.what_if import comparison
@@ -54,6 +55,8 @@ def scenario(session: Session, question: Question, workers: Workers) -> Json:
         notes.append(f"That recovery holds only where the column {column} is blank.")
     if question.scenario is not None and len(session.scenario_names) > 1:
         notes.append("The command gives this scenario among the table's others.")
+    if answer.output_lost is not None:
+        notes += [supply.replacement(live.options), supply.assumed(live.options, has_defaults=True)]
     notes += filter(None, [in_one_line(live.options, len(live.network.claims.amount) > 0)])
     return {
         **_outcome(live, answer),
@@ -138,6 +141,8 @@ def _figures(live: LiveNetwork, answer: Answer, banks: pl.DataFrame, fallen: int
             (f"Capital missing{unit}", number(row["shortfall"])),
         ]
     losses = zip(live.network.layers, answer.losses.tolist(), strict=True)
+    if answer.output_lost is not None:
+        figures.append(("Sales between firms that are lost", percent(answer.output_lost)))
     for_cash = answer.agents.filter("defaulted", pl.col("stress") < 1).height
     return [
         *figures,

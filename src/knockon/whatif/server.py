@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import Unpack
 
 from knockon.files.load import Data
-from knockon.running.options import SaleOptions
+from knockon.running.options import SupplyOptions
 from knockon.support.background import aside, wait_for
 from knockon.support.errors import OptionError
 from knockon.support.extras import has_extra, needs
@@ -31,7 +31,7 @@ def explore(
     scenarios: FileOrFrame | None = None,
     port: WholeNumber | None = None,
     no_browser: bool = False,
-    **options: Unpack[SaleOptions],
+    **options: Unpack[SupplyOptions],
 ) -> None:
     """Search, and try scenarios, on a live page in your browser.
 
@@ -58,7 +58,7 @@ def _open(address: str) -> None:
 
 @contextmanager
 def serving(
-    system: Data, port: int | None, options: SaleOptions, scenarios: FileOrFrame | None = None
+    system: Data, port: int | None, options: SupplyOptions, scenarios: FileOrFrame | None = None
 ) -> Iterator[tuple[str, Future[None]]]:
     """The address, which can be called at once; and what ends if the server does."""
     if not has_extra("explore"):

@@ -14,7 +14,7 @@ from knockon.models.choices import goes_with
 from knockon.models.model import Model, own_options
 from knockon.models.optional_columns import own_column
 from knockon.running.given_shocks import shock_table
-from knockon.running.options import SaleOptions, resolve_model
+from knockon.running.options import SWITCHES, SupplyOptions, resolve_model
 from knockon.running.run import start
 from knockon.running.scenario_dates import where_it_reaches
 from knockon.support.background import aside
@@ -45,13 +45,13 @@ class _Kept:
 class Session:
     """Threads may share it."""
 
-    def __init__(self, data: Data, options: SaleOptions, scenarios: FileOrFrame | None = None) -> None:
+    def __init__(self, data: Data, options: SupplyOptions, scenarios: FileOrFrame | None = None) -> None:
         if options.get("scheduler") is not None:
             raise OptionError("explore works on this machine alone. Leave --scheduler out.")
         self.system = as_system(data)
         self._data = str(Path(data).expanduser().absolute()) if isinstance(data, str | os.PathLike) else "DATA"
         self._options: Json = {name: value for name, value in options.items() if name not in ("date", "model")}
-        with start(self.system, options, SaleOptions) as run:
+        with start(self.system, options, SupplyOptions) as run:
             run.check_model()
             self.contents, self.model, self.threads = run.contents, run.model, run.workers.threads
             self.snapshots = {str(snapshot.date or ""): snapshot for snapshot in run.snapshots}
@@ -65,7 +65,7 @@ class Session:
         if isinstance(options.get("model"), Model):  # which replaces the stored defaults whole
             self._options |= {
                 name: getattr(self.model, name)
-                for name in ("preset", "fire_sales", *CALLS.switches)
+                for name in ("preset", *SWITCHES, "irreplaceable")
                 if self._stored.get(name)
             }
             self._options |= own_options(self.model)
@@ -93,6 +93,10 @@ class Session:
     @property
     def has_runnable(self) -> bool:
         return any(own_column(each.tables["agents"], "runnable") for each in self.snapshots.values())
+
+    @property
+    def has_supplies(self) -> bool:
+        return "supplies" in self.contents.tables
 
     def rows_of(self, question: Question) -> Table | None:
         """Of the table's scenario that it asks for, if any."""
@@ -180,7 +184,7 @@ class Session:
             with self._building:  # one at a time, and none for a request that was cancelled while it waited
                 workers.stop_if_cancelled()
                 if (kept := self._kept.get(key)) is None:
-                    live = LiveNetwork.of(self.system, cast(SaleOptions, options), **amendments)
+                    live = LiveNetwork.of(self.system, cast(SupplyOptions, options), **amendments)
                     kept = self._kept[key] = _Kept(live, Workers(self.threads))
         with self._keeping:
             self._kept[key] = self._kept.pop(key, kept)

@@ -148,6 +148,7 @@ def _page(session: Session, nonce: str) -> bytes:
             model=session.model,
             recoveries=session.recoveries(),
             has_runnable=session.has_runnable,
+            has_supplies=session.has_supplies,
             groups=[
                 *groups,
                 *((f"layer={layer}", f"All {plural(layer).replace('the ', 'of the ')}") for layer in layers),

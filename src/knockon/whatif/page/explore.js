@@ -3,7 +3,8 @@ let parts = [];
 let current = null; // the agent on show
 const CHANGES_THE_NETWORK = ["capital", "exposures"];
 const PERCENT = { min: 0, max: 100 };
-const LIMITS = { groups: PERCENT, default_rates: PERCENT, rwa_growth: { min: -99, max: 100 }, exposures: { min: 0 } };
+const SHARES = { groups: PERCENT, default_rates: PERCENT, rwa_growth: { min: -99, max: 100 }, stops: PERCENT, firm_stops: PERCENT };
+const LIMITS = { ...SHARES, exposures: { min: 0 } };
 
 // Moving the point in the text keeps 14.25% exactly equal to 0.1425.
 const share = (percent) => Number(`${Number(percent).toFixed(10)}e-2`);
@@ -50,9 +51,9 @@ async function solve() {
     const { alerts = [] } = await ask("before_any_shock", network(), [byId("standing")]);
     return byId("standing").replaceChildren(...alerts.map(alertOf));
   }
-  const shocks = { defaults: of("defaults").map((part) => part.ids[0]), groups: valued("groups", share), losses: valued("losses") };
-  const rates = { default_rates: valued("default_rates", share), rwa_growth: valued("rwa_growth", share) };
-  const question = { ...network(), ...shocks, ...rates, scenario: of("scenario")[0]?.ids[0] ?? null };
+  const shocks = { defaults: of("defaults").map((part) => part.ids[0]), losses: valued("losses") };
+  const shares = Object.fromEntries(Object.keys(SHARES).map((kind) => [kind, valued(kind, share)]));
+  const question = { ...network(), ...shocks, ...shares, scenario: of("scenario")[0]?.ids[0] ?? null };
   const settings = [`Model ${question.model}`, `preset ${question.preset}`, `recovery ${+(100 * question.recovery).toFixed(10)}%`];
   settings.push(question.run && `run ${byId("run").value}%`, question.flight && `flight ${question.flight}`, question.date);
   const about = [settings.filter(Boolean).join(", "), ...parts.map((part) => `${part.words} ${part.value ?? ""}`.trim())];
@@ -143,6 +144,7 @@ async function fillProfile() {
   root.querySelector("p").textContent = reply.error ?? "";
   all(byId("profile"), ":scope > :not(#agent)").forEach((section) => (section.hidden = Boolean(reply.error)));
   if (reply.error) return;
+  byId("stop").hidden = !reply.can_stop;
   for (const side of ["debtors", "creditors"]) {
     const change = (row) => {
       const [creditor, debtor] = side === "debtors" ? [self, row] : [row, self];
@@ -181,6 +183,7 @@ onSubmit("claim", (value) => {
   add("exposures", [current.id, debtor], `The claim of ${current.label} on ${debtor} is`, value);
 });
 byId("default").onclick = () => add("defaults", [current.id], `${current.label} defaults`);
+byId("stop").onclick = () => add("firm_stops", [current.id], `${current.label}, % of capacity that stops:`, "100");
 
 function fitRecovery() {
   byId("recovery").disabled = byId("model").value === "clearing"; // where payments follow from the balance sheets
