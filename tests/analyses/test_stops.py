@@ -99,6 +99,23 @@ def test_a_stop_is_a_start_for_other_commands_too(system):
     assert_frame_equal(stopped.drop("scenario"), told.drop("scenario"))
 
 
+@pytest.mark.parametrize("columns", [{}, {"working_capital": [25, None, None, None, None]}])
+@pytest.mark.parametrize(("added", "loss"), [(5, 30), (20, 20)])
+def test_more_capital_can_save_a_firm_from_lost_output(columns, added, loss):
+    """The farm loses a profit of 40."""
+    system = mill_and_bakery(equity=[30, 30, 99, 99, 99], loans={"Farm": 10, "Mill": 20}, **columns)
+    assert banks_loss(knockon.stress(system, stop="Mill:1", add_capital={"Farm": added}))["scenario_loss"] == loss
+    years = {"scenario": ["fire"], "year": ["1"], "who": ["Mill"], "stop": [1.0]}
+    projected = knockon.project(system, scenarios=years, add_capital={"Farm": added}, recovery=0)
+    assert projected.years["scenario_loss"].to_list() == [loss]
+
+
+def test_the_search_for_capital_says_that_it_saves_nobody_from_lost_output(system):
+    for to, is_told in (("layer=bank", False), ("Farm", True)):
+        warnings = knockon.capital(system, stop="Mill:1", budget=20, to=to).warnings
+        assert any("Lost output brings down Farm. This search" in each for each in warnings) == is_told
+
+
 def test_a_firm_that_the_network_leaves_out_still_passes_lost_output_on():
     system = mill_and_bakery(equity=[30, -1, 99, 99, 99], loans={"Farm": 10, "Mill": 20})
     result = knockon.stress(system, stop="Mill:1")

@@ -99,6 +99,7 @@ def build_network(snapshot: Snapshot, model: Model, layers: Sequence[str], capit
         remarks,
         alpha,
         unbuffered,
+        added if capital else None,
     )
     if capital:
         check_receivers(network, capital, added)

@@ -84,6 +84,7 @@ class Network:
     remarks: Remarks
     alpha: pl.DataFrame | None = None  # under `liquidity`: each exposure's α and its parts
     unbuffered: Unbuffered | None = None  # those who are left out for want of a buffer, or have failed
+    added_capital: Floats | None = None  # by a what-if, to each of the snapshot's agents
     baseline: Baseline | None = None
     lost: Floats | None = None  # capital taken off the buffers beforehand
     earlier: Earlier | None = None
@@ -166,7 +167,7 @@ class Network:
     def producers(self) -> Producers:
         chain = SupplyChain.of(self.snapshot, not self.model.irreplaceable, self.remarks)
         gone = np.append(self.rows[self.failed], NOBODY if self.unbuffered is None else self.unbuffered.rows)
-        return Producers.of(chain, self.rows, gone, self.remarks)
+        return Producers.of(chain, self.rows, gone, self.remarks, self.added_capital)
 
     def held_by_unbuffered(self) -> Sparse:
         """Those × assets. Whoever has failed in a baseline with fire sales has sold everything."""

@@ -34,10 +34,11 @@ class Producers(NamedTuple):
     is_gone: Mask  # before any shock. Such a firm is not brought down again, and produces as the data says
 
     @staticmethod
-    def of(chain: SupplyChain, rows: Ints, gone: Ints, remarks: Remarks) -> "Producers":
-        """`rows` are the network's agents among the snapshot's, and `gone` are any that have no buffer."""
+    def of(chain: SupplyChain, rows: Ints, gone: Ints, remarks: Remarks, capital: Floats | None = None) -> "Producers":
+        """Among the snapshot's agents, `rows` are the network's, `gone` have no buffer, and each gets `capital`."""
         place, is_gone = places(rows, chain.snapshot.agents.height)[chain.rows], np.isin(chain.rows, gone)
-        return Producers(chain, place, len(rows), chain.breaking_points(is_gone, remarks), is_gone)
+        points = chain.breaking_points(is_gone, 0.0 if capital is None else capital[chain.rows], remarks)
+        return Producers(chain, place, len(rows), points, is_gone)
 
     @staticmethod
     def alone(chain: SupplyChain) -> "Producers":

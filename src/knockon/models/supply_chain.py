@@ -93,8 +93,9 @@ class SupplyChain:
         """Of all the sales between firms."""
         return output / (self.production.output.sum() or 1.0)
 
-    def breaking_points(self, is_gone: Mask, remarks: Remarks) -> Floats:
-        """The share of a year's output whose loss takes each firm's equity, or its working capital."""
+    def breaking_points(self, is_gone: Mask, added: Floats | float, remarks: Remarks) -> Floats:
+        """The share of a year's output whose loss takes each firm's equity, or its working capital. Capital that is
+        `added` is paid in cash, so it raises both."""
         equity, buffer = (column_values(self.table, name) for name in ("equity", "buffer"))
         amount = np.where(lacking := np.isnan(equity) & ~np.isnan(buffer), buffer, equity)
         if lacking.any():
@@ -102,6 +103,7 @@ class SupplyChain:
             remarks.note(f"For {firms} with no equity, lost profit is set against the column buffer.")
         if column := own_column(self.table, "working_capital"):
             amount = np.fmin(amount, amounts_in(self.table, column, self.snapshot, remarks, Kind.NUMBER))
+        amount = amount + added
         if (unknown := np.isnan(amount) & ~is_gone).any():
             remarks.warn(
                 f"Lost output cannot bring down {counted(int(unknown.sum()), 'firm')} with no figure for equity or "

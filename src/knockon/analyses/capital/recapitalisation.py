@@ -11,7 +11,8 @@ from knockon.engine.decisions.condensed import Condensed, SplitShock
 from knockon.engine.decisions.injections import Trials
 from knockon.engine.decisions.valued_injections import ValuedInjections
 from knockon.engine.map.valuation import Valuation
-from knockon.models.applied import refuse_gains
+from knockon.models.applied import Applied, refuse_gains
+from knockon.models.balances import named_agents
 from knockon.models.network import Network
 from knockon.models.shocks import Shocks
 from knockon.support.errors import OptionError
@@ -35,6 +36,16 @@ def by_size(network: Network, receives: Mask) -> Floats:
     return size / size.sum()
 
 
+def _tell_if_output_brings_down(network: Network, applied: Applied, receives: Mask) -> None:
+    if applied.stoppage is None:
+        return
+    if (broken := receives & (network.producers.in_network(applied.stoppage.broken).sum(axis=0) > 0)).any():
+        network.remarks.warn(
+            f"Lost output brings down {named_agents(network.agents, broken)}. This search takes that as given, though "
+            "capital could prevent it. To try that, use stress with --add-capital."
+        )
+
+
 class Recapitalisation:
     """Injections run over all agents. Weights stay as they were, and a loss given as an amount stays the same amount.
 
@@ -44,6 +55,7 @@ class Recapitalisation:
     def __init__(self, network: Network, shocks: Shocks, receives: Mask, workers: Workers) -> None:
         self._network, self._receives, self._workers = network, receives, workers
         refuse_gains(applied := shocks.on(network), "capital")
+        _tell_if_output_brings_down(network, applied, receives)
         self._shares, self._amounts = applied.shares, applied.amounts
         self.has_amounts = bool(self._amounts.data.any())
         self.by_size = by_size(network, receives)
