@@ -173,6 +173,16 @@ def test_consolidating_takes_sales_within_a_group_off_its_accounts():
     assert by(knockon.supply(merged).scenarios, "scenario", "output_lost")["G"] == pytest.approx((20 + 80 / 12) / 160)
 
 
+def test_consolidating_tells_of_accounts_that_are_below_the_sales_within_a_group():
+    system = mill_and_bakery(group=["G", "G", None, None, None])
+    agents = system.agents.drop("revenue").with_columns(Revenue=pl.Series(["5", "100", "60", "200", "NA"]))
+    merged = knockon.System(agents, supplies=system.supplies).consolidate()
+    assert merged.agents["Revenue"].to_list() == [100, 60, 200, None]
+    assert any(
+        "Revenue is less than the supplies that come off it" in each and "Farm" in each for each in merged.warnings
+    )
+
+
 def test_consolidating_dated_sales_dates_the_accounts():
     system = mill_and_bakery(group=["G", "G", None, None, None])
     dated = pl.concat(

@@ -1,6 +1,9 @@
-"""Taking exposures that a step removes off the agents' totals, or `reconstruct` would lend them to somebody else."""
+"""Taking the exposures and sales that a step removes off the agents' totals.
 
-from collections.abc import Callable, Sequence
+Otherwise `reconstruct` would lend them to somebody else, and a group's revenue would hold its sales to itself.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,22 +11,24 @@ import polars as pl
 from numpy.typing import NDArray
 
 from knockon.support.wording import Remarks, listed
+from knockon.system.cells import named_numbers
 from knockon.system.contents import Contents
 from knockon.system.schema import BANK, FIRM
-from knockon.system.snapshot import Snapshot, known_short_term
+from knockon.system.snapshot import Snapshot, known_short_term, position_key
 from knockon.system.table import Table
 
-Removed = Callable[[Snapshot], NDArray[np.float64]]  # the share of each exposure row that goes
+Removed = Callable[[Snapshot], NDArray[np.float64]]  # the share of each row of a table that goes
 
 _ROUNDING = 1e-3
 
 
 class Total(NamedTuple):
-    """A column of agents, and the exposures that it holds."""
+    """A column of agents, and the rows of another table that it holds."""
 
     column: str
     side: str
     layers: tuple[str, str] | None = None  # the creditor's and the debtor's; None for any
+    table: str = "exposures"
 
 
 MARKET_TOTALS = (
@@ -41,38 +46,44 @@ ALL_TOTALS = (
 
 
 def held(snapshot: Snapshot, total: Total, share: NDArray[np.float64]) -> NDArray[np.float64]:
-    """For each agent, how much of its total is these shares of the exposure rows."""
-    amounts = snapshot.exposures["amount"]
+    """For each agent, how much of its total is these shares of the rows."""
+    amounts = snapshot.tables[total.table].frame["amount"]
     if total.column == "short_term_liabilities":
         amounts = known_short_term(snapshot).fill_null(0.0)
     for side, layer in zip(("creditor", "debtor"), total.layers or (), strict=False):
         share = share * (snapshot.agents["layer"] == layer).to_numpy()[snapshot.positions[side]]
-    return np.bincount(snapshot.positions[total.side], amounts.to_numpy() * share, snapshot.agents.height).astype(float)
+    owners = snapshot.positions[position_key(total.table, total.side)]
+    return np.bincount(owners, amounts.to_numpy() * share, snapshot.agents.height).astype(float)
 
 
-def netted(contents: Contents, removed: Removed, totals: Sequence[Total], remarks: Remarks, step: str) -> Table:
-    """The agents, with the removed exposures off their totals. Undated agents get dates if the amounts differ."""
+def netted(
+    contents: Contents, removed: Mapping[str, Removed], totals: Sequence[Total], remarks: Remarks, step: str
+) -> Table:
+    """The agents, with each table's removed rows off their totals. Undated agents get dates if the amounts differ."""
     table = contents.tables["agents"]
     if not (totals := [total for total in totals if total.column in table.columns]):
         return table
-    frames, changed = [], dict[str, None]()
-    short: dict[str, set[str]] = {}
+    frames, short = [], dict[Total, set[str]]()  # for each total that changes, those who have too little of it
     for snapshot in contents.snapshots:
-        frame, share = snapshot.agents, removed(snapshot)
+        shares = {name: share_of(snapshot) for name, share_of in removed.items()}
+        frame = snapshot.agents.with_columns(
+            named_numbers(snapshot.tables["agents"], total.column, remarks) for total in totals
+        )
         for total in totals:
-            before, amount = frame[total.column], pl.Series(held(snapshot, total, share))
+            before, amount = frame[total.column], pl.Series(held(snapshot, total, shares[total.table]))
             if ((amount > 0) & before.is_not_null()).any():
-                changed[total.column] = None
                 frame = frame.with_columns((before - amount).clip(0).alias(total.column))
-                short.setdefault(total.column, set()).update(frame["id"].filter(before < amount * (1 - _ROUNDING)))
+                short.setdefault(total, set()).update(frame["id"].filter(before < amount * (1 - _ROUNDING)))
         frames.append(frame)
-    if not changed:
+    if not short:
         return table
-    remarks.note(f"{step}: the exposures that go are also taken off {listed(list(changed))}.")
-    for column, ids in short.items():
+    for name in removed:
+        if changed := [total.column for total in short if total.table == name]:
+            remarks.note(f"{step}: the {name} that go are also taken off {listed(changed)}.")
+    for total, ids in short.items():
         if ids:
             remarks.warn(
-                f"{step}: {column} is less than the exposures that come off it, and is set to 0, for "
+                f"{step}: {total.column} is less than the {total.table} that come off it, and is set to 0, for "
                 f"{listed(sorted(ids))}. Check that it includes them, and is in the same unit."
             )
     if "date" in table.columns:

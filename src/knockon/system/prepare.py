@@ -4,6 +4,7 @@ import datetime as dt
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -13,10 +14,10 @@ from knockon.support.errors import DataError, OptionError
 from knockon.support.wording import Remarks, counted, did_you_mean, listed, quoted
 from knockon.system.cells import named_numbers
 from knockon.system.contents import Contents
-from knockon.system.netting import ALL_TOTALS, MARKET_TOTALS, groups_that_may_lend_within, netted
+from knockon.system.netting import ALL_TOTALS, MARKET_TOTALS, Total, groups_that_may_lend_within, netted
 from knockon.system.schema import BANK, NUMERIC, TABLES
 from knockon.system.selection import find_column, matches_any, require_column, require_matches
-from knockon.system.snapshot import Snapshot
+from knockon.system.snapshot import Snapshot, position_key
 from knockon.system.supplies import with_sectors_merged, without_sectors_that_go
 from knockon.system.table import PART, ROW, Table
 from knockon.system.text import as_text
@@ -43,7 +44,7 @@ def _without(contents: Contents, goes: Callable[[pl.DataFrame], pl.Series], rema
         leaves = goes(snapshot.agents).to_numpy()
         return (leaves[snapshot.positions["creditor"]] != leaves[snapshot.positions["debtor"]]).astype(float)
 
-    agents = netted(contents, between_the_two, MARKET_TOTALS, remarks, step)
+    agents = netted(contents, {"exposures": between_the_two}, MARKET_TOTALS, remarks, step)
     gone = goes(agents.frame)
     tables = {**contents.tables, "agents": agents.with_frame(agents.frame.filter(~gone))}
     remarks.note(f"{step}: {counted(int(gone.sum()), 'row')} of agents left out.")
@@ -90,13 +91,12 @@ def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None
     add = [require_column(table.frame, column, "consolidate, add") for column in add]
     if layer is not None:
         require_matches(table.frame, [f"layer={layer}"], "consolidate")
-    table = _net_of_loans_within(contents, by, layer, remarks)
+    table = _net_of_dealings_within(contents, by, layer, remarks)
     for column in filter(None, (find_column(table.frame, name) for name in _ADDITIVE_IF_NUMBERS)):
         with suppress(DataError):
             add = [*add, named_numbers(table, column, remarks).name]
     if "supplies" in contents.tables:
-        table, accounts = _net_of_sales_within(contents, table, by, layer, remarks)
-        add = [*add, *accounts]
+        add = [*add, *filter(None, (find_column(table.frame, name) for name in _ACCOUNTS))]
     agents = table.frame.with_columns(named_numbers(table, column, remarks) for column in dict.fromkeys(add))
     group = _group_of(agents, by, layer)
     agents = agents.with_columns(__member=group.is_not_null(), __new=group.fill_null(agents["id"]))
@@ -121,8 +121,8 @@ def consolidate(contents: Contents, remarks: Remarks, by: str, layer: str | None
         *(pl.when(pl.col(name).count() > 0).then(pl.col(name).sum()).alias(name) for name in summed),
         __partial=pl.any_horizontal(False, *(pl.col(name).count().is_between(1, pl.len() - 1) for name in summed)),
     )
-    if len(partial := merged.filter("__partial")["__new"].unique().sort()):
-        remarks.warn(f"consolidate: some members' figures are blank, and count as 0, in {listed(partial.to_list())}.")
+    if len(gappy := merged.filter("__partial")["__new"].unique().sort()):
+        remarks.warn(f"consolidate: some members' figures are blank, and count as 0, in {listed(gappy.to_list())}.")
     if "name" in merged.columns:
         merged = merged.with_columns(name=pl.when("__member").then("__new").otherwise("name"))
     merged = merged.with_columns(id="__new").sort(*dated, PART, ROW).select(table.frame.columns)
@@ -142,10 +142,13 @@ def _group_of(agents: pl.DataFrame, by: str, layer: str | None) -> pl.Series:
     return group if layer is None else pl.select(pl.when(agents["layer"] == layer).then(group)).to_series()
 
 
-def _net_of_loans_within(contents: Contents, by: str, layer: str | None, remarks: Remarks) -> Table:
-    def within(snapshot: Snapshot) -> NDArray[np.float64]:
-        group, ends = _group_of(snapshot.agents, by, layer), snapshot.positions
-        return (group[ends["creditor"]] == group[ends["debtor"]]).fill_null(False).to_numpy().astype(float)
+def _net_of_dealings_within(contents: Contents, by: str, layer: str | None, remarks: Remarks) -> Table:
+    """As in a group's own accounts."""
+
+    def within(name: str, snapshot: Snapshot) -> NDArray[np.float64]:
+        group = _group_of(snapshot.agents, by, layer)
+        one, other = (group[snapshot.positions[position_key(name, side)]] for side in TABLES[name].ids)
+        return (one == other).fill_null(False).to_numpy().astype(float)
 
     unknown = {
         name
@@ -158,30 +161,12 @@ def _net_of_loans_within(contents: Contents, by: str, layer: str | None, remarks
             "since exposures does not account for them. reconstruct would lend those to outsiders. Add them to "
             "exposures, or give consolidated totals."
         )
-    return netted(contents, within, ALL_TOTALS, remarks, "consolidate")
-
-
-def _net_of_sales_within(
-    contents: Contents, agents: Table, by: str, layer: str | None, remarks: Remarks
-) -> tuple[Table, list[str]]:
-    """As in a group's own accounts. With the columns of those accounts, which are to be summed."""
-    columns = {name: column for name in _ACCOUNTS if (column := find_column(agents.frame, name))}
-    frame = agents.frame.with_columns(named_numbers(agents, column, remarks) for column in columns.values())
-    sales = contents.tables["supplies"]
-    if "date" in sales.columns and "date" not in frame.columns and contents.dates:
-        frame = _dated_like(agents.with_frame(frame), pl.DataFrame({"date": contents.dates}))
-    dated = ["date"] if "date" in frame.columns else []
-    members, within = frame.select(*dated, "id", __group=_group_of(frame, by, layer)), _dated_like(sales, frame)
-    for side in TABLES["supplies"].ids:
-        within = within.join(members.rename({"id": side, "__group": f"__of {side}"}), on=[*dated, side])
-    within = within.filter(pl.col("__of supplier") == pl.col("__of buyer"))
-    for name, side in (("revenue", "supplier"), ("material_costs", "buyer")):
-        if name in columns and within.height:
-            amounts = within.group_by(*dated, id=side).agg(pl.col("amount").sort().sum())
-            own = frame.select(*dated, "id").join(amounts, on=[*dated, "id"], how="left", maintain_order="left")
-            frame = frame.with_columns((frame[columns[name]] - own["amount"].fill_null(0.0)).clip(0))
-            remarks.note(f"consolidate: sales within groups are taken off {name}.")
-    return agents.with_frame(frame), list(columns.values())
+    removed, totals = {"exposures": partial(within, "exposures")}, list(ALL_TOTALS)
+    if "supplies" in contents.tables:
+        removed["supplies"] = partial(within, "supplies")
+        for name, side in (("revenue", "supplier"), ("material_costs", "buyer")):
+            totals.append(Total(find_column(contents.agents, name) or name, side, table="supplies"))
+    return netted(contents, removed, totals, remarks, "consolidate")
 
 
 def _renamed(table: Table, name: str, new_ids: pl.DataFrame, remarks: Remarks) -> Table:
@@ -223,7 +208,9 @@ def guarantee_deposits(
     left = pl.concat(frames)
     rows = sum(snapshot.exposures.height for snapshot in contents.snapshots) - left.height
     remarks.note(f"guarantee_deposits: {taken:,.2f} taken off claims on banks; {counted(rows, 'row')} fully covered.")
-    agents = netted(contents, lambda now: 1 - share_left(now), MARKET_TOTALS, remarks, "guarantee_deposits")
+    agents = netted(
+        contents, {"exposures": lambda now: 1 - share_left(now)}, MARKET_TOTALS, remarks, "guarantee_deposits"
+    )
     return {**contents.tables, "agents": agents, "exposures": contents.tables["exposures"].with_frame(left)}
 
 
