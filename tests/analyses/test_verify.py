@@ -79,7 +79,7 @@ def test_a_wrong_figure_is_an_error_and_nothing_is_saved(system, figure, change,
 
 
 def test_a_plain_rule_that_has_not_settled_is_no_error(monkeypatch):
-    monkeypatch.setattr(verification, "_MOST_ROUNDS", 50)
+    monkeypatch.setattr(verification, "most_plain_rounds", lambda links: 50)
     ring = banks({"a": 1, "b": 1, "c": 1, "d": 1}, ("a", "b", 0.9999), ("b", "a", 0.9999), ("a", "c", 1e-5))
     result = knockon.rank(ring, verify=4)
     assert result.verification.filter(~result.verification["settled"])["scenario"].to_list() == ["c"]

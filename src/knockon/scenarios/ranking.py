@@ -25,6 +25,8 @@ from knockon.support.wording import counted
 from knockon.support.workers import Workers
 from knockon.system.selection import as_list, matches_any, require_column, require_matches
 
+_MOST_ROUNDS, _LEAST_ROUNDS, _MOST_LINK_VISITS = 100_000, 2000, 1e10
+
 
 class Selection(NamedTuple):
     """Whose defaults are the scenarios."""
@@ -150,6 +152,11 @@ def sample_of(order: Ints, count: int) -> Ints:
     return order[
         np.concatenate([np.arange(worst), np.linspace(worst - 1, len(order) - 1, count - worst + 1)[1:].astype(int)])
     ]
+
+
+def most_plain_rounds(links: int) -> int:
+    """For one scenario of `--verify`, which then gives up."""
+    return int(np.clip(_MOST_LINK_VISITS / (links + 1), _LEAST_ROUNDS, _MOST_ROUNDS))
 
 
 def _receivers_table(

@@ -16,7 +16,7 @@ from knockon.engine.map.rules import Differential, NonLinear, Rule, SingleHit, T
 from knockon.engine.map.valuation import Valuation
 from knockon.models.cash import cash_of
 from knockon.models.network import Network
-from knockon.scenarios.ranking import Ranked, sample_of, worst_first
+from knockon.scenarios.ranking import Ranked, most_plain_rounds, sample_of, worst_first
 from knockon.support.errors import AccuracyError
 from knockon.support.untyped import Json
 from knockon.support.wording import counted, quoted
@@ -24,7 +24,6 @@ from knockon.support.workers import Workers
 
 ABSOLUTE, RELATIVE = 1e-9, 1e-6
 _ROUNDING = 1e-15  # of the most that a figure could be
-_MOST_ROUNDS, _LEAST_ROUNDS, _MOST_LINK_VISITS = 100_000, 2000, 1e10
 
 
 class _Check(NamedTuple):
@@ -71,7 +70,7 @@ def _check(ranked: Ranked, workers: Workers, scenario: int) -> _Check:
     network, totals = ranked.network, ranked.totals
     shock, limit = shock_vector(ranked.groups.shocks, scenario, network.size), network.model.rounds
     start = np.minimum(network.dynamics.common + shock, 1.0)
-    most = int(np.clip(_MOST_LINK_VISITS / (network.vulnerability.nnz + 1), _LEAST_ROUNDS, _MOST_ROUNDS))
+    most = most_plain_rounds(network.vulnerability.nnz)
     end, rounds, settled = plain_rules.run(workers.until_cancelled(_rounds_of(network, shock, start)), limit or most)
     added = np.minimum(end.arrived, 1 - start)
     risks, loss = np.bincount(network.layer, network.weight * added, len(network.layers)), network.buffer @ added

@@ -11,12 +11,11 @@ from scipy import sparse
 from knockon.analyses.supply.plain_rule import PlainRule
 from knockon.analyses.supply.ranking import ESTIMATED_WITHIN, Ranking, Solver
 from knockon.engine.core.kernel import Floats, Ints
-from knockon.scenarios.ranking import sample_of
+from knockon.scenarios.ranking import most_plain_rounds, sample_of
 from knockon.support.errors import AccuracyError
 from knockon.support.wording import counted, quoted
 
 EXACT_WITHIN = 1e-9
-_MOST_ROUNDS, _LEAST_ROUNDS, _MOST_LINK_VISITS = 100_000, 2000, 1e10
 
 
 class _Check(NamedTuple):
@@ -97,7 +96,7 @@ def _check(solver: Solver, rule: PlainRule, ranking: Ranking, names: pl.Series, 
 
 def _limit(solver: Solver, rule: PlainRule, stop: Floats) -> tuple[Floats, Floats, int, bool]:
     """Both losses, the rounds that they took, and whether they have settled."""
-    most = int(np.clip(_MOST_LINK_VISITS / (rule.upward.nnz + 1), _LEAST_ROUNDS, _MOST_ROUNDS))
+    most = most_plain_rounds(rule.upward.nnz)
     before = stop, stop
     for rounds, now in enumerate(solver.workers.until_cancelled(islice(rule.rounds(stop), most)), 1):
         if all((new - old <= 1e-14 * new + 1e-25).all() for new, old in zip(now, before, strict=True)):
