@@ -116,6 +116,12 @@ def test_the_search_for_capital_says_that_it_saves_nobody_from_lost_output(syste
         assert any("Lost output brings down Farm. This search" in each for each in warnings) == is_told
 
 
+def test_firms_that_the_layers_leave_out_are_told(system):
+    for layers, is_told in (("bank", True), ("bank,firm", False)):
+        for result in (knockon.supply(system, layers=layers), knockon.stress(system, stop="Mill:1", layers=layers)):
+            assert any(each.startswith("--layers leaves out 5 firms") for each in result.warnings) == is_told
+
+
 def test_a_firm_that_the_network_leaves_out_still_passes_lost_output_on():
     system = mill_and_bakery(equity=[30, -1, 99, 99, 99], loans={"Farm": 10, "Mill": 20})
     result = knockon.stress(system, stop="Mill:1")

@@ -58,7 +58,7 @@ def test_nothing_is_lost():
     ("equity", "loans", "sentence"),
     [
         ([99, 99], {"A": 5}, "No stoppage costs the banks anything, since no firm defaults."),
-        ([1, 99], {"B": 5}, "since those that default owe them nothing that is lost."),
+        ([1, 99], {"B": 5}, "No stoppage costs the banks anything, even where a firm defaults."),
         ([1, 99], {"A": 5}, "A credit model that ignores supply chains would find the same."),
         ([99, 1], {"B": 500}, "brings down 1 firm and 1 bank. Banks lose 225.0 (225% of their buffers)"),
         ([99, 1], {"B": 5}, "would find no loss, and miss all of that."),

@@ -9,9 +9,10 @@ from knockon.engine.core.graph import places
 from knockon.engine.core.kernel import Floats, Ints, Mask, Rows
 from knockon.engine.core.lanes import LANES
 from knockon.engine.supply.exact import lost_output
+from knockon.models.balances import named_agents
 from knockon.models.supply_chain import SupplyChain
 from knockon.support.untyped import Sparse
-from knockon.support.wording import Remarks
+from knockon.support.wording import Remarks, counted
 from knockon.support.workers import Workers, spans
 
 NOT_THE_LIMIT = "Lost output was still growing when the solver gave up, as near a tipping point. It is a lower bound."
@@ -37,6 +38,12 @@ class Producers(NamedTuple):
     def of(chain: SupplyChain, rows: Ints, gone: Ints, remarks: Remarks, capital: Floats | None = None) -> "Producers":
         """Among the snapshot's agents, `rows` are the network's, `gone` have no buffer, and each gets `capital`."""
         place, is_gone = places(rows, chain.snapshot.agents.height)[chain.rows], np.isin(chain.rows, gone)
+        if (apart := (place < 0) & ~is_gone).any() and len(rows):
+            remarks.warn(
+                f"--layers leaves out {counted(int(apart.sum()), 'firm')} of the supply chains, so no lender loses on "
+                f"a default there: {named_agents(chain.agents, apart)}. Add their layer to count those losses.",
+                doubts_amounts=True,
+            )
         points = chain.breaking_points(is_gone, 0.0 if capital is None else capital[chain.rows], remarks)
         return Producers(chain, place, len(rows), points, is_gone)
 

@@ -51,12 +51,8 @@ def for_banks(scenarios: pl.DataFrame, buffer: float, options: Json, money: Call
     """The costliest for banks, and what a model of credit alone would miss there and over all."""
     losses = scenarios.select(BANK_LOSS).to_series()
     if not (losses > 0).any():
-        cause = (
-            "those that default owe them nothing that is lost"
-            if scenarios["firm_defaults"].sum()
-            else "no firm defaults"
-        )
-        return [f"No stoppage costs the banks anything, since {cause}."]
+        firms = "even where a firm defaults" if scenarios["firm_defaults"].sum() else "since no firm defaults"
+        return [f"No stoppage costs the banks anything, {firms}."]
     place = losses.arg_max() or 0
     row, loss = labelled(scenarios[place], "scenario").row(0, named=True), losses[place]
     subject = "The stoppage"
