@@ -31,6 +31,15 @@ def pytest_report_header():
     return f"profile: {PROFILE}"
 
 
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("slow_after_first") and not item.get_closest_marker("slow"):
+            if item.function in seen:
+                item.add_marker("slow")
+            seen.add(item.function)
+
+
 def pytest_runtest_setup(item):
     if PROFILE == "quick" and item.get_closest_marker("slow"):
         pytest.skip("slow; make test PROFILE=full runs it")

@@ -52,6 +52,7 @@ class Economy(Held):
 with_and_without_sales = pytest.mark.parametrize("fire_sales", [False, True])
 
 
+@pytest.mark.slow_after_first
 @with_and_without_sales
 @cases(3)
 @given(seed=seeds)
@@ -65,6 +66,7 @@ def test_stress_and_rank(fire_sales, seed):
     assert economy.in_order(ranked, "scenario", "systemic_risk") == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.slow_after_first
 @with_and_without_sales
 @cases(3)
 @example(seed=2630780)  # whose risk jumps past the target, and falls back

@@ -21,6 +21,7 @@ def said(result):
     return " ".join(result.findings)
 
 
+@pytest.mark.slow
 def test_a_bank_that_sinks_below_its_minimum_leads():
     usual = knockon.study(CASES / "sinks-below-minimum")
     assert usual.findings[0] == "C is below its minimum before any shock: its capital ratio is 7.9% against 8.0%."
@@ -48,6 +49,7 @@ def test_negative_capital_is_in_breach_and_in_the_shortfall():
     assert "Of 3 banks, 1 breaches it, before the shock. In all, 13.00 of capital is missing." in said(result)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("insolvent", "fate"), [("drop", "is left out"), ("fail", "is taken to be in default from the start,")]
 )
@@ -71,6 +73,7 @@ def test_a_loss_file_may_list_a_weak_bank_and_capital_may_bring_it_back():
         knockon.stress(data, default="C")
 
 
+@pytest.mark.slow
 def test_a_standing_default_is_told_once():
     result = knockon.study(CASES / "standing-default", insolvent="fail", preset="papers")
     assert set(result.parts["rank"].scenarios["systemic_risk"]) == {0}
@@ -157,6 +160,7 @@ def test_many_weak_banks_and_very_many_blank_firms():
     assert (result.no_buffer.height, result.anonymised().no_buffer["agents"].sum()) == (105, 154)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("insolvent", ["drop", "fail"])
 def test_a_brief_says_nothing_hollow_where_no_bank_has_a_buffer(insolvent):
     agents = {"id": [*"abfg"], "layer": ["bank", "bank", "firm", "firm"], "sector": [None, None, "x", "y"]}

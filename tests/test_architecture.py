@@ -3,6 +3,8 @@
 import ast
 from pathlib import Path
 
+import pytest
+
 import knockon
 from knockon.support.catalogue import analyses
 
@@ -106,6 +108,7 @@ def test_every_public_name_loads_and_is_in_the_manual():
     assert [name for name in knockon.__all__ if not getattr(knockon, name) or f"`{name}" not in manual] == []
 
 
+@pytest.mark.slow
 def test_python_calls_no_kernel_that_it_has_no_way_into():
     """It would crash the interpreter."""
 

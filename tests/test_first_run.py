@@ -22,9 +22,10 @@ def usual_cells():
     for cell in cells():
         name, heading, works = cell.values
         if works:
-            yield pytest.param(name, heading, marks=() if heading == "Differential" else pytest.mark.slow)
+            yield name, heading
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("name", "heading"), list(usual_cells()))
 def test_every_table_is_the_same(system, name, heading):  # noqa: F811
     command, own = CALLS.get(name, (name, {}))

@@ -39,6 +39,7 @@ class Economy:
         return knockon.stress(system, **self.shock, **options)
 
 
+@pytest.mark.slow_after_first
 @for_every_model
 @cases(4)
 @given(seeds)
@@ -55,6 +56,7 @@ def test_no_claim_is_worth_more_than_par_or_less_than_nothing(options, seed):
     )
 
 
+@pytest.mark.slow_after_first
 @for_every_model
 @cases(4)
 @given(seeds)
@@ -71,6 +73,7 @@ def test_more_capital_or_income_leaves_nobody_worse_off(options, seed):
         assert (after["defaulted"] <= before["defaulted"]).all()
 
 
+@pytest.mark.slow_after_first
 @for_every_model
 @cases(4)
 @given(seeds)

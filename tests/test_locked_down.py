@@ -46,6 +46,7 @@ def install(tmp_path):
     return package, run
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_until_it_is_damaged_or_any_of_the_engine_changes(install, tmp_path):
     package, run = install
     assert run() == ("0.0", "0", "")
@@ -58,6 +59,7 @@ def test_the_cache_is_used_until_it_is_damaged_or_any_of_the_engine_changes(inst
     assert run() == ("7.0", "0", "")
 
 
+@pytest.mark.slow
 @linux
 def test_with_nowhere_to_cache_or_a_full_disk(install, tmp_path):
     package, run = install
@@ -80,6 +82,7 @@ def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
     assert cache.cache_folder.__wrapped__() != tmp_path / "knockon"
 
 
+@pytest.mark.slow
 def test_a_changed_chart_library_reaches_no_page(tmp_path, monkeypatch):
     monkeypatch.setattr(renderer, "cache_folder", lambda: tmp_path)
     true = renderer.chart_library.__wrapped__()
@@ -89,6 +92,7 @@ def test_a_changed_chart_library_reaches_no_page(tmp_path, monkeypatch):
     assert len(true) > 500_000
 
 
+@pytest.mark.slow
 @linux
 def test_a_user_with_no_home_gets_a_page(tmp_path):
     code = (
@@ -111,6 +115,7 @@ def test_tables_are_saved_if_the_page_fails(tmp_path, monkeypatch, caplog):
     assert "report.html could not be made" in caplog.text
 
 
+@pytest.mark.slow
 @linux
 def test_under_ulimit_v(tmp_path):
     bank_and_firm().save(tmp_path / "data")

@@ -75,6 +75,7 @@ def listings(result):
 """
 
 
+@pytest.mark.slow
 def test_a_toy_analysis_is_a_name_a_command_and_part_of_a_study(tmp_path):
     package = shutil.copytree(Path(knockon.__file__).parent, tmp_path / "knockon")
     (package / "analyses" / "toy.py").write_text(MODULE, encoding="utf-8")

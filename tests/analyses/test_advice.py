@@ -71,6 +71,7 @@ def another_row(pair, amount):
     return {"creditor": pair["creditor"], "debtor": pair["debtor"], "amount": amount}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", FORMS)
 @cases(8)
 @given(seeds, st.sampled_from([0.2, 0.7]), st.booleans())
@@ -88,6 +89,7 @@ def test_slopes_match_finite_differences(form, seed, strength, capped):
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-7)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", FORMS)
 @cases(7)
 @given(seeds, st.sampled_from([0.2, 0.7, 2.0]), st.sampled_from([0.5, 1.0]), st.booleans(), st.booleans())
@@ -159,6 +161,7 @@ def given_by(result, problem):
     return np.array([injections.get(id, 0.0) for id in problem.case.ids])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", FORMS)
 @cases(3)
 @given(seeds, st.sampled_from([2.0, 10.0]))
@@ -174,6 +177,7 @@ def test_a_budget_is_split_as_well_as_by_exhaustive_search(form, seed, budget):
     assert (np.diff(result.frontier["best"]) <= 1e-12).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", FORMS)
 @cases(2)
 @given(seeds)

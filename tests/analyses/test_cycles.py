@@ -53,6 +53,7 @@ def test_five_regressions_with_enough_dates(economy, small_economy):
     assert any("at least 9 dates" in note for note in knockon.cycles(small_economy).notes)
 
 
+@pytest.mark.slow
 def test_the_experiments_hump_moves_left_and_shrinks():
     table = knockon.cycles(experiment=True, networks=2).experiment
     peaks = table.filter(pl.col("gap") == pl.col("gap").max().over("lowest_vulnerability"))[::2]

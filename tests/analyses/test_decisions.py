@@ -20,6 +20,7 @@ def with_capital(system, injections):
     return knockon.System(system.agents.with_columns(pl.col("buffer") + extra), system.exposures)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", reference.RULES)
 @given(seeds, st.sampled_from([{}, {"rounds": 2}, {"cap_vulnerability": True}]))
 def test_channels_add_up_to_each_layers_risk(model, seed, options):
@@ -74,6 +75,7 @@ def test_a_target_that_no_capital_reaches_is_refused():
         knockon.capital(system, default="a", target=0.05, to="a")
 
 
+@pytest.mark.slow
 @cases(10)
 @given(seeds)
 def test_stabilising_matches_a_general_optimiser(seed):

@@ -152,6 +152,7 @@ def test_no_shock_no_loss_more_shock_no_less_and_deep_markets_change_nothing(see
     assert_frame_equal(deep.scenarios, knockon.rank(held.system(), model=model).scenarios, abs_tol=1e-12)
 
 
+@pytest.mark.slow
 def test_compare_sweep_and_reverse_agree_with_stress():
     system, options = Held(4).system(), {**SALES, "max_leverage": 31, "price_shock": "x:0.01"}
 
@@ -274,6 +275,7 @@ def test_where_nobody_holds_anything_there_are_no_sales(rows, model):
         assert sold.findings
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("model", "rounds"), [("feedback", 3), ("default-cascade", 2), ("debtrank-nonlinear", None)])
 @cases(3)
 @given(seed=seeds)

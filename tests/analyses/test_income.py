@@ -21,6 +21,7 @@ def amounts(case, seed):
     return losses - income, dict(zip(("loss", "income"), given, strict=True))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", reference.RULES)
 @given(seeds, st.sampled_from([0.3, 0.9]), st.sampled_from([None, None, 2]))
 def test_stress_follows_plain_iteration(model, seed, strength, rounds):
@@ -58,6 +59,7 @@ def test_gains_that_were_asked_for_travel_beside_income_that_does_not(seed):
         np.testing.assert_allclose(result.agents["stress"], stress, atol=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", [*reference.RULES, "fire sales"])
 @cases(4)
 @given(seeds)
@@ -74,6 +76,7 @@ def test_draws_start_from_the_income(model, seed):
     assert set(draws["defaults"]) == {stressed.scenarios["defaults"].item()}
 
 
+@pytest.mark.slow
 @cases(6)
 @given(seeds)
 def test_slopes_and_rescues_count_income(seed):

@@ -15,6 +15,7 @@ from tests.support import Case, banks, by, seeds
 MONEY = ["direct_loss", "direct_defaults", "gross_loss", "loss_bank", "loss_firm"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", [*reference.RULES, "clearing"])
 @cases(5)
 @given(seeds, st.sampled_from([{}, {"rounds": 2}, {"cap_vulnerability": True}]))

@@ -164,6 +164,7 @@ def options_of(mix):
     return {"preset": "supervisory", **MIXES[mix]} | ({} if mix == "clearing" else {"recovery": RECOVERY})
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("mix", MIXES)
 @cases(5)
 @given(seed=seeds)
@@ -195,6 +196,7 @@ def test_it_agrees_with_a_slow_version_year_by_year(mix, seed):
     np.testing.assert_allclose(by_sector["own"].fill_null(0), on_loans, atol=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", MODELS)
 @cases(3)
 @given(seed=seeds)

@@ -36,6 +36,7 @@ def test_every_column_matches_the_plain_model(model, seed, layers, strength, rec
         assert {name: row[name] for name in expected} == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", reference.RULES)
 @given(seeds, st.sampled_from([0.1, 0.8]), st.sampled_from([1, 0.3]), st.sampled_from([None, "sector"]))
 def test_harm_done_and_harm_taken(model, seed, strength, level, column):
@@ -126,6 +127,7 @@ def test_row_order_currency_and_threads_change_nothing(radius):
     np.testing.assert_allclose(figures(*rescaled, 2), first, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", [{"deposits": 0.6}, {"deposits": 0.6, "radius": 1.7}, {"firm_links": 3}])
 @pytest.mark.parametrize("buffer", [None, "firm=equity"])
 def test_a_register_matches_plain_iteration(options, buffer):

@@ -66,6 +66,7 @@ def test_a_call_that_just_uses_all_that_can_be_sold_is_met():
     assert not ending(pair(saleable_assets=[12.5, 0]), run=0.25)["defaulted"].any()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", MODELS)
 @cases(2)
 @given(seeds)
@@ -153,6 +154,7 @@ def with_book(years, rate):
     return knockon.System(agents, trading_book=book, curve={"maturity": ["1y"], "rate": [rate]})
 
 
+@pytest.mark.slow
 @cases(8)
 @given(st.integers(1, 30), st.sampled_from([-0.02, -0.005, 0.0, 1e-13, 0.04]), st.sampled_from([-200, 50, 200]))
 def test_each_book_is_the_value_of_its_payments(years, rate, points):

@@ -122,6 +122,7 @@ def assert_as_traced(result, traced):
             assert own["amplification"].max() <= other["amplification"].max() + 1e-5
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([1.0, 0.4, 0.1]), st.sampled_from(["sector", "layer"]), st.sampled_from([1, 7, 50]))
 def test_a_large_register_has_the_curves_and_the_banks_points_that_tracing_gives(seed, scale, column, steps):
     system = knockon.generate(banks=12, firms=50, sectors=3, dates=1, seed=seed % 10_000)
@@ -189,6 +190,7 @@ def test_the_panel_worked_by_hand():
     assert any("two lags need at least three dates" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_regressions_recover_known_coefficients():
     """Loans are endogenous, and every regressor goes with the sector's effect."""
     random, sectors, dates = np.random.default_rng(0), 40, 100

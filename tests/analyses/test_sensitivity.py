@@ -24,6 +24,7 @@ def options_of(result, case):
     return {option: "none" if case[option] is None else case[option] for option in result.options["vary"]} | PRESET
 
 
+@pytest.mark.slow
 @cases(5)
 @given(seeds, st.sampled_from(SHOCKS))
 def test_each_case_is_a_stress_test(seed, shock):

@@ -98,6 +98,7 @@ def dozen():
     return Dozen()
 
 
+@pytest.mark.slow
 def test_a_dozen_firms_match_full_enumeration(dozen):
     result = knockon.simulate(dozen.system, draws=200_000)
     for column, error in (("first_round", "first_round_error"), ("loss", "standard_error")):
@@ -112,6 +113,7 @@ def test_a_dozen_firms_match_full_enumeration(dozen):
     assert early.max() > 1e-4
 
 
+@pytest.mark.slow
 def test_over_many_seeds_two_standard_errors_cover_the_truth(dozen):
     truth = measures(dozen.loss.sum(axis=1), dozen.chances, [0.99])
     found = [knockon.simulate(dozen.system, draws=4000, levels=0.99, seed=seed).distribution for seed in range(60)]
@@ -172,6 +174,7 @@ def assert_each_draw_is_a_stress_test(system, own, common, **options):
     return result
 
 
+@pytest.mark.slow
 @cases(10)
 @given(seeds, st.sampled_from(list(reference.RULES)), st.sampled_from([0.2, 1.5]), st.sampled_from([None, None, 2]))
 def test_each_draw_equals_stress_on_random_systems(seed, model, strength, rounds):
@@ -190,6 +193,7 @@ def full():
     return knockon.System(agents, system.exposures, holdings=system.holdings, assets=system.assets)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("common", "options"),
     [
@@ -206,6 +210,7 @@ def test_each_draw_equals_stress_with_every_feature(full, common, options):
     assert (result.draws["loss"] > result.draws["first_round"]).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["feedback", "debtrank-original"])
 def test_sources_are_the_same_draws_without_each_group(full, model):
     options = {"model": model, "layers": "bank,firm", "recovery": 0.5}

@@ -43,6 +43,7 @@ def test_stress_is_plain_iteration_and_then_those_defaults(seed, halts, irreplac
         np.testing.assert_allclose(lost, np.maximum(*chains.lost(stop, irreplaceable)), 0, 1e-9)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_each_case_of_sensitivity_is_what_stress_gives(seed):
     system, vary = (

@@ -65,6 +65,7 @@ def test_the_worked_example():
     )
 
 
+@pytest.mark.slow
 @cases(25)
 @given(seeds, st.booleans(), st.booleans(), st.sampled_from([0.4, 1.0]), st.sampled_from(MODELS))
 def test_each_row_is_that_of_plain_iteration_and_stress(seed, halts, irreplaceable, level, model):
@@ -83,6 +84,7 @@ def test_each_row_is_that_of_plain_iteration_and_stress(seed, halts, irreplaceab
         assert row["loss_without_chains"] == pytest.approx((banks["direct_loss"] + banks["gross_loss"]).sum(), rel=1e-8)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "model",
     [
@@ -127,6 +129,7 @@ def test_a_credit_crunch_halts_a_firm_that_no_chain_reaches():
     assert (closed["output_lost"], closed["firm_defaults"], closed["bank_defaults"]) == (1.0, 2, 1)
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([1e-9, 7.3, 1e12]), st.booleans())
 def test_a_change_of_currency_changes_nothing(seed, rate, halts):
     chains = Chains.draw(seed)

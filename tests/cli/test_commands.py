@@ -91,6 +91,7 @@ def test_names_that_are_not_utf8(tmp_path):
     assert "Not read: r\\xe9sum\\xe9.csv." in knockon.load_result(folder / "r\udce9sultat").notes[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
 @pytest.mark.parametrize("output", [">&-", "| true"])
 def test_a_closed_standard_output(tmp_path, output):
@@ -105,6 +106,7 @@ def test_help_loads_no_heavy_library():
     assert not {"numpy", "polars", "numba", "scipy", "altair", "pydantic"} & set(loaded)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize("stop", ["SIGINT", "SIGHUP"])
 def test_ctrl_c_or_a_hang_up_ends_a_long_run_and_leaves_nothing(tmp_path, stop):

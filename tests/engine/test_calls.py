@@ -54,6 +54,7 @@ def with_calls(seed, shape, rule, selling, withdraws, rounds=None):
     return dynamics._replace(channels=(calls,)), aggregator, plain
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rule", RULES)
 @cases(6)
 @given(

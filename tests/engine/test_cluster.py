@@ -22,6 +22,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_dates_are_spread_by_address(client, small_economy):
     paths = knockon.generate(banks=6, firms=20, sectors=2, dates=1, add="paths")
     assert_frame_equal(knockon.project(paths, scheduler=client).banks, knockon.project(paths).banks)
@@ -57,6 +58,7 @@ def test_long_tasks_and_the_last_few_go_alone():
     assert [_bundle_size(0.0, left, 2) for left in (40, 7, 1)] == [10, 1, 1]
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_run_changes_nothing(client, monkeypatch):
     system = knockon.generate(banks=20, firms=3500, dates=1, firm_links=1.5)
     victim = psutil.Process(next(iter(client.run(lambda: psutil.Process().pid).values())))

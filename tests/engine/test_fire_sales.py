@@ -89,6 +89,7 @@ def assert_ranks_as_plain_iteration(matrix, dynamics, aggregator, plain, seed):
     assert_harm(totals, aggregator, shocks > 0, starts, added)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("way", WAYS)
 @cases(7)
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.1, 0.6, 1.5]), IMPACTS, LIMITS, st.booleans())

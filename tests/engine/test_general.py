@@ -115,6 +115,7 @@ def test_any_rule_with_income(way, rule, seed, shape, radius, rounds):
         assert_as_plain_iteration(matrix, dynamics, aggregator, some_shocks(seed, len(matrix), 4))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rule", RULES)
 @cases(8)
 @given(seeds, st.sampled_from(SHAPES), IMPACTS, LIMITS, st.sampled_from([None, None, 2, 5]), st.sampled_from([*WAYS]))

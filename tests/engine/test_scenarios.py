@@ -152,6 +152,7 @@ def assert_near(actual, expected):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("solver", SOLVERS)
 @given(seeds, st.sampled_from(SHAPES), st.sampled_from([0.05, 0.5, 0.9, 1.2, 3.0]), st.booleans())
 def test_limits(solver, seed, shape, radius, with_failure):
@@ -210,6 +211,7 @@ def test_rare_limits(seed, shape, radius):
         assert_matches_plain_rule(matrix, *prepare(matrix, layer, seed), some_shocks(seed, len(layer), 12))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("radius", [0.999, 1.001])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_near_critical_limits_down_to_tiny_shocks(shape, radius):
@@ -252,6 +254,7 @@ def test_other_rules_to_their_end(rule, seed, shape, radius):
     assert_matches_plain_rule(matrix, dynamics, aggregator, some_shocks(seed, len(layer), 12))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("rule", [SINGLE_HIT, NONLINEAR])
 @given(seeds, st.sampled_from([0.3, 0.9, 3.0]), st.sampled_from([None, None, 2, 3, 4]), st.booleans())
 def test_firms_with_one_deposit_are_folded(rule, seed, radius, rounds, with_failure):
@@ -307,6 +310,7 @@ def test_gains_and_losses_together(seed, shape, radius):
         np.testing.assert_allclose(path.added, added, rtol=1e-11, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_radius_of_exactly_one_is_a_collapse():
     matrix = np.array([[0, 2.0, 0], [0.5, 0, 0], [0, 0.4, 0]])
     dynamics, aggregator = prepare(matrix, np.zeros(3, int), 0)

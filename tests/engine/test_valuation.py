@@ -112,6 +112,7 @@ def test_any_shock_next_to_default_or_tiny(way, seed, shape, radius, volatility,
     assert_near(passing(dynamics.rule, len(layer))(stress), plain_rule(dynamics.rule)(stress))
 
 
+@pytest.mark.slow
 @cases(6)
 @given(seeds, st.sampled_from(SHAPES), VOLATILITIES, IMPACTS, LIMITS, st.sampled_from([*WAYS]))
 def test_with_fire_sales(seed, shape, volatility, impact, limits, way):

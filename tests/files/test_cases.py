@@ -61,6 +61,7 @@ def test_cases_that_rank(cases, case):
     assert_reconciles(knockon.check(cases / case))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", REFUSED)
 def test_cases_that_are_refused_and_the_setting_that_mends_them(cases, case, tmp_path, capsys):
     message, setting, expected = REFUSED[case]

@@ -242,8 +242,9 @@ def assert_mended_or_named(folders, name, route, seed, several):
         )
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, len(FORMS)))])
-@pytest.mark.parametrize("route", ["directly", pytest.param("through a query", marks=pytest.mark.slow)])
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("seed", range(len(FORMS)))
+@pytest.mark.parametrize("route", ["directly", "through a query"])
 @pytest.mark.parametrize("name", EVERY_TABLE)
 def test_each_damage_to_each_table(tmp_path_factory, name, route, seed):
     assert_mended_or_named(tmp_path_factory, name, route, seed, [[damage] for damage in DAMAGES])
@@ -263,6 +264,7 @@ def test_damage_in_pairs(tmp_path_factory, first, seed):
 CELLS = st.sampled_from(["1", "25", "0.5", "1.234", "1e3", "", " 7", "nan", "NA", "-0", "3,5", '"4"', "1" * 25, "inf"])
 
 
+@pytest.mark.slow
 @cases(60)
 @given(
     top=st.sampled_from(["", "Title\n\n", '"Two\nlines"\n', "sep=;\n"]),

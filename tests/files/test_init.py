@@ -93,6 +93,7 @@ BOOK = workbook(
 CLEAN = {"agents_csv": AGENTS, "exposures_csv": EXPOSURES}
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "files",
     [

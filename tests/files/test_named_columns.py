@@ -62,6 +62,7 @@ FORTY_FIVE_PERCENT = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("case", FORTY_FIVE_PERCENT)
 def test_a_share_is_scaled_once_and_stays_so_when_saved(tmp_path, case):
     system = load(tmp_path / "data", **FORTY_FIVE_PERCENT[case])

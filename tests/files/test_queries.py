@@ -179,6 +179,7 @@ def test_the_size_of_a_result_is_known_before_it_is_taken(tmp_path, monkeypatch)
     assert sizes == [(10, 10 * (18 + 18 + 16 + 16 + 8 + 16 + 6 * len("[1, 2]")))]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
 @pytest.mark.parametrize(
     ("rows", "note"),
@@ -228,6 +229,7 @@ def kept(folder, condition, dates, keys="", form="csv"):
     return sorted(system.exposures["amount"]), system.warnings
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("form", ["csv", "parquet"])
 @pytest.mark.parametrize(
     "dates",

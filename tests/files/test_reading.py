@@ -65,6 +65,7 @@ def written(value, decimal, thousands, brackets):
     return text if value >= 0 else f"({text})" if brackets else f"-{text}"
 
 
+@pytest.mark.slow
 @cases(120)
 @given(
     ids=st.lists(

@@ -78,6 +78,7 @@ def held(folder):
     return files
 
 
+@pytest.mark.slow_after_first
 @posix
 @pytest.mark.parametrize("old", [OLD, {}], ids=["over a result", "into an empty folder"])
 @pytest.mark.parametrize("way", ["error", "errors", "kill"])
@@ -187,6 +188,7 @@ def test_files_are_made_in_no_private_folder(tmp_path):
     assert len(set(modes)) == 1
 
 
+@pytest.mark.slow_after_first
 @posix
 @pytest.mark.parametrize("format", ["csv", "parquet", "xlsx"])
 def test_a_full_disk(tmp_path, format):

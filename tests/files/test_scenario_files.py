@@ -50,12 +50,14 @@ LAYOUTS = [
 ]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("text", "right"), LAYOUTS)
 def test_layouts(tmp_path, text, right):
     result = stressed(tmp_path, text)
     assert (lost(result), result.warnings) == (right, [])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "text",
     [
@@ -134,6 +136,7 @@ def test_what_is_refused(tmp_path, text, agents, message):
         stressed(tmp_path, text, agents=agents)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("text", "agents"),
     [

@@ -122,6 +122,7 @@ def test_sales_above_revenue_are_told_and_sales_to_oneself_are_counted(tmp_path)
     assert result.overview["output"][0] == 17
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["supplies", "needs"])
 @pytest.mark.parametrize(
     "text", ["item,count\npaper,3\n", "", "supplier,buyer,amount\nAcme,IT,40\n", "input,sector,need\nx,y,z\n"]

@@ -26,6 +26,7 @@ def with_a_default(seed):
     return knockon.System(agents, system.exposures, holdings=system.holdings, assets=system.assets)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", EVERY_MODEL, ids=str)
 @cases(4)
 @given(seeds)
@@ -38,6 +39,7 @@ def test_a_bank_with_no_links_causes_nothing(options, seed):
         assert row["direct_defaults"] == (name == "z")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", ["feedback", "debtrank", "default-cascade"])
 @given(seeds, st.sampled_from([0.1, 0.5]))
 def test_a_scenario_is_what_comes_on_top_of_the_baseline(model, seed, strength):
@@ -58,6 +60,7 @@ def test_a_scenario_is_what_comes_on_top_of_the_baseline(model, seed, strength):
     assert result.baseline["defaults"].sum() == reference.new_defaults(standing, base - standing)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "options",
     [{"model": "clearing", "external_recovery": 0.9}, {"model": "funding-cascade"}, {"equity_volatility": 0.5}],

@@ -36,6 +36,7 @@ def plainly(case, shock, alpha, rounds):
     return loss, np.minimum(loss / case.column("buffer"), 1 - shock), failed
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([None, 0.9]), st.sampled_from([None, 1, 2]))
 def test_rank_and_stress_follow_the_plain_rule(seed, alpha, rounds):
     case, options = with_liquidity(seed), {**MODEL, "alpha": alpha, "rounds": rounds, "recovery": 0.2}

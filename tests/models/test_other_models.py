@@ -21,6 +21,7 @@ def test_clearing_matches_the_r_package(shared, external, network):
     np.testing.assert_allclose(result.agents.select("owes", "pays"), expected.select("owes", "pays"), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([1.0, 0.6]))
 def test_clearing_matches_plain_iteration_from_full_payment(seed, recovery):
     case = Case.draw(seed, strength=1.5)
@@ -50,6 +51,7 @@ def test_an_agent_that_owes_nothing_is_fine_and_books_that_cannot_add_up_are_nam
         knockon.rank(system, network_recovery=0.4)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_nonlinear_debtrank_lies_between_its_two_limits(seed):
     system = Case.draw(seed, ("bank",), 0.9).system

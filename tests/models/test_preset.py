@@ -91,6 +91,7 @@ def risk(system, shock, **changes):
     return knockon.stress(system, **shock, **changes, **PRESET).scenarios.row(0, named=True)
 
 
+@pytest.mark.slow
 @cases(6)
 @given(seeds, st.sampled_from([{"shock": "all:0.4"}, {"loss": "layer=bank:1.5", "shock": "layer=firm:0.05"}]))
 def test_slopes_and_cuts_are_confirmed_by_stress(seed, shock):
@@ -111,6 +112,7 @@ def test_slopes_and_cuts_are_confirmed_by_stress(seed, shock):
         assert after < base
 
 
+@pytest.mark.slow
 @cases(5)
 @given(seeds)
 def test_capital_is_confirmed_by_stress(seed):

@@ -77,7 +77,7 @@ def text_of(folder):
 
 
 COMMANDS = [
-    "study --buffer-scale 0.5 --scenarios DATA/secret_years.csv",
+    pytest.param("study --buffer-scale 0.5 --scenarios DATA/secret_years.csv", marks=pytest.mark.slow),
     "project --scenarios DATA/secret_years.csv --baseline Secret_run --rwa-growth secret-B02:0.1",
     "check --model liquidity --format xlsx",
     "rank --by group --receivers country --level 0.5",
@@ -116,6 +116,7 @@ def test_no_file_names_anybody(data, tmp_path, capsys, command):
     assert knockon.load_result(tmp_path).findings == json.loads(files["run.json"])["findings"]
 
 
+@pytest.mark.slow
 def test_figures_and_common_groups_stay(small_economy):
     study = knockon.study(small_economy, date="last")
     for name, part in study.anonymised().parts.items():

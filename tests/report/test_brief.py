@@ -30,6 +30,7 @@ def pages_of(content):
     return [" ".join(page.extract_text().split()) for page in PdfReader(io.BytesIO(content)).pages]
 
 
+@pytest.mark.slow
 def test_names_show_and_stay_text_on_two_pages(tmp_path):
     loans = [("a", "b", 3), ("b", "c", 2), ("c", "a", 1), ("d", "a", 4)]
     system = banks(dict.fromkeys("abcd", 10), *loans, name=[*NAMES, "Long\n" * 500], equity=10, total_assets=100)
@@ -82,6 +83,7 @@ def test_a_rise_in_rates_is_told_without_exposures():
     )
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("system", "said"),
     [
@@ -113,6 +115,7 @@ def test_the_words_at_the_extremes(system, said):
     assert "could not be drawn" not in render_page(result)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("options", "said"),
     [
@@ -153,6 +156,7 @@ def lost_in(study):
     return study.parts["scenario"].years["scenario_loss"].to_list()
 
 
+@pytest.mark.slow
 def test_the_scenario_is_the_one_given_or_else_the_most_telling_that_the_data_allows():
     with_pd = economy(pd=[0.5, None, 0.02, 0.02, 0.02])
     table = rows((1, "A", 1.0), (2, "A", 2.0), columns="year who loss")
@@ -171,6 +175,7 @@ def test_the_scenario_is_the_one_given_or_else_the_most_telling_that_the_data_al
         knockon.study(with_pd, scenarios=table.with_columns(year=2 * pl.col("year")))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("options", "stored", "preset", "recovery"),
     [
@@ -190,6 +195,7 @@ def test_it_has_the_assumptions_that_the_user_chose(tmp_path, options, stored, p
     assert (parts["rank"].options["preset"], "severe" in parts) == ("papers", preset == "supervisory")
 
 
+@pytest.mark.slow
 def test_no_figure_in_doubt_is_a_headline(tmp_path):
     totals = rows((1, "A", 1.0), (2, "A", 2.0), (3, "A", 3.0), columns="year who loss")
     knockon.study(economy(), scenarios=totals).save(tmp_path, report=False)
@@ -215,6 +221,7 @@ def test_the_remedies_do_what_they_say():
     assert f"New capital of {sum(amounts):.3g} today" in words_of(study)
 
 
+@pytest.mark.slow
 def test_every_section_follows_the_worst_scenario():
     system = knockon.generate(banks=8, firms=20, sectors=2, dates=2, add="paths")
     parts = knockon.study(system, date="last").parts

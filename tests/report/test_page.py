@@ -50,6 +50,7 @@ def open_report(page, folder):
     page.wait_for_selector("body[data-ready=true]", timeout=120_000)
 
 
+@pytest.mark.slow
 def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studied):
     result = studied[0]
     open_report(page, studied[1])
@@ -110,6 +111,7 @@ def test_a_reader_changes_the_date_sorts_searches_and_picks_an_agent(page, studi
     assert page.evaluate("document.documentElement.scrollWidth") <= 380
 
 
+@pytest.mark.slow
 def test_every_bank_can_be_found_among_thousands_of_firms(page, tmp_path):
     ids = [f"Crédit {number}" for number in range(250)] + [f"firm {number}" for number in range(2000)]
     sizes = {"layer": ["bank"] * 250 + ["firm"] * 2000, "total_assets": 100}
@@ -128,6 +130,7 @@ def test_every_bank_can_be_found_among_thousands_of_firms(page, tmp_path):
     assert table.locator("tbody tr:has-text('Crédit')").count() == 250
 
 
+@pytest.mark.slow
 def test_names_that_javascript_knows_are_drawn_like_any_other(page, tmp_path):
     names = ["constructor", "__proto__", "toString"]
     result = knockon.rank(banks(dict.fromkeys(names, 9), *zip(names, names[1:] + names[:1], [1, 2, 3], strict=True)))

@@ -228,6 +228,7 @@ def test_bands(system):
     assert_says(caution, 5, 0.95, *COVERAGE["fitness"])
 
 
+@pytest.mark.slow
 def test_every_figure_of_a_studys_summary_comes_from_its_tables(dated):
     now, preset = dated.dates[-1], {"preset": "supervisory"}
     yearly = {"who": ["layer=firm", "layer=bank"], "default_rate": [0.4, None], "income": [None, 3.0]}

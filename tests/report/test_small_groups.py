@@ -38,6 +38,7 @@ def test_firms_do_not_count_towards_a_group_of_banks(one_giant, command):
     assert labels(groups, layer="firm") == (set() if command in ("cycles", "correlated") else {"giant", "modest"})
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "command",
     [
@@ -105,6 +106,7 @@ def test_members_are_counted_at_each_date(small_economy):
     assert labels(last.scenarios, "scenario") == {"giant", "modest"}
 
 
+@pytest.mark.slow
 def test_the_steps_of_a_study_hide_the_same_groups(small_economy):
     """Some steps take only the last date, at which the sector has enough firms."""
     first = pl.col("date") == pl.col("date").min()

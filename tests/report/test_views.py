@@ -56,6 +56,7 @@ def test_a_result_is_shown_saved_and_reopened(small_economy, tmp_path, case, for
         assert any(spec["datasets"].values())
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("format", "start"), [("svg", b"<svg"), ("png", b"\x89PNG"), ("pdf", b"%PDF")])
 def test_charts_are_saved_as_files(tmp_path, format, start):
     knockon.rank(bank_and_firm()).save(tmp_path, report=False, figures=format)
@@ -79,6 +80,7 @@ def test_a_report_on_many_scenarios_holds_only_the_top_and_the_distribution(tmp_
     assert (len(page) < 1.5e6, "All scenarios" in page) == (True, True)
 
 
+@pytest.mark.slow
 def test_a_study_lists_what_it_skipped_and_survives_a_failure(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("knockon.analyses.topology._topology_date", lambda *_: 1 / 0)
     monkeypatch.setattr("knockon.report.views.cycles.figures", lambda _: 1 / 0)

@@ -89,6 +89,7 @@ def look_up(page, text):
     return settled(page)
 
 
+@pytest.mark.slow
 def test_an_analyst_builds_a_scenario_and_the_copied_command_agrees(page, tmp_path):
     look_up(page, "credit onerror").click("#default")
     assert page.inner_text("#agent h2") == MARKUP
@@ -136,6 +137,7 @@ def test_an_analyst_builds_a_scenario_and_the_copied_command_agrees(page, tmp_pa
     assert page.locator("#now").is_hidden()
 
 
+@pytest.mark.slow
 def test_the_preset_sets_the_recovery_and_the_command(page, tmp_path):
     page.click("#group button")
     severe = figures(settled(page))
@@ -147,6 +149,7 @@ def test_the_preset_sets_the_recovery_and_the_command(page, tmp_path):
     assert figures(page) == by_the_command(command, tmp_path / "out") != severe
 
 
+@pytest.mark.slow
 def test_the_keyboard_alone_is_enough(page, tmp_path):
     def tab_to(selector, key="Tab"):
         for _ in range(150):
@@ -184,6 +187,7 @@ def test_the_page_opens_with_a_bank_that_is_below_its_minimum(browser):
         assert settled(page).locator(".alert:visible").count() == 1
 
 
+@pytest.mark.slow
 def test_a_tables_scenario_and_rates_give_what_their_command_does(browser, tmp_path):
     knockon.generate(banks=8, firms=30, sectors=3, dates=1, add="paths").save(tmp_path / "data")
     with serving(tmp_path / "data", None, {"preset": "supervisory"}) as (url, _), browser.new_context() as context:
@@ -204,6 +208,7 @@ def test_a_tables_scenario_and_rates_give_what_their_command_does(browser, tmp_p
         assert figures(page) == by_the_command(command, tmp_path / "table", "severe 2027")
 
 
+@pytest.mark.slow
 def test_a_stop_gives_what_its_command_does_under_the_folders_settings(browser, tmp_path):
     shutil.copytree(Path(__file__).parents[2] / "examples" / "bakery", tmp_path / "data")
     (tmp_path / "data" / "knockon.toml").write_text("[options]\nirreplaceable = true\nhalt_defaulted = true\n")

@@ -94,6 +94,7 @@ def test_an_answer_with_fire_sales(small_economy):
     np.testing.assert_allclose(last.agents["gross_loss"].sum(), plain.agents["gross_loss"].sum(), rtol=1e-3)
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans(), st.booleans(), st.sampled_from(["papers", "supervisory"]))
 def test_an_answer_along_supply_chains(seed, halts, irreplaceable, preset):
     system, shock = Chains.draw(seed).system, ShockKeys(stop="F00:0.7", default="F01")
