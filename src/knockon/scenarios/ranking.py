@@ -18,7 +18,7 @@ from knockon.results.measures.summaries import NOT_THE_LIMIT, scenarios_table
 from knockon.results.result import Tables
 from knockon.running.given_shocks import price_shocks
 from knockon.running.run import Run
-from knockon.scenarios.in_full import follow_all
+from knockon.scenarios.solving import follow_all
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Prices, Who
 from knockon.support.wording import counted

@@ -15,7 +15,7 @@ from knockon.models.shocks import Placed, Shocks
 from knockon.models.sizes import Sizes, one_row
 from knockon.results.measures.summaries import NOT_THE_LIMIT
 from knockon.scenarios.halting import solved_with_halts
-from knockon.scenarios.in_full import solved_to_the_end
+from knockon.scenarios.solving import solved_to_the_end
 from knockon.support.untyped import Sparse
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers

@@ -29,7 +29,8 @@ from knockon.results.result import Start
 from knockon.running.dates import Dated, tell_unmatched
 from knockon.running.options import SupplyOptions
 from knockon.running.run import start
-from knockon.scenarios.in_full import Followed, apply_shocks, follow_all, follow_applied, standing_columns
+from knockon.scenarios.in_full import Followed, follow_applied, standing_columns
+from knockon.scenarios.solving import apply_shocks, follow_all
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Amounts, Pairs
 from knockon.support.options import ShockKeys

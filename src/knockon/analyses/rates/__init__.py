@@ -30,7 +30,8 @@ from knockon.running.options import RECOVERY_OPTIONS, Options, keys_of
 from knockon.running.rate_moves import RateMoves
 from knockon.running.run import start
 from knockon.running.steps import Need, Step
-from knockon.scenarios.in_full import Followed, expect_stress, follow_all
+from knockon.scenarios.in_full import Followed, expect_stress
+from knockon.scenarios.solving import follow_all
 from knockon.support.errors import OptionError
 from knockon.support.kinds import Book, Columns, File, Rate, Texts
 from knockon.support.options import BufferKeys, parses_options

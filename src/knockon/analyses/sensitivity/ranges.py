@@ -10,7 +10,7 @@ from knockon.models.network import Network
 from knockon.models.shocks import Shocks
 from knockon.results.measures.summaries import NOT_THE_LIMIT
 from knockon.scenarios.endings import RATIO, Banks, Start, as_a_whole
-from knockon.scenarios.in_full import apply_shocks, solved_to_the_end
+from knockon.scenarios.solving import apply_shocks, solved_to_the_end
 from knockon.scenarios.years import Timeline
 from knockon.support.wording import quoted
 from knockon.support.workers import Workers

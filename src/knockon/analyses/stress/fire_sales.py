@@ -13,7 +13,8 @@ from knockon.engine.one.history import Path
 from knockon.engine.one.path import shares_sold
 from knockon.models.network import Network
 from knockon.results.measures.ratios import later_columns_last
-from knockon.scenarios.in_full import Followed, follow_all, resting_prices
+from knockon.scenarios.in_full import Followed
+from knockon.scenarios.solving import follow_all, resting_prices
 from knockon.support.untyped import Sparse
 from knockon.support.wording import listed, quoted
 from knockon.support.workers import Workers, spans

@@ -12,7 +12,7 @@ from knockon.engine.supply.ranking import with_rows
 from knockon.models.loans import loans_at_stake, passed_at_start
 from knockon.models.network import Network
 from knockon.results.measures.summaries import NOT_THE_LIMIT
-from knockon.scenarios.in_full import follow_all
+from knockon.scenarios.solving import follow_all
 from knockon.support.untyped import Sparse
 from knockon.support.wording import counted
 from knockon.support.workers import Workers, spans
