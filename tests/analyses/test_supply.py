@@ -163,7 +163,8 @@ def test_a_firm_with_nothing_to_lose_falls_only_if_it_is_hit_and_one_that_is_gon
     assert gone["output_lost"][0] < 1e-3
 
 
-@pytest.mark.parametrize("halts", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("halts", [False, True])
 def test_a_large_ranking_is_exact_at_the_top_and_marks_its_estimates(register, halts, monkeypatch):
     result = knockon.supply(register, halt_defaulted=halts, verify=12)
     found = result.scenarios

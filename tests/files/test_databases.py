@@ -138,7 +138,8 @@ def sleepers(server):
     return [row[0] for row in server.execute("select pid from pg_stat_activity where wait_event = 'PgSleep'")]
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_stopping_a_command_cancels_its_queries_on_the_server(tmp_path, server, stop):
     write(tmp_path, "".join(asking(table, "select pg_sleep(600)") for table in TABLES))
     command = [sys.executable, "-m", "knockon", "check", tmp_path]

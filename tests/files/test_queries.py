@@ -181,10 +181,7 @@ def test_the_size_of_a_result_is_known_before_it_is_taken(tmp_path, monkeypatch)
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
-@pytest.mark.parametrize(
-    ("rows", "note"),
-    [(15_000_000, "''"), pytest.param(3_000_000, "repeat('x', 200) || range", marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize(("rows", "note"), [(15_000_000, "''"), (3_000_000, "repeat('x', 200) || range")])
 def test_a_result_that_outgrows_ulimit_v(tmp_path, rows, note):
     """DuckDB can hold these rows, and the copies that follow would not fit."""
     query = f"select 'B1' creditor, 'B2' debtor, random() amount, {note} note from range({rows})"

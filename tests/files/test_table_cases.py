@@ -140,7 +140,8 @@ def test_a_chance_of_default_in_basis_points(case):
     assert found.filter(measure="mean")["loss"].item() == pytest.approx(0.8, rel=0.1)
 
 
-@pytest.mark.parametrize("zone", ["UTC", pytest.param("Pacific/Auckland", marks=pytest.mark.slow)])
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("zone", ["UTC", "Pacific/Auckland"])
 def test_a_date_with_a_time_zone(case, zone):
     code = "import knockon, sys; print(*knockon.load(sys.argv[1]).dates)"
     shown = subprocess.check_output(
