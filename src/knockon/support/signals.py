@@ -1,11 +1,15 @@
 """The signals that ask a run to stop, and the moments at which they must wait."""
 
 import signal
+import sys
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_SECONDS_TO_RETRY = 0.05
 
 
 def stop_as_on_ctrl_c() -> None:
@@ -13,15 +17,34 @@ def stop_as_on_ctrl_c() -> None:
 
     A signal that is ignored, as under nohup, stays so.
     """
+    heard = [number for number in _STOPS if signal.getsignal(number) != signal.SIG_IGN]
+    show_discarded = sys.unraisablehook
 
-    def stop(*_: object) -> None:
-        for number in _STOPS:
+    def stop(_: int, frame: FrameType | None) -> None:
+        if any(each.f_code is on_discarded.__code__ for each, _ in traceback.walk_stack(frame)):
+            stop_soon()  # an exception in that hook would be lost for good
+            return
+        for number in heard:
             signal.signal(number, signal.SIG_IGN)
         raise KeyboardInterrupt
 
-    for number in _STOPS:
-        if signal.getsignal(number) != signal.SIG_IGN:
+    def listen() -> None:
+        for number in heard:
             signal.signal(number, stop)
+
+    def stop_soon() -> None:
+        threading.Timer(_SECONDS_TO_RETRY, signal.raise_signal, heard[:1]).start()
+
+    def on_discarded(discarded: "sys.UnraisableHookArgs") -> None:
+        """Python discards an exception in a finaliser, or in a callback from C such as Numba's compiler makes."""
+        if discarded.exc_type is KeyboardInterrupt:
+            listen()
+            stop_soon()
+        else:
+            show_discarded(discarded)
+
+    listen()
+    sys.unraisablehook = on_discarded
 
 
 @contextmanager
